@@ -1,0 +1,55 @@
+"""Forecast matrix time series with the Dynamic Matrix Factor Model. Arrays are (time, rows, columns)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that the command line starts at once.
+_HOMES = {
+    "DMFM": "models.linear",
+    "DMFMX": "models.dmfmx",
+    "MAR": "models.linear",
+    "ConvergenceWarning": "errors",
+    "NonStationaryWarning": "errors",
+    "backtest": "evaluation.backtest",
+    "estimate_loadings": "estimation.loadings",
+    "load": "models.storage",
+    "method": "models.methods",
+    "select_ranks": "estimation.ranks",
+    "simulate": "models.generator",
+}
+__all__ = [
+    "DMFM",
+    "DMFMX",
+    "MAR",
+    "ConvergenceWarning",
+    "NonStationaryWarning",
+    "backtest",
+    "estimate_loadings",
+    "load",
+    "method",
+    "select_ranks",
+    "simulate",
+]
+
+if TYPE_CHECKING:
+    from dmfm.errors import ConvergenceWarning, NonStationaryWarning
+    from dmfm.estimation.loadings import estimate_loadings
+    from dmfm.estimation.ranks import select_ranks
+    from dmfm.evaluation.backtest import backtest
+    from dmfm.models.dmfmx import DMFMX
+    from dmfm.models.generator import simulate
+    from dmfm.models.linear import DMFM, MAR
+    from dmfm.models.methods import method
+    from dmfm.models.storage import load
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dmfm' has no attribute {name!r}")
+    return getattr(import_module(f"dmfm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

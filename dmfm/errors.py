@@ -1,0 +1,35 @@
+"""The errors and warnings that dmfm raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A mistake in the data, the study or an argument. The command line exits with status 2."""
+
+
+class HostError(RuntimeError):
+    """A file's host, a Prefect server or a cluster failed. The command line exits with status 1."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration reached its limit before its tolerance."""
+
+
+class NonStationaryWarning(UserWarning):
+    """The fitted dynamics have a spectral radius of 1 or more, so forecasts do not die out."""
+
+
+def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not among the choices, suggesting the nearest."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    if value not in by_lower.values():
+        nearest = get_close_matches(str(value).lower(), by_lower, n=1)
+        hint = f"did you mean {by_lower[nearest[0]]!r}? Choose from" if nearest else "choose from"
+        raise InputError(f"unknown {what} {value!r}; {hint} {', '.join(by_lower.values())}")
+
+
+def require_count(what: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise InputError(f"{what} is {value!r}; expected a whole number of at least {least}")

@@ -1,0 +1,1 @@
+"""Numerical routines on plain arrays, time first. Flattening is row-major throughout."""

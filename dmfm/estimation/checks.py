@@ -1,0 +1,65 @@
+"""Checks on what callers pass in."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import psutil
+from numpy.typing import ArrayLike
+
+from dmfm.errors import InputError, require_count
+from dmfm.estimation.linalg import Array
+
+
+def as_series(x: ArrayLike, *, gaps: bool = False, shape: tuple[int, ...] | None = None) -> Array:
+    """A float array of shape (time, rows, columns, ...). With `gaps`, NaN marks a missing value."""
+    series = np.asarray(x)
+    if series.dtype.kind not in "biuf":
+        raise InputError(f"got values of type {series.dtype}; expected real numbers")
+    if shape is not None and series.shape[1:] != shape:
+        expected = ", ".join(map(str, shape))
+        raise InputError(f"got an array of shape {series.shape}; expected (time, {expected})")
+    if series.ndim < 3 or series.size == 0:
+        raise InputError(f"got an array of shape {series.shape}; expected a non-empty (time, rows, columns)")
+    series = np.ascontiguousarray(series, dtype=float)
+    bad = np.isinf(series) if gaps else ~np.isfinite(series)
+    if bad.any():
+        where = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+        raise InputError(f"got {series[where]} at index {where}; expected finite values")
+    return series
+
+
+def as_ranks(ranks: Sequence[int], shape: tuple[int, ...] | None = None) -> tuple[int, ...]:
+    """One positive rank for each mode, none above the mode's size where that is known."""
+    if np.ndim(ranks) != 1:
+        raise InputError(f"got ranks {ranks!r}; expected one for each mode, such as (5, 5)")
+    for rank in ranks:
+        require_count("a rank", rank)
+    ranks = tuple(int(rank) for rank in ranks)
+    if shape and (len(ranks) != len(shape) or any(r > d for r, d in zip(ranks, shape))):
+        raise InputError(f"got ranks {ranks} for periods of shape {shape}; expected one a mode, none larger")
+    return ranks
+
+
+def require_length(length: int, needed: int, what: str) -> None:
+    if length < needed:
+        raise InputError(f"got {length:,} periods; {what} needs at least {needed:,}")
+
+
+@cache
+def memory_limit() -> int:
+    """Bytes that one allocation may take: half of the machine's memory, or of the container's."""
+    total = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total // 2
+
+
+def require_memory(numbers: int, what: str) -> None:
+    if 8 * numbers > memory_limit():
+        raise InputError(
+            f"{what} would take {8e-9 * numbers:,.1f} GB of memory; the limit is {1e-9 * memory_limit():.1f}"
+            " GB, half of this machine's"
+        )

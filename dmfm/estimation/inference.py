@@ -1,0 +1,59 @@
+"""The asymptotic covariance of the coefficients: Theorem 2 for LSE, Theorem 4 for L2E, and MLE."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from dmfm.estimation.checks import require_memory
+from dmfm.estimation.linalg import Array, flatten, invert_psd, kron, multiply_modes
+from dmfm.estimation.multilinear import Term
+
+
+def coefficient_covariance(
+    terms: Sequence[Term], regressors: Sequence[Array], residuals: Array, covariances: Sequence[Array] = ()
+) -> Array:
+    """The covariance of all the matrices' entries, term by term and mode by mode, each flattened.
+
+    Parameters
+    ----------
+    regressors : for each term, the (n, d1, ..., dK) series that it multiplies
+    covariances : the Kronecker factors of the error covariance if the fit was by maximum likelihood
+    """
+    errors = flatten(residuals)
+    periods, cells = errors.shape
+    size = sum(matrix.size for term in terms for matrix in term.matrices)
+    require_memory(4 * (cells + size) ** 2, f"standard errors for {size:,} coefficients")
+    weight = errors.T @ errors / periods
+    if covariances:
+        precision = kron([invert_psd(covariance) for covariance in covariances])
+        weight = precision * cells / np.vdot(precision, weight)
+    plain, weighted = np.zeros((2, size, size))
+    chunk = max(1, 2**22 // (cells * size))
+    for start in range(0, periods, chunk):
+        parts = [_jacobian(term, x[start : start + chunk]) for term, x in zip(terms, regressors)]
+        jacobian = np.concatenate(parts, axis=2)
+        stacked = jacobian.reshape(-1, size)
+        plain += stacked.T @ stacked
+        weighted += stacked.T @ (weight @ jacobian).reshape(-1, size)
+    bread = weighted if covariances else plain
+    # Fixing the norm of all but each term's last matrix identifies the coefficients.
+    offset, scale = 0, bread.diagonal().copy()
+    bread = bread.copy()
+    for term in terms:
+        for mode, matrix in enumerate(term.matrices):
+            slot = slice(offset, offset := offset + matrix.size)
+            if mode < len(term.matrices) - 1:
+                bread[slot, slot] += scale[slot].mean() * np.outer(matrix, matrix)
+    inverse = invert_psd(bread)
+    return inverse @ weighted @ inverse
+
+
+def _jacobian(term: Term, x: Array) -> Array:
+    """The (n, cells, coefficients) derivative of the term's fitted values."""
+    blocks = []
+    for mode, matrix in enumerate(term.matrices):
+        z = multiply_modes(x, [None if k == mode else a for k, a in enumerate(term.matrices)])
+        z = z.reshape(len(x), prod(x.shape[1 : mode + 1]), len(matrix), -1)
+        blocks.append(np.einsum("ia,tpbq->tpiqab", np.eye(len(matrix)), z).reshape(len(x), -1, matrix.size))
+    return np.concatenate(blocks, axis=2)

@@ -1,0 +1,63 @@
+"""The fixed-point iteration behind every alternating estimator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf, sqrt
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dmfm.errors import InputError, require_count
+from dmfm.estimation.linalg import Array
+
+MEMORY = 8  # past steps that an extrapolation combines
+SETTLED = 0.01  # extrapolating from steps larger than this can jump to another local minimum
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Stop when a sweep changes the estimate by less than `tol`, relative to its size."""
+
+    tol: float = 1e-6
+    max_iter: int = 3000
+
+    def __post_init__(self) -> None:
+        require_count("max_iter", self.max_iter)
+        if not self.tol >= 0:
+            raise InputError(f"tol is {self.tol!r}; expected a small positive number")
+
+
+def iterate(
+    sweep: Callable[[Array], tuple[Array, float]], start: Array, stopping: Stopping
+) -> tuple[Array, float, bool]:
+    """Repeat a sweep that returns a better vector and its loss; also say whether it converged.
+
+    Anderson acceleration extrapolates from the last few sweeps. An extrapolation that raises the loss is
+    thrown away, so the loss never rises.
+    """
+    outputs, steps = np.empty((2, MEMORY, start.size))
+    ones = np.ones(MEMORY)
+    trial, best, best_loss, stored = start, start, inf, 0
+    for _ in range(stopping.max_iter):
+        output, loss = sweep(trial)
+        if trial is not best and not loss <= best_loss + 1e-13 * abs(best_loss):
+            trial, stored = best, 0
+            continue
+        step = output - trial
+        change, size = sqrt(step.dot(step)), sqrt(output.dot(output))
+        trial = best = output
+        best_loss = loss
+        if change <= stopping.tol * size:
+            return best, best_loss, True
+        if change > SETTLED * size and stored < 2:
+            stored = 0
+            continue
+        outputs[stored % MEMORY], steps[stored % MEMORY] = output, step
+        stored += 1
+        if (used := min(stored, MEMORY)) > 1:
+            gram = steps[:used].dot(steps[:used].T)
+            gram.flat[:: used + 1] *= 1 + 1e-10
+            _, weights, failed = lapack.dposv(gram, ones[:used])
+            if not failed:
+                trial = (weights / weights.sum()).dot(outputs[:used])
+    return best, best_loss, False

@@ -1,0 +1,102 @@
+"""The state-space form of section 3.3: y_t = f_t + zeta_t and f_t = Phi f_{t-1} + xi_t.
+
+The filter starts at zero with its steady-state covariance, so its gain is constant.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.estimation.linalg import NEGLIGIBLE, Array, clip_psd, solve_psd
+
+INNOVATION_FLOOR = 0.01  # as a share of the mean residual variance; keeps the filter stable
+
+
+class StateSpace(NamedTuple):
+    transition: Array  # Phi
+    innovation_covariance: Array  # of xi
+    noise_covariance: Array  # of zeta
+    gain: Array
+    prediction_covariance: Array  # of f_t, given y up to t - 1
+
+
+def estimate_state_space(transition: Array, y: Array) -> StateSpace:
+    """Estimate both covariances from the (T, n) observations, given the transition."""
+    g0, g1 = _residual_autocovariances(transition, y)
+    noise = clip_psd(_noise_covariance(transition, g1))
+    innovation = clip_psd(g0 - noise - transition @ noise @ transition.T)
+    return state_space(transition, innovation + INNOVATION_FLOOR * g0.trace() / len(g0) * np.eye(len(g0)), noise)
+
+
+def signal_to_noise(transition: Array, y: Array) -> float:
+    """The root of E|f|^2 / E|zeta|^2; infinite where the data show no noise."""
+    noise = _noise_covariance(transition, _residual_autocovariances(transition, y)[1]).trace()
+    return float(np.sqrt(max(np.vdot(y, y) / len(y) / noise - 1, 0))) if noise > 0 else np.inf
+
+
+def noise_is_evident(transition: Array, y: Array) -> bool:
+    """The L2E+ rule: the paper's estimate of the noise covariance is positive definite before clipping."""
+    noise = -np.linalg.pinv(transition) @ _residual_autocovariances(transition, y)[1]
+    return bool(np.linalg.eigvalsh(noise + noise.T)[0] > 0)
+
+
+def _residual_autocovariances(transition: Array, y: Array) -> tuple[Array, Array]:
+    w = y[1:] - y[:-1] @ transition.T
+    return w.T @ w / len(w), w[1:].T @ w[:-1] / len(w)
+
+
+def _noise_covariance(transition: Array, g1: Array) -> Array:
+    """The symmetric least-squares solution Z of Phi Z = -G1.
+
+    The paper symmetrises -Phi^-1 G1, which multiplies sampling error by Phi's condition number: near
+    20,000 on real counts.
+    """
+    values, basis = np.linalg.eigh(transition.T @ transition)
+    right = -basis.T @ transition.T @ g1 @ basis
+    sums = values[:, None] + values
+    solved = np.divide(right + right.T, sums, out=np.zeros_like(sums), where=sums > NEGLIGIBLE * values[-1])
+    return basis @ solved @ basis.T
+
+
+def state_space(transition: Array, innovation_covariance: Array, noise_covariance: Array) -> StateSpace:
+    """Solve the Riccati equation by doubling, in a form that allows a singular noise covariance.
+
+    y_t - Phi y_{t-1} is a moving average with autocovariances G0 and G1, so the covariance S of the
+    one-step errors solves S + G1 S^-1 G1' = G0.
+    """
+    coupling = noise_covariance @ transition.T
+    errors = innovation_covariance + noise_covariance + transition @ coupling
+    dual, size = np.zeros_like(errors), len(errors)
+    for _ in range(60):
+        solved = solve_psd(errors - dual, np.hstack([coupling, coupling.T]))
+        step = coupling.T @ solved[:, :size]
+        errors, dual = errors - step, dual + coupling @ solved[:, size:]
+        coupling = coupling @ solved[:, :size]
+        if step.trace() <= 1e-15 * errors.trace():
+            break
+    prediction = errors - noise_covariance
+    gain = solve_psd(errors, prediction).T
+    return StateSpace(transition, innovation_covariance, noise_covariance, gain, prediction)
+
+
+def kalman_filter(system: StateSpace, y: Array) -> Array:
+    """The (T, n) expectations of f_t given y up to t."""
+    return _recurse(system.transition - system.gain @ system.transition, y @ system.gain.T)
+
+
+def kalman_smoother(system: StateSpace, y: Array) -> Array:
+    """The (T, n) expectations of f_t given all of y."""
+    prediction = system.prediction_covariance
+    back = solve_psd(prediction, system.transition @ (prediction - system.gain @ prediction)).T
+    inputs = kalman_filter(system, y)
+    inputs[:-1] -= inputs[:-1] @ (back @ system.transition).T
+    return _recurse(back, inputs[::-1].copy())[::-1]
+
+
+def _recurse(matrix: Array, states: Array) -> Array:
+    """Run s_t = M s_{t-1} + u_t in place, in log2(T) matrix products rather than T."""
+    reach, power = 1, matrix.T.copy()
+    while reach < len(states) and np.abs(power).max() > 1e-16:
+        states[reach:] += states[:-reach] @ power
+        reach, power = 2 * reach, power @ power
+    return states

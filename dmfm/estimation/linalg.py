@@ -1,0 +1,90 @@
+"""Small linear-algebra helpers. They call LAPACK directly: at 5 x 5, wrappers cost more than the work."""
+
+from collections.abc import Sequence
+from functools import reduce
+from math import prod
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array = NDArray[np.float64]
+Matrices = Sequence[Array | None]  # one for each mode; None is the identity
+
+NEGLIGIBLE = 1e-12  # relative size below which an eigenvalue or pivot counts as zero
+
+
+def multiply_modes(x: Array, matrices: Matrices) -> Array:
+    """Multiply each mode of a (time, d1, ..., dK) array by its matrix: M1 X_t M2' when K = 2."""
+    for axis, matrix in reversed(list(enumerate(matrices, start=1))):
+        if matrix is None:
+            continue
+        before, size, after = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
+        if after:
+            x = np.ascontiguousarray(matrix) @ x.reshape(prod(before), size, prod(after))
+        else:
+            x = x.reshape(prod(before), size) @ np.ascontiguousarray(matrix.T)
+        x = x.reshape(*before, len(matrix), *after)
+    return x
+
+
+def flatten(x: Array) -> Array:
+    """One row a period."""
+    return x.reshape(len(x), prod(x.shape[1:]))
+
+
+def unfold(x: Array, mode: int) -> Array:
+    """One column for each index of the mode; rows run over time, then the other modes."""
+    return np.moveaxis(x, mode + 1, -1).reshape(-1, x.shape[mode + 1])
+
+
+def kron(matrices: Sequence[Array]) -> Array:
+    """The matrix that acts on flattened periods as `multiply_modes` does on whole ones."""
+    return reduce(np.kron, matrices)
+
+
+def solve_psd(gram: Array, right: Array) -> Array:
+    """Solve gram @ x = right for a positive semi-definite gram, ignoring directions with no variance."""
+    factor, solution, failed = lapack.dposv(gram, right)
+    scale = gram.diagonal()
+    if not failed and (factor.diagonal() ** 2 / scale).min() > NEGLIGIBLE:
+        return solution
+    solution = np.zeros_like(right)
+    live = scale > scale.max() * NEGLIGIBLE**1.5
+    if live.all():
+        root = np.sqrt(scale)
+        inverse = np.linalg.pinv(gram / np.outer(root, root), rcond=NEGLIGIBLE, hermitian=True)
+        return inverse / np.outer(root, root) @ right
+    if live.any():
+        solution[live] = solve_psd(gram[np.ix_(live, live)], right[live])
+    return solution
+
+
+def invert_psd(gram: Array) -> Array:
+    return solve_psd(gram, np.eye(len(gram)))
+
+
+def leading_eigenvectors(symmetric: Array, count: int) -> Array:
+    """Eigenvectors of the largest eigenvalues, largest first."""
+    size = len(symmetric)
+    if size <= 32:
+        _, vectors, failed = lapack.dsyev(symmetric)
+    else:
+        # dsyevr's steps, but with dstemr where it falls back on slow bisection for a subset.
+        reflectors, diagonal, off, scales, _ = lapack.dsytrd(symmetric, lower=True, lwork=16 * size)
+        _, _, vectors, failed = lapack.dstemr(diagonal, np.append(off, 0), 2, 0, 0, size - count + 1, size)
+        vectors = vectors[:, :count]
+        vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], scales, vectors[1:], 64 * size)[0]
+    if failed:
+        raise np.linalg.LinAlgError("an eigendecomposition did not converge")
+    return np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def clip_psd(matrix: Array) -> Array:
+    """The nearest positive semi-definite matrix."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())

@@ -1,0 +1,60 @@
+"""Weighted smoothers and self-tuning ridge regression, on (time, series) arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solveh_banded
+
+from dmfm.estimation.linalg import NEGLIGIBLE, Array
+
+CHUNK = 24
+
+
+def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
+    """(T + 1, alphas, series): row t holds the exponentially weighted means of the rows before t."""
+    age = np.arange(CHUNK)[:, None, None] - np.arange(-1, CHUNK)
+    decay = np.where(age >= 0, (1 - np.array(alphas))[:, None] ** np.abs(age), 0)
+    means = np.empty((len(x) + 1, len(alphas), x.shape[1]))
+    means[0], total = x[0], np.zeros(len(alphas))
+    for start in range(0, len(x), CHUNK):
+        rows, out = x[start : start + CHUNK], means[start + 1 : start + 1 + CHUNK]
+        # Each mean so far enters as one more row, weighted by all that it stands for.
+        part = decay[: len(rows), :, : len(rows) + 1]
+        shares = np.dstack([part[..., :1] * np.diag(total), part[..., 1:] * weights[start : start + CHUNK]])
+        totals = shares.sum(axis=2, keepdims=True)
+        np.matmul((shares / totals).reshape(-1, shares.shape[2]), np.vstack([means[start], rows]), out=out.reshape(-1, x.shape[1]))
+        total = totals[-1, :, 0]
+    return means
+
+
+def local_level(x: Array, weights: Array, reach: float) -> Array:
+    """A weighted two-sided smooth over about `reach` rows each way (Whittaker's, on first differences)."""
+    bands = np.stack([weights + 2 * reach**2, np.full(len(x), -(reach**2))])
+    bands[0, [0, -1]] -= reach**2
+    weighted = np.multiply(weights[:, None], x, order="F")
+    return solveh_banded(bands, weighted, overwrite_b=True, lower=True, check_finite=False)
+
+
+def discount(sizes: Array, limit: float) -> Array:
+    """Weights that cap each row's squared size at the limit."""
+    return np.clip(np.divide(limit, sizes, out=np.ones_like(sizes), where=sizes > 0), 1e-3, 1)
+
+
+def tuned_ridge(x: Array, y: Array, weights: Array, groups: list[np.ndarray]) -> Array:
+    """Ridge coefficients, with the penalty of each group of y's columns chosen by leaving one row out."""
+    root = np.sqrt(weights)[:, None]
+    x, y = root * x, root * y
+    values, vectors = np.linalg.eigh(x.T @ x)
+    coefficients = np.zeros((x.shape[1], y.shape[1]))
+    if values.sum() <= NEGLIGIBLE:
+        return coefficients
+    scores = x @ vectors
+    cross, errors = scores.T @ y, []
+    inverses = 1 / (values + values.mean() * np.array([0.1, 0.3, 1, 3, 10, 100])[:, None])
+    for inverse in inverses:
+        left_out = (y - scores * inverse @ cross) / (1 - scores**2 @ inverse)[:, None]
+        errors.append(np.einsum("tc,tc->c", left_out, left_out))
+    for group in groups:
+        best = inverses[np.argmin([error[group].sum() for error in errors])]
+        coefficients[:, group] = vectors * best @ cross[:, group]
+    return coefficients

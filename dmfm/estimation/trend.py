@@ -1,0 +1,30 @@
+"""The paper's trend, B_t = alpha Y_t + (1 - alpha) B_{t-1}, and the way back from X = Y - B to trips."""
+
+import numpy as np
+
+from dmfm.estimation.linalg import Array
+
+ALPHA = 0.1
+
+
+def detrend(y: Array, alpha: float = ALPHA) -> tuple[Array, Array]:
+    """X and B. A gap (NaN) is bridged by the trend so far; the trend starts at a cell's first value."""
+    x, trend = np.empty_like(y), np.empty_like(y)
+    level, seen = np.zeros(y.shape[1:]), np.zeros(y.shape[1:], bool)
+    for t, row in enumerate(y):
+        known = row == row
+        np.copyto(level, row, where=known & ~seen)
+        seen |= known
+        surprise = np.where(known, row - level, 0)
+        level += alpha * surprise
+        x[t], trend[t] = (1 - alpha) * surprise, level
+    return x, trend
+
+
+def retrend(path: Array, level: Array, alpha: float = ALPHA) -> Array:
+    """Trips from forecasts of X and the trend at their origin.
+
+    B_{t+1} holds Y_{t+1}, so adding it back would leak; instead X_{t+1} = (1 - alpha)(Y_{t+1} - B_t).
+    """
+    surprises = path / (1 - alpha)
+    return level + surprises + alpha * (surprises.cumsum(axis=0) - surprises)

@@ -1,0 +1,1 @@
+"""The rolling backtest, its scores and comparisons, and the simulation study."""

@@ -1,0 +1,61 @@
+"""Whether differences in accuracy are more than chance. Each test takes one loss a period."""
+
+from math import ceil, erfc, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmfm.estimation.linalg import Array
+
+RESAMPLES = 2000
+
+
+def standard_error(series: Array) -> float:
+    """Of the mean of an autocorrelated series, by Newey and West's formula with n^(1/3) lags."""
+    centred, n = series - series.mean(), len(series)
+    lags = min(ceil(n ** (1 / 3)), n - 1)
+    products = sum((1 - lag / (lags + 1)) * centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1))
+    return sqrt(max(centred @ centred + 2 * products, 0)) / n
+
+
+def diebold_mariano(loss: Array, benchmark: Array) -> tuple[float, float]:
+    """The statistic, negative where `loss` is the lower, and its two-sided p-value."""
+    error = standard_error(loss - benchmark)
+    if error <= 1e-12 * benchmark.mean():
+        return np.nan, np.nan
+    statistic = float((loss - benchmark).mean()) / error
+    return statistic, erfc(abs(statistic) / sqrt(2))
+
+
+def stationary_bootstrap(length: int) -> NDArray[np.int64]:
+    """(RESAMPLES, length) indices in runs of mean length sqrt(length), from a fixed seed."""
+    rng, position = np.random.default_rng(0), np.arange(length)
+    restarts = rng.random((RESAMPLES, length)) < 1 / int(sqrt(length))
+    run_start = np.maximum.accumulate(np.where(restarts, position, 0), axis=1)
+    first = np.take_along_axis(rng.integers(length, size=restarts.shape), run_start, axis=1)
+    return (first + position - run_start) % length
+
+
+def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) -> Array:
+    """Each column's p-value in the model confidence set of Hansen, Lunde and Nason (range statistic).
+
+    The set at 90% holds the methods whose p-value is 0.1 or more.
+    """
+    p_values, remaining, highest = np.ones(losses.shape[1]), list(range(losses.shape[1])), 0.0
+    if len(remaining) < 2:
+        return p_values
+    indices = stationary_bootstrap(len(losses)) if resamples is None else resamples
+    means = losses.mean(axis=0)
+    noise = np.array([column[indices].mean(axis=1) for column in losses.T]) - means[:, None]
+    gaps = noise[:, None] - noise
+    # Methods that differ by rounding alone are ties.
+    spread = np.maximum(np.sqrt(np.mean(gaps**2, axis=2)), 1e-9 * means.min() + np.finfo(float).tiny)
+    observed, gaps = (means[:, None] - means) / spread, gaps / spread[..., None]
+    while len(remaining) > 1:
+        pairs = np.ix_(remaining, remaining)
+        worst = observed[pairs].max(axis=1)
+        if worst.max() < 1e-3:
+            break
+        highest = max(highest, float(np.mean(gaps[pairs].max(axis=(0, 1)) > worst.max())))
+        p_values[remaining.pop(int(worst.argmax()))] = highest
+    return p_values

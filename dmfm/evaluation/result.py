@@ -1,0 +1,120 @@
+"""A backtest's forecasts, and the scores and intervals that follow from them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dmfm.errors import require_choice
+from dmfm.estimation.bands import bands
+from dmfm.estimation.linalg import Array, flatten
+from dmfm.evaluation.comparison import confidence_set, diebold_mariano
+from dmfm.files import load_arrays, save_arrays
+from dmfm.models.forecast import check_level
+from dmfm.models.methods import BENCHMARK
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+LEVELS = (80, 95)
+LEAST_COMPARED = 10  # test periods below which the comparisons are left empty
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    methods: tuple[str, ...]
+    forecasts: dict[str, Array] = field(repr=False)  # in trips, (origins, horizon, *cells); none if it failed
+    notes: dict[str, str]  # why a method failed, or what to know about it
+    ranks: tuple[int, ...]
+    alpha: float
+    actual: Array = field(repr=False)  # the test periods: forecasts[name][i, j] is for actual[i + j]
+    _before: Array = field(repr=False)  # the periods of the warm-up origins
+    _warm_ups: dict[str, Array] = field(repr=False)
+
+    @cached_property
+    def scores(self) -> "pd.DataFrame":
+        """One row a method. All columns but `rmse_counts_h*` are for one step ahead."""
+        import pandas as pd
+
+        rows = {name: self._accuracy(name) for name in self.forecasts}
+        losses = {name: loss[~np.isnan(loss)] for name, loss in self.losses.items()}
+        if losses and len(next(iter(losses.values()))) >= LEAST_COMPARED:
+            for (name, loss), p_value in zip(losses.items(), confidence_set(np.array([*losses.values()]).T)):
+                rows[name]["mcs_pvalue"] = p_value
+                if BENCHMARK in losses:
+                    rows[name]["dm_statistic"], rows[name]["dm_pvalue"] = diebold_mariano(loss, losses[BENCHMARK])
+        columns = ["rmse", "rmse_counts", "mae", "dm_statistic", "dm_pvalue", "mcs_pvalue"]
+        columns += [f"coverage_{level}" for level in LEVELS]
+        columns += [f"rmse_counts_h{step + 1}" for step in range(1, self.horizon)]
+        index = pd.Index(self.methods, name="method")
+        table = pd.DataFrame([rows.get(name, {}) for name in index], index, columns, float)
+        return table.assign(note=[self.notes.get(name, "") for name in index])
+
+    @cached_property
+    def losses(self) -> dict[str, Array]:
+        """Each method's one-step mean squared error in each test period; NaN where all is missing."""
+        counted = self._counted()
+        return {name: self._errors(name, 0, 2) / np.where(counted, counted, np.nan) for name in self.forecasts}
+
+    @property
+    def horizon(self) -> int:
+        return next((paths.shape[1] for paths in self.forecasts.values()), 1)
+
+    def interval(self, method: str, level: float = 95) -> tuple[Array, Array]:
+        """Lower and upper bounds, shaped like the method's forecasts."""
+        check_level(level)
+        require_choice("method with intervals", method, self._warm_ups)
+        lower, upper = zip(*self._bands(method, [level]))
+        return np.concatenate(lower), np.concatenate(upper)
+
+    def _bands(self, name: str, levels: Sequence[float] = LEVELS) -> Iterator[tuple[Array, Array]]:
+        rows = [*self._before, *self.actual]
+        return bands(rows, self._warm_ups[name], self.forecasts[name], levels)
+
+    def _counted(self, step: int = 0) -> Array:
+        return np.count_nonzero(~np.isnan(flatten(self.actual[step:])), axis=1).astype(float)
+
+    def _errors(self, name: str, step: int, power: int) -> Array:
+        actual = self.actual[step:]
+        errors = np.abs(actual - self.forecasts[name][: len(actual), step])
+        errors **= power
+        return flatten(errors).sum(axis=1, where=~np.isnan(flatten(actual)))
+
+    def _accuracy(self, name: str) -> dict[str, float]:
+        def mean(step: int, power: int) -> float:
+            return self._errors(name, step, power).sum() / (self._counted(step).sum() or np.nan)
+
+        rmse = np.sqrt(mean(0, 2))
+        row = {"rmse": (1 - self.alpha) * rmse, "rmse_counts": rmse, "mae": mean(0, 1)}
+        row |= {f"rmse_counts_h{step + 1}": np.sqrt(mean(step, 2)) for step in range(1, self.horizon)}
+        if name in self._warm_ups:
+            inside = sum(
+                flatten((lower[:, 0] <= y) & (y <= upper[:, 0])).sum(axis=1)
+                for y, (lower, upper) in zip(self.actual, self._bands(name))
+            )
+            shares = np.asarray(inside) / (self._counted().sum() or np.nan)
+            row |= {f"coverage_{level}": share for level, share in zip(LEVELS, shares)}
+        return row
+
+
+def save_backtest(result: Backtest, path: Path, key: str) -> None:
+    header = {"key": key, "methods": result.methods, "notes": result.notes, "ranks": result.ranks}
+    arrays = {"actual": result.actual, "before": result._before, "alpha": result.alpha}
+    arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
+    arrays |= {f"warm_up_{name}": paths for name, paths in result._warm_ups.items()}
+    save_arrays(path, FORMAT_VERSION, header, arrays)
+
+
+def load_backtest(path: Path) -> Backtest:
+    header, arrays = load_arrays(path, FORMAT_VERSION)
+    methods = tuple(header["methods"])
+    forecasts, warm_ups = (
+        {name: arrays[key] for name in methods if (key := f"{kind}_{name}") in arrays}
+        for kind in ("forecasts", "warm_up")
+    )
+    ranks, alpha = tuple(header["ranks"]), float(arrays["alpha"])
+    return Backtest(methods, forecasts, header["notes"], ranks, alpha, arrays["actual"], arrays["before"], warm_ups)

@@ -1,0 +1,126 @@
+"""Atomic, versioned files: a reader finds the old content or the new, never a part of either."""
+
+import hashlib
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+from zipfile import BadZipFile, ZipFile
+
+import numpy as np
+
+from dmfm.errors import InputError
+
+UNFINISHED = ".unfinished-"  # the prefix of whatever is still being written
+
+
+class DamagedFile(InputError):
+    """A file cannot be read. Whatever can be rebuilt is rebuilt."""
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary path that replaces `path` if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{UNFINISHED}{uuid4().hex}")
+    try:
+        yield draft
+        move_into_place(draft, path)
+    except OSError as error:
+        error.filename = str(path)
+        raise
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def move_into_place(draft: Path, path: Path) -> None:
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
+def check_version(path: Path, found: object, supported: int) -> None:
+    if not isinstance(found, int):
+        raise DamagedFile(f"{path} has no valid format_version")
+    if found > supported:
+        raise InputError(f"{path} has format version {found}, but this dmfm reads up to {supported}; upgrade dmfm")
+
+
+def save_json(path: Path, version: int, content: Mapping[str, Any]) -> None:
+    with atomic(path) as draft:
+        text = json.dumps({"format_version": version, **content}, indent=1, default=str, ensure_ascii=False)
+        draft.write_text(text + "\n", encoding="utf-8")
+
+
+def load_json(path: Path, version: int) -> dict[str, Any]:
+    """A record that can be rebuilt, so it is empty if it is absent or damaged."""
+    try:
+        content = dict(json.loads(path.read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
+    check_version(path, content.pop("format_version", version), version)
+    return content
+
+
+def save_arrays(path: Path, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    with atomic(path) as draft, draft.open("wb") as file:
+        np.savez(file, allow_pickle=False, format_version=version, header=json.dumps(header), **arrays)
+
+
+def load_arrays(path: Path, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and arrays of an .npz. One made by another program has an empty header."""
+    with _archive(path, version) as (header, archive):
+        return header, {name: archive[name] for name in archive if name not in ("header", "format_version")}
+
+
+def load_header(path: Path, version: int) -> dict[str, Any]:
+    """The header alone; empty if the file is absent or damaged."""
+    try:
+        with _archive(path, version) as (header, _):
+            return header
+    except DamagedFile:
+        return {}
+
+
+@contextmanager
+def _archive(path: Path, version: int) -> Iterator[tuple[dict[str, Any], Any]]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            check_version(path, int(archive.get("format_version", version)), version)
+            yield json.loads(str(archive.get("header", "{}"))), archive
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        raise DamagedFile(f"{path} does not exist") from error
+    except (ValueError, TypeError, EOFError, BadZipFile, NotImplementedError, zlib.error) as error:
+        raise DamagedFile(f"{path} is not a readable .npz of plain arrays: {error}") from error
+
+
+def is_current(path: Path, version: int, key: str) -> bool:
+    """Whether an .npz was made from the inputs that `key` stands for, and is still sound."""
+    if load_header(path, version).get("key") != key:
+        return False
+    with ZipFile(path) as archive:
+        return archive.testzip() is None
+
+
+@cache
+def code_version() -> str:
+    """Changes with any edit to the package, so that results are never older than the code."""
+    package = Path(__file__).parent
+    return fingerprint([sha256(file) for file in sorted(package.rglob("*")) if file.suffix in (".py", ".html")])
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def fingerprint(*parts: object) -> str:
+    """A short name for the inputs of a step; the step is stale when it changes."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]

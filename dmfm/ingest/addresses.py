@@ -1,0 +1,62 @@
+"""Addresses: filling in a template, moving one to another base, and hiding credentials."""
+
+import re
+from collections.abc import Iterator
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.ingest.recipe import Span
+
+_PARTS = re.compile(r"(?:(\w+://)(?:[^?#]*@|.*:.*@(?=[\w.-]+(?::\d+)?(?:/|$)))?([^/?#]*))?([^?#]*)(.*)", re.DOTALL)
+
+
+class Address(NamedTuple):
+    url: str
+    name: str  # unique among the study's files
+    span: Span | None  # the period that the address names
+
+
+def is_url(place: str) -> bool:
+    return "://" in place
+
+
+def redact(place: str) -> str:
+    """Without the user, password and query, any of which may be a secret."""
+    if not is_url(place):
+        return place
+    return "".join(_split(place)[:3])
+
+
+def url_path(url: str) -> str:
+    return _split(url)[2].lstrip("/")
+
+
+def rebased(url: str, base: str, flat: bool) -> str:
+    """The same file under another base: at the same path, or by name alone."""
+    query = _split(base)[3]
+    path = url_path(url).rpartition("/")[2] if flat else url_path(url)
+    return f"{base.removesuffix(query).rstrip('/')}/{path}{query}"
+
+
+def _split(url: str) -> tuple[str, ...]:
+    match = _PARTS.fullmatch(url)
+    assert match
+    return match.groups("")
+
+
+def expand(template: str, start: date | None, end: date) -> Iterator[Address]:
+    """One address for each year, month or day from start to end, or the template itself if it has no placeholder."""
+    file_name = url_path(template).rpartition("/")[2] or "download"
+    used = [key for key in ("{year}", "{month}", "{day}") if key in template]
+    if not used:
+        yield Address(template, file_name, None)
+        return
+    unit = f"M8[{used[-1][1].upper()}]"
+    first, last = np.array([start, end], "M8[D]").astype(unit)
+    for period in np.arange(first, last + 1):
+        url, name = template, file_name if all(key in file_name for key in used) else f"{period}_{file_name}"
+        for key, value in zip(("{year}", "{month}", "{day}"), str(period).split("-")):
+            url, name = url.replace(key, value), name.replace(key, value)
+        yield Address(url, name, (period.astype("M8[h]"), (period + 1).astype("M8[h]")))

@@ -1,0 +1,51 @@
+"""Tally a ready array in an .npz. Each of its non-zero cells counts as a row."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dmfm.calendar import hour
+from dmfm.errors import InputError
+from dmfm.files import load_arrays
+from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.tally import EARLIEST, REASONS, FileTally, TableTally, Tally
+from dmfm.ingest.values import MARKS, ORDERS, Evidence
+from dmfm.series import FORMAT_VERSION, series_from_arrays
+
+AXES = ("time", "origin", "destination")
+
+
+def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
+    layout, (_, arrays) = recipe.source.array, load_arrays(path, FORMAT_VERSION)
+    if layout.key not in arrays:
+        raise InputError(f"{name} holds {', '.join(arrays)}, not {layout.key}; set key in [source.array]")
+    if sorted(layout.axes) != sorted(AXES) or arrays[layout.key].ndim != 3:
+        raise InputError(f"{name} has shape {arrays[layout.key].shape} and the axes {list(layout.axes)}; expected one each of {', '.join(AXES)}")
+    arrays["values"] = arrays[layout.key].transpose([layout.axes.index(axis) for axis in AXES])  # type: ignore[arg-type]
+    if layout.places:
+        arrays["origins"] = arrays["destinations"] = np.array(layout.places)
+    series = series_from_arrays(arrays, {}, name)
+    if (series.values < 0).any():
+        raise InputError(f"{name} has negative values; expected counts")
+    if (times := series.times) is None:
+        if recipe.array_start is None:
+            raise InputError(f"{name} has no times; add them, or set start in [series]")
+        times = recipe.array_start + np.arange(len(series.values)) * np.timedelta64(recipe.step, "h")
+    period, origin, destination = np.nonzero(series.values)
+    in_clip = ((times >= recipe.clip[0]) & (times < recipe.clip[1]))[period]
+    in_hours = ((hour(times) >= recipe.hours[0]) & (hour(times) < recipe.hours[1]))[period]
+    counts = {REASONS[5]: int(np.sum(~in_clip)), REASONS[8]: int(np.sum(in_clip & ~in_hours))}
+    cells = tuple(index[in_clip & in_hours] for index in (period, origin, destination))
+    hours = (times.astype("M8[h]") - EARLIEST).astype(int) // recipe.step * recipe.step
+    tally = Tally(
+        series.origins,
+        series.destinations,
+        {reason: count for reason, count in counts.items() if count},
+        {},
+        hours[cells[0]],
+        *cells[1:],
+        series.values[cells],
+        np.ones(len(cells[0]), int),
+    )
+    dates, numbers = Evidence(ORDERS), Evidence(MARKS)
+    return FileTally([TableTally(name, len(period), {ORDERS[0] + MARKS[0]: tally}, dates, numbers)])

@@ -1,0 +1,64 @@
+"""Finding a study's columns in a header, whatever their case and spacing."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+from dmfm.errors import InputError
+
+Wanted = Mapping[str, Sequence[str]]  # each column's name in the study, and its other names
+
+
+class MissingColumn(InputError):
+    """`unrelated` is true if the table has none of the columns, like a README in an archive."""
+
+    unrelated = False
+
+
+def normal(name: str) -> str:
+    return re.sub(r"[\s_\ufeff]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+
+
+def matches(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
+    """The positions of each wanted column's first name that occurs; exact spellings come first."""
+    loose, found = [normal(name) for name in header], {}
+    for column, aliases in wanted.items():
+        for name in (column, *aliases):
+            exact = [i for i, cell in enumerate(header) if cell == name]
+            if positions := exact or [i for i, cell in enumerate(loose) if cell == normal(name)]:
+                found[column] = positions
+                break
+    return found
+
+
+def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
+    found = matches(header, wanted)
+    if absent := [column for column in wanted if column not in found]:
+        present = [cell.strip()[:60] for cell in header if cell.strip()]
+        has_coordinates = any(re.search(r"\b(lat|latitude)\b", normal(cell)) for cell in present)
+        has_places = any(re.search(r"station|location|zone|stop|place", normal(cell)) for cell in present)
+        remedy = (
+            "The file has coordinates and no zone ids, and dmfm does not map points to zones"
+            if has_coordinates and not has_places
+            else "Correct the study, or add the other name under [source.aliases]"
+        )
+        error = MissingColumn(
+            f"{table} has no column {' or '.join(map(repr, absent))}. Its columns are: {', '.join(present)}. {remedy}"
+        )
+        error.unrelated = not found
+        raise error
+    for column, positions in found.items():
+        if len(positions) > 1:
+            raise InputError(f"{table} has {len(positions)} columns named {column!r}; rename all but one")
+    return {column: positions[0] for column, positions in found.items()}
+
+
+def pick_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[int, ...], int]:
+    """How good the best candidate for a header is, and its index. Titles and notes may lie above it."""
+    widths = [len(row) for row in rows if len(row) > 1] or [1]
+    usual = max(set(widths), key=lambda width: (widths.count(width), width))
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    enough = min(max(3, 0.6 * max(filled, default=0)), max(filled, default=0))
+    found = [len(matches(row, wanted)) for row in rows]
+    best = max(range(len(rows)), key=lambda i: (found[i], filled[i] >= enough, -i))
+    return (found[best], min(usual, 3), widths.count(usual), usual), best

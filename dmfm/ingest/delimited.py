@@ -1,0 +1,119 @@
+"""CSV and its relatives, in whatever encoding and dialect they were saved."""
+
+import codecs
+import csv
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from dmfm.errors import InputError
+from dmfm.ingest.columns import Wanted, pick_header
+
+DELIMITERS = ",;\t|"
+HEADER_WITHIN = 50  # lines
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    odd = bytes(error.object[error.start : error.end])
+    return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in odd), error.end
+
+
+codecs.register_error("dmfm-cp1252", _as_cp1252)
+
+
+def _encoding(path: Path, stated: str | None) -> tuple[str, str]:
+    """The codec and its error handler. Bytes that are not UTF-8 are read as cp1252, however late they come."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32", "strict"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16", "strict"
+    if stated and not head.startswith(codecs.BOM_UTF8):
+        return stated, "strict"
+    if head.count(0) > len(head) / 4:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le", "strict"
+    return "utf-8-sig", "dmfm-cp1252"
+
+
+def split_header(path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None) -> tuple[list[str], str]:
+    """Find the header and the delimiter, and copy the lines below the header to `body` as UTF-8."""
+    codec, errors = _encoding(path, encoding)
+    try:
+        with path.open(encoding=codec, errors=errors) as text, body.open("w", encoding="utf-8", newline="") as out:
+            lines = list(islice(text, HEADER_WITHIN))
+            if not "".join(lines).strip():
+                raise InputError(f"{name} is empty: it has not even a header")
+            if "\0" in lines[0] or re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
+                raise InputError(f"{name} is not a table; dmfm reads Parquet, CSV, TSV, xlsx, npz, gzip and zip")
+            candidates = []
+            for delimiter in DELIMITERS:
+                records = [_record(lines[start:], delimiter) for start in range(len(lines))]
+                quality, start = pick_header([cells for cells, _ in records], wanted)
+                candidates.append((quality, delimiter, records[start][0], start + records[start][1]))
+            _, delimiter, header, end = max(candidates, key=lambda candidate: candidate[0])
+            out.writelines(["\n", *lines[end:]])
+            shutil.copyfileobj(text, out, 2**20)
+    except UnicodeError as error:
+        raise InputError(f"{name} is not valid {codec} text; set encoding in the study") from error
+    return header, delimiter
+
+
+def _record(lines: Sequence[str], delimiter: str) -> tuple[list[str], int]:
+    """The first record, and the number of lines it takes."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        return next(reader, []), reader.line_num
+    except csv.Error:
+        return [], 1
+
+
+def read_body(body: Path, name: str, width: int, delimiter: str) -> Iterator[pa.RecordBatch | list[list[str]]]:
+    """Batches of rows with `width` fields, and lists of the rows with more or fewer."""
+    ragged: list[str] = []
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        ragged.append(row.text)
+        return "skip"
+
+    def split_ragged() -> list[list[str]]:
+        texts = [ragged.pop() for _ in range(len(ragged))]
+        _refuse_swallowed_rows(texts, name, width, delimiter)
+        # A row too odd to split counts as one with too many fields.
+        return [_record([text], delimiter)[0] or [text[:80]] * (width + 1) for text in texts]
+
+    names = [str(i) for i in range(width)]
+    try:
+        with arrow_csv.open_csv(
+            body,
+            arrow_csv.ReadOptions(use_threads=False, block_size=2**22, column_names=names),
+            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, invalid_row_handler=set_aside),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        ) as reader:
+            for batch in reader:
+                for column in batch.columns:
+                    if (content := column.buffers()[2]) and b"\n" in content.to_pybytes():
+                        broken = column.filter(pc.match_substring(column, "\n")).to_pylist()
+                        _refuse_swallowed_rows(broken, name, width, delimiter)
+                yield batch
+                yield split_ragged()
+    except pa.ArrowInvalid as error:
+        if "Empty CSV" not in str(error):
+            raise InputError(f"{name} cannot be split into rows; look for a quote that is never closed") from error
+    yield split_ragged()
+
+
+def _refuse_swallowed_rows(texts: Sequence[str], name: str, width: int, delimiter: str) -> None:
+    """A quote that is never closed turns the rows after it into part of one value."""
+    for text in texts:
+        first, *others = text.split("\n")
+        for line in others:
+            if line.count(delimiter) >= width - 1 and re.search(r"\d+[-/.]\d+[-/.]\d+|\d{4}-\d\d", line):
+                raise InputError(f"{name} has a quote that is never closed, at {first[:80]!r}; close or remove it")

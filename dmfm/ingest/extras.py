@@ -1,0 +1,110 @@
+"""A study's side files: place names, regressors and zone shapes."""
+
+import zipfile
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from dmfm.calendar import Calendar, Times
+from dmfm.errors import HostError, InputError
+from dmfm.ingest import values
+from dmfm.ingest.addresses import is_url, rebased, url_path
+from dmfm.ingest.refresh import Access
+from dmfm.ingest.sources import client
+from dmfm.ingest.store import Store
+from dmfm.ingest.tables import Opener
+from dmfm.study import Study
+
+
+def _read(study: Study, file: str, columns: tuple[str, ...] | None) -> tuple[list[list[str]], str | None]:
+    """The named columns as text, or else the first two, and the file's delimiter."""
+    found: list[list[str]] = [[] for _ in columns or "ab"]
+    with TemporaryDirectory() as scratch:
+        wanted = {name: study.source.aliases.get(name, ()) for name in columns or ()}
+        for table in Opener(Path(scratch), wanted, study.source.encoding).tables(study.path(file), file):
+            content = pq.ParquetFile(table.path).read()
+            if table.delimiter and (malformed := content.columns[-1].drop_null()):
+                raise InputError(f"{file} has a row with too many fields: {malformed[0].as_py()[:80]!r}")
+            for texts, name in zip(found, columns or table.positions):
+                texts += content.column(table.positions[name]).cast(pa.string()).fill_null("").to_pylist()
+    return found, table.delimiter
+
+
+def read_names(study: Study) -> dict[str, str]:
+    if isinstance(names := study.series.names, dict):
+        return names
+    (ids, labels), _ = _read(study, names, study.series.name_columns)
+    latest = dict(zip(ids, labels))
+    return {place: name.strip() for place, name in zip(values.clean_labels(latest), latest.values()) if name.strip()}
+
+
+def read_regressors(study: Study, times: Times, calendar: Calendar) -> np.ndarray | None:
+    """A row for each time: its day's values, or the mean over its days. NaN where the file has none."""
+    if not (settings := study.regressors):
+        return None
+    file = settings.file
+    (stamps, *columns), delimiter = _read(study, file, (settings.time, *settings.columns))
+    filled = [index for index, row in enumerate(zip(stamps, *columns)) if "".join(row).strip()]
+    written = pc.extract_regex(pa.array([stamps[i].strip() for i in filled], pa.string()), values.TIME_PATTERN)
+    orders = [values.format_order(settings.time_format)] if settings.time_format else values.ORDERS
+    days = np.array(_parse(written.field(0).to_pylist(), "dates", orders, file, None), "M8[s]")
+    marks = [settings.decimal] if settings.decimal else values.MARKS
+    numbers = _parse([column[i] for column in columns for i in filled], "numbers", marks, file, delimiter)
+    daily = replace(calendar, every="day") if calendar.every == "hour" else calendar
+    periods, index = np.unique(daily.floor(np.concatenate([times, days])), return_inverse=True)
+    table = np.full((len(times), len(columns)), np.nan)
+    for out, column in zip(table.T, np.reshape(numbers, (len(columns), -1))):
+        known = np.isfinite(column)
+        sums, counts = (np.bincount(index[len(times) :][known], w, len(periods)) for w in (column[known], None))
+        out[:] = (sums / np.where(counts, counts, np.nan))[index[: len(times)]]
+    if np.isnan(table).all():
+        raise InputError(f"{file} has no values for the series' dates")
+    return table
+
+
+def _parse(texts: list[str], question: str, options: Sequence[str], file: str, delimiter: str | None) -> list:
+    rows = Counter(texts)
+    parse = values.parse_date if question == "dates" else values.parse_number
+    parsed = {text: parse(text) for text in rows}
+    evidence = values.weigh(parsed, rows, options)
+    if question == "numbers":
+        evidence = replace(evidence, custom=values.customary_mark(delimiter or ",", evidence, rows))
+    choice = values.settle(question, {file: evidence})[file]
+    if unreadable := [text for text in rows if choice not in parsed[text]]:
+        raise InputError(f"{file} has {question} that cannot be read, such as {unreadable[0]!r}")
+    return [parsed[text][choice] for text in texts]
+
+
+def find_shapes(study: Study, store: Store, access: Access, replaced: bool) -> Path | str:
+    """The shapefile, or why there is none. A map is never worth a failed run.
+
+    If the series came from a `replaced` source, the study's own host is not tried.
+    """
+    if not (place := study.report.shapes):
+        return "the study names no shapefile"
+    name, base = url_path(place).rpartition("/")[2], access.source
+    if not is_url(place):
+        return study.path(place) if study.path(place).is_file() else f"{name} does not exist"
+    if base and not is_url(base) and (Path(base) / name).is_file():
+        return Path(base) / name
+    if zipfile.is_zipfile(stored := store.raw / name):
+        return stored
+    if base and not is_url(base):
+        return f"{name} is not in the source folder"
+    if access.network == "never" or (replaced and not base):
+        return f"{name} is not stored"
+    host = replace(client(study), retries=min(study.source.retries, 2))
+    with suppress(HostError, InputError):
+        for url in [rebased(place, base, flat) for flat in (False, True)] if base else [place]:
+            if host.version(url):
+                host.download(url, stored)
+                return stored
+    return f"{name} could not be fetched"

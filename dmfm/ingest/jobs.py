@@ -1,0 +1,112 @@
+"""The work on one file: fetch it if it is remote, then aggregate it. A job can run on any machine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+from dmfm.errors import InputError
+from dmfm.files import UNFINISHED, load_json, save_json, sha256
+from dmfm.ingest.addresses import is_url, redact
+from dmfm.ingest.aggregate import aggregate
+from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.sources import File, stamp
+from dmfm.ingest.store import Store
+from dmfm.ingest.tally import FileTally
+from dmfm.progress import log
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, repr=False)
+class Job:
+    file: File
+    recipe: Recipe
+    tallied: str | None  # the checksum of the content that has a current tally
+    store: Store | None  # None on a worker that does not share the caller's disk
+    content: bytes | None = None  # a file that the caller holds, sent along to such a worker
+    discard: bool = False
+    offline: bool = False
+    threads: int = 1
+    advance: Callable[[int], object] = field(default=int)
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+
+class Outcome(NamedTuple):
+    record: dict[str, Any]
+    tally: FileTally | None  # None if the content is what was tallied before
+
+
+def fetch_and_aggregate(job: Job) -> Outcome:
+    file, source = job.file, job.recipe.source
+    with TemporaryDirectory(prefix=UNFINISHED, dir=job.store and job.store.folder) as temporary:
+        scratch, version = Path(temporary), file.version
+        if is_url(file.location) and job.content is None:
+            path = (job.store or Store(scratch)).raw / file.name
+            version, checksum = _fetch(job, path)
+        else:
+            path = Path(file.location)
+            if job.content is not None:
+                (path := scratch / "content").write_bytes(job.content)
+            try:
+                checksum = sha256(path)
+            except OSError as error:
+                raise InputError(f"{file.location} cannot be opened: {error.strerror}") from error
+        if source.sha256.get(file.name, checksum).lower() != checksum:
+            if is_url(file.location):
+                discard(path)
+            raise InputError(f"{redact(file.location)} has SHA-256 {checksum}, not the one pinned in the study")
+        tally = None if checksum == job.tallied else aggregate(path, file.name, job.recipe, scratch, job.threads)
+        if job.discard and is_url(file.location):
+            discard(path)
+    record = {"name": file.name, "location": redact(file.location), "address": file.address}
+    record |= {"replaced": file.replaced, "version": version, "sha256": checksum, "recipe": job.recipe.key}
+    return Outcome(record, tally)
+
+
+def _receipt(raw: Path) -> Path:
+    return raw.with_name(f"{raw.name}.json")
+
+
+def is_untouched(raw: Path) -> bool:
+    return raw.exists() and load_json(_receipt(raw), FORMAT_VERSION).get("stamp") == stamp(raw)
+
+
+def is_stored(raw: Path, file: File) -> bool:
+    """Whether the raw folder holds the file's current version, going by its receipt."""
+    return raw.exists() and is_same_version(load_json(_receipt(raw), FORMAT_VERSION), file)
+
+
+def is_same_version(record: dict[str, Any], file: File) -> bool:
+    """A size alone identifies a file only at one location, and nothing at all identifies none."""
+    stored, now = record.get("version", {}), file.version
+    stated = {key for key in now if None not in (now[key], stored.get(key))}
+    if "changed" in now or stated == {"size"}:
+        return record.get("location") == redact(file.location) and all(stored.get(k) == now[k] for k in now)
+    return bool(stated) and all(stored[key] == now[key] for key in stated)
+
+
+def discard(raw: Path) -> None:
+    raw.unlink(missing_ok=True)
+    _receipt(raw).unlink(missing_ok=True)
+
+
+def _fetch(job: Job, path: Path) -> tuple[dict[str, Any], str]:
+    from dmfm.ingest.http import Client
+
+    file, source = job.file, job.recipe.source
+    receipt = load_json(_receipt(path), FORMAT_VERSION)
+    stored = is_stored(path, file) or (job.offline and receipt and path.exists())
+    if not stored or sha256(path) != receipt["sha256"]:
+        if job.offline:
+            raise InputError(f"{file.name} must be read again, but no sound copy is stored; run without --offline")
+        if stored:
+            log.warning("The stored %s is damaged; fetching it again", file.name)
+        version = Client(source.retries, source.timeout).download(file.location, path, job.advance)
+        receipt = {"location": redact(file.location), "version": vars(version), "sha256": sha256(path)}
+    save_json(_receipt(path), FORMAT_VERSION, receipt | {"stamp": stamp(path)})
+    return receipt["version"], receipt["sha256"]

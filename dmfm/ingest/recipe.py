@@ -1,0 +1,42 @@
+"""All that a file's tally depends on. Places, days and the span are chosen later, so they can change freely."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmfm.files import fingerprint
+from dmfm.ingest.columns import Wanted
+from dmfm.ingest.tally import EARLIEST, LATEST
+from dmfm.study import Source, Study
+
+Span = tuple[np.datetime64, np.datetime64]  # from, and up to but not including
+
+READER_VERSION = 1  # raise it when a fix changes what a file aggregates to
+NOT_IN_A_TALLY = {"files", "url", "aliases", "clip", "max_unreadable", "max_unpacked_gb", "sha256", "retries", "timeout"}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    source: Source
+    hours: tuple[int, int]
+    step: int  # hours in each of the tally's periods: 1 or 24
+    clip: Span  # rows outside it are dropped
+    array_start: np.datetime64 | None  # the first period of an array that has no times
+
+    @classmethod
+    def of(cls, study: Study, span: Span | None) -> "Recipe":
+        source, series = study.source, study.series
+        clip = span if span and source.clip else (EARLIEST, LATEST)
+        start = span[0] if span else np.datetime64(series.start) if series.start and not source.time else None
+        return cls(source, series.hours, 1 if series.every == "hour" else 24, clip, start)
+
+    @property
+    def columns(self) -> Wanted:
+        source = self.source
+        names = [*source.time, source.origin, source.destination, source.count, *(rule[0] for rule in source.drop)]
+        return {name: source.aliases.get(name, ()) for name in names if name}
+
+    @property
+    def key(self) -> str:
+        reading = self.source.model_dump(exclude=NOT_IN_A_TALLY, exclude_defaults=True)
+        return fingerprint(READER_VERSION, reading, self.columns, self.hours, self.step, self.clip, self.array_start)

@@ -1,0 +1,57 @@
+"""A study's working folder. Everything in it can be rebuilt, and says what it was built from."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from dmfm.files import UNFINISHED, fingerprint, load_header
+from dmfm.ingest import tally
+from dmfm.progress import log
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder, waiting for any other run, and clear what a killed one left. A lock dies with its holder."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        log.info("Waiting for another run that is using %s", folder)
+        lock.acquire()
+    try:
+        for leftover in [*folder.glob(f"{UNFINISHED}*"), *folder.glob(f"*/{UNFINISHED}*")]:
+            if leftover.is_dir():
+                shutil.rmtree(leftover)
+            else:
+                leftover.unlink(missing_ok=True)
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+
+    @property
+    def raw(self) -> Path:
+        return self.folder / "raw"
+
+    @property
+    def series(self) -> Path:
+        return self.folder / "series.npz"
+
+    def tally(self, name: str) -> Path:
+        readable = re.sub(r"[^\w.-]", "_", Path(name).name)[:60]
+        return self.folder / "tallies" / f"{readable}-{fingerprint(name)[:8]}.npz"
+
+    def record(self, name: str) -> dict[str, Any]:
+        """What the stored tally was made from; empty if there is none."""
+        return load_header(self.tally(name), tally.FORMAT_VERSION).get("record", {})

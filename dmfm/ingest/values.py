@@ -1,0 +1,174 @@
+"""Dates, clock times, numbers and labels as people write them.
+
+Where a text can be read in several ways, each parser returns all of them. The whole column then decides.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+from dmfm.errors import InputError
+
+ORDERS = ("dmy", "mdy", "ymd")
+MARKS = (".", ",")
+MONTHS = "january february march april may june july august september october november december"
+BLANKS = frozenset({"", "NULL", "null", "\\N", "NaN", "nan", "#N/A", "<NA>"})
+BLANKS_AMONG_NUMBERS = frozenset({"NA", "N/A", "n/a", "None", "-"})  # elsewhere these are names
+
+# A date, then perhaps a clock time with seconds to skip, then AM or PM and an offset.
+TIME_PATTERN = (
+    r"(?is)^(?P<date>.*?)(?:[T\s\pZ,_]+(?P<clock>\d\d?[:.h]\d\d|\d\d?\s*[ap]\.?m)"
+    r"(?:[:.][0-6]\d(?:[.,]\d+)?)?(?P<suffix>.*))?$"
+)
+_CLOCK = re.compile(
+    r"(?:\d{4}-\d\d-\d\d )?(\d\d?)(?:[:.h](\d\d?)?(?:[:.]\d\d(?:[.,]\d+)?)?)?\s*(?:([ap])\.?\s?m\.?)?"
+    r"\s*(z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
+)
+_NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{2,3}})*[{group} '\u2019]\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+_NUMBERS = {mark: re.compile(_NUMBER.format(mark=mark, group=group)) for mark, group in (".,", ",.")}
+
+
+def parse_date(text: str) -> dict[str, date]:
+    """The date under each order of day, month and year that gives one."""
+    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*|(?<=\d)(st|nd|rd|th)\b", "", text.strip().lower())
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
+        # Six digits might also be ddmmyy; only a plausible year and month make them yyyymm.
+        parts = [part for part in compact.groups() if part] if "1900" < text < "2100" else []
+    else:
+        parts = re.split(r"[\s,./-]+", text.strip(" ."))
+    names = [i + 1 for part in parts for i, name in enumerate(MONTHS.split()) if part[2:] and name.startswith(part)]
+    numbers = [part for part in parts if part.isascii() and part.isdigit()]
+    if len(names) + len(numbers) != len(parts) or len(names) > 1:
+        return {}
+    lengths = [len(number) for number in numbers]
+    if len(parts) == 2 and 4 in lengths:
+        year = numbers.pop(lengths.index(4))
+        return _dates(dict.fromkeys(ORDERS, (year, (names or numbers)[0], 1)))
+    if len(parts) != 3:
+        return {}
+    if names:
+        day, year = numbers[::-1] if lengths[0] == 4 else numbers
+        return _dates(dict.fromkeys(ORDERS, (year, names[0], day)))
+    a, b, c = numbers
+    if len(a) == 4:
+        return _dates(dict.fromkeys(ORDERS, (a, b, c)))
+    return _dates({"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)})
+
+
+def _dates(candidates: Mapping[str, tuple[str, str | int, str | int]]) -> dict[str, date]:
+    found = {}
+    for order, (year, month, day) in candidates.items():
+        century = {4: 0, 2: 2000 if year < "69" else 1900}.get(len(year))
+        if century is not None:
+            with suppress(ValueError, OverflowError):
+                found[order] = date(century + int(year), int(month), int(day))
+    return found
+
+
+def format_order(time_format: str) -> str:
+    """The order of day, month and year in a strptime format."""
+    letters = "".join(re.findall(r"%-?([dmbByY])", time_format)).lower().replace("b", "m")
+    return letters if letters in ORDERS else "ymd"
+
+
+def parse_clocks(texts: Sequence[str]) -> list[tuple[int | None, int | None]]:
+    """For each text, minutes after midnight (None if unreadable) and the UTC offset in minutes, if any."""
+    texts = [re.sub(r"(?<=\d)\.0$", "", text.strip().lower()) for text in texts]
+    # A column of bare numbers holds hours, unless most are too large: then 515 is 05:15 and 5 is 00:05.
+    bare = [int(text) for text in texts if text.isascii() and text.isdigit()]
+    if 2 * sum(number >= 100 for number in bare) > len(bare):
+        texts = [f"{int(t) // 100}:{int(t) % 100}" if t.isascii() and t.isdigit() else t for t in texts]
+    return [_parse_clock(text or "0") for text in texts]
+
+
+def _parse_clock(text: str) -> tuple[int | None, int | None]:
+    if not (match := _CLOCK.fullmatch(text)):
+        return None, None
+    hours, minutes, half, utc, sign, offset_hours, offset_minutes = match.groups()
+    hour, minute = int(hours), int(minutes or 0)
+    if minute > 59 or 60 * hour + minute > 1440 or (half and hour > 12) or int(offset_hours or 0) > 14:
+        return None, None
+    if half:
+        hour = hour % 12 + 12 * (half == "p")
+    offset = int(f"{sign}1") * (60 * int(offset_hours) + int(offset_minutes or 0)) if sign else 0 if utc else None
+    return 60 * hour + minute, offset
+
+
+def parse_number(text: str) -> dict[str, float]:
+    """The number under each decimal mark that gives one. A blank is NaN under both."""
+    text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
+    if text in BLANKS or text in BLANKS_AMONG_NUMBERS:
+        return dict.fromkeys(MARKS, float("nan"))
+    return {
+        mark: float(re.sub(rf"[^\deE+{mark}-]", "", text).replace(",", "."))
+        for mark, pattern in _NUMBERS.items()
+        if pattern.fullmatch(text)
+    }
+
+
+def clean_labels(raw: Iterable[object]) -> list[str]:
+    """Place ids as text; "" where blank. A column that went through floats gets its whole numbers back."""
+    labels = [re.sub(r'^=?"(.*)"$', r"\1", unicodedata.normalize("NFC", str(item)).strip()).strip() for item in raw]
+    labels = ["" if label in BLANKS else label for label in labels]
+    ids = [label for label in labels if label and label not in BLANKS_AMONG_NUMBERS]
+    if ids and all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in ids):
+        labels = ["" if label in BLANKS_AMONG_NUMBERS else label for label in labels]
+    if all(re.fullmatch(r"-?\d+\.0", label) for label in ids):
+        labels = [label.removesuffix(".0") for label in labels]
+    return labels
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one table says about its date order or its decimal mark."""
+
+    options: Sequence[str]  # those that read the most rows
+    doubt: str | None = None  # a value that they read differently
+    custom: str | None = None  # the option to take if no other table settles it
+
+    @property
+    def readings(self) -> Sequence[str]:
+        return self.options if self.doubt else self.options[:1]
+
+
+def weigh(parsed: Mapping[str, Mapping[str, Any]], rows: Mapping[str, int], options: Sequence[str]) -> Evidence:
+    scores = {option: sum(rows[text] for text, found in parsed.items() if option in found) for option in options}
+    best = [option for option in options if scores[option] == max(scores.values())]
+    doubts = (text for text, found in parsed.items() if len({str(found.get(option)) for option in best}) > 1)
+    return Evidence(best, next(doubts, None))
+
+
+def customary_mark(delimiter: str | None, evidence: Evidence, texts: Iterable[str]) -> str | None:
+    """The decimal mark that a file's delimiter implies, where that is safe to assume.
+
+    Comma-separated files have decimal points. In the others, 1,234 (or 1.234 between semicolons) is a
+    thousand only if it stands among plain whole numbers.
+    """
+    mark = "," if delimiter == ";" else "."
+    among_whole_numbers = evidence.doubt and mark not in evidence.doubt and any(map(str.isdigit, texts))
+    return mark if delimiter == "," or among_whole_numbers else None
+
+
+QUESTIONS = {
+    "dates": "the order of day, month and year in {doubt!r} is ambiguous, and no other date settles it; "
+    'set time_format, such as "%d/%m/%Y %H:%M" or "%m/%d/%Y"',
+    "numbers": '{doubt!r} may have a decimal mark or a thousands separator; set decimal = "." or ","',
+}
+
+
+def settle(question: str, tables: Mapping[str, Evidence]) -> dict[str, str]:
+    """Each table's reading. One in doubt follows the others, if they agree; otherwise the user must say."""
+    common = set.intersection(*(set(evidence.options) for evidence in tables.values()))
+    choices = {}
+    for name, evidence in tables.items():
+        left = [option for option in evidence.readings if option in common or not evidence.doubt]
+        if len(left) > 1 and evidence.custom in left:
+            left = [evidence.custom]
+        if len(left) != 1:
+            raise InputError(f"{name}: " + QUESTIONS[question].format(doubt=evidence.doubt))
+        choices[name] = left[0]
+    return choices

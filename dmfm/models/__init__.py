@@ -1,0 +1,1 @@
+"""Model specifications, their fitted results, and the table of named methods."""

@@ -1,0 +1,54 @@
+"""The named methods. The paper's sixteen are a grid: a reduction times a dynamics."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from dmfm.errors import require_choice
+from dmfm.models.counts import SeasonalNaive
+from dmfm.models.dmfmx import DMFMX
+from dmfm.models.linear import DMFM, MAR, VectorFactors
+
+DEFAULT_RANK = 5
+BENCHMARK = "MFMLSE"
+MATRIX, VECTOR, DIRECT, BEYOND = "Matrix factors", "Vector factors", "No factors", "Beyond the paper"
+
+
+class Method(NamedTuple):
+    family: str
+    description: str
+    build: Callable[[Sequence[int]], Any]  # from the ranks
+
+
+def _direct(ranks: Sequence[int], **options: Any) -> MAR:
+    return MAR(**options)
+
+
+def _simple(family: str, model: Callable[..., Any], names: str) -> dict[str, Method]:
+    dynamics = {"var": "vector autoregression", "ar": "one autoregression each", "rw": "last value", "mean": "mean"}
+    return {
+        name: Method(family, description, partial(model, dynamics=kind))
+        for name, (kind, description) in zip(names.split(), dynamics.items())
+    }
+
+
+PAPER_METHODS = {
+    "MFMLSE": Method(MATRIX, "matrix autoregression, least squares", DMFM),
+    "MFML2E": Method(MATRIX, "matrix autoregression, lag-2 and Kalman", partial(DMFM, estimator="l2e")),
+    **_simple(MATRIX, DMFM, "MFV MFi MFrw MFmean"),
+    **_simple(VECTOR, VectorFactors, "VFV VFi VFrw VFmean"),
+    "MAR": Method(DIRECT, "matrix autoregression", _direct),
+    "MARR": Method(DIRECT, "reduced-rank matrix autoregression", partial(MAR, "lse")),
+    **_simple(DIRECT, _direct, "VAR iAR Xrw Xmean"),
+}
+METHODS = {
+    **PAPER_METHODS,
+    "DMFMX": Method(BEYOND, "matrix factors with calendar effects", DMFMX),
+    "SeasonalNaive": Method(BEYOND, "same period one season ago", lambda ranks: SeasonalNaive()),
+}
+
+
+def method(name: str, ranks: Sequence[int] = (DEFAULT_RANK, DEFAULT_RANK)) -> Any:
+    """The specification behind a name in the table, such as "VFV" or "iAR"."""
+    require_choice("method", name, METHODS)
+    return METHODS[name].build(ranks)

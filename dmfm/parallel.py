@@ -1,0 +1,74 @@
+"""How independent jobs are run. Flows swap in a mapper that makes each job a Prefect task."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]  # yields results in the jobs' order
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+WORKERS = min(max(CORES, 2), 4)  # each may hold a raw file on disk and its columns in memory
+
+
+def on_threads(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    return _drain(ThreadPoolExecutor(WORKERS), function, jobs)
+
+
+def on_processes(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    """For jobs that hold the interpreter lock. Forked workers start in milliseconds and inherit the jobs.
+
+    Starting a new interpreter would cost as much as it saves, so where forking is unsafe threads are used.
+    """
+    workers = min(CORES, len(jobs))
+    if sys.platform != "linux" or workers < 2 or multiprocessing.current_process().daemon:
+        return on_threads(function, jobs)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _inherit, (function, jobs))
+    return _drain(pool, _run_inherited, range(len(jobs)))
+
+
+_inherited: list[Any] = []
+
+
+def _inherit(function: Callable[[Any], Any], jobs: Sequence[Any]) -> None:
+    _inherited[:] = function, jobs
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """An orphan would wait for ever, holding the study's lock."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _run_inherited(index: int) -> Any:
+    function, jobs = _inherited
+    return function(jobs[index])
+
+
+def _drain(pool: Executor, function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    try:
+        yield from pool.map(function, jobs)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Matrices here are too small for BLAS threads to pay; the cores go to whole jobs instead."""
+    return _controller().limit(limits=1, user_api="blas")

@@ -1,0 +1,39 @@
+"""Progress on standard error: a bar on a terminal, a few plain lines in a log."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import Lock
+
+log = logging.getLogger("dmfm")
+
+LINES = 5
+
+
+def megabytes(size: float) -> str:
+    return f"{size / 1e9:.2f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
+
+
+@contextmanager
+def progress(label: str, total: int, unit: str) -> Iterator[Callable[[int], object]]:
+    """Yield a function, safe in any thread, that adds to the amount done. The unit "B" is bytes."""
+    if total and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
+        from tqdm import tqdm
+        from tqdm.contrib.logging import logging_redirect_tqdm
+
+        with tqdm(desc=label, total=total, unit=unit, unit_scale=unit == "B") as bar, logging_redirect_tqdm([log]):
+            yield bar.update
+        return
+    done, shown, lock = 0, 0, Lock()
+
+    def advance(amount: int) -> None:
+        nonlocal done, shown
+        with lock:
+            done += amount
+            if total and (step := min(done * LINES // total, LINES)) > shown:
+                shown = step
+                counts = f"{megabytes(done)} of {megabytes(total)}" if unit == "B" else f"{done} of {total} {unit}"
+                log.info("%s: %s", label, counts)
+
+    yield advance

@@ -1,0 +1,258 @@
+"""The study file: every key, its type and its default. docs/your-data.md explains them."""
+
+import re
+import tomllib
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import available_timezones
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NaiveDatetime,
+    PrivateAttr,
+    ValidationError,
+    model_validator,
+)
+
+from dmfm import studies
+from dmfm.calendar import Calendar, Every
+from dmfm.errors import InputError, require_choice
+from dmfm.files import check_version
+
+FORMAT_VERSION = 1
+
+Count = Annotated[int, Field(ge=1, strict=True)]
+Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+Labels = Annotated[tuple[Label, ...], Field(min_length=1)]
+Texts = Annotated[tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Day = Annotated[date, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+Operator = Literal["<", "<=", ">", ">=", "=", "!=", "in", "not in"]
+Rule = tuple[str, Operator, float | str | Annotated[tuple[float, ...] | tuple[str, ...], Field(min_length=1)]]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            require_choice("key", key, cls.model_fields)
+        return table
+
+
+class ArrayLayout(Section):
+    key: str = "values"
+    axes: tuple[Literal["time", "origin", "destination"], ...] = ("time", "origin", "destination")
+    places: Labels | None = None
+
+
+class Source(Section):
+    files: Texts = ()
+    url: str | None = None
+    time: Annotated[Texts, Field(max_length=2)] = ()
+    origin: str | None = None
+    destination: str | None = None
+    count: str | None = None
+    aliases: dict[str, Texts] = {}
+    time_format: str | None = None
+    timezone: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    drop: tuple[Rule, ...] = ()
+    clip: bool = True
+    array: ArrayLayout = ArrayLayout()
+    max_unreadable: Annotated[float, Field(ge=0, le=1)] = 0.01
+    max_unpacked_gb: Annotated[float, Field(gt=0)] = 10
+    sha256: dict[str, str] = {}
+    retries: Annotated[int, Field(ge=0)] = 6
+    timeout: Annotated[float, Field(gt=0)] = 30
+    simulate: Annotated[int, Field(ge=0, strict=True)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if bool(self.files) == bool(self.url):
+            raise ValueError("expected either files or url")
+        ready_array = all(place.partition("?")[0].endswith(".npz") for place in self.files or [self.url or ""])
+        if not ready_array and (absent := [k for k in ("time", "origin", "destination") if not getattr(self, k)]):
+            raise ValueError(f"name the column for {' and '.join(absent)}")
+        for placeholder in re.findall(r"\{(.*?)\}", self.url or ""):
+            require_choice("placeholder in url", placeholder, ("year", "month", "day"))
+        if self.timezone:
+            if self.timezone not in available_timezones():
+                raise ValueError(f"unknown timezone {self.timezone!r}; expected a name such as 'Europe/Oslo'")
+        try:
+            "".encode(self.encoding or "ascii")
+        except LookupError:
+            raise ValueError(f"unknown encoding {self.encoding!r}") from None
+        for column, operator, value in self.drop:
+            if isinstance(value, tuple) != operator.endswith("in"):
+                raise ValueError(f"the drop rule for {column!r}: 'in' and 'not in' take a list, others one value")
+        return self
+
+
+class Gap(Section):
+    start: Annotated[Day | NaiveDatetime, Field(union_mode="smart")] | None = None
+    end: Annotated[Day | NaiveDatetime, Field(union_mode="smart")] | None = None
+    places: Labels | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _single_date(cls, value: Any) -> Any:
+        return {"start": value, "end": value} if isinstance(value, date | datetime | str) else value
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.start and self.end and str(self.start)[:10] > str(self.end)[:10]:
+            raise ValueError(f"start {self.start} is after end {self.end}")
+        return self
+
+
+class SeriesSettings(Section):
+    start: Day | None = None
+    end: Day | Literal["latest"] | None = None
+    every: Every = "day"
+    hours: tuple[int, int] = (0, 24)
+    days: Literal["all", "business"] = "all"
+    holidays: str | None = None
+    places: Labels | None = None
+    origins: Labels | None = None
+    destinations: Labels | None = None
+    top: Count | tuple[Count, Count] | None = None
+    missing: tuple[Gap, ...] = ()
+    names: dict[str, str] | str = {}
+    name_columns: tuple[str, str] | None = None
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.every, self.hours, self.days, self.holidays or ())
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not 0 <= self.hours[0] < self.hours[1] <= 24:
+            raise ValueError(f"hours is {list(self.hours)}; expected [from, to] with 0 <= from < to <= 24")
+        if self.start and isinstance(self.end, date) and self.start > self.end:
+            raise ValueError(f"start {self.start} is after end {self.end}")
+        if self.places and (self.top or self.origins or self.destinations):
+            raise ValueError("places sets both axes, so it cannot go with top, origins or destinations")
+        for listed in (self.places, self.origins, self.destinations):
+            if listed and len(set(listed)) < len(listed):
+                raise ValueError(f"the place {max(listed, key=listed.count)!r} is listed twice")
+        self.calendar.holidays_around(np.array(["2020"], "M8[D]"))
+        return self
+
+
+class Regressors(Section):
+    file: str
+    time: str
+    columns: Annotated[Texts, Field(min_length=1)]
+    time_format: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class BacktestSettings(Section):
+    last: Count | None = None
+    ranks: tuple[Count, Count] | Literal["auto"] | None = None
+    methods: Annotated[Texts, Field(min_length=1)] | None = None
+    horizon: Count = 1
+    refit_every: Count = 1
+    window: Count | None = None
+    alpha: Annotated[float, Field(gt=0, lt=1)] = 0.1
+
+
+class ForecastSettings(Section):
+    horizon: Count | None = None
+    method: str = "DMFMX"
+
+
+class ReportSettings(Section):
+    description: str = ""
+    unit: str = "trips"
+    shapes: str | None = None
+    shape_id: str = "id"
+
+
+class Study(Section):
+    format_version: Count = FORMAT_VERSION
+    name: str
+    source: Source
+    series: SeriesSettings = SeriesSettings()
+    regressors: Regressors | None = None
+    backtest: BacktestSettings = BacktestSettings()
+    forecast: ForecastSettings = ForecastSettings()
+    report: ReportSettings = ReportSettings()
+
+    _argument: str = PrivateAttr("")
+
+    @property
+    def argument(self) -> str:
+        """The built-in name or the path, as the user gave it."""
+        return self._argument
+
+    @property
+    def is_array(self) -> bool:
+        """Whether this stands for a bare .npz, which is a series already."""
+        return self.argument.lower().endswith(".npz")
+
+    def path(self, relative: str) -> Path:
+        return Path(self.argument).parent / Path(relative).expanduser()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.name.startswith(".") or not self.name.strip() or re.search(r"[/\\\x00]", self.name):
+            raise ValueError(f"the name {self.name!r} cannot be a folder's; set name to one without slashes or a leading dot")
+        if "{" in (self.source.url or "") and not (self.series.start and self.series.end):
+            raise ValueError('a url with placeholders needs [series] start and end (a date, or "latest")')
+        return self
+
+
+def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
+    """Read a built-in study, a TOML file or a bare .npz. Overrides, by section, replace its keys unless None."""
+    path = Path(argument)
+    if argument not in studies.names() and not path.is_file():
+        raise InputError(f"{argument} is neither a file nor a built-in study ({', '.join(studies.names())})")
+    table: dict[str, Any] = {"source": {"files": path.name}}
+    if path.suffix.lower() != ".npz":
+        try:
+            table = tomllib.loads(studies.text(argument) if argument in studies.names() else _decode(path))
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            raise InputError(f"{argument} is not a TOML study file: {error}. `dmfm init` writes one") from error
+    if isinstance(version := table.get("format_version"), int):
+        check_version(path, version, FORMAT_VERSION)
+    for section, keys in overrides.items():
+        if isinstance(given := table.setdefault(section, {}), dict):
+            given.update({key: value for key, value in keys.items() if value is not None})
+    try:
+        study = Study.model_validate({"name": path.stem, **table})
+    except ValidationError as error:
+        raise InputError(f"{argument}: {_explain(error)}") from None
+    study._argument = argument
+    return study
+
+
+def _decode(path: Path) -> str:
+    content = path.read_bytes()
+    # Windows PowerShell's > writes UTF-16.
+    return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+
+
+def _explain(error: ValidationError) -> str:
+    """The first mistake, with each form that its key could have taken."""
+    details = error.errors(include_url=False)
+    section, key = [*details[0]["loc"], "", ""][:2]
+    same = [detail for detail in details if detail["loc"][:2] == details[0]["loc"][:2]]
+    place = f"[{section}] {key}".strip() + ": " if section else ""
+    if cause := details[0].get("ctx", {}).get("error"):
+        if isinstance(cause, Exception):
+            return f"{place}{cause}"
+    if details[0]["type"] == "missing" and len(details[0]["loc"]) <= 2:
+        return f"{place}this is required"
+    forms = dict.fromkeys(detail["msg"].replace("Input should be ", "").replace("tuple", "list").lower() for detail in same)
+    got = "" if key == "url" else f"got {details[0]['input']!r}; "
+    hint = "; other names for a column go under [source.aliases]" if key in ("origin", "destination", "count") else ""
+    return f"{place}{got}expected {' or '.join(forms)}{hint}"
