@@ -13,6 +13,7 @@ from uuid import uuid4
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
+import xxhash
 
 from dmfm.errors import InputError
 
@@ -21,6 +22,10 @@ UNFINISHED = ".unfinished-"  # the prefix of whatever is still being written
 
 class DamagedFile(InputError):
     """A file cannot be read. Whatever can be rebuilt is rebuilt."""
+
+
+class NewerFormat(InputError):
+    """A later dmfm wrote a file. It is never read or replaced."""
 
 
 @contextmanager
@@ -48,7 +53,9 @@ def check_version(path: Path, found: object, supported: int) -> None:
     if not isinstance(found, int):
         raise DamagedFile(f"{path} has no valid format_version")
     if found > supported:
-        raise InputError(f"{path} has format version {found}, but this dmfm reads up to {supported}; upgrade dmfm")
+        raise NewerFormat(
+            f"{path} has format version {found}, but this dmfm reads up to {supported}; upgrade dmfm"
+        )
 
 
 def save_json(path: Path, version: int, content: Mapping[str, Any]) -> None:
@@ -113,12 +120,17 @@ def is_current(path: Path, version: int, key: str) -> bool:
 def code_version() -> str:
     """Changes with any edit to the package, so that results are never older than the code."""
     package = Path(__file__).parent
-    return fingerprint([sha256(file) for file in sorted(package.rglob("*")) if file.suffix in (".py", ".html")])
+    return fingerprint(
+        [checksum(file) for file in sorted(package.rglob("*")) if file.suffix in (".py", ".html")]
+    )
 
 
-def sha256(path: Path) -> str:
+def checksum(path: Path, secure: bool = False) -> str:
+    """SHA-256, or for a large file XXH128, since SHA-256 would add a sixth to the time it takes to scan."""
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        if secure or path.stat().st_size <= 32e6:
+            return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
+        return f"xxh128:{hashlib.file_digest(file, xxhash.xxh128).hexdigest()}"  # type: ignore[arg-type]
 
 
 def fingerprint(*parts: object) -> str:

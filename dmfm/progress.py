@@ -11,6 +11,24 @@ log = logging.getLogger("dmfm")
 LINES = 5
 
 
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        message = "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        if sys.stderr.isatty():
+            from tqdm import tqdm
+
+            tqdm.write(message, sys.stderr)  # above any bar
+        else:
+            print(message, file=sys.stderr, flush=True)
+
+
+def log_to_stderr() -> None:
+    if not any(isinstance(handler, _Stderr) for handler in log.handlers):
+        log.addHandler(_Stderr())
+        log.setLevel(logging.INFO)
+        log.propagate = False
+
+
 def megabytes(size: float) -> str:
     return f"{size / 1e9:.2f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
 
@@ -20,9 +38,8 @@ def progress(label: str, total: int, unit: str) -> Iterator[Callable[[int], obje
     """Yield a function, safe in any thread, that adds to the amount done. The unit "B" is bytes."""
     if total and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         from tqdm import tqdm
-        from tqdm.contrib.logging import logging_redirect_tqdm
 
-        with tqdm(desc=label, total=total, unit=unit, unit_scale=unit == "B") as bar, logging_redirect_tqdm([log]):
+        with tqdm(desc=label, total=total, unit=unit, unit_scale=unit == "B") as bar:
             yield bar.update
         return
     done, shown, lock = 0, 0, Lock()
@@ -33,7 +50,9 @@ def progress(label: str, total: int, unit: str) -> Iterator[Callable[[int], obje
             done += amount
             if total and (step := min(done * LINES // total, LINES)) > shown:
                 shown = step
-                counts = f"{megabytes(done)} of {megabytes(total)}" if unit == "B" else f"{done} of {total} {unit}"
+                counts = (
+                    f"{megabytes(done)} of {megabytes(total)}" if unit == "B" else f"{done} of {total} {unit}"
+                )
                 log.info("%s: %s", label, counts)
 
     yield advance

@@ -52,15 +52,21 @@ def series_from_arrays(arrays: dict[str, np.ndarray], header: dict[str, Any], na
         raise InputError(f"{name} holds {', '.join(arrays) or 'nothing'}; expected an array named values")
     values = arrays["values"]
     if values.ndim != 3 or values.dtype.kind not in "biuf" or values.size == 0:
-        raise InputError(f"{name} has {values.dtype} values of shape {values.shape}; expected numbers of shape (time, origin, destination)")
+        raise InputError(
+            f"{name} has {values.dtype} values of shape {values.shape}; expected numbers of shape (time, origin, destination)"
+        )
     if np.isinf(values).any():
         raise InputError(f"{name} has infinite values; expected numbers, or NaN where they are missing")
     labels = []
     for axis, size in zip(("origins", "destinations"), values.shape[1:]):
         given = arrays.get(axis, np.arange(size))
-        labels.append([str(label).removesuffix(".0" * (given.dtype.kind == "f")) for label in given.astype(str).ravel()])
+        labels.append(
+            [str(label).removesuffix(".0" * (given.dtype.kind == "f")) for label in given.astype(str).ravel()]
+        )
         if len(labels[-1]) != size or len(set(labels[-1])) != size:
-            raise InputError(f"{name} has {len(set(labels[-1]))} distinct {axis} for an axis of length {size}")
+            raise InputError(
+                f"{name} has {len(set(labels[-1]))} distinct {axis} for an axis of length {size}"
+            )
     try:
         times = as_times(arrays["times"], len(values)) if "times" in arrays else None
     except InputError as error:

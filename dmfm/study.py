@@ -29,7 +29,9 @@ FORMAT_VERSION = 1
 Count = Annotated[int, Field(ge=1, strict=True)]
 Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 Labels = Annotated[tuple[Label, ...], Field(min_length=1)]
-Texts = Annotated[tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Texts = Annotated[
+    tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+]
 Day = Annotated[date, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 Operator = Literal["<", "<=", ">", ">=", "=", "!=", "in", "not in"]
 Rule = tuple[str, Operator, float | str | Annotated[tuple[float, ...] | tuple[str, ...], Field(min_length=1)]]
@@ -74,12 +76,19 @@ class Source(Section):
     timeout: Annotated[float, Field(gt=0)] = 30
     simulate: Annotated[int, Field(ge=0, strict=True)] | None = None
 
+    def pinned(self, name: str) -> str | None:
+        return f"sha256:{self.sha256[name].lower()}" if name in self.sha256 else None
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if bool(self.files) == bool(self.url):
             raise ValueError("expected either files or url")
-        ready_array = all(place.partition("?")[0].endswith(".npz") for place in self.files or [self.url or ""])
-        if not ready_array and (absent := [k for k in ("time", "origin", "destination") if not getattr(self, k)]):
+        ready_array = all(
+            place.partition("?")[0].endswith(".npz") for place in self.files or [self.url or ""]
+        )
+        if not ready_array and (
+            absent := [k for k in ("time", "origin", "destination") if not getattr(self, k)]
+        ):
             raise ValueError(f"name the column for {' and '.join(absent)}")
         for placeholder in re.findall(r"\{(.*?)\}", self.url or ""):
             require_choice("placeholder in url", placeholder, ("year", "month", "day"))
@@ -92,7 +101,9 @@ class Source(Section):
             raise ValueError(f"unknown encoding {self.encoding!r}") from None
         for column, operator, value in self.drop:
             if isinstance(value, tuple) != operator.endswith("in"):
-                raise ValueError(f"the drop rule for {column!r}: 'in' and 'not in' take a list, others one value")
+                raise ValueError(
+                    f"the drop rule for {column!r}: 'in' and 'not in' take a list, others one value"
+                )
         return self
 
 
@@ -167,7 +178,7 @@ class BacktestSettings(Section):
 
 class ForecastSettings(Section):
     horizon: Count | None = None
-    method: str = "DMFMX"
+    method: str | None = None
 
 
 class ReportSettings(Section):
@@ -205,7 +216,9 @@ class Study(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.name.startswith(".") or not self.name.strip() or re.search(r"[/\\\x00]", self.name):
-            raise ValueError(f"the name {self.name!r} cannot be a folder's; set name to one without slashes or a leading dot")
+            raise ValueError(
+                f"the name {self.name!r} cannot be a folder's; set name to one without slashes or a leading dot"
+            )
         if "{" in (self.source.url or "") and not (self.series.start and self.series.end):
             raise ValueError('a url with placeholders needs [series] start and end (a date, or "latest")')
         return self
@@ -221,7 +234,9 @@ def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
         try:
             table = tomllib.loads(studies.text(argument) if argument in studies.names() else _decode(path))
         except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-            raise InputError(f"{argument} is not a TOML study file: {error}. `dmfm init` writes one") from error
+            raise InputError(
+                f"{argument} is not a TOML study file: {error}. `dmfm init` writes one"
+            ) from error
     if isinstance(version := table.get("format_version"), int):
         check_version(path, version, FORMAT_VERSION)
     for section, keys in overrides.items():
@@ -252,7 +267,13 @@ def _explain(error: ValidationError) -> str:
             return f"{place}{cause}"
     if details[0]["type"] == "missing" and len(details[0]["loc"]) <= 2:
         return f"{place}this is required"
-    forms = dict.fromkeys(detail["msg"].replace("Input should be ", "").replace("tuple", "list").lower() for detail in same)
+    forms = dict.fromkeys(
+        detail["msg"].replace("Input should be ", "").replace("tuple", "list").lower() for detail in same
+    )
     got = "" if key == "url" else f"got {details[0]['input']!r}; "
-    hint = "; other names for a column go under [source.aliases]" if key in ("origin", "destination", "count") else ""
+    hint = (
+        "; other names for a column go under [source.aliases]"
+        if key in ("origin", "destination", "count")
+        else ""
+    )
     return f"{place}{got}expected {' or '.join(forms)}{hint}"

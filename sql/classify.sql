@@ -1,20 +1,21 @@
--- Give each row the first reason that drops it, or 0 to keep it. The numbers index REASONS in tally.py, and the
--- study's own rules follow them.
+-- Give each row in the study's hours the first reason that drops it, or 0 to keep it. The numbers index
+-- REASONS in tally.py, and the study's own rules follow them.
 SELECT
     *,
     CASE
         WHEN malformed IS NOT NULL THEN 1
         WHEN origin IS NULL OR destination IS NULL THEN 2
         WHEN "time" IS NULL THEN 3
-        WHEN micros IS NULL OR micros NOT BETWEEN $earliest AND $latest THEN 4
-        WHEN micros NOT BETWEEN $first AND $last THEN 5
+        WHEN micros IS NULL OR micros NOT BETWEEN {earliest} AND {latest} THEN 4
+        WHEN micros NOT BETWEEN {first} AND {last} THEN 5
         {rules}
         WHEN {blank_count} THEN 6
         WHEN {bad_count} THEN 7
-        WHEN (micros - $earliest) % 86400000000 NOT BETWEEN $opens AND $closes THEN 8
         ELSE 0
     END::UTINYINT AS reason
 FROM (
     SELECT source.*, epoch_us({local_time}) AS micros {numbers}
     FROM ({rows}) AS source {joins}
 )
+-- The hours go first because they drop most rows. A row with no usable time stays, to be counted above.
+WHERE coalesce((micros - {earliest}) % 86400000000 BETWEEN {opens} AND {closes}, true)

@@ -25,7 +25,9 @@ def estimate_state_space(transition: Array, y: Array) -> StateSpace:
     g0, g1 = _residual_autocovariances(transition, y)
     noise = clip_psd(_noise_covariance(transition, g1))
     innovation = clip_psd(g0 - noise - transition @ noise @ transition.T)
-    return state_space(transition, innovation + INNOVATION_FLOOR * g0.trace() / len(g0) * np.eye(len(g0)), noise)
+    return state_space(
+        transition, innovation + INNOVATION_FLOOR * g0.trace() / len(g0) * np.eye(len(g0)), noise
+    )
 
 
 def signal_to_noise(transition: Array, y: Array) -> float:

@@ -22,7 +22,11 @@ def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
         part = decay[: len(rows), :, : len(rows) + 1]
         shares = np.dstack([part[..., :1] * np.diag(total), part[..., 1:] * weights[start : start + CHUNK]])
         totals = shares.sum(axis=2, keepdims=True)
-        np.matmul((shares / totals).reshape(-1, shares.shape[2]), np.vstack([means[start], rows]), out=out.reshape(-1, x.shape[1]))
+        np.matmul(
+            (shares / totals).reshape(-1, shares.shape[2]),
+            np.vstack([means[start], rows]),
+            out=out.reshape(-1, x.shape[1]),
+        )
         total = totals[-1, :, 0]
     return means
 

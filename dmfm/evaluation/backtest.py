@@ -18,11 +18,12 @@ from dmfm.estimation.ranks import select_ranks
 from dmfm.estimation.trend import ALPHA, detrend
 from dmfm.evaluation.result import Backtest
 from dmfm.evaluation.rolling import Block, is_built_in, roll
-from dmfm.models.counts import History
+from dmfm.models.counts import CountModel, History
 from dmfm.models.dmfmx import DMFMX
 from dmfm.models.linear import DMFM
 from dmfm.models.methods import DEFAULT_RANK, METHODS, PAPER_METHODS, method
 from dmfm.parallel import Mapper, on_processes, on_threads, one_blas_thread
+from dmfm.progress import progress
 from dmfm.series import default_last
 
 BLOCK = 25  # origins between fresh fits
@@ -85,16 +86,23 @@ def backtest(
 
 
 def run_backtest(
-    history: History, settings: Settings, mapper: Mapper | None = None, *, to_the_end: bool = False
+    history: History,
+    settings: Settings,
+    mapper: Mapper | None = None,
+    *,
+    to_the_end: bool = False,
+    label: str = "Backtest",
 ) -> Backtest:
     """With `to_the_end` there is one more origin, which has seen everything and forecasts the future."""
     y, horizon = history.values, settings.horizon
     last = settings.last or default_last(len(y))
     require_length(len(y), last + LEAST_HISTORY, f"a backtest of the last {last}")
-    if horizon > last:
+    if horizon > last and not to_the_end:
         raise InputError(f"the horizon is {horizon}, beyond the {last} periods tested; raise `last`")
     origins = range(len(y) - last, len(y) + to_the_end)
-    warm_up = range(origins.start - warm_up_length(min(origins.start, settings.window or len(y)), horizon), origins.start)
+    warm_up = range(
+        origins.start - warm_up_length(min(origins.start, settings.window or len(y)), horizon), origins.start
+    )
     require_memory(2 * y.size, "detrending the series")
     x, trend = detrend(y, settings.alpha)
     levels = trend[warm_up.start - 1 : origins.stop - 1].copy()
@@ -125,8 +133,9 @@ def run_backtest(
     ]
     mapper = mapper or _local_mapper(list(models.values()), y[0].size)
     warm_ups, unconverged = {}, dict.fromkeys(models, 0)
-    with one_blas_thread():
+    with one_blas_thread(), progress(label, len(origins), "origins") as advance:
         for span, tracks in zip(spans, mapper(roll, blocks)):
+            advance(len(span))
             for name, track in tracks.items():
                 if track.failure:
                     failures.setdefault(name, track.failure)
@@ -136,6 +145,12 @@ def run_backtest(
                 if track.warm_up:
                     warm_ups[name] = np.array(track.warm_up)
     notes = {name: f"{n} of its fits reached the iteration limit" for name, n in unconverged.items() if n}
+    if history.times is None:
+        notes |= {
+            name: "no seasons, as the series has no times"
+            for name, m in models.items()
+            if isinstance(m, CountModel)
+        }
     return Backtest(
         methods=tuple(models),
         forecasts={name: paths for name, paths in forecasts.items() if name not in failures},

@@ -46,7 +46,9 @@ class Backtest:
             for (name, loss), p_value in zip(losses.items(), confidence_set(np.array([*losses.values()]).T)):
                 rows[name]["mcs_pvalue"] = p_value
                 if BENCHMARK in losses:
-                    rows[name]["dm_statistic"], rows[name]["dm_pvalue"] = diebold_mariano(loss, losses[BENCHMARK])
+                    rows[name]["dm_statistic"], rows[name]["dm_pvalue"] = diebold_mariano(
+                        loss, losses[BENCHMARK]
+                    )
         columns = ["rmse", "rmse_counts", "mae", "dm_statistic", "dm_pvalue", "mcs_pvalue"]
         columns += [f"coverage_{level}" for level in LEVELS]
         columns += [f"rmse_counts_h{step + 1}" for step in range(1, self.horizon)]
@@ -58,7 +60,9 @@ class Backtest:
     def losses(self) -> dict[str, Array]:
         """Each method's one-step mean squared error in each test period; NaN where all is missing."""
         counted = self._counted()
-        return {name: self._errors(name, 0, 2) / np.where(counted, counted, np.nan) for name in self.forecasts}
+        return {
+            name: self._errors(name, 0, 2) / np.where(counted, counted, np.nan) for name in self.forecasts
+        }
 
     @property
     def horizon(self) -> int:
@@ -117,4 +121,6 @@ def load_backtest(path: Path) -> Backtest:
         for kind in ("forecasts", "warm_up")
     )
     ranks, alpha = tuple(header["ranks"]), float(arrays["alpha"])
-    return Backtest(methods, forecasts, header["notes"], ranks, alpha, arrays["actual"], arrays["before"], warm_ups)
+    return Backtest(
+        methods, forecasts, header["notes"], ranks, alpha, arrays["actual"], arrays["before"], warm_ups
+    )

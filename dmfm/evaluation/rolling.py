@@ -32,6 +32,10 @@ class Block:
     refit_every: int
     alpha: float
 
+    @property
+    def name(self) -> str:
+        return f"origins {self.origins[0]} to {self.origins[-1]}"
+
 
 @dataclass
 class Track:

@@ -9,7 +9,9 @@ import numpy as np
 
 from dmfm.ingest.recipe import Span
 
-_PARTS = re.compile(r"(?:(\w+://)(?:[^?#]*@|.*:.*@(?=[\w.-]+(?::\d+)?(?:/|$)))?([^/?#]*))?([^?#]*)(.*)", re.DOTALL)
+_PARTS = re.compile(
+    r"(?:(\w+://)(?:[^?#]*@|.*:.*@(?=[\w.-]+(?::\d+)?(?:/|$)))?([^/?#]*))?([^?#]*)(.*)", re.DOTALL
+)
 
 
 class Address(NamedTuple):

@@ -19,7 +19,16 @@ from dmfm.errors import InputError
 from dmfm.ingest import values
 from dmfm.ingest.arrays import tally_array
 from dmfm.ingest.tables import Opener, Table
-from dmfm.ingest.tally import BLANK_PLACE, EARLIEST, LATEST, REASONS, FileTally, TableTally, Tally
+from dmfm.ingest.tally import (
+    BLANK_PLACE,
+    EARLIEST,
+    LATEST,
+    OUTSIDE_HOURS,
+    REASONS,
+    FileTally,
+    TableTally,
+    Tally,
+)
 from dmfm.ingest.recipe import Recipe
 from dmfm.sql import query
 from dmfm.study import Rule
@@ -82,11 +91,13 @@ class _Reader:
             "path": glob.escape(str(table.path.absolute())),
             "pattern": values.TIME_PATTERN,
             "format": self.source.time_format,
+        }
+        self.bounds = {
             "earliest": _micros(EARLIEST),
             "latest": _micros(LATEST) - 1,
             "first": _micros(recipe.clip[0]),
             "last": _micros(recipe.clip[1]) - 1,
-            "opens": recipe.hours[0] * HOUR,
+            "opens": recipe.hours[0] * HOUR or -24 * HOUR,  # the remainder is negative before EARLIEST
             "closes": recipe.hours[1] * HOUR - 1,
             "step": recipe.step * HOUR,
         }
@@ -99,6 +110,7 @@ class _Reader:
         self.typed_time = len(self.source.time) == 1 and (
             pa.types.is_timestamp(self.time_type) or pa.types.is_date(self.time_type)
         )
+        self.read = pq.read_metadata(table.path).num_rows
         self.rows = self.select()
         self.dates = _Lookup({}, {})
         if not self.typed_time:
@@ -109,9 +121,9 @@ class _Reader:
             if not self.is_number(column)
         }
 
-    def run(self, sql: str, **more: Any) -> duckdb.DuckDBPyConnection:
+    def run(self, sql: str, **more: Any) -> duckdb.DuckDBPyRelation:
         known = self.parameters | more
-        return self.connection.execute(sql, {name: known[name] for name in re.findall(r"\$(\w+)", sql)})
+        return self.connection.sql(sql, params={name: known[name] for name in re.findall(r"\$(\w+)", sql)})
 
     def type_of(self, column: str) -> pa.DataType:
         return self.table.schema.types[self.table.positions[column]]
@@ -170,7 +182,11 @@ class _Reader:
         source = self.source
         if self.typed_time:
             written = getattr(self.time_type, "tz", None)
-            if written and not source.timezone and (fixed := values.parse_clocks([f"0{written}"])[0][1]) is not None:
+            if (
+                written
+                and not source.timezone
+                and (fixed := values.parse_clocks([f"0{written}"])[0][1]) is not None
+            ):
                 return f'make_timestamp(epoch_us("time") + {fixed * 60_000_000})'
             self.parameters["zone"] = source.timezone or written
             return 'timezone($zone, "time"::TIMESTAMPTZ)' if written else '"time"::TIMESTAMP'
@@ -192,7 +208,10 @@ class _Reader:
         if not self.typed_time:
             days = [found.get(order) for found in self.dates.parsed.values()]
             self.register("dates", list(self.dates.parsed), value=pa.array(days, pa.date32()))
-            joins += ["LEFT JOIN dates ON dates.text = date_text", "LEFT JOIN clocks ON clocks.text = clock_text"]
+            joins += [
+                "LEFT JOIN dates ON dates.text = date_text",
+                "LEFT JOIN clocks ON clocks.text = clock_text",
+            ]
         for alias in self.numeric:
             if lookup := self.numbers.get(alias):
                 found = pa.array([found.get(mark) for found in lookup.parsed.values()], pa.float64())
@@ -215,13 +234,16 @@ class _Reader:
         counted = "amount" in self.numeric
         return query(
             "classify",
+            **self.bounds,
             rows=self.rows,
             joins=" ".join(joins),
             local_time=self.local_time(),
             numbers="".join(numbers),
             rules="\n".join(rules),
             blank_count="amount IS NULL OR isnan(amount_value)" if counted else "false",
-            bad_count="amount_value IS NULL OR amount_value < 0 OR isinf(amount_value)" if counted else "false",
+            bad_count="amount_value IS NULL OR amount_value < 0 OR isinf(amount_value)"
+            if counted
+            else "false",
         ), reasons
 
     def tally(self) -> TableTally:
@@ -232,23 +254,28 @@ class _Reader:
         rows = {text: count for lookup in self.numbers.values() for text, count in lookup.rows.items()}
         marks = values.weigh(parsed, rows, [source.decimal] if source.decimal else values.MARKS)
         marks = replace(marks, custom=values.customary_mark(self.table.delimiter, marks, rows))
-        readings = {order + mark: self.reading(order, mark) for order, mark in product(dates.readings, marks.readings)}
-        read = pq.read_metadata(self.table.path).num_rows
-        return TableTally(self.table.name, read, readings, dates, marks)
+        readings = {
+            order + mark: self.reading(order, mark) for order, mark in product(dates.readings, marks.readings)
+        }
+        return TableTally(self.table.name, self.read, readings, dates, marks)
 
     def reading(self, order: str, mark: str) -> Tally:
         classified, reasons = self.classify(order, mark)
         total = "kahan_sum(amount_value) FILTER (reason = 0)" if self.source.count else "count(*)"
-        groups = self.run(query("tally", classified=classified, total=total)).to_arrow_table()
+        groups = self.run(query("tally", classified=classified, total=total, **self.bounds)).to_arrow_table()
         reason, rows = groups["reason"].to_numpy(), groups["rows"].to_numpy()
-        dropped, examples = Counter[str](), {}
+        dropped, examples = Counter({OUTSIDE_HOURS: self.read - int(rows.sum())}), {}
         for code, count in zip(reason[reason > 0].tolist(), rows[reason > 0].tolist()):
             name, column = reasons[code]
             dropped[name] += count
             if column:
-                examples[name] = self.run(query("example", classified=classified, column=column), reason=code).fetchall()[0][0][:200]
+                examples[name] = self.run(
+                    query("example", classified=classified, column=column), reason=code
+                ).fetchall()[0][0][:200]
         groups = groups.filter(reason == 0)
-        (origins, origin), (destinations, destination) = (_encode(groups[axis]) for axis in ("origin", "destination"))
+        (origins, origin), (destinations, destination) = (
+            _encode(groups[axis]) for axis in ("origin", "destination")
+        )
         hour, total_, rows = (groups[name].to_numpy() for name in ("period", "total", "rows"))
         named = (origin >= 0) & (destination >= 0)
         dropped[BLANK_PLACE] += int(rows[~named].sum())
@@ -261,7 +288,9 @@ def _encode(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
     encoded = column.combine_chunks().dictionary_encode()
     raw = encoded.dictionary
     if pa.types.is_floating(raw.type):
-        cleaned = values.clean_labels(np.format_float_positional(number, trim="-") for number in raw.to_numpy())
+        cleaned = values.clean_labels(
+            np.format_float_positional(number, trim="-") for number in raw.to_numpy()
+        )
     else:
         cleaned = values.clean_labels(raw.to_pylist())
     index = {label: i for i, label in enumerate(sorted(set(cleaned) - {""}))}

@@ -8,7 +8,7 @@ from dmfm.calendar import hour
 from dmfm.errors import InputError
 from dmfm.files import load_arrays
 from dmfm.ingest.recipe import Recipe
-from dmfm.ingest.tally import EARLIEST, REASONS, FileTally, TableTally, Tally
+from dmfm.ingest.tally import EARLIEST, OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
 from dmfm.ingest.values import MARKS, ORDERS, Evidence
 from dmfm.series import FORMAT_VERSION, series_from_arrays
 
@@ -20,7 +20,9 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
     if layout.key not in arrays:
         raise InputError(f"{name} holds {', '.join(arrays)}, not {layout.key}; set key in [source.array]")
     if sorted(layout.axes) != sorted(AXES) or arrays[layout.key].ndim != 3:
-        raise InputError(f"{name} has shape {arrays[layout.key].shape} and the axes {list(layout.axes)}; expected one each of {', '.join(AXES)}")
+        raise InputError(
+            f"{name} has shape {arrays[layout.key].shape} and the axes {list(layout.axes)}; expected one each of {', '.join(AXES)}"
+        )
     arrays["values"] = arrays[layout.key].transpose([layout.axes.index(axis) for axis in AXES])  # type: ignore[arg-type]
     if layout.places:
         arrays["origins"] = arrays["destinations"] = np.array(layout.places)
@@ -34,7 +36,7 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
     period, origin, destination = np.nonzero(series.values)
     in_clip = ((times >= recipe.clip[0]) & (times < recipe.clip[1]))[period]
     in_hours = ((hour(times) >= recipe.hours[0]) & (hour(times) < recipe.hours[1]))[period]
-    counts = {REASONS[5]: int(np.sum(~in_clip)), REASONS[8]: int(np.sum(in_clip & ~in_hours))}
+    counts = {OUTSIDE_HOURS: int(np.sum(~in_hours)), OUTSIDE_FILE: int(np.sum(in_hours & ~in_clip))}
     cells = tuple(index[in_clip & in_hours] for index in (period, origin, destination))
     hours = (times.astype("M8[h]") - EARLIEST).astype(int) // recipe.step * recipe.step
     tally = Tally(

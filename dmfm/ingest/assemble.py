@@ -29,14 +29,18 @@ class Tallies:
         dates, numbers = {}, {}
         for path in paths:
             stored = load_tally(path)
-            self.warnings += [f"{name} has none of the study's columns and was passed over" for name in stored.skipped]
+            self.warnings += [
+                f"{name} has none of the study's columns and was passed over" for name in stored.skipped
+            ]
             for table in stored.tables:
                 dates[table.name], numbers[table.name] = table.dates, table.numbers
                 self.read += table.rows
         self.orders, self.marks = settle("dates", dates), settle("numbers", numbers)
         for name, evidence in numbers.items():
             if evidence.doubt and evidence.custom and all(len(e.options) > 1 for e in numbers.values()):
-                self.warnings.append(f"{name}: {evidence.doubt!r} was read with {self.marks[name]!r} as the decimal mark; set decimal to confirm or change that")
+                self.warnings.append(
+                    f"{name}: {evidence.doubt!r} was read with {self.marks[name]!r} as the decimal mark; set decimal to confirm or change that"
+                )
 
     def __iter__(self) -> Iterator[tuple[str, Tally]]:
         for path in self.paths:
@@ -73,7 +77,9 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
         period = periods[tally.hour - hours[0]]
         amounts = np.nan_to_num(tally.total) * ((period >= 0) & (period < max(training, 1)))
         leaving.update(dict(zip(tally.origins, np.bincount(tally.origin, amounts, len(tally.origins)))))
-        arriving.update(dict(zip(tally.destinations, np.bincount(tally.destination, amounts, len(tally.destinations)))))
+        arriving.update(
+            dict(zip(tally.destinations, np.bincount(tally.destination, amounts, len(tally.destinations))))
+        )
     origins, destinations = choose_places(settings, leaving, arriving)
     _check_size(study, times, stamps, (len(times), len(origins), len(destinations)))
 
@@ -100,7 +106,9 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
     has_rows = np.isin(np.arange(len(times)), period_of)
     empty = calendar.format(times[~has_rows & ~np.isnan(values).all(axis=(1, 2))])
     if empty:
-        warnings.append(f"{len(empty):,} periods have no rows and count as zero: {_some(empty)}; if they are gaps, list them under missing in [series]")
+        warnings.append(
+            f"{len(empty):,} periods have no rows and count as zero: {_some(empty)}; if they are gaps, list them under missing in [series]"
+        )
     incomplete = _incomplete_end(values, times, calendar, stamps[period_of >= 0])
     if incomplete:
         warnings.append(f"the last period, {incomplete}, looks incomplete; set end to leave it out")
@@ -134,15 +142,23 @@ def _check_unreadable(unreadable: list[dict], read: int, limit: float) -> list[s
     count, worst = sum(item["rows"] for item in unreadable), max(unreadable, key=lambda item: item["rows"])
     summary = f"{count:,} of {read:,} rows cannot be read, such as {worst['example']!r} in {worst['file']} ({worst['reason']})"
     if count > limit * read:
-        raise InputError(f"{summary}. That is above the limit of {100 * limit:g}%: mend the file, or set time_format, decimal or max_unreadable in [source]")
+        raise InputError(
+            f"{summary}. That is above the limit of {100 * limit:g}%: mend the file, or set time_format, decimal or max_unreadable in [source]"
+        )
     return [summary]
 
 
 def _require_rows(kept: int, tallies: Tallies, dropped: Counter[str], hint: str = "") -> None:
     if not kept:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in (+dropped).most_common())
-        cause = f"all {tallies.read:,} rows were dropped: {reasons}" if tallies.read else "there are no rows below the header"
-        raise InputError(f"{_some(list(tallies.orders))}: {cause}; {hint or 'check the study against the files'}")
+        cause = (
+            f"all {tallies.read:,} rows were dropped: {reasons}"
+            if tallies.read
+            else "there are no rows below the header"
+        )
+        raise InputError(
+            f"{_some(list(tallies.orders))}: {cause}; {hint or 'check the study against the files'}"
+        )
 
 
 def _check_size(study: Study, times: Times, stamps: Times, shape: tuple[int, int, int]) -> None:
@@ -156,10 +172,20 @@ def _check_size(study: Study, times: Times, stamps: Times, shape: tuple[int, int
     inside = stamps[(stamps >= times[0]) & (stamps <= times[-1])] if len(times) else stamps[:0]
     jump = np.diff(inside).max() if len(inside) > 1 else 0 * DAY
     if not (settings.start and isinstance(settings.end, date)) and jump > 3650 * DAY:
-        raise InputError(f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are strays; set start and end in [series]")
+        raise InputError(
+            f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are strays; set start and end in [series]"
+        )
 
 
-def _mark(values: np.ndarray, gap: Gap, times: Times, calendar: Calendar, origins: list[str], destinations: list[str], seen: set[str]) -> None:
+def _mark(
+    values: np.ndarray,
+    gap: Gap,
+    times: Times,
+    calendar: Calendar,
+    origins: list[str],
+    destinations: list[str],
+    seen: set[str],
+) -> None:
     """A period is missing if any part of it is."""
     if unknown := set(gap.places or ()) - seen - {*origins, *destinations}:
         raise InputError(f"missing in [series] names {_some(sorted(unknown))}, which the files do not have")

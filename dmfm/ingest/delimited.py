@@ -43,16 +43,23 @@ def _encoding(path: Path, stated: str | None) -> tuple[str, str]:
     return "utf-8-sig", "dmfm-cp1252"
 
 
-def split_header(path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None) -> tuple[list[str], str]:
+def split_header(
+    path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None
+) -> tuple[list[str], str]:
     """Find the header and the delimiter, and copy the lines below the header to `body` as UTF-8."""
     codec, errors = _encoding(path, encoding)
     try:
-        with path.open(encoding=codec, errors=errors) as text, body.open("w", encoding="utf-8", newline="") as out:
+        with (
+            path.open(encoding=codec, errors=errors) as text,
+            body.open("w", encoding="utf-8", newline="") as out,
+        ):
             lines = list(islice(text, HEADER_WITHIN))
             if not "".join(lines).strip():
                 raise InputError(f"{name} is empty: it has not even a header")
             if "\0" in lines[0] or re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
-                raise InputError(f"{name} is not a table; dmfm reads Parquet, CSV, TSV, xlsx, npz, gzip and zip")
+                raise InputError(
+                    f"{name} is not a table; dmfm reads Parquet, CSV, TSV, xlsx, npz, gzip and zip"
+                )
             candidates = []
             for delimiter in DELIMITERS:
                 records = [_record(lines[start:], delimiter) for start in range(len(lines))]
@@ -75,7 +82,9 @@ def _record(lines: Sequence[str], delimiter: str) -> tuple[list[str], int]:
         return [], 1
 
 
-def read_body(body: Path, name: str, width: int, delimiter: str) -> Iterator[pa.RecordBatch | list[list[str]]]:
+def read_body(
+    body: Path, name: str, width: int, delimiter: str
+) -> Iterator[pa.RecordBatch | list[list[str]]]:
     """Batches of rows with `width` fields, and lists of the rows with more or fewer."""
     ragged: list[str] = []
 
@@ -94,7 +103,9 @@ def read_body(body: Path, name: str, width: int, delimiter: str) -> Iterator[pa.
         with arrow_csv.open_csv(
             body,
             arrow_csv.ReadOptions(use_threads=False, block_size=2**22, column_names=names),
-            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, invalid_row_handler=set_aside),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, invalid_row_handler=set_aside
+            ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         ) as reader:
             for batch in reader:
@@ -106,7 +117,9 @@ def read_body(body: Path, name: str, width: int, delimiter: str) -> Iterator[pa.
                 yield split_ragged()
     except pa.ArrowInvalid as error:
         if "Empty CSV" not in str(error):
-            raise InputError(f"{name} cannot be split into rows; look for a quote that is never closed") from error
+            raise InputError(
+                f"{name} cannot be split into rows; look for a quote that is never closed"
+            ) from error
     yield split_ragged()
 
 
@@ -116,4 +129,6 @@ def _refuse_swallowed_rows(texts: Sequence[str], name: str, width: int, delimite
         first, *others = text.split("\n")
         for line in others:
             if line.count(delimiter) >= width - 1 and re.search(r"\d+[-/.]\d+[-/.]\d+|\d{4}-\d\d", line):
-                raise InputError(f"{name} has a quote that is never closed, at {first[:80]!r}; close or remove it")
+                raise InputError(
+                    f"{name} has a quote that is never closed, at {first[:80]!r}; close or remove it"
+                )

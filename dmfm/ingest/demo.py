@@ -25,7 +25,9 @@ def write_trips(folder: Path, addresses: Sequence[Address], seed: int) -> None:
     if not spans:
         raise InputError("simulate needs a url with {year} and {month}")
     key, receipt = fingerprint(addresses, seed), folder / "simulated.json"
-    if load_json(receipt, FORMAT_VERSION).get("key") == key and all((folder / a.name).exists() for a in addresses):
+    if load_json(receipt, FORMAT_VERSION).get("key") == key and all(
+        (folder / a.name).exists() for a in addresses
+    ):
         return
     receipt.unlink(missing_ok=True)
     days = np.arange(spans[0][0], spans[-1][1], 24).astype("M8[s]")
@@ -44,8 +46,12 @@ def write_trips(folder: Path, addresses: Sequence[Address], seed: int) -> None:
 
 
 def _trips(counts: np.ndarray, days: np.ndarray, rng: np.random.Generator) -> pa.Table:
-    day, origin, destination = np.unravel_index(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape)
-    seconds = 3600 * rng.choice(list(HOURS), len(day), p=list(HOURS.values())) + rng.integers(3600, size=len(day))
+    day, origin, destination = np.unravel_index(
+        np.repeat(np.arange(counts.size), counts.ravel()), counts.shape
+    )
+    seconds = 3600 * rng.choice(list(HOURS), len(day), p=list(HOURS.values())) + rng.integers(
+        3600, size=len(day)
+    )
     # The dirt is extra rows, 20 of each kind: reversals, stray years and unknown zones.
     rows = np.concatenate([np.arange(len(day)), rng.integers(len(day), size=60)])
     kind = np.repeat([0, 1, 2, 3], [len(day), 20, 20, 20])

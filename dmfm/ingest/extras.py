@@ -43,7 +43,11 @@ def read_names(study: Study) -> dict[str, str]:
         return names
     (ids, labels), _ = _read(study, names, study.series.name_columns)
     latest = dict(zip(ids, labels))
-    return {place: name.strip() for place, name in zip(values.clean_labels(latest), latest.values()) if name.strip()}
+    return {
+        place: name.strip()
+        for place, name in zip(values.clean_labels(latest), latest.values())
+        if name.strip()
+    }
 
 
 def read_regressors(study: Study, times: Times, calendar: Calendar) -> np.ndarray | None:
@@ -53,7 +57,9 @@ def read_regressors(study: Study, times: Times, calendar: Calendar) -> np.ndarra
     file = settings.file
     (stamps, *columns), delimiter = _read(study, file, (settings.time, *settings.columns))
     filled = [index for index, row in enumerate(zip(stamps, *columns)) if "".join(row).strip()]
-    written = pc.extract_regex(pa.array([stamps[i].strip() for i in filled], pa.string()), values.TIME_PATTERN)
+    written = pc.extract_regex(
+        pa.array([stamps[i].strip() for i in filled], pa.string()), values.TIME_PATTERN
+    )
     orders = [values.format_order(settings.time_format)] if settings.time_format else values.ORDERS
     days = np.array(_parse(written.field(0).to_pylist(), "dates", orders, file, None), "M8[s]")
     marks = [settings.decimal] if settings.decimal else values.MARKS
@@ -63,7 +69,9 @@ def read_regressors(study: Study, times: Times, calendar: Calendar) -> np.ndarra
     table = np.full((len(times), len(columns)), np.nan)
     for out, column in zip(table.T, np.reshape(numbers, (len(columns), -1))):
         known = np.isfinite(column)
-        sums, counts = (np.bincount(index[len(times) :][known], w, len(periods)) for w in (column[known], None))
+        sums, counts = (
+            np.bincount(index[len(times) :][known], w, len(periods)) for w in (column[known], None)
+        )
         out[:] = (sums / np.where(counts, counts, np.nan))[index[: len(times)]]
     if np.isnan(table).all():
         raise InputError(f"{file} has no values for the series' dates")

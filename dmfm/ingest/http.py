@@ -1,6 +1,5 @@
 """Downloads that survive a flaky host: they back off, resume, and never join two versions of a file."""
 
-
 import re
 import time
 import zipfile
@@ -123,7 +122,9 @@ class Client:
         headers = {"Accept-Encoding": "identity", **headers}
         return requests.request(method, url, headers=headers, stream=True, timeout=timeout)
 
-    def _persist(self, action: Callable[[], T], url: str, done: Callable[[], int] = int, first_contact: bool = False) -> T:
+    def _persist(
+        self, action: Callable[[], T], url: str, done: Callable[[], int] = int, first_contact: bool = False
+    ) -> T:
         """Retry with doubling waits. An attempt that got further than any before resets the count."""
         failures = 0
         while True:
@@ -143,7 +144,9 @@ class Client:
             wait = max(min(FIRST_WAIT * 2 ** (failures - 1), LONGEST_WAIT), failure.wait)
             if failures > self.retries or wait > LONGEST_WAIT:
                 asked = f", and the host asks for a wait of {wait:.0f} s" if wait > LONGEST_WAIT else ""
-                raise HostError(f"gave up on {redact(url)} after {failures} tries: {failure}{asked}. Run again later; what was fetched is kept")
+                raise HostError(
+                    f"gave up on {redact(url)} after {failures} tries: {failure}{asked}. Run again later; what was fetched is kept"
+                )
             log.warning("%s: %s; trying again in %.0f s", redact(url), failure, wait)
             time.sleep(wait)
 
@@ -166,7 +169,9 @@ def _is_published(reply: requests.Response, url: str) -> bool:
     status = reply.status_code
     if status in (200, 206):
         return True
-    if status in (404, 410) or (status == 403 and b"<Code>AccessDenied" in next(reply.iter_content(4096), b"")):
+    if status in (404, 410) or (
+        status == 403 and b"<Code>AccessDenied" in next(reply.iter_content(4096), b"")
+    ):
         return False
     if status in (403, 408, 429) or status >= 500:
         cause = "the host blocked the request" if status == 403 else "the host is busy or failing"

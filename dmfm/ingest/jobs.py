@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from dmfm.errors import InputError
-from dmfm.files import UNFINISHED, load_json, save_json, sha256
+from dmfm.files import UNFINISHED, checksum, load_json, save_json
 from dmfm.ingest.addresses import is_url, redact
 from dmfm.ingest.aggregate import aggregate
 from dmfm.ingest.recipe import Recipe
@@ -42,29 +42,33 @@ class Outcome(NamedTuple):
 
 
 def fetch_and_aggregate(job: Job) -> Outcome:
-    file, source = job.file, job.recipe.source
+    file, pinned = job.file, job.recipe.source.pinned(job.name)
     with TemporaryDirectory(prefix=UNFINISHED, dir=job.store and job.store.folder) as temporary:
         scratch, version = Path(temporary), file.version
         if is_url(file.location) and job.content is None:
             path = (job.store or Store(scratch)).raw / file.name
-            version, checksum = _fetch(job, path)
+            version, digest = _fetch(job, path)
         else:
             path = Path(file.location)
             if job.content is not None:
                 (path := scratch / "content").write_bytes(job.content)
             try:
-                checksum = sha256(path)
+                digest = checksum(path, secure=bool(pinned))
             except OSError as error:
                 raise InputError(f"{file.location} cannot be opened: {error.strerror}") from error
-        if source.sha256.get(file.name, checksum).lower() != checksum:
+        if pinned not in (None, digest):
             if is_url(file.location):
                 discard(path)
-            raise InputError(f"{redact(file.location)} has SHA-256 {checksum}, not the one pinned in the study")
-        tally = None if checksum == job.tallied else aggregate(path, file.name, job.recipe, scratch, job.threads)
+            raise InputError(
+                f"{redact(file.location)} has the checksum {digest}, not the one pinned in the study"
+            )
+        tally = (
+            None if digest == job.tallied else aggregate(path, file.name, job.recipe, scratch, job.threads)
+        )
         if job.discard and is_url(file.location):
             discard(path)
     record = {"name": file.name, "location": redact(file.location), "address": file.address}
-    record |= {"replaced": file.replaced, "version": version, "sha256": checksum, "recipe": job.recipe.key}
+    record |= {"replaced": file.replaced, "version": version, "checksum": digest, "recipe": job.recipe.key}
     return Outcome(record, tally)
 
 
@@ -99,14 +103,20 @@ def _fetch(job: Job, path: Path) -> tuple[dict[str, Any], str]:
     from dmfm.ingest.http import Client
 
     file, source = job.file, job.recipe.source
-    receipt = load_json(_receipt(path), FORMAT_VERSION)
+    receipt, secure = load_json(_receipt(path), FORMAT_VERSION), file.name in source.sha256
     stored = is_stored(path, file) or (job.offline and receipt and path.exists())
-    if not stored or sha256(path) != receipt["sha256"]:
+    if not stored or checksum(path, secure) != receipt["checksum"]:
         if job.offline:
-            raise InputError(f"{file.name} must be read again, but no sound copy is stored; run without --offline")
+            raise InputError(
+                f"{file.name} must be read again, but no sound copy is stored; run without --offline"
+            )
         if stored:
             log.warning("The stored %s is damaged; fetching it again", file.name)
         version = Client(source.retries, source.timeout).download(file.location, path, job.advance)
-        receipt = {"location": redact(file.location), "version": vars(version), "sha256": sha256(path)}
+        receipt = {
+            "location": redact(file.location),
+            "version": vars(version),
+            "checksum": checksum(path, secure),
+        }
     save_json(_receipt(path), FORMAT_VERSION, receipt | {"stamp": stamp(path)})
-    return receipt["version"], receipt["sha256"]
+    return receipt["version"], receipt["checksum"]

@@ -9,7 +9,9 @@ from dmfm.study import SeriesSettings
 
 def natural(labels: Iterable[str]) -> list[str]:
     """Sorted with 9 before 10."""
-    return sorted(labels, key=lambda label: (re.sub(r"\d+", lambda number: number[0].zfill(20), label), label))
+    return sorted(
+        labels, key=lambda label: (re.sub(r"\d+", lambda number: number[0].zfill(20), label), label)
+    )
 
 
 def choose_places(
@@ -20,7 +22,9 @@ def choose_places(
         return list(settings.places), list(settings.places)
     tops = settings.top if isinstance(settings.top, tuple) else (settings.top, settings.top)
     if not isinstance(settings.top, tuple) and is_one_network(leaving, arriving):
-        leaving = arriving = Counter({label: leaving[label] + arriving[label] for label in {*leaving, *arriving}})
+        leaving = arriving = Counter(
+            {label: leaving[label] + arriving[label] for label in {*leaving, *arriving}}
+        )
     origins, destinations = (
         list(listed or _busiest(traffic, top))
         for listed, traffic, top in zip((settings.origins, settings.destinations), (leaving, arriving), tops)

@@ -12,7 +12,17 @@ from dmfm.study import Source, Study
 Span = tuple[np.datetime64, np.datetime64]  # from, and up to but not including
 
 READER_VERSION = 1  # raise it when a fix changes what a file aggregates to
-NOT_IN_A_TALLY = {"files", "url", "aliases", "clip", "max_unreadable", "max_unpacked_gb", "sha256", "retries", "timeout"}
+NOT_IN_A_TALLY = {
+    "files",
+    "url",
+    "aliases",
+    "clip",
+    "max_unreadable",
+    "max_unpacked_gb",
+    "sha256",
+    "retries",
+    "timeout",
+}
 
 
 @dataclass(frozen=True)
@@ -33,10 +43,18 @@ class Recipe:
     @property
     def columns(self) -> Wanted:
         source = self.source
-        names = [*source.time, source.origin, source.destination, source.count, *(rule[0] for rule in source.drop)]
+        names = [
+            *source.time,
+            source.origin,
+            source.destination,
+            source.count,
+            *(rule[0] for rule in source.drop),
+        ]
         return {name: source.aliases.get(name, ()) for name in names if name}
 
     @property
     def key(self) -> str:
         reading = self.source.model_dump(exclude=NOT_IN_A_TALLY, exclude_defaults=True)
-        return fingerprint(READER_VERSION, reading, self.columns, self.hours, self.step, self.clip, self.array_start)
+        return fingerprint(
+            READER_VERSION, reading, self.columns, self.hours, self.step, self.clip, self.array_start
+        )

@@ -45,7 +45,11 @@ def refresh_tallies(study: Study, store: Store, access: Access, mapper: Mapper =
     load_header(store.series, series_format.FORMAT_VERSION)  # refuse a newer store before touching it
     files, warnings = list_files(study, store, access.source, access.network)
     pending = [job for file in files if (job := _job(study, store, access, file))]
-    downloads = [job.file for job in pending if is_url(job.file.location) and not jobs.is_stored(store.raw / job.name, job.file)]
+    downloads = [
+        job.file
+        for job in pending
+        if is_url(job.file.location) and not jobs.is_stored(store.raw / job.name, job.file)
+    ]
     size = sum(file.version.get("size") or 0 for file in downloads)
     if downloads:
         log.info("Downloading %s in %d file%s", megabytes(size), len(downloads), "s" * (len(downloads) > 1))
@@ -65,23 +69,32 @@ def refresh_tallies(study: Study, store: Store, access: Access, mapper: Mapper =
             if is_url(file.location):
                 jobs.discard(store.raw / file.name)
     records = [store.record(file.name) for file in files]
-    twins = [checksum for checksum, count in Counter(r["sha256"] for r in records).items() if count > 1]
+    twins = [checksum for checksum, count in Counter(r["checksum"] for r in records).items() if count > 1]
     for checksum in twins:
-        names = [record["name"] for record in records if record["sha256"] == checksum]
+        names = [record["name"] for record in records if record["checksum"] == checksum]
         warnings.append(f"{' and '.join(names[:5])} have the same content, and each is counted")
     return Inputs(files, records, warnings)
 
 
 def _job(study: Study, store: Store, access: Access, file: File) -> jobs.Job | None:
     recipe, record, raw = Recipe.of(study, file.span), store.record(file.name), store.raw / file.name
-    pinned = study.source.sha256.get(file.name)
-    current = record.get("recipe") == recipe.key and pinned in (None, record["sha256"]) and _is_sound(store, file)
-    unchanged = jobs.is_same_version(record, file) or (access.network != "check" and record.get("version") == file.version)
+    pinned = study.source.pinned(file.name)
+    current = (
+        record.get("recipe") == recipe.key and pinned in (None, record["checksum"]) and _is_sound(store, file)
+    )
+    unchanged = jobs.is_same_version(record, file) or (
+        access.network != "check" and record.get("version") == file.version
+    )
     same_place = (record.get("address"), record.get("replaced")) == (file.address, file.replaced)
     touched = is_url(file.location) and raw.exists() and not jobs.is_untouched(raw)
-    if current and unchanged and same_place and not (touched and access.network != "never" and access.shared_disk):
+    if (
+        current
+        and unchanged
+        and same_place
+        and not (touched and access.network != "never" and access.shared_disk)
+    ):
         return None
-    tallied = record["sha256"] if current else None
+    tallied = record["checksum"] if current else None
     return jobs.Job(file, recipe, tallied, store, None, access.discard_raw, access.network == "never")
 
 
@@ -117,11 +130,14 @@ def refresh_series(study: Study, store: Store, inputs: Inputs) -> None:
     settings = study.series.model_dump(exclude={"names", "name_columns"})
     ranked_until = None if study.series.places else study.backtest.last
     listed = [
-        {key: record[key] for key in ("name", "location", "sha256", "replaced")} | {"bytes": record["version"]["size"]}
+        {key: record[key] for key in ("name", "location", "checksum", "replaced")}
+        | {"bytes": record["version"]["size"]}
         for record in inputs.records
     ]
     recipes = [record["recipe"] for record in inputs.records]
-    key = fingerprint(code_version(), listed, recipes, settings, ranked_until, study.source.max_unreadable, inputs.warnings)
+    key = fingerprint(
+        code_version(), listed, recipes, settings, ranked_until, study.source.max_unreadable, inputs.warnings
+    )
     if is_current(store.series, series_format.FORMAT_VERSION, key):
         log.info("The series is up to date")
         return

@@ -3,6 +3,7 @@
 import glob
 from dataclasses import dataclass
 from datetime import date
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -47,14 +48,18 @@ def client(study: Study) -> "Client":
     return Client(study.source.retries, study.source.timeout)
 
 
-def list_files(study: Study, store: Store, base: str | None, network: Network) -> tuple[list[File], list[str]]:
+def list_files(
+    study: Study, store: Store, base: str | None, network: Network
+) -> tuple[list[File], list[str]]:
     """The files in order, and any warnings."""
     if base and not is_url(base) and not Path(base).is_dir():
         raise InputError(f"--source {base} is neither a folder nor an http or https address")
     if not study.source.url:
         return _match_patterns(study, base), []
     end = study.series.end
-    addresses = list(expand(study.source.url, study.series.start, end if isinstance(end, date) else date.today()))
+    addresses = list(
+        expand(study.source.url, study.series.start, end if isinstance(end, date) else date.today())
+    )
     if study.source.simulate is not None and not base:
         from dmfm.ingest.demo import write_trips
 
@@ -76,11 +81,25 @@ def list_files(study: Study, store: Store, base: str | None, network: Network) -
     if not files:
         raise finder.refusal(absent) if absent else InputError(f"start {study.series.start} is in the future")
     if absent and absent.span and absent.span[1] + OVERDUE < np.datetime64(date.today()):
-        return files, [f"{absent.name} is overdue and nothing later is published; the source may have stopped or moved"]
+        return files, [
+            f"{absent.name} is overdue and nothing later is published; the source may have stopped or moved"
+        ]
     return files, []
 
 
-def _local(path: Path, name: str, span: Span | None = None, address: str = "", replaced: bool = False) -> File:
+def first_contact(study: Study, data_dir: Path, base: str | None) -> None:
+    """Fail now, not after Prefect has started, if there is no first file or no way to its host."""
+    store = Store(data_dir / study.name)
+    if not study.source.url:
+        list_files(study, store, base, "check")
+    elif study.source.simulate is None and (not base or is_url(base)):
+        for address in islice(expand(study.source.url, study.series.start, date.today()), 1):
+            _Finder(study, store, base, "check").find(address)
+
+
+def _local(
+    path: Path, name: str, span: Span | None = None, address: str = "", replaced: bool = False
+) -> File:
     return File(name, str(path.absolute()), stamp(path), span, address, replaced)
 
 
@@ -93,9 +112,13 @@ def _match_patterns(study: Study, base: str | None) -> list[File]:
         pattern = str(Path(pattern).expanduser())
         names = [pattern] if (root / pattern).is_file() else glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
         # Excel keeps a lock file, named ~$..., beside an open workbook.
-        names = sorted(name for name in names if (root / name).is_file() and not Path(name).name.startswith("~$"))
+        names = sorted(
+            name for name in names if (root / name).is_file() and not Path(name).name.startswith("~$")
+        )
         if not names:
-            raise InputError(f"no file matches {root / pattern}; paths in a study are relative to the study file")
+            raise InputError(
+                f"no file matches {root / pattern}; paths in a study are relative to the study file"
+            )
         for name in names:
             found.setdefault((root / name).resolve(), _local(root / name, name, replaced=bool(base)))
     return list(found.values())
@@ -116,9 +139,9 @@ class _Finder:
         if not is_url(address.url) and not base:
             path = self.study.path(address.url)
             return _local(path, address.name, address.span, own) if path.is_file() else None
-        record, pinned = self.store.record(address.name), self.study.source.sha256.get(address.name)
+        record, pinned = self.store.record(address.name), self.study.source.pinned(address.name)
         trusted = self.network == "never" or (self.network == "if missing" and not base)
-        if record.get("address") == own and (trusted or (pinned and pinned == record["sha256"])):
+        if record.get("address") == own and (trusted or (pinned and pinned == record["checksum"])):
             location, replaced = record["location"], record["replaced"]
             if is_url(location) and not replaced:
                 location = address.url
@@ -146,7 +169,9 @@ class _Finder:
         if self.network == "never" and is_url(where):
             return InputError(f"{address.name} is not stored; run once without --offline")
         if self.store.record(address.name) and is_url(where):
-            return HostError(f"{address.name} is no longer at {where}; correct the url, or use the stored copy with --offline")
+            return HostError(
+                f"{address.name} is no longer at {where}; correct the url, or use the stored copy with --offline"
+            )
         return InputError(
             f"{address.name} is missing from {where}. A missing file is never counted as zeros: "
             "supply it, or change start and end"

@@ -69,7 +69,9 @@ class Opener:
                     yield from self._unpack(packed, name, depth)
             else:
                 self.reserve(path, name)
-                yield from self._related(self._sheets(path, name) if kind == "xlsx" else self._members(path, name, depth), name)
+                yield from self._related(
+                    self._sheets(path, name) if kind == "xlsx" else self._members(path, name, depth), name
+                )
         except (zipfile.BadZipFile, gzip.BadGzipFile, EOFError, zlib.error, pa.ArrowInvalid) as error:
             raise InputError(f"{name} is damaged or cut short ({error}); get a fresh copy") from error
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
@@ -82,7 +84,9 @@ class Opener:
 
     def _check_size(self, size: int, name: str) -> None:
         if size > self.max_unpacked_gb * 1e9:
-            raise InputError(f"{name} unpacks to more than the limit of {self.max_unpacked_gb:g} GB; if that is right, raise max_unpacked_gb in [source]")
+            raise InputError(
+                f"{name} unpacks to more than the limit of {self.max_unpacked_gb:g} GB; if that is right, raise max_unpacked_gb in [source]"
+            )
 
     def _temporary(self) -> Path:
         return self.scratch / str(next(self._numbers))
@@ -169,7 +173,9 @@ class Opener:
             for batch in filter(len, batches):
                 if isinstance(batch, list):
                     columns = [[row[i] if i < len(row) else "" for row in batch] for i in kept]
-                    malformed = [delimiter.join(row) if "".join(row[width:]).strip() else None for row in batch]
+                    malformed = [
+                        delimiter.join(row) if "".join(row[width:]).strip() else None for row in batch
+                    ]
                 else:
                     columns, malformed = [batch[i] for i in kept], pa.nulls(len(batch), pa.string())
                 writer.write_table(pa.table([*columns, malformed], schema=schema))

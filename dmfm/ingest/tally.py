@@ -10,18 +10,22 @@ from dmfm.files import load_arrays, save_arrays
 from dmfm.ingest.values import Evidence
 
 FORMAT_VERSION = 1
-EARLIEST, LATEST = np.datetime64("1800-01-01T00"), np.datetime64("2200-01-01T00")  # other years are unreadable
+EARLIEST, LATEST = (
+    np.datetime64("1800-01-01T00"),
+    np.datetime64("2200-01-01T00"),
+)  # other years are unreadable
 BLANK_PLACE = "blank origin or destination"
+OUTSIDE_FILE = "outside the file's period"
+OUTSIDE_HOURS = "outside the hours"
 REASONS = (
     "kept",
     "too many fields",
     BLANK_PLACE,
     "blank time",
     "unreadable time",
-    "outside the file's period",
+    OUTSIDE_FILE,
     "blank count",
     "unreadable count",
-    "outside the hours",
 )
 CELLS = ("hour", "origin", "destination", "total", "rows")
 

@@ -40,7 +40,9 @@ def parse_date(text: str) -> dict[str, date]:
         parts = [part for part in compact.groups() if part] if "1900" < text < "2100" else []
     else:
         parts = re.split(r"[\s,./-]+", text.strip(" ."))
-    names = [i + 1 for part in parts for i, name in enumerate(MONTHS.split()) if part[2:] and name.startswith(part)]
+    names = [
+        i + 1 for part in parts for i, name in enumerate(MONTHS.split()) if part[2:] and name.startswith(part)
+    ]
     numbers = [part for part in parts if part.isascii() and part.isdigit()]
     if len(names) + len(numbers) != len(parts) or len(names) > 1:
         return {}
@@ -94,7 +96,9 @@ def _parse_clock(text: str) -> tuple[int | None, int | None]:
         return None, None
     if half:
         hour = hour % 12 + 12 * (half == "p")
-    offset = int(f"{sign}1") * (60 * int(offset_hours) + int(offset_minutes or 0)) if sign else 0 if utc else None
+    offset = (
+        int(f"{sign}1") * (60 * int(offset_hours) + int(offset_minutes or 0)) if sign else 0 if utc else None
+    )
     return 60 * hour + minute, offset
 
 
@@ -112,7 +116,9 @@ def parse_number(text: str) -> dict[str, float]:
 
 def clean_labels(raw: Iterable[object]) -> list[str]:
     """Place ids as text; "" where blank. A column that went through floats gets its whole numbers back."""
-    labels = [re.sub(r'^=?"(.*)"$', r"\1", unicodedata.normalize("NFC", str(item)).strip()).strip() for item in raw]
+    labels = [
+        re.sub(r'^=?"(.*)"$', r"\1", unicodedata.normalize("NFC", str(item)).strip()).strip() for item in raw
+    ]
     labels = ["" if label in BLANKS else label for label in labels]
     ids = [label for label in labels if label and label not in BLANKS_AMONG_NUMBERS]
     if ids and all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in ids):
@@ -135,8 +141,12 @@ class Evidence:
         return self.options if self.doubt else self.options[:1]
 
 
-def weigh(parsed: Mapping[str, Mapping[str, Any]], rows: Mapping[str, int], options: Sequence[str]) -> Evidence:
-    scores = {option: sum(rows[text] for text, found in parsed.items() if option in found) for option in options}
+def weigh(
+    parsed: Mapping[str, Mapping[str, Any]], rows: Mapping[str, int], options: Sequence[str]
+) -> Evidence:
+    scores = {
+        option: sum(rows[text] for text, found in parsed.items() if option in found) for option in options
+    }
     best = [option for option in options if scores[option] == max(scores.values())]
     doubts = (text for text, found in parsed.items() if len({str(found.get(option)) for option in best}) > 1)
     return Evidence(best, next(doubts, None))
@@ -151,6 +161,10 @@ def customary_mark(delimiter: str | None, evidence: Evidence, texts: Iterable[st
     mark = "," if delimiter == ";" else "."
     among_whole_numbers = evidence.doubt and mark not in evidence.doubt and any(map(str.isdigit, texts))
     return mark if delimiter == "," or among_whole_numbers else None
+
+
+class Ambiguous(InputError):
+    """Only the user can say how the data is to be read."""
 
 
 QUESTIONS = {
@@ -169,6 +183,6 @@ def settle(question: str, tables: Mapping[str, Evidence]) -> dict[str, str]:
         if len(left) > 1 and evidence.custom in left:
             left = [evidence.custom]
         if len(left) != 1:
-            raise InputError(f"{name}: " + QUESTIONS[question].format(doubt=evidence.doubt))
+            raise Ambiguous(f"{name}: " + QUESTIONS[question].format(doubt=evidence.doubt))
         choices[name] = left[0]
     return choices

@@ -28,7 +28,9 @@ class History:
     regressors: Array | None = None  # (periods, k); NaN where unknown
 
     @classmethod
-    def of(cls, y: ArrayLike, times: ArrayLike | None, holidays: str | None, regressors: ArrayLike | None) -> "History":
+    def of(
+        cls, y: ArrayLike, times: ArrayLike | None, holidays: str | None, regressors: ArrayLike | None
+    ) -> "History":
         values = as_series(y, gaps=True)
         history = cls(values, regressors=_as_regressors(regressors, len(values)))
         if times is None:
@@ -39,7 +41,9 @@ class History:
         return replace(history, times=checked, calendar=infer_calendar(checked, holidays))
 
     def window(self, start: int, stop: int) -> "History":
-        times, regressors = (None if known is None else known[start:] for known in (self.times, self.regressors))
+        times, regressors = (
+            None if known is None else known[start:] for known in (self.times, self.regressors)
+        )
         return History(self.values[start:stop], times, self.calendar, regressors)
 
     def times_until(self, stop: int) -> Times | None:
@@ -125,7 +129,9 @@ class CountFit(Saveable):
     def residuals(self) -> Array:
         """One-step errors in trips, from the second period on."""
         values = self._history.values
-        return values[1:] - self.model._predict(self._parameters, self._history, range(1, len(values)), 1)[:, 0]
+        return (
+            values[1:] - self.model._predict(self._parameters, self._history, range(1, len(values)), 1)[:, 0]
+        )
 
     def _bounds(self, history: History, mean: Array, level: float) -> tuple[Array, Array]:
         end = len(history.values)

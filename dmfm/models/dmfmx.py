@@ -110,7 +110,9 @@ class DMFMX(CountModel):
         interactions = tuned_ridge(fast, errors[:, core], recency * weights, groups)
         recent = _turn(errors[-100:], bases, back=True)
         variance = np.average(recent**2, axis=0, weights=(observed * weights)[-100:])
-        return Parameters(bases, moments, columns, coefficients, limit, persistence, core, interactions, variance)
+        return Parameters(
+            bases, moments, columns, coefficients, limit, persistence, core, interactions, variance
+        )
 
     def _predict(self, parameters: Parameters, history: History, origins: range, horizon: int) -> Array:
         start = max(0, origins.start - RECALL)
@@ -163,7 +165,9 @@ class DMFMX(CountModel):
         reach = 15 if history.calendar.every == "hour" else 5
         weights, filled = observed, _bridge(z)
         for _ in range(2):
-            y, x = (part - local_level(part, weights, reach) if part.size else part for part in (filled, design))
+            y, x = (
+                part - local_level(part, weights, reach) if part.size else part for part in (filled, design)
+            )
             weighted = x.T * (weights * _recency(history, 1000))
             projection = solve_psd(weighted @ x + np.diag(penalties), weighted) if x.size else weighted
             coefficients = projection @ y
@@ -172,12 +176,18 @@ class DMFMX(CountModel):
             weights = observed * discount(sizes, self._limit(sizes, observed, 2))
             if observed.min() < 1:
                 filled = _bridge(z - design @ coefficients) + design @ coefficients
-        return coefficients, np.sum(projection**2, axis=1), residuals * np.sqrt(weights / weights.mean())[:, None]
+        return (
+            coefficients,
+            np.sum(projection**2, axis=1),
+            residuals * np.sqrt(weights / weights.mean())[:, None],
+        )
 
     def _blocks(self, shape: tuple[int, ...]) -> tuple[list[np.ndarray], np.ndarray]:
         """The flat positions of each block, and of the factors."""
         ranks = as_ranks(self.ranks or [min(5, size) for size in shape], shape)
-        bands = np.ix_(*(np.searchsorted([1, rank], np.arange(size), "right") for size, rank in zip(shape, ranks)))
+        bands = np.ix_(
+            *(np.searchsorted([1, rank], np.arange(size), "right") for size, rank in zip(shape, ranks))
+        )
         grid = np.array(np.broadcast_arrays(*bands)).reshape(len(shape), -1)
         labels = np.ravel_multi_index(tuple(grid), (3,) * len(shape)) * ("factors" not in self.without)
         core = (grid < 2).all(axis=0) & {"factors", "interactions"}.isdisjoint(self.without)

@@ -112,7 +112,9 @@ def fit_dynamics(
         return Dynamics(kind, estimator, (Term(1, (np.ones(sample.shape),)),))
     require_length(len(sample), 2 * lags + 1, f"an autoregression with {lags} lag{'s' * (lags > 1)}")
     if kind == "mar":
-        return _fit_mar(sample, estimator, lags, terms, ranks and as_ranks(ranks, sample.shape), stopping, start)
+        return _fit_mar(
+            sample, estimator, lags, terms, ranks and as_ranks(ranks, sample.shape), stopping, start
+        )
     if kind == "ar":
         weights = list(vector.fit_ar(sample, lags))
     elif estimator == "l2e":
@@ -149,5 +151,7 @@ def _fit_mar(
     solution = multilinear.solve(problem, stopping, start)
     fitted = Dynamics("mar", estimator, solution.terms, None, solution.covariances, None, solution.converged)
     if estimator == "l2e":
-        return replace(fitted, system=kalman.estimate_state_space(fitted.transitions()[0], flatten(sample.values)))
+        return replace(
+            fitted, system=kalman.estimate_state_space(fitted.transitions()[0], flatten(sample.values))
+        )
     return fitted

@@ -41,17 +41,24 @@ def holidays(times: Times, calendar: Calendar) -> list[Effect]:
     days, known = times.astype("M8[D]"), calendar.holidays_around(times)
     if calendar.every == "week":
         week = days[:, None] + np.arange(7) * DAY
-        return [Effect(np.stack([np.isin(week, known).sum(1), _year_end(week)[..., 0].sum(1)], 1) / 2, MODERATE)]
+        return [
+            Effect(np.stack([np.isin(week, known).sum(1), _year_end(week)[..., 0].sum(1)], 1) / 2, MODERATE)
+        ]
     if calendar.every != "day":
         return []
     on = np.isin(days, known)
-    bridge = np.isin(days + DAY, known) & (weekday(days) == 0) | np.isin(days - DAY, known) & (weekday(days) == 4)
+    bridge = np.isin(days + DAY, known) & (weekday(days) == 0) | np.isin(days - DAY, known) & (
+        weekday(days) == 4
+    )
     effects = [Effect(np.column_stack([_year_end(days), bridge]).astype(float), LIGHT)]
     neighbours = np.busday_offset(days, 1, roll="backward"), np.busday_offset(days, -1, roll="forward")
     for day, applies in ((days, on), *((other, np.isin(other, known) & ~on) for other in neighbours)):
         # On, before and after any holiday; then each holiday's own, told apart by its half of the month.
         which = 2 * month(day) + (day - day.astype("M8[M]") >= 14 * DAY)
-        effects += [Effect(applies[:, None] * 1.0, LIGHT), Effect(applies[:, None] * _indicators(which, 24), MODERATE)]
+        effects += [
+            Effect(applies[:, None] * 1.0, LIGHT),
+            Effect(applies[:, None] * _indicators(which, 24), MODERATE),
+        ]
     return effects
 
 

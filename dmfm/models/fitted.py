@@ -45,7 +45,12 @@ class LinearFit(Saveable):
     converged: bool
 
     def __post_init__(self) -> None:
-        for array in (self.data, self.factors, *self.loadings, *(a for term in self.terms for a in term.matrices)):
+        for array in (
+            self.data,
+            self.factors,
+            *self.loadings,
+            *(a for term in self.terms for a in term.matrices),
+        ):
             _frozen(array)
 
     @property

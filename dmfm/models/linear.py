@@ -64,7 +64,9 @@ class LinearModel:
         """Fit to a (T, d1, ..., dK) series. Nothing is centred or detrended."""
         fit = self._estimate(Sample(as_series(x).copy()))
         if not fit.converged:
-            warnings.warn(f"the fit still moved after {self.max_iter} sweeps", ConvergenceWarning, stacklevel=2)
+            warnings.warn(
+                f"the fit still moved after {self.max_iter} sweeps", ConvergenceWarning, stacklevel=2
+            )
         if self.dynamics != "rw" and (radius := fit.spectral_radius) >= 1:
             warnings.warn(f"the fit has spectral radius {radius:.3f}", NonStationaryWarning, stacklevel=2)
         return fit
@@ -82,7 +84,9 @@ class LinearModel:
             Stopping(self.tol, self.max_iter),
             _carried_over(previous, loadings) if previous and self.dynamics == "mar" else None,
         )
-        return LinearFit(self, sample.values, loadings, factors.values, dynamics, converged and dynamics.converged)
+        return LinearFit(
+            self, sample.values, loadings, factors.values, dynamics, converged and dynamics.converged
+        )
 
     def _reduce(self, sample: Sample, previous: LinearFit | None) -> Reduction:
         return Reduction((), sample)

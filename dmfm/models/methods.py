@@ -25,7 +25,12 @@ def _direct(ranks: Sequence[int], **options: Any) -> MAR:
 
 
 def _simple(family: str, model: Callable[..., Any], names: str) -> dict[str, Method]:
-    dynamics = {"var": "vector autoregression", "ar": "one autoregression each", "rw": "last value", "mean": "mean"}
+    dynamics = {
+        "var": "vector autoregression",
+        "ar": "one autoregression each",
+        "rw": "last value",
+        "mean": "mean",
+    }
     return {
         name: Method(family, description, partial(model, dynamics=kind))
         for name, (kind, description) in zip(names.split(), dynamics.items())

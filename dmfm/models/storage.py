@@ -36,8 +36,23 @@ def _classes() -> dict[str, type]:
     from dmfm.estimation.multilinear import Term
     from dmfm.models import counts, dmfmx, dynamics, fitted, linear
 
-    known = (linear.DMFM, linear.MAR, linear.VectorFactors, fitted.LinearFit, dynamics.Dynamics, Term, StateSpace)
-    in_trips = (counts.CountFit, counts.History, counts.SeasonalNaive, dmfmx.DMFMX, dmfmx.Parameters, Calendar)
+    known = (
+        linear.DMFM,
+        linear.MAR,
+        linear.VectorFactors,
+        fitted.LinearFit,
+        dynamics.Dynamics,
+        Term,
+        StateSpace,
+    )
+    in_trips = (
+        counts.CountFit,
+        counts.History,
+        counts.SeasonalNaive,
+        dmfmx.DMFMX,
+        dmfmx.Parameters,
+        Calendar,
+    )
     return {cls.__name__: cls for cls in (*known, *in_trips)}
 
 
@@ -47,7 +62,10 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"array": name}
     if is_dataclass(value) or hasattr(value, "_fields"):
         names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
-        return {"class": type(value).__name__, "fields": {n: _encode(getattr(value, n), arrays) for n in names}}
+        return {
+            "class": type(value).__name__,
+            "fields": {n: _encode(getattr(value, n), arrays) for n in names},
+        }
     if isinstance(value, tuple | list):
         return [_encode(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value

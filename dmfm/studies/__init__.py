@@ -15,7 +15,9 @@ PUBLISHED_RMSE = {
 
 
 def names() -> list[str]:
-    return sorted(file.name.removesuffix(".toml") for file in files(__name__).iterdir() if file.name.endswith(".toml"))
+    return sorted(
+        file.name.removesuffix(".toml") for file in files(__name__).iterdir() if file.name.endswith(".toml")
+    )
 
 
 def text(name: str) -> str:

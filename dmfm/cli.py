@@ -1,0 +1,116 @@
+"""The command line. It imports the work only once a command is chosen, so help comes at once."""
+
+import argparse
+import errno
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dmfm import __version__
+from dmfm.errors import HostError, InputError
+
+SNRS = (0.6, 0.8, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 16.0, 32.0, 64.0, 128.0)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    from dmfm import commands
+    from dmfm.progress import log_to_stderr
+
+    log_to_stderr()
+    try:
+        print(getattr(commands, options.command)(options))
+    except (InputError, HostError) as error:
+        return _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        where = error.filename or "a file"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return _fail(
+                f"the disk is full: cannot write {where}. Free some space and run again; --discard-raw needs less",
+                1,
+            )
+        return _fail(f"cannot use {where}: {error.strerror or error}", 1)
+    except MemoryError:
+        return _fail("out of memory; try fewer places, periods or methods", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted; run again to carry on", 1)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"dmfm: error: {message}", file=sys.stderr)
+    return status
+
+
+def _listed(kind: Callable[[str], Any]) -> Callable[[str], tuple[Any, ...]]:
+    def comma_separated(text: str) -> tuple[Any, ...]:
+        return tuple(kind(part.strip()) for part in text.split(","))
+
+    return comma_separated
+
+
+def ranks(text: str) -> tuple[int, ...] | str:
+    return text if text == "auto" else _listed(int)(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "dmfm",
+        description="Forecast origin-destination traffic with the Dynamic Matrix Factor Model.",
+        epilog="Start with: dmfm run demo",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"dmfm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, takes_study: bool = True) -> Callable[..., object]:
+        add = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False).add_argument
+        if takes_study:
+            add(
+                "study",
+                metavar="STUDY",
+                help="demo, nyc-taxi, nyc-taxi-daily, a TOML file, or a series in an .npz",
+            )
+            add("--source", metavar="URL_OR_FOLDER", help="read the study's files from here instead")
+            add("--data-dir", default="data", metavar="DIR", help="the working store (default: data)")
+            add("--offline", action="store_true", help="use only what is stored")
+            add("--discard-raw", action="store_true", help="delete each download once it is aggregated")
+        if name != "init":
+            add("--reports-dir", default="reports", metavar="DIR", help="where results go (default: reports)")
+        if name in ("run", "schedule"):
+            add("--dask", metavar="ADDRESS", help="spread the work over this Dask scheduler, or 'local'")
+        return add
+
+    command("run", "do everything as a Prefect flow: fetch, aggregate, backtest, forecast, report")
+    command("ingest", "fetch and aggregate, as far as the series")
+
+    add = command("backtest", "score the methods and write the report")
+    add("--last", type=int, metavar="N", help="periods to test")
+    add("--methods", type=_listed(str), metavar="A,B", help="methods to score (default: all)")
+    add("--ranks", type=ranks, metavar="5,5", help="the number of factors, or 'auto'")
+    add("--horizon", type=int, metavar="H", help="periods to forecast from each origin")
+    add("--refit-every", type=int, metavar="N", help="origins between fits")
+    add("--window", type=int, metavar="N", help="fit to the latest N periods only")
+
+    add = command("forecast", "forecast the next periods, with intervals")
+    add("--horizon", type=int, metavar="H", help="periods to forecast (default for days: a week)")
+    add("--method", metavar="NAME", help="default: DMFMX")
+
+    add = command("schedule", "run the flow on a schedule until stopped")
+    add("--cron", required=True, metavar="EXPR", help="when to run, in UTC, such as '0 6 * * *'")
+
+    add = command("init", "print a study file for your own files", takes_study=False)
+    add("files", nargs="*", metavar="FILE", help="trips or counts in Parquet, CSV, xlsx, gzip, zip or npz")
+    add("--from", dest="built_in", metavar="NAME", help="print a built-in study instead")
+
+    add = command("simulate", "redraw the paper's simulation figures", takes_study=False)
+    add("--dimensions", type=_listed(int), default=(8, 8), metavar="8,8", help="the shape of a period")
+    add("--ranks", type=_listed(int), default=(3, 3), metavar="3,3", help="the shape of the factors")
+    add("--length", type=int, default=1000, metavar="1000", help="periods in a series")
+    add("--rho", type=float, default=0.9, metavar="0.9", help="the spectral radius of the transition")
+    add("--snrs", type=_listed(float), default=SNRS, metavar="1,2,8", help="default: 14 from 0.6 to 128")
+    add("--repetitions", type=int, default=100, metavar="100", help="series at each SNR")
+    add("--seed", type=int, default=0, metavar="0", help="fixes the parameters and the series")
+    return parser

@@ -1,0 +1,150 @@
+"""What each command does; it returns the text to print. Each imports only what it needs."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from io import TextIOWrapper
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dmfm import studies
+from dmfm.errors import InputError
+
+if TYPE_CHECKING:
+    from dmfm.ingest.sources import Network
+    from dmfm.run import Run
+
+BACKTEST_FLAGS = ("last", "methods", "ranks", "horizon", "refit_every", "window")
+
+
+@contextmanager
+def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any]) -> Iterator["Run"]:
+    """A run that holds its store and has a current series."""
+    from dmfm.ingest.refresh import Access
+    from dmfm.ingest.store import locked
+    from dmfm.run import Run, aggregate_files, build_series
+    from dmfm.study import load_study
+
+    study = load_study(options.study, **overrides)
+    if overrides:
+        from dmfm.pipeline import check_study
+
+        check_study(study)
+    flags = tuple(
+        f"--{key.replace('_', '-')}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+        for key, value in overrides.get("backtest", {}).items()
+        if value is not None
+    )
+    access = Access(options.source, "never" if options.offline else network, options.discard_raw)
+    run = Run(study, Path(options.data_dir), Path(options.reports_dir), access, flags)
+    with locked(run.store.folder):
+        build_series(run, aggregate_files(run))
+        yield run
+
+
+def ingest(options: Namespace) -> str:
+    from dmfm.series import load_series
+
+    with _ingested(options, "check") as run:
+        series = load_series(run.series_path)
+    lines = [f"Series: {run.series_path} ({' x '.join(map(str, series.values.shape))})"]
+    lines[0] += ", simulated" * series.provenance.get("simulated", False)
+    if rows := series.provenance.get("rows"):
+        lines += [f"{rows['read']:>15,} rows read", f"{rows['kept']:>15,} kept"]
+        lines += [f"{count:>15,} dropped: {reason}" for reason, count in rows["dropped"].items()]
+    return "\n".join(lines)
+
+
+def backtest(options: Namespace) -> str:
+    from dmfm import pipeline
+
+    with _ingested(
+        options, "if missing", backtest={key: getattr(options, key) for key in BACKTEST_FLAGS}
+    ) as run:
+        pipeline.backtest(run)
+        return f"{pipeline.report(run, [])}\n\nReport: {run.report_folder / 'index.html'}"
+
+
+def forecast(options: Namespace) -> str:
+    from dmfm import pipeline
+
+    with _ingested(
+        options, "if missing", forecast={"horizon": options.horizon, "method": options.method}
+    ) as run:
+        pipeline.forecast(run)
+        return f"{pipeline.write_forecast(run)}\n\nEach route, with intervals: {run.report_folder / 'forecast.csv'}"
+
+
+def _flow_parameters(options: Namespace) -> dict[str, Any]:
+    """Check what can be checked before Prefect starts, and keep its internals off the terminal."""
+    from dmfm.ingest.addresses import redact
+    from dmfm.pipeline import check_study
+    from dmfm.study import load_study
+
+    check_study(load_study(options.study))
+    if options.dask and not find_spec("prefect_dask"):
+        raise InputError('--dask needs the dask extra: pip install ".[dask]"')
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    parameters = {
+        key: getattr(options, key)
+        for key in ("study", "data_dir", "reports_dir", "source", "offline", "discard_raw", "dask")
+    }
+    if options.source and redact(options.source) != options.source:
+        # Prefect stores and shows a flow's parameters, so an address with a secret travels apart.
+        os.environ["DMFM_SOURCE"] = parameters.pop("source")
+    return parameters
+
+
+def run(options: Namespace) -> str:
+    from dmfm.ingest.sources import first_contact
+    from dmfm.study import load_study
+
+    parameters, study = _flow_parameters(options), load_study(options.study)
+    if not (options.offline or os.environ.get("PREFECT_API_URL")):
+        first_contact(study, Path(options.data_dir), options.source)
+    from dmfm.flows.server import run_once
+
+    return f"{run_once(parameters)}\n\nReport: {Path(options.reports_dir, study.name, 'index.html')}"
+
+
+def schedule(options: Namespace) -> str:
+    parameters = _flow_parameters(options)
+    from dmfm.flows.server import run_on_schedule
+
+    run_on_schedule(parameters, options.cron)
+    return "The schedule is stopped."
+
+
+def init(options: Namespace) -> str:
+    if bool(options.files) == bool(options.built_in):
+        raise InputError("give init either some files or --from NAME")
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # as TOML requires
+    if options.built_in:
+        return studies.text(options.built_in).rstrip()
+    from dmfm.ingest.propose import propose_study
+
+    # Paths in a study are relative to it, so find out where the shell is saving it, if that can be known.
+    saved_as = Path("/dev/stdout").resolve()
+    return propose_study(options.files, saved_as.parent if saved_as.is_file() else Path.cwd()).rstrip()
+
+
+def simulate(options: Namespace) -> str:
+    from dmfm.evaluation.simulation import Design, run_simulation
+    from dmfm.ingest.store import locked
+    from dmfm.report.publish import staged
+    from dmfm.report.simulation import write_simulation
+
+    design = Design(
+        options.dimensions, options.ranks, options.length, options.rho, options.snrs, options.seed
+    )
+    runs = run_simulation(design, options.repetitions)
+    shape, ranks = (" x ".join(map(str, sizes)) for sizes in (design.shape, design.ranks))
+    title = f"Simulated: d = {shape}, r = {ranks}, T = {design.length}, rho = {design.rho:g}, "
+    title += f"{options.repetitions} repetitions, seed {design.seed}"
+    with locked(folder := Path(options.reports_dir, "simulation")), staged(folder) as stage:
+        verdicts = write_simulation(runs, stage, title)
+    return f"{verdicts}\n\nFigures and their numbers: {folder}"

@@ -1,0 +1,77 @@
+"""The simulation study of the paper's section 5: estimation and prediction error by signal-to-noise ratio."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from dmfm.errors import require_count
+from dmfm.estimation.linalg import Array, kron, multiply_modes
+from dmfm.estimation.moments import Sample
+from dmfm.models.fitted import LinearFit
+from dmfm.models.generator import Simulation, simulate
+from dmfm.models.linear import DMFM, MAR
+from dmfm.parallel import on_processes, one_blas_thread
+from dmfm.progress import progress
+
+PREDICTORS = {
+    "LSE": partial(DMFM, estimator="lse"),
+    "L2E": partial(DMFM, estimator="l2e"),
+    "V.LSE": partial(DMFM, estimator="lse", dynamics="var"),
+    "V.L2E": partial(DMFM, estimator="l2e", dynamics="var"),
+    "L2E+": partial(DMFM, estimator="l2e+"),
+}
+
+
+@dataclass(frozen=True)
+class Design:
+    shape: Sequence[int]
+    ranks: Sequence[int]
+    length: int
+    rho: float
+    snrs: Sequence[float]
+    seed: int
+
+    def draw(self, snr: float, repetition: int) -> Simulation:
+        return simulate(
+            self.length, self.shape, self.ranks, snr=snr, rho=self.rho, seed=self.seed, repetition=repetition
+        )
+
+
+def run_simulation(design: Design, repetitions: int) -> pd.DataFrame:
+    """A row for each SNR, repetition and method. An infinite SNR is the oracle, which sees the true factors."""
+    require_count("repetitions", repetitions)
+    rows = []
+    with one_blas_thread(), progress("Simulate", repetitions, "repetitions") as advance:
+        for part in on_processes(partial(_repeat, design), range(repetitions)):
+            rows += part
+            advance(1)
+    return pd.DataFrame(rows, columns=["snr", "repetition", "method", "error", "pse"])
+
+
+def rotated_truth(world: Simulation, fit: LinearFit) -> list[Array]:
+    """What the fit's coefficients estimate, given that its loadings are the true ones rotated (section 5.2)."""
+    turns = [estimate.T @ true for estimate, true in zip(fit.loadings, world.loadings)]
+    return [turn @ a @ np.linalg.inv(turn) for turn, a in zip(turns, world.coefficients)]
+
+
+def _repeat(design: Design, repetition: int) -> list[tuple[float, int, str, float, float]]:
+    rows = []
+    for snr in sorted(set(design.snrs)):
+        world = design.draw(snr, repetition)
+        sample = Sample(world.x)
+        target = multiply_modes(multiply_modes(world.factors[-1:], world.coefficients), world.loadings)
+        for name, predictor in PREDICTORS.items():
+            fit = predictor(design.ranks)._estimate(sample)
+            error = np.sum((fit.transitions[0] - kron(rotated_truth(world, fit))) ** 2)
+            rows.append(
+                (snr, repetition, name, error, np.mean((fit.forecast(1).mean - target) ** 2) / snr**2)
+            )
+    for name, model in (("LSE", MAR("lse")), ("L2E", MAR("l2e"))):
+        error = np.sum(
+            (model._estimate(Sample(world.factors)).transitions[0] - kron(world.coefficients)) ** 2
+        )
+        rows.append((np.inf, repetition, name, error, np.nan))
+    return rows

@@ -1,0 +1,239 @@
+"""`dmfm init`: look at some files and write a study for them, saying what was guessed."""
+
+import glob
+import json
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dmfm.calendar import DAY, Every, Times, hour, weekday
+from dmfm.errors import InputError
+from dmfm.ingest.assemble import Tallies, assemble
+from dmfm.ingest.columns import matches
+from dmfm.ingest.guess import Guess, Sample, guess_columns, words
+from dmfm.ingest.refresh import Access, refresh_tallies
+from dmfm.ingest.store import Store
+from dmfm.ingest.tables import Opener
+from dmfm.ingest.tally import EARLIEST
+from dmfm.ingest.values import Ambiguous, clean_labels
+from dmfm.progress import log
+from dmfm.series import Series, default_last
+from dmfm.study import Study
+
+TOP = 20
+LEAST_DAYS = 90  # a shorter span is studied by the hour, if it has hours
+SAMPLE_ROWS = 20_000
+
+
+def propose_study(arguments: Sequence[str], folder: Path) -> str:
+    """The text of a study file that is to be saved in `folder`."""
+    paths = list(dict.fromkeys(path for argument in arguments for path in _expand(argument)))
+    lines = [
+        "# Written by `dmfm init`. Check the guesses, then give this file to `dmfm run`.",
+        "",
+        "[source]",
+    ]
+    lines.append(_line("files", _patterns(paths, folder), "relative to this file"))
+    source: dict[str, Any] = {"files": [str(path.absolute()) for path in paths]}
+    samples = [sample for path in paths if path.suffix.lower() != ".npz" for sample in _samples(path)]
+    if samples:
+        main = max(reversed(samples), key=lambda sample: any(map(any, sample.values())))
+        if not any(map(any, main.values())):
+            raise InputError(f"{', '.join(arguments)}: there are no rows below the header")
+        guess = guess_columns(main)
+        source |= _source_keys(guess, samples)
+        lines += _source_lines(guess, source)
+        if undecided := [role for role in ("time", "origin", "destination") if role not in source]:
+            log.warning(
+                "Cannot tell the %s column; choose among the candidates in the study", " or ".join(undecided)
+            )
+            return "\n".join([*lines, "", "[series]", 'every = "day"', f"top = {TOP}", ""])
+    try:
+        settings, series = _survey(source)
+    except Ambiguous as doubt:
+        log.warning("%s", doubt)
+        return "\n".join(
+            [*lines, f"# To do: {_toml(str(doubt))}", "", "[series]", 'every = "day"', f"top = {TOP}", ""]
+        )
+    lines += _series_lines(settings, series)
+    if samples and (names := _names(main, guess, series)):
+        lines += ["", "[series.names]", *(_line(_toml(place), name) for place, name in names.items())]
+    periods = len(series.values)
+    lines += [
+        "",
+        "[backtest]",
+        _line("last", default_last(periods), f"the test span, of {periods:,} periods"),
+    ]
+    return "\n".join([*lines, ""])
+
+
+def _expand(argument: str) -> list[Path]:
+    """Not every shell expands patterns."""
+    found = [argument] if Path(argument).exists() else sorted(glob.glob(argument, recursive=True))  # noqa: PTH207
+    if not found or Path(found[0]).is_dir():
+        raise InputError(f"{argument} is not a file; expected files or a pattern such as trips/*.csv")
+    return [Path(name) for name in found]
+
+
+def _patterns(paths: list[Path], folder: Path) -> list[str]:
+    """One pattern if it matches just these files, so that later files are picked up too."""
+    shown = [(path if path.is_absolute() else Path(os.path.relpath(path, folder))) for path in paths]
+    pattern = f"*{paths[0].suffix}"
+    if len(paths) > 1 and set(paths[0].parent.glob(pattern)) == set(paths):
+        return [(Path(glob.escape(str(shown[0].parent))) / pattern).as_posix()]
+    return [path.as_posix() for path in shown]
+
+
+def _samples(path: Path) -> list[Sample]:
+    """The first rows of the file's largest table."""
+    with TemporaryDirectory() as scratch:
+        found = []
+        for table in Opener(Path(scratch), {}).tables(path, str(path)):
+            with pq.ParquetFile(table.path) as file:
+                batch = next(file.iter_batches(SAMPLE_ROWS), None)
+                sample = {
+                    name: _texts(batch.column(i)) if batch else [] for name, i in table.positions.items()
+                }
+                found.append((file.metadata.num_rows, sample))
+    return [max(found, key=lambda entry: entry[0])[1]] if found else []
+
+
+def _texts(column: pa.Array) -> list[str]:
+    try:
+        return [(text or "").strip() for text in column.cast(pa.string()).to_pylist()]
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return [""] * len(column)
+
+
+def _source_keys(guess: Guess, samples: list[Sample]) -> dict[str, Any]:
+    keys: dict[str, Any] = dict(guess.chosen)
+    if clock := keys.pop("clock", None):
+        keys |= {"time": [keys["time"], clock]} if "time" in keys else {}
+    aliases: dict[str, list[str]] = {}
+    for sample in samples:
+        absent = {role: name for role, name in guess.chosen.items() if not matches(list(sample), {name: ()})}
+        theirs = guess_columns(sample).chosen if absent else {}
+        for role, name in absent.items():
+            if role in theirs and theirs[role] not in aliases.setdefault(name, []):
+                aliases[name].append(theirs[role])
+    return keys | {"aliases": aliases}
+
+
+def _source_lines(guess: Guess, source: dict[str, Any]) -> list[str]:
+    lines = []
+    for role in ("time", "origin", "destination", "count"):
+        candidates = guess.candidates[role]
+        listed = ", ".join(map(_toml, candidates))
+        if role in source:
+            lines.append(
+                _line(
+                    role, source[role], f"a guess; the candidates: {listed}" if candidates[1:] else "a guess"
+                )
+            )
+        elif role == "count":
+            lines.append(
+                "# Each row counts as one trip." + (f" Candidates for count: {listed}" if candidates else "")
+            )
+        else:
+            lines.append(
+                f"# {role} = ?  # cannot tell; "
+                + (f"the candidates: {listed}" if candidates else "no column looks like one")
+            )
+    if guess.has_offsets:
+        lines.append(
+            '# timezone = "Europe/Oslo"  # the times carry an offset; name your zone to get local clock time'
+        )
+    if aliases := source["aliases"]:
+        lines.append(
+            f"aliases = {{ {', '.join(_line(_toml(k), v) for k, v in aliases.items())} }}  # in other files"
+        )
+    return lines
+
+
+def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Series]:
+    """Aggregate by the hour to choose the period and span; then build the series that they give."""
+    study = Study.model_validate({"name": "init", "source": source, "series": {"every": "hour"}})
+    with TemporaryDirectory() as scratch:
+        store = Store(Path(scratch))
+        paths = [store.tally(file.name) for file in refresh_tallies(study, store, Access()).files]
+        hours, totals = np.empty(0, int), np.empty(0)
+        for _, tally in Tallies(paths):
+            hours, index = np.unique(np.concatenate([hours, tally.hour]), return_inverse=True)
+            totals = np.bincount(index, np.concatenate([totals, np.nan_to_num(tally.total)]))
+        settings = _period_and_span((EARLIEST + hours).astype("M8[s]"), totals) if len(hours) else {}
+        study = Study.model_validate({"name": "init", "source": source, "series": settings | {"top": TOP}})
+        return settings, assemble(study, paths, None)
+
+
+def _period_and_span(stamps: Times, totals: np.ndarray) -> dict[str, Any]:
+    days, index = np.unique(stamps.astype("M8[D]"), return_inverse=True)
+    daily = np.bincount(index, totals)
+    # Thin days at either end are strays or part days. Counting by trips keeps many strays from setting the bar.
+    by_size = np.sort(daily)
+    typical = by_size[np.searchsorted(by_size.cumsum(), 0.1 * daily.sum())]
+    step = np.median(np.diff(days)) if len(days) > 1 else DAY
+    run = np.concatenate([[0], np.cumsum(np.diff(days) > max(366 * DAY, 12 * step))])
+    solid = np.flatnonzero((daily >= 0.05 * typical) & (run == np.bincount(run, daily).argmax()))
+    kept = days[solid[0] : solid[-1] + 1]
+    every: Every = "month" if step >= 28 * DAY else "week" if step >= 7 * DAY else "day"
+    if len(set(hour(stamps))) > 1:
+        every = "hour" if kept[-1] - kept[0] < LEAST_DAYS * DAY else "day"
+    settings: dict[str, Any] = {"every": every}
+    if kept[0] > days[0]:
+        settings["start"] = kept[0].item()
+    if kept[-1] < days[-1]:
+        settings["end"] = kept[-1].item()
+    if every in ("hour", "day") and len(kept) >= 10 and weekday(kept).max() < 5:
+        settings["days"] = "business"
+    return settings
+
+
+def _series_lines(settings: dict[str, Any], series: Series) -> list[str]:
+    assert series.times is not None
+    span = " to ".join(series.calendar.format(series.times[[0, -1]]))
+    reasons = {
+        "every": f"a guess, for rows from {span}; hour, day, week or month",
+        "start": "earlier rows are strays or a part of a day",
+        "end": "later rows are strays or a part of a day",
+        "days": "no rows fall on a weekend",
+    }
+    lines = ["", "[series]", *(_line(key, value, reasons[key]) for key, value in settings.items())]
+    rows = series.provenance["rows"]
+    share = rows["kept"] / (rows["kept"] + rows["dropped"].get("other places", 0))
+    size = " x ".join(map(str, series.values.shape[1:]))
+    lines.append(
+        _line("top", TOP, f"the busiest places in the training span: {size}, with {share:.0%} of the rows")
+    )
+    lines.append('# holidays = "US"  # name your country, and DMFMX allows for its holidays')
+    return lines + [f"# Note: {_toml(warning)}" for warning in series.provenance["warnings"]]
+
+
+def _names(sample: Sample, guess: Guess, series: Series) -> dict[str, str]:
+    """Names for the chosen places, if ids have a column of names beside them."""
+    names: dict[str, str] = {}
+    for role in ("destination", "origin"):
+        ids = guess.chosen[role]
+        if column := next(
+            (n for n in guess.candidates[role] if n != ids and re.search(r"\bname\b", words(n))), None
+        ):
+            names |= {place: name for place, name in zip(clean_labels(sample[ids]), sample[column]) if name}
+    return {place: names[place] for place in series.origins + series.destinations if place in names}
+
+
+def _line(key: str, value: Any, comment: str = "") -> str:
+    return f"{key} = {_toml(value)}" + (f"  # {comment}" if comment else "")
+
+
+def _toml(value: Any) -> str:
+    return (
+        json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+        if isinstance(value, str | list)
+        else str(value)
+    )

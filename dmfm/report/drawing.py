@@ -1,0 +1,80 @@
+"""The look that all figures share. They are drawn narrow, so that they can be read on a phone."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import dates, style, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, ORANGE, GREEN, RED, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#666666"
+WIDTH = 5.2
+MOST_TICKS = 26
+STYLE = {
+    "font.size": 9,
+    "text.parse_math": False,  # a station called $x$ is not a formula
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "legend.frameon": False,
+    "lines.linewidth": 1.1,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 170,
+}
+
+
+class Plate(NamedTuple):
+    section: str
+    name: str
+    caption: str
+    figure: Figure | str  # or a note that says why there is none
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    with style.context(["default", STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def canvas(height: float, rows: int = 1, width: float = WIDTH, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure((width, height))
+    return figure, figure.subplots(rows, **options)
+
+
+def save(figure: Figure, path: Path, stamp: str = "") -> None:
+    if stamp:
+        figure.suptitle(stamp, x=0.99, ha="right", color=RED, fontsize=8)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, metadata={"Software": None})
+
+
+def short(label: str, most: int = 24) -> str:
+    """Cut from the middle, since names often differ only at their ends."""
+    label = " ".join(label.split())
+    return label if len(label) <= most else f"{label[: most - 8].rstrip()}\u2026{label[-7:].lstrip()}"
+
+
+def place_ticks(axis: Any, labels: Sequence[str], **text: Any) -> None:
+    shown = np.arange(0, len(labels), -(-len(labels) // MOST_TICKS))
+    axis.set_ticks(shown, [short(labels[i]) for i in shown], fontsize=7.5, **text)
+
+
+def plain_numbers(axis: Any) -> None:
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
+
+
+def time_axis(axes: Axes, times: np.ndarray) -> None:
+    plain_numbers(axes.yaxis)
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif axes.get_subplotspec().is_last_row():  # type: ignore[union-attr]
+        axes.set_xlabel("period")

@@ -1,0 +1,147 @@
+"""Everything that a report shows, and the sentences that sum it up."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from dmfm.calendar import Times
+from dmfm.estimation.linalg import Array
+from dmfm.evaluation.comparison import diebold_mariano
+from dmfm.evaluation.result import LEAST_COMPARED, Backtest
+from dmfm.models.methods import BENCHMARK, PAPER_METHODS
+from dmfm.series import Series
+from dmfm.studies import PUBLISHED_RMSE
+from dmfm.study import Study, load_study
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The forecast of the periods after the data."""
+
+    method: str
+    times: Times | np.ndarray
+    mean: Array  # (horizon, origins, destinations)
+    lower: Array  # (levels, horizon, origins, destinations)
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """The series, as its reader knows it."""
+
+    study: Study
+    series: Series
+    names: dict[str, str]
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.series.provenance.get("simulated"))
+
+    @property
+    def unverified(self) -> bool:
+        """Whether files came from elsewhere than the study says, with no checksum to show they are the same."""
+        inputs = self.series.provenance.get("inputs", [])
+        return any(f["replaced"] and self.study.source.pinned(f["name"]) != f["checksum"] for f in inputs)
+
+    @property
+    def times(self) -> Times | np.ndarray:
+        """The periods' times, or their numbers if the series has none."""
+        return np.arange(len(self.series.values)) if self.series.times is None else self.series.times
+
+    @property
+    def period(self) -> str:
+        calendar = self.series.calendar
+        if self.series.times is None:
+            return "period"
+        return "business day" if (calendar.every, calendar.days) == ("day", "business") else calendar.every
+
+    @cached_property
+    def origins(self) -> list[str]:
+        return [self.names.get(place, place) for place in self.series.origins]
+
+    @cached_property
+    def destinations(self) -> list[str]:
+        return [self.names.get(place, place) for place in self.series.destinations]
+
+    def format(self, times: Times | np.ndarray) -> list[str]:
+        return list(map(str, times)) if self.series.times is None else self.series.calendar.format(times)
+
+    def statement(self) -> str:
+        """What the data is."""
+        series, description = self.series, self.study.report.description
+        if self.simulated:
+            nature = f"Simulated data. {description}"
+        elif self.unverified:
+            nature = "Unverified data: the files came from --source, not the study's own address, and may be stand-ins."
+        else:
+            nature = description or "Data as supplied, not simulated by dmfm."
+        first, last = self.format(self.times[[0, -1]])
+        hours = series.calendar.hours
+        clock = "all hours" if hours == (0, 24) else f"{hours[0]:02d}:00 to {hours[1]:02d}:00"
+        length, rows, columns = series.values.shape
+        return f"{nature.strip()} {rows} origins by {columns} destinations; {length:,} {self.period}s from {first} to {last}; {clock}."
+
+
+@dataclass(frozen=True, eq=False)
+class Findings(Subject):
+    result: Backtest
+    outlook: Outlook | None
+    shapes: Path | str  # the shapefile, or why there is none
+    warnings: list[str]
+    command: str
+
+    @property
+    def test_times(self) -> Times | np.ndarray:
+        return self.times[-len(self.result.actual) :]
+
+    @cached_property
+    def ranking(self) -> list[str]:
+        return list(self.result.scores["rmse"].dropna().sort_values(kind="stable").index)
+
+    @property
+    def published(self) -> dict[str, float]:
+        """The paper's figures, if this is its study as it stands."""
+        name = self.study.argument
+        if name not in PUBLISHED_RMSE:
+            return {}
+        own, used = (
+            study.backtest.model_dump(exclude={"methods", "horizon"})
+            for study in (load_study(name), self.study)
+        )
+        return PUBLISHED_RMSE[name] if own == used else {}
+
+    def headline(self) -> str:
+        best, *others = self.ranking
+        rmse, unit = self.result.scores["rmse_counts"], self.study.report.unit
+        error = f"an RMSE of {number(rmse[best])} {unit} per route and {self.period}"
+        if not others:
+            return f"{best}, the only method scored, has {error}."
+        return f"{best} forecasts best, with {error}: {self._gap(best, others[0], 'the runner-up')}."
+
+    def paper_line(self) -> str:
+        """How the paper's own methods rank, if that is not the headline already."""
+        ranked = [name for name in self.ranking if name in PAPER_METHODS]
+        if len(ranked) < 2 or ranked[:2] == self.ranking[:2]:
+            return ""
+        rival, role = (BENCHMARK, "the paper's model") if BENCHMARK in ranked[1:] else (ranked[1], "the next")
+        return f"Of the paper's methods, {ranked[0]} is best: {self._gap(ranked[0], rival, role)}."
+
+    def _gap(self, better: str, worse: str, role: str) -> str:
+        rmse, losses = self.result.scores["rmse"], self.result.losses
+        known = ~np.isnan(losses[better])
+        gap = f"{1 - rmse[better] / rmse[worse] if rmse[worse] else 0:.1%} below {worse}, {role}"
+        if known.sum() < LEAST_COMPARED:
+            return f"{gap}, over too few periods to test the gap"
+        if np.isnan(p_value := diebold_mariano(losses[better][known], losses[worse][known])[1]):
+            return f"{gap}, which is a tie"
+        shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+        return f"{gap}, a gap that is {'' if p_value < 0.05 else 'not '}significant (Diebold-Mariano {shown})"
+
+
+def number(value: float) -> str:
+    """Four significant figures or so, with no exponent."""
+    if np.isnan(value):
+        return ""
+    return f"{value:,.{0 if abs(value) >= 1000 else 2 if abs(value) >= 1 else 3}f}"

@@ -1,0 +1,108 @@
+"""Forecasts as long tables, in statsforecast's layout."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import chain, islice, product
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dmfm.estimation.linalg import Array
+from dmfm.evaluation.result import LEVELS
+from dmfm.report.findings import Findings, Outlook, Subject
+
+FORMAT_VERSION = 1
+ROW_GROUP = 200_000
+
+
+def write_backtest(findings: Findings, path: Path) -> None:
+    """One origin at a time, since a large city's table is many times its series."""
+    tables = _backtest_tables(findings)
+    first = next(tables)
+    origins_per_group = max(1, ROW_GROUP // (findings.result.actual[0].size * findings.result.horizon))
+    tables = chain([first], tables)
+    with pq.ParquetWriter(
+        path,
+        first.schema.with_metadata(_metadata(findings)),
+        use_dictionary=["unique_id", "ds", "cutoff", "y"],
+    ) as writer:
+        while group := list(islice(tables, origins_per_group)):
+            writer.write_table(pa.concat_tables(group))
+
+
+def _backtest_tables(findings: Findings) -> Iterator[pa.Table]:
+    result, routes = findings.result, _route_ids(findings)
+    times = _stamps(findings.times[-len(result.actual) - 1 :])
+    bands = {name: result._bands(name) for name in result._warm_ups}
+    for origin in range(len(result.actual)):
+        actual = result.actual[origin : origin + result.horizon]
+        steps, cells = len(actual), len(routes)
+        columns = {
+            "unique_id": pa.concat_arrays([routes] * steps),
+            "ds": times[origin + 1 :][:steps].repeat(cells),
+            "cutoff": times[origin].repeat(actual.size),
+            "y": actual.ravel(),
+        }
+        for name, paths in result.forecasts.items():
+            columns[name] = paths[origin, :steps].ravel()
+            if name in bands:
+                lower, upper = next(bands[name])
+                columns |= _interval_columns(name, lower[:, :steps], upper[:, :steps])
+        table, known = pa.table(columns), ~np.isnan(actual.ravel())
+        yield table if known.all() else table.filter(known)
+
+
+def write_outlook(subject: Subject, outlook: Outlook, folder: Path) -> None:
+    """Write forecast.parquet and forecast.csv."""
+    series, steps = subject.series, len(outlook.mean)
+    _, origin, destination = np.indices(outlook.mean.shape).reshape(3, -1)
+    table = pa.table({
+        "unique_id": pa.concat_arrays([_route_ids(subject)] * steps),
+        "ds": _stamps(outlook.times).repeat(outlook.mean[0].size),
+        "origin": pa.array(series.origins).take(origin),
+        "destination": pa.array(series.destinations).take(destination),
+        "origin_name": pa.array(subject.origins).take(origin),
+        "destination_name": pa.array(subject.destinations).take(destination),
+        outlook.method: outlook.mean.ravel(),
+        **_interval_columns(outlook.method, outlook.lower, outlook.upper),
+    })  # fmt: skip
+    if subject.simulated:
+        table = table.append_column("data", pa.repeat("simulated", len(table)))
+    pq.write_table(table.replace_schema_metadata(_metadata(subject)), folder / "forecast.parquet")
+    dates = pa.array(subject.format(outlook.times)).take(np.arange(steps).repeat(outlook.mean[0].size))
+    with (folder / "forecast.csv").open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(table.column_names)
+        for batch in table.set_column(1, "ds", dates).to_batches(ROW_GROUP // 10):
+            writer.writerows(zip(*(map(_csv_cell, column.to_pylist()) for column in batch.columns)))
+
+
+def _csv_cell(value: str | float) -> str:
+    """A spreadsheet would run a label such as =1+1 as a formula; an apostrophe keeps it text."""
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return f"'{value}" if re.match(r"\s*[=+@-]", value) and not re.fullmatch(r"-?[\d.]+", value) else value
+
+
+def _interval_columns(name: str, lower: Array, upper: Array) -> dict[str, Array]:
+    lows = {f"{name}-lo-{level}": bound.ravel() for level, bound in zip(LEVELS[::-1], lower[::-1])}
+    return lows | {f"{name}-hi-{level}": bound.ravel() for level, bound in zip(LEVELS, upper)}
+
+
+def _route_ids(subject: Subject) -> pa.Array:
+    """origin>destination, with any > or backslash in a label escaped so that ids are unique."""
+    sides = (subject.series.origins, subject.series.destinations)
+    return pa.array(
+        map(">".join, product(*([re.sub(r"([\\>])", r"\\\1", label) for label in side] for side in sides)))
+    )
+
+
+def _stamps(times: np.ndarray) -> np.ndarray:
+    return times.astype("M8[us]") if times.dtype.kind == "M" else times
+
+
+def _metadata(subject: Subject) -> dict[str, str]:
+    return {"format_version": str(FORMAT_VERSION), "data": subject.statement()}

@@ -1,0 +1,136 @@
+"""The table of scores: for the terminal, as Markdown, as CSV, and as rows for the page."""
+
+import re
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.models.methods import BENCHMARK, BEYOND, DIRECT, MATRIX, METHODS, VECTOR
+from dmfm.report.findings import Findings, number
+
+# The paper's Table 1: a row for each dynamics, a column for each reduction.
+PAPER_LAYOUT = {
+    MATRIX: ["MFMLSE", "MFML2E", "", "MFV", "MFi", "MFrw", "MFmean"],
+    VECTOR: ["", "", "", "VFV", "VFi", "VFrw", "VFmean"],
+    DIRECT: ["MAR", "", "MARR", "VAR", "iAR", "Xrw", "Xmean"],
+}
+
+
+class Row(NamedTuple):
+    method: str
+    family: str
+    description: str
+    cells: dict[str, str]
+    best: bool
+    note: str
+
+
+def score_rows(findings: Findings) -> list[Row]:
+    """Family by family, leaving out the columns that are empty throughout."""
+    rows, unit = [], findings.study.report.unit
+    for name, method in METHODS.items():
+        if name not in findings.result.methods:
+            continue
+        score = findings.result.scores.loc[name]
+        cells = {
+            "RMSE": number(score.rmse),
+            "Paper": number(findings.published.get(name, np.nan)),
+            f"RMSE, {unit}": number(score.rmse_counts),
+            f"MAE, {unit}": number(score.mae),
+            "DM p": _p_value(score.dm_pvalue),
+            "MCS p": _p_value(score.mcs_pvalue),
+            "80% cover": _share(score.coverage_80),
+            "95% cover": _share(score.coverage_95),
+        }
+        rows.append(
+            Row(name, method.family, method.description, cells, name == findings.ranking[0], score.note)
+        )
+    used = [column for column in rows[0].cells if any(row.cells[column] for row in rows)]
+    return [row._replace(cells={column: row.cells[column] for column in used}) for row in rows]
+
+
+def legend(findings: Findings) -> str:
+    result = findings.result
+    return (
+        f"One-step forecasts of the last {len(result.actual):,} {findings.period}s, with ranks "
+        f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is {1 - result.alpha:g} "
+        f"times the RMSE in {findings.study.report.unit}. DM p is the Diebold-Mariano p-value against {BENCHMARK}. "
+        "A method with an MCS p of 0.1 or more is in the 90% model confidence set: it may be the best. "
+        "Cover is the share of outcomes inside the intervals."
+    )
+
+
+def as_text(findings: Findings) -> str:
+    rows = score_rows(findings)
+    table = [["method", *rows[0].cells]] + [
+        [row.method + " *" * row.best, *row.cells.values()] for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*table)]
+    lines = [
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+        for line in table
+    ]
+    notes = [f"{row.method}: {row.note}" for row in rows if row.note]
+    parts = [f"{findings.study.name}: {findings.statement()}", "\n".join(lines), "\n".join(notes)]
+    return "\n\n".join(filter(None, [*parts, f"{findings.headline()}\n{findings.paper_line()}".strip()]))
+
+
+def as_markdown(findings: Findings) -> str:
+    rows = {row.method: row for row in score_rows(findings)}
+    columns = ["RMSE", "Paper"] if findings.published else ["RMSE"]
+
+    def line(row: Row | None, shown: list[str]) -> list[str]:
+        cells = (
+            [row.method, *(row.cells.get(column, "") for column in shown)] if row else [""] * (1 + len(shown))
+        )
+        return [f"**{cell}**" if row and row.best and cell else cell for cell in cells]
+
+    grid = [
+        [cell for name in names for cell in line(rows.get(name), columns)]
+        for names in zip_longest(*PAPER_LAYOUT.values())
+        if any(name in rows for name in names)
+    ]
+    beyond = [line(row, ["RMSE"]) for row in rows.values() if row.family == BEYOND]
+    every = list(next(iter(rows.values())).cells)
+    parts = [
+        f"# {_escape(findings.study.name)}",
+        _escape(findings.statement()),
+        _escape(f"{findings.headline()} {findings.paper_line()}".strip()),
+        _markdown_table([cell for family in PAPER_LAYOUT for cell in (family, *columns)], grid),
+        _markdown_table([BEYOND, "RMSE"], beyond),
+        "## All scores",
+        _markdown_table(["Method", *every], [line(row, every) for row in rows.values()]),
+        _escape(legend(findings)),
+        "\n".join(f"- {row.method}: {_escape(row.note)}" for row in rows.values() if row.note),
+    ]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def as_csv(findings: Findings) -> str:
+    scores = findings.result.scores
+    return (scores.assign(data="simulated") if findings.simulated else scores).to_csv(
+        float_format="%.10g", lineterminator="\n"
+    )
+
+
+def _markdown_table(header: list[str], body: list[list[str]]) -> str:
+    rule = [":--" if name in (*PAPER_LAYOUT, BEYOND, "Method") else "--:" for name in header]
+    return (
+        "\n".join(f"| {' | '.join(line)} |" for line in [list(map(_escape, header)), rule, *body])
+        if body
+        else ""
+    )
+
+
+def _escape(text: str) -> str:
+    text = re.sub(r"([\\`*_\[\]|$#~])", r"\\\1", " ".join(text.split()))
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def _p_value(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.3f}"
+
+
+def _share(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.1%}"

@@ -1,0 +1,47 @@
+"""The flow that runs a study."""
+
+import os
+import re
+from pathlib import Path
+
+from prefect import flow
+from prefect.artifacts import create_markdown_artifact
+
+from dmfm import pipeline
+from dmfm.flows.tasks import step, task_mapper
+from dmfm.ingest.refresh import Access
+from dmfm.ingest.store import locked
+from dmfm.progress import log_to_stderr
+from dmfm.run import Run, aggregate_files, build_series
+from dmfm.study import load_study
+
+
+@flow(name="dmfm", persist_result=False)
+def run_study(
+    study: str,
+    data_dir: str = "data",
+    reports_dir: str = "reports",
+    source: str | None = None,
+    offline: bool = False,
+    discard_raw: bool = False,
+    dask: str | None = None,
+) -> str:
+    """Fetch, aggregate, backtest, forecast and report; return the table as text.
+
+    The arguments are those of `dmfm run`. `source` defaults to the environment variable DMFM_SOURCE.
+    """
+    log_to_stderr()
+    access = Access(
+        source or os.environ.get("DMFM_SOURCE"), "never" if offline else "check", discard_raw, not dask
+    )
+    run = Run(load_study(study), Path(data_dir), Path(reports_dir), access)
+    pipeline.check_study(run.study)
+    with locked(run.store.folder):
+        with task_mapper(dask) as mapper:
+            step("series", build_series, run, aggregate_files(run, mapper))
+            step("backtest", pipeline.backtest, run, mapper if dask else None)
+        warnings = step("forecast", pipeline.forecast_if_possible, run)
+        table = step("report", pipeline.report, run, warnings)
+        key = "-".join([*re.findall(r"[a-z0-9]+", run.study.name.lower()), "rmse"])
+        create_markdown_artifact((run.report_folder / "rmse.md").read_text(encoding="utf-8"), key=key)
+    return str(table)

@@ -1,0 +1,98 @@
+"""Plain functions as Prefect tasks, on this machine's threads or on a Dask cluster."""
+
+import logging
+import socket
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any
+from urllib.parse import urlsplit
+
+from prefect import get_client, task
+from prefect.cache_policies import NO_CACHE
+from prefect.futures import as_completed
+from prefect.settings import PREFECT_API_URL, temporary_settings
+
+from dmfm.errors import HostError
+from dmfm.parallel import CORES, WORKERS, Mapper
+from dmfm.progress import log
+
+
+# Prefect walks and hashes a task's arguments, but not the inside of a partial. The store decides freshness.
+@task(cache_policy=NO_CACHE, persist_result=False)
+def _call(work: Callable[[], Any]) -> Any:
+    return work()
+
+
+def step(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    return _call.with_options(name=name)(partial(function, *arguments))
+
+
+def _map(
+    submit: Callable[..., Any], width: int, function: Callable[[Any], Any], jobs: Sequence[Any]
+) -> Iterator[Any]:
+    """A task for each job, `width` at a time, so that a failure stops the rest and memory stays bounded."""
+    running: dict[Any, int] = {}
+    done: dict[int, Any] = {}
+    waiting = iter(enumerate(jobs))
+    try:
+        for wanted in range(len(jobs)):
+            while wanted not in done:
+                for index, job in islice(waiting, width - len(running)):
+                    named = _call.with_options(
+                        name=function.__name__.replace("_", "-"),
+                        task_run_name=job.name.replace("{", "{{").replace("}", "}}"),
+                    )
+                    running[submit(named, {"work": partial(function, job)})] = index
+                finished = next(as_completed(list(running)))
+                done[running.pop(finished)] = finished.result()
+            yield done.pop(wanted)
+    finally:
+        for future in running:
+            future.wait()
+
+
+@contextmanager
+def task_mapper(dask: str | None) -> Iterator[Mapper]:
+    if not dask:
+        yield partial(_map, lambda named, parameters: named.submit(**parameters), WORKERS)
+        return
+    from prefect_dask import DaskTaskRunner
+
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Sending large graph")
+        local = {
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+            "n_workers": CORES,
+            "threads_per_worker": 1,
+            "silence_logs": logging.CRITICAL,
+        }
+        try:
+            runner = stack.enter_context(
+                DaskTaskRunner(cluster_kwargs=local) if dask == "local" else DaskTaskRunner(address=dask)
+            )
+            client = runner.client
+            client.wait_for_workers(1, timeout=60)
+        except (OSError, ValueError) as error:
+            raise HostError(f"cannot use the Dask cluster at {dask}: {error}") from error
+        api = str(get_client().api_url)
+        if PREFECT_API_URL.value() or all(client.run(_can_reach, api).values()):
+            stack.enter_context(temporary_settings({PREFECT_API_URL: api}))
+        else:
+            log.warning(
+                "The workers cannot reach this run's Prefect server, so each starts its own; set PREFECT_API_URL to save that time"
+            )
+        yield partial(_map, runner.submit, sum(client.nthreads().values()) + 1)
+
+
+def _can_reach(url: str) -> bool:
+    address = urlsplit(url)
+    try:
+        socket.create_connection((address.hostname, address.port or 80), timeout=3).close()
+    except OSError:
+        return False
+    return True
