@@ -14,8 +14,8 @@ SELECT
         ELSE 0
     END::UTINYINT AS reason
 FROM (
-    SELECT source.*, epoch_us({local_time}) AS micros {numbers}
+    SELECT source.*, {local_time} AS wall_time, epoch_us(wall_time) AS micros {numbers}
     FROM ({rows}) AS source {joins}
 )
 -- The hours go first because they drop most rows. A row with no usable time stays, to be counted above.
-WHERE coalesce((micros - {earliest}) % 86400000000 BETWEEN {opens} AND {closes}, true)
+WHERE coalesce(hour(wall_time) BETWEEN {opens} AND {closes}, true)

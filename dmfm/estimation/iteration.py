@@ -28,19 +28,20 @@ class Stopping:
 
 
 def iterate(
-    sweep: Callable[[Array], tuple[Array, float]], start: Array, stopping: Stopping
+    sweep: Callable[[Array], tuple[Array, float]], start: Array, stopping: Stopping, patience: float = inf
 ) -> tuple[Array, float, bool]:
     """Repeat a sweep that returns a better vector and its loss; also say whether it converged.
 
     Anderson acceleration extrapolates from the last few sweeps. An extrapolation that raises the loss is
-    thrown away, so the loss never rises.
+    thrown away, so the loss never rises. It gives up once `patience` sweeps have failed to halve the step.
     """
     outputs, steps = np.empty((2, MEMORY, start.size))
     ones = np.ones(MEMORY)
     trial, best, best_loss, stored = start, start, inf, 0
-    for _ in range(stopping.max_iter):
+    milestone, reached = inf, 0
+    for count in range(stopping.max_iter):
         output, loss = sweep(trial)
-        if trial is not best and not loss <= best_loss + 1e-13 * abs(best_loss):
+        if trial is not best and not loss <= best_loss + 1e-10 * abs(best_loss):
             trial, stored = best, 0
             continue
         step = output - trial
@@ -49,6 +50,10 @@ def iterate(
         best_loss = loss
         if change <= stopping.tol * size:
             return best, best_loss, True
+        if change < milestone / 2:
+            milestone, reached = change, count
+        elif count - reached >= patience:
+            break
         if change > SETTLED * size and stored < 2:
             stored = 0
             continue

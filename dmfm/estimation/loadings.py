@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from math import sqrt
+from itertools import accumulate, pairwise
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from dmfm.errors import ConvergenceWarning, require_choice, require_count
+from dmfm.estimation import iteration
 from dmfm.estimation.checks import as_ranks, as_series, require_length
 from dmfm.estimation.iteration import Stopping
 from dmfm.estimation.linalg import Array, Matrices, flatten, leading_eigenvectors, multiply_modes, unfold
@@ -46,7 +47,7 @@ def estimate_loadings(
     sample = Sample(as_series(x))
     loadings, converged = fit_loadings(sample, ranks, method, iterate, lags, Stopping(tol, max_iter))
     if not converged:
-        warnings.warn(f"the loadings still moved after {max_iter} sweeps", ConvergenceWarning, stacklevel=2)
+        warnings.warn("the loadings did not settle; try lower ranks or a higher max_iter", ConvergenceWarning, stacklevel=2)
     return loadings
 
 
@@ -74,16 +75,24 @@ def fit_loadings(
 
     if start is None or not iterate:
         start = tuple(update(mode, [None] * len(ranks)) for mode in range(len(ranks)))
-    rows, converged = [u.T for u in start], not iterate
-    for _ in range(stopping.max_iter if iterate else 0):
-        change = 0.0
+    if not iterate:
+        return tuple(map(_oriented, start)), True
+    latest, ends = list(start), list(accumulate((u.size for u in start), initial=0))
+
+    def sweep(vector: Array) -> tuple[Array, float]:
+        vector = vector.copy()
+        rows = [vector[a:b].reshape(rank, -1) for (a, b), rank in zip(pairwise(ends), ranks)]
         for mode, old in enumerate(rows):
-            new = rows[mode] = update(mode, rows).T
-            outside = (new - new.dot(old.T).dot(old)).ravel()
-            change = max(change, sqrt(outside.dot(outside) / len(new)))
-        if converged := change <= stopping.tol:
-            break
-    return tuple(_oriented(row.T) for row in rows), converged
+            latest[mode] = new = update(mode, rows)
+            # Only the span matters, so take its basis nearest to the old one: steps then add up.
+            left, _, right, _ = lapack.dgesdd(old.dot(new))
+            old[...] = left.dot(right).dot(new.T)
+        return vector, 0.0
+
+    # With more factors than the data has, the spare ones follow noise and may never settle.
+    patience = 50 if sample.dense else 8
+    converged = iteration.iterate(sweep, np.concatenate([u.T.ravel() for u in start]), stopping, patience)[2]
+    return tuple(map(_oriented, latest)), converged
 
 
 def signal_matrix(sample: Sample, mode: int, projections: Matrices, method: Method, lags: int) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import Array, Matrices, flatten, multiply_modes, unfold
+from dmfm.estimation.linalg import Array, Matrices, flatten, multiply_modes
 
 MOST_DENSE_CELLS = 1024
 
@@ -67,8 +67,8 @@ class DataMoment:
         return y[self.y_periods].reshape(-1, size).T @ z[self.z_periods].reshape(-1, size)
 
     def _project(self, mode: int, matrices: Matrices) -> Array:
-        others = [None if k == mode else matrix for k, matrix in enumerate(matrices)]
-        return unfold(multiply_modes(self.values, others), mode).reshape(len(self.values), -1)
+        others = [*matrices[:mode], *matrices[mode + 1 :], None]
+        return flatten(multiply_modes(np.moveaxis(self.values, mode + 1, -1), others))
 
 
 @dataclass

@@ -144,7 +144,7 @@ def run_backtest(
                 unconverged[name] += track.unconverged
                 if track.warm_up:
                     warm_ups[name] = np.array(track.warm_up)
-    notes = {name: f"{n} of its fits reached the iteration limit" for name, n in unconverged.items() if n}
+    notes = {name: f"{n} of its fits stopped before converging" for name, n in unconverged.items() if n}
     if history.times is None:
         notes |= {
             name: "no seasons, as the series has no times"

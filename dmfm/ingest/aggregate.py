@@ -97,8 +97,8 @@ class _Reader:
             "latest": _micros(LATEST) - 1,
             "first": _micros(recipe.clip[0]),
             "last": _micros(recipe.clip[1]) - 1,
-            "opens": recipe.hours[0] * HOUR or -24 * HOUR,  # the remainder is negative before EARLIEST
-            "closes": recipe.hours[1] * HOUR - 1,
+            "opens": recipe.hours[0],
+            "closes": recipe.hours[1] - 1,
             "step": recipe.step * HOUR,
         }
         self.numeric = {"amount": self.source.count} if self.source.count else {}

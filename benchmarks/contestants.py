@@ -1,0 +1,68 @@
+"""One timed piece of work, in a process of its own: contestants.py NAME INPUT [ARGUMENTS].
+
+It prints the seconds that the work took, without imports and loading.
+"""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from time import perf_counter
+
+COLUMNS = ["tpep_pickup_datetime", "PULocationID", "DOLocationID", "total_amount"]
+
+
+def dmfm_backtest(path: str, methods: str, last: str) -> float:
+    import numpy as np
+    import pandas  # noqa: F401
+
+    from dmfm import backtest
+
+    arrays = dict(np.load(path))
+    started = perf_counter()
+    scores = backtest(arrays["values"], methods.split(","), int(last), times=arrays.get("times")).scores
+    if scores["rmse"].isna().any():
+        sys.exit(f"a method failed: {scores['note'].to_dict()}")
+    return perf_counter() - started
+
+
+def mavats_backtest(path: str, model: str, last: str) -> float:
+    import numpy as np
+    from mavats.factormodel import estimate_factor_model
+    from mavats.MAR import estimate_mar1
+
+    from dmfm.estimation.trend import detrend
+
+    x = detrend(np.load(path)["values"])[0]
+    started = perf_counter()
+    for origin in range(len(x) - int(last), len(x)):
+        estimate_mar1(estimate_factor_model(x[:origin], 1, 5, 5)[0] if model == "factors" else x[:origin])
+    return perf_counter() - started
+
+
+def duckdb_scan(folder: str) -> float:
+    import duckdb
+
+    def scan(path: Path) -> object:
+        with duckdb.connect(config={"threads": 1}) as connection:
+            totals = [f"max({COLUMNS[0]})", *(f"sum({column})" for column in COLUMNS[1:])]
+            return connection.read_parquet(str(path)).aggregate(", ".join(totals)).fetchall()
+
+    started = perf_counter()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(scan, Path(folder).glob("yellow_tripdata_*.parquet")))
+    return perf_counter() - started
+
+
+def pandas_aggregate(folder: str) -> float:
+    import pandas as pd
+
+    started = perf_counter()
+    for path in Path(folder).glob("yellow_tripdata_*.parquet"):
+        trips = pd.read_parquet(path, columns=COLUMNS)
+        trips = trips[trips[COLUMNS[0]].dt.hour.between(7, 9) & (trips["total_amount"] >= 0)]
+        trips.groupby([trips[COLUMNS[0]].dt.floor("D"), *COLUMNS[1:3]]).size()
+    return perf_counter() - started
+
+
+if __name__ == "__main__":
+    print(globals()[sys.argv[1]](*sys.argv[2:]))

@@ -1,0 +1,50 @@
+"""Inputs for the benchmarks: real ones if given a folder, simulated ones otherwise."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dmfm.ingest.refresh import Access
+from dmfm.run import Run, aggregate_files, build_series
+from dmfm.series import Series, load_series
+from dmfm.study import load_study
+
+
+def simulated_counts(length: int, size: int) -> np.ndarray:
+    """Poisson counts around 5 x 5 persistent factors that weaken one after another, as real ones do."""
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(length, 5, 5)) * np.outer(*[0.7 ** np.arange(5)] * 2)
+    for t in range(1, length):
+        factors[t] += 0.7 * factors[t - 1]
+    rows, columns = rng.normal(size=(2, size, 5))
+    return np.array([rng.poisson(np.maximum(200 + 15 * rows @ f @ columns.T, 0)) for f in factors], float)
+
+
+def taxi_counts(folder: str, scratch: Path, manhattan: bool = False) -> Series:
+    """The series of `nyc-taxi-daily` from a folder of its three files, for midtown or all 69 zones."""
+    everywhere = load_study("nyc-taxi-daily").source.array.places
+    study = load_study("nyc-taxi-daily", series={"places": everywhere if manhattan else None})
+    run = Run(study, scratch, scratch, Access(folder))
+    run.store.folder.mkdir(exist_ok=True)
+    build_series(run, aggregate_files(run))
+    return load_series(run.series_path)
+
+
+def write_trips(folder: Path, rows: int = 2_000_000) -> Path:
+    """36 monthly files with the four columns that `nyc-taxi` reads, compressed as the TLC's are."""
+    folder.mkdir()
+    rng = np.random.default_rng(0)
+    zones = np.array(load_study("nyc-taxi-daily").source.array.places, int)
+    for month in np.arange("2015-01", "2018-01", dtype="M8[M]"):
+        start, end = np.array([month, month + 1]).astype("M8[s]").astype(int)
+        columns = {
+            "tpep_pickup_datetime": rng.integers(start, end, rows).astype("M8[s]").astype("M8[us]"),
+            "PULocationID": rng.choice(zones, rows),
+            "DOLocationID": rng.choice(zones, rows),
+            "total_amount": rng.integers(-1, 2000, rows) / 20,
+        }
+        path = folder / f"yellow_tripdata_{month}.parquet"
+        pq.write_table(pa.table(columns), path, row_group_size=rows, compression="gzip", compression_level=1)
+    return folder

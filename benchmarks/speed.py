@@ -1,0 +1,125 @@
+"""Wall time and peak memory of dmfm beside its peers, in one run. `make bench` runs it."""
+
+import argparse
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+from inputs import simulated_counts, taxi_counts, write_trips
+
+from dmfm import studies
+from dmfm.models.methods import PAPER_METHODS
+
+SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest")
+
+
+class Measure(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+
+def measure(*arguments: object, whole: bool = False) -> Measure:
+    """Memory is summed over the process and its children. `whole` times the process, start-up included."""
+    started, peak = time.perf_counter(), 0
+    command = [sys.executable, *map(str, arguments)]
+    process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    while True:
+        with suppress(psutil.Error):
+            peak = max(peak, sum(member.memory_info().rss for member in [process, *process.children()]))
+        with suppress(subprocess.TimeoutExpired):
+            output, errors = process.communicate(timeout=0.1)
+            break
+    if process.returncode:
+        sys.exit(errors)
+    return Measure(time.perf_counter() - started if whole else float(output), peak / 1e9)
+
+
+def contest(*arguments: object, repeats: int = 1, whole: bool = False) -> Measure:
+    script = Path(__file__).with_name("contestants.py")
+    return sorted(measure(script, *arguments, whole=whole) for _ in range(repeats))[repeats // 2]
+
+
+def show(label: str, result: Measure, remark: str = "") -> Measure:
+    print(f"| {label} | {result.seconds:.2f} | {result.gigabytes:.2f} | {remark} |", flush=True)
+    return result
+
+
+class Bench:
+    def __init__(self, options: argparse.Namespace, scratch: Path) -> None:
+        self.options, self.scratch, self.last = options, scratch, options.last
+        self.peer = cache(self._peer)
+
+    def counts(self, size: int, length: int = 750, real: bool = True) -> Path:
+        real = real and bool(self.options.counts)
+        if not (path := self.scratch / f"{'real' if real else 'simulated'}-{size}-{length}.npz").exists():
+            if real:
+                series = taxi_counts(self.options.counts, self.scratch, manhattan=size == 69)
+                np.savez(path, values=series.values, times=series.times)
+            else:
+                np.savez(path, values=simulated_counts(length, size), times=np.busday_offset("2015-01-06", range(length)))
+        return path
+
+    def dmfm(self, *arguments: str) -> Measure:
+        with TemporaryDirectory(dir=self.scratch) as out:
+            return measure("-m", "dmfm", *arguments, "--data-dir", out, "--reports-dir", f"{out}/reports", whole=True)
+
+    def _peer(self, model: str) -> Measure:
+        label = "factor model + MAR" if model == "factors" else "MAR"
+        return show(f"19 x 19, mavats {label}", contest("mavats_backtest", self.counts(19), model, self.last))
+
+    def midtown(self) -> None:
+        for label, methods, model in (("MFMLSE", "MFMLSE", "factors"), ("MAR", "MAR", "mar"), ("all sixteen", ",".join(PAPER_METHODS), "mar")):
+            peer, ours = self.peer(model), contest("dmfm_backtest", self.counts(19), methods, self.last, repeats=3)
+            show(f"19 x 19, dmfm {label}", ours, f"{peer.seconds / ours.seconds:.0f} times as fast")
+        extra = contest("dmfm_backtest", self.counts(19), "DMFMX", self.last, repeats=3)
+        show("19 x 19, dmfm DMFMX", extra, f"{extra.seconds / ours.seconds:.2f} of the sixteen's time")
+
+    def manhattan(self) -> None:
+        methods = ",".join(name for name in PAPER_METHODS if name not in ("MAR", "MARR", "VAR"))
+        peer, ours = self.peer("mar"), contest("dmfm_backtest", self.counts(69), methods, self.last)
+        show("69 x 69, all but MAR, MARR and VAR", ours, f"{ours.seconds / peer.seconds:.2f} of mavats' 19 x 19 MAR")
+
+    def city(self) -> None:
+        ours = self.dmfm("backtest", str(self.counts(263, real=False)), "--methods=MFMLSE", f"--last={self.last}")
+        show("263 x 263 (simulated), `dmfm backtest` with MFMLSE", ours, "report and forecasts.parquet included")
+
+    def scaling(self) -> None:
+        base = 0.0
+        for size, length in ((19, 750), (19, 7500), (60, 750), (190, 750)):
+            ours = contest("dmfm_backtest", self.counts(size, length, real=False), "MFMLSE", self.last, repeats=3 if size < 100 else 1)
+            base = base or ours.seconds
+            show(f"{size} x {size} x {length} (simulated), MFMLSE", ours, f"{ours.seconds / base:.1f} times the first")
+
+    def ingest(self) -> None:
+        folder = Path(self.options.trips or write_trips(self.scratch / "trips")).resolve()
+        pairs = [(contest("duckdb_scan", folder, whole=True), self.dmfm("ingest", "nyc-taxi", f"--source={folder}")) for _ in range(3)]
+        bare, ours = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[1]
+        show("36 files, bare DuckDB scan", bare)
+        show("36 files, `dmfm ingest`", ours, f"{ours.seconds / bare.seconds:.2f} times the scan")
+        peer = contest("pandas_aggregate", folder, whole=True)
+        show("36 files, pandas", peer, f"{peer.seconds / bare.seconds:.2f} times the scan")
+        study = self.scratch / "tenth.toml"
+        study.write_text(studies.text("nyc-taxi").replace("end = 2017-12-29", "end = 2015-04-30"))
+        show("4 files, `dmfm ingest`", self.dmfm("ingest", str(study), f"--source={folder}"))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--counts", metavar="FOLDER", help="the three files of nyc-taxi-daily")
+    parser.add_argument("--trips", metavar="FOLDER", help="the 36 files of nyc-taxi")
+    parser.add_argument("--last", type=int, default=250, help="origins")
+    options = parser.parse_args()
+    print(f"Counts: {'real' if options.counts else 'simulated'}. Trips: {'given' if options.trips else 'simulated'}.\n")
+    print("| work | seconds | peak GB | |\n| :-- | --: | --: | :-- |")
+    with TemporaryDirectory() as scratch:
+        bench = Bench(options, Path(scratch))
+        for section in options.sections or SECTIONS:
+            getattr(bench, section)()
