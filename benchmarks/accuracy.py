@@ -29,7 +29,10 @@ def _covered(snr: float, estimator: str, repetition: int) -> float:
 def inference() -> None:
     print("Coverage of 95% intervals for the coefficients, over 500 series")
     for snr in (2, 8, 64):
-        shares = {e: np.mean(list(on_processes(partial(_covered, snr, e), range(500)))) for e in ("lse", "l2e", "mle")}
+        shares = {
+            e: np.mean(list(on_processes(partial(_covered, snr, e), range(500))))
+            for e in ("lse", "l2e", "mle")
+        }
         print(f"SNR {snr}:", ", ".join(f"{name} {share:.1%}" for name, share in shares.items()))
 
 
@@ -37,10 +40,16 @@ def ranks() -> None:
     print("True ranks found, over 25 parameter draws of 20 series")
     for snr in (4, 16, 128):
         series = (dmfm.simulate(snr=snr, seed=seed, repetition=r).x for seed in range(25) for r in range(20))
-        found = [(dmfm.select_ranks(x), dmfm.select_ranks(1000 * x), dmfm.select_ranks(x, "er", "tipup", False)) for x in series]
+        found = [
+            (dmfm.select_ranks(x), dmfm.select_ranks(1000 * x), dmfm.select_ranks(x, "er", "tipup", False))
+            for x in series
+        ]
         default, _, one_pass = np.mean([[ranks == (3, 3) for ranks in row] for row in found], axis=0)
         same = np.mean([row[0] == row[1] for row in found])
-        print(f"SNR {snr}: default {default:.1%} (the same on 1,000 x: {same:.1%}), one-pass TIPUP {one_pass:.1%}")
+        print(
+            f"SNR {snr}: default {default:.1%} (the same on 1,000 x: {same:.1%}), one-pass TIPUP "
+            f"{one_pass:.1%}"
+        )
 
 
 def _spans(series: Series) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -59,17 +68,29 @@ def ingredients(series: Series) -> None:
         result = dmfm.backtest(y, ["MFMLSE", "DMFMX", *variants], 250, times=times, holidays="US")
         shares = result.scores["rmse"] / result.scores["rmse"]["MFMLSE"]
         names = ["all", *(f"without {ingredient}" for ingredient in INGREDIENTS)]
-        print(f"{label}; RMSE as a share of MFMLSE's:", ", ".join(f"{n} {s:.3f}" for n, s in zip(names, shares[1:])))
+        print(
+            f"{label}; RMSE as a share of MFMLSE's:",
+            ", ".join(f"{n} {s:.3f}" for n, s in zip(names, shares[1:])),
+        )
         volume = result.actual.mean(axis=0)
-        cells = {"all": volume >= 0, "quietest": volume <= np.quantile(volume, 0.1), "busiest": volume >= np.quantile(volume, 0.9)}
+        cells = {
+            "all": volume >= 0,
+            "quietest": volume <= np.quantile(volume, 0.1),
+            "busiest": volume >= np.quantile(volume, 0.9),
+        }
         for level in (80, 95):
             lower, upper = result.interval("DMFMX", level)
             inside = (lower[:, 0] <= result.actual) & (result.actual <= upper[:, 0])
-            print(f"  {level}% cover:", ", ".join(f"{name} {inside[:, mask].mean():.1%}" for name, mask in cells.items()))
+            print(
+                f"  {level}% cover:",
+                ", ".join(f"{name} {inside[:, mask].mean():.1%}" for name, mask in cells.items()),
+            )
 
 
 def warm(series: Series) -> None:
-    spans = {"500 days of history": series.values} | {f"200 days from day {s}": series.values[s : s + 450] for s in (0, 150, 300)}
+    spans = {"500 days of history": series.values} | {
+        f"200 days from day {s}": series.values[s : s + 450] for s in (0, 150, 300)
+    }
     for label, y in spans.items():
         usual, warm_started = rolling.BLOCK, dmfm.backtest(y, last=250).scores["rmse"]
         rolling.BLOCK = 1

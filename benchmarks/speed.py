@@ -63,20 +63,33 @@ class Bench:
                 series = taxi_counts(self.options.counts, self.scratch, manhattan=size == 69)
                 np.savez(path, values=series.values, times=series.times)
             else:
-                np.savez(path, values=simulated_counts(length, size), times=np.busday_offset("2015-01-06", range(length)))
+                np.savez(
+                    path,
+                    values=simulated_counts(length, size),
+                    times=np.busday_offset("2015-01-06", range(length)),
+                )
         return path
 
     def dmfm(self, *arguments: str) -> Measure:
         with TemporaryDirectory(dir=self.scratch) as out:
-            return measure("-m", "dmfm", *arguments, "--data-dir", out, "--reports-dir", f"{out}/reports", whole=True)
+            return measure(
+                "-m", "dmfm", *arguments, "--data-dir", out, "--reports-dir", f"{out}/reports", whole=True
+            )
 
     def _peer(self, model: str) -> Measure:
         label = "factor model + MAR" if model == "factors" else "MAR"
         return show(f"19 x 19, mavats {label}", contest("mavats_backtest", self.counts(19), model, self.last))
 
     def midtown(self) -> None:
-        for label, methods, model in (("MFMLSE", "MFMLSE", "factors"), ("MAR", "MAR", "mar"), ("all sixteen", ",".join(PAPER_METHODS), "mar")):
-            peer, ours = self.peer(model), contest("dmfm_backtest", self.counts(19), methods, self.last, repeats=3)
+        for label, methods, model in (
+            ("MFMLSE", "MFMLSE", "factors"),
+            ("MAR", "MAR", "mar"),
+            ("all sixteen", ",".join(PAPER_METHODS), "mar"),
+        ):
+            peer, ours = (
+                self.peer(model),
+                contest("dmfm_backtest", self.counts(19), methods, self.last, repeats=3),
+            )
             show(f"19 x 19, dmfm {label}", ours, f"{peer.seconds / ours.seconds:.0f} times as fast")
         extra = contest("dmfm_backtest", self.counts(19), "DMFMX", self.last, repeats=3)
         show("19 x 19, dmfm DMFMX", extra, f"{extra.seconds / ours.seconds:.2f} of the sixteen's time")
@@ -84,22 +97,48 @@ class Bench:
     def manhattan(self) -> None:
         methods = ",".join(name for name in PAPER_METHODS if name not in ("MAR", "MARR", "VAR"))
         peer, ours = self.peer("mar"), contest("dmfm_backtest", self.counts(69), methods, self.last)
-        show("69 x 69, all but MAR, MARR and VAR", ours, f"{ours.seconds / peer.seconds:.2f} of mavats' 19 x 19 MAR")
+        show(
+            "69 x 69, all but MAR, MARR and VAR",
+            ours,
+            f"{ours.seconds / peer.seconds:.2f} of mavats' 19 x 19 MAR",
+        )
 
     def city(self) -> None:
-        ours = self.dmfm("backtest", str(self.counts(263, real=False)), "--methods=MFMLSE", f"--last={self.last}")
-        show("263 x 263 (simulated), `dmfm backtest` with MFMLSE", ours, "report and forecasts.parquet included")
+        ours = self.dmfm(
+            "backtest", str(self.counts(263, real=False)), "--methods=MFMLSE", f"--last={self.last}"
+        )
+        show(
+            "263 x 263 (simulated), `dmfm backtest` with MFMLSE",
+            ours,
+            "report and forecasts.parquet included",
+        )
 
     def scaling(self) -> None:
         base = 0.0
         for size, length in ((19, 750), (19, 7500), (60, 750), (190, 750)):
-            ours = contest("dmfm_backtest", self.counts(size, length, real=False), "MFMLSE", self.last, repeats=3 if size < 100 else 1)
+            ours = contest(
+                "dmfm_backtest",
+                self.counts(size, length, real=False),
+                "MFMLSE",
+                self.last,
+                repeats=3 if size < 100 else 1,
+            )
             base = base or ours.seconds
-            show(f"{size} x {size} x {length} (simulated), MFMLSE", ours, f"{ours.seconds / base:.1f} times the first")
+            show(
+                f"{size} x {size} x {length} (simulated), MFMLSE",
+                ours,
+                f"{ours.seconds / base:.1f} times the first",
+            )
 
     def ingest(self) -> None:
         folder = Path(self.options.trips or write_trips(self.scratch / "trips")).resolve()
-        pairs = [(contest("duckdb_scan", folder, whole=True), self.dmfm("ingest", "nyc-taxi", f"--source={folder}")) for _ in range(3)]
+        pairs = [
+            (
+                contest("duckdb_scan", folder, whole=True),
+                self.dmfm("ingest", "nyc-taxi", f"--source={folder}"),
+            )
+            for _ in range(3)
+        ]
         bare, ours = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[1]
         show("36 files, bare DuckDB scan", bare)
         show("36 files, `dmfm ingest`", ours, f"{ours.seconds / bare.seconds:.2f} times the scan")
@@ -117,7 +156,10 @@ if __name__ == "__main__":
     parser.add_argument("--trips", metavar="FOLDER", help="the 36 files of nyc-taxi")
     parser.add_argument("--last", type=int, default=250, help="origins")
     options = parser.parse_args()
-    print(f"Counts: {'real' if options.counts else 'simulated'}. Trips: {'given' if options.trips else 'simulated'}.\n")
+    print(
+        f"Counts: {'real' if options.counts else 'simulated'}. Trips: "
+        f"{'given' if options.trips else 'simulated'}.\n"
+    )
     print("| work | seconds | peak GB | |\n| :-- | --: | --: | :-- |")
     with TemporaryDirectory() as scratch:
         bench = Bench(options, Path(scratch))

@@ -1,9 +1,14 @@
 """Forecast matrix time series with the Dynamic Matrix Factor Model. Arrays are (time, rows, columns)."""
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+
+# In a checkout, dmfm.flows and dmfm.sql lie beside this package, not in it.
+if (_root := Path(__file__).parents[1]).joinpath("sql", "tally.sql").exists():
+    __path__.append(str(_root))
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {

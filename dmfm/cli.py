@@ -28,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         where = error.filename or "a file"
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             return _fail(
-                f"the disk is full: cannot write {where}. Free some space and run again; --discard-raw needs less",
+                f"the disk is full: cannot write {where}. Free some space and run again; --discard-raw "
+                "needs less",
                 1,
             )
         return _fail(f"cannot use {where}: {error.strerror or error}", 1)

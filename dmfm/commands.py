@@ -75,7 +75,10 @@ def forecast(options: Namespace) -> str:
         options, "if missing", forecast={"horizon": options.horizon, "method": options.method}
     ) as run:
         pipeline.forecast(run)
-        return f"{pipeline.write_forecast(run)}\n\nEach route, with intervals: {run.report_folder / 'forecast.csv'}"
+        return (
+            f"{pipeline.write_forecast(run)}\n\nEach route, with intervals: "
+            f"{run.report_folder / 'forecast.csv'}"
+        )
 
 
 def _flow_parameters(options: Namespace) -> dict[str, Any]:

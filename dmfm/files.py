@@ -130,7 +130,7 @@ def checksum(path: Path, secure: bool = False) -> str:
     with path.open("rb") as file:
         if secure or path.stat().st_size <= 32e6:
             return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
-        return f"xxh128:{hashlib.file_digest(file, xxhash.xxh128).hexdigest()}"  # type: ignore[arg-type]
+        return f"xxh128:{hashlib.file_digest(file, xxhash.xxh128).hexdigest()}"
 
 
 def fingerprint(*parts: object) -> str:

@@ -22,7 +22,7 @@ from dmfm.models.methods import METHODS
 from dmfm.parallel import Mapper
 from dmfm.progress import log
 from dmfm.report import publish
-from dmfm.report.findings import Findings, Outlook, Subject, number
+from dmfm.report.findings import Findings, Outlook, Subject
 from dmfm.report.forecasts import write_outlook
 from dmfm.run import Run
 from dmfm.series import Series, load_series
@@ -38,16 +38,15 @@ def check_study(study: Study) -> None:
             require_choice("method", name, METHODS)
     except InputError as error:
         raise InputError(f"{study.argument}: {error}") from None
-    side_files = [study.series.names, study.regressors and study.regressors.file]
-    for name in side_files:
-        if isinstance(name, str) and not study.path(name).is_file():
+    for file in (study.series.names, study.regressors and study.regressors.file):
+        if isinstance(file, str) and not study.path(file).is_file():
             raise InputError(
-                f"{study.argument} names {name}, which does not exist; paths are relative to the study file"
+                f"{study.argument} names {file}, which does not exist; paths are relative to the study file"
             )
 
 
 class _Step:
-    """A backtest and its place in the store. The forecast is one too, whose last origin has seen everything."""
+    """A backtest and its place in the store. The forecast is one too, with an origin at the very end."""
 
     def __init__(self, run: Run, series: Series, future: bool) -> None:
         self.run, self.future = run, future
@@ -70,7 +69,8 @@ class _Step:
         self.path = run.store.folder / ("forecast.npz" if future else "backtest.npz")
         arrays = (self.history.values, times, self.history.regressors)
         contents = [
-            None if a is None else (a.shape, xxhash.xxh128_hexdigest(a.ravel().view("u1"))) for a in arrays
+            None if a is None else (a.shape, xxhash.xxh128_hexdigest(a.ravel().view("u1").data))
+            for a in arrays
         ]
         self.key = fingerprint(code_version(), contents, series.calendar, self.settings)
 
@@ -93,7 +93,8 @@ class _Step:
             )
         if self.future and not result._warm_ups:
             raise InputError(
-                f"a horizon of {self.settings.horizon} is too long for {len(self.history.values)} periods; keep it to a third"
+                f"a horizon of {self.settings.horizon} is too long for {len(self.history.values)} periods; "
+                "keep it to a third"
             )
         if not self.future and np.isnan(result.actual).all():
             raise InputError("every test period is marked as missing; change end, last or missing")
@@ -157,7 +158,7 @@ def write_forecast(run: Run) -> str:
     with _holding_reports(run), publish.staged(run.report_folder) as stage:
         write_outlook(subject, outlook, stage)
     totals = [
-        f"{time}  {number(step.sum()):>12}" for time, step in zip(subject.format(outlook.times), outlook.mean)
+        f"{time}  {step.sum():>12,.0f}" for time, step in zip(subject.format(outlook.times), outlook.mean)
     ]
     title = f"{outlook.method} forecast of {run.study.report.unit} on all routes:"
     return "\n".join([f"{run.study.name}: {subject.statement()}", "", title, *totals])

@@ -1,4 +1,4 @@
-"""One run of a study, and its first steps. They need neither SciPy nor Prefect, so `dmfm ingest` starts fast."""
+"""One run of a study, and its first steps. They need no SciPy or Prefect, so `dmfm ingest` starts fast."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -53,7 +53,8 @@ def series_from_arrays(arrays: dict[str, np.ndarray], header: dict[str, Any], na
     values = arrays["values"]
     if values.ndim != 3 or values.dtype.kind not in "biuf" or values.size == 0:
         raise InputError(
-            f"{name} has {values.dtype} values of shape {values.shape}; expected numbers of shape (time, origin, destination)"
+            f"{name} has {values.dtype} values of shape {values.shape}; expected numbers of shape (time, "
+            "origin, destination)"
         )
     if np.isinf(values).any():
         raise InputError(f"{name} has infinite values; expected numbers, or NaN where they are missing")
@@ -72,7 +73,7 @@ def series_from_arrays(arrays: dict[str, np.ndarray], header: dict[str, Any], na
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     if stored := header.get("calendar"):
-        calendar = Calendar(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()})
+        calendar = Calendar(**stored | {k: tuple(v) for k, v in stored.items() if isinstance(v, list)})
     else:
         calendar = Calendar() if times is None else infer_calendar(times)
     values = np.ascontiguousarray(values, dtype=float)

@@ -92,9 +92,8 @@ class Source(Section):
             raise ValueError(f"name the column for {' and '.join(absent)}")
         for placeholder in re.findall(r"\{(.*?)\}", self.url or ""):
             require_choice("placeholder in url", placeholder, ("year", "month", "day"))
-        if self.timezone:
-            if self.timezone not in available_timezones():
-                raise ValueError(f"unknown timezone {self.timezone!r}; expected a name such as 'Europe/Oslo'")
+        if self.timezone and self.timezone not in available_timezones():
+            raise ValueError(f"unknown timezone {self.timezone!r}; expected a name such as 'Europe/Oslo'")
         try:
             "".encode(self.encoding or "ascii")
         except LookupError:
@@ -217,7 +216,8 @@ class Study(Section):
     def _consistent(self) -> Self:
         if self.name.startswith(".") or not self.name.strip() or re.search(r"[/\\\x00]", self.name):
             raise ValueError(
-                f"the name {self.name!r} cannot be a folder's; set name to one without slashes or a leading dot"
+                f"the name {self.name!r} cannot be a folder's; set name to one without slashes or a "
+                "leading dot"
             )
         if "{" in (self.source.url or "") and not (self.series.start and self.series.end):
             raise ValueError('a url with placeholders needs [series] start and end (a date, or "latest")')
@@ -225,7 +225,7 @@ class Study(Section):
 
 
 def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
-    """Read a built-in study, a TOML file or a bare .npz. Overrides, by section, replace its keys unless None."""
+    """Read a built-in study, a TOML file or a bare .npz. Overrides that are not None replace its keys."""
     path = Path(argument)
     if argument not in studies.names() and not path.is_file():
         raise InputError(f"{argument} is neither a file nor a built-in study ({', '.join(studies.names())})")
@@ -262,9 +262,8 @@ def _explain(error: ValidationError) -> str:
     section, key = [*details[0]["loc"], "", ""][:2]
     same = [detail for detail in details if detail["loc"][:2] == details[0]["loc"][:2]]
     place = f"[{section}] {key}".strip() + ": " if section else ""
-    if cause := details[0].get("ctx", {}).get("error"):
-        if isinstance(cause, Exception):
-            return f"{place}{cause}"
+    if isinstance(cause := details[0].get("ctx", {}).get("error"), Exception):
+        return f"{place}{cause}"
     if details[0]["type"] == "missing" and len(details[0]["loc"]) <= 2:
         return f"{place}this is required"
     forms = dict.fromkeys(

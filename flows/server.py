@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from dmfm.flows import run_study
 from prefect import get_client, serve
 from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import EntrypointType
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from dmfm.errors import HostError, InputError
-from dmfm.flows import run_study
 from dmfm.ingest.addresses import redact
 from dmfm.progress import log
 from dmfm.study import load_study
@@ -52,7 +52,8 @@ def run_on_schedule(parameters: dict[str, Any], cron: str) -> None:
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
         print(
-            f"Running {name} at '{cron}' (UTC). Prefect's page: {redact(url).rstrip('/').removesuffix('/api')}",
+            f"Running {name} at '{cron}' (UTC). Prefect's page: "
+            f"{redact(url).rstrip('/').removesuffix('/api')}",
             flush=True,
         )
         serve(deployment, limit=1, print_starting_message=False)

@@ -4,11 +4,11 @@ import os
 import re
 from pathlib import Path
 
+from dmfm.flows.tasks import step, task_mapper
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
 from dmfm import pipeline
-from dmfm.flows.tasks import step, task_mapper
 from dmfm.ingest.refresh import Access
 from dmfm.ingest.store import locked
 from dmfm.progress import log_to_stderr

@@ -5,6 +5,7 @@ import socket
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -84,9 +85,12 @@ def task_mapper(dask: str | None) -> Iterator[Mapper]:
             stack.enter_context(temporary_settings({PREFECT_API_URL: api}))
         else:
             log.warning(
-                "The workers cannot reach this run's Prefect server, so each starts its own; set PREFECT_API_URL to save that time"
+                "The workers cannot reach this run's Prefect server, so each starts its own; set "
+                "PREFECT_API_URL to save that time"
             )
-        yield partial(_map, runner.submit, sum(client.nthreads().values()) + 1)
+        # Submitted from within a task, a job would drag that task's arguments along to the worker.
+        submit = partial(copy_context().run, runner.submit)
+        yield partial(_map, submit, sum(client.nthreads().values()) + 1)
 
 
 def _can_reach(url: str) -> bool:

@@ -40,7 +40,7 @@ def unfold(x: Array, mode: int) -> Array:
 
 def kron(matrices: Sequence[Array]) -> Array:
     """The matrix that acts on flattened periods as `multiply_modes` does on whole ones."""
-    return reduce(np.kron, matrices)
+    return reduce(np.kron, matrices)  # type: ignore[arg-type]
 
 
 def solve_psd(gram: Array, right: Array) -> Array:

@@ -47,7 +47,11 @@ def estimate_loadings(
     sample = Sample(as_series(x))
     loadings, converged = fit_loadings(sample, ranks, method, iterate, lags, Stopping(tol, max_iter))
     if not converged:
-        warnings.warn("the loadings did not settle; try lower ranks or a higher max_iter", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            "the loadings did not settle; try lower ranks or a higher max_iter",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     return loadings
 
 

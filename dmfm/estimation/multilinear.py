@@ -127,7 +127,7 @@ class _Alternation:
 
     def residual_product(self, mode: int) -> Array:
         """The sum of E_t E_t' along a mode, with the other modes whitened."""
-        parts = [(0, np.eye(self.problem.shape[mode]), self.whiteners)]
+        parts: list[tuple[int, Array, Matrices]] = [(0, np.eye(self.problem.shape[mode]), self.whiteners)]
         parts += [(lag, -a[mode], self.whitened(a)) for lag, a in zip(self.problem.lags, self.terms)]
         total = np.zeros_like(parts[0][1])
         for i, (lag, matrix, left) in enumerate(parts):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import ConvergenceWarning, InputError, require_choice
 from dmfm.estimation.checks import as_ranks, as_series, require_length
-from dmfm.estimation.linalg import NEGLIGIBLE, Array
+from dmfm.estimation.linalg import NEGLIGIBLE, Array, unfold
 from dmfm.estimation.loadings import Method, check_method, signal_matrix
 from dmfm.estimation.moments import Sample
 
@@ -45,9 +45,8 @@ def select_ranks(
     shape, modes = sample.shape, range(len(sample.shape))
     penalties = _penalties(sample, criterion, penalty, max(lags, 1))
     # Rows that are always zero give zero eigenvalues, and a gap before them that is no sign of a factor.
-    active = sample.values.any(axis=0)
-    caps = [min(int(np.moveaxis(active, k, 0).reshape(shape[k], -1).any(axis=1).sum()), len(sample) - 1) - 1
-            for k in modes]  # fmt: skip
+    active = np.abs(sample.values).max(axis=0, keepdims=True)
+    caps = [min(int(np.count_nonzero(unfold(active, k).sum(axis=0))), len(sample) - 1) - 1 for k in modes]
     if max_ranks is not None:
         caps = list(np.minimum(caps, as_ranks(max_ranks, shape)))
 

@@ -26,7 +26,7 @@ from dmfm.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.progress import progress
 from dmfm.series import default_last
 
-BLOCK = 25  # origins between fresh fits
+BLOCK = 25  # origins in one job
 LEAST_HISTORY = 4
 
 

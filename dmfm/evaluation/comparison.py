@@ -49,7 +49,7 @@ def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) ->
     noise = np.array([column[indices].mean(axis=1) for column in losses.T]) - means[:, None]
     gaps = noise[:, None] - noise
     # Methods that differ by rounding alone are ties.
-    spread = np.maximum(np.sqrt(np.mean(gaps**2, axis=2)), 1e-9 * means.min() + np.finfo(float).tiny)
+    spread = np.maximum(np.sqrt(np.mean(gaps**2, axis=2)), 1e-9 * np.abs(means).min() + np.finfo(float).tiny)
     observed, gaps = (means[:, None] - means) / spread, gaps / spread[..., None]
     while len(remaining) > 1:
         pairs = np.ix_(remaining, remaining)

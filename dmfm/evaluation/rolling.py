@@ -4,7 +4,7 @@ A block starts from fresh fits and carries moments and solutions from one origin
 independent, so they give the same numbers in any order and on any machine.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import retrend
 from dmfm.models.counts import CountModel, History
 from dmfm.models.linear import LinearModel
+
+DRIFT = 0.02  # the share of new periods after which a fit starts afresh
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Track:
     failure: str | None = None
 
 
-def roll(block: Block, warm: bool = True) -> dict[str, Track]:
+def roll(block: Block) -> dict[str, Track]:
     sample = Sample(block.detrended)
     runners = {name: _runner(model)(model, block, sample) for name, model in block.models.items()}
     tracks = {name: Track() for name in runners}
@@ -60,7 +62,6 @@ def roll(block: Block, warm: bool = True) -> dict[str, Track]:
                 continue
             try:
                 if refit:
-                    runner.fit = runner.fit if warm else None
                     track.unconverged += not runner.refit()
                 if index == 0 and name in block.with_intervals and block.warm_up:
                     track.warm_up = runner.forecast(block.warm_up)
@@ -70,9 +71,7 @@ def roll(block: Block, warm: bool = True) -> dict[str, Track]:
             except runner.reported as error:
                 cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
                 tracks[name] = Track(failure=cause)
-    # A warm start can stay in a local minimum that a fresh fit has left. Then the block is redone afresh.
-    stuck = {name: r.model for name, r in runners.items() if warm and not tracks[name].failure and r.is_stuck()}
-    return tracks | (roll(replace(block, models=stuck), warm=False) if stuck else {})
+    return tracks
 
 
 class _Runner:
@@ -88,9 +87,6 @@ class _Runner:
         # A copy, since a view's base would let the model reach the future or change the past.
         self.fit, self.seen = self.model.fit(self.sample.values.copy()), self.sample.stop
         return bool(getattr(self.fit, "converged", True))
-
-    def is_stuck(self) -> bool:
-        return False
 
     def fit_at(self, origin: int) -> Any:
         if origin > self.seen:
@@ -110,20 +106,14 @@ class _Runner:
 
 class _LinearRunner(_Runner):
     reported = (InputError, np.linalg.LinAlgError, MemoryError)
+    fresh_at = 0
 
     def refit(self) -> bool:
-        self.fit = self.model._estimate(self.sample, self.fit)
+        # A warm start can stay in a local minimum that a fresh fit has left.
+        if is_fresh := self.fit is None or self.sample.stop - self.fresh_at >= DRIFT * len(self.sample):
+            self.fresh_at = self.sample.stop
+        self.fit = self.model._estimate(self.sample, None if is_fresh else self.fit)
         return bool(self.fit.converged)
-
-    def is_stuck(self) -> bool:
-        if self.model.dynamics != "mar" or len(self.block.origins) <= self.block.refit_every:
-            return False
-        if len(self.fit.data) < len(self.sample):
-            self.sample.move(self.sample.start, self.sample.start + len(self.fit.data))
-        fresh = self.model._estimate(self.sample)
-        warm_path, fresh_path = self.fit.forecast(1).mean, fresh.forecast(1).mean
-        differs = np.linalg.norm(warm_path - fresh_path) > 0.01 * np.linalg.norm(fresh_path)
-        return bool(differs and fresh.converged and self.fit.converged)
 
     def fit_at(self, origin: int) -> Any:
         if origin == self.sample.start + len(self.fit.data):

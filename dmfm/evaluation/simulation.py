@@ -41,7 +41,7 @@ class Design:
 
 
 def run_simulation(design: Design, repetitions: int) -> pd.DataFrame:
-    """A row for each SNR, repetition and method. An infinite SNR is the oracle, which sees the true factors."""
+    """A row for each SNR, repetition and method. An infinite SNR is the oracle, with the true factors."""
     require_count("repetitions", repetitions)
     rows = []
     with one_blas_thread(), progress("Simulate", repetitions, "repetitions") as advance:
@@ -52,7 +52,7 @@ def run_simulation(design: Design, repetitions: int) -> pd.DataFrame:
 
 
 def rotated_truth(world: Simulation, fit: LinearFit) -> list[Array]:
-    """What the fit's coefficients estimate, given that its loadings are the true ones rotated (section 5.2)."""
+    """What the fit's coefficients estimate, as its loadings are the true ones rotated (section 5.2)."""
     turns = [estimate.T @ true for estimate, true in zip(fit.loadings, world.loadings)]
     return [turn @ a @ np.linalg.inv(turn) for turn, a in zip(turns, world.coefficients)]
 

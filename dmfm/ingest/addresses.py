@@ -49,7 +49,7 @@ def _split(url: str) -> tuple[str, ...]:
 
 
 def expand(template: str, start: date | None, end: date) -> Iterator[Address]:
-    """One address for each year, month or day from start to end, or the template itself if it has no placeholder."""
+    """One address for each year, month or day from start to end; just one if there is no placeholder."""
     file_name = url_path(template).rpartition("/")[2] or "download"
     used = [key for key in ("{year}", "{month}", "{day}") if key in template]
     if not used:

@@ -18,6 +18,7 @@ import pyarrow.parquet as pq
 from dmfm.errors import InputError
 from dmfm.ingest import values
 from dmfm.ingest.arrays import tally_array
+from dmfm.ingest.recipe import Recipe
 from dmfm.ingest.tables import Opener, Table
 from dmfm.ingest.tally import (
     BLANK_PLACE,
@@ -29,7 +30,6 @@ from dmfm.ingest.tally import (
     TableTally,
     Tally,
 )
-from dmfm.ingest.recipe import Recipe
 from dmfm.sql import query
 from dmfm.study import Rule
 

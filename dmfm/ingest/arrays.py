@@ -21,9 +21,10 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
         raise InputError(f"{name} holds {', '.join(arrays)}, not {layout.key}; set key in [source.array]")
     if sorted(layout.axes) != sorted(AXES) or arrays[layout.key].ndim != 3:
         raise InputError(
-            f"{name} has shape {arrays[layout.key].shape} and the axes {list(layout.axes)}; expected one each of {', '.join(AXES)}"
+            f"{name} has shape {arrays[layout.key].shape} and the axes {list(layout.axes)}; expected one "
+            f"each of {', '.join(AXES)}"
         )
-    arrays["values"] = arrays[layout.key].transpose([layout.axes.index(axis) for axis in AXES])  # type: ignore[arg-type]
+    arrays["values"] = arrays[layout.key].transpose([layout.axes.index(axis) for axis in AXES])
     if layout.places:
         arrays["origins"] = arrays["destinations"] = np.array(layout.places)
     series = series_from_arrays(arrays, {}, name)
@@ -45,7 +46,8 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
         {reason: count for reason, count in counts.items() if count},
         {},
         hours[cells[0]],
-        *cells[1:],
+        cells[1],
+        cells[2],
         series.values[cells],
         np.ones(len(cells[0]), int),
     )

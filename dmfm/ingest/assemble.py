@@ -39,7 +39,8 @@ class Tallies:
         for name, evidence in numbers.items():
             if evidence.doubt and evidence.custom and all(len(e.options) > 1 for e in numbers.values()):
                 self.warnings.append(
-                    f"{name}: {evidence.doubt!r} was read with {self.marks[name]!r} as the decimal mark; set decimal to confirm or change that"
+                    f"{name}: {evidence.doubt!r} was read with {self.marks[name]!r} as the decimal mark; "
+                    "set decimal to confirm or change that"
                 )
 
     def __iter__(self) -> Iterator[tuple[str, Tally]]:
@@ -107,7 +108,8 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
     empty = calendar.format(times[~has_rows & ~np.isnan(values).all(axis=(1, 2))])
     if empty:
         warnings.append(
-            f"{len(empty):,} periods have no rows and count as zero: {_some(empty)}; if they are gaps, list them under missing in [series]"
+            f"{len(empty):,} periods have no rows and count as zero: {_some(empty)}; if they are gaps, "
+            "list them under missing in [series]"
         )
     incomplete = _incomplete_end(values, times, calendar, stamps[period_of >= 0])
     if incomplete:
@@ -140,10 +142,14 @@ def _check_unreadable(unreadable: list[dict], read: int, limit: float) -> list[s
     if not unreadable:
         return []
     count, worst = sum(item["rows"] for item in unreadable), max(unreadable, key=lambda item: item["rows"])
-    summary = f"{count:,} of {read:,} rows cannot be read, such as {worst['example']!r} in {worst['file']} ({worst['reason']})"
+    summary = (
+        f"{count:,} of {read:,} rows cannot be read, such as {worst['example']!r} in {worst['file']} "
+        f"({worst['reason']})"
+    )
     if count > limit * read:
         raise InputError(
-            f"{summary}. That is above the limit of {100 * limit:g}%: mend the file, or set time_format, decimal or max_unreadable in [source]"
+            f"{summary}. That is above the limit of {100 * limit:g}%: mend the file, or set time_format, "
+            "decimal or max_unreadable in [source]"
         )
     return [summary]
 
@@ -166,14 +172,17 @@ def _check_size(study: Study, times: Times, stamps: Times, shape: tuple[int, int
     span = " to ".join(settings.calendar.format(times[[0, -1]])) if len(times) else ""
     if (cells := shape[0] * shape[1] * shape[2]) > MOST_CELLS:
         raise InputError(
-            f"the series would be {shape[0]:,} periods ({span}) x {shape[1]:,} x {shape[2]:,} places, or {cells:,} "
-            f"cells; the limit is {MOST_CELLS:,}. In [series], set start and end, a smaller top, or a longer every"
+            f"the series would be {shape[0]:,} periods ({span}) x {shape[1]:,} x {shape[2]:,} places, or "
+            f"{cells:,} "
+            f"cells; the limit is {MOST_CELLS:,}. In [series], set start and end, a smaller top, or a "
+            "longer every"
         )
     inside = stamps[(stamps >= times[0]) & (stamps <= times[-1])] if len(times) else stamps[:0]
     jump = np.diff(inside).max() if len(inside) > 1 else 0 * DAY
     if not (settings.start and isinstance(settings.end, date)) and jump > 3650 * DAY:
         raise InputError(
-            f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are strays; set start and end in [series]"
+            f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are "
+            "strays; set start and end in [series]"
         )
 
 

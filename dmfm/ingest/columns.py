@@ -43,7 +43,8 @@ def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
             else "Correct the study, or add the other name under [source.aliases]"
         )
         error = MissingColumn(
-            f"{table} has no column {' or '.join(map(repr, absent))}. Its columns are: {', '.join(present)}. {remedy}"
+            f"{table} has no column {' or '.join(map(repr, absent))}. Its columns are: "
+            f"{', '.join(present)}. {remedy}"
         )
         error.unrelated = not found
         raise error

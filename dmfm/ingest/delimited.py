@@ -29,7 +29,7 @@ codecs.register_error("dmfm-cp1252", _as_cp1252)
 
 
 def _encoding(path: Path, stated: str | None) -> tuple[str, str]:
-    """The codec and its error handler. Bytes that are not UTF-8 are read as cp1252, however late they come."""
+    """The codec and its error handler. Bytes that are not UTF-8 are cp1252, however late they come."""
     with path.open("rb") as file:
         head = file.read(4096)
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):

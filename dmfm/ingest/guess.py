@@ -13,12 +13,24 @@ from dmfm.ingest import values
 
 Sample = dict[str, list[str]]  # each column's first values, as text
 
-ORIGIN = r"\b(orig\w*|from\w*|start\w*|pick ?up\w*|pu|pulocation|source|src|entry|dep|depart\w*|board\w*|begin\w*|rental|von|fra)\b|^o\b|\bo$"
-DESTINATION = r"\b(dest\w*|to|tostation|end\w*|drop ?off\w*|do|dolocation|target|dst|exit|arr|arriv\w*|alight\w*|return|ziel\w*|nach|til|stoptime)\b|^d\b|\bd$"
-PLACE = r"station|stop|zone|location|airport|port\b|gare|city|state|county|country|area|region|geoid|place|kiosk|dock"
+ORIGIN = (
+    r"\b(orig\w*|from\w*|start\w*|pick ?up\w*|pu|pulocation|"
+    r"source|src|entry|dep|depart\w*|board\w*|begin\w*|rental|von|fra)\b|^o\b|\bo$"
+)
+DESTINATION = (
+    r"\b(dest\w*|to|tostation|end\w*|drop ?off\w*|do|dolocation|"
+    r"target|dst|exit|arr|arriv\w*|alight\w*|return|ziel\w*|nach|til|stoptime)\b|^d\b|\bd$"
+)
+PLACE = r"station|stop|zone|location|port\b|gare|city|state|countr?y|area|region|geoid|place|kiosk"
 IDENTIFIER = r"\b(id|code|no|nr|number|num)\b|id$"
-MEASURE = r"\b(lat|lon|lng|long|latitude|longitude|x|y|time|date|hour|year|month|day|delay|retard|duration|distance|description)\b"
-COUNT = r"count\b|rider|trips|flow|passenger|pax|volume|nombre|number of|journeys|anzahl|antall|viajes|^(n|num|total|value|quantity)$"
+MEASURE = (
+    r"\b(lat|lon|lng|long|latitude|longitude|x|y|"
+    r"time|date|hour|year|month|day|delay|retard|duration|distance|description)\b"
+)
+COUNT = (
+    r"count\b|rider|trips|flow|passenger|pax|volume|nombre|number of|journeys|anzahl|antall|viajes|"
+    r"^(n|num|total|value|quantity)$"
+)
 PLAIN_COUNT = r"^(n |num |total |trip )?(count|trips|riders|ridership|flows?|n)$"
 
 

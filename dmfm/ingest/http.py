@@ -105,7 +105,7 @@ class Client:
                 raise _Retry(flaw)
             return version
 
-        version = self._persist(attempt, url, lambda: furthest)
+        version = self._persist(attempt, url, lambda: part.stat().st_size if part.exists() else 0)
         move_into_place(part, path)
         note.unlink()
         return version
@@ -126,26 +126,27 @@ class Client:
         self, action: Callable[[], T], url: str, done: Callable[[], int] = int, first_contact: bool = False
     ) -> T:
         """Retry with doubling waits. An attempt that got further than any before resets the count."""
-        failures = 0
+        failures, most = 0, done()
         while True:
-            before = done()
             try:
                 return action()
             except _Retry as error:
                 failure = error
             except (requests.RequestException, ValueError) as error:
                 failure = _classify(error, url)
-            failures = 1 if done() > before else failures + 1
+            failures, most = 1 if done() > most else failures + 1, max(most, done())
             if failure.unreachable and first_contact and failures > min(self.retries, 1):
                 raise HostError(
-                    f"cannot reach {redact(url)}: {failure}. Without a network, try `dmfm run demo`, or give a "
+                    f"cannot reach {redact(url)}: {failure}. Without a network, try `dmfm run demo`, or "
+                    "give a "
                     "mirror or a folder of the files with --source, or use what is stored with --offline"
                 )
             wait = max(min(FIRST_WAIT * 2 ** (failures - 1), LONGEST_WAIT), failure.wait)
             if failures > self.retries or wait > LONGEST_WAIT:
                 asked = f", and the host asks for a wait of {wait:.0f} s" if wait > LONGEST_WAIT else ""
                 raise HostError(
-                    f"gave up on {redact(url)} after {failures} tries: {failure}{asked}. Run again later; what was fetched is kept"
+                    f"gave up on {redact(url)} after {failures} tries: {failure}{asked}. Run again later; "
+                    "what was fetched is kept"
                 )
             log.warning("%s: %s; trying again in %.0f s", redact(url), failure, wait)
             time.sleep(wait)

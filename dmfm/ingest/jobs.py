@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
 
 def fetch_and_aggregate(job: Job) -> Outcome:
     file, pinned = job.file, job.recipe.source.pinned(job.name)
-    with TemporaryDirectory(prefix=UNFINISHED, dir=job.store and job.store.folder) as temporary:
+    with TemporaryDirectory(prefix=UNFINISHED, dir=job.store.folder if job.store else None) as temporary:
         scratch, version = Path(temporary), file.version
         if is_url(file.location) and job.content is None:
             path = (job.store or Store(scratch)).raw / file.name
@@ -67,7 +67,7 @@ def fetch_and_aggregate(job: Job) -> Outcome:
         )
         if job.discard and is_url(file.location):
             discard(path)
-    record = {"name": file.name, "location": redact(file.location), "address": file.address}
+    record: dict[str, Any] = {"name": file.name, "location": redact(file.location), "address": file.address}
     record |= {"replaced": file.replaced, "version": version, "checksum": digest, "recipe": job.recipe.key}
     return Outcome(record, tally)
 

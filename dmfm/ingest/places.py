@@ -33,7 +33,7 @@ def choose_places(
 
 
 def is_one_network(leaving: Counter[str], arriving: Counter[str]) -> bool:
-    """Whether most trips start where others end, and end where others start, unlike flights out of one city."""
+    """Whether most trips start where others end and the reverse, unlike flights out of one city."""
     return all(
         2 * sum(amount for label, amount in side.items() if other[label]) >= side.total()
         for side, other in ((leaving, arriving), (arriving, leaving))

@@ -163,7 +163,8 @@ def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Series]:
     with TemporaryDirectory() as scratch:
         store = Store(Path(scratch))
         paths = [store.tally(file.name) for file in refresh_tallies(study, store, Access()).files]
-        hours, totals = np.empty(0, int), np.empty(0)
+        hours: np.ndarray = np.empty(0, int)
+        totals: np.ndarray = np.empty(0)
         for _, tally in Tallies(paths):
             hours, index = np.unique(np.concatenate([hours, tally.hour]), return_inverse=True)
             totals = np.bincount(index, np.concatenate([totals, np.nan_to_num(tally.total)]))
@@ -175,7 +176,7 @@ def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Series]:
 def _period_and_span(stamps: Times, totals: np.ndarray) -> dict[str, Any]:
     days, index = np.unique(stamps.astype("M8[D]"), return_inverse=True)
     daily = np.bincount(index, totals)
-    # Thin days at either end are strays or part days. Counting by trips keeps many strays from setting the bar.
+    # Thin days at either end are strays or part days. Counting by trips keeps strays from setting the bar.
     by_size = np.sort(daily)
     typical = by_size[np.searchsorted(by_size.cumsum(), 0.1 * daily.sum())]
     step = np.median(np.diff(days)) if len(days) > 1 else DAY

@@ -1,4 +1,4 @@
-"""All that a file's tally depends on. Places, days and the span are chosen later, so they can change freely."""
+"""All that a file's tally depends on. Places, days and the span are chosen later, so can change freely."""
 
 from dataclasses import dataclass
 

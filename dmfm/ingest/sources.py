@@ -170,7 +170,8 @@ class _Finder:
             return InputError(f"{address.name} is not stored; run once without --offline")
         if self.store.record(address.name) and is_url(where):
             return HostError(
-                f"{address.name} is no longer at {where}; correct the url, or use the stored copy with --offline"
+                f"{address.name} is no longer at {where}; correct the url, or use the stored copy with "
+                "--offline"
             )
         return InputError(
             f"{address.name} is missing from {where}. A missing file is never counted as zeros: "

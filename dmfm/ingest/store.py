@@ -17,7 +17,7 @@ from dmfm.progress import log
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder, waiting for any other run, and clear what a killed one left. A lock dies with its holder."""
+    """Hold a folder, after any other run, and clear what a killed one left. A lock dies with its holder."""
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock", thread_local=False)
     try:

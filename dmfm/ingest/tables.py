@@ -85,7 +85,8 @@ class Opener:
     def _check_size(self, size: int, name: str) -> None:
         if size > self.max_unpacked_gb * 1e9:
             raise InputError(
-                f"{name} unpacks to more than the limit of {self.max_unpacked_gb:g} GB; if that is right, raise max_unpacked_gb in [source]"
+                f"{name} unpacks to more than the limit of {self.max_unpacked_gb:g} GB; if that is right, "
+                "raise max_unpacked_gb in [source]"
             )
 
     def _temporary(self) -> Path:

@@ -63,7 +63,8 @@ class FileTally:
 
 
 def save_tally(path: Path, record: dict[str, Any], tally: FileTally) -> None:
-    arrays, tables = {}, []
+    arrays: dict[str, np.ndarray] = {}
+    tables = []
     for index, table in enumerate(tally.tables):
         readings = {}
         for key, reading in table.readings.items():
@@ -79,7 +80,7 @@ def load_tally(path: Path) -> FileTally:
     tables = []
     for index, table in enumerate(header["tables"]):
         readings = {
-            key: Tally(**reading, **{name: arrays[f"{index}{key}{name}"] for name in CELLS})
+            key: Tally(**reading | {name: arrays[f"{index}{key}{name}"] for name in CELLS})
             for key, reading in table["readings"].items()
         }
         evidence = Evidence(**table["dates"]), Evidence(**table["numbers"])

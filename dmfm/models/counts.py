@@ -24,7 +24,7 @@ class History:
 
     values: Array  # (T, d1, ..., dK); NaN where missing
     times: Times | None = None
-    calendar: Calendar = Calendar()
+    calendar: Calendar = field(default_factory=Calendar)
     regressors: Array | None = None  # (periods, k); NaN where unknown
 
     @classmethod
@@ -41,9 +41,8 @@ class History:
         return replace(history, times=checked, calendar=infer_calendar(checked, holidays))
 
     def window(self, start: int, stop: int) -> "History":
-        times, regressors = (
-            None if known is None else known[start:] for known in (self.times, self.regressors)
-        )
+        times = None if self.times is None else self.times[start:]
+        regressors = None if self.regressors is None else self.regressors[start:]
         return History(self.values[start:stop], times, self.calendar, regressors)
 
     def times_until(self, stop: int) -> Times | None:

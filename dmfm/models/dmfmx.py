@@ -99,7 +99,7 @@ class DMFMX(CountModel):
         products = [d @ d.transpose(0, 2, 1) for d in deviations]
         for _ in range(2):
             contrasts = [_pooled(p, recency * weights, len(block)) for p, block in zip(products, blocks)]
-            sizes = sum(p @ contrast @ contrast for p, contrast in zip(products, contrasts))
+            sizes = np.sum([p @ contrast @ contrast for p, contrast in zip(products, contrasts)], axis=0)
             weights = discount(sizes, self._limit(sizes, observed, 2))
 
         places = order.argsort()

@@ -12,8 +12,8 @@ from dmfm.estimation import kalman, multilinear, vector
 from dmfm.estimation.checks import as_ranks, require_length
 from dmfm.estimation.iteration import Stopping
 from dmfm.estimation.linalg import Array, flatten, invert_psd, kron, multiply_modes, spectral_radius
-from dmfm.estimation.moments import DenseMoment, Sample
-from dmfm.estimation.multilinear import Problem, Solution, Term
+from dmfm.estimation.moments import Sample
+from dmfm.estimation.multilinear import Problem, Term
 
 Kind = Literal["mar", "var", "ar", "rw", "mean"]
 Estimator = Literal["proj", "lse", "mle", "l2e", "l2e+"]

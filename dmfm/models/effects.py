@@ -56,7 +56,7 @@ def holidays(times: Times, calendar: Calendar) -> list[Effect]:
         # On, before and after any holiday; then each holiday's own, told apart by its half of the month.
         which = 2 * month(day) + (day - day.astype("M8[M]") >= 14 * DAY)
         effects += [
-            Effect(applies[:, None] * 1.0, LIGHT),
+            Effect(applies[:, None].astype(float), LIGHT),
             Effect(applies[:, None] * _indicators(which, 24), MODERATE),
         ]
     return effects

@@ -65,7 +65,9 @@ class LinearModel:
         fit = self._estimate(Sample(as_series(x).copy()))
         if not fit.converged:
             warnings.warn(
-                "the fit did not converge; try lower ranks or a higher max_iter", ConvergenceWarning, stacklevel=2
+                "the fit did not converge; try lower ranks or a higher max_iter",
+                ConvergenceWarning,
+                stacklevel=2,
             )
         if self.dynamics != "rw" and (radius := fit.spectral_radius) >= 1:
             warnings.warn(f"the fit has spectral radius {radius:.3f}", NonStationaryWarning, stacklevel=2)

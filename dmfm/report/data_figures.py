@@ -164,7 +164,7 @@ def varimax(loading: Array) -> Array:
     """Rotate the columns so that each has a few large entries. The span, and so the model, is unchanged."""
     turned = loading
     for _ in range(200):
-        left, _, right = np.linalg.svd(loading.T @ (turned**3 - turned * np.mean(turned**2, axis=0)))
+        left, _, right = np.linalg.svd(loading.T @ turned**3)
         turned, before = loading @ left @ right, turned
         if np.allclose(turned, before, atol=1e-8):
             break

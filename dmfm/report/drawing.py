@@ -55,14 +55,17 @@ def save(figure: Figure, path: Path, stamp: str = "") -> None:
     figure.savefig(path, metadata={"Software": None})
 
 
-def short(label: str, most: int = 24) -> str:
+def short(label: str, most: int = 26) -> str:
     """Cut from the middle, since names often differ only at their ends."""
     label = " ".join(label.split())
-    return label if len(label) <= most else f"{label[: most - 8].rstrip()}\u2026{label[-7:].lstrip()}"
+    if len(label) <= most:
+        return label
+    tail = label[-9:].rpartition(" ")[2]
+    return f"{label[: most - 2 - len(tail)].rstrip()}\u2026 {tail}"
 
 
 def place_ticks(axis: Any, labels: Sequence[str], **text: Any) -> None:
-    shown = np.arange(0, len(labels), -(-len(labels) // MOST_TICKS))
+    shown = range(0, len(labels), -(-len(labels) // MOST_TICKS))
     axis.set_ticks(shown, [short(labels[i]) for i in shown], fontsize=7.5, **text)
 
 

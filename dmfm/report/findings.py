@@ -41,7 +41,7 @@ class Subject:
 
     @property
     def unverified(self) -> bool:
-        """Whether files came from elsewhere than the study says, with no checksum to show they are the same."""
+        """Whether files came from elsewhere than the study says, with no checksum to vouch for them."""
         inputs = self.series.provenance.get("inputs", [])
         return any(f["replaced"] and self.study.source.pinned(f["name"]) != f["checksum"] for f in inputs)
 
@@ -74,14 +74,20 @@ class Subject:
         if self.simulated:
             nature = f"Simulated data. {description}"
         elif self.unverified:
-            nature = "Unverified data: the files came from --source, not the study's own address, and may be stand-ins."
+            nature = (
+                "Unverified data: the files came from --source, not the study's own address, and may be "
+                "stand-ins."
+            )
         else:
             nature = description or "Data as supplied, not simulated by dmfm."
         first, last = self.format(self.times[[0, -1]])
         hours = series.calendar.hours
         clock = "all hours" if hours == (0, 24) else f"{hours[0]:02d}:00 to {hours[1]:02d}:00"
         length, rows, columns = series.values.shape
-        return f"{nature.strip()} {rows} origins by {columns} destinations; {length:,} {self.period}s from {first} to {last}; {clock}."
+        return (
+            f"{nature.strip()} {rows} origins by {columns} destinations; {length:,} {self.period}s from "
+            f"{first} to {last}; {clock}."
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -96,7 +97,7 @@ def _errors(findings: Findings) -> Figure:
     return figure
 
 
-def _busiest(findings: Findings) -> tuple[np.ndarray, ...]:
+def _busiest(findings: Findings) -> Any:
     totals = np.nansum(findings.result.actual, axis=0)
     return np.unravel_index(np.argsort(-totals.ravel(), kind="stable")[:3], totals.shape)
 

@@ -11,7 +11,7 @@ from jinja2 import Environment, StrictUndefined
 from dmfm import __version__
 from dmfm.report import drawing, tables
 from dmfm.report.data_figures import data_plates
-from dmfm.report.findings import Findings, number
+from dmfm.report.findings import Findings
 from dmfm.report.forecast_figures import forecast_plates
 
 
@@ -36,7 +36,6 @@ def write_page(findings: Findings, folder: Path) -> None:
         legend=tables.legend(findings),
         figures=figures,
         notes=notes,
-        number=number,
         version=__version__,
     )
     (folder / "index.html").write_text(page, encoding="utf-8")

@@ -54,8 +54,10 @@ def legend(findings: Findings) -> str:
     result = findings.result
     return (
         f"One-step forecasts of the last {len(result.actual):,} {findings.period}s, with ranks "
-        f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is {1 - result.alpha:g} "
-        f"times the RMSE in {findings.study.report.unit}. DM p is the Diebold-Mariano p-value against {BENCHMARK}. "
+        f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is "
+        f"{1 - result.alpha:g} "
+        f"times the RMSE in {findings.study.report.unit}. DM p is the Diebold-Mariano p-value against "
+        f"{BENCHMARK}. "
         "A method with an MCS p of 0.1 or more is in the 90% model confidence set: it may be the best. "
         "Cover is the share of outcomes inside the intervals."
     )

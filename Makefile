@@ -1,0 +1,38 @@
+PYTHON ?= python3
+STUDY ?= demo
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run test lint bench
+
+run: .venv/runtime
+	@$(BIN)/dmfm run $(STUDY) $(if $(SOURCE),--source "$(SOURCE)")
+
+test: .venv/dev
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+
+# mypy and the import rules read the wheel, where flows/ and sql/ are inside the package.
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build dist
+	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
+	$(BIN)/python -m zipfile --extract dist/*.whl build/wheel
+	cd build/wheel && ../../$(BIN)/mypy --config-file ../../pyproject.toml dmfm
+	cd build/wheel && ../../$(BIN)/lint-imports --no-cache --config ../../pyproject.toml
+
+# mavats asks for an old numpy but runs on ours.
+bench: .venv/runtime
+	$(INSTALL) --no-deps mavats==0.1.5
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+.venv/runtime: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("dmfm needs Python 3.11 or later; name one with PYTHON=")'
+	@echo "Installing dmfm into .venv; this takes a minute or two, once" >&2
+	@$(PYTHON) -m venv .venv
+	@$(INSTALL) --editable . >&2
+	@touch $@
+
+.venv/dev: .venv/runtime
+	$(INSTALL) --editable ".[dev]"
+	@touch $@

@@ -1,0 +1,183 @@
+import os
+import re
+import socket
+import struct
+import threading
+import time
+from collections import defaultdict
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+from dmfm.cli import main
+
+os.environ.pop("PREFECT_API_URL", None)
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared"
+    if not folder.is_dir():
+        pytest.skip("needs the real data and reference values, which are not part of the repository")
+    return folder
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def ingest(cli):
+    """Write s.toml, ingest it, and return the series as {(time, origin, destination): count}."""
+
+    def run(
+        files="t.csv",
+        source="",
+        series="",
+        columns='time = "when"\norigin = "from"\ndestination = "to"',
+        status=0,
+    ):
+        Path("s.toml").write_text(
+            f"[source]\nfiles = {files!r}\n{columns}\n{source}\n[series]\n{series}\n", "utf-8"
+        )
+        result = cli("ingest", "s.toml", status=status)
+        if not status:
+            from dmfm.series import load_series
+
+            result.series = s = load_series(Path("data/s/series.npz"))
+            result.rows, times = s.provenance["rows"], s.calendar.format(s.times)
+            assert result.rows["read"] == result.rows["kept"] + sum(result.rows["dropped"].values())
+            result.cells = {
+                (times[t], s.origins[i], s.destinations[j]): s.values[t, i, j]
+                for t, i, j in np.argwhere(s.values)
+            }
+        return result
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def counts():
+    """Counts with a weekly pattern and one persistent factor, and their days."""
+
+    def make(length=120, shape=(4, 3), seed=0):
+        rng = np.random.default_rng(seed)
+        days = np.datetime64("2023-01-02") + np.arange(length)
+        swing = np.convolve(rng.normal(size=length + 9), 0.7 ** np.arange(10), "valid")
+        volume = np.array([1, 1.1, 1.1, 1.2, 1.3, 0.6, 0.5])[np.arange(length) % 7] * np.exp(0.08 * swing)
+        return rng.poisson(np.multiply.outer(volume, rng.uniform(20, 200, shape))).astype(float), days
+
+    return make
+
+
+class Host(ThreadingHTTPServer):
+    """Serves `files` as the TLC's host does. `faults[name]` lists what goes wrong with its next GETs."""
+
+    daemon_threads = True
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.files, self.faults, self.log, self.blocked = {}, defaultdict(list), [], set()
+        self.honours_if_range = True
+
+    def publish(self, month, seed=0):
+        """A month of trips among three places; returns the file's name."""
+        rng, start = np.random.default_rng([seed, int(month.replace("-", ""))]), pd.Period(month).start_time
+        seconds = rng.integers(start.days_in_month * 86400, size=20_000)
+        trips = pd.DataFrame({"when": start + pd.to_timedelta(seconds, "s")})
+        trips[["from", "to"]] = rng.integers(1, 4, (len(trips), 2))
+        self.files[name := f"t_{month}.parquet"] = trips.to_parquet()
+        return name
+
+    def study(self, folder, start="2023-01-01", end="2023-02-28", source="", rest=""):
+        (folder / "s.toml").write_text(
+            f'[source]\nurl = "{self.url}/t_{{year}}-{{month}}.parquet"\ntime = "when"\norigin = "from"\n'
+            f'destination = "to"\n{source}\n[series]\nstart = {start}\nend = {end}\n{rest}\n'
+        )
+        self.log.clear()
+
+    def gets(self):
+        return [name for method, name, _ in self.log if method == "GET" and name in self.files]
+
+    def handle_error(self, request, client_address):
+        pass  # clients hang up on purpose
+
+
+class Handler(BaseHTTPRequestHandler):
+    def log_message(self, *arguments):
+        pass
+
+    def reply(self, status, body, headers=(), sent=None):
+        self.send_response(status)
+        for name, value in {"Content-Length": len(body), **dict(headers)}.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body[:sent])
+
+    def do_GET(self):
+        host, name = self.server, self.path.partition("?")[0].rpartition("/")[2]
+        host.log.append((self.command, name, dict(self.headers)))
+        fault = host.faults[name].pop(0) if self.command == "GET" and host.faults[name] else None
+        if fault == "block" or name in host.blocked:
+            return self.reply(403, b"<html>Request blocked.</html>")
+        if name not in host.files:
+            return self.reply(403, b"<Error><Code>AccessDenied</Code></Error>")
+        if isinstance(fault, int):
+            return self.reply(fault, b"", {"Retry-After": 7} if fault == 429 else {})
+        if fault == "html":
+            return self.reply(200, b"<!DOCTYPE html><html>Sign in</html>")
+        if fault == "reset":
+            self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            return self.connection.close()
+        body, status = host.files[name], 200
+        headers = {"ETag": f'"{hash(body)}"'}
+        wanted = re.fullmatch(r"bytes=(\d+)-", self.headers.get("Range", ""))
+        if wanted and (not host.honours_if_range or self.headers["If-Range"] == headers["ETag"]):
+            status, headers["Content-Range"] = 206, f"bytes {wanted[1]}-{len(body) - 1}/{len(body)}"
+            body = body[int(wanted[1]) :]
+        if fault == "garbled":
+            body = body[:-4] + b"????"
+        if callable(fault):
+            fault()
+        self.reply(
+            status, body, headers, len(body) // 2 if fault in ("cut", "stall") or callable(fault) else None
+        )
+        if fault == "stall":
+            time.sleep(2)
+
+    do_HEAD = do_GET
+
+
+@pytest.fixture
+def host():
+    with Host() as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()

@@ -1,0 +1,185 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from arch.bootstrap import MCS, StationaryBootstrap
+from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.tsa.stattools import diebold_mariano_test
+
+import dmfm
+from dmfm.estimation import checks, moments
+from dmfm.evaluation.comparison import confidence_set, diebold_mariano
+from dmfm.models.methods import METHODS, PAPER_METHODS
+
+pytestmark = pytest.mark.filterwarnings("ignore::dmfm.NonStationaryWarning")
+
+
+def literal_trend(y):
+    return pd.DataFrame(y.reshape(len(y), -1)).ewm(alpha=0.1, adjust=False).mean().to_numpy().reshape(y.shape)
+
+
+@pytest.mark.parametrize("form", ["moments", "data"])
+@pytest.mark.parametrize("window", [None, 150])
+def test_rolling_forecasts_equal_fresh_fits(form, window, monkeypatch):
+    y = 100 + dmfm.simulate(230, (5, 4), (2, 2), snr=6, seed=3).x
+    trend = literal_trend(y)
+    with monkeypatch.context() as patch:
+        patch.setattr(moments, "MOST_DENSE_CELLS", 0 if form == "data" else 100)
+        result = dmfm.backtest(y, last=30, ranks=(2, 2), window=window)
+    assert list(result.forecasts) == list(PAPER_METHODS)
+    for name, paths in result.forecasts.items():
+        fresh = [
+            dmfm.method(name, (2, 2)).fit((y - trend)[t - (window or t) : t]).forecast().mean[0]
+            for t in range(200, 230)
+        ]
+        assert_allclose(paths[:, 0], trend[199:-1] + np.array(fresh) / 0.9, atol=2e-3, rtol=0, err_msg=name)
+        assert result.scores.loc[name, "rmse"] == pytest.approx(
+            np.sqrt(np.mean((fresh - (y - trend)[200:]) ** 2)), rel=1e-5
+        )
+
+
+@pytest.mark.parametrize("options", [{}, {"ranks": "auto", "refit_every": 4, "window": 60}])
+@pytest.mark.parametrize("origin", [90, 101, 117])
+def test_forecasts_and_intervals_use_only_the_past(counts, origin, options):
+    y, days = counts()
+    y[85:92, 0], y[99:103], y[:95, 3, 2] = np.nan, np.nan, np.nan
+    changed = y.copy()
+    changed[origin:] = 3 * counts(seed=1)[0][origin:]
+    rain = np.random.default_rng(0).random(120)
+    settings = {"ranks": (2, 2), "horizon": 3, "times": days, "holidays": "US", "regressors": rain} | options
+    before, after = (dmfm.backtest(values, list(METHODS), 30, **settings) for values in (y, changed))
+    seen = slice(origin - 90 + 1)
+    for name in METHODS:
+        assert_array_equal(before.forecasts[name][seen], after.forecasts[name][seen], name)
+        assert not np.array_equal(before.forecasts[name], after.forecasts[name]) or name == "SeasonalNaive"
+    for name in ("MFMLSE", "MFML2E", "DMFMX"):
+        assert_array_equal(
+            np.array(before.interval(name))[:, seen], np.array(after.interval(name))[:, seen], name
+        )
+
+
+def test_dmfmx_rolls_as_it_fits(counts):
+    y, days = counts()
+    result = dmfm.backtest(y, ["DMFMX"], 5, (2, 2), horizon=2, times=days)
+    assert_allclose(
+        result.forecasts["DMFMX"][2], dmfm.DMFMX((2, 2)).fit(y[:117], times=days[:117]).forecast(2).mean
+    )
+
+
+def test_refit_every_updates_between_fits(counts):
+    y = counts()[0]
+    trend, paths = literal_trend(y), dmfm.backtest(y, ["MFV"], 10, (2, 2), refit_every=4).forecasts["MFV"]
+    fit = dmfm.method("MFV", (2, 2)).fit((y - trend)[:114]).update((y - trend)[114:117])
+    assert_allclose(paths[7], trend[116] + fit.forecast().mean / 0.9, rtol=1e-5)
+
+
+def test_scores_leave_gaps_out(counts):
+    y = counts()[0]
+    y[110], y[112:, 0, 0] = np.nan, np.nan
+    result = dmfm.backtest(y, ["iAR"], 20, horizon=2)
+    score, paths = result.scores.loc["iAR"], result.forecasts["iAR"]
+    assert score.rmse_counts == pytest.approx(np.sqrt(np.nanmean((y[100:] - paths[:, 0]) ** 2)))
+    assert score.rmse_counts_h2 == pytest.approx(np.sqrt(np.nanmean((y[101:] - paths[:-1, 1]) ** 2)))
+    assert score.mae == pytest.approx(np.nanmean(np.abs(y[100:] - paths[:, 0])))
+    assert score.rmse == pytest.approx(0.9 * score.rmse_counts)
+
+
+def test_intervals_cover_at_every_step(counts):
+    y, days = counts(400, (6, 6))
+    result = dmfm.backtest(y, ["MFMLSE", "DMFMX"], 200, (2, 2), horizon=3, times=days, refit_every=5)
+    for name in result.methods:
+        for level in (80, 95):
+            lower, upper = result.interval(name, level)
+            shares = [
+                np.mean((lower[: 200 - h, h] <= y[200 + h :]) & (y[200 + h :] <= upper[: 200 - h, h]))
+                for h in range(3)
+            ]
+            assert_allclose(shares, level / 100, atol=0.025)
+            assert result.scores.loc[name, f"coverage_{level}"] == pytest.approx(shares[0])
+
+
+class LastValue:
+    def fit(self, x):
+        return SimpleNamespace(forecast=lambda h, last=x[-1]: SimpleNamespace(mean=np.array([last] * h)))
+
+
+class Broken:
+    alias = "broken"
+
+    def fit(self, x):
+        x[:] = 0
+        raise KeyError("oops")
+
+
+def test_own_models_take_part_and_failures_are_shown_not_replaced(counts):
+    scores = dmfm.backtest(
+        counts(40, (6, 6))[0], [Broken(), "Xrw", LastValue(), "VAR", dmfm.MAR(), dmfm.MAR("mle")], 10
+    ).scores
+    assert list(scores.index) == ["broken", "Xrw", "LastValue", "VAR", "MAR", "MAR2"]
+    assert scores.rmse["LastValue"] == scores.rmse["Xrw"] > 0
+    assert scores.rmse[["broken", "VAR"]].isna().all()
+    assert "oops" in scores.note["broken"] and "needs at least 37" in scores.note["VAR"]
+
+
+def test_a_method_too_large_for_memory_is_skipped(counts, monkeypatch):
+    monkeypatch.setattr(checks, "memory_limit", lambda: 400_000)
+    scores = dmfm.backtest(counts(150, (10, 10))[0], ["VAR", "iAR"], 5).scores
+    assert "GB of memory" in scores.note["VAR"] and scores.rmse["iAR"] > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"last": 119}, "at least 123"),
+        ({"methods": ["mfmlse"]}, "did you mean 'MFMLSE'"),
+        ({"ranks": (5, 5)}, "none larger"),
+        ({"last": 0}, "last is 0"),
+    ],
+)
+def test_bad_settings(counts, options, message):
+    with pytest.raises(ValueError, match=message):
+        dmfm.backtest(counts()[0], **options)
+
+
+def test_diebold_mariano_matches_statsmodels():
+    y, a, b = np.random.default_rng(0).normal(size=(3, 250)).cumsum(axis=1)
+    expected = diebold_mariano_test(y, a, b)
+    assert diebold_mariano((y - a) ** 2, (y - b) ** 2) == pytest.approx(
+        (expected.statistic, expected.pvalue), rel=1e-9
+    )
+
+
+def test_confidence_set_matches_arch():
+    losses = np.random.default_rng(0).normal([0, 0.05, 0.1, 0.15, 0.2, 0.5], size=(250, 6))
+    theirs = MCS(losses, 0.1, reps=2000, seed=0)
+    theirs.compute()
+    expected = theirs.pvalues.sort_index().to_numpy().ravel()
+    assert_allclose(
+        confidence_set(
+            losses,
+            np.array(
+                [data[0] for data, _ in StationaryBootstrap(15, np.arange(250), seed=0).bootstrap(2000)]
+            ),
+        ),
+        expected,
+        atol=1e-12,
+    )
+    assert_allclose(confidence_set(losses), expected, atol=0.05)
+
+
+def test_identical_methods_tie():
+    loss = np.random.default_rng(0).random(50)
+    assert_array_equal(confidence_set(np.column_stack([loss, loss, 2 * loss])), [1, 1, 0])
+    assert np.isnan(diebold_mariano(loss, loss)).all()
+
+
+def test_simulation_is_seeded_and_shows_the_lag_2_advantage(cli, tmp_path):
+    arguments = ["simulate", "--repetitions=8", "--snrs=1.5,32"]
+    assert "L2E estimates better at SNR 1 to 2: holds" in cli(*arguments).out
+    cli(*arguments, "--reports-dir=again")
+    for name in ("estimation", "prediction", "ratio"):
+        for file in (f"simulation/{name}.csv", f"simulation/{name}.png"):
+            assert (tmp_path / "reports" / file).read_bytes() == (tmp_path / "again" / file).read_bytes()
+    medians = pd.read_csv("reports/simulation/estimation.csv", index_col=[0, 1])["median"]
+    assert medians[32, "LSE"] == pytest.approx(medians[np.inf, "LSE"], abs=0.3)

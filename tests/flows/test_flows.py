@@ -1,0 +1,173 @@
+"""The commands that use Prefect, as separate processes."""
+
+import json
+import os
+import random
+import re
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import requests
+from distributed import Client, LocalCluster
+
+QUICK = '[backtest]\nmethods = ["MFMLSE", "iAR"]\nlast = 30'
+
+
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    return os.environ | {
+        "PREFECT_HOME": str(tmp_path_factory.mktemp("prefect")),
+        "DO_NOT_TRACK": "1",
+        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    }
+
+
+@contextmanager
+def started(environment, *arguments):
+    pipe = subprocess.PIPE
+    with subprocess.Popen(
+        [sys.executable, "-m", "dmfm", *arguments], env=environment, stdout=pipe, stderr=pipe, text=True
+    ) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                for member in [*psutil.Process(process.pid).children(recursive=True), process]:
+                    member.kill()
+
+
+def until(condition, seconds=150):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    return result
+
+
+def history():
+    path = Path("reports/s/history.jsonl")
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def test_the_demo_runs_on_a_temporary_server_and_says_simulated_everywhere(cli, environment):
+    with started(environment, "run", "demo") as process:
+        out, err = process.communicate(timeout=250)
+    assert process.returncode == 0, err
+    assert "MFML2E" in out and "Simulated" in out and not re.search(r"\| (INFO|WARNING)|Traceback", err)
+    for name in (
+        "rmse.csv",
+        "rmse.md",
+        "index.html",
+        "forecast.csv",
+        "forecast.parquet",
+        "forecasts.parquet",
+        "manifest.json",
+    ):
+        assert b"imulated" in Path("reports/demo", name).read_bytes()
+    scores = pd.read_csv("reports/demo/rmse.csv", index_col=0)["rmse"]
+    assert scores.notna().sum() == 18 and scores["DMFMX"] < scores["MFMLSE"] < scores["Xmean"]
+    assert (
+        json.loads(Path("reports/demo/manifest.json").read_text())["rows"]["dropped"]["total_amount < 0"] > 0
+    )
+
+
+def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, environment):
+    months = [str(pd.Period(date.today(), "M") - back) for back in (4, 3, 2)]
+    host.publish(months[0])
+    host.publish(months[1])
+    host.study(tmp_path, f"{months[0]}-01", '"latest"', rest=QUICK)
+    # A sixth field is seconds, which saves waiting whole minutes.
+    with started(environment, "schedule", "s.toml", "--cron", "* * * * * */20") as process:
+        api = re.search(r"http://127.0.0.1:\d+", process.stdout.readline())[0] + "/api"
+        until(history)
+        host.log.clear()
+        name = host.publish(months[2])
+        until(lambda: history()[-1]["until"].startswith(months[2]))
+        assert host.gets() == [name]
+
+        artifacts = until(lambda: requests.post(f"{api}/artifacts/filter", timeout=30).json())
+        assert artifacts[0]["key"] == "s-rmse" and "| MFMLSE |" in artifacts[0]["data"].replace("*", "")
+        expected = {
+            "series",
+            "backtest",
+            "forecast",
+            "report",
+            f"t_{months[0]}.parquet",
+            f"t_{months[1]}.parquet",
+        }
+        until(
+            lambda: (
+                expected
+                <= {
+                    re.sub(r"-\w{3}$", "", run["name"])
+                    for run in requests.post(f"{api}/task_runs/filter", timeout=30).json()
+                }
+            )
+        )
+
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 0
+        until(lambda: not any(child.is_running() and child.status() != "zombie" for child in children), 20)
+
+
+def test_dask_workers_with_their_own_folders_survive_a_kill(cli, host, tmp_path, environment):
+    for month in range(1, 5):
+        host.publish(f"2023-0{month}")
+    host.study(tmp_path, end="2023-04-30", rest=QUICK)
+    cli("backtest", "s.toml", "--data-dir=alone", "--reports-dir=alone")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "threads_per_worker": 1,
+        "env": {"PREFECT_HOME": environment["PREFECT_HOME"], "DO_NOT_TRACK": "1"},
+    }
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        for index, worker in enumerate(pids := client.run(os.getpid)):
+            (home := tmp_path / f"worker{index}").mkdir()
+            client.run(os.chdir, home, workers=[worker])
+
+        def kill_a_busy_worker():
+            os.kill(
+                pids[next(worker for worker, tasks in client.processing().items() if tasks)], signal.SIGKILL
+            )
+
+        host.faults["t_2023-02.parquet"] = [kill_a_busy_worker]
+        with started(environment, "run", "s.toml", "--dask", cluster.scheduler_address) as process:
+            err = process.communicate(timeout=250)[1]
+        assert process.returncode == 0, err
+        assert set(client.run(os.getpid).values()) != set(pids.values())
+    assert not Path("data/s/raw").exists()
+    np.testing.assert_array_equal(
+        np.load("data/s/series.npz")["values"], np.load("alone/s/series.npz")["values"]
+    )
+    assert Path("reports/s/rmse.md").read_text() == Path("alone/s/rmse.md").read_text()
+
+
+def test_a_killed_run_needs_no_clean_up(cli, host, tmp_path):
+    for month in range(1, 5):
+        host.publish(f"2023-0{month}")
+    host.study(tmp_path, end="2023-04-30", rest=QUICK)
+    cli("backtest", "s.toml", "--data-dir=calm", "--reports-dir=calm")
+    for sign in ("data/s/raw/*", "data/s/tallies/*", "data/s/series.npz", "reports/s/.unfinished*/*"):
+        with started(None, "backtest", "s.toml") as process:
+            until(lambda sign=sign: any(Path().glob(sign)))
+            time.sleep(random.Random(sign).uniform(0, 0.05))
+            process.kill()
+    cli("backtest", "s.toml")
+    assert Path("reports/s/rmse.csv").read_text() == Path("calm/s/rmse.csv").read_text()
+    assert not list(Path().rglob(".unfinished*"))
+
+
+def test_a_bad_cron_expression_is_a_mistake_not_a_crash(cli, environment):
+    with started(environment, "schedule", "demo", "--cron", "daily") as process:
+        assert "not a cron expression" in process.communicate(timeout=60)[1] and process.returncode == 2

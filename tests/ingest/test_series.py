@@ -1,0 +1,227 @@
+"""From rows to the series: calendars, places, filters, limits, and `dmfm init`."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+
+def write(*rows, header="when,from,to", name="t.csv"):
+    Path(name).write_text("\n".join([header, *rows]) + "\n", "utf-8")
+
+
+def trips(seed=0, size=3000, days=120):
+    rng = np.random.default_rng(seed)
+    when = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(days * 1440, size=size), "min")
+    return pd.DataFrame(
+        {
+            "when": when,
+            "from": rng.choice(list("abc"), size),
+            "to": rng.choice(list("abc"), size),
+            "n": rng.integers(1, 9, size),
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    ("every", "unit", "shown"),
+    [("hour", "h", "%F %H:%M"), ("day", "D", "%F"), ("week", "W", "%F"), ("month", "M", "%Y-%m")],
+)
+def test_periods_hours_and_business_days_match_pandas(ingest, every, unit, shown):
+    table = trips()
+    table.to_parquet("t.parquet")
+    result = ingest(
+        "t.parquet",
+        'count = "n"',
+        f'every = "{every}"\nhours = [7, 10]\ndays = "business"\nholidays = "DE-BY"',
+    )
+    holidays = pd.to_datetime(["2024-01-01", "2024-03-29", "2024-04-01"])
+    when = table["when"].dt
+    table = table[when.hour.between(7, 9) & (when.dayofweek < 5) & ~when.normalize().isin(holidays)]
+    period = table["when"].dt.to_period(unit).dt.start_time.dt.strftime(shown)
+    assert result.cells == table.groupby([period, "from", "to"])["n"].sum().to_dict()
+    assert result.rows["kept"] == len(table)
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 1000), st.integers(1, 5), st.booleans())
+def test_row_order_and_the_split_into_files_never_matter(ingest, seed, parts, by_time):
+    table = trips(seed, 300, 40).assign(n=lambda t: t["n"] / 4)
+    shutil.rmtree("parts", ignore_errors=True)
+    Path("parts").mkdir()
+    options = {"source": 'count = "n"', "series": "top = 2"}
+    table.to_csv("t.csv", date_format="%d/%m/%Y %H:%M")
+    mixed = table.sort_values("when") if by_time else table.sample(frac=1, random_state=seed)
+    for index, rows in enumerate(np.array_split(np.arange(len(table)), parts)):
+        mixed.iloc[rows].to_csv(f"parts/{index}.csv", date_format="%d/%m/%Y %H:%M")
+    whole, split = ingest(**options), ingest("parts/*.csv", **options)
+    assert whole.cells == split.cells and whole.rows == split.rows
+
+
+def test_top_places_are_ranked_on_the_training_span_only(ingest):
+    write(
+        *(f"2024-01-0{day},a,b" for day in range(1, 7)),
+        "2024-01-02,b,a",
+        "2024-01-03,c,a",
+        *["2024-01-09,c,z"] * 50,
+    )
+    series = ingest(series="top = 2").series
+    assert series.origins == series.destinations == ["a", "b"]
+
+
+def test_origins_and_destinations_may_differ(ingest):
+    write("2024-01-01,EWR,10", "2024-01-01,JFK,9", "2024-01-01,JFK,9", "2024-01-01,JFK,8", "2024-01-03,JFK,8")
+    for keys, expected in {
+        "": (["EWR", "JFK"], ["8", "9", "10"]),
+        "top = [1, 1]": (["JFK"], ["9"]),
+        'origins = ["JFK", "EWR"]\ndestinations = [10, 8]': (["JFK", "EWR"], ["10", "8"]),
+    }.items():
+        series = ingest(series=keys).series
+        assert (series.origins, series.destinations) == expected
+
+
+def test_aliases_filters_and_blanks_are_all_counted(ingest):
+    write(
+        "2024-01-01,a,a,5,member",
+        "2024-01-01,a,a,-5,member",
+        "2024-01-01,a,a,,member",
+        "2024-01-01,,a,1,member",
+        header="when,from,to,fare,kind",
+    )
+    write(
+        "2024-01-01,a,a,5,staff",
+        "2024-01-01,a,a,5,",
+        ",a,a,5,casual",
+        header="Started,from,to,fare,kind",
+        name="u.csv",
+    )
+    result = ingest(
+        "*.csv",
+        'aliases = {when = ["started"]}\ndrop = [["fare", "<", 0], ["kind", "not in", ["member", "casual"]]]',
+    )
+    assert result.cells == {("2024-01-01", "a", "a"): 2}
+    assert result.rows["dropped"] == {
+        "fare < 0": 1,
+        "kind not in member, casual": 2,
+        "blank origin or destination": 1,
+        "blank time": 1,
+    }
+
+
+def test_a_few_unreadable_rows_are_counted_with_an_example(ingest):
+    write(
+        *["2024-01-01,a,a,1"] * 300,
+        "soon,a,a,1",
+        "2024-01-01,a,a,many",
+        "2024-01-01,a,a,-1",
+        header="when,from,to,n",
+    )
+    result = ingest(source='count = "n"')
+    assert result.rows["dropped"] == {"unreadable count": 2, "unreadable time": 1}
+    assert {
+        "file": "t.csv",
+        "reason": "unreadable time",
+        "rows": 1,
+        "example": "soon",
+    } in result.series.provenance["unreadable"]
+    assert "3 of 303 rows" in ingest(source='count = "n"\nmax_unreadable = 0', status=2).err
+
+
+def test_empty_and_incomplete_periods_are_named(ingest):
+    write(
+        *(f"2024-01-{day:02d},a,a" for day in range(1, 20) if day != 5 for _ in range(10)), "2024-01-20,a,a"
+    )
+    result = ingest()
+    assert (
+        result.series.provenance["empty_periods"] == ["2024-01-05"]
+        and "count as zero: 2024-01-05" in result.err
+    )
+    assert "the last period, 2024-01-20, looks incomplete" in result.err
+    assert "2024-01-15, looks incomplete" in ingest(series='every = "week"').err
+    assert "incomplete" not in ingest(series="end = 2024-01-19").err
+
+
+def test_gaps_become_nan(ingest):
+    write(*(f"2024-01-0{day},{a},{b}" for day in (1, 2, 4) for a in "ab" for b in "ab"))
+    result = ingest(series='missing = [2024-01-03, {end = 2024-01-01, places = ["b"]}]')
+    assert_array_equal(
+        result.series.values.reshape(4, 4), [[1, np.nan, np.nan, np.nan], [1] * 4, [np.nan] * 4, [1] * 4]
+    )
+    assert "count as zero" not in result.err
+
+
+def test_oversized_series_are_refused_with_the_keys_that_shrink_them(ingest):
+    write(*(f"2024-01-0{1 + i % 5},{i},{(i + 1) % 5000}" for i in range(5000)))
+    assert "125,000,000 cells" in (error := ingest(status=2).err) and "a smaller top" in error
+    write("2024-01-01,a,b", "2088-01-01,a,b")
+    assert "set start and end" in ingest(status=2).err
+    assert ingest(series="end = 2024-01-01").rows["dropped"] == {"outside start and end": 1}
+
+
+def test_a_ready_array_is_a_source(ingest, counts):
+    y, days = counts(14, (2, 2))
+    np.savez("a.npz", values=y, times=days, origins=["01", "x"], destinations=["01", "x"])
+    assert_array_equal(
+        ingest("a.npz", columns="", series='every = "week"').series.values, y.reshape(2, 7, 2, 2).sum(axis=1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("evry = 'day'", "unknown key 'evry'; did you mean 'every'"),
+        ("every = 'daily'", "[series] every: got 'daily'; expected 'hour'"),
+        ("hours = [10, 7]", "0 <= from < to <= 24"),
+        ("holidays = 'Narnia'", "unknown holidays"),
+        ("top = 0", "[series] top: got 0"),
+        ("places = ['z']", "no rows name the places z; the files have a, b"),
+        ("start = 2030-01-01", "all 1 rows were dropped: 1 outside start and end"),
+        ("start = ", "not a TOML study file"),
+    ],
+)
+def test_mistakes_in_the_study(ingest, keys, message):
+    write("2024-01-01,a,b")
+    assert message in ingest(series=keys, status=2).err
+
+
+def test_init_guesses_columns_aliases_span_and_names(cli):
+    table = trips().assign(bike=7, passenger_count=2, ended_at=lambda t: t["when"] + pd.Timedelta("9min"))
+    table.loc[0, "when"] = pd.Timestamp("2088-01-01")
+    table = table.drop(columns="n").assign(
+        start_station_name="St " + table["from"], end_station_name="St " + table["to"]
+    )
+    Path("trips").mkdir()
+    table[:900].rename(
+        columns={"when": "starttime", "from": "From station id", "to": "To station id"}
+    ).to_csv("trips/1.csv")
+    table[900:].rename(
+        columns={"when": "started_at", "from": "start_station_id", "to": "end_station_id"}
+    ).to_csv("trips/2.csv")
+    Path("s.toml").write_text(text := cli("init", "trips/1.csv", "trips/2.csv").out)
+    study = tomllib.loads(text)
+    assert study["source"] == {
+        "files": ["trips/*.csv"],
+        "time": "started_at",
+        "origin": "start_station_id",
+        "destination": "end_station_id",
+        "aliases": {
+            "started_at": ["starttime"],
+            "start_station_id": ["From station id"],
+            "end_station_id": ["To station id"],
+        },
+    }
+    assert str(study["series"]["end"]) == "2024-04-29" and study["series"]["names"]["b"] == "St b"
+    assert "2,999 kept" in cli("ingest", "s.toml").out
+
+
+def test_init_lists_candidates_when_it_cannot_tell(cli):
+    write("2024-01-01,x,y", header="day,foo,bar")
+    Path("s.toml").write_text(text := cli("init", "t.csv").out)
+    assert '# origin = ?  # cannot tell; the candidates: "foo", "bar"' in text
+    assert "name the column for origin and destination" in cli("ingest", "s.toml", status=2).err

@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.tseries.holiday import USFederalHolidayCalendar
+
+import dmfm
+from dmfm.calendar import Calendar, infer_calendar
+
+SIZES = np.outer([10, 20, 30], [10, 15, 20])
+
+
+def draw(volume):
+    return np.random.default_rng(0).poisson(np.multiply.outer(volume, SIZES))
+
+
+@pytest.mark.parametrize(
+    ("frequency", "length", "part"), [("D", 200, "dayofweek"), ("h", 500, "hour"), ("MS", 120, "month")]
+)
+def test_it_learns_the_season(frequency, length, part):
+    times = pd.date_range("2020-02-01", periods=length + 12, freq=frequency)
+    volume = 1.5 + np.sin(getattr(times, part).to_numpy())
+    forecast = dmfm.DMFMX().fit(draw(volume[:length]), times=times[:length]).forecast(12)
+    assert_allclose(forecast.mean.sum(axis=(1, 2)), volume[length:] * SIZES.sum(), rtol=0.06)
+
+
+def test_it_foresees_a_holiday():
+    times = pd.date_range("2021-01-01", "2023-07-04")
+    volume = np.where(times.isin(USFederalHolidayCalendar().holidays()), 0.4, 1)
+    mean = dmfm.DMFMX().fit(draw(volume[:-1]), times=times[:-1], holidays="US").forecast(2).mean
+    assert_allclose(mean.sum(axis=(1, 2)) / SIZES.sum(), [0.4, 1], atol=0.05)
+
+
+def test_it_uses_regressors_and_asks_for_their_future():
+    rain = np.random.default_rng(1).random(200) < 0.3
+    fit = dmfm.DMFMX().fit(draw(1 - 0.4 * rain), regressors=rain)
+    assert_allclose(fit.forecast(2, [1, 0]).mean.sum(axis=(1, 2)) / SIZES.sum(), [0.6, 1], atol=0.03)
+    with pytest.raises(ValueError, match="got 0 regressors"):
+        fit.forecast(2)
+
+
+def test_an_outage_and_a_late_opening_do_not_drag_it_down():
+    y = draw(np.ones(150)).astype(float)
+    y[140:149], y[:120, 0] = np.nan, np.nan
+    assert_allclose(dmfm.DMFMX().fit(y).forecast().mean[0], SIZES, rtol=0.15)
+
+
+def test_it_is_never_negative():
+    y = draw(np.r_[np.ones(60), np.linspace(1, 0, 10), np.zeros(3)])
+    forecast = dmfm.DMFMX().fit(y).forecast(10)
+    assert forecast.mean.min() >= 0 and forecast.interval(99)[0].min() >= 0
+
+
+def test_seasonal_naive_finds_the_same_weekday_across_a_holiday():
+    times = Calendar(days="business", holidays="US").between(
+        np.datetime64("2023-01-02"), np.datetime64("2023-01-20")
+    )
+    days = pd.DatetimeIndex(times).day.to_numpy()
+    forecast = dmfm.method("SeasonalNaive").fit(days[:, None, None], times=times).forecast(3)
+    assert_array_equal(forecast.mean.ravel(), [9, 17, 18])  # Monday the 16th was a holiday
+
+
+def test_business_days_match_pandas_and_can_be_inferred():
+    calendar = Calendar(days="business", holidays="US")
+    times = calendar.between(np.datetime64("2015-01-06"), np.datetime64("2017-12-29"))
+    assert_array_equal(
+        times,
+        pd.date_range("2015-01-06", "2017-12-29", freq=pd.offsets.CDay(calendar=USFederalHolidayCalendar())),
+    )
+    assert len(times) == 750 and calendar.format(calendar.after(times[-1], 1)) == ["2018-01-02"]
+    assert_array_equal(infer_calendar(times).between(times[0], times[-1]), times)

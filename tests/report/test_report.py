@@ -1,0 +1,175 @@
+import csv
+import json
+import os
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+import shapefile
+from numpy.testing import assert_allclose
+from playwright.sync_api import sync_playwright
+from utilsforecast.evaluation import evaluate
+from utilsforecast.losses import coverage, mae, mse
+
+from dmfm.cli import main
+from dmfm.report.data_figures import varimax
+
+LABELS = ["<b>", "$x\\frac$", "=1+1", "a>b"]
+STUDY = """name = "odd_<i>"
+[source]
+files = "counts.npz"
+[series]
+holidays = "US"
+missing = [2023-04-20]
+names = "names.csv"
+[regressors]
+file = "rain.csv"
+time = "day"
+columns = ["mm"]
+[backtest]
+last = 30
+ranks = [2, 2]
+[report]
+description = "<script>alert(1)</script> *bikes*"
+shapes = "zones.zip"
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, counts):
+    """The report of a study with awkward labels and every optional part."""
+    root = tmp_path_factory.mktemp("report")
+    y, days = counts(120, (4, 4))
+    rain = np.random.default_rng(0).integers(2, size=127)
+    np.savez(
+        root / "counts.npz",
+        values=np.round(y * (1 - 0.3 * rain[:120, None, None])) * 1000,
+        times=days,
+        origins=LABELS,
+        destinations=LABELS,
+    )
+    pd.DataFrame({"day": pd.date_range(days[0], periods=127).strftime("%d.%m.%Y"), "mm": 2.5 * rain}).to_csv(
+        root / "rain.csv", sep=";", decimal=","
+    )
+    (root / "names.csv").write_text("id,name\na>b,@Main St\n")
+    with shapefile.Writer(root / "zones") as shapes:
+        shapes.field("id", "C")
+        for x, label in enumerate(LABELS):
+            shapes.poly([[(x, 0), (x, 1), (x + 1, 1), (x + 1, 0)]])
+            shapes.record(label)
+    with zipfile.ZipFile(root / "zones.zip", "w") as archive:
+        for suffix in ("shp", "shx", "dbf"):
+            archive.write(root / f"zones.{suffix}", f"zones/zones.{suffix}")
+    (root / "s.toml").write_text(STUDY)
+    for command in ("forecast", "backtest"):
+        assert (
+            main([command, str(root / "s.toml"), f"--data-dir={root}/data", f"--reports-dir={root}/reports"])
+            == 0
+        )
+    return root / "reports" / "odd_<i>"
+
+
+def test_utilsforecast_reads_the_forecasts_and_finds_our_scores(folder):
+    table, ours = pd.read_parquet(folder / "forecasts.parquet"), pd.read_csv(folder / "rmse.csv", index_col=0)
+    assert list(table.columns[:4]) == ["unique_id", "ds", "cutoff", "y"] and len(table) == 29 * 16
+    theirs = evaluate(table, [mse, mae]).groupby("metric")[list(ours.index)].mean()
+    assert_allclose(np.sqrt(theirs.loc["mse"]), ours.rmse_counts)
+    assert_allclose(theirs.loc["mae"], ours.mae)
+    assert evaluate(table, [coverage], ["DMFMX"], level=[95])["DMFMX"].mean() == pytest.approx(
+        ours.coverage_95["DMFMX"]
+    )
+    assert ours.rmse["DMFMX"] < 0.6 * ours.rmse["MFMLSE"]  # it knows the rain
+
+
+def test_the_next_forecast(folder):
+    table = pd.read_parquet(folder / "forecast.parquet")
+    assert list(table["ds"].unique()) == list(pd.date_range("2023-05-02", periods=7))
+    bounds = table[["DMFMX-lo-95", "DMFMX-lo-80", "DMFMX", "DMFMX-hi-80", "DMFMX-hi-95"]].to_numpy()
+    assert (np.diff(bounds, prepend=0) > 0).all() and table["unique_id"].nunique() == 16
+    assert_allclose(pd.read_csv(folder / "forecast.csv")["DMFMX"], table["DMFMX"])
+    assert pq.read_schema(folder / "forecast.parquet").metadata[b"format_version"] == b"1"
+
+
+def test_labels_stay_text(folder):
+    page, markdown = ((folder / name).read_text("utf-8") for name in ("index.html", "rmse.md"))
+    for text in (page, markdown):
+        assert "<script>" not in text and "<i>" not in text
+    assert r"\*bikes\*" in markdown
+    with (folder / "forecast.csv").open() as file:
+        assert {row["origin_name"] for row in csv.DictReader(file)} == {
+            "<b>",
+            "$x\\frac$",
+            "'=1+1",
+            "'@Main St",
+        }
+    assert page.count("data:image/png") == len(list(folder.glob("figures/*.png"))) == 10
+
+
+def test_the_page_in_a_browser(folder):
+    if not (
+        browser_path := shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    ):
+        assert not os.environ.get("DMFM_REQUIRE_BROWSER")
+        pytest.skip("no Chromium on the PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=browser_path, args=["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND"]
+        )
+        for width in (1280, 360):
+            page, problems, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
+            for event in ("console", "pageerror", "dialog"):
+                page.on(event, lambda problem, seen=problems: seen.append(problem))
+            page.on("request", lambda request, seen=requests: seen.append(request.url))
+            page.goto((folder / "index.html").as_uri())
+            assert not problems and len([url for url in requests if not url.startswith("data:")]) == 1
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+            assert page.inner_text(".answer").startswith(
+                "DMFMX forecasts best"
+            ) and "DMFMX" in page.inner_text(".best")
+        browser.close()
+
+
+def test_a_bare_array_reruns_identically_and_a_failure_keeps_the_last_report(cli, counts, monkeypatch):
+    np.savez("bare.npz", values=counts(40, (3, 20))[0])
+    arguments, report = ["backtest", "bare.npz", "--last=12", "--horizon=2"], Path("reports/bare")
+
+    def contents(folder):
+        return {
+            p.name: p.read_bytes()
+            for p in folder.rglob("*.*")
+            if p.suffix in (".csv", ".md", ".png", ".html", ".parquet")
+        }
+
+    assert "VAR: got 28 periods" in cli(*arguments).out
+    first = contents(report)
+    assert "The report is up to date" in cli(*arguments).err
+    cli(*arguments, "--data-dir=other", "--reports-dir=other")
+    assert contents(Path("other/bare")) == first
+    monkeypatch.setattr("dmfm.report.page.write_page", lambda *arguments: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        cli(*arguments, "--methods=Xmean")
+    assert contents(report) == first
+    history = [json.loads(line) for line in (report / "history.jsonl").read_text().splitlines()]
+    assert [entry["changed"] for entry in history] == [True, False] and history[0]["rmse_counts"]["MAR"] > 0
+
+
+@pytest.mark.parametrize(
+    "values", [np.zeros((12, 1, 1)), np.arange(-20.0, 20).reshape(10, 2, 2)], ids=["zeros", "negative"]
+)
+def test_degenerate_series_still_get_a_report(cli, values):
+    np.savez("odd.npz", values=values)
+    cli("backtest", "odd.npz")
+    assert pd.read_csv("reports/odd/rmse.csv", index_col=0).rmse["Xrw"] >= 0
+
+
+def test_varimax_finds_simple_structure():
+    simple = np.kron(np.eye(2), np.ones((3, 1))) / np.sqrt(3)
+    turned = varimax(simple @ [[0.8, 0.6], [-0.6, 0.8]])
+    assert_allclose(turned[:, np.argsort(-turned[0])], simple, atol=1e-6)

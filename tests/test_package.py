@@ -1,0 +1,86 @@
+"""Imports stay light, and the docs' examples run as printed."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import dmfm
+from dmfm import study
+from dmfm.cli import build_parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("from dmfm import *", "prefect duckdb matplotlib"),
+        ("import dmfm.cli", "prefect numpy"),
+        ("import dmfm.pipeline", "prefect"),
+    ],
+)
+def test_imports_stay_light(code, absent):
+    loaded = subprocess.run(
+        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "dmfm" in loaded.stdout and not set(absent.split()) & set(loaded.stdout.split())
+
+
+@pytest.mark.parametrize("name", ["library.md", "forecasting.md", "architecture.md"])
+def test_python_examples_run(name, cli):
+    examples, namespace = blocks(ROOT / "docs" / name, "python"), {}
+    assert examples
+    for example in examples:
+        exec(example, namespace)
+
+
+def test_the_guide_to_your_own_data(cli):
+    """It runs on the real flights, with `backtest` for `run` to spare another Prefect start-up."""
+    script = "\n".join(blocks(ROOT / "docs/your-data.md", "sh")).replace("dmfm run", "dmfm backtest")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    script = re.sub(r"^pip install.*", "", script, flags=re.MULTILINE)
+    result = subprocess.run(
+        ["sh", "-ec", script], env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    Path("flights.toml").write_text(blocks(ROOT / "docs/your-data.md", "toml")[0])
+    cli("ingest", "flights.toml")
+    series, flights = dmfm.series.load_series(Path("data/flights/series.npz")), pd.read_csv("flights.csv.zip")
+    flown = flights[flights["dest"].isin(series.destinations)]
+    assert series.values.shape == (365, 3, 20)
+    assert list(series.values.sum(axis=(1, 2))) == list(flown.groupby(["month", "day"]).size())
+    assert pd.read_csv("reports/flights/rmse.csv")["rmse"].notna().all()
+
+
+def test_documented_commands_parse():
+    import shlex
+
+    lines = [
+        line
+        for page in PAGES
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+        if line.startswith("dmfm ")
+    ]
+    assert len(lines) > 10
+    for line in lines:
+        assert build_parser().parse_args(shlex.split(line.partition(" > ")[0], comments=True)[1:]).command
+
+
+def test_every_study_key_is_documented():
+    text = (ROOT / "docs/study-keys.md").read_text("utf-8")
+    keys = {key for section in study.Section.__subclasses__() for key in section.model_fields}
+    assert not [key for key in keys if not re.search(rf"`\[?{key}\]?`", text)]
