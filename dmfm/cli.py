@@ -4,6 +4,7 @@ import argparse
 import errno
 import sys
 from collections.abc import Callable, Sequence
+from io import TextIOWrapper
 from typing import Any
 
 from dmfm import __version__
@@ -18,6 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from dmfm.progress import log_to_stderr
 
     log_to_stderr()
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # whatever the locale, as a study file must be
     try:
         print(getattr(commands, options.command)(options))
     except (InputError, HostError) as error:

@@ -1,12 +1,10 @@
 """What each command does; it returns the text to print. Each imports only what it needs."""
 
 import os
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from io import TextIOWrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -124,8 +122,6 @@ def schedule(options: Namespace) -> str:
 def init(options: Namespace) -> str:
     if bool(options.files) == bool(options.built_in):
         raise InputError("give init either some files or --from NAME")
-    if isinstance(sys.stdout, TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")  # as TOML requires
     if options.built_in:
         return studies.text(options.built_in).rstrip()
     from dmfm.ingest.propose import propose_study

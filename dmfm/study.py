@@ -233,7 +233,11 @@ def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
     if path.suffix.lower() != ".npz":
         try:
             table = tomllib.loads(studies.text(argument) if argument in studies.names() else _decode(path))
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        except UnicodeDecodeError as error:
+            raise InputError(
+                f"{argument} is not UTF-8 text; expected a TOML study file, saved as UTF-8"
+            ) from error
+        except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f"{argument} is not a TOML study file: {error}. `dmfm init` writes one"
             ) from error

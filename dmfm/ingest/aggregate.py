@@ -61,7 +61,7 @@ def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int
             if "No space left" in str(error):
                 raise OSError(errno.ENOSPC, "No space left on device", str(scratch)) from error
             raise InputError(f"{table.name} cannot be read: {str(error).splitlines()[0]}") from error
-    return FileTally(tallies, opener.skipped)
+    return FileTally(tallies, opener.warnings)
 
 
 def rule_name(rule: Rule) -> str:

@@ -29,9 +29,7 @@ class Tallies:
         dates, numbers = {}, {}
         for path in paths:
             stored = load_tally(path)
-            self.warnings += [
-                f"{name} has none of the study's columns and was passed over" for name in stored.skipped
-            ]
+            self.warnings += stored.warnings
             for table in stored.tables:
                 dates[table.name], numbers[table.name] = table.dates, table.numbers
                 self.read += table.rows

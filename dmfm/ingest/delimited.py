@@ -4,9 +4,10 @@ import codecs
 import csv
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -28,48 +29,51 @@ def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("dmfm-cp1252", _as_cp1252)
 
 
-def _encoding(path: Path, stated: str | None) -> tuple[str, str]:
-    """The codec and its error handler. Bytes that are not UTF-8 are cp1252, however late they come."""
+def _encoding(path: Path, stated: str | None) -> str:
     with path.open("rb") as file:
         head = file.read(4096)
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32", "strict"
+        return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16", "strict"
+        return "utf-16"
     if stated and not head.startswith(codecs.BOM_UTF8):
-        return stated, "strict"
+        return stated
     if head.count(0) > len(head) / 4:
-        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le", "strict"
-    return "utf-8-sig", "dmfm-cp1252"
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    return "utf-8-sig"
 
 
 def split_header(
-    path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None
+    path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None, warn: Callable[[str], object]
 ) -> tuple[list[str], str]:
     """Find the header and the delimiter, and copy the lines below the header to `body` as UTF-8."""
-    codec, errors = _encoding(path, encoding)
+    codec = _encoding(path, encoding)
     try:
-        with (
-            path.open(encoding=codec, errors=errors) as text,
-            body.open("w", encoding="utf-8", newline="") as out,
-        ):
-            lines = list(islice(text, HEADER_WITHIN))
-            if not "".join(lines).strip():
-                raise InputError(f"{name} is empty: it has not even a header")
-            if "\0" in lines[0] or re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
-                raise InputError(
-                    f"{name} is not a table; dmfm reads Parquet, CSV, TSV, xlsx, npz, gzip and zip"
-                )
-            candidates = []
-            for delimiter in DELIMITERS:
-                records = [_record(lines[start:], delimiter) for start in range(len(lines))]
-                quality, start = pick_header([cells for cells, _ in records], wanted)
-                candidates.append((quality, delimiter, records[start][0], start + records[start][1]))
-            _, delimiter, header, end = max(candidates, key=lambda candidate: candidate[0])
-            out.writelines(["\n", *lines[end:]])
-            shutil.copyfileobj(text, out, 2**20)
+        with path.open(encoding=codec) as text:
+            return _split_header(text, body, name, wanted)
     except UnicodeError as error:
-        raise InputError(f"{name} is not valid {codec} text; set encoding in the study") from error
+        if codec != "utf-8-sig":
+            raise InputError(f"{name} is not valid {codec} text; set encoding in the study") from error
+    warn(f"{name} is not UTF-8, so it was read as cp1252; if its names look wrong, set encoding")
+    with path.open(encoding=codec, errors="dmfm-cp1252") as text:
+        return _split_header(text, body, name, wanted)
+
+
+def _split_header(text: TextIO, body: Path, name: str, wanted: Wanted) -> tuple[list[str], str]:
+    lines = list(islice(text, HEADER_WITHIN))
+    if not "".join(lines).strip():
+        raise InputError(f"{name} is empty: it has not even a header")
+    if "\0" in lines[0] or re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
+        raise InputError(f"{name} is not a table; dmfm reads Parquet, CSV, TSV, xlsx, npz, gzip and zip")
+    candidates = []
+    for delimiter in DELIMITERS:
+        records = [_record(lines[start:], delimiter) for start in range(len(lines))]
+        quality, start = pick_header([cells for cells, _ in records], wanted)
+        candidates.append((quality, delimiter, records[start][0], start + records[start][1]))
+    _, delimiter, header, end = max(candidates, key=lambda candidate: candidate[0])
+    with body.open("w", encoding="utf-8", newline="") as out:
+        out.writelines(["\n", *lines[end:]])  # the blank line keeps a header-only file readable
+        shutil.copyfileobj(text, out, 2**20)
     return header, delimiter
 
 

@@ -21,6 +21,7 @@ from dmfm.ingest.refresh import Access
 from dmfm.ingest.sources import client
 from dmfm.ingest.store import Store
 from dmfm.ingest.tables import Opener
+from dmfm.progress import log
 from dmfm.study import Study
 
 
@@ -29,12 +30,15 @@ def _read(study: Study, file: str, columns: tuple[str, ...] | None) -> tuple[lis
     found: list[list[str]] = [[] for _ in columns or "ab"]
     with TemporaryDirectory() as scratch:
         wanted = {name: study.source.aliases.get(name, ()) for name in columns or ()}
-        for table in Opener(Path(scratch), wanted, study.source.encoding).tables(study.path(file), file):
+        opener = Opener(Path(scratch), wanted, study.source.encoding)
+        for table in opener.tables(study.path(file), file):
             content = pq.ParquetFile(table.path).read()
             if table.delimiter and (malformed := content.columns[-1].drop_null()):
                 raise InputError(f"{file} has a row with too many fields: {malformed[0].as_py()[:80]!r}")
             for texts, name in zip(found, columns or table.positions):
                 texts += content.column(table.positions[name]).cast(pa.string()).fill_null("").to_pylist()
+    for warning in opener.warnings:
+        log.warning("%s", warning)
     return found, table.delimiter
 
 

@@ -50,7 +50,7 @@ class Opener:
     wanted: Wanted
     encoding: str | None = None
     max_unpacked_gb: float = 10
-    skipped: list[str] = field(default_factory=list)  # archive members and sheets that hold something else
+    warnings: list[str] = field(default_factory=list)
     _unpacked: int = 0
     _numbers: Iterator[int] = field(default_factory=count)
 
@@ -112,7 +112,7 @@ class Opener:
                 if member.is_dir() or "__MACOSX" in inner.parts or inner.name.startswith("."):
                     continue
                 if inner.suffix.lower() not in MEMBER_SUFFIXES or not member.file_size:
-                    self.skipped.append(label)
+                    self.warnings.append(f"{label} is not a table and was passed over")
                     continue
                 try:
                     packed = archive.open(member)
@@ -131,7 +131,7 @@ class Opener:
             except MissingColumn as error:
                 if not error.unrelated:
                     raise
-                self.skipped.append(label)
+                self.warnings.append(f"{label} has none of the study's columns and was passed over")
                 refusal = error
         if not found:
             raise refusal
@@ -140,7 +140,9 @@ class Opener:
         from dmfm.ingest import delimited
 
         body = self._temporary()
-        header, delimiter = delimited.split_header(path, body, name, self.wanted, self.encoding)
+        header, delimiter = delimited.split_header(
+            path, body, name, self.wanted, self.encoding, self.warnings.append
+        )
         table = self._write(name, header, delimiter, delimited.read_body(body, name, len(header), delimiter))
         body.unlink()
         return table

@@ -59,7 +59,7 @@ class TableTally:
 @dataclass(frozen=True, eq=False)
 class FileTally:
     tables: list[TableTally]
-    skipped: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def save_tally(path: Path, record: dict[str, Any], tally: FileTally) -> None:
@@ -72,7 +72,9 @@ def save_tally(path: Path, record: dict[str, Any], tally: FileTally) -> None:
             arrays |= {f"{index}{key}{name}": _compact(getattr(reading, name)) for name in CELLS}
         evidence = {"dates": asdict(table.dates), "numbers": asdict(table.numbers)}
         tables.append({"name": table.name, "rows": table.rows, "readings": readings, **evidence})
-    save_arrays(path, FORMAT_VERSION, {"record": record, "tables": tables, "skipped": tally.skipped}, arrays)
+    save_arrays(
+        path, FORMAT_VERSION, {"record": record, "tables": tables, "warnings": tally.warnings}, arrays
+    )
 
 
 def load_tally(path: Path) -> FileTally:
@@ -85,7 +87,7 @@ def load_tally(path: Path) -> FileTally:
         }
         evidence = Evidence(**table["dates"]), Evidence(**table["numbers"])
         tables.append(TableTally(table["name"], table["rows"], readings, *evidence))
-    return FileTally(tables, header["skipped"])
+    return FileTally(tables, header["warnings"])
 
 
 def _compact(array: np.ndarray) -> np.ndarray:

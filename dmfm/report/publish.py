@@ -26,7 +26,11 @@ def staged(folder: Path) -> Iterator[Path]:
     """A folder to write in. Its files replace those in `folder` only once all are written."""
     with TemporaryDirectory(prefix=UNFINISHED, dir=folder) as temporary:
         stage = Path(temporary)
-        yield stage
+        try:
+            yield stage
+        except OSError as error:
+            error.filename = str(folder)
+            raise
         # The manifest vouches for the rest, so it goes last.
         for draft in sorted(filter(Path.is_file, stage.rglob("*")), key=lambda path: path.name == MANIFEST):
             (path := folder / draft.relative_to(stage)).parent.mkdir(exist_ok=True)
