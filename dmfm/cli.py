@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import signal
 import sys
 from collections.abc import Callable, Sequence
 from io import TextIOWrapper
@@ -15,6 +16,9 @@ SNRS = (0.6, 0.8, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 16.0, 32.0, 64.0, 128.
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    if arguments is None and options.command not in ("run", "schedule"):
+        # Every step survives a kill, so Ctrl-C need not wait for the downloads in flight.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
     from dmfm import commands
     from dmfm.progress import log_to_stderr
 

@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from dmfm.flows import run_study
@@ -23,6 +24,7 @@ from dmfm.progress import log
 from dmfm.study import load_study
 
 START_UP_LIMIT = 180  # seconds
+QUIET = subprocess.DEVNULL
 
 
 def run_once(parameters: dict[str, Any]) -> str:
@@ -30,7 +32,8 @@ def run_once(parameters: dict[str, Any]) -> str:
         _require_server(url)
     else:
         log.info("Starting a temporary Prefect server")
-    return str(run_study(**parameters))
+    with _watchdog():
+        return str(run_study(**parameters))
 
 
 def run_on_schedule(parameters: dict[str, Any], cron: str) -> None:
@@ -43,7 +46,7 @@ def run_on_schedule(parameters: dict[str, Any], cron: str) -> None:
         ) from None
     name = load_study(parameters["study"]).name
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt, SystemExit), _server() as url:
+    with suppress(KeyboardInterrupt, SystemExit), _watchdog(), _server() as url:
         deployment: Any = run_study.to_deployment(
             re.sub(r"[%&<>]", "-", name),
             cron=cron,
@@ -57,6 +60,16 @@ def run_on_schedule(parameters: dict[str, Any], cron: str) -> None:
             flush=True,
         )
         serve(deployment, limit=1, print_starting_message=False)
+
+
+@contextmanager
+def _watchdog() -> Iterator[None]:
+    command = [sys.executable, "-P", str(Path(__file__).with_name("watchdog.py")), str(os.getpid())]
+    with subprocess.Popen(command, stdin=QUIET, stdout=QUIET, stderr=QUIET) as process:
+        try:
+            yield
+        finally:
+            process.kill()
 
 
 def _is_up() -> bool:
@@ -80,9 +93,8 @@ def _server() -> Iterator[str]:
     url = os.environ["PREFECT_API_URL"] = f"http://127.0.0.1:{port}/api"
     log.info("Starting a Prefect server")
     command = [sys.executable, "-m", "prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
-    quiet: Any = subprocess.DEVNULL
     # In a session of its own it outlives a Ctrl-C for long enough to have the schedule paused.
-    process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)
+    process = subprocess.Popen(command, stdin=QUIET, stdout=QUIET, stderr=QUIET, start_new_session=True)
     try:
         with temporary_settings({PREFECT_API_URL: url}):
             deadline = time.monotonic() + START_UP_LIMIT

@@ -9,8 +9,8 @@ SELECT
         WHEN micros IS NULL OR micros NOT BETWEEN {earliest} AND {latest} THEN 4
         WHEN micros NOT BETWEEN {first} AND {last} THEN 5
         {rules}
-        WHEN {blank_count} THEN 6
-        WHEN {bad_count} THEN 7
+        WHEN amount IS NULL OR isnan(amount_value) THEN 6
+        WHEN amount_value IS NULL OR amount_value < 0 OR isinf(amount_value) THEN 7
         ELSE 0
     END::UTINYINT AS reason
 FROM (

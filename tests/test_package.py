@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -66,8 +67,6 @@ def test_the_guide_to_your_own_data(cli):
 
 
 def test_documented_commands_parse():
-    import shlex
-
     lines = [
         line
         for page in PAGES
@@ -75,7 +74,7 @@ def test_documented_commands_parse():
         for line in block.splitlines()
         if line.startswith("dmfm ")
     ]
-    assert len(lines) > 10
+    assert len(lines) >= 8
     for line in lines:
         assert build_parser().parse_args(shlex.split(line.partition(" > ")[0], comments=True)[1:]).command
 

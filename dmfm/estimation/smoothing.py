@@ -41,7 +41,7 @@ def local_level(x: Array, weights: Array, reach: float) -> Array:
 
 def discount(sizes: Array, limit: float) -> Array:
     """Weights that cap each row's squared size at the limit."""
-    return np.clip(np.divide(limit, sizes, out=np.ones_like(sizes), where=sizes > 0), 1e-3, 1)
+    return np.maximum(np.divide(limit, sizes, out=np.ones_like(sizes), where=sizes > limit), 1e-3)
 
 
 def tuned_ridge(x: Array, y: Array, weights: Array, groups: list[np.ndarray]) -> Array:

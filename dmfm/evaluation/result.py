@@ -35,6 +35,10 @@ class Backtest:
     _before: Array = field(repr=False)  # the periods of the warm-up origins
     _warm_ups: dict[str, Array] = field(repr=False)
 
+    def __post_init__(self) -> None:
+        for array in (self.actual, *self.forecasts.values()):
+            array.flags.writeable = False
+
     @cached_property
     def scores(self) -> "pd.DataFrame":
         """One row a method. All columns but `rmse_counts_h*` are for one step ahead."""

@@ -171,10 +171,12 @@ class Opener:
     def _write(self, name: str, header: list[str], delimiter: str, batches: Iterable[Any]) -> Table:
         positions = self._locate(header, name)
         kept, width = list(positions.values()), len(header)
+        short, named = 0, max((i + 1 for i, cell in enumerate(header) if cell.strip()), default=0)
         schema = pa.schema([(str(i), pa.string()) for i in range(len(kept) + 1)])
         with pq.ParquetWriter(path := self._temporary(), schema, write_statistics=False) as writer:
             for batch in filter(len, batches):
                 if isinstance(batch, list):
+                    short += sum(max(kept, default=0) < len(row) < named for row in batch)
                     columns = [[row[i] if i < len(row) else "" for row in batch] for i in kept]
                     malformed = [
                         delimiter.join(row) if "".join(row[width:]).strip() else None for row in batch
@@ -182,6 +184,11 @@ class Opener:
                 else:
                     columns, malformed = [batch[i] for i in kept], pa.nulls(len(batch), pa.string())
                 writer.write_table(pa.table([*columns, malformed], schema=schema))
+        if short and self.wanted:
+            self.warnings.append(
+                f"{name} has {short:,} rows with fewer fields than its header; their last ones were taken "
+                "as blank"
+            )
         return Table(name, path, schema, {column: i for i, column in enumerate(positions)}, delimiter)
 
 

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import prod
+from math import ceil, prod
 from typing import Literal
 
 import numpy as np
 
 from dmfm.estimation import kalman, multilinear, vector
-from dmfm.estimation.checks import as_ranks, require_length
+from dmfm.estimation.checks import as_ranks, require_length, require_memory
 from dmfm.estimation.iteration import Stopping
 from dmfm.estimation.linalg import Array, flatten, invert_psd, kron, multiply_modes, spectral_radius
 from dmfm.estimation.moments import Sample
@@ -110,7 +110,7 @@ def fit_dynamics(
         return Dynamics(kind, estimator, level=sample.values.mean(axis=0))
     if kind == "rw":
         return Dynamics(kind, estimator, (Term(1, (np.ones(sample.shape),)),))
-    require_length(len(sample), 2 * lags + 1, f"an autoregression with {lags} lag{'s' * (lags > 1)}")
+    require_length(len(sample), 2 * lags + 2, f"an autoregression with {lags} lag{'s' * (lags > 1)}")
     if kind == "mar":
         return _fit_mar(
             sample, estimator, lags, terms, ranks and as_ranks(ranks, sample.shape), stopping, start
@@ -144,6 +144,9 @@ def _fit_mar(
         parts = [multilinear.project(matrix, sample.shape, lag, terms, stopping) for lag, matrix in matrices]
         found = tuple(term for part in parts for term in part.terms)
         return Dynamics("mar", estimator, found, converged=all(part.converged for part in parts))
+    unknowns = lags * terms * sum(size * size for size in sample.shape)
+    require_length(len(sample), lags + ceil(unknowns / sample.cells), f"estimating {unknowns:,} coefficients")
+    require_memory(4 * sample.values.size, "a matrix autoregression on every cell")
     term_lags = tuple(lag for lag in range(1, lags + 1) for _ in range(terms))
     problem = Problem(partial(sample.moment, skip=lags), sample.shape, term_lags, ranks, estimator == "mle")
     if estimator == "l2e":

@@ -168,6 +168,14 @@ def test_a_killed_run_needs_no_clean_up(cli, host, tmp_path):
     assert not list(Path().rglob(".unfinished*"))
 
 
+def test_a_killed_run_leaves_no_server_behind(cli, environment):
+    with started(environment, "run", "demo") as process:
+        children = until(lambda: (found := psutil.Process(process.pid).children())[1:] and found)
+        time.sleep(2)
+        process.kill()
+        until(lambda: not any(child.is_running() and child.status() != "zombie" for child in children), 60)
+
+
 def test_a_bad_cron_expression_is_a_mistake_not_a_crash(cli, environment):
     with started(environment, "schedule", "demo", "--cron", "daily") as process:
         assert "not a cron expression" in process.communicate(timeout=60)[1] and process.returncode == 2

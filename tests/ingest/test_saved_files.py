@@ -77,6 +77,11 @@ def test_text_forms(ingest, form):
     assert ingest(**HOURLY).cells == EXPECTED
 
 
+def test_short_rows_are_not_taken_silently(ingest):
+    write(FORMS["missing last fields"])
+    assert "3 rows with fewer fields" in ingest(**HOURLY).err
+
+
 def test_parquet(ingest):
     pd.DataFrame(ROWS, columns=["When", "FROM", "to", "n"]).astype({"to": "category"}).to_parquet(
         "t[1].parquet"

@@ -43,7 +43,7 @@ def test_periods_hours_and_business_days_match_pandas(ingest, every, unit, shown
     )
     holidays = pd.to_datetime(["2024-01-01", "2024-03-29", "2024-04-01"])
     when = table["when"].dt
-    table = table[when.hour.between(7, 9) & (when.dayofweek < 5) & ~when.normalize().isin(holidays)]
+    table = table[when.hour.between(7, 9) & (when.day_of_week < 5) & ~when.normalize().isin(holidays)]
     period = table["when"].dt.to_period(unit).dt.start_time.dt.strftime(shown)
     assert result.cells == table.groupby([period, "from", "to"])["n"].sum().to_dict()
     assert result.rows["kept"] == len(table)
@@ -154,6 +154,18 @@ def test_gaps_become_nan(ingest):
         result.series.values.reshape(4, 4), [[1, np.nan, np.nan, np.nan], [1] * 4, [np.nan] * 4, [1] * 4]
     )
     assert "count as zero" not in result.err
+
+
+def test_a_gap_can_be_a_few_hours(ingest):
+    write("2024-01-01 00:00,a,a", "2024-01-01 04:00,a,a")
+    gap = (
+        "{start = 2024-01-01T00:00:00, end = 2024-01-01T00:00:00}, {start = 2024-01-01T02:30:00, end = "
+        "2024-01-01T03:00:00}"
+    )
+    assert_array_equal(
+        ingest(series=f'every = "hour"\nmissing = [{gap}]').series.values.ravel(),
+        [np.nan, 0, np.nan, np.nan, 1],
+    )
 
 
 def test_oversized_series_are_refused_with_the_keys_that_shrink_them(ingest):

@@ -15,7 +15,7 @@ def draw(volume):
 
 
 @pytest.mark.parametrize(
-    ("frequency", "length", "part"), [("D", 200, "dayofweek"), ("h", 500, "hour"), ("MS", 120, "month")]
+    ("frequency", "length", "part"), [("D", 200, "day_of_week"), ("h", 500, "hour"), ("MS", 120, "month")]
 )
 def test_it_learns_the_season(frequency, length, part):
     times = pd.date_range("2020-02-01", periods=length + 12, freq=frequency)

@@ -1,0 +1,77 @@
+"""Checks on a series as it is assembled: what stops a run, and what earns a warning."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from dmfm.calendar import DAY, Calendar, Times
+from dmfm.errors import InputError
+from dmfm.study import SeriesSettings
+
+MOST_CELLS = 100_000_000
+
+
+def some(items: Sequence[str]) -> str:
+    return ", ".join(items[:10]) + (f" and {len(items) - 10:,} more" if len(items) > 10 else "")
+
+
+def check_unreadable(unreadable: list[dict[str, Any]], read: int, limit: float) -> list[str]:
+    if not unreadable:
+        return []
+    count, worst = sum(item["rows"] for item in unreadable), max(unreadable, key=lambda item: item["rows"])
+    summary = (
+        f"{count:,} of {read:,} rows cannot be read, such as {worst['example']!r} in {worst['file']} "
+        f"({worst['reason']})"
+    )
+    if count > limit * read:
+        raise InputError(
+            f"{summary}. That is above the limit of {100 * limit:g}%: mend the file, or set time_format, "
+            "decimal or max_unreadable in [source]"
+        )
+    return [summary]
+
+
+def require_rows(kept: int, dropped: Counter[str], files: Sequence[str], hint: str = "") -> None:
+    if not kept:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in (+dropped).most_common())
+        cause = (
+            f"all {dropped.total():,} rows were dropped: {reasons}"
+            if dropped.total()
+            else "there are no rows below the header"
+        )
+        raise InputError(f"{some(files)}: {cause}; {hint or 'check the study against the files'}")
+
+
+def check_size(settings: SeriesSettings, times: Times, stamps: Times, shape: tuple[int, int, int]) -> None:
+    span = " to ".join(settings.calendar.format(times[[0, -1]])) if len(times) else ""
+    if (cells := shape[0] * shape[1] * shape[2]) > MOST_CELLS:
+        raise InputError(
+            f"the series would be {shape[0]:,} periods ({span}) x {shape[1]:,} x {shape[2]:,} places, or "
+            f"{cells:,} cells; the limit is {MOST_CELLS:,}. In [series], set start and end, a smaller top, "
+            "or a longer every"
+        )
+    inside = stamps[(stamps >= times[0]) & (stamps <= times[-1])] if len(times) else stamps[:0]
+    jump = np.diff(inside).max() if len(inside) > 1 else 0 * DAY
+    if not (settings.start and isinstance(settings.end, date)) and jump > 3650 * DAY:
+        raise InputError(
+            f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are "
+            "strays; set start and end in [series]"
+        )
+
+
+def incomplete_end(values: np.ndarray, times: Times, calendar: Calendar, stamps: Times) -> str | None:
+    """The last period, if its total is far below its season's or its days stop short of its end."""
+    totals, slots = np.nansum(values, axis=(1, 2)), calendar.slots(times)
+    if len(times) < 2 or np.isnan(values[-1]).any():
+        return None
+    alike = totals[:-1][slots[:-1] == slots[-1]] if calendar.every in ("hour", "day") else totals[:0]
+    short = totals[-1] < 0.5 * np.median((alike if len(alike) else totals[:-1])[-4:])
+    if calendar.every in ("week", "month"):
+        days = np.searchsorted(times, stamps, "right") - 1
+        daily = np.sum(days == len(times) - 2) >= 3
+        open_days = Calendar("day", days=calendar.days, holidays=calendar.holidays)
+        short |= daily and open_days.after(stamps[-1], 1)[0] < calendar.after(times[-1], 1)[0]
+    return calendar.format(times[-1:])[0] if short else None
