@@ -15,6 +15,7 @@ from dmfm.evaluation import result as results
 from dmfm.evaluation.backtest import Settings, run_backtest
 from dmfm.files import NewerFormat, checksum, code_version, fingerprint, is_current
 from dmfm.ingest.addresses import redact
+from dmfm.ingest.audit import some
 from dmfm.ingest.extras import find_shapes, read_names, read_regressors
 from dmfm.ingest.store import locked
 from dmfm.models.counts import History
@@ -80,6 +81,8 @@ class _Step:
 
     def refresh(self, mapper: Mapper | None) -> None:
         name = "forecast" if self.future else "backtest"
+        for warning in self.regressor_warnings():
+            log.warning("%s", warning)
         if self.is_current:
             log.info("The %s is up to date", name)
             return
@@ -90,11 +93,6 @@ class _Step:
         if not result.forecasts:
             raise InputError(
                 "; ".join(f"{method} cannot be estimated: {why}" for method, why in result.notes.items())
-            )
-        if self.future and not result._warm_ups:
-            raise InputError(
-                f"a horizon of {self.settings.horizon} is too long for {len(self.history.values)} periods; "
-                "keep it to a third"
             )
         if not self.future and np.isnan(result.actual).all():
             raise InputError("every test period is marked as missing; change end, last or missing")
@@ -126,17 +124,11 @@ def _usual_horizon(series: Series) -> int:
 
 
 def backtest(run: Run, mapper: Mapper | None = None) -> None:
-    step = _Step(run, load_series(run.series_path), future=False)
-    for warning in step.regressor_warnings():
-        log.warning("%s", warning)
-    step.refresh(mapper)
+    _Step(run, load_series(run.series_path), future=False).refresh(mapper)
 
 
 def forecast(run: Run) -> None:
-    step = _Step(run, load_series(run.series_path), future=True)
-    for warning in step.regressor_warnings():
-        log.warning("%s", warning)
-    step.refresh(None)
+    _Step(run, load_series(run.series_path), future=True).refresh(None)
 
 
 def forecast_if_possible(run: Run) -> list[str]:
@@ -176,6 +168,13 @@ def report(run: Run, warnings: list[str]) -> str:
         *(w for s in steps for w in s.regressor_warnings()),
         *warnings,
     ]
+    if names and (
+        nameless := [p for p in dict.fromkeys(series.origins + series.destinations) if p not in names]
+    ):
+        warnings.append(f"names in [series] has no entry for {some(nameless)}")
+        log.warning("%s", warnings[-1])
+    if future not in steps and (folder / "forecast.csv").exists():
+        log.warning("forecast.csv is from other data or settings; `dmfm forecast` renews it")
     resolved = _resolved(study)
     drawn = checksum(shapes) if isinstance(shapes, Path) else None
     labels = (series.origins, series.destinations, names)

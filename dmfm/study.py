@@ -37,6 +37,16 @@ Operator = Literal["<", "<=", ">", ">=", "=", "!=", "in", "not in"]
 Rule = tuple[str, Operator, float | str | Annotated[tuple[float, ...] | tuple[str, ...], Field(min_length=1)]]
 
 
+def rule_values(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def rule_name(rule: Rule) -> str:
+    column, operator, value = rule
+    shown = (f"{item:g}" if isinstance(item, float) else item for item in rule_values(value))
+    return f"{column} {operator} {', '.join(shown)}"
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
@@ -228,14 +238,17 @@ def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
     """Read a built-in study, a TOML file or a bare .npz. Overrides that are not None replace its keys."""
     path = Path(argument)
     if argument not in studies.names() and not path.is_file():
-        raise InputError(f"{argument} is neither a file nor a built-in study ({', '.join(studies.names())})")
+        hint = f"; did you mean {argument}.toml?" if Path(f"{argument}.toml").is_file() else ""
+        raise InputError(
+            f"{argument} is neither a file nor a built-in study ({', '.join(studies.names())}){hint}"
+        )
     table: dict[str, Any] = {"source": {"files": path.name}}
     if path.suffix.lower() != ".npz":
         try:
             table = tomllib.loads(studies.text(argument) if argument in studies.names() else _decode(path))
         except UnicodeDecodeError as error:
             raise InputError(
-                f"{argument} is not UTF-8 text; expected a TOML study file, saved as UTF-8"
+                f"{argument} is not UTF-8 text; expected a TOML study, which `dmfm init` writes"
             ) from error
         except tomllib.TOMLDecodeError as error:
             raise InputError(
@@ -274,9 +287,6 @@ def _explain(error: ValidationError) -> str:
         detail["msg"].replace("Input should be ", "").replace("tuple", "list").lower() for detail in same
     )
     got = "" if key == "url" else f"got {details[0]['input']!r}; "
-    hint = (
-        "; other names for a column go under [source.aliases]"
-        if key in ("origin", "destination", "count")
-        else ""
-    )
-    return f"{place}{got}expected {' or '.join(forms)}{hint}"
+    hints = dict.fromkeys(("origin", "destination", "count"), "; other names for a column go under aliases")
+    hints["drop"] = '; rules look like [["fare", "<", 0]]'
+    return f"{place}{got}expected {' or '.join(forms)}{hints.get(str(key), '')}"

@@ -37,6 +37,7 @@ def bands(
     misses = 1 - np.array(levels)[:, None] / 100
     rows = [row.ravel() for row in actual]
     counts = not any((row < 0).any() for row in rows[:known])
+    used = np.any([row > 0 for row in rows[:known]], axis=0)  # for the other cells, zero is never ruled out
     paths = [path.reshape(horizon, -1) for part in (warm_up, forecasts) for path in part]
     steps = []
     for step in range(horizon):
@@ -47,9 +48,10 @@ def bands(
         width = np.stack([calibration.width() for calibration in steps], axis=1)
         lower, upper = (bound * np.abs(bound) for bound in (centre - width, centre + width))
         if counts:
-            lower, upper = np.maximum(lower, 0), np.maximum(upper, 0)
+            lower, upper = np.maximum(lower, 0) * used, np.maximum(upper, 0)
         yield lower.reshape(-1, *forecasts.shape[1:]), upper.reshape(-1, *forecasts.shape[1:])
         if origin < len(rows):
+            used |= rows[origin] > 0
             counts = counts and not (rows[origin] < 0).any()
             for step, calibration in enumerate(steps):
                 calibration.learn(_error(rows[origin], paths[origin - step][step]))

@@ -39,7 +39,10 @@ def as_ranks(ranks: Sequence[int], shape: tuple[int, ...] | None = None) -> tupl
         require_count("a rank", rank)
     ranks = tuple(int(rank) for rank in ranks)
     if shape and (len(ranks) != len(shape) or any(r > d for r, d in zip(ranks, shape))):
-        raise InputError(f"got ranks {ranks} for periods of shape {shape}; expected one a mode, none larger")
+        raise InputError(
+            f"got ranks {ranks} for periods of shape {shape}; expected one for each axis, none larger than "
+            "its size"
+        )
     return ranks
 
 

@@ -120,7 +120,7 @@ def signal_matrix(sample: Sample, mode: int, projections: Matrices, method: Meth
 
 def vector_loadings(sample: Sample, rank: int) -> Array:
     """The (d, rank) leading eigenvectors of O O', where O sums x[t - 1] outer x[t] over flattened periods."""
-    require_length(len(sample), rank + 2, f"estimating {rank} vector factors")
+    require_length(len(sample), rank + 2, f"estimating {rank} vector factors (the ranks' product)")
     if sample.dense or sample.cells <= len(sample):
         outer = sample.outer(0, 1, 1)
         return _oriented(leading_eigenvectors(outer.T @ outer, rank))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.bands import warm_up_length
-from dmfm.estimation.checks import as_ranks, require_length, require_memory
+from dmfm.estimation.checks import as_ranks, require_memory
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import MOST_DENSE_CELLS
 from dmfm.estimation.ranks import select_ranks
@@ -96,13 +96,21 @@ def run_backtest(
     """With `to_the_end` there is one more origin, which has seen everything and forecasts the future."""
     y, horizon = history.values, settings.horizon
     last = settings.last or default_last(len(y))
-    require_length(len(y), last + LEAST_HISTORY, f"a backtest of the last {last}")
+    if len(y) < last + LEAST_HISTORY:
+        raise InputError(
+            f"got {len(y):,} periods; testing the last {last:,} needs at least {last + LEAST_HISTORY:,}. "
+            "Lower `last`, or give more data"
+        )
     if horizon > last and not to_the_end:
         raise InputError(f"the horizon is {horizon}, beyond the {last} periods tested; raise `last`")
     origins = range(len(y) - last, len(y) + to_the_end)
     warm_up = range(
         origins.start - warm_up_length(min(origins.start, settings.window or len(y)), horizon), origins.start
     )
+    if to_the_end and len(warm_up) < horizon:
+        raise InputError(
+            f"a horizon of {horizon} is too long for this history; keep it to a third of the periods"
+        )
     require_memory(2 * y.size, "detrending the series")
     x, trend = detrend(y, settings.alpha)
     levels = trend[warm_up.start - 1 : origins.stop - 1].copy()

@@ -76,8 +76,11 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
     )
     audit.require_rows(len(hours), dropped, tallies.names)
 
+    warnings += audit.idle_rules(study.source.drop, dropped)
+
     timeline = _Timeline(settings, hours, published_until)
     times = timeline.times
+    audit.check_business_days(calendar, timeline.stamps, timeline.periods == CLOSED)
     training = max(1, len(times) - (study.backtest.last or default_last(len(times))))
     origins, destinations = choose_places(settings, *_traffic(tallies, timeline, training))
     audit.check_size(settings, times, timeline.stamps, shape := (len(times), len(origins), len(destinations)))
@@ -95,14 +98,11 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
     accounted_for = np.isin(np.arange(len(times)), timeline.periods) | np.isnan(series.values).all(
         axis=(1, 2)
     )
+    counted = timeline.stamps[timeline.periods >= 0]
     if empty := calendar.format(times[~accounted_for]):
-        warnings.append(
-            f"{len(empty):,} periods have no rows and count as zero: {audit.some(empty)}; if they are gaps, "
-            "list them under missing in [series]"
-        )
-    if incomplete := audit.incomplete_end(
-        series.values, times, calendar, timeline.stamps[timeline.periods >= 0]
-    ):
+        advice = audit.advice_on_empty(calendar, times, counted)
+        warnings.append(f"periods with no rows ({len(empty):,}) count as zero: {audit.some(empty)}; {advice}")
+    if incomplete := audit.incomplete_end(series.values, times, calendar, counted):
         warnings.append(f"the last period, {incomplete}, looks incomplete; set end to leave it out")
     series.provenance.update(
         rows={"read": tallies.read, "kept": kept, "dropped": dict(sorted((+dropped).items()))},

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dmfm.calendar import DAY, Calendar, Times
+from dmfm.calendar import DAY, UNITS, Calendar, Times, hour
 from dmfm.errors import InputError
-from dmfm.study import SeriesSettings
+from dmfm.study import Rule, SeriesSettings, rule_name, rule_values
 
 MOST_CELLS = 100_000_000
 
@@ -60,6 +60,43 @@ def check_size(settings: SeriesSettings, times: Times, stamps: Times, shape: tup
             f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are "
             "strays; set start and end in [series]"
         )
+
+
+def idle_rules(rules: Sequence[Rule], dropped: Counter[str]) -> list[str]:
+    """A rule on text that drops nothing is probably misspelt; one on numbers may just find no dirt."""
+    names = [rule_name(rule) for rule in rules if isinstance(rule_values(rule[2])[0], str)]
+    return [
+        f"the rule {name!r} drops no rows; text must match exactly" for name in names if not dropped[name]
+    ]
+
+
+def check_business_days(calendar: Calendar, stamps: Times, closed: np.ndarray) -> None:
+    if (
+        calendar.every in ("week", "month")
+        and closed.any()
+        and np.diff(stamps).min(initial=7 * DAY) >= 7 * DAY
+    ):
+        raise InputError(
+            'the rows are weekly or monthly already, so days = "business" would drop each period that '
+            "starts on a day off; remove it from [series]"
+        )
+
+
+def advice_on_empty(calendar: Calendar, times: Times, stamps: Times) -> str:
+    """The likeliest remedy for periods with no rows, given the hours or days that have some."""
+    step = np.median(np.diff(stamps)) if len(stamps) > 2 else 0 * DAY
+    every = "month" if step >= 28 * DAY else "week" if step >= 7 * DAY else "day" if step >= DAY else "hour"
+    if list(UNITS).index(every) > list(UNITS).index(calendar.every):
+        return f'the rows are about a {every} apart, so try every = "{every}" in [series]'
+    first, last = calendar.floor(stamps[[0, -1]])
+    if first > times[0] + DAY or last < times[-1] - DAY:
+        return (
+            f"the rows run from {' to '.join(calendar.format(stamps[[0, -1]]))} only, so check start and end"
+        )
+    used = [int(hour(stamps).min()), int(hour(stamps).max()) + 1]
+    if calendar.every == "hour" and used != list(calendar.hours):
+        return f"all rows fall within hours = {used}, so try that in [series]"
+    return "if they are gaps, list them under missing in [series]"
 
 
 def incomplete_end(values: np.ndarray, times: Times, calendar: Calendar, stamps: Times) -> str | None:

@@ -30,6 +30,13 @@ from dmfm.study import Study
 TOP = 20
 LEAST_DAYS = 90  # a shorter span is studied by the hour, if it has hours
 SAMPLE_ROWS = 20_000
+UNSURVEYED = (
+    "",
+    "[series]",
+    'every = "day"  # not checked against the rows; or hour, week or month',
+    f"top = {TOP}",
+    "",
+)
 
 
 def propose_study(arguments: Sequence[str], folder: Path) -> str:
@@ -52,16 +59,15 @@ def propose_study(arguments: Sequence[str], folder: Path) -> str:
         lines += _source_lines(guess, source)
         if undecided := [role for role in ("time", "origin", "destination") if role not in source]:
             log.warning(
-                "Cannot tell the %s column; choose among the candidates in the study", " or ".join(undecided)
+                "Cannot tell the %s column; fill it in where the study has a question mark",
+                " or ".join(undecided),
             )
-            return "\n".join([*lines, "", "[series]", 'every = "day"', f"top = {TOP}", ""])
+            return "\n".join([*lines, *UNSURVEYED])
     try:
         settings, series = _survey(source)
     except Ambiguous as doubt:
         log.warning("%s", doubt)
-        return "\n".join(
-            [*lines, f"# To do: {_toml(str(doubt))}", "", "[series]", 'every = "day"', f"top = {TOP}", ""]
-        )
+        return "\n".join([*lines, f"# To do: {_toml(str(doubt))}", *UNSURVEYED])
     lines += _series_lines(settings, series)
     if samples and (names := _names(main, guess, series)):
         lines += ["", "[series.names]", *(_line(_toml(place), name) for place, name in names.items())]

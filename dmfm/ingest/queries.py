@@ -25,20 +25,10 @@ from dmfm.ingest.tally import (
     Tally,
 )
 from dmfm.sql import query
-from dmfm.study import Rule
+from dmfm.study import rule_name, rule_values
 
 HOUR = 3_600_000_000  # microseconds
 TEXT = "nullif(trim({}::VARCHAR), '')"
-
-
-def _rule_name(rule: Rule) -> str:
-    column, operator, value = rule
-    shown = (f"{item:g}" if isinstance(item, float) else item for item in _listed(value))
-    return f"{column} {operator} {', '.join(shown)}"
-
-
-def _listed(value: Any) -> tuple[Any, ...]:
-    return value if isinstance(value, tuple) else (value,)
 
 
 @dataclass
@@ -70,8 +60,8 @@ class TableQuery:
         }
         self.numeric = {"amount": self.source.count} if self.source.count else {}
         for index, (column, _, value) in enumerate(self.source.drop):
-            self.parameters |= {f"value{index}_{i}": item for i, item in enumerate(_listed(value))}
-            if isinstance(_listed(value)[0], float):
+            self.parameters |= {f"value{index}_{i}": item for i, item in enumerate(rule_values(value))}
+            if isinstance(rule_values(value)[0], float):
                 self.numeric[f"rule{index}"] = column
         self.time_type = self.type_of(self.source.time[0])
         self.typed_time = len(self.source.time) == 1 and (
@@ -194,10 +184,10 @@ class TableQuery:
                 rules.append(f"WHEN {alias} IS NOT NULL AND {alias}_value IS NULL THEN {len(reasons)}")
                 reasons.append((f"unreadable {rule[0]}", alias))
             left = f"nullif({alias}_value, 'NaN'::DOUBLE)" if alias in self.numeric else alias
-            right = ", ".join(f"$value{index}_{i}" for i in range(len(_listed(rule[2]))))
+            right = ", ".join(f"$value{index}_{i}" for i in range(len(rule_values(rule[2]))))
             blank = f" OR {left} IS NULL" if operator in ("!=", "not in") else ""
             rules.append(f"WHEN {left} {operator} ({right}){blank} THEN {len(reasons)}")
-            reasons.append((_rule_name(rule), None))
+            reasons.append((rule_name(rule), None))
         if "amount" not in self.numeric:
             numbers.append(", 1 AS amount, 1::DOUBLE AS amount_value")
         return query(

@@ -150,6 +150,7 @@ def _fit_mar(
     term_lags = tuple(lag for lag in range(1, lags + 1) for _ in range(terms))
     problem = Problem(partial(sample.moment, skip=lags), sample.shape, term_lags, ranks, estimator == "mle")
     if estimator == "l2e":
+        start = None  # its minima compete too often for a warm start to reach a fresh fit's
         problem = multilinear.from_moments(*vector.lag2_moments(sample), sample.shape, terms, ranks)
     solution = multilinear.solve(problem, stopping, start)
     fitted = Dynamics("mar", estimator, solution.terms, None, solution.covariances, None, solution.converged)

@@ -62,7 +62,7 @@ def data_plates(findings: Findings) -> Iterator[Plate]:
     for side, loading, labels in zip(
         ("origins", "destinations"), loadings, (findings.origins, findings.destinations)
     ):
-        caption = f"{side.capitalize()} that share a strong colour in a column rise and fall together."
+        caption = f"Varimax loadings: {side} that share a strong colour in a column move together."
         caption += f" The {MOST_TICKS} with the largest loadings are shown." * (len(labels) > MOST_TICKS)
         yield Plate("loadings", f"loadings-{side}", caption, _loadings(varimax(loading), labels, side))
 
@@ -149,7 +149,7 @@ def _grid(findings: Findings, x: Array, means: Array) -> Figure:
 
 
 def _heat_map(findings: Findings, means: Array) -> Figure:
-    figure, axes = canvas(2.2 + 0.125 * min(len(means), MOST_TICKS))
+    figure, axes = canvas(2.2 + 0.125 * np.clip(len(means), 12, MOST_TICKS))
     norm = PowerNorm(0.5, min(means.min(), 0), means.max() if means.max() > 0 else 1)
     image = axes.imshow(means, cmap="viridis", norm=norm, aspect="auto", interpolation="nearest")
     bar = figure.colorbar(image, label=f"mean {findings.study.report.unit} per {findings.period}", aspect=30)
@@ -162,6 +162,8 @@ def _heat_map(findings: Findings, means: Array) -> Figure:
 
 def varimax(loading: Array) -> Array:
     """Rotate the columns so that each has a few large entries. The span, and so the model, is unchanged."""
+    if loading.shape[0] == loading.shape[1]:
+        return loading  # it would become the identity, which shows nothing
     turned = loading
     for _ in range(200):
         left, _, right = np.linalg.svd(loading.T @ turned**3)
@@ -178,9 +180,9 @@ def _loadings(loading: Array, labels: list[str], side: str) -> Figure:
         np.argsort(-size.max(axis=1), kind="stable")[:MOST_TICKS],
         key=lambda i: (size[i].argmax(), -size[i].max()),
     )
-    figure, axes = canvas(1.3 + 0.16 * len(shown))
+    figure, axes = canvas(1.3 + 0.16 * max(len(shown), 6))
     image = axes.imshow(loading[shown], cmap="PuOr", vmin=-size.max(), vmax=size.max(), aspect="auto")
-    figure.colorbar(image, label="loading (varimax)", aspect=30)
+    figure.colorbar(image, label="loading", aspect=30)
     place_ticks(axes.yaxis, [labels[i] for i in shown])
     place_ticks(axes.xaxis, [str(k + 1) for k in range(loading.shape[1])])
     axes.set_xlabel(f"factor of the {side}")

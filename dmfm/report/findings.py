@@ -141,7 +141,7 @@ class Findings(Subject):
         if known.sum() < LEAST_COMPARED:
             return f"{gap}, over too few periods to test the gap"
         if np.isnan(p_value := diebold_mariano(losses[better][known], losses[worse][known])[1]):
-            return f"{gap}, which is a tie"
+            return f"level with {worse}, {role}"
         shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         return f"{gap}, a gap that is {'' if p_value < 0.05 else 'not '}significant (Diebold-Mariano {shown})"
 

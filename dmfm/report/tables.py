@@ -28,7 +28,7 @@ class Row(NamedTuple):
 
 def score_rows(findings: Findings) -> list[Row]:
     """Family by family, leaving out the columns that are empty throughout."""
-    rows, unit = [], findings.study.report.unit
+    rows, unit, horizon = [], findings.study.report.unit, findings.result.horizon
     for name, method in METHODS.items():
         if name not in findings.result.methods:
             continue
@@ -38,6 +38,7 @@ def score_rows(findings: Findings) -> list[Row]:
             "Paper": number(findings.published.get(name, np.nan)),
             f"RMSE, {unit}": number(score.rmse_counts),
             f"MAE, {unit}": number(score.mae),
+            f"RMSE, step {horizon}": number(score.get(f"rmse_counts_h{horizon}", np.nan)),
             "DM p": _p_value(score.dm_pvalue),
             "MCS p": _p_value(score.mcs_pvalue),
             "80% cover": _share(score.coverage_80),
@@ -60,7 +61,7 @@ def legend(findings: Findings) -> str:
         f"{BENCHMARK}. "
         "A method with an MCS p of 0.1 or more is in the 90% model confidence set: it may be the best. "
         "Cover is the share of outcomes inside the intervals."
-    )
+    ) + f" The RMSE at step {result.horizon} is in {findings.study.report.unit}." * (result.horizon > 1)
 
 
 def as_text(findings: Findings) -> str:

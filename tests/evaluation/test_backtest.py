@@ -99,6 +99,12 @@ def test_intervals_cover_at_every_step(counts):
             assert result.scores.loc[name, f"coverage_{level}"] == pytest.approx(shares[0])
 
 
+def test_an_unused_route_is_never_promised_trips(counts):
+    y = counts()[0]
+    y[:, 1, 1] = 0
+    assert not dmfm.backtest(y, ["MFMLSE"], 30, (1, 1)).interval("MFMLSE", 80)[0][..., 1, 1].any()
+
+
 class LastValue:
     def fit(self, x):
         return SimpleNamespace(forecast=lambda h, last=x[-1]: SimpleNamespace(mean=np.array([last] * h)))

@@ -147,6 +147,29 @@ def test_empty_and_incomplete_periods_are_named(ingest):
     assert "incomplete" not in ingest(series="end = 2024-01-19").err
 
 
+@pytest.mark.parametrize(
+    ("stamps", "keys", "advice"),
+    [
+        (["2024-01", "2024-02", "2024-03"], "", 'try every = "month"'),
+        (["2024-01-01", "2024-01-02"], "end = 2024-02-01", "from 2024-01-01 to 2024-01-02 only"),
+        (
+            ["2024-01-01 07:00", "2024-01-01 08:00", "2024-01-01 09:00", "2024-01-02 07:00"],
+            'every = "hour"',
+            "hours = [7, 10]",
+        ),
+    ],
+)
+def test_the_warning_on_empty_periods_names_the_likely_remedy(ingest, stamps, keys, advice):
+    write(*(f"{stamp},a,a" for stamp in stamps))
+    assert advice in ingest(series=keys).err
+
+
+def test_settings_that_would_quietly_do_the_wrong_thing(ingest):
+    write("2024-05,a,a", "2024-06,a,a")
+    assert "monthly already" in ingest(series='every = "month"\ndays = "business"', status=2).err
+    assert "'to = A' drops no rows" in ingest(source='drop = [["to", "=", "A"]]').err
+
+
 def test_gaps_become_nan(ingest):
     write(*(f"2024-01-0{day},{a},{b}" for day in (1, 2, 4) for a in "ab" for b in "ab"))
     result = ingest(series='missing = [2024-01-03, {end = 2024-01-01, places = ["b"]}]')

@@ -89,7 +89,7 @@ def test_bad_input_says_what_came_and_what_was_expected(build, counts):
     ("call", "message"),
     [
         (lambda x: dmfm.DMFM((9, 2)).fit(x), r"ranks \(9, 2\) for periods of shape \(8, 8\)"),
-        (lambda x: dmfm.MAR(ranks=(2,)).fit(x), "one a mode"),
+        (lambda x: dmfm.MAR(ranks=(2,)).fit(x), "one for each axis"),
         (lambda x: dmfm.DMFM((2, 2)).fit(x[:2]), "got 2 periods; .* at least 3"),
         (lambda x: dmfm.method("VAR").fit(x), "got 50 periods; a VAR on 64 series needs at least 65"),
         (lambda x: dmfm.DMFM((2, 2), "LSE"), "did you mean 'lse'"),

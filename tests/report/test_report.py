@@ -169,6 +169,11 @@ def test_degenerate_series_still_get_a_report(cli, values):
     assert pd.read_csv("reports/odd/rmse.csv", index_col=0).rmse["Xrw"] >= 0
 
 
+def test_a_horizon_beyond_the_history_is_refused(cli, counts):
+    np.savez("short.npz", values=counts(30)[0])
+    assert "too long for this history" in cli("forecast", "short.npz", "--horizon=20", status=2).err
+
+
 def test_varimax_finds_simple_structure():
     simple = np.kron(np.eye(2), np.ones((3, 1))) / np.sqrt(3)
     turned = varimax(simple @ [[0.8, 0.6], [-0.6, 0.8]])
