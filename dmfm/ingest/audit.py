@@ -71,11 +71,7 @@ def idle_rules(rules: Sequence[Rule], dropped: Counter[str]) -> list[str]:
 
 
 def check_business_days(calendar: Calendar, stamps: Times, closed: np.ndarray) -> None:
-    if (
-        calendar.every in ("week", "month")
-        and closed.any()
-        and np.diff(stamps).min(initial=7 * DAY) >= 7 * DAY
-    ):
+    if calendar.every in ("week", "month") and closed.any() and (np.diff(stamps) >= 7 * DAY).all():
         raise InputError(
             'the rows are weekly or monthly already, so days = "business" would drop each period that '
             "starts on a day off; remove it from [series]"

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -97,7 +96,7 @@ def _errors(findings: Findings) -> Figure:
     return figure
 
 
-def _busiest(findings: Findings) -> Any:
+def _busiest(findings: Findings) -> tuple[np.ndarray, ...]:
     totals = np.nansum(findings.result.actual, axis=0)
     return np.unravel_index(np.argsort(-totals.ravel(), kind="stable")[:3], totals.shape)
 
@@ -142,20 +141,20 @@ def _overlay(
 
 
 def _routes(findings: Findings, name: str) -> Figure:
-    result, cells = findings.result, _busiest(findings)
+    result, (i, j) = findings.result, _busiest(findings)
     past = min(RECENT, len(result.actual))
     bounds = None
     if name in result._warm_ups:
         recent = islice(result._bands(name), len(result.actual) - past, None)
-        bounds = np.stack([[bound[:, 0, *cells] for bound in pair] for pair in recent], axis=2)
+        bounds = np.stack([[bound[:, 0, i, j] for bound in pair] for pair in recent], axis=2)
     return _overlay(
-        *_panels(findings, past), findings.times[-past:], result.forecasts[name][-past:, 0, *cells], bounds
+        *_panels(findings, past), findings.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds
     )
 
 
 def _outlook(findings: Findings, outlook: Outlook) -> Figure:
-    cells = _busiest(findings)
-    bounds = np.array([outlook.lower[..., *cells], outlook.upper[..., *cells]])
+    i, j = _busiest(findings)
+    bounds = np.array([outlook.lower[..., i, j], outlook.upper[..., i, j]])
     return _overlay(
-        *_panels(findings, max(20, 3 * len(outlook.mean))), outlook.times, outlook.mean[:, *cells], bounds
+        *_panels(findings, max(20, 3 * len(outlook.mean))), outlook.times, outlook.mean[:, i, j], bounds
     )
