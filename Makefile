@@ -19,7 +19,7 @@ lint: .venv/dev
 	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
 	$(BIN)/python -m zipfile --extract dist/*.whl build/wheel
 	cd build/wheel && ../../$(BIN)/mypy --config-file ../../pyproject.toml dmfm
-	cd build/wheel && ../../$(BIN)/lint-imports --no-cache --config ../../pyproject.toml
+	cd build/wheel && ../../$(BIN)/lint-imports --no-cache ../../pyproject.toml
 
 # mavats asks for an old numpy but runs on ours.
 bench: .venv/runtime
