@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from dmfm.flows.tasks import step, task_mapper
 from prefect import flow
@@ -11,12 +12,20 @@ from prefect.artifacts import create_markdown_artifact
 from dmfm import pipeline
 from dmfm.ingest.refresh import Access
 from dmfm.ingest.store import locked
-from dmfm.progress import log_to_stderr
+from dmfm.progress import log, log_to_stderr
 from dmfm.run import Run, aggregate_files, build_series
 from dmfm.study import load_study
 
 
-@flow(name="dmfm", persist_result=False)
+def _announce(flow: Any, flow_run: Any, state: Any) -> None:
+    """A scheduled run has no command line to say how it ended."""
+    if flow_run.deployment_id and state.is_completed():
+        log.info("The run is finished")
+    elif flow_run.deployment_id:
+        log.warning("the run failed: %s", state.message)
+
+
+@flow(name="dmfm", persist_result=False, on_completion=[_announce], on_failure=[_announce])
 def run_study(
     study: str,
     data_dir: str = "data",

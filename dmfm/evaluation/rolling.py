@@ -15,6 +15,7 @@ from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import retrend
 from dmfm.models.counts import CountModel, History
 from dmfm.models.linear import LinearModel
+from dmfm.parallel import one_blas_thread
 
 DRIFT = 0.02  # the share of new periods after which a fit starts afresh
 
@@ -49,6 +50,11 @@ class Track:
 
 
 def roll(block: Block) -> dict[str, Track]:
+    with one_blas_thread():  # on a cluster's worker too, so that rounding is the same
+        return _roll(block)
+
+
+def _roll(block: Block) -> dict[str, Track]:
     sample = Sample(block.detrended)
     runners = {name: _runner(model)(model, block, sample) for name, model in block.models.items()}
     tracks = {name: Track() for name in runners}

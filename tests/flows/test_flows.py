@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import contextmanager
 from datetime import date
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -86,7 +87,7 @@ def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, en
     host.publish(months[1])
     host.study(tmp_path, f"{months[0]}-01", '"latest"', rest=QUICK)
     # A sixth field is seconds, which saves waiting whole minutes.
-    with started(environment, "schedule", "s.toml", "--cron", "* * * * * */20") as process:
+    with started(environment, "schedule", "s.toml", "--cron", "* * * * * */15") as process:
         api = re.search(r"http://127.0.0.1:\d+", process.stdout.readline())[0] + "/api"
         until(history)
         host.log.clear()
@@ -94,8 +95,9 @@ def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, en
         until(lambda: history()[-1]["until"].startswith(months[2]))
         assert host.gets() == [name]
 
-        artifacts = until(lambda: requests.post(f"{api}/artifacts/filter", timeout=30).json())
-        assert artifacts[0]["key"] == "s-rmse" and "| MFMLSE |" in artifacts[0]["data"].replace("*", "")
+        ours = {"artifacts": {"key": {"any_": ["s-rmse"]}}}
+        artifacts = until(lambda: requests.post(f"{api}/artifacts/filter", json=ours, timeout=30).json())
+        assert "| MFMLSE |" in artifacts[0]["data"].replace("*", "")
         expected = {
             "series",
             "backtest",
@@ -112,6 +114,11 @@ def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, en
                     for run in requests.post(f"{api}/task_runs/filter", timeout=30).json()
                 }
             )
+        )
+
+        del host.files[name]
+        assert any(
+            "the run failed" in line and "no longer at" in line for line in islice(process.stderr, 200)
         )
 
         children = psutil.Process(process.pid).children(recursive=True)
