@@ -23,11 +23,12 @@ from dmfm.models.dmfmx import DMFMX
 from dmfm.models.linear import DMFM
 from dmfm.models.methods import DEFAULT_RANK, METHODS, PAPER_METHODS, method
 from dmfm.parallel import Mapper, on_processes, on_threads, one_blas_thread
-from dmfm.progress import progress
+from dmfm.progress import log, progress
 from dmfm.series import default_last
 
 BLOCK = 25  # origins in one job
 LEAST_HISTORY = 4
+SLOW_MAR_CELLS = 3600
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,8 @@ def run_backtest(
         )
         for span in spans
     ]
+    if y[0].size > SLOW_MAR_CELLS and {"MAR", "MARR"} & set(forecasts):
+        log.info("MAR and MARR take seconds for each origin at this size; list other methods to skip them")
     mapper = mapper or _local_mapper(list(models.values()), y[0].size)
     warm_ups, unconverged = {}, dict.fromkeys(models, 0)
     with one_blas_thread(), progress(label, len(origins), "origins") as advance:

@@ -10,6 +10,7 @@ import shapefile
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from dmfm.estimation.iteration import Stopping
 from dmfm.estimation.linalg import Array
@@ -153,6 +154,7 @@ def _heat_map(findings: Findings, means: Array) -> Figure:
     norm = PowerNorm(0.5, min(means.min(), 0), means.max() if means.max() > 0 else 1)
     image = axes.imshow(means, cmap="viridis", norm=norm, aspect="auto", interpolation="nearest")
     bar = figure.colorbar(image, label=f"mean {findings.study.report.unit} per {findings.period}", aspect=30)
+    bar.locator = MaxNLocator(4)
     plain_numbers(bar.ax.yaxis)
     axes.set(xlabel="destination", ylabel="origin")
     place_ticks(axes.yaxis, findings.origins)
