@@ -115,12 +115,14 @@ def as_times(times: ArrayLike, length: int) -> Times:
     return result
 
 
+def period_of_step(step: np.timedelta64) -> Every:
+    """The kind of period that times this far apart belong to."""
+    return "hour" if step < DAY else "day" if step < 7 * DAY else "week" if step < 28 * DAY else "month"
+
+
 def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
     """The calendar that these times lie on. Weekdays absent from a business-day series are its holidays."""
-    step = np.diff(times).min() if len(times) > 1 else DAY
-    every: Every = (
-        "hour" if step < DAY else "day" if step < 7 * DAY else "week" if step < 28 * DAY else "month"
-    )
+    every = period_of_step(np.diff(times).min() if len(times) > 1 else DAY)
     hours = (int(hour(times).min()), int(hour(times).max()) + 1) if every == "hour" else (0, 24)
     if every in ("week", "month") or weekday(times).max() > 4:
         return Calendar(every, hours, "all", holidays or ())

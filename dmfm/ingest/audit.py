@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dmfm.calendar import DAY, UNITS, Calendar, Times, hour
+from dmfm.calendar import DAY, UNITS, Calendar, Times, hour, period_of_step
 from dmfm.errors import InputError
 from dmfm.study import Rule, SeriesSettings, rule_name, rule_values
 
@@ -80,8 +80,7 @@ def check_business_days(calendar: Calendar, stamps: Times, closed: np.ndarray) -
 
 def advice_on_empty(calendar: Calendar, times: Times, stamps: Times) -> str:
     """The likeliest remedy for periods with no rows, given the hours or days that have some."""
-    step = np.median(np.diff(stamps)) if len(stamps) > 2 else 0 * DAY
-    every = "month" if step >= 28 * DAY else "week" if step >= 7 * DAY else "day" if step >= DAY else "hour"
+    every = period_of_step(np.median(np.diff(stamps)) if len(stamps) > 2 else 0 * DAY)
     if list(UNITS).index(every) > list(UNITS).index(calendar.every):
         return f'the rows are about a {every} apart, so try every = "{every}" in [series]'
     first, last = calendar.floor(stamps[[0, -1]])

@@ -113,7 +113,7 @@ def find_shapes(study: Study, store: Store, access: Access, replaced: bool) -> P
         return f"{name} is not in the source folder"
     if access.network == "never" or (replaced and not base):
         return f"{name} is not stored"
-    host = replace(client(study), retries=min(study.source.retries, 2))
+    host = replace(client(study.source), retries=min(study.source.retries, 2))
     with suppress(HostError, InputError):
         for url in [rebased(place, base, flat) for flat in (False, True)] if base else [place]:
             if host.version(url):

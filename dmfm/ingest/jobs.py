@@ -11,7 +11,7 @@ from dmfm.files import UNFINISHED, checksum, load_json, save_json
 from dmfm.ingest.addresses import is_url, redact
 from dmfm.ingest.aggregate import aggregate
 from dmfm.ingest.recipe import Recipe
-from dmfm.ingest.sources import File, stamp
+from dmfm.ingest.sources import File, client, stamp
 from dmfm.ingest.store import Store
 from dmfm.ingest.tally import FileTally
 from dmfm.progress import log
@@ -100,8 +100,6 @@ def discard(raw: Path) -> None:
 
 
 def _fetch(job: Job, path: Path) -> tuple[dict[str, Any], str]:
-    from dmfm.ingest.http import Client
-
     file, source = job.file, job.recipe.source
     receipt, secure = load_json(_receipt(path), FORMAT_VERSION), file.name in source.sha256
     stored = is_stored(path, file) or (job.offline and receipt and path.exists())
@@ -112,7 +110,7 @@ def _fetch(job: Job, path: Path) -> tuple[dict[str, Any], str]:
             )
         if stored:
             log.warning("The stored %s is damaged; fetching it again", file.name)
-        version = Client(source.retries, source.timeout).download(file.location, path, job.advance)
+        version = client(source).download(file.location, path, job.advance)
         receipt = {
             "location": redact(file.location),
             "version": vars(version),

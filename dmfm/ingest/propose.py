@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.calendar import DAY, Every, Times, hour, weekday
+from dmfm.calendar import DAY, Times, hour, period_of_step, weekday
 from dmfm.errors import InputError
 from dmfm.ingest.assemble import Tallies, assemble
 from dmfm.ingest.columns import matches
@@ -189,7 +189,7 @@ def _period_and_span(stamps: Times, totals: np.ndarray) -> dict[str, Any]:
     run = np.concatenate([[0], np.cumsum(np.diff(days) > max(366 * DAY, 12 * step))])
     solid = np.flatnonzero((daily >= 0.05 * typical) & (run == np.bincount(run, daily).argmax()))
     kept = days[solid[0] : solid[-1] + 1]
-    every: Every = "month" if step >= 28 * DAY else "week" if step >= 7 * DAY else "day"
+    every = period_of_step(step)
     if len(set(hour(stamps))) > 1:
         every = "hour" if kept[-1] - kept[0] < LEAST_DAYS * DAY else "day"
     settings: dict[str, Any] = {"every": every}

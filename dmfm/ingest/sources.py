@@ -13,7 +13,7 @@ from dmfm.errors import HostError, InputError
 from dmfm.ingest.addresses import Address, expand, is_url, rebased, redact, url_path
 from dmfm.ingest.recipe import Span
 from dmfm.ingest.store import Store
-from dmfm.study import Study
+from dmfm.study import Source, Study
 
 if TYPE_CHECKING:
     from dmfm.ingest.http import Client
@@ -42,10 +42,10 @@ def stamp(path: Path) -> dict[str, Any]:
     return {"size": status.st_size, "changed": [status.st_mtime_ns, status.st_ctime_ns]}
 
 
-def client(study: Study) -> "Client":
+def client(source: Source) -> "Client":
     from dmfm.ingest.http import Client
 
-    return Client(study.source.retries, study.source.timeout)
+    return Client(source.retries, source.timeout)
 
 
 def list_files(
@@ -153,7 +153,7 @@ class _Finder:
             return None
         for flat in (False, True) if base and self.flat is None else (bool(self.flat),):
             url = rebased(address.url, base, flat) if base else address.url
-            if version := client(self.study).version(url):
+            if version := client(self.study.source).version(url):
                 self.flat = flat
                 return File(address.name, url, vars(version), address.span, own, bool(base))
         return None

@@ -106,7 +106,7 @@ class Findings(Subject):
     def ranking(self) -> list[str]:
         return list(self.result.scores["rmse"].dropna().sort_values(kind="stable").index)
 
-    @property
+    @cached_property
     def published(self) -> dict[str, float]:
         """The paper's figures, if this is its study as it stands."""
         name = self.study.argument

@@ -52,16 +52,15 @@ def score_rows(findings: Findings) -> list[Row]:
 
 
 def legend(findings: Findings) -> str:
-    result = findings.result
+    result, unit = findings.result, findings.study.report.unit
+    later = f" The RMSE at step {result.horizon} is in {unit}." if result.horizon > 1 else ""
     return (
         f"One-step forecasts of the last {len(result.actual):,} {findings.period}s, with ranks "
         f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is "
-        f"{1 - result.alpha:g} "
-        f"times the RMSE in {findings.study.report.unit}. DM p is the Diebold-Mariano p-value against "
-        f"{BENCHMARK}. "
-        "A method with an MCS p of 0.1 or more is in the 90% model confidence set: it may be the best. "
-        "Cover is the share of outcomes inside the intervals."
-    ) + f" The RMSE at step {result.horizon} is in {findings.study.report.unit}." * (result.horizon > 1)
+        f"{1 - result.alpha:g} times the RMSE in {unit}. DM p is the Diebold-Mariano p-value against "
+        f"{BENCHMARK}. A method with an MCS p of 0.1 or more is in the 90% model confidence set: it may be "
+        f"the best. Cover is the share of outcomes inside the intervals.{later}"
+    )
 
 
 def as_text(findings: Findings) -> str:
