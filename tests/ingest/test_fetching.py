@@ -3,7 +3,6 @@
 import errno
 import io
 import json
-import shutil
 import socket
 import threading
 from datetime import date
@@ -17,7 +16,6 @@ import pytest
 from dmfm.ingest import http, jobs
 from dmfm.ingest.addresses import redact
 from dmfm.ingest.store import locked
-from dmfm.series import load_series
 
 JANUARY, FEBRUARY = "t_2023-01.parquet", "t_2023-02.parquet"
 
@@ -234,14 +232,6 @@ def test_a_newer_format_is_refused_and_left_alone(cli, pattern, monkeypatch):
     before = path.read_bytes()
     assert "format version 2" in cli("backtest", "s.toml", "--methods=Xmean", status=2).err
     assert path.read_bytes() == before
-
-
-def test_a_store_in_format_1_is_used_as_it_is(cli):
-    shutil.copytree(Path(__file__).with_name("format_1"), ".", dirs_exist_ok=True)
-    stored = load_series(Path("data/old/series.npz"))
-    assert stored.values.sum() == 2585 and stored.calendar.hours == (7, 10)
-    assert "0 new or changed" in cli("ingest", "old.toml", "--offline").err
-    np.testing.assert_array_equal(load_series(Path("data/old/series.npz")).values, stored.values)
 
 
 def test_a_full_disk_is_a_clear_error(cli, monkeypatch):

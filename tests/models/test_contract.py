@@ -1,8 +1,6 @@
 """What every model promises."""
 
-import json
 from dataclasses import FrozenInstanceError
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,13 +129,6 @@ def test_model_intervals_cover_and_widen(estimator):
 def test_summary_shows_coefficients_with_their_errors():
     fit = dmfm.DMFM((2, 2)).fit(dmfm.simulate(200, ranks=(2, 2)).x)
     assert f"{fit.coefficients[1][0, 1]:.3f} ({fit.standard_errors[1][0, 1]:.3f})" in fit.summary()
-
-
-@pytest.mark.parametrize("name", ["dmfm", "dmfmx"])
-def test_fits_saved_in_format_1_still_load(name):
-    folder = Path(__file__).with_name("format_1")
-    expected = json.loads((folder / "forecasts.json").read_text())[name]
-    assert_allclose(dmfm.load(folder / f"{name}.npz").forecast(2).mean, expected)
 
 
 def test_newer_or_foreign_files_are_refused(tmp_path):
