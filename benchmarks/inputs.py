@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.ingest.refresh import Access
-from dmfm.run import Run, aggregate_files, build_series
+from dmfm.pipeline.refresh import Access
+from dmfm.pipeline.run import Run, aggregate_files, build_series
 from dmfm.series import Series, load_series
 from dmfm.study import load_study
 

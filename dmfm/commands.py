@@ -12,8 +12,8 @@ from dmfm import studies
 from dmfm.errors import InputError
 
 if TYPE_CHECKING:
-    from dmfm.ingest.sources import Network
-    from dmfm.run import Run
+    from dmfm.pipeline.run import Run
+    from dmfm.sources.listing import Network
 
 BACKTEST_FLAGS = ("last", "methods", "ranks", "horizon", "refit_every", "window")
 
@@ -21,14 +21,14 @@ BACKTEST_FLAGS = ("last", "methods", "ranks", "horizon", "refit_every", "window"
 @contextmanager
 def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any]) -> Iterator["Run"]:
     """A run that holds its store and has a current series."""
-    from dmfm.ingest.refresh import Access
-    from dmfm.ingest.store import locked
-    from dmfm.run import Run, aggregate_files, build_series
+    from dmfm.pipeline.refresh import Access
+    from dmfm.pipeline.run import Run, aggregate_files, build_series
+    from dmfm.pipeline.store import locked
     from dmfm.study import load_study
 
     study = load_study(options.study, **overrides)
     if overrides:
-        from dmfm.pipeline import check_study
+        from dmfm.pipeline.steps import check_study
 
         check_study(study)
     flags = tuple(
@@ -57,32 +57,31 @@ def ingest(options: Namespace) -> str:
 
 
 def backtest(options: Namespace) -> str:
-    from dmfm import pipeline
+    from dmfm.pipeline import steps
 
     with _ingested(
         options, "if missing", backtest={key: getattr(options, key) for key in BACKTEST_FLAGS}
     ) as run:
-        pipeline.backtest(run)
-        return f"{pipeline.report(run, [])}\n\nReport: {run.report_folder / 'index.html'}"
+        steps.backtest(run)
+        return f"{steps.report(run, [])}\n\nReport: {run.report_folder / 'index.html'}"
 
 
 def forecast(options: Namespace) -> str:
-    from dmfm import pipeline
+    from dmfm.pipeline import steps
 
     with _ingested(
         options, "if missing", forecast={"horizon": options.horizon, "method": options.method}
     ) as run:
-        pipeline.forecast(run)
+        steps.forecast(run)
         return (
-            f"{pipeline.write_forecast(run)}\n\nEach route, with intervals: "
-            f"{run.report_folder / 'forecast.csv'}"
+            f"{steps.write_forecast(run)}\n\nEach route, with intervals: {run.report_folder / 'forecast.csv'}"
         )
 
 
 def _flow_parameters(options: Namespace) -> dict[str, Any]:
     """Check what can be checked before Prefect starts, and keep its internals off the terminal."""
-    from dmfm.ingest.addresses import redact
-    from dmfm.pipeline import check_study
+    from dmfm.pipeline.steps import check_study
+    from dmfm.sources.addresses import redact
     from dmfm.study import load_study
 
     check_study(load_study(options.study))
@@ -100,7 +99,7 @@ def _flow_parameters(options: Namespace) -> dict[str, Any]:
 
 
 def run(options: Namespace) -> str:
-    from dmfm.ingest.sources import first_contact
+    from dmfm.sources.listing import first_contact
     from dmfm.study import load_study
 
     parameters, study = _flow_parameters(options), load_study(options.study)
@@ -124,7 +123,7 @@ def init(options: Namespace) -> str:
         raise InputError("give init either some files or --from NAME")
     if options.built_in:
         return studies.text(options.built_in).rstrip()
-    from dmfm.ingest.propose import propose_study
+    from dmfm.proposal.propose import propose_study
 
     # Paths in a study are relative to it, so find out where the shell is saving it, if that can be known.
     saved_as = Path("/dev/stdout").resolve()
@@ -133,7 +132,7 @@ def init(options: Namespace) -> str:
 
 def simulate(options: Namespace) -> str:
     from dmfm.evaluation.simulation import Design, run_simulation
-    from dmfm.ingest.store import locked
+    from dmfm.pipeline.store import locked
     from dmfm.report.publish import staged
     from dmfm.report.simulation import write_simulation
 

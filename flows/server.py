@@ -19,8 +19,8 @@ from prefect.deployments.runner import EntrypointType
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from dmfm.errors import HostError, InputError
-from dmfm.ingest.addresses import redact
 from dmfm.progress import log
+from dmfm.sources.addresses import redact
 from dmfm.study import load_study
 
 START_UP_LIMIT = 180  # seconds

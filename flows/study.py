@@ -9,11 +9,11 @@ from dmfm.flows.tasks import step, task_mapper
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
-from dmfm import pipeline
-from dmfm.ingest.refresh import Access
-from dmfm.ingest.store import locked
+from dmfm.pipeline import steps
+from dmfm.pipeline.refresh import Access
+from dmfm.pipeline.run import Run, aggregate_files, build_series
+from dmfm.pipeline.store import locked
 from dmfm.progress import log, log_to_stderr
-from dmfm.run import Run, aggregate_files, build_series
 from dmfm.study import load_study
 
 
@@ -44,13 +44,13 @@ def run_study(
         source or os.environ.get("DMFM_SOURCE"), "never" if offline else "check", discard_raw, not dask
     )
     run = Run(load_study(study), Path(data_dir), Path(reports_dir), access)
-    pipeline.check_study(run.study)
+    steps.check_study(run.study)
     with locked(run.store.folder):
         with task_mapper(dask) as mapper:
             step("series", build_series, run, aggregate_files(run, mapper))
-            step("backtest", pipeline.backtest, run, mapper if dask else None)
-        warnings = step("forecast", pipeline.forecast_if_possible, run)
-        table = step("report", pipeline.report, run, warnings)
+            step("backtest", steps.backtest, run, mapper if dask else None)
+        warnings = step("forecast", steps.forecast_if_possible, run)
+        table = step("report", steps.report, run, warnings)
         key = "-".join([*re.findall(r"[a-z0-9]+", run.study.name.lower()), "rmse"])
         create_markdown_artifact((run.report_folder / "rmse.md").read_text(encoding="utf-8"), key=key)
     return str(table)

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dmfm.ingest import http, jobs
-from dmfm.ingest.addresses import redact
-from dmfm.ingest.store import locked
+from dmfm.pipeline import jobs
+from dmfm.pipeline.store import locked
+from dmfm.sources import http
+from dmfm.sources.addresses import redact
 
 JANUARY, FEBRUARY = "t_2023-01.parquet", "t_2023-02.parquet"
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmfm.files import fingerprint
-from dmfm.ingest.columns import Wanted
-from dmfm.ingest.tally import EARLIEST, LATEST
+from dmfm.reading.formats.columns import Wanted
+from dmfm.reading.tally import EARLIEST, LATEST
 from dmfm.study import Source, Study
 
 Span = tuple[np.datetime64, np.datetime64]  # from, and up to but not including

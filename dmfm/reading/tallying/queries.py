@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.ingest import values
-from dmfm.ingest.recipe import Recipe
-from dmfm.ingest.tables import Table
-from dmfm.ingest.tally import (
+from dmfm.reading import values
+from dmfm.reading.formats.tables import Table
+from dmfm.reading.recipe import Recipe
+from dmfm.reading.tally import (
     BLANK_PLACE,
     EARLIEST,
     LATEST,

@@ -11,8 +11,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from dmfm.files import UNFINISHED, fingerprint, load_header
-from dmfm.ingest import tally
 from dmfm.progress import log
+from dmfm.reading import tally
 
 
 @contextmanager

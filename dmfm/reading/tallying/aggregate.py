@@ -8,13 +8,13 @@ from typing import Any
 import duckdb
 
 from dmfm.errors import InputError
-from dmfm.ingest.arrays import tally_array
-from dmfm.ingest.queries import TableQuery
-from dmfm.ingest.recipe import Recipe
-from dmfm.ingest.tables import Opener
-from dmfm.ingest.tally import (
+from dmfm.reading.formats.tables import Opener
+from dmfm.reading.recipe import Recipe
+from dmfm.reading.tally import (
     FileTally,
 )
+from dmfm.reading.tallying.arrays import tally_array
+from dmfm.reading.tallying.queries import TableQuery
 
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:

@@ -7,9 +7,9 @@ import numpy as np
 from dmfm.calendar import hour
 from dmfm.errors import InputError
 from dmfm.files import load_arrays
-from dmfm.ingest.recipe import Recipe
-from dmfm.ingest.tally import EARLIEST, OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
-from dmfm.ingest.values import MARKS, ORDERS, Evidence
+from dmfm.reading.recipe import Recipe
+from dmfm.reading.tally import EARLIEST, OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
+from dmfm.reading.values import MARKS, ORDERS, Evidence
 from dmfm.series import FORMAT_VERSION, series_from_arrays
 
 AXES = ("time", "origin", "destination")

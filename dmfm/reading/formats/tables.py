@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.errors import InputError
-from dmfm.ingest.columns import MissingColumn, Wanted, locate, pick_header
+from dmfm.reading.formats.columns import MissingColumn, Wanted, locate, pick_header
 
 MEMBER_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".parquet", ".xlsx", ".xls", ".gz", ".zip", "")
 DEEPEST_ARCHIVE = 4
@@ -137,7 +137,7 @@ class Opener:
             raise refusal
 
     def _text(self, path: Path, name: str) -> Table:
-        from dmfm.ingest import delimited
+        from dmfm.reading.formats import delimited
 
         body = self._temporary()
         header, delimiter = delimited.split_header(

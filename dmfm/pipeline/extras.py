@@ -15,13 +15,13 @@ import pyarrow.parquet as pq
 
 from dmfm.calendar import Calendar, Times
 from dmfm.errors import HostError, InputError
-from dmfm.ingest import values
-from dmfm.ingest.addresses import is_url, rebased, url_path
-from dmfm.ingest.refresh import Access
-from dmfm.ingest.sources import client
-from dmfm.ingest.store import Store
-from dmfm.ingest.tables import Opener
+from dmfm.pipeline.refresh import Access
+from dmfm.pipeline.store import Store
 from dmfm.progress import log
+from dmfm.reading import values
+from dmfm.reading.formats.tables import Opener
+from dmfm.sources.addresses import is_url, rebased, url_path
+from dmfm.sources.listing import client
 from dmfm.study import Study
 
 

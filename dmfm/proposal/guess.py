@@ -9,7 +9,7 @@ from itertools import permutations
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dmfm.ingest import values
+from dmfm.reading import values
 
 Sample = dict[str, list[str]]  # each column's first values, as text
 

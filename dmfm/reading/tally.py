@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dmfm.files import load_arrays, save_arrays
-from dmfm.ingest.values import Evidence
+from dmfm.reading.values import Evidence
 
 FORMAT_VERSION = 1
 EARLIEST, LATEST = (

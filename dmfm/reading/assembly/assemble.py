@@ -10,10 +10,10 @@ import numpy as np
 
 from dmfm.calendar import DAY
 from dmfm.errors import InputError
-from dmfm.ingest import audit
-from dmfm.ingest.places import choose_places
-from dmfm.ingest.tally import EARLIEST, Tally, load_tally
-from dmfm.ingest.values import settle
+from dmfm.reading.assembly import audit
+from dmfm.reading.assembly.places import choose_places
+from dmfm.reading.tally import EARLIEST, Tally, load_tally
+from dmfm.reading.values import settle
 from dmfm.series import Series, default_last
 from dmfm.study import Gap, SeriesSettings, Study
 

@@ -15,15 +15,15 @@ import pyarrow.parquet as pq
 
 from dmfm.calendar import DAY, Times, hour, period_of_step, weekday
 from dmfm.errors import InputError
-from dmfm.ingest.assemble import Tallies, assemble
-from dmfm.ingest.columns import matches
-from dmfm.ingest.guess import Guess, Sample, guess_columns, words
-from dmfm.ingest.refresh import Access, refresh_tallies
-from dmfm.ingest.store import Store
-from dmfm.ingest.tables import Opener
-from dmfm.ingest.tally import EARLIEST
-from dmfm.ingest.values import Ambiguous, clean_labels
+from dmfm.pipeline.refresh import Access, refresh_tallies
+from dmfm.pipeline.store import Store
 from dmfm.progress import log
+from dmfm.proposal.guess import Guess, Sample, guess_columns, words
+from dmfm.reading.assembly.assemble import Tallies, assemble
+from dmfm.reading.formats.columns import matches
+from dmfm.reading.formats.tables import Opener
+from dmfm.reading.tally import EARLIEST
+from dmfm.reading.values import Ambiguous, clean_labels
 from dmfm.series import Series, default_last
 from dmfm.study import Study
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from dmfm import series as series_format
 from dmfm.files import DamagedFile, code_version, fingerprint, is_current, load_header
-from dmfm.ingest import jobs
-from dmfm.ingest.addresses import is_url
-from dmfm.ingest.assemble import assemble
-from dmfm.ingest.recipe import Recipe
-from dmfm.ingest.sources import File, Network, list_files
-from dmfm.ingest.store import Store
-from dmfm.ingest.tally import load_tally, save_tally
 from dmfm.parallel import CORES, WORKERS, Mapper, on_threads
+from dmfm.pipeline import jobs
+from dmfm.pipeline.store import Store
 from dmfm.progress import log, megabytes, progress
+from dmfm.reading.assembly.assemble import assemble
+from dmfm.reading.recipe import Recipe
+from dmfm.reading.tally import load_tally, save_tally
+from dmfm.sources.addresses import is_url
+from dmfm.sources.listing import File, Network, list_files
 from dmfm.study import Study
 
 

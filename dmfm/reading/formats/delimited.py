@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from dmfm.errors import InputError
-from dmfm.ingest.columns import Wanted, pick_header
+from dmfm.reading.formats.columns import Wanted, pick_header
 
 DELIMITERS = ",;\t|"
 HEADER_WITHIN = 50  # lines

@@ -14,19 +14,19 @@ from dmfm.errors import InputError, require_choice
 from dmfm.evaluation import result as results
 from dmfm.evaluation.backtest import Settings, run_backtest
 from dmfm.files import NewerFormat, checksum, code_version, fingerprint, is_current
-from dmfm.ingest.addresses import redact
-from dmfm.ingest.audit import some
-from dmfm.ingest.extras import find_shapes, read_names, read_regressors
-from dmfm.ingest.store import locked
 from dmfm.models.counts import History
 from dmfm.models.methods import METHODS
 from dmfm.parallel import Mapper
+from dmfm.pipeline.extras import find_shapes, read_names, read_regressors
+from dmfm.pipeline.run import Run
+from dmfm.pipeline.store import locked
 from dmfm.progress import log
+from dmfm.reading.assembly.audit import some
 from dmfm.report import publish
 from dmfm.report.findings import Findings, Outlook, Subject
 from dmfm.report.forecasts import write_outlook
-from dmfm.run import Run
 from dmfm.series import Series, load_series
+from dmfm.sources.addresses import redact
 from dmfm.study import Study
 
 CALIBRATION = 40  # recent origins whose errors set the width of a forecast's intervals

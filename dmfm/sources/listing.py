@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from dmfm.errors import HostError, InputError
-from dmfm.ingest.addresses import Address, expand, is_url, rebased, redact, url_path
-from dmfm.ingest.recipe import Span
-from dmfm.ingest.store import Store
+from dmfm.pipeline.store import Store
+from dmfm.reading.recipe import Span
+from dmfm.sources.addresses import Address, expand, is_url, rebased, redact, url_path
 from dmfm.study import Source, Study
 
 if TYPE_CHECKING:
-    from dmfm.ingest.http import Client
+    from dmfm.sources.http import Client
 
 Network = Literal["check", "if missing", "never"]  # when the host is asked about a file
 
@@ -43,7 +43,7 @@ def stamp(path: Path) -> dict[str, Any]:
 
 
 def client(source: Source) -> "Client":
-    from dmfm.ingest.http import Client
+    from dmfm.sources.http import Client
 
     return Client(source.retries, source.timeout)
 
@@ -61,7 +61,7 @@ def list_files(
         expand(study.source.url, study.series.start, end if isinstance(end, date) else date.today())
     )
     if study.source.simulate is not None and not base:
-        from dmfm.ingest.demo import write_trips
+        from dmfm.sources.simulated import write_trips
 
         write_trips(store.raw, addresses, study.source.simulate)
         return [_local(store.raw / a.name, a.name, a.span) for a in addresses], []

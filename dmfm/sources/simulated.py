@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 from dmfm.calendar import DAY, Calendar, weekday
 from dmfm.errors import InputError
 from dmfm.files import atomic, fingerprint, load_json, save_json
-from dmfm.ingest.addresses import Address
 from dmfm.models.generator import simulate
+from dmfm.sources.addresses import Address
 
 FORMAT_VERSION = 1
 ZONES = 12

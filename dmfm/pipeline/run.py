@@ -8,9 +8,9 @@ from time import perf_counter
 
 from dmfm import series as series_format
 from dmfm.files import load_header
-from dmfm.ingest.refresh import Access, Inputs, refresh_series, refresh_tallies
-from dmfm.ingest.store import Store
 from dmfm.parallel import Mapper, on_threads
+from dmfm.pipeline.refresh import Access, Inputs, refresh_series, refresh_tallies
+from dmfm.pipeline.store import Store
 from dmfm.progress import log
 from dmfm.study import Study
 

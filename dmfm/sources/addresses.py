@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.ingest.recipe import Span
+from dmfm.reading.recipe import Span
 
 _PARTS = re.compile(
     r"(?:(\w+://)(?:[^?#]*@|.*:.*@(?=[\w.-]+(?::\d+)?(?:/|$)))?([^/?#]*))?([^?#]*)(.*)", re.DOTALL

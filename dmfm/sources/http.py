@@ -17,8 +17,8 @@ from urllib3.exceptions import ConnectTimeoutError
 
 from dmfm.errors import HostError, InputError
 from dmfm.files import load_json, move_into_place, save_json
-from dmfm.ingest.addresses import redact
 from dmfm.progress import log
+from dmfm.sources.addresses import redact
 
 FORMAT_VERSION = 1
 FIRST_WAIT = 2.0  # seconds; it doubles each time

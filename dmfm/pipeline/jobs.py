@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from dmfm.errors import InputError
 from dmfm.files import UNFINISHED, checksum, load_json, save_json
-from dmfm.ingest.addresses import is_url, redact
-from dmfm.ingest.aggregate import aggregate
-from dmfm.ingest.recipe import Recipe
-from dmfm.ingest.sources import File, client, stamp
-from dmfm.ingest.store import Store
-from dmfm.ingest.tally import FileTally
+from dmfm.pipeline.store import Store
 from dmfm.progress import log
+from dmfm.reading.recipe import Recipe
+from dmfm.reading.tally import FileTally
+from dmfm.reading.tallying.aggregate import aggregate
+from dmfm.sources.addresses import is_url, redact
+from dmfm.sources.listing import File, client, stamp
 
 FORMAT_VERSION = 1
 

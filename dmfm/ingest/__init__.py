@@ -1,1 +1,0 @@
-"""From a study's files to its series: fetching, reading, aggregating and the store."""

@@ -1,0 +1,1 @@
+"""`dmfm init`: look at some files and propose a study for them."""

@@ -1,0 +1,1 @@
+"""From files to a panel, in three stages: formats, tallying and assembly."""

@@ -1,0 +1,1 @@
+"""From all the tallies to the panel, accounting for every row."""

@@ -1,0 +1,1 @@
+"""From a file, however it was saved, to tables with the wanted columns."""

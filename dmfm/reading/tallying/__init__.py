@@ -1,0 +1,1 @@
+"""From one file's tables or array to its tally."""

@@ -1,0 +1,1 @@
+"""Which files a study has, how they are fetched, and whether what is stored still stands for them."""
