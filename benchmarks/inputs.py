@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from dmfm.pipeline.refresh import Access
 from dmfm.pipeline.run import Run, aggregate_files, build_series
 from dmfm.series import Series, load_series
-from dmfm.study import load_study
+from dmfm.study.loading import load_study
 
 
 def simulated_counts(length: int, size: int) -> np.ndarray:

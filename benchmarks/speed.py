@@ -14,8 +14,8 @@ import numpy as np
 import psutil
 from inputs import simulated_counts, taxi_counts, write_trips
 
-from dmfm import studies
 from dmfm.models.methods import PAPER_METHODS
+from dmfm.study import builtin
 
 SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest")
 
@@ -145,7 +145,7 @@ class Bench:
         peer = contest("pandas_aggregate", folder, whole=True)
         show("36 files, pandas", peer, f"{peer.seconds / bare.seconds:.2f} times the scan")
         study = self.scratch / "tenth.toml"
-        study.write_text(studies.text("nyc-taxi").replace("end = 2017-12-29", "end = 2015-04-30"))
+        study.write_text(builtin.text("nyc-taxi").replace("end = 2017-12-29", "end = 2015-04-30"))
         show("4 files, `dmfm ingest`", self.dmfm("ingest", str(study), f"--source={folder}"))
 
 

@@ -21,7 +21,7 @@ from prefect.settings import PREFECT_API_URL, temporary_settings
 from dmfm.errors import HostError, InputError
 from dmfm.progress import log
 from dmfm.sources.addresses import redact
-from dmfm.study import load_study
+from dmfm.study.loading import load_study
 
 START_UP_LIMIT = 180  # seconds
 QUIET = subprocess.DEVNULL

@@ -14,7 +14,7 @@ from dmfm.pipeline.refresh import Access
 from dmfm.pipeline.run import Run, aggregate_files, build_series
 from dmfm.pipeline.store import locked
 from dmfm.progress import log, log_to_stderr
-from dmfm.study import load_study
+from dmfm.study.loading import load_study
 
 
 def _announce(flow: Any, flow_run: Any, state: Any) -> None:

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import dmfm
-from dmfm import study
-from dmfm.cli import build_parser
+from dmfm.cli.parser import build_parser
+from dmfm.study.keys import Section
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -81,5 +81,5 @@ def test_documented_commands_parse():
 
 def test_every_study_key_is_documented():
     text = (ROOT / "docs/study-keys.md").read_text("utf-8")
-    keys = {key for section in study.Section.__subclasses__() for key in section.model_fields}
+    keys = {key for section in Section.__subclasses__() for key in section.model_fields}
     assert not [key for key in keys if not re.search(rf"`\[?{key}\]?`", text)]

@@ -22,7 +22,7 @@ from dmfm.reading import values
 from dmfm.reading.formats.tables import Opener
 from dmfm.sources.addresses import is_url, rebased, url_path
 from dmfm.sources.listing import client
-from dmfm.study import Study
+from dmfm.study.keys import Study
 
 
 def _read(study: Study, file: str, columns: tuple[str, ...] | None) -> tuple[list[list[str]], str | None]:

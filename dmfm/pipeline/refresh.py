@@ -20,7 +20,7 @@ from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import load_tally, save_tally
 from dmfm.sources.addresses import is_url
 from dmfm.sources.listing import File, Network, list_files
-from dmfm.study import Study
+from dmfm.study.keys import Study
 
 
 @dataclass(frozen=True, repr=False)

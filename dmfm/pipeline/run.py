@@ -12,7 +12,7 @@ from dmfm.parallel import Mapper, on_threads
 from dmfm.pipeline.refresh import Access, Inputs, refresh_series, refresh_tallies
 from dmfm.pipeline.store import Store
 from dmfm.progress import log
-from dmfm.study import Study
+from dmfm.study.keys import Study
 
 
 @dataclass(frozen=True, repr=False)

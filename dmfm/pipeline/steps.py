@@ -27,7 +27,7 @@ from dmfm.report.findings import Findings, Outlook, Subject
 from dmfm.report.forecasts import write_outlook
 from dmfm.series import Series, load_series
 from dmfm.sources.addresses import redact
-from dmfm.study import Study
+from dmfm.study.keys import Study
 
 CALIBRATION = 40  # recent origins whose errors set the width of a forecast's intervals
 

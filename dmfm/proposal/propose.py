@@ -25,7 +25,7 @@ from dmfm.reading.formats.tables import Opener
 from dmfm.reading.tally import EARLIEST
 from dmfm.reading.values import Ambiguous, clean_labels
 from dmfm.series import Series, default_last
-from dmfm.study import Study
+from dmfm.study.keys import Study
 
 TOP = 20
 LEAST_DAYS = 90  # a shorter span is studied by the hour, if it has hours

@@ -7,7 +7,7 @@ import numpy as np
 from dmfm.files import fingerprint
 from dmfm.reading.formats.columns import Wanted
 from dmfm.reading.tally import EARLIEST, LATEST
-from dmfm.study import Source, Study
+from dmfm.study.keys import Source, Study
 
 Span = tuple[np.datetime64, np.datetime64]  # from, and up to but not including
 

@@ -12,8 +12,9 @@ from dmfm.evaluation.comparison import diebold_mariano
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.methods import BENCHMARK, PAPER_METHODS
 from dmfm.series import Series
-from dmfm.studies import PUBLISHED_RMSE
-from dmfm.study import Study, load_study
+from dmfm.study.builtin import PUBLISHED_RMSE
+from dmfm.study.keys import Study
+from dmfm.study.loading import load_study
 
 
 @dataclass(frozen=True, eq=False)

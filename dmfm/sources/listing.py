@@ -13,7 +13,7 @@ from dmfm.errors import HostError, InputError
 from dmfm.pipeline.store import Store
 from dmfm.reading.recipe import Span
 from dmfm.sources.addresses import Address, expand, is_url, rebased, redact, url_path
-from dmfm.study import Source, Study
+from dmfm.study.keys import Source, Study
 
 if TYPE_CHECKING:
     from dmfm.sources.http import Client

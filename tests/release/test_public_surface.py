@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dmfm
-from dmfm.cli import build_parser
+from dmfm.cli.parser import build_parser
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmfm.NonStationaryWarning")
 

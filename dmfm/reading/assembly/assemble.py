@@ -15,7 +15,7 @@ from dmfm.reading.assembly.places import choose_places
 from dmfm.reading.tally import EARLIEST, Tally, load_tally
 from dmfm.reading.values import settle
 from dmfm.series import Series, default_last
-from dmfm.study import Gap, SeriesSettings, Study
+from dmfm.study.keys import Gap, SeriesSettings, Study
 
 HOUR = np.timedelta64(1, "h")
 OUTSIDE_SPAN, CLOSED = -1, -2

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmfm.calendar import DAY, UNITS, Calendar, Times, hour, period_of_step
 from dmfm.errors import InputError
-from dmfm.study import Rule, SeriesSettings, rule_name, rule_values
+from dmfm.study.keys import Rule, SeriesSettings, rule_name, rule_values
 
 MOST_CELLS = 100_000_000
 

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from dmfm.study import SeriesSettings
+from dmfm.study.keys import SeriesSettings
 
 
 def natural(labels: Iterable[str]) -> list[str]:

@@ -25,7 +25,7 @@ from dmfm.reading.tally import (
     Tally,
 )
 from dmfm.sql import query
-from dmfm.study import rule_name, rule_values
+from dmfm.study.keys import rule_name, rule_values
 
 HOUR = 3_600_000_000  # microseconds
 TEXT = "nullif(trim({}::VARCHAR), '')"

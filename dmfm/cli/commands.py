@@ -8,8 +8,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dmfm import studies
 from dmfm.errors import InputError
+from dmfm.study import builtin
 
 if TYPE_CHECKING:
     from dmfm.pipeline.run import Run
@@ -24,7 +24,7 @@ def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any
     from dmfm.pipeline.refresh import Access
     from dmfm.pipeline.run import Run, aggregate_files, build_series
     from dmfm.pipeline.store import locked
-    from dmfm.study import load_study
+    from dmfm.study.loading import load_study
 
     study = load_study(options.study, **overrides)
     if overrides:
@@ -82,7 +82,7 @@ def _flow_parameters(options: Namespace) -> dict[str, Any]:
     """Check what can be checked before Prefect starts, and keep its internals off the terminal."""
     from dmfm.pipeline.steps import check_study
     from dmfm.sources.addresses import redact
-    from dmfm.study import load_study
+    from dmfm.study.loading import load_study
 
     check_study(load_study(options.study))
     if options.dask and not find_spec("prefect_dask"):
@@ -100,7 +100,7 @@ def _flow_parameters(options: Namespace) -> dict[str, Any]:
 
 def run(options: Namespace) -> str:
     from dmfm.sources.listing import first_contact
-    from dmfm.study import load_study
+    from dmfm.study.loading import load_study
 
     parameters, study = _flow_parameters(options), load_study(options.study)
     if not (options.offline or os.environ.get("PREFECT_API_URL")):
@@ -122,7 +122,7 @@ def init(options: Namespace) -> str:
     if bool(options.files) == bool(options.built_in):
         raise InputError("give init either some files or --from NAME")
     if options.built_in:
-        return studies.text(options.built_in).rstrip()
+        return builtin.text(options.built_in).rstrip()
     from dmfm.proposal.propose import propose_study
 
     # Paths in a study are relative to it, so find out where the shell is saving it, if that can be known.

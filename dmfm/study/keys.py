@@ -1,7 +1,6 @@
 """The study file: every key, its type and its default. docs/your-data.md explains them."""
 
 import re
-import tomllib
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -15,14 +14,11 @@ from pydantic import (
     Field,
     NaiveDatetime,
     PrivateAttr,
-    ValidationError,
     model_validator,
 )
 
-from dmfm import studies
 from dmfm.calendar import Calendar, Every
-from dmfm.errors import InputError, require_choice
-from dmfm.files import check_version
+from dmfm.errors import require_choice
 
 FORMAT_VERSION = 1
 
@@ -232,61 +228,3 @@ class Study(Section):
         if "{" in (self.source.url or "") and not (self.series.start and self.series.end):
             raise ValueError('a url with placeholders needs [series] start and end (a date, or "latest")')
         return self
-
-
-def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
-    """Read a built-in study, a TOML file or a bare .npz. Overrides that are not None replace its keys."""
-    path = Path(argument)
-    if argument not in studies.names() and not path.is_file():
-        hint = f"; did you mean {argument}.toml?" if Path(f"{argument}.toml").is_file() else ""
-        raise InputError(
-            f"{argument} is neither a file nor a built-in study ({', '.join(studies.names())}){hint}"
-        )
-    table: dict[str, Any] = {"source": {"files": path.name}}
-    if path.suffix.lower() != ".npz":
-        try:
-            table = tomllib.loads(studies.text(argument) if argument in studies.names() else _decode(path))
-        except UnicodeDecodeError as error:
-            raise InputError(
-                f"{argument} is not UTF-8 text; expected a TOML study, which `dmfm init` writes"
-            ) from error
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{argument} is not a TOML study file: {error}. `dmfm init` writes one"
-            ) from error
-    if isinstance(version := table.get("format_version"), int):
-        check_version(path, version, FORMAT_VERSION)
-    for section, keys in overrides.items():
-        if isinstance(given := table.setdefault(section, {}), dict):
-            given.update({key: value for key, value in keys.items() if value is not None})
-    try:
-        study = Study.model_validate({"name": path.stem, **table})
-    except ValidationError as error:
-        raise InputError(f"{argument}: {_explain(error)}") from None
-    study._argument = argument
-    return study
-
-
-def _decode(path: Path) -> str:
-    content = path.read_bytes()
-    # Windows PowerShell's > writes UTF-16.
-    return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-
-
-def _explain(error: ValidationError) -> str:
-    """The first mistake, with each form that its key could have taken."""
-    details = error.errors(include_url=False)
-    section, key = [*details[0]["loc"], "", ""][:2]
-    same = [detail for detail in details if detail["loc"][:2] == details[0]["loc"][:2]]
-    place = f"[{section}] {key}".strip() + ": " if section else ""
-    if isinstance(cause := details[0].get("ctx", {}).get("error"), Exception):
-        return f"{place}{cause}"
-    if details[0]["type"] == "missing" and len(details[0]["loc"]) <= 2:
-        return f"{place}this is required"
-    forms = dict.fromkeys(
-        detail["msg"].replace("Input should be ", "").replace("tuple", "list").lower() for detail in same
-    )
-    got = "" if key == "url" else f"got {details[0]['input']!r}; "
-    hints = dict.fromkeys(("origin", "destination", "count"), "; other names for a column go under aliases")
-    hints["drop"] = '; rules look like [["fare", "<", 0]]'
-    return f"{place}{got}expected {' or '.join(forms)}{hints.get(str(key), '')}"
