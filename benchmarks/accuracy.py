@@ -12,7 +12,7 @@ from inputs import taxi_counts
 import dmfm
 from dmfm.evaluation import backtest as rolling
 from dmfm.evaluation.simulation import rotated_truth
-from dmfm.models.dmfmx import INGREDIENTS
+from dmfm.models.dmfmx.model import INGREDIENTS
 from dmfm.parallel import on_processes, one_blas_thread
 from dmfm.series import Series
 

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 from inputs import simulated_counts, taxi_counts, write_trips
 
-from dmfm.models.methods import PAPER_METHODS
+from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
 SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest")

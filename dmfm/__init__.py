@@ -12,15 +12,15 @@ if (_root := Path(__file__).parents[1]).joinpath("sql", "tally.sql").exists():
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {
-    "DMFM": "models.linear",
-    "DMFMX": "models.dmfmx",
-    "MAR": "models.linear",
+    "DMFM": "models.linear.specs",
+    "DMFMX": "models.dmfmx.model",
+    "MAR": "models.linear.specs",
     "ConvergenceWarning": "errors",
     "NonStationaryWarning": "errors",
     "backtest": "evaluation.backtest",
     "estimate_loadings": "estimation.loadings",
     "load": "models.storage",
-    "method": "models.methods",
+    "method": "models.registry",
     "select_ranks": "estimation.ranks",
     "simulate": "models.generator",
 }
@@ -43,10 +43,10 @@ if TYPE_CHECKING:
     from dmfm.estimation.loadings import estimate_loadings
     from dmfm.estimation.ranks import select_ranks
     from dmfm.evaluation.backtest import backtest
-    from dmfm.models.dmfmx import DMFMX
+    from dmfm.models.dmfmx.model import DMFMX
     from dmfm.models.generator import simulate
-    from dmfm.models.linear import DMFM, MAR
-    from dmfm.models.methods import method
+    from dmfm.models.linear.specs import DMFM, MAR
+    from dmfm.models.registry import method
     from dmfm.models.storage import load
 
 

@@ -18,10 +18,11 @@ from dmfm.estimation.ranks import select_ranks
 from dmfm.estimation.trend import ALPHA, detrend
 from dmfm.evaluation.result import Backtest
 from dmfm.evaluation.rolling import Block, is_built_in, roll
-from dmfm.models.counts import CountModel, History
-from dmfm.models.dmfmx import DMFMX
-from dmfm.models.linear import DMFM
-from dmfm.models.methods import DEFAULT_RANK, METHODS, PAPER_METHODS, method
+from dmfm.models.calibrated import CountModel
+from dmfm.models.dmfmx.model import DMFMX
+from dmfm.models.history import History
+from dmfm.models.linear.specs import DMFM
+from dmfm.models.registry import DEFAULT_RANK, METHODS, PAPER_METHODS, method
 from dmfm.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.progress import log, progress
 from dmfm.series import default_last

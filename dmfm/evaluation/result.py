@@ -14,7 +14,7 @@ from dmfm.estimation.linalg import Array, flatten
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano
 from dmfm.files import load_arrays, save_arrays
 from dmfm.models.forecast import check_level
-from dmfm.models.methods import BENCHMARK
+from dmfm.models.registry import BENCHMARK
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,8 +13,9 @@ from dmfm.errors import InputError
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import retrend
-from dmfm.models.counts import CountModel, History
-from dmfm.models.linear import LinearModel
+from dmfm.models.calibrated import CountModel
+from dmfm.models.history import History
+from dmfm.models.linear.specs import LinearModel
 from dmfm.parallel import one_blas_thread
 
 DRIFT = 0.02  # the share of new periods after which a fit starts afresh

@@ -10,9 +10,9 @@ import pandas as pd
 from dmfm.errors import require_count
 from dmfm.estimation.linalg import Array, kron, multiply_modes
 from dmfm.estimation.moments import Sample
-from dmfm.models.fitted import LinearFit
 from dmfm.models.generator import Simulation, simulate
-from dmfm.models.linear import DMFM, MAR
+from dmfm.models.linear.fit import LinearFit
+from dmfm.models.linear.specs import DMFM, MAR
 from dmfm.parallel import on_processes, one_blas_thread
 from dmfm.progress import progress
 

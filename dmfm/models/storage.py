@@ -34,21 +34,23 @@ def _classes() -> dict[str, type]:
     from dmfm.calendar import Calendar
     from dmfm.estimation.kalman import StateSpace
     from dmfm.estimation.multilinear import Term
-    from dmfm.models import counts, dmfmx, dynamics, fitted, linear
+    from dmfm.models import calibrated, history, seasonal_naive
+    from dmfm.models.dmfmx import model as dmfmx
+    from dmfm.models.linear import dynamics, fit, specs
 
     known = (
-        linear.DMFM,
-        linear.MAR,
-        linear.VectorFactors,
-        fitted.LinearFit,
+        specs.DMFM,
+        specs.MAR,
+        specs.VectorFactors,
+        fit.LinearFit,
         dynamics.Dynamics,
         Term,
         StateSpace,
     )
     in_trips = (
-        counts.CountFit,
-        counts.History,
-        counts.SeasonalNaive,
+        calibrated.CountFit,
+        history.History,
+        seasonal_naive.SeasonalNaive,
         dmfmx.DMFMX,
         dmfmx.Parameters,
         Calendar,

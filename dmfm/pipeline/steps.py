@@ -14,8 +14,8 @@ from dmfm.errors import InputError, require_choice
 from dmfm.evaluation import result as results
 from dmfm.evaluation.backtest import Settings, run_backtest
 from dmfm.files import NewerFormat, checksum, code_version, fingerprint, is_current
-from dmfm.models.counts import History
-from dmfm.models.methods import METHODS
+from dmfm.models.history import History
+from dmfm.models.registry import METHODS
 from dmfm.parallel import Mapper
 from dmfm.pipeline.extras import find_shapes, read_names, read_regressors
 from dmfm.pipeline.run import Run

@@ -10,7 +10,7 @@ from dmfm.calendar import Times
 from dmfm.estimation.linalg import Array
 from dmfm.evaluation.comparison import diebold_mariano
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
-from dmfm.models.methods import BENCHMARK, PAPER_METHODS
+from dmfm.models.registry import BENCHMARK, PAPER_METHODS
 from dmfm.series import Series
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.keys import Study

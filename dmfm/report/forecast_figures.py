@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from dmfm.evaluation.comparison import stationary_bootstrap
 from dmfm.evaluation.result import LEVELS
-from dmfm.models.methods import BEYOND, DIRECT, MATRIX, METHODS, VECTOR
+from dmfm.models.registry import BEYOND, DIRECT, MATRIX, METHODS, VECTOR
 from dmfm.report.drawing import BLUE, GREEN, GREY, ORANGE, RED, Plate, canvas, short, time_axis
 from dmfm.report.findings import Findings, Outlook
 

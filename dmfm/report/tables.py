@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.models.methods import BENCHMARK, BEYOND, DIRECT, MATRIX, METHODS, VECTOR
+from dmfm.models.registry import BENCHMARK, BEYOND, DIRECT, MATRIX, METHODS, VECTOR
 from dmfm.report.findings import Findings, number
 
 # The paper's Table 1: a row for each dynamics, a column for each reduction.

@@ -10,7 +10,7 @@ from statsmodels.tsa.stattools import diebold_mariano_test
 import dmfm
 from dmfm.estimation import checks, moments
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano
-from dmfm.models.methods import METHODS, PAPER_METHODS
+from dmfm.models.registry import METHODS, PAPER_METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmfm.NonStationaryWarning")
 

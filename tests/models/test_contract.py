@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmfm
-from dmfm.models.methods import METHODS
+from dmfm.models.registry import METHODS
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::dmfm.NonStationaryWarning", "ignore::dmfm.ConvergenceWarning", "error::RuntimeWarning"

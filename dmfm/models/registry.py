@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from dmfm.errors import require_choice
-from dmfm.models.counts import SeasonalNaive
-from dmfm.models.dmfmx import DMFMX
-from dmfm.models.linear import DMFM, MAR, VectorFactors
+from dmfm.models.dmfmx.model import DMFMX
+from dmfm.models.linear.specs import DMFM, MAR, VectorFactors
+from dmfm.models.seasonal_naive import SeasonalNaive
 
 DEFAULT_RANK = 5
 BENCHMARK = "MFMLSE"

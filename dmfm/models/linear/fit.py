@@ -17,12 +17,12 @@ from dmfm.estimation.linalg import Array, flatten, multiply_modes
 from dmfm.estimation.loadings import Loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
-from dmfm.models.dynamics import Dynamics, Estimator, fit_dynamics
 from dmfm.models.forecast import Forecast
+from dmfm.models.linear.dynamics import Dynamics, Estimator, fit_dynamics
 from dmfm.models.storage import Saveable
 
 if TYPE_CHECKING:
-    from dmfm.models.linear import LinearModel
+    from dmfm.models.linear.specs import LinearModel
 
 
 def project(x: Array, loadings: Loadings) -> Array:

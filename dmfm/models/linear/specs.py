@@ -15,8 +15,8 @@ from dmfm.estimation.loadings import Loadings, Method, check_method, fit_loading
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
 from dmfm.estimation.ranks import select_ranks
-from dmfm.models.dynamics import Estimator, Kind, fit_dynamics
-from dmfm.models.fitted import LinearFit, project
+from dmfm.models.linear.dynamics import Estimator, Kind, fit_dynamics
+from dmfm.models.linear.fit import LinearFit, project
 
 
 class Reduction(NamedTuple):

@@ -19,8 +19,9 @@ from dmfm.estimation.checks import as_ranks, require_length, require_memory
 from dmfm.estimation.linalg import Array, flatten, multiply_modes, solve_psd, unfold
 from dmfm.estimation.smoothing import discount, local_level, running_means, tuned_ridge
 from dmfm.estimation.trend import detrend
-from dmfm.models import effects
-from dmfm.models.counts import CountModel, History
+from dmfm.models.calibrated import CountModel
+from dmfm.models.dmfmx import effects
+from dmfm.models.history import History
 
 INGREDIENTS = ("roots", "seasons", "holidays", "discounting", "factors", "interactions")
 OFFSET = 3 / 8  # Anscombe's, which steadies the variance of small counts

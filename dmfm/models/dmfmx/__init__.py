@@ -1,0 +1,1 @@
+"""DMFMX, the matrix factor model with calendar effects."""

@@ -1,0 +1,1 @@
+"""The linear models: the paper's own, and its fifteen rivals."""
