@@ -1,14 +1,11 @@
 """The command line. It imports the work only once a command is chosen, so help comes at once."""
 
-import argparse
 import errno
 import signal
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from io import TextIOWrapper
-from typing import Any
 
-from dmfm import __version__
 from dmfm.cli.parser import build_parser
 from dmfm.errors import HostError, InputError
 

@@ -3,13 +3,10 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from arch.bootstrap import MCS, StationaryBootstrap
 from numpy.testing import assert_allclose, assert_array_equal
-from statsmodels.tsa.stattools import diebold_mariano_test
 
 import dmfm
 from dmfm.estimation import checks, moments
-from dmfm.evaluation.comparison import confidence_set, diebold_mariano
 from dmfm.models.registry import METHODS, PAPER_METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmfm.NonStationaryWarning")
@@ -146,46 +143,3 @@ def test_a_method_too_large_for_memory_is_skipped(counts, monkeypatch):
 def test_bad_settings(counts, options, message):
     with pytest.raises(ValueError, match=message):
         dmfm.backtest(counts()[0], **options)
-
-
-def test_diebold_mariano_matches_statsmodels():
-    y, a, b = np.random.default_rng(0).normal(size=(3, 250)).cumsum(axis=1)
-    expected = diebold_mariano_test(y, a, b)
-    assert diebold_mariano((y - a) ** 2, (y - b) ** 2) == pytest.approx(
-        (expected.statistic, expected.pvalue), rel=1e-9
-    )
-
-
-def test_confidence_set_matches_arch():
-    losses = np.random.default_rng(0).normal([0, 0.05, 0.1, 0.15, 0.2, 0.5], size=(250, 6))
-    theirs = MCS(losses, 0.1, reps=2000, seed=0)
-    theirs.compute()
-    expected = theirs.pvalues.sort_index().to_numpy().ravel()
-    assert_allclose(
-        confidence_set(
-            losses,
-            np.array(
-                [data[0] for data, _ in StationaryBootstrap(15, np.arange(250), seed=0).bootstrap(2000)]
-            ),
-        ),
-        expected,
-        atol=1e-12,
-    )
-    assert_allclose(confidence_set(losses), expected, atol=0.05)
-
-
-def test_identical_methods_tie():
-    loss = np.random.default_rng(0).random(50)
-    assert_array_equal(confidence_set(np.column_stack([loss, loss, 2 * loss])), [1, 1, 0])
-    assert np.isnan(diebold_mariano(loss, loss)).all()
-
-
-def test_simulation_is_seeded_and_shows_the_lag_2_advantage(cli, tmp_path):
-    arguments = ["simulate", "--repetitions=8", "--snrs=1.5,32"]
-    assert "L2E estimates better at SNR 1 to 2: holds" in cli(*arguments).out
-    cli(*arguments, "--reports-dir=again")
-    for name in ("estimation", "prediction", "ratio"):
-        for file in (f"simulation/{name}.csv", f"simulation/{name}.png"):
-            assert (tmp_path / "reports" / file).read_bytes() == (tmp_path / "again" / file).read_bytes()
-    medians = pd.read_csv("reports/simulation/estimation.csv", index_col=[0, 1])["median"]
-    assert medians[32, "LSE"] == pytest.approx(medians[np.inf, "LSE"], abs=0.3)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import dmfm
-from dmfm.calendar import Calendar, infer_calendar
+from dmfm.calendar import Calendar
 
 SIZES = np.outer([10, 20, 30], [10, 15, 20])
 
@@ -58,14 +58,3 @@ def test_seasonal_naive_finds_the_same_weekday_across_a_holiday():
     days = pd.DatetimeIndex(times).day.to_numpy()
     forecast = dmfm.method("SeasonalNaive").fit(days[:, None, None], times=times).forecast(3)
     assert_array_equal(forecast.mean.ravel(), [9, 17, 18])  # Monday the 16th was a holiday
-
-
-def test_business_days_match_pandas_and_can_be_inferred():
-    calendar = Calendar(days="business", holidays="US")
-    times = calendar.between(np.datetime64("2015-01-06"), np.datetime64("2017-12-29"))
-    assert_array_equal(
-        times,
-        pd.date_range("2015-01-06", "2017-12-29", freq=pd.offsets.CDay(calendar=USFederalHolidayCalendar())),
-    )
-    assert len(times) == 750 and calendar.format(calendar.after(times[-1], 1)) == ["2018-01-02"]
-    assert_array_equal(infer_calendar(times).between(times[0], times[-1]), times)

@@ -1,32 +1,15 @@
-"""From rows to the series: calendars, places, filters, limits, and `dmfm init`."""
+"""From rows to the series: calendars, places, filters and limits."""
 
 import shutil
-import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import trips, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
-
-
-def write(*rows, header="when,from,to", name="t.csv"):
-    Path(name).write_text("\n".join([header, *rows]) + "\n", "utf-8")
-
-
-def trips(seed=0, size=3000, days=120):
-    rng = np.random.default_rng(seed)
-    when = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(days * 1440, size=size), "min")
-    return pd.DataFrame(
-        {
-            "when": when,
-            "from": rng.choice(list("abc"), size),
-            "to": rng.choice(list("abc"), size),
-            "n": rng.integers(1, 9, size),
-        }
-    )
 
 
 @pytest.mark.parametrize(
@@ -205,58 +188,3 @@ def test_a_ready_array_is_a_source(ingest, counts):
     assert_array_equal(
         ingest("a.npz", columns="", series='every = "week"').series.values, y.reshape(2, 7, 2, 2).sum(axis=1)
     )
-
-
-@pytest.mark.parametrize(
-    ("keys", "message"),
-    [
-        ("evry = 'day'", "unknown key 'evry'; did you mean 'every'"),
-        ("every = 'daily'", "[series] every: got 'daily'; expected 'hour'"),
-        ("hours = [10, 7]", "0 <= from < to <= 24"),
-        ("holidays = 'Narnia'", "unknown holidays"),
-        ("top = 0", "[series] top: got 0"),
-        ("places = ['z']", "no rows name the places z; the files have a, b"),
-        ("start = 2030-01-01", "all 1 rows were dropped: 1 outside start and end"),
-        ("start = ", "not a TOML study file"),
-    ],
-)
-def test_mistakes_in_the_study(ingest, keys, message):
-    write("2024-01-01,a,b")
-    assert message in ingest(series=keys, status=2).err
-
-
-def test_init_guesses_columns_aliases_span_and_names(cli):
-    table = trips().assign(bike=7, passenger_count=2, ended_at=lambda t: t["when"] + pd.Timedelta("9min"))
-    table.loc[0, "when"] = pd.Timestamp("2088-01-01")
-    table = table.drop(columns="n").assign(
-        start_station_name="St " + table["from"], end_station_name="St " + table["to"]
-    )
-    Path("trips").mkdir()
-    table[:900].rename(
-        columns={"when": "starttime", "from": "From station id", "to": "To station id"}
-    ).to_csv("trips/1.csv")
-    table[900:].rename(
-        columns={"when": "started_at", "from": "start_station_id", "to": "end_station_id"}
-    ).to_csv("trips/2.csv")
-    Path("s.toml").write_text(text := cli("init", "trips/1.csv", "trips/2.csv").out)
-    study = tomllib.loads(text)
-    assert study["source"] == {
-        "files": ["trips/*.csv"],
-        "time": "started_at",
-        "origin": "start_station_id",
-        "destination": "end_station_id",
-        "aliases": {
-            "started_at": ["starttime"],
-            "start_station_id": ["From station id"],
-            "end_station_id": ["To station id"],
-        },
-    }
-    assert str(study["series"]["end"]) == "2024-04-29" and study["series"]["names"]["b"] == "St b"
-    assert "2,999 kept" in cli("ingest", "s.toml").out
-
-
-def test_init_lists_candidates_when_it_cannot_tell(cli):
-    write("2024-01-01,x,y", header="day,foo,bar")
-    Path("s.toml").write_text(text := cli("init", "t.csv").out)
-    assert '# origin = ?  # cannot tell; the candidates: "foo", "bar"' in text
-    assert "name the column for origin and destination" in cli("ingest", "s.toml", status=2).err
