@@ -1,33 +1,19 @@
-"""Which periods a series has, and which days are holidays. Times are wall-clock, as datetime64[s]."""
+"""Which periods a series has, and which days are holidays."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dmfm.errors import InputError, require_choice
+from dmfm.periods import DAILY, DAY, Period, Times, minute_of_day, period_named, period_of_step, weekday
 
-Times = NDArray[np.datetime64]
-Every = Literal["hour", "day", "week", "month"]
-
-DAY = np.timedelta64(1, "D")
-UNITS = {"hour": "M8[h]", "day": "M8[D]", "week": "M8[D]", "month": "M8[M]"}
-
-
-def weekday(times: Times) -> NDArray[np.int64]:
-    """Monday is 0."""
-    return (times.astype("M8[D]").astype(np.int64) + 3) % 7
-
-
-def hour(times: Times) -> NDArray[np.int64]:
-    return times.astype("M8[h]").astype(np.int64) % 24
-
-
-def month(times: Times) -> NDArray[np.int64]:
-    """January is 0."""
-    return times.astype("M8[M]").astype(np.int64) % 12
+FRIDAY = 4
+HOLIDAY_YEARS = range(1900, 2101)
+LONGEST_BREAK = 31 * DAY  # of days off in a row
 
 
 @cache
@@ -44,59 +30,82 @@ def _holidays(region: str, year: int) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Calendar:
-    every: Every = "day"
+    """A kind of period, and the hours and days on which the series has one."""
+
+    period: Period = DAILY
     hours: tuple[int, int] = (0, 24)
     days: Literal["all", "business"] = "all"
     holidays: str | tuple[str, ...] = ()  # a country code, or the dates themselves
 
     def __post_init__(self) -> None:
-        require_choice("period", self.every, get_args(Every))
         require_choice("kind of days", self.days, ("all", "business"))
+
+    @property
+    def daily(self) -> "Calendar":
+        """The same days, as periods."""
+        return replace(self, period=DAILY)
+
+    @property
+    def open_weekdays(self) -> NDArray[np.bool_]:
+        """For Monday to Sunday, whether the series usually has that day."""
+        return (np.arange(7) <= FRIDAY) | (self.days == "all")
+
+    @property
+    def usual_horizon(self) -> int:
+        """The period's usual horizon, less the hours or days that are skipped."""
+        if self.period.is_intraday:
+            midnight = np.datetime64(0, "D")
+            return int(self.in_hours(self.period.between(midnight, midnight + DAY)[:-1]).sum())
+        return self.period.horizon if self.period.spans_days else int(self.open_weekdays.sum())
 
     def holidays_around(self, times: Times) -> Times:
         """The holidays from the year before these times to the year after."""
         if not isinstance(self.holidays, str):
             return np.array(self.holidays, "M8[D]")
-        first, last = (int(t.astype("M8[Y]").astype(int)) + 1970 for t in (times.min(), times.max()))
-        years = range(max(first - 1, 1900), min(last + 1, 2100) + 1)
+        first, last = (time.astype("M8[Y]").item().year for time in (times.min(), times.max()))
+        years = [year for year in range(first - 1, last + 2) if year in HOLIDAY_YEARS]
         return np.array([day for year in years for day in _holidays(self.holidays, year)], "M8[D]")
+
+    def is_working_day(self, times: Times) -> NDArray[np.bool_]:
+        return np.is_busday(times.astype("M8[D]"), holidays=self.holidays_around(times))
 
     def is_open(self, times: Times) -> NDArray[np.bool_]:
         """Whether each time falls on a day that is counted."""
         if self.days == "all" or not len(times):
             return np.ones(len(times), bool)
-        return np.is_busday(times.astype("M8[D]"), holidays=self.holidays_around(times))
+        return self.is_working_day(times)
 
-    def floor(self, times: Times) -> Times:
-        """The start of the period that holds each time. Weeks start on Monday."""
-        starts = times.astype(UNITS[self.every])
-        return (starts - weekday(starts) * DAY if self.every == "week" else starts).astype("M8[s]")
+    def in_hours(self, times: Times) -> NDArray[np.bool_]:
+        hour = minute_of_day(times) // 60
+        return (self.hours[0] <= hour) & (hour < self.hours[1])
 
     def between(self, first: np.datetime64, last: np.datetime64) -> Times:
-        """The periods from the one that holds `first` to the one that holds `last`."""
-        start, end = self.floor(np.array([first, last])).astype(UNITS[self.every])
-        times = np.arange(start, end + 1, 7 if self.every == "week" else 1).astype("M8[s]")
-        if self.every == "hour":
-            times = times[(hour(times) >= self.hours[0]) & (hour(times) < self.hours[1])]
-        return times[self.is_open(times)] if self.every in ("hour", "day") else times
+        """The series' periods from the one that holds `first` to the one that holds `last`."""
+        times = self.period.between(first, last)
+        if self.period.is_intraday:
+            times = times[self.in_hours(times)]
+        return times if self.period.spans_days else times[self.is_open(times)]
 
     def after(self, time: np.datetime64, count: int) -> Times:
         """The `count` periods that follow the one at `time`."""
-        per_period = {"week": 7, "month": 31}.get(self.every, 2)
-        times = self.between(time, time + (count * per_period + 31) * DAY)
+        # Far enough even if only one period a day is open, on every second day.
+        reach = 2 * count * max(self.period.length, DAY) + LONGEST_BREAK
+        times = self.between(time, time + reach)
         return times[times > time][:count]
 
-    def slots(self, times: Times) -> NDArray[np.int64]:
-        """Each period's place in its season: hour of the week, weekday, week of the year or month."""
-        if self.every == "week":
-            return np.minimum((times.astype("M8[D]") - times.astype("M8[Y]")).astype(np.int64) // 7, 51)
-        if self.every == "hour":
-            return 24 * weekday(times) + hour(times)
-        return weekday(times) if self.every == "day" else month(times)
+    def as_record(self) -> dict[str, object]:
+        """The stored form."""
+        return {"every": self.period.name, "hours": self.hours, "days": self.days, "holidays": self.holidays}
 
-    def format(self, times: Times) -> list[str]:
-        unit = "M8[m]" if self.every == "hour" else UNITS[self.every]
-        return [str(time).replace("T", " ") for time in times.astype(unit)]
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Calendar":
+        holidays = record["holidays"]
+        return cls(
+            period=period_named(record["every"]),
+            hours=tuple(record["hours"]),
+            days=record["days"],
+            holidays=holidays if isinstance(holidays, str) else tuple(holidays),
+        )
 
 
 def as_times(times: ArrayLike, length: int) -> Times:
@@ -115,17 +124,13 @@ def as_times(times: ArrayLike, length: int) -> Times:
     return result
 
 
-def period_of_step(step: np.timedelta64) -> Every:
-    """The kind of period that times this far apart belong to."""
-    return "hour" if step < DAY else "day" if step < 7 * DAY else "week" if step < 28 * DAY else "month"
-
-
 def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
     """The calendar that these times lie on. Weekdays absent from a business-day series are its holidays."""
-    every = period_of_step(np.diff(times).min() if len(times) > 1 else DAY)
-    hours = (int(hour(times).min()), int(hour(times).max()) + 1) if every == "hour" else (0, 24)
-    if every in ("week", "month") or weekday(times).max() > 4:
-        return Calendar(every, hours, "all", holidays or ())
+    period = period_of_step(np.diff(times).min() if len(times) > 1 else DAY)
+    hour = minute_of_day(times) // 60
+    hours = (int(hour.min()), int(hour.max()) + 1) if period.is_intraday else (0, 24)
+    if period.spans_days or weekday(times).max() > FRIDAY:
+        return Calendar(period, hours, "all", holidays or ())
     days = times.astype("M8[D]")
     absent = np.setdiff1d(Calendar(days="business").between(days[0], days[-1]).astype("M8[D]"), days)
-    return Calendar(every, hours, "business", holidays or tuple(map(str, absent)))
+    return Calendar(period, hours, "business", holidays or tuple(map(str, absent)))

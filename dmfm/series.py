@@ -1,15 +1,16 @@
 """The (time, origin, destination) series, and its file."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dmfm.calendar import Calendar, Times, as_times, infer_calendar
+from dmfm.calendar import Calendar, as_times, infer_calendar
 from dmfm.errors import InputError
 from dmfm.files import load_arrays, save_arrays
+from dmfm.periods import Times
 
 FORMAT_VERSION = 1
 
@@ -33,11 +34,11 @@ def save_series(series: Series, path: Path, key: str) -> None:
     assert series.times is not None
     arrays = {
         "values": series.values,
-        "times": series.times.astype("M8[s]" if series.calendar.every == "hour" else "M8[D]"),
+        "times": series.times.astype("M8[s]" if series.calendar.period.is_intraday else "M8[D]"),
         "origins": np.array(series.origins, str),
         "destinations": np.array(series.destinations, str),
     }
-    header = {"key": key, "calendar": asdict(series.calendar), "provenance": series.provenance}
+    header = {"key": key, "calendar": series.calendar.as_record(), "provenance": series.provenance}
     save_arrays(path, FORMAT_VERSION, header, arrays)
 
 
@@ -73,7 +74,7 @@ def series_from_arrays(arrays: dict[str, np.ndarray], header: dict[str, Any], na
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     if stored := header.get("calendar"):
-        calendar = Calendar(**stored | {k: tuple(v) for k, v in stored.items() if isinstance(v, list)})
+        calendar = Calendar.from_record(stored)
     else:
         calendar = Calendar() if times is None else infer_calendar(times)
     values = np.ascontiguousarray(values, dtype=float)

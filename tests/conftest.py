@@ -70,7 +70,7 @@ def ingest(cli):
             from dmfm.series import load_series
 
             result.series = s = load_series(Path("data/s/series.npz"))
-            result.rows, times = s.provenance["rows"], s.calendar.format(s.times)
+            result.rows, times = s.provenance["rows"], s.calendar.period.labels(s.times)
             assert result.rows["read"] == result.rows["kept"] + sum(result.rows["dropped"].values())
             result.cells = {
                 (times[t], s.origins[i], s.destinations[j]): s.values[t, i, j]

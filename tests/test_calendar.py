@@ -13,5 +13,5 @@ def test_business_days_match_pandas_and_can_be_inferred():
         times,
         pd.date_range("2015-01-06", "2017-12-29", freq=pd.offsets.CDay(calendar=USFederalHolidayCalendar())),
     )
-    assert len(times) == 750 and calendar.format(calendar.after(times[-1], 1)) == ["2018-01-02"]
+    assert len(times) == 750 and calendar.period.labels(calendar.after(times[-1], 1)) == ["2018-01-02"]
     assert_array_equal(infer_calendar(times).between(times[0], times[-1]), times)

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.calendar import Calendar, Times, as_times, infer_calendar
+from dmfm.calendar import Calendar, as_times, infer_calendar
 from dmfm.errors import InputError
 from dmfm.estimation.checks import as_series
 from dmfm.estimation.linalg import Array
+from dmfm.periods import Times
 
 
 @dataclass(frozen=True, eq=False)

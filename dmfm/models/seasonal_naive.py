@@ -22,7 +22,7 @@ class SeasonalNaive(CountModel):
 
     def _predict(self, parameters: None, history: History, origins: range, horizon: int) -> Array:
         values, times = history.values, history.times_until(origins[-1] + horizon)
-        slots = np.zeros(origins[-1] + horizon) if times is None else history.calendar.slots(times)
+        slots = np.zeros(origins[-1] + horizon) if times is None else history.calendar.period.slots(times)
         result = np.full((len(origins), horizon, *values.shape[1:]), np.nan)
         for path, origin in zip(result, origins):
             for step, forecast in enumerate(path):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.files import load_arrays, save_arrays
 
@@ -31,7 +32,6 @@ def load(path: str | Path) -> Any:
 
 def _classes() -> dict[str, type]:
     """All that a file may name. These names and their fields are the format."""
-    from dmfm.calendar import Calendar
     from dmfm.estimation.kalman import StateSpace
     from dmfm.estimation.multilinear import Term
     from dmfm.models import calibrated, history, seasonal_naive
@@ -53,7 +53,6 @@ def _classes() -> dict[str, type]:
         seasonal_naive.SeasonalNaive,
         dmfmx.DMFMX,
         dmfmx.Parameters,
-        Calendar,
     )
     return {cls.__name__: cls for cls in (*known, *in_trips)}
 
@@ -62,6 +61,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
         arrays[name := f"array_{len(arrays)}"] = value
         return {"array": name}
+    if isinstance(value, Calendar):
+        return {"class": "Calendar", "fields": value.as_record()}
     if is_dataclass(value) or hasattr(value, "_fields"):
         names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
         return {
@@ -80,4 +81,6 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], classes: dict[str, type]) 
         return node
     if "array" in node:
         return arrays[node["array"]]
+    if node["class"] == "Calendar":
+        return Calendar.from_record(node["fields"])
     return classes[node["class"]](**{k: _decode(v, arrays, classes) for k, v in node["fields"].items()})

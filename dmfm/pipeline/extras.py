@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dmfm.calendar import Calendar, Times
+from dmfm.calendar import Calendar
 from dmfm.errors import HostError, InputError
+from dmfm.periods import DAILY, Times
 from dmfm.pipeline.refresh import Access
 from dmfm.pipeline.store import Store
 from dmfm.progress import log
@@ -68,7 +69,7 @@ def read_regressors(study: Study, times: Times, calendar: Calendar) -> np.ndarra
     days = np.array(_parse(written.field(0).to_pylist(), "dates", orders, file, None), "M8[s]")
     marks = [settings.decimal] if settings.decimal else values.MARKS
     numbers = _parse([column[i] for column in columns for i in filled], "numbers", marks, file, delimiter)
-    daily = replace(calendar, every="day") if calendar.every == "hour" else calendar
+    daily = DAILY if calendar.period.is_intraday else calendar.period
     periods, index = np.unique(daily.floor(np.concatenate([times, days])), return_inverse=True)
     table = np.full((len(times), len(columns)), np.nan)
     for out, column in zip(table.T, np.reshape(numbers, (len(columns), -1))):

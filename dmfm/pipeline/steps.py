@@ -57,7 +57,7 @@ class _Step:
         if future:
             methods = self.settings.methods
             method = study.forecast.method or ("DMFMX" if "DMFMX" in methods else methods[0])
-            horizon = study.forecast.horizon or max(1, min(_usual_horizon(series), length // 4))
+            horizon = study.forecast.horizon or max(1, min(series.calendar.usual_horizon, length // 4))
             last = max(1, min(CALIBRATION, length // 5))
             self.settings = replace(
                 self.settings, methods=[method], horizon=horizon, last=last, refit_every=1
@@ -115,12 +115,6 @@ class _Step:
         unknown = np.isnan(part).any(axis=1).sum()
         which = "forecast" if self.future else "past"
         return [f"{unknown:,} {which} periods lack a regressor, so its mean stands in"] if unknown else []
-
-
-def _usual_horizon(series: Series) -> int:
-    calendar = series.calendar
-    week = 5 if calendar.days == "business" else 7
-    return {"hour": calendar.hours[1] - calendar.hours[0], "day": week, "week": 4, "month": 3}[calendar.every]
 
 
 def backtest(run: Run, mapper: Mapper | None = None) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.calendar import DAY, Times, hour, period_of_step, weekday
 from dmfm.errors import InputError
+from dmfm.periods import DAY, Times, minute_of_day, period_of_step, weekday
 from dmfm.pipeline.refresh import Access, refresh_tallies
 from dmfm.pipeline.store import Store
 from dmfm.progress import log
@@ -189,8 +189,8 @@ def _period_and_span(stamps: Times, totals: np.ndarray) -> dict[str, Any]:
     run = np.concatenate([[0], np.cumsum(np.diff(days) > max(366 * DAY, 12 * step))])
     solid = np.flatnonzero((daily >= 0.05 * typical) & (run == np.bincount(run, daily).argmax()))
     kept = days[solid[0] : solid[-1] + 1]
-    every = period_of_step(step)
-    if len(set(hour(stamps))) > 1:
+    every = period_of_step(step).name
+    if len(set(minute_of_day(stamps))) > 1:
         every = "hour" if kept[-1] - kept[0] < LEAST_DAYS * DAY else "day"
     settings: dict[str, Any] = {"every": every}
     if kept[0] > days[0]:
@@ -204,7 +204,7 @@ def _period_and_span(stamps: Times, totals: np.ndarray) -> dict[str, Any]:
 
 def _series_lines(settings: dict[str, Any], series: Series) -> list[str]:
     assert series.times is not None
-    span = " to ".join(series.calendar.format(series.times[[0, -1]]))
+    span = " to ".join(series.calendar.period.labels(series.times[[0, -1]]))
     reasons = {
         "every": f"a guess, for rows from {span}; hour, day, week or month",
         "start": "earlier rows are strays or a part of a day",

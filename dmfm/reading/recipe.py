@@ -38,7 +38,7 @@ class Recipe:
         source, series = study.source, study.series
         clip = span if span and source.clip else (EARLIEST, LATEST)
         start = span[0] if span else np.datetime64(series.start) if series.start and not source.time else None
-        return cls(source, series.hours, 1 if series.every == "hour" else 24, clip, start)
+        return cls(source, series.hours, series.calendar.period.minutes // 60, clip, start)
 
     @property
     def columns(self) -> Wanted:

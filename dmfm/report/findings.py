@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dmfm.calendar import Times
 from dmfm.estimation.linalg import Array
 from dmfm.evaluation.comparison import diebold_mariano
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
+from dmfm.periods import DAILY, Times
 from dmfm.series import Series
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.keys import Study
@@ -56,7 +56,8 @@ class Subject:
         calendar = self.series.calendar
         if self.series.times is None:
             return "period"
-        return "business day" if (calendar.every, calendar.days) == ("day", "business") else calendar.every
+        is_business_day = calendar.period == DAILY and calendar.days == "business"
+        return "business day" if is_business_day else calendar.period.name
 
     @cached_property
     def origins(self) -> list[str]:
@@ -67,7 +68,9 @@ class Subject:
         return [self.names.get(place, place) for place in self.series.destinations]
 
     def format(self, times: Times | np.ndarray) -> list[str]:
-        return list(map(str, times)) if self.series.times is None else self.series.calendar.format(times)
+        return (
+            list(map(str, times)) if self.series.times is None else self.series.calendar.period.labels(times)
+        )
 
     def statement(self) -> str:
         """What the data is."""

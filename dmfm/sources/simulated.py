@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.calendar import DAY, Calendar, weekday
+from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.files import atomic, fingerprint, load_json, save_json
 from dmfm.models.generator import simulate
+from dmfm.periods import DAY, weekday
 from dmfm.sources.addresses import Address
 
 FORMAT_VERSION = 1

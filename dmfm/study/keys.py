@@ -14,11 +14,13 @@ from pydantic import (
     Field,
     NaiveDatetime,
     PrivateAttr,
+    field_validator,
     model_validator,
 )
 
-from dmfm.calendar import Calendar, Every
+from dmfm.calendar import Calendar
 from dmfm.errors import require_choice
+from dmfm.periods import period_named
 
 FORMAT_VERSION = 1
 
@@ -132,7 +134,7 @@ class Gap(Section):
 class SeriesSettings(Section):
     start: Day | None = None
     end: Day | Literal["latest"] | None = None
-    every: Every = "day"
+    every: str = "day"
     hours: tuple[int, int] = (0, 24)
     days: Literal["all", "business"] = "all"
     holidays: str | None = None
@@ -144,9 +146,14 @@ class SeriesSettings(Section):
     names: dict[str, str] | str = {}
     name_columns: tuple[str, str] | None = None
 
+    @field_validator("every")
+    @classmethod
+    def _known_period(cls, every: str) -> str:
+        return period_named(every).name
+
     @property
     def calendar(self) -> Calendar:
-        return Calendar(self.every, self.hours, self.days, self.holidays or ())
+        return Calendar(period_named(self.every), self.hours, self.days, self.holidays or ())
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

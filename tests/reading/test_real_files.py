@@ -70,7 +70,7 @@ def test_init_then_ingest(cli, shared, name):
     when = pd.to_datetime(rows[time], format="mixed").dt.tz_localize(None) + pd.to_timedelta(
         rows.get("Hour", 0), "h"
     )
-    period = when.dt.floor("h" if series.calendar.every == "hour" else "D")
+    period = when.dt.floor("h" if series.calendar.period.is_intraday else "D")
     assert_counts(
         series,
         period,

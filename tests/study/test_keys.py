@@ -6,7 +6,7 @@ from helpers import write
     ("keys", "message"),
     [
         ("evry = 'day'", "unknown key 'evry'; did you mean 'every'"),
-        ("every = 'daily'", "[series] every: got 'daily'; expected 'hour'"),
+        ("every = 'daily'", "[series] every: unknown period 'daily'; did you mean 'day'"),
         ("hours = [10, 7]", "0 <= from < to <= 24"),
         ("holidays = 'Narnia'", "unknown holidays"),
         ("top = 0", "[series] top: got 0"),

@@ -3,12 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dmfm.calendar import DAY, Calendar, Times, hour, month, weekday
+from dmfm.calendar import FRIDAY, Calendar
 from dmfm.estimation.linalg import Array
+from dmfm.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
 
 # A penalty is the number of periods with no effect that each estimate is averaged with.
 LIGHT, MODERATE, HEAVY = 0.1, 1.0, 6.0
+MONDAY = 0
+DAYS_A_YEAR = 365.25
+YEARLY_WAVES = np.arange(1, 5)  # cycles a year, for weekly data
+# Christmas week, the days before it and the days after it, as ranges of days left until New Year.
+YEAR_END_FROM, YEAR_END_TO = np.array([8, 10, -1]), np.array([0, 8, -3])
+HALF_MONTHS = 24
 
 
 class Effect(NamedTuple):
@@ -17,56 +25,83 @@ class Effect(NamedTuple):
 
 
 def seasons(times: Times, calendar: Calendar) -> list[Effect]:
-    slots = calendar.slots(times)
-    if calendar.every == "month":
-        return [Effect(_indicators(slots, 12), LIGHT)]
-    if calendar.every == "hour":
-        day_off = (weekday(times) > 4) | np.isin(times.astype("M8[D]"), calendar.holidays_around(times))
-        return [
-            Effect(_indicators(hour(times), 24), LIGHT / 10),
-            Effect(_indicators(hour(times) + 24 * day_off, 48), 3 * LIGHT),
-            Effect(_indicators(slots, 168), 2 * MODERATE),
-        ]
-    angle = 2 * np.pi * ((times - times.astype("M8[Y]")) / DAY)[:, None] / 365.25
-    if calendar.every == "week":
-        return [Effect(wave(angle * np.arange(1, 5)), MODERATE) for wave in (np.sin, np.cos)]
-    weekdays = _indicators(slots, 7)
-    # The shape of the week changes over the year: a Friday in summer is not one in winter.
-    shape = weekdays - 1 / (5 if calendar.days == "business" else 7)
-    shape[:, 5:] *= calendar.days == "all"
-    return [Effect(weekdays, LIGHT / 2), *(Effect(shape * wave(angle), HEAVY) for wave in (np.sin, np.cos))]
+    period = calendar.period
+    if period.is_intraday:
+        return _shape_of_the_day(times, calendar)
+    if not period.spans_days:
+        return _shape_of_the_week(times, calendar)
+    if period.unit == "M":
+        return [Effect(_indicators(period.slots(times), 12 // period.size), LIGHT)]
+    return [Effect(wave(_angle_in_year(times) * YEARLY_WAVES), MODERATE) for wave in (np.sin, np.cos)]
+
+
+def _shape_of_the_day(times: Times, calendar: Calendar) -> list[Effect]:
+    """One shape for all days, then for working days and days off, then for each weekday."""
+    period, day_off = calendar.period, ~calendar.is_working_day(times)
+    slot, count = period.slot_of_day(times), period.per_day
+    return [
+        Effect(_indicators(slot, count), LIGHT / 10),
+        Effect(_indicators(slot + count * day_off, 2 * count), 3 * LIGHT),
+        Effect(_indicators(period.slots(times), 7 * count), 2 * MODERATE),
+    ]
+
+
+def _shape_of_the_week(times: Times, calendar: Calendar) -> list[Effect]:
+    """It changes over the year: a Friday in summer is not one in winter."""
+    weekdays, is_open = _indicators(weekday(times), 7), calendar.open_weekdays
+    contrasts = np.where(is_open, weekdays - 1 / is_open.sum(), 0)
+    changes = [Effect(contrasts * wave(_angle_in_year(times)), HEAVY) for wave in (np.sin, np.cos)]
+    return [Effect(weekdays, LIGHT / 2), *changes]
 
 
 def holidays(times: Times, calendar: Calendar) -> list[Effect]:
     days, known = times.astype("M8[D]"), calendar.holidays_around(times)
-    if calendar.every == "week":
-        week = days[:, None] + np.arange(7) * DAY
-        return [
-            Effect(np.stack([np.isin(week, known).sum(1), _year_end(week)[..., 0].sum(1)], 1) / 2, MODERATE)
-        ]
-    if calendar.every != "day":
-        return []
-    on = np.isin(days, known)
-    bridge = np.isin(days + DAY, known) & (weekday(days) == 0) | np.isin(days - DAY, known) & (
-        weekday(days) == 4
-    )
-    effects = [Effect(np.column_stack([_year_end(days), bridge]).astype(float), LIGHT)]
-    neighbours = np.busday_offset(days, 1, roll="backward"), np.busday_offset(days, -1, roll="forward")
-    for day, applies in ((days, on), *((other, np.isin(other, known) & ~on) for other in neighbours)):
-        # On, before and after any holiday; then each holiday's own, told apart by its half of the month.
-        which = 2 * month(day) + (day - day.astype("M8[M]") >= 14 * DAY)
-        effects += [
-            Effect(applies[:, None].astype(float), LIGHT),
-            Effect(applies[:, None] * _indicators(which, 24), MODERATE),
-        ]
+    if calendar.period == DAILY:
+        return _holidays_by_day(days, known)
+    if calendar.period.length == PERIODS["week"].length:
+        return _holidays_by_week(days, known)
+    return []
+
+
+def _holidays_by_week(starts: Times, known: Times) -> list[Effect]:
+    """How many holidays, and how many days of Christmas week, each week has."""
+    week = starts[:, None] + np.arange(7) * DAY
+    counts = np.stack([np.isin(week, known).sum(axis=1), _year_end(week)[..., 0].sum(axis=1)], axis=1)
+    return [Effect(counts / 2, MODERATE)]
+
+
+def _holidays_by_day(days: Times, known: Times) -> list[Effect]:
+    """The year's end and bridge days; then the days on, before and after a holiday."""
+    bridges_before = np.isin(days + DAY, known) & (weekday(days) == MONDAY)
+    bridges_after = np.isin(days - DAY, known) & (weekday(days) == FRIDAY)
+    effects = [
+        Effect(np.column_stack([_year_end(days), bridges_before | bridges_after]).astype(float), LIGHT)
+    ]
+    is_holiday = np.isin(days, known)
+    effects += _any_and_each(days, is_holiday)
+    for neighbour in np.busday_offset(days, 1, roll="backward"), np.busday_offset(days, -1, roll="forward"):
+        effects += _any_and_each(neighbour, np.isin(neighbour, known) & ~is_holiday)
     return effects
 
 
-def _year_end(days: Times) -> np.ndarray:
-    """Christmas week, the days before it, and the days after it."""
-    to_new_year = (((days + 10 * DAY).astype("M8[Y]") - days) / DAY)[..., None]
-    return (to_new_year <= np.array([8, 10, -1])) & (to_new_year >= np.array([0, 8, -3]))
+def _any_and_each(holiday: Times, applies: NDArray[np.bool_]) -> list[Effect]:
+    """An effect that all holidays share, and each one's own. They are told apart by their half of a month."""
+    half_month = 2 * month(holiday) + (holiday - holiday.astype("M8[M]") >= 14 * DAY)
+    return [
+        Effect(applies[:, None].astype(float), LIGHT),
+        Effect(applies[:, None] * _indicators(half_month, HALF_MONTHS), MODERATE),
+    ]
 
 
-def _indicators(index: np.ndarray, count: int) -> Array:
-    return np.eye(count)[index]
+def _year_end(days: Times) -> NDArray[np.bool_]:
+    new_year = (days + YEAR_END_FROM.max() * DAY).astype("M8[Y]")
+    days_left = ((new_year - days) / DAY)[..., None]
+    return (days_left <= YEAR_END_FROM) & (days_left >= YEAR_END_TO)
+
+
+def _angle_in_year(times: Times) -> Array:
+    return 2 * np.pi * ((times - times.astype("M8[Y]")) / DAY)[:, None] / DAYS_A_YEAR
+
+
+def _indicators(index: Integers, count: int) -> Array:
+    return (index[:, None] == np.arange(count)).astype(float)

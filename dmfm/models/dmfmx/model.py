@@ -163,7 +163,7 @@ class DMFMX(CountModel):
 
         Returns the coefficients, their variances for unit noise, and the weighted residuals.
         """
-        reach = 15 if history.calendar.every == "hour" else 5
+        reach = 15 if history.calendar.period.is_intraday else 5
         weights, filled = observed, _bridge(z)
         for _ in range(2):
             y, x = (
@@ -222,7 +222,7 @@ def _surprises(x: Array) -> Array:
 
 
 def _recency(history: History, half_life: float) -> Array:
-    periods = half_life * (24 if history.calendar.every == "hour" else 1)
+    periods = half_life * history.calendar.period.per_day
     return 0.5 ** (np.arange(len(history.values))[::-1] / periods)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dmfm.calendar import DAY
 from dmfm.errors import InputError
+from dmfm.periods import DAY
 from dmfm.reading.assembly import audit
 from dmfm.reading.assembly.places import choose_places
 from dmfm.reading.tally import EARLIEST, Tally, load_tally
@@ -58,7 +58,7 @@ class _Timeline:
         first = np.datetime64(settings.start, "s") if settings.start else stamps[0]
         last = _through(settings.end) if isinstance(settings.end, date) else until or stamps[-1]
         self.times = calendar.between(first, last)
-        self.periods = np.searchsorted(self.times, calendar.floor(stamps))
+        self.periods = np.searchsorted(self.times, calendar.period.floor(stamps))
         self.periods[~calendar.is_open(stamps)] = CLOSED
         self.periods[(stamps < first) | (stamps > last)] = OUTSIDE_SPAN
         self._first_hour, self._by_hour = hours[0], np.zeros(hours[-1] - hours[0] + 1, int)
@@ -99,7 +99,7 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
         axis=(1, 2)
     )
     counted = timeline.stamps[timeline.periods >= 0]
-    if empty := calendar.format(times[~accounted_for]):
+    if empty := calendar.period.labels(times[~accounted_for]):
         advice = audit.advice_on_empty(calendar, times, counted)
         warnings.append(f"periods with no rows ({len(empty):,}) count as zero: {audit.some(empty)}; {advice}")
     if incomplete := audit.incomplete_end(series.values, times, calendar, counted):
@@ -161,7 +161,9 @@ def _mark(gap: Gap, timeline: _Timeline, series: Series, seen: set[str]) -> None
             f"missing in [series] names {audit.some(sorted(unknown))}, which the files do not have"
         )
     start = (
-        np.searchsorted(times, series.calendar.floor(np.array([gap.start], "M8[s]"))[0]) if gap.start else 0
+        np.searchsorted(times, series.calendar.period.floor(np.array([gap.start], "M8[s]"))[0])
+        if gap.start
+        else 0
     )
     stop = np.searchsorted(times, _through(gap.end), "right") if gap.end else len(times)
     series.values[start:stop, np.isin(origins, gap.places or origins)] = np.nan

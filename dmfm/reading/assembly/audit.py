@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dmfm.calendar import DAY, UNITS, Calendar, Times, hour, period_of_step
+from dmfm.calendar import Calendar
 from dmfm.errors import InputError
+from dmfm.periods import DAY, Times, minute_of_day, period_of_step
 from dmfm.study.keys import Rule, SeriesSettings, rule_name, rule_values
 
 MOST_CELLS = 100_000_000
@@ -46,7 +47,7 @@ def require_rows(kept: int, dropped: Counter[str], files: Sequence[str], hint: s
 
 
 def check_size(settings: SeriesSettings, times: Times, stamps: Times, shape: tuple[int, int, int]) -> None:
-    span = " to ".join(settings.calendar.format(times[[0, -1]])) if len(times) else ""
+    span = " to ".join(settings.calendar.period.labels(times[[0, -1]])) if len(times) else ""
     if (cells := shape[0] * shape[1] * shape[2]) > MOST_CELLS:
         raise InputError(
             f"the series would be {shape[0]:,} periods ({span}) x {shape[1]:,} x {shape[2]:,} places, or "
@@ -71,7 +72,7 @@ def idle_rules(rules: Sequence[Rule], dropped: Counter[str]) -> list[str]:
 
 
 def check_business_days(calendar: Calendar, stamps: Times, closed: np.ndarray) -> None:
-    if calendar.every in ("week", "month") and closed.any() and (np.diff(stamps) >= 7 * DAY).all():
+    if calendar.period.spans_days and closed.any() and (np.diff(stamps) >= 7 * DAY).all():
         raise InputError(
             'the rows are weekly or monthly already, so days = "business" would drop each period that '
             "starts on a day off; remove it from [series]"
@@ -80,30 +81,27 @@ def check_business_days(calendar: Calendar, stamps: Times, closed: np.ndarray) -
 
 def advice_on_empty(calendar: Calendar, times: Times, stamps: Times) -> str:
     """The likeliest remedy for periods with no rows, given the hours or days that have some."""
-    every = period_of_step(np.median(np.diff(stamps)) if len(stamps) > 2 else 0 * DAY)
-    if list(UNITS).index(every) > list(UNITS).index(calendar.every):
-        return f'the rows are about a {every} apart, so try every = "{every}" in [series]'
-    first, last = calendar.floor(stamps[[0, -1]])
+    period = period_of_step(np.median(np.diff(stamps)) if len(stamps) > 2 else 0 * DAY)
+    if period.length > calendar.period.length:
+        return f'the rows are about a {period.name} apart, so try every = "{period.name}" in [series]'
+    first, last = calendar.period.floor(stamps[[0, -1]])
     if first > times[0] + DAY or last < times[-1] - DAY:
-        return (
-            f"the rows run from {' to '.join(calendar.format(stamps[[0, -1]]))} only, so check start and end"
-        )
-    used = [int(hour(stamps).min()), int(hour(stamps).max()) + 1]
-    if calendar.every == "hour" and used != list(calendar.hours):
+        return f"the rows run from {' to '.join(calendar.period.labels(stamps[[0, -1]]))} only, so check start and end"
+    used = [int(minute_of_day(stamps).min()) // 60, int(minute_of_day(stamps).max()) // 60 + 1]
+    if calendar.period.is_intraday and used != list(calendar.hours):
         return f"all rows fall within hours = {used}, so try that in [series]"
     return "if they are gaps, list them under missing in [series]"
 
 
 def incomplete_end(values: np.ndarray, times: Times, calendar: Calendar, stamps: Times) -> str | None:
     """The last period, if its total is far below its season's or its days stop short of its end."""
-    totals, slots = np.nansum(values, axis=(1, 2)), calendar.slots(times)
+    totals, slots = np.nansum(values, axis=(1, 2)), calendar.period.slots(times)
     if len(times) < 2 or np.isnan(values[-1]).any():
         return None
-    alike = totals[:-1][slots[:-1] == slots[-1]] if calendar.every in ("hour", "day") else totals[:0]
+    alike = totals[:0] if calendar.period.spans_days else totals[:-1][slots[:-1] == slots[-1]]
     short = totals[-1] < 0.5 * np.median((alike if len(alike) else totals[:-1])[-4:])
-    if calendar.every in ("week", "month"):
+    if calendar.period.spans_days:
         days = np.searchsorted(times, stamps, "right") - 1
         daily = np.sum(days == len(times) - 2) >= 3
-        open_days = Calendar("day", days=calendar.days, holidays=calendar.holidays)
-        short |= daily and open_days.after(stamps[-1], 1)[0] < calendar.after(times[-1], 1)[0]
-    return calendar.format(times[-1:])[0] if short else None
+        short |= daily and calendar.daily.after(stamps[-1], 1)[0] < calendar.after(times[-1], 1)[0]
+    return calendar.period.labels(times[-1:])[0] if short else None

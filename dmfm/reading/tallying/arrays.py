@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dmfm.calendar import hour
+from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.files import load_arrays
 from dmfm.reading.recipe import Recipe
@@ -36,7 +36,7 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
         times = recipe.array_start + np.arange(len(series.values)) * np.timedelta64(recipe.step, "h")
     period, origin, destination = np.nonzero(series.values)
     in_clip = ((times >= recipe.clip[0]) & (times < recipe.clip[1]))[period]
-    in_hours = ((hour(times) >= recipe.hours[0]) & (hour(times) < recipe.hours[1]))[period]
+    in_hours = Calendar(hours=recipe.hours).in_hours(times)[period]
     counts = {OUTSIDE_HOURS: int(np.sum(~in_hours)), OUTSIDE_FILE: int(np.sum(in_hours & ~in_clip))}
     cells = tuple(index[in_clip & in_hours] for index in (period, origin, destination))
     hours = (times.astype("M8[h]") - EARLIEST).astype(int) // recipe.step * recipe.step

@@ -1,0 +1,128 @@
+"""The kinds of period. Each knows its grid, its seasons, its labels and how far ahead it is usually forecast.
+
+Times are wall-clock, as datetime64[s]. A period is known by its first moment.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmfm.errors import require_choice
+
+Times = NDArray[np.datetime64]
+Integers = NDArray[np.int64]
+
+SECOND, MINUTE, DAY = np.timedelta64(1, "s"), np.timedelta64(1, "m"), np.timedelta64(1, "D")
+MINUTES_A_DAY = 1440
+WEEKS_A_YEAR = 52
+EPOCH_WEEKDAY = 3  # numpy counts from 1 January 1970, a Thursday
+
+
+def weekday(times: Times) -> Integers:
+    """Monday is 0."""
+    return (times.astype("M8[D]").astype(np.int64) + EPOCH_WEEKDAY) % 7
+
+
+def minute_of_day(times: Times) -> Integers:
+    return times.astype("M8[m]").astype(np.int64) % MINUTES_A_DAY
+
+
+def month(times: Times) -> Integers:
+    """January is 0."""
+    return times.astype("M8[M]").astype(np.int64) % 12
+
+
+@dataclass(frozen=True)
+class Period:
+    name: str  # as `every` spells it
+    unit: Literal["m", "D", "M"]  # minutes, days or months
+    size: int  # in units
+    cycle: Literal["day", "week", "year"]  # the shortest season that a series of such periods shows
+    horizon: int  # the periods in a usual forecast, if none is skipped
+    phase: int = 0  # units from numpy's epoch to the start of a period
+
+    @property
+    def is_intraday(self) -> bool:
+        return self.cycle == "day"
+
+    @property
+    def spans_days(self) -> bool:
+        """Whether it is longer than a day, so that a day off cannot remove one."""
+        return self.cycle == "year"
+
+    @property
+    def minutes(self) -> int:
+        """The longest stretch that never straddles two periods: the period itself, or a day."""
+        return self.size if self.is_intraday else MINUTES_A_DAY
+
+    @property
+    def per_day(self) -> int:
+        """1 for a day or anything longer."""
+        return MINUTES_A_DAY // self.minutes
+
+    @property
+    def length(self) -> np.timedelta64:
+        """On average."""
+        return np.timedelta64(self.size, self.unit).astype("m8[s]")
+
+    def number(self, times: Times) -> Integers:
+        """Which period holds each time. Consecutive periods have consecutive numbers."""
+        return (times.astype(f"M8[{self.unit}]").astype(np.int64) - self.phase) // self.size
+
+    def start(self, numbers: Integers) -> Times:
+        return (numbers * self.size + self.phase).astype(f"M8[{self.unit}]").astype("M8[s]")
+
+    def floor(self, times: Times) -> Times:
+        """The start of the period that holds each time."""
+        return self.start(self.number(times))
+
+    def end(self, times: Times) -> Times:
+        """The start of the period after the one that holds each time."""
+        return self.start(self.number(times) + 1)
+
+    def between(self, first: np.datetime64, last: np.datetime64) -> Times:
+        """Every period from the one that holds `first` to the one that holds `last`."""
+        low, high = self.number(np.array([first, last]))
+        return self.start(np.arange(low, high + 1))
+
+    def slot_of_day(self, times: Times) -> Integers:
+        return minute_of_day(times) // self.minutes
+
+    def slots(self, times: Times) -> Integers:
+        """Each period's place in the week or, if it is longer than a day, in the year."""
+        if not self.spans_days:
+            return self.per_day * weekday(times) + self.slot_of_day(times)
+        if self.unit == "M":
+            return month(self.floor(times)) // self.size
+        day_of_year = (times.astype("M8[D]") - times.astype("M8[Y]")).astype(np.int64)
+        return np.minimum(day_of_year // self.size, WEEKS_A_YEAR - 1)
+
+    def labels(self, times: Times) -> list[str]:
+        return [str(time).replace("T", " ") for time in times.astype(f"M8[{self.unit}]")]
+
+
+PERIODS = {
+    period.name: period
+    for period in (
+        Period("hour", "m", 60, cycle="day", horizon=24),
+        Period("day", "D", 1, cycle="week", horizon=7),
+        Period("week", "D", 7, cycle="year", horizon=4, phase=-EPOCH_WEEKDAY % 7),
+        Period("month", "M", 1, cycle="year", horizon=3),
+    )
+}
+DAILY = PERIODS["day"]
+SHORTEST_MONTH = 0.9  # February, as a share of the average month
+
+
+def period_named(name: str) -> Period:
+    require_choice("period", name, PERIODS)
+    return PERIODS[name]
+
+
+def period_of_step(step: np.timedelta64) -> Period:
+    """The longest kind of period that fits between two times this far apart; else the shortest."""
+    kinds = list(PERIODS.values())
+    fitting = [kind for kind in kinds if kind.length * (SHORTEST_MONTH if kind.unit == "M" else 1) <= step]
+    return fitting[-1] if fitting else kinds[0]
