@@ -13,8 +13,8 @@ import dmfm
 from dmfm.evaluation import backtest as rolling
 from dmfm.evaluation.simulation import rotated_truth
 from dmfm.models.dmfmx.model import INGREDIENTS
+from dmfm.panel import Panel
 from dmfm.parallel import on_processes, one_blas_thread
-from dmfm.series import Series
 
 
 def _covered(snr: float, estimator: str, repetition: int) -> float:
@@ -39,10 +39,10 @@ def inference() -> None:
 def ranks() -> None:
     print("True ranks found, over 25 parameter draws of 20 series")
     for snr in (4, 16, 128):
-        series = (dmfm.simulate(snr=snr, seed=seed, repetition=r).x for seed in range(25) for r in range(20))
+        panel = (dmfm.simulate(snr=snr, seed=seed, repetition=r).x for seed in range(25) for r in range(20))
         found = [
             (dmfm.select_ranks(x), dmfm.select_ranks(1000 * x), dmfm.select_ranks(x, "er", "tipup", False))
-            for x in series
+            for x in panel
         ]
         default, _, one_pass = np.mean([[ranks == (3, 3) for ranks in row] for row in found], axis=0)
         same = np.mean([row[0] == row[1] for row in found])
@@ -52,18 +52,18 @@ def ranks() -> None:
         )
 
 
-def _spans(series: Series) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    assert series.times is not None
-    thinned = np.random.default_rng(0).binomial(series.values.astype(int), 0.1)
+def _spans(panel: Panel) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    assert panel.times is not None
+    thinned = np.random.default_rng(0).binomial(panel.values.astype(int), 0.1)
     return {
-        "2017": (series.values, series.times),
-        "2016": (series.values[:500], series.times[:500]),
-        "2017, a tenth of the trips, 200 days of history": (thinned[300:], series.times[300:]),
+        "2017": (panel.values, panel.times),
+        "2016": (panel.values[:500], panel.times[:500]),
+        "2017, a tenth of the trips, 200 days of history": (thinned[300:], panel.times[300:]),
     }
 
 
-def ingredients(series: Series) -> None:
-    for label, (y, times) in _spans(series).items():
+def ingredients(panel: Panel) -> None:
+    for label, (y, times) in _spans(panel).items():
         variants = [dmfm.DMFMX(without=[ingredient]) for ingredient in INGREDIENTS]
         result = dmfm.backtest(y, ["MFMLSE", "DMFMX", *variants], 250, times=times, holidays="US")
         shares = result.scores["rmse"] / result.scores["rmse"]["MFMLSE"]
@@ -87,9 +87,9 @@ def ingredients(series: Series) -> None:
             )
 
 
-def warm(series: Series) -> None:
-    spans = {"500 days of history": series.values} | {
-        f"200 days from day {s}": series.values[s : s + 450] for s in (0, 150, 300)
+def warm(panel: Panel) -> None:
+    spans = {"500 days of history": panel.values} | {
+        f"200 days from day {s}": panel.values[s : s + 450] for s in (0, 150, 300)
     }
     for label, y in spans.items():
         usual, warm_started = rolling.BLOCK, dmfm.backtest(y, last=250).scores["rmse"]

@@ -6,9 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dmfm.panel import Panel
 from dmfm.pipeline.refresh import Access
 from dmfm.pipeline.run import Run, aggregate_files, build_series
-from dmfm.series import Series, load_series
+from dmfm.reading.panel_file import load_panel
 from dmfm.study.loading import load_study
 
 
@@ -22,14 +23,14 @@ def simulated_counts(length: int, size: int) -> np.ndarray:
     return np.array([rng.poisson(np.maximum(200 + 15 * rows @ f @ columns.T, 0)) for f in factors], float)
 
 
-def taxi_counts(folder: str, scratch: Path, manhattan: bool = False) -> Series:
+def taxi_counts(folder: str, scratch: Path, manhattan: bool = False) -> Panel:
     """The series of `nyc-taxi-daily` from a folder of its three files, for midtown or all 69 zones."""
     everywhere = load_study("nyc-taxi-daily").source.array.places
     study = load_study("nyc-taxi-daily", series={"places": everywhere if manhattan else None})
     run = Run(study, scratch, scratch, Access(folder))
     run.store.folder.mkdir(exist_ok=True)
     build_series(run, aggregate_files(run))
-    return load_series(run.series_path)
+    return load_panel(run.series_path)
 
 
 def write_trips(folder: Path, rows: int = 2_000_000) -> Path:

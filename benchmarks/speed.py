@@ -60,8 +60,8 @@ class Bench:
         real = real and bool(self.options.counts)
         if not (path := self.scratch / f"{'real' if real else 'simulated'}-{size}-{length}.npz").exists():
             if real:
-                series = taxi_counts(self.options.counts, self.scratch, manhattan=size == 69)
-                np.savez(path, values=series.values, times=series.times)
+                panel = taxi_counts(self.options.counts, self.scratch, manhattan=size == 69)
+                np.savez(path, values=panel.values, times=panel.times)
             else:
                 np.savez(
                     path,

@@ -4,11 +4,11 @@ import hashlib
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 from uuid import uuid4
 from zipfile import BadZipFile, ZipFile
 
@@ -17,6 +17,9 @@ import xxhash
 
 from dmfm.errors import InputError
 
+T = TypeVar("T")
+
+SECURE_CHECKSUM_UP_TO = 32e6  # bytes
 UNFINISHED = ".unfinished-"  # the prefix of whatever is still being written
 
 
@@ -74,6 +77,21 @@ def load_json(path: Path, version: int) -> dict[str, Any]:
     return content
 
 
+def as_record(kind: type[T], content: object) -> T:
+    """The dataclass that `dataclasses.asdict` and JSON made this content from, with its types checked."""
+    try:
+        return _validator(cast(Hashable, kind))(content)
+    except ValueError as error:
+        raise DamagedFile(f"a stored {kind.__name__} is damaged") from error
+
+
+@cache
+def _validator(kind: Any) -> Callable[[object], Any]:
+    from pydantic import TypeAdapter  # the library alone never needs it
+
+    return TypeAdapter(kind).validate_python
+
+
 def save_arrays(path: Path, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     with atomic(path) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, format_version=version, header=json.dumps(header), **arrays)
@@ -128,7 +146,7 @@ def code_version() -> str:
 def checksum(path: Path, secure: bool = False) -> str:
     """SHA-256, or for a large file XXH128, since SHA-256 would add a sixth to the time it takes to scan."""
     with path.open("rb") as file:
-        if secure or path.stat().st_size <= 32e6:
+        if secure or path.stat().st_size <= SECURE_CHECKSUM_UP_TO:
             return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
         return f"xxh128:{hashlib.file_digest(file, xxhash.xxh128).hexdigest()}"
 

@@ -5,6 +5,7 @@ import struct
 import threading
 import time
 from collections import defaultdict
+from dataclasses import asdict
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,6 +16,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from dmfm.cli import main
+from dmfm.reading.panel_file import load_panel
 
 os.environ.pop("PREFECT_API_URL", None)
 settings.register_profile(
@@ -67,10 +69,8 @@ def ingest(cli):
         )
         result = cli("ingest", "s.toml", status=status)
         if not status:
-            from dmfm.series import load_series
-
-            result.series = s = load_series(Path("data/s/series.npz"))
-            result.rows, times = s.provenance["rows"], s.calendar.period.labels(s.times)
+            result.series = s = load_panel(Path("data/s/series.npz"))
+            result.rows, times = asdict(s.provenance.rows), s.calendar.period.labels(s.times)
             assert result.rows["read"] == result.rows["kept"] + sum(result.rows["dropped"].values())
             result.cells = {
                 (times[t], s.origins[i], s.destinations[j]): s.values[t, i, j]

@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-import dmfm
 from dmfm.cli.parser import build_parser
+from dmfm.reading.panel_file import load_panel
 from dmfm.study.keys import Section
 
 ROOT = Path(__file__).parents[1]
@@ -59,7 +59,7 @@ def test_the_guide_to_your_own_data(cli):
     assert result.returncode == 0, result.stderr
     Path("flights.toml").write_text(blocks(ROOT / "docs/your-data.md", "toml")[0])
     cli("ingest", "flights.toml")
-    series, flights = dmfm.series.load_series(Path("data/flights/series.npz")), pd.read_csv("flights.csv.zip")
+    series, flights = load_panel(Path("data/flights/series.npz")), pd.read_csv("flights.csv.zip")
     flown = flights[flights["dest"].isin(series.destinations)]
     assert series.values.shape == (365, 3, 20)
     assert list(series.values.sum(axis=(1, 2))) == list(flown.groupby(["month", "day"]).size())

@@ -44,15 +44,16 @@ def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any
 
 
 def ingest(options: Namespace) -> str:
-    from dmfm.series import load_series
+    from dmfm.reading.panel_file import load_panel
 
     with _ingested(options, "check") as run:
-        series = load_series(run.series_path)
-    lines = [f"Series: {run.series_path} ({' x '.join(map(str, series.values.shape))})"]
-    lines[0] += ", simulated" * series.provenance.get("simulated", False)
-    if rows := series.provenance.get("rows"):
-        lines += [f"{rows['read']:>15,} rows read", f"{rows['kept']:>15,} kept"]
-        lines += [f"{count:>15,} dropped: {reason}" for reason, count in rows["dropped"].items()]
+        panel = load_panel(run.series_path)
+    lines = [f"Series: {run.series_path} ({' x '.join(map(str, panel.values.shape))})"]
+    if panel.provenance.simulated:
+        lines[0] += ", simulated"
+    if rows := panel.provenance.rows:
+        lines += [f"{rows.read:>15,} rows read", f"{rows.kept:>15,} kept"]
+        lines += [f"{count:>15,} dropped: {reason}" for reason, count in rows.dropped.items()]
     return "\n".join(lines)
 
 

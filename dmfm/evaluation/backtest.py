@@ -23,9 +23,9 @@ from dmfm.models.dmfmx.model import DMFMX
 from dmfm.models.history import History
 from dmfm.models.linear.specs import DMFM
 from dmfm.models.registry import DEFAULT_RANK, METHODS, PAPER_METHODS, method
+from dmfm.panel import default_last
 from dmfm.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.progress import log, progress
-from dmfm.series import default_last
 
 BLOCK = 25  # origins in one job
 LEAST_HISTORY = 4

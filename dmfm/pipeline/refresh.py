@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dmfm import series as series_format
 from dmfm.files import DamagedFile, code_version, fingerprint, is_current, load_header
 from dmfm.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.pipeline import jobs
 from dmfm.pipeline.store import Store
 from dmfm.progress import log, megabytes, progress
+from dmfm.provenance import Input
+from dmfm.reading import panel_file
 from dmfm.reading.assembly.assemble import assemble
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import load_tally, save_tally
@@ -42,7 +43,7 @@ class Inputs:
 
 def refresh_tallies(study: Study, store: Store, access: Access, mapper: Mapper = on_threads) -> Inputs:
     """Fetch and aggregate the files that are new or have changed, side by side."""
-    load_header(store.series, series_format.FORMAT_VERSION)  # refuse a newer store before touching it
+    load_header(store.series, panel_file.FORMAT_VERSION)  # refuse a newer store before touching it
     files, warnings = list_files(study, store, access.source, access.network)
     pending = [job for file in files if (job := _job(study, store, access, file))]
     downloads = [
@@ -130,21 +131,26 @@ def refresh_series(study: Study, store: Store, inputs: Inputs) -> None:
     settings = study.series.model_dump(exclude={"names", "name_columns"})
     ranked_until = None if study.series.places else study.backtest.last
     listed = [
-        {key: record[key] for key in ("name", "location", "checksum", "replaced")}
-        | {"bytes": record["version"]["size"]}
+        Input(
+            **{key: record[key] for key in ("name", "location", "checksum", "replaced")},
+            bytes=record["version"]["size"],
+        )
         for record in inputs.records
     ]
     recipes = [record["recipe"] for record in inputs.records]
     key = fingerprint(
         code_version(), listed, recipes, settings, ranked_until, study.source.max_unreadable, inputs.warnings
     )
-    if is_current(store.series, series_format.FORMAT_VERSION, key):
+    if is_current(store.series, panel_file.FORMAT_VERSION, key):
         log.info("The series is up to date")
         return
     span = inputs.files[-1].span
     until = span[1] - np.timedelta64(1, "s") if span and study.series.end == "latest" else None
-    series = assemble(study, [store.tally(file.name) for file in inputs.files], until)
-    series.provenance["inputs"] = listed
-    series.provenance["warnings"] += inputs.warnings
-    series.provenance["simulated"] = study.source.simulate is not None
-    series_format.save_series(series, store.series, key)
+    panel = assemble(study, [store.tally(file.name) for file in inputs.files], until)
+    provenance = replace(
+        panel.provenance,
+        inputs=listed,
+        warnings=panel.provenance.warnings + inputs.warnings,
+        simulated=study.source.simulate is not None,
+    )
+    panel_file.save_panel(replace(panel, provenance=provenance), store.series, key)

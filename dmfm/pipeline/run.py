@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
 
-from dmfm import series as series_format
-from dmfm.files import load_header
 from dmfm.parallel import Mapper, on_threads
 from dmfm.pipeline.refresh import Access, Inputs, refresh_series, refresh_tallies
 from dmfm.pipeline.store import Store
 from dmfm.progress import log
+from dmfm.reading import panel_file
 from dmfm.study.keys import Study
 
 
@@ -55,7 +54,5 @@ def build_series(run: Run, inputs: Inputs | None) -> None:
     if inputs:
         with run.timed("series"):
             refresh_series(run.study, run.store, inputs)
-    for warning in (
-        load_header(run.series_path, series_format.FORMAT_VERSION).get("provenance", {}).get("warnings", [])
-    ):
+    for warning in panel_file.load_provenance(run.series_path).warnings:
         log.warning("%s", warning)

@@ -16,16 +16,17 @@ from dmfm.evaluation.backtest import Settings, run_backtest
 from dmfm.files import NewerFormat, checksum, code_version, fingerprint, is_current
 from dmfm.models.history import History
 from dmfm.models.registry import METHODS
+from dmfm.panel import Panel
 from dmfm.parallel import Mapper
 from dmfm.pipeline.extras import find_shapes, read_names, read_regressors
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.store import locked
 from dmfm.progress import log
 from dmfm.reading.assembly.audit import some
+from dmfm.reading.panel_file import load_panel
 from dmfm.report import publish
 from dmfm.report.findings import Findings, Outlook, Subject
 from dmfm.report.forecasts import write_outlook
-from dmfm.series import Series, load_series
 from dmfm.sources.addresses import redact
 from dmfm.study.keys import Study
 
@@ -49,15 +50,15 @@ def check_study(study: Study) -> None:
 class _Step:
     """A backtest and its place in the store. The forecast is one too, with an origin at the very end."""
 
-    def __init__(self, run: Run, series: Series, future: bool) -> None:
+    def __init__(self, run: Run, panel: Panel, future: bool) -> None:
         self.run, self.future = run, future
-        study, length = run.study, len(series.values)
+        study, length = run.study, len(panel.values)
         self.settings = Settings(**study.backtest.model_dump(exclude_none=True))
-        self.history = History(series.values, series.times, series.calendar)
+        self.history = History(panel.values, panel.times, panel.calendar)
         if future:
             methods = self.settings.methods
             method = study.forecast.method or ("DMFMX" if "DMFMX" in methods else methods[0])
-            horizon = study.forecast.horizon or max(1, min(series.calendar.usual_horizon, length // 4))
+            horizon = study.forecast.horizon or max(1, min(panel.calendar.usual_horizon, length // 4))
             last = max(1, min(CALIBRATION, length // 5))
             self.settings = replace(
                 self.settings, methods=[method], horizon=horizon, last=last, refit_every=1
@@ -65,7 +66,7 @@ class _Step:
         times = self.history.times_until(length + self.settings.horizon * future)
         if times is not None:
             self.history = replace(
-                self.history, times=times, regressors=read_regressors(study, times, series.calendar)
+                self.history, times=times, regressors=read_regressors(study, times, panel.calendar)
             )
         self.path = run.store.folder / ("forecast.npz" if future else "backtest.npz")
         arrays = (self.history.values, times, self.history.regressors)
@@ -73,7 +74,7 @@ class _Step:
             None if a is None else (a.shape, xxhash.xxh128_hexdigest(a.ravel().view("u1").data))
             for a in arrays
         ]
-        self.key = fingerprint(code_version(), contents, series.calendar, self.settings)
+        self.key = fingerprint(code_version(), contents, panel.calendar, self.settings)
 
     @property
     def is_current(self) -> bool:
@@ -118,11 +119,11 @@ class _Step:
 
 
 def backtest(run: Run, mapper: Mapper | None = None) -> None:
-    _Step(run, load_series(run.series_path), future=False).refresh(mapper)
+    _Step(run, load_panel(run.series_path), future=False).refresh(mapper)
 
 
 def forecast(run: Run) -> None:
-    _Step(run, load_series(run.series_path), future=True).refresh(None)
+    _Step(run, load_panel(run.series_path), future=True).refresh(None)
 
 
 def forecast_if_possible(run: Run) -> list[str]:
@@ -139,8 +140,8 @@ def forecast_if_possible(run: Run) -> list[str]:
 
 def write_forecast(run: Run) -> str:
     """Write forecast.csv and forecast.parquet; return their totals as text."""
-    subject = Subject(run.study, load_series(run.series_path), read_names(run.study))
-    outlook = _Step(run, subject.series, future=True).outlook()
+    subject = Subject(run.study, load_panel(run.series_path), read_names(run.study))
+    outlook = _Step(run, subject.panel, future=True).outlook()
     with _holding_reports(run), publish.staged(run.report_folder) as stage:
         write_outlook(subject, outlook, stage)
     totals = [
@@ -152,18 +153,18 @@ def write_forecast(run: Run) -> str:
 
 def report(run: Run, warnings: list[str]) -> str:
     """Write the report, and return its table as text. It shows the forecast if a current one is stored."""
-    study, series, folder = run.study, load_series(run.series_path), run.report_folder
-    past, future = (_Step(run, series, future) for future in (False, True))
+    study, panel, folder = run.study, load_panel(run.series_path), run.report_folder
+    past, future = (_Step(run, panel, future) for future in (False, True))
     steps = [past, future] if future.is_current else [past]
-    replaced = any(file["replaced"] for file in series.provenance.get("inputs", []))
+    replaced = any(file.replaced for file in panel.provenance.inputs)
     names, shapes = read_names(study), find_shapes(study, run.store, run.access, replaced)
     warnings = [
-        *series.provenance.get("warnings", []),
+        *panel.provenance.warnings,
         *(w for s in steps for w in s.regressor_warnings()),
         *warnings,
     ]
     if names and (
-        nameless := [p for p in dict.fromkeys(series.origins + series.destinations) if p not in names]
+        nameless := [p for p in dict.fromkeys(panel.origins + panel.destinations) if p not in names]
     ):
         warnings.append(f"names in [series] has no entry for {some(nameless)}")
         log.warning("%s", warnings[-1])
@@ -171,15 +172,15 @@ def report(run: Run, warnings: list[str]) -> str:
         log.warning("forecast.csv is from other data or settings; `dmfm forecast` renews it")
     resolved = _resolved(study)
     drawn = checksum(shapes) if isinstance(shapes, Path) else None
-    labels = (series.origins, series.destinations, names)
-    key = fingerprint([step.key for step in steps], resolved, series.provenance, labels, drawn, warnings)
+    labels = (panel.origins, panel.destinations, names)
+    key = fingerprint([step.key for step in steps], resolved, panel.provenance, labels, drawn, warnings)
     with _holding_reports(run):
         if changed := not publish.is_published(folder, key):
             log.info("Writing the report")
             outlook = future.outlook() if future in steps else None
             result = results.load_backtest(past.path)
             findings = Findings(
-                study, series, names, result, outlook, shapes, warnings, _command(run, bool(outlook))
+                study, panel, names, result, outlook, shapes, warnings, _command(run, bool(outlook))
             )
             publish.publish(findings, folder, key, resolved, run.timings)
         else:

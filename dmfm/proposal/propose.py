@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.errors import InputError
+from dmfm.panel import Panel, default_last
 from dmfm.periods import DAY, Times, minute_of_day, period_of_step, weekday
 from dmfm.pipeline.refresh import Access, refresh_tallies
 from dmfm.pipeline.store import Store
@@ -24,7 +25,6 @@ from dmfm.reading.formats.columns import matches
 from dmfm.reading.formats.tables import Opener
 from dmfm.reading.tally import EARLIEST
 from dmfm.reading.values import Ambiguous, clean_labels
-from dmfm.series import Series, default_last
 from dmfm.study.keys import Study
 
 TOP = 20
@@ -64,14 +64,14 @@ def propose_study(arguments: Sequence[str], folder: Path) -> str:
             )
             return "\n".join([*lines, *UNSURVEYED])
     try:
-        settings, series = _survey(source)
+        settings, panel = _survey(source)
     except Ambiguous as doubt:
         log.warning("%s", doubt)
         return "\n".join([*lines, f"# To do: {_toml(str(doubt))}", *UNSURVEYED])
-    lines += _series_lines(settings, series)
-    if samples and (names := _names(main, guess, series)):
+    lines += _series_lines(settings, panel)
+    if samples and (names := _names(main, guess, panel)):
         lines += ["", "[series.names]", *(_line(_toml(place), name) for place, name in names.items())]
-    periods = len(series.values)
+    periods = len(panel.values)
     lines += [
         "",
         "[backtest]",
@@ -163,7 +163,7 @@ def _source_lines(guess: Guess, source: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Series]:
+def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Panel]:
     """Aggregate by the hour to choose the period and span; then build the series that they give."""
     study = Study.model_validate({"name": "init", "source": source, "series": {"every": "hour"}})
     with TemporaryDirectory() as scratch:
@@ -202,9 +202,9 @@ def _period_and_span(stamps: Times, totals: np.ndarray) -> dict[str, Any]:
     return settings
 
 
-def _series_lines(settings: dict[str, Any], series: Series) -> list[str]:
-    assert series.times is not None
-    span = " to ".join(series.calendar.period.labels(series.times[[0, -1]]))
+def _series_lines(settings: dict[str, Any], panel: Panel) -> list[str]:
+    assert panel.times is not None
+    span = " to ".join(panel.calendar.period.labels(panel.times[[0, -1]]))
     reasons = {
         "every": f"a guess, for rows from {span}; hour, day, week or month",
         "start": "earlier rows are strays or a part of a day",
@@ -212,17 +212,18 @@ def _series_lines(settings: dict[str, Any], series: Series) -> list[str]:
         "days": "no rows fall on a weekend",
     }
     lines = ["", "[series]", *(_line(key, value, reasons[key]) for key, value in settings.items())]
-    rows = series.provenance["rows"]
-    share = rows["kept"] / (rows["kept"] + rows["dropped"].get("other places", 0))
-    size = " x ".join(map(str, series.values.shape[1:]))
+    rows = panel.provenance.rows
+    assert rows
+    share = rows.kept / (rows.kept + rows.dropped.get("other places", 0))
+    size = " x ".join(map(str, panel.values.shape[1:]))
     lines.append(
         _line("top", TOP, f"the busiest places in the training span: {size}, with {share:.0%} of the rows")
     )
     lines.append('# holidays = "US"  # name your country, and DMFMX allows for its holidays')
-    return lines + [f"# Note: {_toml(warning)}" for warning in series.provenance["warnings"]]
+    return lines + [f"# Note: {_toml(warning)}" for warning in panel.provenance.warnings]
 
 
-def _names(sample: Sample, guess: Guess, series: Series) -> dict[str, str]:
+def _names(sample: Sample, guess: Guess, panel: Panel) -> dict[str, str]:
     """Names for the chosen places, if ids have a column of names beside them."""
     names: dict[str, str] = {}
     for role in ("destination", "origin"):
@@ -231,7 +232,7 @@ def _names(sample: Sample, guess: Guess, series: Series) -> dict[str, str]:
             (n for n in guess.candidates[role] if n != ids and re.search(r"\bname\b", words(n))), None
         ):
             names |= {place: name for place, name in zip(clean_labels(sample[ids]), sample[column]) if name}
-    return {place: names[place] for place in series.origins + series.destinations if place in names}
+    return {place: names[place] for place in panel.origins + panel.destinations if place in names}
 
 
 def _line(key: str, value: Any, comment: str = "") -> str:

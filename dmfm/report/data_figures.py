@@ -34,11 +34,11 @@ GRID = 8  # places on each side of the grid of series
 
 
 def data_plates(findings: Findings) -> Iterator[Plate]:
-    x, trend = detrend(findings.series.values, findings.result.alpha)
+    x, trend = detrend(findings.panel.values, findings.result.alpha)
     total_trend = trend.sum(axis=(1, 2))
     del trend
-    means = np.nansum(findings.series.values, axis=0) / np.maximum(
-        np.isfinite(findings.series.values).sum(axis=0), 1
+    means = np.nansum(findings.panel.values, axis=0) / np.maximum(
+        np.isfinite(findings.panel.values).sum(axis=0), 1
     )
     yield Plate("data", "map", "The chosen zones.", _zone_map(findings))
     yield Plate(
@@ -71,7 +71,7 @@ def data_plates(findings: Findings) -> Iterator[Plate]:
 def _zone_map(findings: Findings) -> Figure | str:
     if not isinstance(findings.shapes, Path):
         return f"There is no map: {findings.shapes}."
-    field, chosen = findings.study.report.shape_id, {*findings.series.origins, *findings.series.destinations}
+    field, chosen = findings.study.report.shape_id, {*findings.panel.origins, *findings.panel.destinations}
     try:
         with shapefile.Reader(findings.shapes, encodingErrors="replace") as reader:
             zones = [
@@ -121,7 +121,7 @@ def _zone_map(findings: Findings) -> Figure | str:
 
 def _totals(findings: Findings, trend: Array) -> Figure:
     figure, axes = canvas(3)
-    values = findings.series.values
+    values = findings.panel.values
     totals = np.where(np.isnan(values).all(axis=(1, 2)), np.nan, np.nansum(values, axis=(1, 2)))
     axes.plot(findings.times, totals, color=BLUE, lw=0.6, label="total")
     axes.plot(findings.times, trend, color=ORANGE, lw=1.6, label="trend")

@@ -10,8 +10,8 @@ from dmfm.estimation.linalg import Array
 from dmfm.evaluation.comparison import diebold_mariano
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
+from dmfm.panel import Panel
 from dmfm.periods import DAILY, Times
-from dmfm.series import Series
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.keys import Study
 from dmfm.study.loading import load_study
@@ -33,48 +33,46 @@ class Subject:
     """The series, as its reader knows it."""
 
     study: Study
-    series: Series
+    panel: Panel
     names: dict[str, str]
 
     @property
     def simulated(self) -> bool:
-        return bool(self.series.provenance.get("simulated"))
+        return self.panel.provenance.simulated
 
     @property
     def unverified(self) -> bool:
         """Whether files came from elsewhere than the study says, with no checksum to vouch for them."""
-        inputs = self.series.provenance.get("inputs", [])
-        return any(f["replaced"] and self.study.source.pinned(f["name"]) != f["checksum"] for f in inputs)
+        inputs = self.panel.provenance.inputs
+        return any(f.replaced and self.study.source.pinned(f.name) != f.checksum for f in inputs)
 
     @property
     def times(self) -> Times | np.ndarray:
         """The periods' times, or their numbers if the series has none."""
-        return np.arange(len(self.series.values)) if self.series.times is None else self.series.times
+        return np.arange(len(self.panel.values)) if self.panel.times is None else self.panel.times
 
     @property
     def period(self) -> str:
-        calendar = self.series.calendar
-        if self.series.times is None:
+        calendar = self.panel.calendar
+        if self.panel.times is None:
             return "period"
         is_business_day = calendar.period == DAILY and calendar.days == "business"
         return "business day" if is_business_day else calendar.period.name
 
     @cached_property
     def origins(self) -> list[str]:
-        return [self.names.get(place, place) for place in self.series.origins]
+        return [self.names.get(place, place) for place in self.panel.origins]
 
     @cached_property
     def destinations(self) -> list[str]:
-        return [self.names.get(place, place) for place in self.series.destinations]
+        return [self.names.get(place, place) for place in self.panel.destinations]
 
     def format(self, times: Times | np.ndarray) -> list[str]:
-        return (
-            list(map(str, times)) if self.series.times is None else self.series.calendar.period.labels(times)
-        )
+        return list(map(str, times)) if self.panel.times is None else self.panel.calendar.period.labels(times)
 
     def statement(self) -> str:
         """What the data is."""
-        series, description = self.series, self.study.report.description
+        panel, description = self.panel, self.study.report.description
         if self.simulated:
             nature = f"Simulated data. {description}"
         elif self.unverified:
@@ -85,9 +83,9 @@ class Subject:
         else:
             nature = description or "Data as supplied, not simulated by dmfm."
         first, last = self.format(self.times[[0, -1]])
-        hours = series.calendar.hours
+        hours = panel.calendar.hours
         clock = "all hours" if hours == (0, 24) else f"{hours[0]:02d}:00 to {hours[1]:02d}:00"
-        length, rows, columns = series.values.shape
+        length, rows, columns = panel.values.shape
         return (
             f"{nature.strip()} {rows} origins by {columns} destinations; {length:,} {self.period}s from "
             f"{first} to {last}; {clock}."

@@ -107,7 +107,7 @@ def _panels(findings: Findings, past: int) -> tuple[Figure, list[Axes]]:
     figure, grid = canvas(1.1 + 1.3 * len(routes), len(routes), sharex=True, squeeze=False)
     for axes, (i, j) in zip(grid.flat, routes):
         axes.plot(
-            times, findings.series.values[-past:, i, j], ".", color="black", ms=3, zorder=3, label="actual"
+            times, findings.panel.values[-past:, i, j], ".", color="black", ms=3, zorder=3, label="actual"
         )
         axes.set_title(f"{short(findings.origins[i], 26)} \u2192 {short(findings.destinations[j], 26)}")
         axes.set_ylabel(findings.study.report.unit)

@@ -57,13 +57,13 @@ def _backtest_tables(findings: Findings) -> Iterator[pa.Table]:
 
 def write_outlook(subject: Subject, outlook: Outlook, folder: Path) -> None:
     """Write forecast.parquet and forecast.csv."""
-    series, steps = subject.series, len(outlook.mean)
+    panel, steps = subject.panel, len(outlook.mean)
     _, origin, destination = np.indices(outlook.mean.shape).reshape(3, -1)
     table = pa.table({
         "unique_id": pa.concat_arrays([_route_ids(subject)] * steps),
         "ds": _stamps(outlook.times).repeat(outlook.mean[0].size),
-        "origin": pa.array(series.origins).take(origin),
-        "destination": pa.array(series.destinations).take(destination),
+        "origin": pa.array(panel.origins).take(origin),
+        "destination": pa.array(panel.destinations).take(destination),
         "origin_name": pa.array(subject.origins).take(origin),
         "destination_name": pa.array(subject.destinations).take(destination),
         outlook.method: outlook.mean.ravel(),
@@ -94,7 +94,7 @@ def _interval_columns(name: str, lower: Array, upper: Array) -> dict[str, Array]
 
 def _route_ids(subject: Subject) -> pa.Array:
     """origin>destination, with any > or backslash in a label escaped so that ids are unique."""
-    sides = (subject.series.origins, subject.series.destinations)
+    sides = (subject.panel.origins, subject.panel.destinations)
     return pa.array(
         map(">".join, product(*([re.sub(r"([\\>])", r"\\\1", label) for label in side] for side in sides)))
     )

@@ -4,6 +4,7 @@ import json
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -65,16 +66,16 @@ def publish(
         outputs = {
             p.relative_to(stage).as_posix(): checksum(p) for p in sorted(stage.rglob("*")) if p.is_file()
         }
-        series, scores = findings.series, findings.result.scores
+        panel, scores = findings.panel, findings.result.scores
         manifest = {
             "data": findings.statement(),
             "study": study,
             "series": {
-                "shape": series.values.shape,
-                "origins": series.origins,
-                "destinations": series.destinations,
+                "shape": panel.values.shape,
+                "origins": panel.origins,
+                "destinations": panel.destinations,
             },
-            **series.provenance,
+            **asdict(panel.provenance),
             "warnings": findings.warnings,
             "backtest": {
                 "last": len(findings.result.actual),

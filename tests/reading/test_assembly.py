@@ -11,6 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from dmfm.provenance import Unreadable
+
 
 @pytest.mark.parametrize(
     ("every", "unit", "shown"),
@@ -107,12 +109,7 @@ def test_a_few_unreadable_rows_are_counted_with_an_example(ingest):
     )
     result = ingest(source='count = "n"')
     assert result.rows["dropped"] == {"unreadable count": 2, "unreadable time": 1}
-    assert {
-        "file": "t.csv",
-        "reason": "unreadable time",
-        "rows": 1,
-        "example": "soon",
-    } in result.series.provenance["unreadable"]
+    assert Unreadable("t.csv", "unreadable time", 1, "soon") in result.series.provenance.unreadable
     assert "3 of 303 rows" in ingest(source='count = "n"\nmax_unreadable = 0', status=2).err
 
 
@@ -122,8 +119,7 @@ def test_empty_and_incomplete_periods_are_named(ingest):
     )
     result = ingest()
     assert (
-        result.series.provenance["empty_periods"] == ["2024-01-05"]
-        and "count as zero: 2024-01-05" in result.err
+        result.series.provenance.empty_periods == ["2024-01-05"] and "count as zero: 2024-01-05" in result.err
     )
     assert "the last period, 2024-01-20, looks incomplete" in result.err
     assert "2024-01-15, looks incomplete" in ingest(series='every = "week"').err

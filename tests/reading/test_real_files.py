@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dmfm.series import load_series
+from dmfm.reading.panel_file import load_panel
 
 YELLOW, GREEN = (
     ("tpep_pickup_datetime", "PULocationID", "DOLocationID"),
@@ -55,7 +55,7 @@ def test_init_then_ingest(cli, shared, name):
         text if name.startswith("od") else text.replace("top = 20", "top = 60"), "utf-8"
     )
     cli("ingest", "s.toml")
-    series = load_series(Path("data/s/series.npz"))
+    series = load_panel(Path("data/s/series.npz"))
     if path.suffix == ".parquet":
         rows = pd.read_parquet(path)
     else:
@@ -78,7 +78,7 @@ def test_init_then_ingest(cli, shared, name):
         rows[destination],
         rows[count[0]].astype(float) if count else pd.Series(1, rows.index),
     )
-    assert series.provenance["rows"]["read"] == len(rows)
+    assert series.provenance.rows.read == len(rows)
 
 
 @pytest.mark.parametrize(("month", "strays"), [("2020-04", 6), ("2023-02", 26)])
@@ -91,7 +91,7 @@ def test_original_tlc_files_through_an_edited_built_in_study(cli, shared, month,
         in cli("ingest", "s.toml", "--source", shared / "data/tlc").out
     )
     rows = pd.read_parquet(shared / f"data/tlc/green_tripdata_{month}.parquet").query("not total_amount < 0")
-    series = load_series(Path("data/s/series.npz"))
+    series = load_panel(Path("data/s/series.npz"))
     assert_counts(
         series, rows[GREEN[0]].dt.floor("D"), rows[GREEN[1]], rows[GREEN[2]], pd.Series(1, rows.index)
     )

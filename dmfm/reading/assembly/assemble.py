@@ -2,19 +2,20 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import date, datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dmfm.errors import InputError
+from dmfm.panel import Panel, default_last
 from dmfm.periods import DAY
+from dmfm.provenance import Provenance, RowCounts, Unreadable
 from dmfm.reading.assembly import audit
 from dmfm.reading.assembly.places import choose_places
 from dmfm.reading.tally import EARLIEST, Tally, load_tally
 from dmfm.reading.values import settle
-from dmfm.series import Series, default_last
 from dmfm.study.keys import Gap, SeriesSettings, Study
 
 HOUR = np.timedelta64(1, "h")
@@ -68,7 +69,7 @@ class _Timeline:
         return self._by_hour[tally.hour - self._first_hour]
 
 
-def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64 | None) -> Series:
+def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64 | None) -> Panel:
     settings, calendar, tallies = study.series, study.series.calendar, Tallies(paths)
     dropped, unreadable, hours, seen = _survey(tallies)
     warnings = tallies.warnings + audit.check_unreadable(
@@ -84,37 +85,35 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
     training = max(1, len(times) - (study.backtest.last or default_last(len(times))))
     origins, destinations = choose_places(settings, *_traffic(tallies, timeline, training))
     audit.check_size(settings, times, timeline.stamps, shape := (len(times), len(origins), len(destinations)))
-    series = Series(np.zeros(shape), times, origins, destinations, calendar)
+    panel = Panel(np.zeros(shape), times, origins, destinations, calendar)
 
-    kept = sum(_add(tally, timeline, series, dropped) for _, tally in tallies)
+    kept = sum(_add(tally, timeline, panel, dropped) for _, tally in tallies)
     if unseen := [label for label in dict.fromkeys(origins + destinations) if label not in seen]:
         warnings.append(
             f"no rows name the places {audit.some(unseen)}; the files have {audit.some(sorted(seen))}"
         )
     audit.require_rows(kept, dropped, tallies.names, warnings[-1] if unseen else "")
     for gap in settings.missing:
-        _mark(gap, timeline, series, seen)
+        _mark(gap, timeline, panel, seen)
 
-    accounted_for = np.isin(np.arange(len(times)), timeline.periods) | np.isnan(series.values).all(
-        axis=(1, 2)
-    )
+    accounted_for = np.isin(np.arange(len(times)), timeline.periods) | np.isnan(panel.values).all(axis=(1, 2))
     counted = timeline.stamps[timeline.periods >= 0]
     if empty := calendar.period.labels(times[~accounted_for]):
         advice = audit.advice_on_empty(calendar, times, counted)
         warnings.append(f"periods with no rows ({len(empty):,}) count as zero: {audit.some(empty)}; {advice}")
-    if incomplete := audit.incomplete_end(series.values, times, calendar, counted):
+    if incomplete := audit.incomplete_end(panel.values, times, calendar, counted):
         warnings.append(f"the last period, {incomplete}, looks incomplete; set end to leave it out")
-    series.provenance.update(
-        rows={"read": tallies.read, "kept": kept, "dropped": dict(sorted((+dropped).items()))},
+    provenance = Provenance(
+        rows=RowCounts(tallies.read, kept, dict(sorted((+dropped).items()))),
         unreadable=unreadable,
         empty_periods=empty,
         incomplete_period=incomplete,
         warnings=warnings,
     )
-    return series
+    return replace(panel, provenance=provenance)
 
 
-def _survey(tallies: Tallies) -> tuple[Counter[str], list[dict[str, Any]], np.ndarray, set[str]]:
+def _survey(tallies: Tallies) -> tuple[Counter[str], list[Unreadable], np.ndarray, set[str]]:
     """The rows dropped so far, those of them that were unreadable, the hours with rows, and the labels."""
     dropped, unreadable, hours, labels = Counter[str](), [], np.empty(0, int), set[str]()
     for name, tally in tallies:
@@ -122,9 +121,7 @@ def _survey(tallies: Tallies) -> tuple[Counter[str], list[dict[str, Any]], np.nd
         labels.update(tally.origins, tally.destinations)
         hours = np.union1d(hours, tally.hour)
         for reason, example in tally.examples.items():
-            unreadable.append(
-                {"file": name, "reason": reason, "rows": tally.dropped[reason], "example": example}
-            )
+            unreadable.append(Unreadable(name, reason, tally.dropped[reason], example))
     return dropped, unreadable, hours, labels
 
 
@@ -140,34 +137,34 @@ def _traffic(tallies: Tallies, timeline: _Timeline, training: int) -> tuple[Coun
     return leaving, arriving
 
 
-def _add(tally: Tally, timeline: _Timeline, series: Series, dropped: Counter[str]) -> int:
+def _add(tally: Tally, timeline: _Timeline, panel: Panel, dropped: Counter[str]) -> int:
     """Add a tally to the series and the rest of its rows to `dropped`; return the rows kept."""
     period, rows = timeline.periods_of(tally), tally.rows.astype(int)
-    origin = _positions(tally.origins, series.origins)[tally.origin]
-    destination = _positions(tally.destinations, series.destinations)[tally.destination]
+    origin = _positions(tally.origins, panel.origins)[tally.origin]
+    destination = _positions(tally.destinations, panel.destinations)[tally.destination]
     keep = (period >= 0) & (origin >= 0) & (destination >= 0)
     dropped["outside start and end"] += int(rows[period == OUTSIDE_SPAN].sum())
     dropped["not a business day"] += int(rows[period == CLOSED].sum())
     dropped["other places"] += int(rows[(period >= 0) & ~keep].sum())
-    np.add.at(series.values, (period[keep], origin[keep], destination[keep]), tally.total[keep].astype(float))
+    np.add.at(panel.values, (period[keep], origin[keep], destination[keep]), tally.total[keep].astype(float))
     return int(rows[keep].sum())
 
 
-def _mark(gap: Gap, timeline: _Timeline, series: Series, seen: set[str]) -> None:
+def _mark(gap: Gap, timeline: _Timeline, panel: Panel, seen: set[str]) -> None:
     """A period is missing if any part of it is."""
-    times, origins, destinations = timeline.times, series.origins, series.destinations
+    times, origins, destinations = timeline.times, panel.origins, panel.destinations
     if unknown := set(gap.places or ()) - seen - {*origins, *destinations}:
         raise InputError(
             f"missing in [series] names {audit.some(sorted(unknown))}, which the files do not have"
         )
     start = (
-        np.searchsorted(times, series.calendar.period.floor(np.array([gap.start], "M8[s]"))[0])
+        np.searchsorted(times, panel.calendar.period.floor(np.array([gap.start], "M8[s]"))[0])
         if gap.start
         else 0
     )
     stop = np.searchsorted(times, _through(gap.end), "right") if gap.end else len(times)
-    series.values[start:stop, np.isin(origins, gap.places or origins)] = np.nan
-    series.values[start:stop, :, np.isin(destinations, gap.places or destinations)] = np.nan
+    panel.values[start:stop, np.isin(origins, gap.places or origins)] = np.nan
+    panel.values[start:stop, :, np.isin(destinations, gap.places or destinations)] = np.nan
 
 
 def _through(end: date | datetime) -> np.datetime64:

@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Sequence
 from datetime import date
-from typing import Any
 
 import numpy as np
 
 from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.periods import DAY, Times, minute_of_day, period_of_step
+from dmfm.provenance import Unreadable
 from dmfm.study.keys import Rule, SeriesSettings, rule_name, rule_values
 
 MOST_CELLS = 100_000_000
@@ -19,13 +19,13 @@ def some(items: Sequence[str]) -> str:
     return ", ".join(items[:10]) + (f" and {len(items) - 10:,} more" if len(items) > 10 else "")
 
 
-def check_unreadable(unreadable: list[dict[str, Any]], read: int, limit: float) -> list[str]:
+def check_unreadable(unreadable: list[Unreadable], read: int, limit: float) -> list[str]:
     if not unreadable:
         return []
-    count, worst = sum(item["rows"] for item in unreadable), max(unreadable, key=lambda item: item["rows"])
+    count, worst = sum(item.rows for item in unreadable), max(unreadable, key=lambda item: item.rows)
     summary = (
-        f"{count:,} of {read:,} rows cannot be read, such as {worst['example']!r} in {worst['file']} "
-        f"({worst['reason']})"
+        f"{count:,} of {read:,} rows cannot be read, such as {worst.example!r} in {worst.file} "
+        f"({worst.reason})"
     )
     if count > limit * read:
         raise InputError(
@@ -86,7 +86,8 @@ def advice_on_empty(calendar: Calendar, times: Times, stamps: Times) -> str:
         return f'the rows are about a {period.name} apart, so try every = "{period.name}" in [series]'
     first, last = calendar.period.floor(stamps[[0, -1]])
     if first > times[0] + DAY or last < times[-1] - DAY:
-        return f"the rows run from {' to '.join(calendar.period.labels(stamps[[0, -1]]))} only, so check start and end"
+        span = " to ".join(calendar.period.labels(stamps[[0, -1]]))
+        return f"the rows run from {span} only, so check start and end"
     used = [int(minute_of_day(stamps).min()) // 60, int(minute_of_day(stamps).max()) // 60 + 1]
     if calendar.period.is_intraday and used != list(calendar.hours):
         return f"all rows fall within hours = {used}, so try that in [series]"

@@ -7,10 +7,10 @@ import numpy as np
 from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.files import load_arrays
+from dmfm.reading.panel_file import FORMAT_VERSION, panel_from_arrays
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import EARLIEST, OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
 from dmfm.reading.values import MARKS, ORDERS, Evidence
-from dmfm.series import FORMAT_VERSION, series_from_arrays
 
 AXES = ("time", "origin", "destination")
 
@@ -27,28 +27,28 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
     arrays["values"] = arrays[layout.key].transpose([layout.axes.index(axis) for axis in AXES])
     if layout.places:
         arrays["origins"] = arrays["destinations"] = np.array(layout.places)
-    series = series_from_arrays(arrays, {}, name)
-    if (series.values < 0).any():
+    panel = panel_from_arrays(arrays, name)
+    if (panel.values < 0).any():
         raise InputError(f"{name} has negative values; expected counts")
-    if (times := series.times) is None:
+    if (times := panel.times) is None:
         if recipe.array_start is None:
             raise InputError(f"{name} has no times; add them, or set start in [series]")
-        times = recipe.array_start + np.arange(len(series.values)) * np.timedelta64(recipe.step, "h")
-    period, origin, destination = np.nonzero(series.values)
+        times = recipe.array_start + np.arange(len(panel.values)) * np.timedelta64(recipe.step, "h")
+    period, origin, destination = np.nonzero(panel.values)
     in_clip = ((times >= recipe.clip[0]) & (times < recipe.clip[1]))[period]
     in_hours = Calendar(hours=recipe.hours).in_hours(times)[period]
     counts = {OUTSIDE_HOURS: int(np.sum(~in_hours)), OUTSIDE_FILE: int(np.sum(in_hours & ~in_clip))}
     cells = tuple(index[in_clip & in_hours] for index in (period, origin, destination))
     hours = (times.astype("M8[h]") - EARLIEST).astype(int) // recipe.step * recipe.step
     tally = Tally(
-        series.origins,
-        series.destinations,
+        panel.origins,
+        panel.destinations,
         {reason: count for reason, count in counts.items() if count},
         {},
         hours[cells[0]],
         cells[1],
         cells[2],
-        series.values[cells],
+        panel.values[cells],
         np.ones(len(cells[0]), int),
     )
     dates, numbers = Evidence(ORDERS), Evidence(MARKS)

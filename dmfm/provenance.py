@@ -1,0 +1,42 @@
+"""Where a panel came from: its input files, what became of their rows, and what to know about it."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class RowCounts:
+    """`read` equals `kept` plus all of `dropped`."""
+
+    read: int
+    kept: int
+    dropped: dict[str, int]  # by reason
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    file: str
+    reason: str
+    rows: int
+    example: str
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    location: str  # without credentials
+    checksum: str
+    replaced: bool  # whether --source put it elsewhere than the study says
+    bytes: int | None
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Its fields are keys of manifest.json. They are empty for a panel that was not built from files."""
+
+    rows: RowCounts | None = None
+    unreadable: list[Unreadable] = field(default_factory=list)
+    empty_periods: list[str] = field(default_factory=list)
+    incomplete_period: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    inputs: list[Input] = field(default_factory=list)
+    simulated: bool = False
