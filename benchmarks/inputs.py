@@ -7,9 +7,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.panel import Panel
-from dmfm.pipeline.refresh import Access
-from dmfm.pipeline.run import Run, aggregate_files, build_series
-from dmfm.reading.panel_file import load_panel
+from dmfm.pipeline.ingest import tally_files
+from dmfm.pipeline.run import Run
+from dmfm.pipeline.series import build_panel
+from dmfm.sources.listing import Access
 from dmfm.study.loading import load_study
 
 
@@ -29,8 +30,7 @@ def taxi_counts(folder: str, scratch: Path, manhattan: bool = False) -> Panel:
     study = load_study("nyc-taxi-daily", series={"places": everywhere if manhattan else None})
     run = Run(study, scratch, scratch, Access(folder))
     run.store.folder.mkdir(exist_ok=True)
-    build_series(run, aggregate_files(run))
-    return load_panel(run.series_path)
+    return build_panel(run, tally_files(run))
 
 
 def write_trips(folder: Path, rows: int = 2_000_000) -> Path:

@@ -1,6 +1,6 @@
-"""The errors and warnings that dmfm raises."""
+"""The errors and warnings that dmfm raises, and their common phrases."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -33,3 +33,13 @@ def require_count(what: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise InputError(f"{what} is {value!r}; expected a whole number of at least {least}")
+
+
+def some(items: Sequence[str], most: int = 10) -> str:
+    """A list for a message."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from dmfm.errors import require_choice
 
 Times = NDArray[np.datetime64]
+Span = tuple[np.datetime64, np.datetime64]  # from, and up to but not including
 Integers = NDArray[np.int64]
 
 SECOND, MINUTE, DAY = np.timedelta64(1, "s"), np.timedelta64(1, "m"), np.timedelta64(1, "D")

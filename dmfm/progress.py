@@ -10,10 +10,18 @@ log = logging.getLogger("dmfm")
 
 LINES = 5
 
+Advance = Callable[[int], object]  # adds to the amount of work done
+
+
+def untracked(amount: int) -> None:
+    """The `Advance` of work that nobody watches."""
+
 
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        message = "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        message = record.getMessage()
+        if record.levelno >= logging.WARNING:
+            message = f"warning: {message}"
         if sys.stderr.isatty():
             from tqdm import tqdm
 
@@ -34,7 +42,7 @@ def megabytes(size: float) -> str:
 
 
 @contextmanager
-def progress(label: str, total: int, unit: str) -> Iterator[Callable[[int], object]]:
+def progress(label: str, total: int, unit: str) -> Iterator[Advance]:
     """Yield a function, safe in any thread, that adds to the amount done. The unit "B" is bytes."""
     if total and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         from tqdm import tqdm

@@ -10,10 +10,12 @@ from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
 from dmfm.pipeline import steps
-from dmfm.pipeline.refresh import Access
-from dmfm.pipeline.run import Run, aggregate_files, build_series
+from dmfm.pipeline.ingest import tally_files
+from dmfm.pipeline.run import Run
+from dmfm.pipeline.series import build_panel
 from dmfm.pipeline.store import locked
 from dmfm.progress import log, log_to_stderr
+from dmfm.sources.listing import Access
 from dmfm.study.loading import load_study
 
 
@@ -47,7 +49,7 @@ def run_study(
     steps.check_study(run.study)
     with locked(run.store.folder):
         with task_mapper(dask) as mapper:
-            step("series", build_series, run, aggregate_files(run, mapper))
+            step("series", build_panel, run, tally_files(run, mapper))
             step("backtest", steps.backtest, run, mapper if dask else None)
         warnings = step("forecast", steps.forecast_if_possible, run)
         table = step("report", steps.report, run, warnings)

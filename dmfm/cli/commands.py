@@ -21,9 +21,11 @@ BACKTEST_FLAGS = ("last", "methods", "ranks", "horizon", "refit_every", "window"
 @contextmanager
 def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any]) -> Iterator["Run"]:
     """A run that holds its store and has a current series."""
-    from dmfm.pipeline.refresh import Access
-    from dmfm.pipeline.run import Run, aggregate_files, build_series
+    from dmfm.pipeline.ingest import tally_files
+    from dmfm.pipeline.run import Run
+    from dmfm.pipeline.series import build_panel
     from dmfm.pipeline.store import locked
+    from dmfm.sources.listing import Access
     from dmfm.study.loading import load_study
 
     study = load_study(options.study, **overrides)
@@ -39,7 +41,7 @@ def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any
     access = Access(options.source, "never" if options.offline else network, options.discard_raw)
     run = Run(study, Path(options.data_dir), Path(options.reports_dir), access, flags)
     with locked(run.store.folder):
-        build_series(run, aggregate_files(run))
+        build_panel(run, tally_files(run))
         yield run
 
 
@@ -100,12 +102,14 @@ def _flow_parameters(options: Namespace) -> dict[str, Any]:
 
 
 def run(options: Namespace) -> str:
-    from dmfm.sources.listing import first_contact
+    from dmfm.pipeline.ingest import first_contact
+    from dmfm.pipeline.run import Run
+    from dmfm.sources.listing import Access
     from dmfm.study.loading import load_study
 
     parameters, study = _flow_parameters(options), load_study(options.study)
     if not (options.offline or os.environ.get("PREFECT_API_URL")):
-        first_contact(study, Path(options.data_dir), options.source)
+        first_contact(Run(study, Path(options.data_dir), Path(options.reports_dir), Access(options.source)))
     from dmfm.flows.server import run_once
 
     return f"{run_once(parameters)}\n\nReport: {Path(options.reports_dir, study.name, 'index.html')}"

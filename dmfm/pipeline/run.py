@@ -1,4 +1,4 @@
-"""One run of a study, and its first steps. They need no SciPy or Prefect, so `dmfm ingest` starts fast."""
+"""What every step of one run is given."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,11 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
 
-from dmfm.parallel import Mapper, on_threads
-from dmfm.pipeline.refresh import Access, Inputs, refresh_series, refresh_tallies
 from dmfm.pipeline.store import Store
-from dmfm.progress import log
-from dmfm.reading import panel_file
+from dmfm.sources.listing import Access
 from dmfm.study.keys import Study
 
 
@@ -40,19 +37,3 @@ class Run:
         started = perf_counter()
         yield
         self.timings[step] = perf_counter() - started
-
-
-def aggregate_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
-    """None for a bare .npz, which is a series already."""
-    if run.study.is_array:
-        return None
-    with run.timed("files"):
-        return refresh_tallies(run.study, run.store, run.access, mapper)
-
-
-def build_series(run: Run, inputs: Inputs | None) -> None:
-    if inputs:
-        with run.timed("series"):
-            refresh_series(run.study, run.store, inputs)
-    for warning in panel_file.load_provenance(run.series_path).warnings:
-        log.warning("%s", warning)

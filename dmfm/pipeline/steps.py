@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from dmfm.errors import InputError, require_choice
+from dmfm.errors import InputError, require_choice, some
 from dmfm.evaluation import result as results
 from dmfm.evaluation.backtest import Settings, run_backtest
 from dmfm.files import NewerFormat, checksum, code_version, fingerprint, is_current
@@ -18,12 +18,12 @@ from dmfm.models.history import History
 from dmfm.models.registry import METHODS
 from dmfm.panel import Panel
 from dmfm.parallel import Mapper
-from dmfm.pipeline.extras import find_shapes, read_names, read_regressors
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.shapes import find_shapes
 from dmfm.pipeline.store import locked
 from dmfm.progress import log
-from dmfm.reading.assembly.audit import some
 from dmfm.reading.panel_file import load_panel
+from dmfm.reading.side_files import read_names, read_regressors
 from dmfm.report import publish
 from dmfm.report.findings import Findings, Outlook, Subject
 from dmfm.report.forecasts import write_outlook
@@ -157,7 +157,7 @@ def report(run: Run, warnings: list[str]) -> str:
     past, future = (_Step(run, panel, future) for future in (False, True))
     steps = [past, future] if future.is_current else [past]
     replaced = any(file.replaced for file in panel.provenance.inputs)
-    names, shapes = read_names(study), find_shapes(study, run.store, run.access, replaced)
+    names, shapes = read_names(study), find_shapes(run, replaced)
     warnings = [
         *panel.provenance.warnings,
         *(w for s in steps for w in s.regressor_warnings()),

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
-from dmfm.files import UNFINISHED, fingerprint, load_header
+from dmfm.files import UNFINISHED, DamagedFile, as_record, fingerprint, load_header
 from dmfm.progress import log
 from dmfm.reading import tally
+from dmfm.sources.downloads import Downloads
+from dmfm.sources.receipts import TallyReceipt
 
 
 @contextmanager
@@ -41,8 +42,8 @@ class Store:
     folder: Path
 
     @property
-    def raw(self) -> Path:
-        return self.folder / "raw"
+    def downloads(self) -> Downloads:
+        return Downloads(self.folder / "raw")
 
     @property
     def series(self) -> Path:
@@ -52,6 +53,9 @@ class Store:
         readable = re.sub(r"[^\w.-]", "_", Path(name).name)[:60]
         return self.folder / "tallies" / f"{readable}-{fingerprint(name)[:8]}.npz"
 
-    def record(self, name: str) -> dict[str, Any]:
-        """What the stored tally was made from; empty if there is none."""
-        return load_header(self.tally(name), tally.FORMAT_VERSION).get("record", {})
+    def receipt(self, name: str) -> TallyReceipt | None:
+        """What the file's tally was made from; None if there is no tally."""
+        try:
+            return as_record(TallyReceipt, load_header(self.tally(name), tally.FORMAT_VERSION).get("record"))
+        except DamagedFile:
+            return None

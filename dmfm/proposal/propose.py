@@ -16,8 +16,8 @@ import pyarrow.parquet as pq
 from dmfm.errors import InputError
 from dmfm.panel import Panel, default_last
 from dmfm.periods import DAY, Times, minute_of_day, period_of_step, weekday
-from dmfm.pipeline.refresh import Access, refresh_tallies
-from dmfm.pipeline.store import Store
+from dmfm.pipeline.ingest import tally_files
+from dmfm.pipeline.run import Run
 from dmfm.progress import log
 from dmfm.proposal.guess import Guess, Sample, guess_columns, words
 from dmfm.reading.assembly.assemble import Tallies, assemble
@@ -167,8 +167,11 @@ def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Panel]:
     """Aggregate by the hour to choose the period and span; then build the series that they give."""
     study = Study.model_validate({"name": "init", "source": source, "series": {"every": "hour"}})
     with TemporaryDirectory() as scratch:
-        store = Store(Path(scratch))
-        paths = [store.tally(file.name) for file in refresh_tallies(study, store, Access()).files]
+        run = Run(study, Path(scratch), Path(scratch))
+        run.store.folder.mkdir()
+        inputs = tally_files(run)
+        assert inputs
+        paths = [run.store.tally(file.name) for file in inputs.files]
         hours: np.ndarray = np.empty(0, int)
         totals: np.ndarray = np.empty(0)
         for _, tally in Tallies(paths):

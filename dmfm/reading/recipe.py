@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmfm.files import fingerprint
+from dmfm.periods import Span
 from dmfm.reading.formats.columns import Wanted
 from dmfm.reading.tally import EARLIEST, LATEST
 from dmfm.study.keys import Source, Study
-
-Span = tuple[np.datetime64, np.datetime64]  # from, and up to but not including
 
 READER_VERSION = 1  # raise it when a fix changes what a file aggregates to
 NOT_IN_A_TALLY = {

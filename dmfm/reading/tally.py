@@ -1,8 +1,8 @@
 """What is kept of a file: its totals by hour or day and route, and an account of its other rows."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class FileTally:
     warnings: list[str] = field(default_factory=list)
 
 
-def save_tally(path: Path, record: dict[str, Any], tally: FileTally) -> None:
+def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> None:
     arrays: dict[str, np.ndarray] = {}
     tables = []
     for index, table in enumerate(tally.tables):
@@ -73,7 +73,7 @@ def save_tally(path: Path, record: dict[str, Any], tally: FileTally) -> None:
         evidence = {"dates": asdict(table.dates), "numbers": asdict(table.numbers)}
         tables.append({"name": table.name, "rows": table.rows, "readings": readings, **evidence})
     save_arrays(
-        path, FORMAT_VERSION, {"record": record, "tables": tables, "warnings": tally.warnings}, arrays
+        path, FORMAT_VERSION, {"record": receipt, "tables": tables, "warnings": tally.warnings}, arrays
     )
 
 

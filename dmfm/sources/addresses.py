@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterator
 from datetime import date
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.reading.recipe import Span
+from dmfm.periods import Span
 
 _PARTS = re.compile(
     r"(?:(\w+://)(?:[^?#]*@|.*:.*@(?=[\w.-]+(?::\d+)?(?:/|$)))?([^/?#]*))?([^?#]*)(.*)", re.DOTALL
@@ -35,11 +36,15 @@ def url_path(url: str) -> str:
     return _split(url)[2].lstrip("/")
 
 
-def rebased(url: str, base: str, flat: bool) -> str:
-    """The same file under another base: at the same path, or by name alone."""
+def mirrored(address: Address, base: str) -> list[str]:
+    """Where a mirror or a folder may hold the file: at the same path, or by name alone."""
+    path = url_path(address.url)
+    if not is_url(base):
+        return [str(Path(base, inner).absolute()) for inner in (address.name, path)]
     query = _split(base)[3]
-    path = url_path(url).rpartition("/")[2] if flat else url_path(url)
-    return f"{base.removesuffix(query).rstrip('/')}/{path}{query}"
+    return [
+        f"{base.removesuffix(query).rstrip('/')}/{inner}{query}" for inner in (path, path.rpartition("/")[2])
+    ]
 
 
 def _split(url: str) -> tuple[str, ...]:

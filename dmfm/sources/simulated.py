@@ -11,8 +11,10 @@ from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.files import atomic, fingerprint, load_json, save_json
 from dmfm.models.generator import simulate
-from dmfm.periods import DAY, weekday
+from dmfm.periods import DAILY, DAY, Span, weekday
 from dmfm.sources.addresses import Address
+from dmfm.sources.disk import stamp
+from dmfm.sources.receipts import File
 
 FORMAT_VERSION = 1
 ZONES = 12
@@ -20,18 +22,25 @@ WEEK = np.array([0.9, 1.0, 1.05, 1.1, 1.0, 0.5, 0.4])
 HOURS = {6: 0.08, 7: 0.22, 8: 0.32, 9: 0.26, 10: 0.12}
 
 
-def write_trips(folder: Path, addresses: Sequence[Address], seed: int) -> None:
-    """Write a file for each address, unless the folder already has these."""
-    spans = [address.span for address in addresses if address.span]
+def simulated_files(folder: Path, addresses: Sequence[Address], seed: int) -> list[File]:
+    """A file for each address. They are written unless the folder already has these."""
+    key, receipt = fingerprint(addresses, seed), folder / "simulated.json"
+    paths = [(folder / address.name).absolute() for address in addresses]
+    if load_json(receipt, FORMAT_VERSION).get("key") != key or not all(map(Path.exists, paths)):
+        receipt.unlink(missing_ok=True)
+        _write_trips(paths, [address.span for address in addresses if address.span], seed)
+        save_json(receipt, FORMAT_VERSION, {"key": key, "seed": seed})
+    return [
+        File(name=address.name, location=str(path), version=version, span=address.span)
+        for address, path in zip(addresses, paths)
+        if (version := stamp(path))
+    ]
+
+
+def _write_trips(paths: Sequence[Path], spans: Sequence[Span], seed: int) -> None:
     if not spans:
         raise InputError("simulate needs a url with {year} and {month}")
-    key, receipt = fingerprint(addresses, seed), folder / "simulated.json"
-    if load_json(receipt, FORMAT_VERSION).get("key") == key and all(
-        (folder / a.name).exists() for a in addresses
-    ):
-        return
-    receipt.unlink(missing_ok=True)
-    days = np.arange(spans[0][0], spans[-1][1], 24).astype("M8[s]")
+    days = DAILY.between(spans[0][0], spans[-1][1] - DAY)
     rng = np.random.default_rng(seed)
     world = simulate(len(days), (ZONES, ZONES), (3, 3), rho=0.8, seed=seed)
     signal = world.loadings[0] @ world.factors @ world.loadings[1].T
@@ -39,11 +48,10 @@ def write_trips(folder: Path, addresses: Sequence[Address], seed: int) -> None:
     volume = np.linspace(1.1, 0.9, len(days)) * WEEK[weekday(days)] * np.where(holiday, 0.5, 1)
     sizes = rng.uniform(2.5, 8, (2, ZONES))
     counts = rng.poisson(volume[:, None, None] * np.outer(*sizes) * np.exp(0.25 * signal / signal.std()))
-    for address, (start, end) in zip(addresses, spans):
+    for path, (start, end) in zip(paths, spans):
         inside = (days >= start) & (days < end)
-        with atomic(folder / address.name) as draft:
+        with atomic(path) as draft:
             pq.write_table(_trips(counts[inside], days[inside], rng), draft)
-    save_json(receipt, FORMAT_VERSION, {"key": key, "seed": seed})
 
 
 def _trips(counts: np.ndarray, days: np.ndarray, rng: np.random.Generator) -> pa.Table:

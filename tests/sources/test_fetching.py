@@ -15,7 +15,7 @@ import pytest
 
 from dmfm.pipeline import jobs
 from dmfm.pipeline.store import locked
-from dmfm.sources import http
+from dmfm.sources import retries
 from dmfm.sources.addresses import redact
 
 JANUARY, FEBRUARY = "t_2023-01.parquet", "t_2023-02.parquet"
@@ -24,7 +24,7 @@ JANUARY, FEBRUARY = "t_2023-01.parquet", "t_2023-02.parquet"
 @pytest.fixture(autouse=True)
 def waits(monkeypatch):
     slept = []
-    monkeypatch.setattr(http, "time", SimpleNamespace(sleep=slept.append, time=http.time.time))
+    monkeypatch.setattr(retries, "time", SimpleNamespace(sleep=slept.append))
     return slept
 
 

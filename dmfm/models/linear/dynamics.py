@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from dmfm.errors import counted
 from dmfm.estimation import kalman, multilinear, vector
 from dmfm.estimation.checks import as_ranks, require_length, require_memory
 from dmfm.estimation.iteration import Stopping
@@ -110,7 +111,7 @@ def fit_dynamics(
         return Dynamics(kind, estimator, level=sample.values.mean(axis=0))
     if kind == "rw":
         return Dynamics(kind, estimator, (Term(1, (np.ones(sample.shape),)),))
-    require_length(len(sample), 2 * lags + 2, f"an autoregression with {lags} lag{'s' * (lags > 1)}")
+    require_length(len(sample), 2 * lags + 2, f"an autoregression with {counted(lags, 'lag')}")
     if kind == "mar":
         return _fit_mar(
             sample, estimator, lags, terms, ranks and as_ranks(ranks, sample.shape), stopping, start

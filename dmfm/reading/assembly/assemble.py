@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dmfm.errors import InputError
+from dmfm.errors import InputError, some
 from dmfm.panel import Panel, default_last
 from dmfm.periods import DAY
 from dmfm.provenance import Provenance, RowCounts, Unreadable
@@ -89,9 +89,7 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
 
     kept = sum(_add(tally, timeline, panel, dropped) for _, tally in tallies)
     if unseen := [label for label in dict.fromkeys(origins + destinations) if label not in seen]:
-        warnings.append(
-            f"no rows name the places {audit.some(unseen)}; the files have {audit.some(sorted(seen))}"
-        )
+        warnings.append(f"no rows name the places {some(unseen)}; the files have {some(sorted(seen))}")
     audit.require_rows(kept, dropped, tallies.names, warnings[-1] if unseen else "")
     for gap in settings.missing:
         _mark(gap, timeline, panel, seen)
@@ -100,7 +98,7 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
     counted = timeline.stamps[timeline.periods >= 0]
     if empty := calendar.period.labels(times[~accounted_for]):
         advice = audit.advice_on_empty(calendar, times, counted)
-        warnings.append(f"periods with no rows ({len(empty):,}) count as zero: {audit.some(empty)}; {advice}")
+        warnings.append(f"periods with no rows ({len(empty):,}) count as zero: {some(empty)}; {advice}")
     if incomplete := audit.incomplete_end(panel.values, times, calendar, counted):
         warnings.append(f"the last period, {incomplete}, looks incomplete; set end to leave it out")
     provenance = Provenance(
@@ -154,9 +152,7 @@ def _mark(gap: Gap, timeline: _Timeline, panel: Panel, seen: set[str]) -> None:
     """A period is missing if any part of it is."""
     times, origins, destinations = timeline.times, panel.origins, panel.destinations
     if unknown := set(gap.places or ()) - seen - {*origins, *destinations}:
-        raise InputError(
-            f"missing in [series] names {audit.some(sorted(unknown))}, which the files do not have"
-        )
+        raise InputError(f"missing in [series] names {some(sorted(unknown))}, which the files do not have")
     start = (
         np.searchsorted(times, panel.calendar.period.floor(np.array([gap.start], "M8[s]"))[0])
         if gap.start

@@ -7,16 +7,12 @@ from datetime import date
 import numpy as np
 
 from dmfm.calendar import Calendar
-from dmfm.errors import InputError
+from dmfm.errors import InputError, some
 from dmfm.periods import DAY, Times, minute_of_day, period_of_step
 from dmfm.provenance import Unreadable
 from dmfm.study.keys import Rule, SeriesSettings, rule_name, rule_values
 
 MOST_CELLS = 100_000_000
-
-
-def some(items: Sequence[str]) -> str:
-    return ", ".join(items[:10]) + (f" and {len(items) - 10:,} more" if len(items) > 10 else "")
 
 
 def check_unreadable(unreadable: list[Unreadable], read: int, limit: float) -> list[str]:

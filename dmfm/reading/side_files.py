@@ -1,9 +1,7 @@
-"""A study's side files: place names, regressors and zone shapes."""
+"""A study's side files: place names and regressors."""
 
-import zipfile
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,15 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.calendar import Calendar
-from dmfm.errors import HostError, InputError
+from dmfm.errors import InputError
 from dmfm.periods import DAILY, Times
-from dmfm.pipeline.refresh import Access
-from dmfm.pipeline.store import Store
 from dmfm.progress import log
 from dmfm.reading import values
 from dmfm.reading.formats.tables import Opener
-from dmfm.sources.addresses import is_url, rebased, url_path
-from dmfm.sources.listing import client
 from dmfm.study.keys import Study
 
 
@@ -94,30 +88,3 @@ def _parse(texts: list[str], question: str, options: Sequence[str], file: str, d
     if unreadable := [text for text in rows if choice not in parsed[text]]:
         raise InputError(f"{file} has {question} that cannot be read, such as {unreadable[0]!r}")
     return [parsed[text][choice] for text in texts]
-
-
-def find_shapes(study: Study, store: Store, access: Access, replaced: bool) -> Path | str:
-    """The shapefile, or why there is none. A map is never worth a failed run.
-
-    If the series came from a `replaced` source, the study's own host is not tried.
-    """
-    if not (place := study.report.shapes):
-        return "the study names no shapefile"
-    name, base = url_path(place).rpartition("/")[2], access.source
-    if not is_url(place):
-        return study.path(place) if study.path(place).is_file() else f"{name} does not exist"
-    if base and not is_url(base) and (Path(base) / name).is_file():
-        return Path(base) / name
-    if zipfile.is_zipfile(stored := store.raw / name):
-        return stored
-    if base and not is_url(base):
-        return f"{name} is not in the source folder"
-    if access.network == "never" or (replaced and not base):
-        return f"{name} is not stored"
-    host = replace(client(study.source), retries=min(study.source.retries, 2))
-    with suppress(HostError, InputError):
-        for url in [rebased(place, base, flat) for flat in (False, True)] if base else [place]:
-            if host.version(url):
-                host.download(url, stored)
-                return stored
-    return f"{name} could not be fetched"

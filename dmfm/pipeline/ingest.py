@@ -1,0 +1,118 @@
+"""The first step: a current tally for each file, redoing only what has changed."""
+
+from collections import defaultdict
+from dataclasses import asdict, dataclass, replace
+
+from dmfm.errors import counted
+from dmfm.files import DamagedFile
+from dmfm.parallel import CORES, WORKERS, Mapper, on_threads
+from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
+from dmfm.pipeline.run import Run
+from dmfm.progress import log, megabytes, progress
+from dmfm.reading.panel_file import load_provenance
+from dmfm.reading.recipe import Recipe
+from dmfm.reading.tally import load_tally, save_tally
+from dmfm.sources.listing import Lister, Listing, addresses_of
+from dmfm.sources.receipts import File, TallyReceipt
+
+
+@dataclass(frozen=True, repr=False)
+class Inputs:
+    """The study's files, each with a current tally."""
+
+    files: list[File]
+    receipts: list[TallyReceipt]
+    warnings: list[str]
+
+
+def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
+    """Fetch and aggregate the new and changed files, side by side. A bare .npz has none."""
+    if run.study.is_array:
+        return None
+    with run.timed("files"):
+        load_provenance(run.store.series)  # refuses a newer store before anything in it is touched
+        files, warnings = _list_files(run)
+        jobs = [job for file in files if (job := _job_for(run, file))]
+        log.info("Files: %d, of which %d new or changed", len(files), len(jobs))
+        _carry_out(run, jobs, mapper)
+        for file in files:
+            if file.is_remote and run.access.discard_raw:
+                run.store.downloads.discard(file)
+        receipts = [receipt for file in files if (receipt := run.store.receipt(file.name))]
+        return Inputs(files, receipts, warnings + _twins(receipts))
+
+
+def first_contact(run: Run) -> None:
+    """Fail now, not after Prefect has started, if there is no first file or no way to its host."""
+    if run.study.source.simulate is None:
+        Lister(run.study, run.access, run.store.receipt).first_contact()
+
+
+def _list_files(run: Run) -> Listing:
+    source = run.study.source
+    if source.url and source.simulate is not None and not run.access.source:
+        from dmfm.sources.simulated import simulated_files  # it loads SciPy
+
+        return Listing(
+            simulated_files(run.store.downloads.folder, addresses_of(run.study), source.simulate), []
+        )
+    return Lister(run.study, run.access, run.store.receipt).files()
+
+
+def _job_for(run: Run, file: File) -> Job | None:
+    """None if the file's tally is current."""
+    recipe, pinned = Recipe.of(run.study, file.span), run.study.source.pinned(file.name)
+    job = Job(file=file, recipe=recipe, access=run.access, tallied=None, store=run.store)
+    if not (receipt := _sound_receipt(run, file)):
+        return job
+    reason = receipt.why_stale(file, recipe.key, pinned) or _why_copy_is_suspect(run, file)
+    if not reason:
+        return None
+    log.debug("%s is looked at again: %s", file.name, reason)
+    return job if receipt.why_unusable(recipe.key, pinned) else replace(job, tallied=receipt.checksum)
+
+
+def _sound_receipt(run: Run, file: File) -> TallyReceipt | None:
+    try:
+        load_tally(run.store.tally(file.name))
+    except DamagedFile:
+        return None
+    return run.store.receipt(file.name)
+
+
+def _why_copy_is_suspect(run: Run, file: File) -> str | None:
+    can_be_replaced = file.is_remote and run.access.network != "never" and run.access.shared_disk
+    return (
+        "its stored copy was touched" if can_be_replaced and run.store.downloads.was_touched(file) else None
+    )
+
+
+def _carry_out(run: Run, jobs: list[Job], mapper: Mapper) -> None:
+    store, shared_disk = run.store, run.access.shared_disk
+    wanted = [job.file for job in jobs if job.file.is_remote and not store.downloads.holds(job.file)]
+    size = sum(file.version.size or 0 for file in wanted)
+    if wanted:
+        log.info("Downloading %s in %s", megabytes(size), counted(len(wanted), "file"))
+    with (
+        progress("Download", size if shared_disk else 0, "B") as fetched,
+        progress("Aggregate", len(jobs), "files") as aggregated,
+    ):
+        threads = max(1, CORES // min(WORKERS, len(jobs) or 1))
+        jobs = [replace(job, threads=threads, advance=fetched) for job in jobs]
+        for receipt, tally in mapper(
+            fetch_and_aggregate, jobs if shared_disk else Parcels(jobs, store.downloads)
+        ):
+            path = store.tally(receipt.name)
+            save_tally(path, asdict(receipt), tally or load_tally(path))
+            aggregated(1)
+
+
+def _twins(receipts: list[TallyReceipt]) -> list[str]:
+    names = defaultdict(list)
+    for receipt in receipts:
+        names[receipt.checksum].append(receipt.name)
+    return [
+        f"{' and '.join(same[:5])} have the same content, and each is counted"
+        for same in names.values()
+        if len(same) > 1
+    ]

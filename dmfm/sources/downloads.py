@@ -1,0 +1,67 @@
+"""The folder of raw downloads. Each has a receipt beside it."""
+
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from dmfm.errors import InputError
+from dmfm.files import DamagedFile, as_record, checksum, load_json, save_json
+from dmfm.progress import Advance, log
+from dmfm.sources.addresses import redact
+from dmfm.sources.disk import stamp
+from dmfm.sources.receipts import DownloadReceipt, File
+from dmfm.sources.schemes import transport_for
+from dmfm.study.keys import Source
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Downloads:
+    folder: Path
+
+    def path(self, file: File) -> Path:
+        return self.folder / file.name
+
+    def receipt(self, file: File) -> DownloadReceipt | None:
+        """None if there is no copy."""
+        with suppress(DamagedFile):
+            if self.path(file).exists():
+                return as_record(DownloadReceipt, load_json(self._receipt_path(file), FORMAT_VERSION))
+        return None
+
+    def holds(self, file: File) -> bool:
+        """Whether there is a copy of the file's current version."""
+        receipt = self.receipt(file)
+        return receipt is not None and not receipt.why_outdated(file)
+
+    def was_touched(self, file: File) -> bool:
+        """Whether there is a copy, and something else has written to it."""
+        receipt = self.receipt(file)
+        return stamp(self.path(file)) != (receipt.stamp if receipt else None)
+
+    def obtain(self, file: File, source: Source, offline: bool, advance: Advance) -> DownloadReceipt:
+        """Make sure of a sound copy, downloading one if need be."""
+        path, is_pinned = self.path(file), file.name in source.sha256
+        receipt = self.receipt(file) if offline or self.holds(file) else None
+        if receipt and checksum(path, is_pinned) != receipt.checksum:
+            log.warning("The stored %s is damaged", file.name)
+            receipt = None
+        if not receipt and offline:
+            raise InputError(
+                f"{file.name} must be read again, but no sound copy is stored; run without --offline"
+            )
+        if not receipt:
+            version = transport_for(file.location, source).fetch(file.location, path, advance).version
+            receipt = DownloadReceipt(
+                location=redact(file.location), version=version, checksum=checksum(path, is_pinned)
+            )
+        save_json(self._receipt_path(file), FORMAT_VERSION, asdict(replace(receipt, stamp=stamp(path))))
+        return receipt
+
+    def discard(self, file: File) -> None:
+        self.path(file).unlink(missing_ok=True)
+        self._receipt_path(file).unlink(missing_ok=True)
+
+    def _receipt_path(self, file: File) -> Path:
+        return self.folder / f"{file.name}.json"
