@@ -23,7 +23,6 @@ from dmfm.proposal.guess import Guess, Sample, guess_columns, words
 from dmfm.reading.assembly.assemble import Tallies, assemble
 from dmfm.reading.formats.columns import matches
 from dmfm.reading.formats.tables import Opener
-from dmfm.reading.tally import EARLIEST
 from dmfm.reading.values import Ambiguous, clean_labels
 from dmfm.study.keys import Study
 
@@ -172,12 +171,12 @@ def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Panel]:
         inputs = tally_files(run)
         assert inputs
         paths = [run.store.tally(file.name) for file in inputs.files]
-        hours: np.ndarray = np.empty(0, int)
+        hours: np.ndarray = np.empty(0, "M8[s]")
         totals: np.ndarray = np.empty(0)
         for _, tally in Tallies(paths):
-            hours, index = np.unique(np.concatenate([hours, tally.hour]), return_inverse=True)
+            hours, index = np.unique(np.concatenate([hours, tally.starts[tally.step]]), return_inverse=True)
             totals = np.bincount(index, np.concatenate([totals, np.nan_to_num(tally.total)]))
-        settings = _period_and_span((EARLIEST + hours).astype("M8[s]"), totals) if len(hours) else {}
+        settings = _period_and_span(hours, totals) if len(hours) else {}
         study = Study.model_validate({"name": "init", "source": source, "series": settings | {"top": TOP}})
         return settings, assemble(study, paths, None)
 

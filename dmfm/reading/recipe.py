@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmfm.files import fingerprint
-from dmfm.periods import Span
+from dmfm.periods import Span, Times
 from dmfm.reading.formats.columns import Wanted
 from dmfm.reading.tally import EARLIEST, LATEST
 from dmfm.study.keys import Source, Study
@@ -28,7 +28,7 @@ NOT_IN_A_TALLY = {
 class Recipe:
     source: Source
     hours: tuple[int, int]
-    step: int  # hours in each of the tally's periods: 1 or 24
+    step: int  # minutes in each step of the tally
     clip: Span  # rows outside it are dropped
     array_start: np.datetime64 | None  # the first period of an array that has no times
 
@@ -37,7 +37,11 @@ class Recipe:
         source, series = study.source, study.series
         clip = span if span and source.clip else (EARLIEST, LATEST)
         start = span[0] if span else np.datetime64(series.start) if series.start and not source.time else None
-        return cls(source, series.hours, series.calendar.period.minutes // 60, clip, start)
+        return cls(source, series.hours, series.calendar.period.minutes, clip, start)
+
+    def floor(self, times: Times) -> Times:
+        """The start of the step that holds each time."""
+        return times.astype(f"M8[{self.step}m]").astype("M8[s]")
 
     @property
     def columns(self) -> Wanted:
@@ -55,5 +59,5 @@ class Recipe:
     def key(self) -> str:
         reading = self.source.model_dump(exclude=NOT_IN_A_TALLY, exclude_defaults=True)
         return fingerprint(
-            READER_VERSION, reading, self.columns, self.hours, self.step, self.clip, self.array_start
+            READER_VERSION, reading, self.columns, self.hours, self.step // 60, self.clip, self.array_start
         )

@@ -1,4 +1,4 @@
-"""What is kept of a file: its totals by hour or day and route, and an account of its other rows."""
+"""What is kept of a file: its totals by time and route, and an account of its other rows."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -7,38 +7,32 @@ from pathlib import Path
 import numpy as np
 
 from dmfm.files import load_arrays, save_arrays
+from dmfm.periods import Times
 from dmfm.reading.values import Evidence
 
-FORMAT_VERSION = 1
-EARLIEST, LATEST = (
-    np.datetime64("1800-01-01T00"),
-    np.datetime64("2200-01-01T00"),
-)  # other years are unreadable
+FORMAT_VERSION = 2
+EARLIEST, LATEST = np.datetime64("1800-01-01T00"), np.datetime64("2200-01-01T00")  # others are unreadable
+
+# Why a row is dropped. These texts are stored, and are keys of manifest.json.
 BLANK_PLACE = "blank origin or destination"
 OUTSIDE_FILE = "outside the file's period"
 OUTSIDE_HOURS = "outside the hours"
-REASONS = (
-    "kept",
-    "too many fields",
-    BLANK_PLACE,
-    "blank time",
-    "unreadable time",
-    OUTSIDE_FILE,
-    "blank count",
-    "unreadable count",
-)
-CELLS = ("hour", "origin", "destination", "total", "rows")
+
+LISTS = ("origins", "destinations", "dropped", "examples")  # a tally's fields, by where they are stored
+ARRAYS = ("starts", "step", "origin", "destination", "total", "rows")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Tally:
-    """One reading of one table. The arrays have an entry for each period and route that has rows."""
+    """One reading of one table. Time is cut into steps: the study's periods, or days if those are longer."""
 
+    starts: Times  # of the steps that have rows, in order
     origins: list[str]
     destinations: list[str]
     dropped: dict[str, int]
     examples: dict[str, str]  # for each reason that means a value could not be read
-    hour: np.ndarray  # the period's start, in hours since EARLIEST
+    # An entry for each step and route that has rows:
+    step: np.ndarray  # index into starts
     origin: np.ndarray  # index into origins
     destination: np.ndarray
     total: np.ndarray
@@ -68,13 +62,12 @@ def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> N
     for index, table in enumerate(tally.tables):
         readings = {}
         for key, reading in table.readings.items():
-            readings[key] = {name: value for name, value in vars(reading).items() if name not in CELLS}
-            arrays |= {f"{index}{key}{name}": _compact(getattr(reading, name)) for name in CELLS}
+            readings[key] = {name: getattr(reading, name) for name in LISTS}
+            arrays |= {f"{index}{key}{name}": _compact(getattr(reading, name)) for name in ARRAYS}
         evidence = {"dates": asdict(table.dates), "numbers": asdict(table.numbers)}
         tables.append({"name": table.name, "rows": table.rows, "readings": readings, **evidence})
-    save_arrays(
-        path, FORMAT_VERSION, {"record": receipt, "tables": tables, "warnings": tally.warnings}, arrays
-    )
+    header = {"record": receipt, "tables": tables, "warnings": tally.warnings}
+    save_arrays(path, FORMAT_VERSION, header, arrays)
 
 
 def load_tally(path: Path) -> FileTally:
@@ -82,15 +75,23 @@ def load_tally(path: Path) -> FileTally:
     tables = []
     for index, table in enumerate(header["tables"]):
         readings = {
-            key: Tally(**reading | {name: arrays[f"{index}{key}{name}"] for name in CELLS})
-            for key, reading in table["readings"].items()
+            key: Tally(**lists | _arrays_of(f"{index}{key}", arrays))
+            for key, lists in table["readings"].items()
         }
         evidence = Evidence(**table["dates"]), Evidence(**table["numbers"])
         tables.append(TableTally(table["name"], table["rows"], readings, *evidence))
     return FileTally(tables, header["warnings"])
 
 
+def _arrays_of(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+    if "hour" in own:  # format 1 gave each entry its hours since EARLIEST
+        hours, own["step"] = np.unique(own.pop("hour"), return_inverse=True)
+        own["starts"] = (EARLIEST + hours.astype("m8[h]")).astype("M8[s]")
+    return own
+
+
 def _compact(array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind == "f" or array.min(initial=0) < 0:
+    if array.dtype.kind not in "iu" or array.min(initial=0) < 0:
         return array
     return array.astype(np.min_scalar_type(array.max(initial=0)))

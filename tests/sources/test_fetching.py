@@ -227,11 +227,11 @@ def test_a_newer_format_is_refused_and_left_alone(cli, pattern, monkeypatch):
     cli("backtest", "s.toml", "--methods=Xmean")
     path = next(Path().glob(pattern))
     if path.suffix == ".json":
-        path.write_text(json.dumps({"format_version": 2}))
+        path.write_text(json.dumps({"format_version": 99}))
     else:
-        np.savez(path, format_version=2)
+        np.savez(path, format_version=99)
     before = path.read_bytes()
-    assert "format version 2" in cli("backtest", "s.toml", "--methods=Xmean", status=2).err
+    assert "format version 99" in cli("backtest", "s.toml", "--methods=Xmean", status=2).err
     assert path.read_bytes() == before
 
 

@@ -10,15 +10,14 @@ import numpy as np
 
 from dmfm.errors import InputError, some
 from dmfm.panel import Panel, default_last
-from dmfm.periods import DAY
+from dmfm.periods import DAY, Times
 from dmfm.provenance import Provenance, RowCounts, Unreadable
 from dmfm.reading.assembly import audit
 from dmfm.reading.assembly.places import choose_places
-from dmfm.reading.tally import EARLIEST, Tally, load_tally
+from dmfm.reading.tally import Tally, load_tally
 from dmfm.reading.values import settle
 from dmfm.study.keys import Gap, SeriesSettings, Study
 
-HOUR = np.timedelta64(1, "h")
 OUTSIDE_SPAN, CLOSED = -1, -2
 
 
@@ -51,35 +50,33 @@ class Tallies:
 
 
 class _Timeline:
-    """The series' periods, and the one in which each hour that has rows falls."""
+    """The series' periods, and the one in which each step that has rows falls."""
 
-    def __init__(self, settings: SeriesSettings, hours: np.ndarray, until: np.datetime64 | None) -> None:
+    def __init__(self, settings: SeriesSettings, stamps: Times, until: np.datetime64 | None) -> None:
         calendar = settings.calendar
-        self.stamps = stamps = (EARLIEST + hours * HOUR).astype("M8[s]")
+        self.stamps = stamps
         first = np.datetime64(settings.start, "s") if settings.start else stamps[0]
         last = _through(settings.end) if isinstance(settings.end, date) else until or stamps[-1]
         self.times = calendar.between(first, last)
         self.periods = np.searchsorted(self.times, calendar.period.floor(stamps))
         self.periods[~calendar.is_open(stamps)] = CLOSED
         self.periods[(stamps < first) | (stamps > last)] = OUTSIDE_SPAN
-        self._first_hour, self._by_hour = hours[0], np.zeros(hours[-1] - hours[0] + 1, int)
-        self._by_hour[hours - hours[0]] = self.periods
 
     def periods_of(self, tally: Tally) -> np.ndarray:
-        return self._by_hour[tally.hour - self._first_hour]
+        return self.periods[np.searchsorted(self.stamps, tally.starts)][tally.step]
 
 
 def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64 | None) -> Panel:
     settings, calendar, tallies = study.series, study.series.calendar, Tallies(paths)
-    dropped, unreadable, hours, seen = _survey(tallies)
+    dropped, unreadable, stamps, seen = _survey(tallies)
     warnings = tallies.warnings + audit.check_unreadable(
         unreadable, tallies.read, study.source.max_unreadable
     )
-    audit.require_rows(len(hours), dropped, tallies.names)
+    audit.require_rows(len(stamps), dropped, tallies.names)
 
     warnings += audit.idle_rules(study.source.drop, dropped)
 
-    timeline = _Timeline(settings, hours, published_until)
+    timeline = _Timeline(settings, stamps, published_until)
     times = timeline.times
     audit.check_business_days(calendar, timeline.stamps, timeline.periods == CLOSED)
     training = max(1, len(times) - (study.backtest.last or default_last(len(times))))
@@ -112,15 +109,15 @@ def assemble(study: Study, paths: Sequence[Path], published_until: np.datetime64
 
 
 def _survey(tallies: Tallies) -> tuple[Counter[str], list[Unreadable], np.ndarray, set[str]]:
-    """The rows dropped so far, those of them that were unreadable, the hours with rows, and the labels."""
-    dropped, unreadable, hours, labels = Counter[str](), [], np.empty(0, int), set[str]()
+    """The rows dropped so far, those of them that were unreadable, the steps with rows, and the labels."""
+    dropped, unreadable, stamps, labels = Counter[str](), [], np.empty(0, "M8[s]"), set[str]()
     for name, tally in tallies:
         dropped.update(tally.dropped)
         labels.update(tally.origins, tally.destinations)
-        hours = np.union1d(hours, tally.hour)
+        stamps = np.union1d(stamps, tally.starts)
         for reason, example in tally.examples.items():
             unreadable.append(Unreadable(name, reason, tally.dropped[reason], example))
-    return dropped, unreadable, hours, labels
+    return dropped, unreadable, stamps, labels
 
 
 def _traffic(tallies: Tallies, timeline: _Timeline, training: int) -> tuple[Counter[str], Counter[str]]:

@@ -9,7 +9,7 @@ from dmfm.errors import InputError
 from dmfm.files import load_arrays
 from dmfm.reading.panel_file import FORMAT_VERSION, panel_from_arrays
 from dmfm.reading.recipe import Recipe
-from dmfm.reading.tally import EARLIEST, OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
+from dmfm.reading.tally import OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
 from dmfm.reading.values import MARKS, ORDERS, Evidence
 
 AXES = ("time", "origin", "destination")
@@ -33,23 +33,24 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
     if (times := panel.times) is None:
         if recipe.array_start is None:
             raise InputError(f"{name} has no times; add them, or set start in [series]")
-        times = recipe.array_start + np.arange(len(panel.values)) * np.timedelta64(recipe.step, "h")
+        times = recipe.array_start + np.arange(len(panel.values)) * np.timedelta64(recipe.step, "m")
     period, origin, destination = np.nonzero(panel.values)
     in_clip = ((times >= recipe.clip[0]) & (times < recipe.clip[1]))[period]
     in_hours = Calendar(hours=recipe.hours).in_hours(times)[period]
     counts = {OUTSIDE_HOURS: int(np.sum(~in_hours)), OUTSIDE_FILE: int(np.sum(in_hours & ~in_clip))}
     cells = tuple(index[in_clip & in_hours] for index in (period, origin, destination))
-    hours = (times.astype("M8[h]") - EARLIEST).astype(int) // recipe.step * recipe.step
+    starts, step = np.unique(recipe.floor(times)[cells[0]], return_inverse=True)
     tally = Tally(
-        panel.origins,
-        panel.destinations,
-        {reason: count for reason, count in counts.items() if count},
-        {},
-        hours[cells[0]],
-        cells[1],
-        cells[2],
-        panel.values[cells],
-        np.ones(len(cells[0]), int),
+        starts=starts,
+        origins=panel.origins,
+        destinations=panel.destinations,
+        dropped={reason: count for reason, count in counts.items() if count},
+        examples={},
+        step=step,
+        origin=cells[1],
+        destination=cells[2],
+        total=panel.values[cells],
+        rows=np.ones(len(step), int),
     )
     dates, numbers = Evidence(ORDERS), Evidence(MARKS)
     return FileTally([TableTally(name, len(period), {ORDERS[0] + MARKS[0]: tally}, dates, numbers)])

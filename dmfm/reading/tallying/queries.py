@@ -5,13 +5,14 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dmfm.periods import Span
 from dmfm.reading import values
 from dmfm.reading.formats.tables import Table
 from dmfm.reading.recipe import Recipe
@@ -19,16 +20,24 @@ from dmfm.reading.tally import (
     BLANK_PLACE,
     EARLIEST,
     LATEST,
+    OUTSIDE_FILE,
     OUTSIDE_HOURS,
-    REASONS,
     TableTally,
     Tally,
 )
 from dmfm.sql import query
-from dmfm.study.keys import rule_name, rule_values
+from dmfm.study.keys import Rule, rule_name, rule_values
 
-HOUR = 3_600_000_000  # microseconds
+MICROS_A_MINUTE = 60_000_000
 TEXT = "nullif(trim({}::VARCHAR), '')"
+
+
+class Reason(NamedTuple):
+    """Why a row is dropped."""
+
+    name: str
+    condition: str  # in SQL
+    example: str | None = None  # SQL for the value that could not be read
 
 
 @dataclass
@@ -48,15 +57,6 @@ class TableQuery:
             "path": glob.escape(str(table.path.absolute())),
             "pattern": values.TIME_PATTERN,
             "format": self.source.time_format,
-        }
-        self.bounds = {
-            "earliest": _micros(EARLIEST),
-            "latest": _micros(LATEST) - 1,
-            "first": _micros(recipe.clip[0]),
-            "last": _micros(recipe.clip[1]) - 1,
-            "opens": recipe.hours[0],
-            "closes": recipe.hours[1] - 1,
-            "step": recipe.step * HOUR,
         }
         self.numeric = {"amount": self.source.count} if self.source.count else {}
         for index, (column, _, value) in enumerate(self.source.drop):
@@ -144,7 +144,7 @@ class TableQuery:
                 and not source.timezone
                 and (fixed := values.parse_clocks([f"0{written}"])[0][1]) is not None
             ):
-                return f'make_timestamp(epoch_us("time") + {fixed * 60_000_000})'
+                return f'make_timestamp(epoch_us("time") + {fixed * MICROS_A_MINUTE})'
             self.parameters["zone"] = source.timezone or written
             return 'timezone($zone, "time"::TIMESTAMPTZ)' if written else '"time"::TIMESTAMP'
         self.parameters["zone"] = source.timezone or "UTC"
@@ -159,8 +159,8 @@ class TableQuery:
             time = f"coalesce(CASE WHEN year({stated}) > 99 THEN {stated} END, {time})"
         return time
 
-    def classify(self, order: str, mark: str) -> tuple[str, list[tuple[str, str | None]]]:
-        """The query, and for each reason its name and the column that shows an unreadable example."""
+    def classify(self, order: str, mark: str) -> str:
+        """The query that gives each row the number of the first of `reasons` that applies, from 1 on."""
         joins, numbers = [], []
         if not self.typed_time:
             days = [found.get(order) for found in self.dates.parsed.values()]
@@ -175,30 +175,58 @@ class TableQuery:
                 self.register(f"{alias}s", list(lookup.parsed), value=found)
                 joins.append(f"LEFT JOIN {alias}s ON {alias}s.text = source.{alias}")
             numbers.append(f", {f'{alias}s.value' if lookup else f'{alias}::DOUBLE'} AS {alias}_value")
-        shown = {1: "malformed", 4: """concat_ws(' ', "time", clock)""", 7: "amount"}
-        reasons = [(name, shown.get(code)) for code, name in enumerate(REASONS)]
-        rules = []
-        for index, rule in enumerate(self.source.drop):
-            alias, operator = f"rule{index}", rule[1]
-            if alias in self.numbers:
-                rules.append(f"WHEN {alias} IS NOT NULL AND {alias}_value IS NULL THEN {len(reasons)}")
-                reasons.append((f"unreadable {rule[0]}", alias))
-            left = f"nullif({alias}_value, 'NaN'::DOUBLE)" if alias in self.numeric else alias
-            right = ", ".join(f"$value{index}_{i}" for i in range(len(rule_values(rule[2]))))
-            blank = f" OR {left} IS NULL" if operator in ("!=", "not in") else ""
-            rules.append(f"WHEN {left} {operator} ({right}){blank} THEN {len(reasons)}")
-            reasons.append((rule_name(rule), None))
-        if "amount" not in self.numeric:
-            numbers.append(", 1 AS amount, 1::DOUBLE AS amount_value")
+        cases = (
+            f"WHEN {reason.condition} THEN {code}" for code, reason in enumerate(self.reasons(), start=1)
+        )
         return query(
             "classify",
-            **self.bounds,
+            cases="\n".join(cases),
             rows=self.rows,
             joins=" ".join(joins),
             local_time=self.local_time(),
             numbers="".join(numbers),
-            rules="\n".join(rules),
-        ), reasons
+            opens=self.recipe.hours[0],
+            closes=self.recipe.hours[1] - 1,
+        )
+
+    def reasons(self) -> list[Reason]:
+        """In the order in which they are tried."""
+        reasons = [
+            Reason("too many fields", "malformed IS NOT NULL", "malformed"),
+            Reason(BLANK_PLACE, "origin IS NULL OR destination IS NULL"),
+            Reason("blank time", '"time" IS NULL'),
+            Reason(
+                "unreadable time",
+                f"micros IS NULL OR {_outside((EARLIEST, LATEST))}",
+                """concat_ws(' ', "time", clock)""",
+            ),
+            Reason(OUTSIDE_FILE, _outside(self.recipe.clip)),
+        ]
+        for index, rule in enumerate(self.source.drop):
+            reasons += self.rule_reasons(index, rule)
+        if self.source.count:
+            reasons += [
+                Reason("blank count", "amount IS NULL OR isnan(amount_value)"),
+                Reason(
+                    "unreadable count",
+                    "amount_value IS NULL OR amount_value < 0 OR isinf(amount_value)",
+                    "amount",
+                ),
+            ]
+        return reasons
+
+    def rule_reasons(self, index: int, rule: Rule) -> list[Reason]:
+        (column, operator, value), alias = rule, f"rule{index}"
+        left = f"nullif({alias}_value, 'NaN'::DOUBLE)" if alias in self.numeric else alias
+        right = ", ".join(f"$value{index}_{i}" for i in range(len(rule_values(value))))
+        or_blank = f" OR {left} IS NULL" if operator in ("!=", "not in") else ""
+        applies = Reason(rule_name(rule), f"{left} {operator} ({right}){or_blank}")
+        if alias not in self.numbers:
+            return [applies]
+        return [
+            Reason(f"unreadable {column}", f"{alias} IS NOT NULL AND {alias}_value IS NULL", alias),
+            applies,
+        ]
 
     def tally(self) -> TableTally:
         source = self.source
@@ -214,13 +242,14 @@ class TableQuery:
         return TableTally(self.table.name, self.read, readings, dates, marks)
 
     def reading(self, order: str, mark: str) -> Tally:
-        classified, reasons = self.classify(order, mark)
+        classified, reasons = self.classify(order, mark), dict(enumerate(self.reasons(), start=1))
         total = "kahan_sum(amount_value) FILTER (reason = 0)" if self.source.count else "count(*)"
-        groups = self.run(query("tally", classified=classified, total=total, **self.bounds)).to_arrow_table()
+        steps_from = {"earliest": _micros(EARLIEST), "step": self.recipe.step * MICROS_A_MINUTE}
+        groups = self.run(query("tally", classified=classified, total=total, **steps_from)).to_arrow_table()
         reason, rows = groups["reason"].to_numpy(), groups["rows"].to_numpy()
         dropped, examples = Counter({OUTSIDE_HOURS: self.read - int(rows.sum())}), {}
         for code, count in zip(reason[reason > 0].tolist(), rows[reason > 0].tolist()):
-            name, column = reasons[code]
+            name, _, column = reasons[code]
             dropped[name] += count
             if column:
                 example = query("example", classified=classified, column=column)
@@ -229,11 +258,22 @@ class TableQuery:
         (origins, origin), (destinations, destination) = (
             _encode(groups[axis]) for axis in ("origin", "destination")
         )
-        hour, totals, rows = (groups[name].to_numpy() for name in ("period", "total", "rows"))
+        steps, totals, rows = (groups[name].to_numpy() for name in ("step", "total", "rows"))
         named = (origin >= 0) & (destination >= 0)
         dropped[BLANK_PLACE] += int(rows[~named].sum())
-        cells = (column[named] for column in (hour * self.recipe.step, origin, destination, totals, rows))
-        return Tally(origins, destinations, dict(+dropped), examples, *cells)
+        numbers, step = np.unique(steps[named], return_inverse=True)
+        return Tally(
+            starts=(EARLIEST + numbers * np.timedelta64(self.recipe.step, "m")).astype("M8[s]"),
+            origins=origins,
+            destinations=destinations,
+            dropped=dict(+dropped),
+            examples=examples,
+            step=step,
+            origin=origin[named],
+            destination=destination[named],
+            total=totals[named],
+            rows=rows[named],
+        )
 
 
 def _encode(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
@@ -248,6 +288,10 @@ def _encode(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
         cleaned = values.clean_labels(raw.to_pylist())
     index = {label: i for i, label in enumerate(sorted(set(cleaned) - {""}))}
     return list(index), np.array([index.get(label, -1) for label in cleaned], int)[encoded.indices.to_numpy()]
+
+
+def _outside(span: Span) -> str:
+    return f"micros NOT BETWEEN {_micros(span[0])} AND {_micros(span[1]) - 1}"
 
 
 def _micros(time: np.datetime64) -> int:
