@@ -19,7 +19,7 @@ _HOMES = {
     "NonStationaryWarning": "errors",
     "backtest": "evaluation.backtest",
     "estimate_loadings": "estimation.loadings",
-    "load": "models.storage",
+    "load": "models.loading",
     "method": "models.registry",
     "select_ranks": "estimation.ranks",
     "simulate": "models.generator",
@@ -46,8 +46,8 @@ if TYPE_CHECKING:
     from dmfm.models.dmfmx.model import DMFMX
     from dmfm.models.generator import simulate
     from dmfm.models.linear.specs import DMFM, MAR
+    from dmfm.models.loading import load
     from dmfm.models.registry import method
-    from dmfm.models.storage import load
 
 
 def __getattr__(name: str) -> object:

@@ -93,8 +93,9 @@ def _validator(kind: Any) -> Callable[[object], Any]:
 
 
 def save_arrays(path: Path, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    text = json.dumps(header, default=np.generic.item)
     with atomic(path) as draft, draft.open("wb") as file:
-        np.savez(file, allow_pickle=False, format_version=version, header=json.dumps(header), **arrays)
+        np.savez(file, allow_pickle=False, format_version=version, header=text, **arrays)
 
 
 def load_arrays(path: Path, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -37,6 +37,13 @@ def log_to_stderr() -> None:
         log.propagate = False
 
 
+def warn(warnings: list[str]) -> list[str]:
+    """Log them, and hand them back for the report."""
+    for warning in warnings:
+        log.warning("%s", warning)
+    return warnings
+
+
 def megabytes(size: float) -> str:
     return f"{size / 1e9:.2f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
 

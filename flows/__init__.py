@@ -1,4 +1,4 @@
-"""Prefect flows and tasks. They only wrap the plain functions in dmfm.run and dmfm.pipeline."""
+"""Prefect flows and tasks. They only wrap the plain functions in dmfm.pipeline."""
 
 import os
 

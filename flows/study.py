@@ -9,8 +9,11 @@ from dmfm.flows.tasks import step, task_mapper
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
-from dmfm.pipeline import steps
+from dmfm.pipeline.backtest import backtest_panel
+from dmfm.pipeline.forecast import forecast_if_possible
 from dmfm.pipeline.ingest import tally_files
+from dmfm.pipeline.preflight import check_study
+from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel
 from dmfm.pipeline.store import locked
@@ -46,13 +49,13 @@ def run_study(
         source or os.environ.get("DMFM_SOURCE"), "never" if offline else "check", discard_raw, not dask
     )
     run = Run(load_study(study), Path(data_dir), Path(reports_dir), access)
-    steps.check_study(run.study)
+    check_study(run.study)
     with locked(run.store.folder):
         with task_mapper(dask) as mapper:
-            step("series", build_panel, run, tally_files(run, mapper))
-            step("backtest", steps.backtest, run, mapper if dask else None)
-        warnings = step("forecast", steps.forecast_if_possible, run)
-        table = step("report", steps.report, run, warnings)
+            panel = step("series", build_panel, run, tally_files(run, mapper))
+            backtest = step("backtest", backtest_panel, run, panel, mapper if dask else None)
+        warnings = step("forecast", forecast_if_possible, run, panel)
+        table = step("report", write_report, run, panel, backtest, warnings)
         key = "-".join([*re.findall(r"[a-z0-9]+", run.study.name.lower()), "rmse"])
         create_markdown_artifact((run.report_folder / "rmse.md").read_text(encoding="utf-8"), key=key)
     return str(table)

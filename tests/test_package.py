@@ -27,7 +27,7 @@ def blocks(page, language):
     [
         ("from dmfm import *", "prefect duckdb matplotlib"),
         ("import dmfm.cli", "prefect numpy"),
-        ("import dmfm.pipeline.steps", "prefect"),
+        ("import dmfm.pipeline.report", "prefect"),
     ],
 )
 def test_imports_stay_light(code, absent):

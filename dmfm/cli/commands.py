@@ -12,6 +12,7 @@ from dmfm.errors import InputError
 from dmfm.study import builtin
 
 if TYPE_CHECKING:
+    from dmfm.panel import Panel
     from dmfm.pipeline.run import Run
     from dmfm.sources.listing import Network
 
@@ -19,8 +20,10 @@ BACKTEST_FLAGS = ("last", "methods", "ranks", "horizon", "refit_every", "window"
 
 
 @contextmanager
-def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any]) -> Iterator["Run"]:
-    """A run that holds its store and has a current series."""
+def _ingested(
+    options: Namespace, network: "Network", **overrides: dict[str, Any]
+) -> Iterator[tuple["Run", "Panel"]]:
+    """A run that holds its store, and its panel."""
     from dmfm.pipeline.ingest import tally_files
     from dmfm.pipeline.run import Run
     from dmfm.pipeline.series import build_panel
@@ -30,7 +33,7 @@ def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any
 
     study = load_study(options.study, **overrides)
     if overrides:
-        from dmfm.pipeline.steps import check_study
+        from dmfm.pipeline.preflight import check_study
 
         check_study(study)
     flags = tuple(
@@ -41,18 +44,13 @@ def _ingested(options: Namespace, network: "Network", **overrides: dict[str, Any
     access = Access(options.source, "never" if options.offline else network, options.discard_raw)
     run = Run(study, Path(options.data_dir), Path(options.reports_dir), access, flags)
     with locked(run.store.folder):
-        build_panel(run, tally_files(run))
-        yield run
+        yield run, build_panel(run, tally_files(run))
 
 
 def ingest(options: Namespace) -> str:
-    from dmfm.reading.panel_file import load_panel
-
-    with _ingested(options, "check") as run:
-        panel = load_panel(run.series_path)
-    lines = [f"Series: {run.series_path} ({' x '.join(map(str, panel.values.shape))})"]
-    if panel.provenance.simulated:
-        lines[0] += ", simulated"
+    with _ingested(options, "check") as (run, panel):
+        simulated = ", simulated" if panel.provenance.simulated else ""
+        lines = [f"Series: {run.series_path} ({' x '.join(map(str, panel.values.shape))}){simulated}"]
     if rows := panel.provenance.rows:
         lines += [f"{rows.read:>15,} rows read", f"{rows.kept:>15,} kept"]
         lines += [f"{count:>15,} dropped: {reason}" for reason, count in rows.dropped.items()]
@@ -60,30 +58,27 @@ def ingest(options: Namespace) -> str:
 
 
 def backtest(options: Namespace) -> str:
-    from dmfm.pipeline import steps
+    from dmfm.pipeline.backtest import backtest_panel
+    from dmfm.pipeline.report import write_report
 
-    with _ingested(
-        options, "if missing", backtest={key: getattr(options, key) for key in BACKTEST_FLAGS}
-    ) as run:
-        steps.backtest(run)
-        return f"{steps.report(run, [])}\n\nReport: {run.report_folder / 'index.html'}"
+    settings = {key: getattr(options, key) for key in BACKTEST_FLAGS}
+    with _ingested(options, "if missing", backtest=settings) as (run, panel):
+        table = write_report(run, panel, backtest_panel(run, panel), [])
+    return f"{table}\n\nReport: {run.report_folder / 'index.html'}"
 
 
 def forecast(options: Namespace) -> str:
-    from dmfm.pipeline import steps
+    from dmfm.pipeline.forecast import forecast_panel
 
-    with _ingested(
-        options, "if missing", forecast={"horizon": options.horizon, "method": options.method}
-    ) as run:
-        steps.forecast(run)
-        return (
-            f"{steps.write_forecast(run)}\n\nEach route, with intervals: {run.report_folder / 'forecast.csv'}"
-        )
+    settings = {"horizon": options.horizon, "method": options.method}
+    with _ingested(options, "if missing", forecast=settings) as (run, panel):
+        totals = forecast_panel(run, panel)
+    return f"{totals}\n\nEach route, with intervals: {run.report_folder / 'forecast.csv'}"
 
 
 def _flow_parameters(options: Namespace) -> dict[str, Any]:
     """Check what can be checked before Prefect starts, and keep its internals off the terminal."""
-    from dmfm.pipeline.steps import check_study
+    from dmfm.pipeline.preflight import check_study
     from dmfm.sources.addresses import redact
     from dmfm.study.loading import load_study
 

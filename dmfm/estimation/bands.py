@@ -1,88 +1,123 @@
 """Prediction intervals for counts, calibrated on a method's own past errors.
 
-Errors are measured between square roots, where a count's noise hardly depends on its size, and divided by
-a running scale for each cell. One multiple of that scale serves all cells. It starts at the quantile of
-the first errors, then widens after too many misses and narrows after too few.
+Errors are measured between square roots, where a count's noise hardly depends on its size. For each step
+ahead, with e the size of a cell's error:
+
+    bounds    (root(forecast) -/+ multiple * scale)^2
+    scale     for each cell, the mean of e, which forgets over MEMORY periods
+    multiple  for all cells; it starts at the quantile of e / scale over the warm-up, and is then
+              multiplied by exp(ADAPTATION * (share of cells missed - share allowed)) each period
+
+The last rule is that of adaptive conformal inference (Gibbs and Candes 2021), applied to the width.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.linalg import Array, flatten
 
 MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses
 WARM_UP = 60  # in-sample origins that start the calibration
+LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
+
+
+class Bounds(NamedTuple):
+    lower: Array  # (levels, horizon, *cells)
+    upper: Array
 
 
 def warm_up_length(history: int, horizon: int) -> int:
     return min(WARM_UP + horizon - 1, history // 2)
 
 
-def bands(
-    actual: Iterable[Array], warm_up: Array, forecasts: Array, levels: Sequence[float]
-) -> Iterator[tuple[Array, Array]]:
-    """For each origin of `forecasts`, its lower and upper bounds, of shape (levels, horizon, *cells).
+class Calibration:
+    """The intervals of one method, as they learn from one origin to the next.
 
     Parameters
     ----------
-    actual : the series from the first warm-up origin on; NaN where missing
-    warm_up, forecasts : (origins, horizon, *cells) at consecutive origins
+    actual : (n, *cells), the periods that follow the warm-up's origins; NaN where missing
+    warm_up : (n, horizon, *cells) forecasts at consecutive origins
+    levels : percentages
     """
-    known, horizon = warm_up.shape[:2]
-    if known < horizon:
-        raise InputError(f"intervals {horizon} periods ahead need at least {2 * horizon} periods of history")
-    misses = 1 - np.array(levels)[:, None] / 100
-    rows = [row.ravel() for row in actual]
-    counts = not any((row < 0).any() for row in rows[:known])
-    used = np.any([row > 0 for row in rows[:known]], axis=0)  # for the other cells, zero is never ruled out
-    paths = [path.reshape(horizon, -1) for part in (warm_up, forecasts) for path in part]
-    steps = []
-    for step in range(horizon):
-        errors = [_error(rows[i + step], paths[i][step]) for i in range(known - step)]
-        steps.append(_Calibration(np.array(errors), misses))
-    for origin in range(known, len(paths)):
-        centre = _root(paths[origin])
-        width = np.stack([calibration.width() for calibration in steps], axis=1)
-        lower, upper = (bound * np.abs(bound) for bound in (centre - width, centre + width))
-        if counts:
-            lower, upper = np.maximum(lower, 0) * used, np.maximum(upper, 0)
-        yield lower.reshape(-1, *forecasts.shape[1:]), upper.reshape(-1, *forecasts.shape[1:])
-        if origin < len(rows):
-            used |= rows[origin] > 0
-            counts = counts and not (rows[origin] < 0).any()
-            for step, calibration in enumerate(steps):
-                calibration.learn(_error(rows[origin], paths[origin - step][step]))
+
+    def __init__(self, actual: Array, warm_up: Array, levels: Sequence[float]) -> None:
+        origins, horizon = warm_up.shape[:2]
+        if origins < horizon:
+            raise InputError(
+                f"intervals {horizon} periods ahead need at least {2 * horizon} periods of history"
+            )
+        misses = 1 - np.array(levels)[:, None] / 100
+        self._widths = [
+            _Width(flatten(_error(actual[step:], warm_up[: origins - step, step])), misses)
+            for step in range(horizon)
+        ]
+        self._pending = deque(warm_up[-horizon:], maxlen=horizon)
+        self._is_counts = not (actual < 0).any()
+        self._is_used = (actual > 0).any(axis=0)  # for the other cells, zero is never ruled out
+
+    def bounds(self, forecast: Array) -> Bounds:
+        """Around a (horizon, *cells) forecast from the current origin."""
+        centre = _root(forecast)
+        width = np.stack([width.current() for width in self._widths], axis=1).reshape(-1, *forecast.shape)
+        lower, upper = _square(centre - width), _square(centre + width)
+        if self._is_counts:
+            return Bounds(np.where(self._is_used, np.maximum(lower, 0), 0), np.maximum(upper, 0))
+        return Bounds(lower, upper)
+
+    def advance(self, forecast: Array, actual: Array) -> None:
+        """Move on one origin, given the forecast made at this one and the period that then came."""
+        self._pending.append(forecast)
+        self._is_used |= actual > 0
+        self._is_counts = self._is_counts and not (actual < 0).any()
+        for step, (width, issued) in enumerate(zip(self._widths, reversed(self._pending))):
+            width.learn(_error(actual, issued[step]).ravel())
+
+    def replay(self, forecasts: Array, actual: Array) -> Iterator[Bounds]:
+        """The bounds at each of the next origins in turn."""
+        for forecast, period in zip(forecasts, actual):
+            yield self.bounds(forecast)
+            self.advance(forecast, period)
 
 
-class _Calibration:
+class _Width:
+    """The half-widths, between roots, at one step ahead."""
+
     def __init__(self, errors: Array, misses: Array) -> None:
-        self.misses = misses
+        self.misses = misses  # (levels, 1): the share of outcomes that may fall outside
         self.seen = np.isfinite(errors).sum(axis=0)
         self.scale = np.nansum(errors, axis=0) / np.maximum(self.seen, 1)
-        live = self.scale > 1e-6
+        live = self.scale > LEAST_SCALE
         ratios = errors[:, live] / self.scale[live]
+        # With no error to go by, these are the quantiles of an exponential distribution.
         self.multiple = np.nanquantile(ratios, 1 - misses) if live.any() else -np.log(misses)
         # A cell never seen yet borrows the others' scale until its first error replaces it.
         self.scale[self.seen == 0] = self.scale[live].mean() if live.any() else 0
 
-    def width(self) -> Array:
+    def current(self) -> Array:
+        """(levels, cells). A higher level is never the narrower."""
         return np.maximum.accumulate(self.multiple) * self.scale
 
     def learn(self, error: Array) -> None:
-        known = error == error
-        # Cells that are always zero are covered by any interval, so they say nothing about its width.
-        if live := np.count_nonzero(judged := known & (self.scale > 1e-6)):
-            missed = np.count_nonzero((error > self.width()) & judged, axis=1, keepdims=True) / live
-            self.multiple = self.multiple * np.exp(ADAPTATION * (missed - self.misses))
+        known = ~np.isnan(error)
+        judged = known & (self.scale > LEAST_SCALE)
+        if judged.any():
+            missed = np.count_nonzero((error > self.current()) & judged, axis=1, keepdims=True)
+            self.multiple = self.multiple * np.exp(ADAPTATION * (missed / judged.sum() - self.misses))
         self.seen += known
         self.scale += np.where(known, error - self.scale, 0) / np.clip(self.seen, 1, MEMORY)
 
 
 def _root(x: Array) -> Array:
     return np.copysign(np.sqrt(np.abs(x)), x)
+
+
+def _square(root: Array) -> Array:
+    return root * np.abs(root)
 
 
 def _error(actual: Array, forecast: Array) -> Array:

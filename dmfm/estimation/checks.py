@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -31,7 +32,7 @@ def as_series(x: ArrayLike, *, gaps: bool = False, shape: tuple[int, ...] | None
     return series
 
 
-def as_ranks(ranks: Sequence[int], shape: tuple[int, ...] | None = None) -> tuple[int, ...]:
+def as_ranks(ranks: Sequence[Any], shape: tuple[int, ...] | None = None) -> tuple[int, ...]:
     """One positive rank for each mode, none above the mode's size where that is known."""
     if np.ndim(ranks) != 1:
         raise InputError(f"got ranks {ranks!r}; expected one for each mode, such as (5, 5)")

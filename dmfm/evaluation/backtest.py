@@ -1,55 +1,32 @@
 """The rolling backtest: every method forecasts each of the last periods from the periods before it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import count
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from math import ceil, prod
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.errors import InputError, require_count
-from dmfm.estimation.bands import warm_up_length
-from dmfm.estimation.checks import as_ranks, require_memory
+from dmfm.errors import InputError
+from dmfm.estimation.checks import require_memory
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import MOST_DENSE_CELLS
-from dmfm.estimation.ranks import select_ranks
-from dmfm.estimation.trend import ALPHA, detrend
-from dmfm.evaluation.result import Backtest
-from dmfm.evaluation.rolling import Block, is_built_in, roll
-from dmfm.models.calibrated import CountModel
-from dmfm.models.dmfmx.model import DMFMX
+from dmfm.estimation.trend import ALPHA
+from dmfm.evaluation.forecaster import Scales
+from dmfm.evaluation.foreign import ForeignModel
+from dmfm.evaluation.result import Backtest, WarmUp
+from dmfm.evaluation.rolling import Block, Track, roll
+from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
-from dmfm.models.linear.specs import DMFM
-from dmfm.models.registry import DEFAULT_RANK, METHODS, PAPER_METHODS, method
+from dmfm.models.protocol import RollingModel
+from dmfm.models.registry import PAPER_METHODS
 from dmfm.panel import default_last
 from dmfm.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.progress import log, progress
 
 BLOCK = 25  # origins in one job
-LEAST_HISTORY = 4
 SLOW_MAR_CELLS = 3600
-
-
-@dataclass(frozen=True)
-class Settings:
-    methods: Sequence[Any] = tuple(METHODS)
-    last: int | None = None
-    ranks: Sequence[int] | Literal["auto"] | None = None
-    horizon: int = 1
-    refit_every: int = 1
-    window: int | None = None
-    alpha: float = ALPHA
-
-    def __post_init__(self) -> None:
-        for name in ("last", "horizon", "refit_every", "window"):
-            if (value := getattr(self, name)) is not None:
-                require_count(name, value, LEAST_HISTORY if name == "window" else 1)
-        if not 0 < self.alpha < 1:
-            raise InputError(f"alpha is {self.alpha!r}; expected a number between 0 and 1")
-        if isinstance(self.methods, str) or not self.methods:
-            raise InputError(f"got methods {self.methods!r}; expected a list of names or models")
 
 
 def backtest(
@@ -81,144 +58,135 @@ def backtest(
     window : fit to this many latest periods rather than all
     alpha : the trend's smoothing weight
     times, holidays, regressors : for DMFMX and SeasonalNaive, as in `DMFMX.fit`
+
+    Notes
+    -----
+    The trend is B_t = alpha Y_t + (1 - alpha) B_{t-1}. The paper's methods see X_t = Y_t - B_t, and their
+    forecast of Y_{t+1} is B_t + X_{t+1} / (1 - alpha), which uses only the past.
+
+    Examples
+    --------
+    >>> result = dmfm.backtest(100 + dmfm.simulate(120).x, ["MFMLSE", "iAR"], last=20, ranks=(3, 3))
+    >>> result.forecasts["iAR"].shape
+    (20, 1, 8, 8)
     """
     chosen = tuple(PAPER_METHODS) if methods is None else methods
-    settings = Settings(chosen, last, ranks, horizon, refit_every, window, alpha)
+    settings = Settings(
+        methods=chosen,
+        last=last,
+        ranks=ranks,
+        horizon=horizon,
+        refit_every=refit_every,
+        window=window,
+        alpha=alpha,
+    )
     return run_backtest(History.of(y, times, holidays, regressors), settings)
 
 
-def run_backtest(
-    history: History,
-    settings: Settings,
-    mapper: Mapper | None = None,
-    *,
-    to_the_end: bool = False,
-    label: str = "Backtest",
-) -> Backtest:
-    """With `to_the_end` there is one more origin, which has seen everything and forecasts the future."""
-    y, horizon = history.values, settings.horizon
-    last = settings.last or default_last(len(y))
-    if len(y) < last + LEAST_HISTORY:
-        raise InputError(
-            f"got {len(y):,} periods; testing the last {last:,} needs at least {last + LEAST_HISTORY:,}. "
-            "Lower `last`, or give more data"
-        )
-    if horizon > last and not to_the_end:
-        raise InputError(f"the horizon is {horizon}, beyond the {last} periods tested; raise `last`")
-    origins = range(len(y) - last, len(y) + to_the_end)
-    warm_up = range(
-        origins.start - warm_up_length(min(origins.start, settings.window or len(y)), horizon), origins.start
-    )
-    if to_the_end and len(warm_up) < horizon:
-        raise InputError(
-            f"a horizon of {horizon} is too long for this history; keep it to a third of the periods"
-        )
-    require_memory(2 * y.size, "detrending the series")
-    x, trend = detrend(y, settings.alpha)
-    levels = trend[warm_up.start - 1 : origins.stop - 1].copy()
-    del trend
-    ranks = _choose_ranks(settings.ranks, x[: origins.start])
-    models = _name_models(settings.methods, ranks)
-    forecasts, failures = _allocate(list(models), (len(origins), horizon, *y.shape[1:]))
-    with_intervals = frozenset(n for n, m in models.items() if _has_intervals(m) or to_the_end)
-
-    size = settings.refit_every * ceil(BLOCK / settings.refit_every)
-    spans = [origins[start : start + size] for start in range(0, len(origins), size)]
-    blocks = [
-        Block(
-            # A block is given nothing that lies after its last origin.
-            history.window(0, span[-1]),
-            x[: span[-1]],
-            levels[: span.stop - warm_up.start],
-            {name: models[name] for name in forecasts},
-            span,
-            warm_up if span is spans[0] and len(warm_up) >= horizon else range(0),
-            with_intervals,
-            horizon,
-            settings.window,
-            settings.refit_every,
-            settings.alpha,
-        )
-        for span in spans
-    ]
-    if y[0].size > SLOW_MAR_CELLS and {"MAR", "MARR"} & set(forecasts):
-        log.info("MAR and MARR take seconds for each origin at this size; list other methods to skip them")
-    mapper = mapper or _local_mapper(list(models.values()), y[0].size)
-    warm_ups, unconverged = {}, dict.fromkeys(models, 0)
-    with one_blas_thread(), progress(label, len(origins), "origins") as advance:
-        for span, tracks in zip(spans, mapper(roll, blocks)):
-            advance(len(span))
-            for name, track in tracks.items():
-                if track.failure:
-                    failures.setdefault(name, track.failure)
-                    continue
-                forecasts[name][span.start - origins.start : span.stop - origins.start] = track.forecasts
-                unconverged[name] += track.unconverged
-                if track.warm_up:
-                    warm_ups[name] = np.array(track.warm_up)
-    notes = {name: f"{n} of its fits stopped before converging" for name, n in unconverged.items() if n}
-    if history.times is None:
-        notes |= {
-            name: "no seasons, as the series has no times"
-            for name, m in models.items()
-            if isinstance(m, CountModel)
-        }
+def run_backtest(history: History, settings: Settings, mapper: Mapper | None = None) -> Backtest:
+    y, origins = history.values, _test_origins(len(history.values), settings)
+    warm_up = settings.warm_up_before(origins.start)
+    scales = Scales.of(history, warm_up.start, settings.alpha)
+    ranks = settings.choose_ranks(scales.detrended.values[: origins.start])
+    models = settings.named_models(ranks)
+    ledger = _Ledger(models, origins, (settings.horizon, *y.shape[1:]))
+    blocks = _blocks(scales, {name: models[name] for name in ledger.forecasts}, settings, origins)
+    _run(blocks, mapper or _local_mapper(models.values(), y[0].size), ledger)
     return Backtest(
         methods=tuple(models),
-        forecasts={name: paths for name, paths in forecasts.items() if name not in failures},
-        notes=notes | failures,
+        forecasts=ledger.forecasts,
+        notes=ledger.notes(has_times=history.times is not None),
         ranks=ranks,
         alpha=settings.alpha,
         actual=y[origins.start :].copy(),
-        _before=y[warm_up.start : origins.start].copy(),
-        _warm_ups={name: paths for name, paths in warm_ups.items() if name not in failures},
+        warm_up=WarmUp(y[warm_up.start : origins.start].copy(), ledger.warm_ups),
     )
 
 
-def _choose_ranks(ranks: Sequence[int] | str | None, training: Array) -> tuple[int, ...]:
-    if ranks is None:
-        return tuple(min(DEFAULT_RANK, size) for size in training.shape[1:])
-    if isinstance(ranks, str) and ranks == "auto":
-        return select_ranks(training)
-    return as_ranks(ranks, training.shape[1:])  # type: ignore[arg-type]
+def _test_origins(length: int, settings: Settings) -> range:
+    last = settings.last or default_last(length)
+    if length < last + LEAST_HISTORY:
+        raise InputError(
+            f"got {length:,} periods; testing the last {last:,} needs at least {last + LEAST_HISTORY:,}. "
+            "Lower `last`, or give more data"
+        )
+    if settings.horizon > last:
+        raise InputError(f"the horizon is {settings.horizon}, beyond the {last} periods tested; raise `last`")
+    return range(length - last, length)
 
 
-def _name_models(methods: Sequence[Any], ranks: tuple[int, ...]) -> dict[str, Any]:
-    models: dict[str, Any] = {}
-    for entry in methods:
-        if isinstance(entry, str):
-            models[entry] = method(entry, ranks)
-            continue
-        if not callable(getattr(entry, "fit", None)):
-            raise InputError(f"got the method {entry!r}; expected a name or an object with a fit method")
-        stem = name = str(getattr(entry, "alias", type(entry).__name__))
-        for copy in count(2):
-            if name not in models and name not in methods:
-                break
-            name = f"{stem}{copy}"
-        models[name] = entry
-    return models
+def _blocks(
+    scales: Scales, models: dict[str, RollingModel], settings: Settings, origins: range
+) -> list[Block]:
+    """Each starts at a refit, and is given nothing that lies after its last origin."""
+    size = settings.refit_every * ceil(BLOCK / settings.refit_every)
+    warm_up = settings.warm_up_before(origins.start)
+    can_warm_up = len(warm_up) >= settings.horizon
+    return [
+        Block(
+            scales=scales.until(span[-1]),
+            models=models,
+            settings=settings,
+            origins=span,
+            warm_up=warm_up if span.start == origins.start and can_warm_up else range(0),
+        )
+        for span in (origins[start : start + size] for start in range(0, len(origins), size))
+    ]
 
 
-def _local_mapper(models: list[Any], cells: int) -> Mapper:
-    if not all(map(is_built_in, models)):
+def _local_mapper(models: Iterable[RollingModel], cells: int) -> Mapper:
+    if any(isinstance(model, ForeignModel) for model in models):
         return map  # a user's object may keep state, so it sees the origins in order, in this process
     # Large series spend their time in matrix products, which release the interpreter lock.
     return on_processes if cells <= MOST_DENSE_CELLS else on_threads
 
 
-def _has_intervals(model: Any) -> bool:
-    return isinstance(model, DMFMX) or (type(model) is DMFM and model.dynamics == "mar")
+def _run(blocks: list[Block], mapper: Mapper, ledger: "_Ledger") -> None:
+    if blocks[0].scales.trend[0].size > SLOW_MAR_CELLS and {"MAR", "MARR"} & set(ledger.forecasts):
+        log.info("MAR and MARR take seconds for each origin at this size; list other methods to skip them")
+    with one_blas_thread(), progress("Backtest", len(ledger.origins), "origins") as advance:
+        for block, tracks in zip(blocks, mapper(roll, blocks)):
+            for name, track in tracks.items():
+                ledger.enter(name, block.origins, track)
+            advance(len(block.origins))
 
 
-def _allocate(names: list[str], shape: tuple[int, ...]) -> tuple[dict[str, Array], dict[str, str]]:
-    """Room for each method's forecasts while memory lasts, and the reason for the rest."""
-    forecasts: dict[str, Array] = {}
-    failures = {}
-    for name in names:
-        try:
-            require_memory((len(forecasts) + 1) * prod(shape), "its forecasts and those before it")
-            forecasts[name] = np.empty(shape)
-        except InputError as error:
-            failures[name] = str(error)
-    return forecasts, failures
+class _Ledger:
+    """The blocks' results, joined. A method that fails anywhere, or finds no room, keeps only its reason."""
+
+    def __init__(self, models: dict[str, RollingModel], origins: range, path_shape: tuple[int, ...]) -> None:
+        self.models, self.origins = models, origins
+        self.forecasts: dict[str, Array] = {}
+        self.warm_ups: dict[str, Array] = {}
+        self.failures: dict[str, str] = {}
+        self.unconverged = Counter[str]()
+        shape = (len(origins), *path_shape)
+        for name in models:
+            try:
+                require_memory((len(self.forecasts) + 1) * prod(shape), "its forecasts and those before it")
+                self.forecasts[name] = np.empty(shape)
+            except InputError as error:
+                self.failures[name] = str(error)
+
+    def enter(self, name: str, origins: range, track: Track) -> None:
+        if name in self.failures:
+            return
+        if track.failure:
+            self.failures[name] = track.failure
+            del self.forecasts[name]
+            self.warm_ups.pop(name, None)
+            return
+        first = origins.start - self.origins.start
+        self.forecasts[name][first : first + len(origins)] = track.forecasts
+        self.unconverged[name] += track.unconverged
+        if track.warm_up is not None:
+            self.warm_ups[name] = track.warm_up
+
+    def notes(self, has_times: bool) -> dict[str, str]:
+        notes = {
+            name: f"{n} of its fits stopped before converging" for name, n in self.unconverged.items() if n
+        }
+        if not has_times:
+            seasonal = [name for name, model in self.models.items() if not model.detrended]
+            notes |= dict.fromkeys(seasonal, "no seasons, as the series has no times")
+        return notes | self.failures

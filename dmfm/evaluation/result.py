@@ -4,16 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dmfm.errors import require_choice
-from dmfm.estimation.bands import bands
+from dmfm.estimation.bands import Bounds, Calibration
 from dmfm.estimation.linalg import Array, flatten
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano
 from dmfm.files import load_arrays, save_arrays
-from dmfm.models.forecast import check_level
+from dmfm.models.protocol import check_level
 from dmfm.models.registry import BENCHMARK
 
 if TYPE_CHECKING:
@@ -24,16 +24,47 @@ LEVELS = (80, 95)
 LEAST_COMPARED = 10  # test periods below which the comparisons are left empty
 
 
+class WarmUp(NamedTuple):
+    """In-sample forecasts from just before the test span, which start the intervals."""
+
+    actual: Array  # (origins, *cells)
+    forecasts: dict[str, Array]  # (origins, horizon, *cells), for the methods that have intervals
+
+
 @dataclass(frozen=True, eq=False)
 class Backtest:
+    """What `backtest` returns: each method's forecasts of the test periods, and how good they were.
+
+    Attributes
+    ----------
+    methods : the names, failed methods included
+    forecasts : for each method that ran, (origins, horizon, *cells) in the data's own unit
+    actual : (origins, *cells), the test periods; `forecasts[name][i, j]` is for `actual[i + j]`
+    notes : why a method failed, or what to know about it
+    ranks, alpha : as used
+
+    Notes
+    -----
+    `rmse_counts` is the root of the mean squared error over all cells and test periods. `rmse` is on the
+    detrended scale of Yu, Chen, Xiao and Han (section 6), which is `1 - alpha` times that. The comparisons
+    are Diebold and Mariano's (1995) and the confidence set of Hansen, Lunde and Nason (2011).
+
+    Examples
+    --------
+    >>> result = dmfm.backtest(100 + dmfm.simulate(120).x, ["MFMLSE", "Xmean"], last=20, ranks=(3, 3))
+    >>> result.scores["rmse"].idxmin()
+    'MFMLSE'
+    >>> result.interval("MFMLSE", 80)[0].shape
+    (20, 1, 8, 8)
+    """
+
     methods: tuple[str, ...]
-    forecasts: dict[str, Array] = field(repr=False)  # in trips, (origins, horizon, *cells); none if it failed
-    notes: dict[str, str]  # why a method failed, or what to know about it
+    forecasts: dict[str, Array] = field(repr=False)
+    notes: dict[str, str]
     ranks: tuple[int, ...]
     alpha: float
-    actual: Array = field(repr=False)  # the test periods: forecasts[name][i, j] is for actual[i + j]
-    _before: Array = field(repr=False)  # the periods of the warm-up origins
-    _warm_ups: dict[str, Array] = field(repr=False)
+    actual: Array = field(repr=False)
+    warm_up: WarmUp = field(repr=False)
 
     def __post_init__(self) -> None:
         for array in (self.actual, *self.forecasts.values()):
@@ -75,13 +106,14 @@ class Backtest:
     def interval(self, method: str, level: float = 95) -> tuple[Array, Array]:
         """Lower and upper bounds, shaped like the method's forecasts."""
         check_level(level)
-        require_choice("method with intervals", method, self._warm_ups)
-        lower, upper = zip(*self._bands(method, [level]))
+        require_choice("method with intervals", method, self.warm_up.forecasts)
+        lower, upper = zip(*self.bands(method, [level]))
         return np.concatenate(lower), np.concatenate(upper)
 
-    def _bands(self, name: str, levels: Sequence[float] = LEVELS) -> Iterator[tuple[Array, Array]]:
-        rows = [*self._before, *self.actual]
-        return bands(rows, self._warm_ups[name], self.forecasts[name], levels)
+    def bands(self, method: str, levels: Sequence[float] = LEVELS) -> Iterator[Bounds]:
+        """The intervals an origin at a time, since all of a large city's would not fit in memory."""
+        calibration = Calibration(self.warm_up.actual, self.warm_up.forecasts[method], levels)
+        return calibration.replay(self.forecasts[method], self.actual)
 
     def _counted(self, step: int = 0) -> Array:
         return np.count_nonzero(~np.isnan(flatten(self.actual[step:])), axis=1).astype(float)
@@ -99,10 +131,10 @@ class Backtest:
         rmse = np.sqrt(mean(0, 2))
         row = {"rmse": (1 - self.alpha) * rmse, "rmse_counts": rmse, "mae": mean(0, 1)}
         row |= {f"rmse_counts_h{step + 1}": np.sqrt(mean(step, 2)) for step in range(1, self.horizon)}
-        if name in self._warm_ups:
+        if name in self.warm_up.forecasts:
             inside = sum(
                 flatten((lower[:, 0] <= y) & (y <= upper[:, 0])).sum(axis=1)
-                for y, (lower, upper) in zip(self.actual, self._bands(name))
+                for y, (lower, upper) in zip(self.actual, self.bands(name))
             )
             shares = np.asarray(inside) / (self._counted().sum() or np.nan)
             row |= {f"coverage_{level}": share for level, share in zip(LEVELS, shares)}
@@ -111,9 +143,9 @@ class Backtest:
 
 def save_backtest(result: Backtest, path: Path, key: str) -> None:
     header = {"key": key, "methods": result.methods, "notes": result.notes, "ranks": result.ranks}
-    arrays = {"actual": result.actual, "before": result._before, "alpha": result.alpha}
+    arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha}
     arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
-    arrays |= {f"warm_up_{name}": paths for name, paths in result._warm_ups.items()}
+    arrays |= {f"warm_up_{name}": paths for name, paths in result.warm_up.forecasts.items()}
     save_arrays(path, FORMAT_VERSION, header, arrays)
 
 
@@ -124,7 +156,12 @@ def load_backtest(path: Path) -> Backtest:
         {name: arrays[key] for name in methods if (key := f"{kind}_{name}") in arrays}
         for kind in ("forecasts", "warm_up")
     )
-    ranks, alpha = tuple(header["ranks"]), float(arrays["alpha"])
     return Backtest(
-        methods, forecasts, header["notes"], ranks, alpha, arrays["actual"], arrays["before"], warm_ups
+        methods=methods,
+        forecasts=forecasts,
+        notes=header["notes"],
+        ranks=tuple(header["ranks"]),
+        alpha=float(arrays["alpha"]),
+        actual=arrays["actual"],
+        warm_up=WarmUp(arrays["before"], warm_ups),
     )

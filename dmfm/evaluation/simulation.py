@@ -11,6 +11,7 @@ from dmfm.errors import require_count
 from dmfm.estimation.linalg import Array, kron, multiply_modes
 from dmfm.estimation.moments import Sample
 from dmfm.models.generator import Simulation, simulate
+from dmfm.models.history import History
 from dmfm.models.linear.fit import LinearFit
 from dmfm.models.linear.specs import DMFM, MAR
 from dmfm.parallel import on_processes, one_blas_thread
@@ -61,17 +62,17 @@ def _repeat(design: Design, repetition: int) -> list[tuple[float, int, str, floa
     rows = []
     for snr in sorted(set(design.snrs)):
         world = design.draw(snr, repetition)
-        sample = Sample(world.x)
+        history = History(world.x, sample=Sample(world.x))
         target = multiply_modes(multiply_modes(world.factors[-1:], world.coefficients), world.loadings)
         for name, predictor in PREDICTORS.items():
-            fit = predictor(design.ranks)._estimate(sample)
+            fit = predictor(design.ranks).estimate(history)
             error = np.sum((fit.transitions[0] - kron(rotated_truth(world, fit))) ** 2)
             rows.append(
                 (snr, repetition, name, error, np.mean((fit.forecast(1).mean - target) ** 2) / snr**2)
             )
     for name, model in (("LSE", MAR("lse")), ("L2E", MAR("l2e"))):
         error = np.sum(
-            (model._estimate(Sample(world.factors)).transitions[0] - kron(world.coefficients)) ** 2
+            (model.estimate(History(world.factors)).transitions[0] - kron(world.coefficients)) ** 2
         )
         rows.append((np.inf, repetition, name, error, np.nan))
     return rows

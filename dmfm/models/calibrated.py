@@ -1,24 +1,59 @@
-"""What models that work in trips share: a series with its calendar, and a fit with calibrated intervals."""
+"""The base of models that work in counts. It gives them fits, saving, and calibrated intervals."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmfm.calendar import Calendar
 from dmfm.errors import require_count
-from dmfm.estimation.bands import bands, warm_up_length
+from dmfm.estimation.bands import Calibration, warm_up_length
 from dmfm.estimation.checks import as_series
 from dmfm.estimation.linalg import Array
-from dmfm.models.forecast import Forecast
 from dmfm.models.history import History
-from dmfm.models.storage import Saveable
+from dmfm.models.protocol import Forecast
+from dmfm.models.storage import Parts, SaveableModel, save_fit
+
+PARAMETER = "parameter_"  # the prefix of a parameter's name in a saved fit
 
 
-class CountModel(ABC):
-    """A model of the counts themselves, so a backtest does not detrend for it."""
+class NoParameters(NamedTuple):
+    pass
+
+
+@dataclass(frozen=True)
+class CountModel(SaveableModel):
+    """A model of the counts themselves, so a backtest does not detrend for it.
+
+    A subclass is a frozen dataclass of its settings. It defines `learn` and `predict`, and names as
+    `Parameters` the named tuple of arrays and numbers that passes between them. docs/architecture.md has a
+    whole one.
+
+    Examples
+    --------
+    >>> isinstance(dmfm.DMFMX(), dmfm.CountModel)
+    True
+    """
+
+    Parameters: ClassVar[type[Any]] = NoParameters
+    detrended: ClassVar[bool] = False
+    has_intervals: ClassVar[bool] = True
+
+    @abstractmethod
+    def learn(self, history: History) -> Any:
+        """The parameters."""
+
+    @abstractmethod
+    def predict(self, parameters: Any, history: History, horizon: int) -> Array:
+        """The (horizon, *cells) forecast of what follows the history."""
+
+    def predict_each(self, parameters: Any, history: History, origins: range, horizon: int) -> Array:
+        """(origins, horizon, *cells): `predict` at each origin. A model may have a faster way."""
+        return np.array([self.predict(parameters, history.window(0, origin), horizon) for origin in origins])
 
     def fit(
         self,
@@ -36,20 +71,42 @@ class CountModel(ABC):
         holidays : a country code such as "US"; by default, the weekdays that business-day times skip
         regressors : (T, k) values that are known ahead of each period
         """
-        history = History.of(np.array(y), times, holidays, regressors)
-        return CountFit(self, history, self._estimate(history))
+        return self.estimate(History.of(np.array(y), times, holidays, regressors))
 
-    @abstractmethod
-    def _estimate(self, history: History) -> Any:
-        """The parameters."""
+    def estimate(self, history: History, start: object = None) -> "CountFit":
+        return CountFit(self, history, self.learn(history))
 
-    @abstractmethod
-    def _predict(self, parameters: Any, history: History, origins: range, horizon: int) -> Array:
-        """(origins, horizon, *cells) forecasts, each from the values before its origin."""
+    def restore(self, parts: Parts) -> "CountFit":
+        calendar = Calendar.from_record(parts["calendar"])
+        history = History(parts["values"], parts["times"], calendar, parts["regressors"])
+        found = {
+            name.removeprefix(PARAMETER): part for name, part in parts.items() if name.startswith(PARAMETER)
+        }
+        return CountFit(self, history, self.Parameters(**found))
 
 
 @dataclass(frozen=True, eq=False)
-class CountFit(Saveable):
+class CountFit:
+    """What a `CountModel`, such as `DMFMX`, returns from `fit`.
+
+    Attributes
+    ----------
+    model : the model that was fitted
+    residuals : (T - 1, d1, ..., dK) one-step errors
+
+    Notes
+    -----
+    An interval is (root(forecast) -/+ multiple * scale)^2. The scale is each cell's mean error between
+    square roots over the last 60 origins, and the multiple is the quantile of all errors over their scales.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).poisson(20, (60, 4, 3))
+    >>> lower, upper = dmfm.DMFMX().fit(y).forecast(2).interval(80)
+    >>> bool((0 <= lower).all() and (lower < upper).all())
+    True
+    """
+
     model: CountModel
     _history: History = field(repr=False)
     _parameters: Any = field(repr=False)
@@ -58,28 +115,41 @@ class CountFit(Saveable):
     def forecast(self, horizon: int = 1, regressors: ArrayLike | None = None) -> Forecast:
         """The next `horizon` periods, given their regressors. Intervals come from recent errors."""
         require_count("horizon", horizon)
-        history, end = self._history.followed_by(regressors, horizon), len(self._history.values)
-        mean = self.model._predict(self._parameters, history, range(end, end + 1), horizon)[0]
+        history = self._history.followed_by(regressors, horizon)
+        mean = self.model.predict(self._parameters, history, horizon)
         return Forecast(mean, partial(self._bounds, history, mean))
 
-    def update(self, newer: ArrayLike, regressors: ArrayLike | None = None) -> "CountFit":
+    def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
+        return self.model.predict_each(self._parameters, history, origins, horizon)
+
+    def update(self, newer: ArrayLike, regressors: ArrayLike | None = None) -> Self:
         """Append the periods that follow on the calendar, keeping the parameters."""
         old = self._history.values
         new = as_series(newer, gaps=True, shape=old.shape[1:])
         history = self._history.followed_by(regressors, len(new))
         return replace(self, _history=replace(history, values=np.concatenate([old, new])))
 
+    def save(self, path: str | Path) -> None:
+        """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""
+        history = self._history
+        parts = {
+            "values": history.values,
+            "times": history.times,
+            "calendar": history.calendar.as_record(),
+            "regressors": history.regressors,
+        }
+        parts |= {PARAMETER + name: value for name, value in self._parameters._asdict().items()}
+        save_fit(path, self.model, parts)
+
     @cached_property
     def residuals(self) -> Array:
         """One-step errors in trips, from the second period on."""
         values = self._history.values
-        return (
-            values[1:] - self.model._predict(self._parameters, self._history, range(1, len(values)), 1)[:, 0]
-        )
+        return values[1:] - self.forecast_from(self._history, range(1, len(values)), 1)[:, 0]
 
     def _bounds(self, history: History, mean: Array, level: float) -> tuple[Array, Array]:
         end = len(history.values)
         origins = range(end - warm_up_length(end, len(mean)), end)
-        warm_up = self.model._predict(self._parameters, history, origins, len(mean))
-        lower, upper = next(bands(history.values[origins.start :], warm_up, mean[None], [level]))
+        warm_up = self.forecast_from(history, origins, len(mean))
+        lower, upper = Calibration(history.values[origins.start :], warm_up, [level]).bounds(mean)
         return lower[0], upper[0]

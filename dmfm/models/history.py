@@ -9,17 +9,33 @@ from dmfm.calendar import Calendar, as_times, infer_calendar
 from dmfm.errors import InputError
 from dmfm.estimation.checks import as_series
 from dmfm.estimation.linalg import Array
+from dmfm.estimation.moments import Sample
 from dmfm.periods import Times
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """A series and what is known in advance about its periods. Times and regressors may run past its end."""
+    """What a model may know at an origin: the series so far, and what is known in advance of its periods.
 
-    values: Array  # (T, d1, ..., dK); NaN where missing
+    Attributes
+    ----------
+    values : (T, d1, ..., dK), with NaN where they are missing
+    times : the start of each period, if known. They may run past the values, and `times_until` extends them.
+    calendar : the kind of period, and the hours, days and holidays
+    regressors : (periods, k), with NaN where unknown. They too may run past the values.
+
+    Examples
+    --------
+    >>> history = dmfm.History(dmfm.simulate(200).x)
+    >>> history.window(50, 80).values.shape
+    (30, 8, 8)
+    """
+
+    values: Array
     times: Times | None = None
     calendar: Calendar = field(default_factory=Calendar)
-    regressors: Array | None = None  # (periods, k); NaN where unknown
+    regressors: Array | None = None
+    sample: Sample | None = None  # the values' running moments, which a backtest shares among its models
 
     @classmethod
     def of(
@@ -35,11 +51,13 @@ class History:
         return replace(history, times=checked, calendar=infer_calendar(checked, holidays))
 
     def window(self, start: int, stop: int) -> "History":
+        """The values from `start` to just before `stop`, and what is known in advance from `start` on."""
         times = None if self.times is None else self.times[start:]
         regressors = None if self.regressors is None else self.regressors[start:]
         return History(self.values[start:stop], times, self.calendar, regressors)
 
     def times_until(self, stop: int) -> Times | None:
+        """The first `stop` times, continued on the calendar if there are fewer."""
         if self.times is None:
             return None
         if stop <= len(self.times):

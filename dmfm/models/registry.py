@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from dmfm.errors import require_choice
 from dmfm.models.dmfmx.model import DMFMX
 from dmfm.models.linear.specs import DMFM, MAR, VectorFactors
+from dmfm.models.protocol import Model
 from dmfm.models.seasonal_naive import SeasonalNaive
 
 DEFAULT_RANK = 5
@@ -17,14 +18,14 @@ MATRIX, VECTOR, DIRECT, BEYOND = "Matrix factors", "Vector factors", "No factors
 class Method(NamedTuple):
     family: str
     description: str
-    build: Callable[[Sequence[int]], Any]  # from the ranks
+    build: Callable[[Sequence[int]], Model]  # from the ranks
 
 
 def _direct(ranks: Sequence[int], **options: Any) -> MAR:
     return MAR(**options)
 
 
-def _simple(family: str, model: Callable[..., Any], names: str) -> dict[str, Method]:
+def _simple(family: str, model: Callable[..., Model], names: str) -> dict[str, Method]:
     dynamics = {
         "var": "vector autoregression",
         "ar": "one autoregression each",
@@ -53,7 +54,13 @@ METHODS = {
 }
 
 
-def method(name: str, ranks: Sequence[int] = (DEFAULT_RANK, DEFAULT_RANK)) -> Any:
-    """The specification behind a name in the table, such as "VFV" or "iAR"."""
+def method(name: str, ranks: Sequence[int] = (DEFAULT_RANK, DEFAULT_RANK)) -> Model:
+    """The specification behind a name in the table, such as "VFV" or "iAR".
+
+    Examples
+    --------
+    >>> dmfm.method("MFV", ranks=(3, 2)) == dmfm.DMFM((3, 2), dynamics="var")
+    True
+    """
     require_choice("method", name, METHODS)
     return METHODS[name].build(ranks)

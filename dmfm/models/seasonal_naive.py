@@ -2,33 +2,42 @@
 
 from dataclasses import dataclass
 from itertools import chain
+from typing import ClassVar
 
 import numpy as np
 
 from dmfm.estimation.linalg import Array
-from dmfm.models.calibrated import CountModel
+from dmfm.models.calibrated import CountModel, NoParameters
 from dmfm.models.history import History
 
 
 @dataclass(frozen=True)
 class SeasonalNaive(CountModel):
-    """The latest value at the same hour of the week, weekday, week of the year or month.
+    """The latest value at the same place in the week or, for periods longer than a day, in the year.
 
     Until a season has come round, and for a series without times, it is the latest value.
     """
 
-    def _estimate(self, history: History) -> None:
-        return None
+    has_intervals: ClassVar[bool] = False
 
-    def _predict(self, parameters: None, history: History, origins: range, horizon: int) -> Array:
-        values, times = history.values, history.times_until(origins[-1] + horizon)
-        slots = np.zeros(origins[-1] + horizon) if times is None else history.calendar.period.slots(times)
-        result = np.full((len(origins), horizon, *values.shape[1:]), np.nan)
-        for path, origin in zip(result, origins):
-            for step, forecast in enumerate(path):
-                same = np.flatnonzero(slots[:origin] == slots[origin + step])
-                for earlier in chain(same[::-1], range(origin - 1, -1, -1)):
-                    if not (unknown := np.isnan(forecast)).any():
-                        break
-                    forecast[unknown] = values[earlier][unknown]
-        return np.nan_to_num(result, copy=False)
+    def learn(self, history: History) -> NoParameters:
+        return NoParameters()
+
+    def predict(self, parameters: NoParameters, history: History, horizon: int) -> Array:
+        values, origin = history.values, len(history.values)
+        times = history.times_until(origin + horizon)
+        slots = np.zeros(origin + horizon) if times is None else history.calendar.period.slots(times)
+        return np.array(
+            [_latest_known(values, np.flatnonzero(slots[:origin] == slot)) for slot in slots[origin:]]
+        )
+
+
+def _latest_known(values: Array, preferred: np.ndarray) -> Array:
+    """Each cell's last value among the preferred periods; else among all; else zero."""
+    latest = np.full(values.shape[1:], np.nan)
+    for period in chain(preferred[::-1], reversed(range(len(values)))):
+        unknown = np.isnan(latest)
+        if not unknown.any():
+            break
+        latest[unknown] = values[period][unknown]
+    return np.nan_to_num(latest)

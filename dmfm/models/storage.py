@@ -1,86 +1,71 @@
-"""Save and load fitted models: arrays in an .npz, with a JSON tree that says how they fit together."""
+"""The saved form of a fit: its model's name and settings, and named parts. No code in a file is ever run.
 
-from dataclasses import fields, is_dataclass
+In the .npz, the JSON `header` has `model`, `settings` and the `parts` that are not arrays. An array is
+stored under its part's name, and a sequence of arrays under NAME.0, NAME.1 and so on.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dmfm.calendar import Calendar
-from dmfm.errors import InputError
-from dmfm.files import load_arrays, save_arrays
+from dmfm.files import save_arrays
+from dmfm.models.protocol import Fit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-
-class Saveable:
-    def save(self, path: str | Path) -> None:
-        """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""
-        arrays: dict[str, np.ndarray] = {}
-        tree = _encode(self, arrays)
-        save_arrays(Path(path), FORMAT_VERSION, {"fit": tree}, arrays)
+Parts = Mapping[str, Any]  # each an array, a tuple of arrays, or a JSON value
 
 
-def load(path: str | Path) -> Any:
-    """Read a fit written by its `save` method. No code in the file is ever run."""
-    header, arrays = load_arrays(Path(path), FORMAT_VERSION)
-    try:
-        return _decode(header["fit"], arrays, _classes())
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{path} does not hold a fitted dmfm model") from error
+class SavedFit(NamedTuple):
+    model: str
+    settings: Mapping[str, Any]  # the arguments that make the model again
+    parts: Parts
 
 
-def _classes() -> dict[str, type]:
-    """All that a file may name. These names and their fields are the format."""
-    from dmfm.estimation.kalman import StateSpace
-    from dmfm.estimation.multilinear import Term
-    from dmfm.models import calibrated, history, seasonal_naive
-    from dmfm.models.dmfmx import model as dmfmx
-    from dmfm.models.linear import dynamics, fit, specs
+@dataclass(frozen=True)
+class SaveableModel(ABC):
+    """A dataclass whose fields are its settings. Once it is imported, its fits can be loaded."""
 
-    known = (
-        specs.DMFM,
-        specs.MAR,
-        specs.VectorFactors,
-        fit.LinearFit,
-        dynamics.Dynamics,
-        Term,
-        StateSpace,
-    )
-    in_trips = (
-        calibrated.CountFit,
-        history.History,
-        seasonal_naive.SeasonalNaive,
-        dmfmx.DMFMX,
-        dmfmx.Parameters,
-    )
-    return {cls.__name__: cls for cls in (*known, *in_trips)}
+    by_name: ClassVar[dict[str, type["SaveableModel"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.by_name[_saved_name(cls)] = cls
+
+    @abstractmethod
+    def restore(self, parts: Parts) -> Fit:
+        """The fit that was saved with these parts."""
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(value, np.ndarray):
-        arrays[name := f"array_{len(arrays)}"] = value
-        return {"array": name}
-    if isinstance(value, Calendar):
-        return {"class": "Calendar", "fields": value.as_record()}
-    if is_dataclass(value) or hasattr(value, "_fields"):
-        names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
-        return {
-            "class": type(value).__name__,
-            "fields": {n: _encode(getattr(value, n), arrays) for n in names},
-        }
-    if isinstance(value, tuple | list):
-        return [_encode(item, arrays) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+def _saved_name(kind: type) -> str:
+    """A user's class has its module in front, so that it never takes the place of ours."""
+    return kind.__name__ if kind.__module__.startswith("dmfm.") else f"{kind.__module__}.{kind.__name__}"
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], classes: dict[str, type]) -> Any:
-    if isinstance(node, list):
-        return tuple(_decode(item, arrays, classes) for item in node)
-    if not isinstance(node, dict):
-        return node
-    if "array" in node:
-        return arrays[node["array"]]
-    if node["class"] == "Calendar":
-        return Calendar.from_record(node["fields"])
-    return classes[node["class"]](**{k: _decode(v, arrays, classes) for k, v in node["fields"].items()})
+def save_fit(path: str | Path, model: Any, parts: Parts) -> None:
+    arrays, plain = {}, {}
+    for name, part in parts.items():
+        if isinstance(part, np.ndarray):
+            arrays[name] = part
+        elif isinstance(part, tuple) and part and isinstance(part[0], np.ndarray):
+            arrays |= {f"{name}.{index}": array for index, array in enumerate(part)}
+        else:
+            plain[name] = part
+    header = {"model": _saved_name(type(model)), "settings": asdict(model), "parts": plain}
+    save_arrays(Path(path), FORMAT_VERSION, header, arrays)
+
+
+def saved_fit(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> SavedFit:
+    parts = _with_tuples(header["parts"])
+    for key, array in arrays.items():  # in the order in which they were written
+        name, is_item, _ = key.partition(".")
+        parts[name] = (*parts.get(name, ()), array) if is_item else array
+    return SavedFit(header["model"], _with_tuples(header["settings"]), parts)
+
+
+def _with_tuples(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}

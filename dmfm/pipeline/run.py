@@ -1,12 +1,12 @@
 """What every step of one run is given."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
 
-from dmfm.pipeline.store import Store
+from dmfm.pipeline.store import Store, locked
 from dmfm.sources.listing import Access
 from dmfm.study.keys import Study
 
@@ -31,6 +31,11 @@ class Run:
     @property
     def report_folder(self) -> Path:
         return self.reports_dir / self.study.name
+
+    def holding_reports(self) -> AbstractContextManager[None]:
+        """Runs with different stores may share a report folder. The store's own lock is held already."""
+        is_store = self.report_folder.resolve() == self.store.folder.resolve()
+        return nullcontext() if is_store else locked(self.report_folder)
 
     @contextmanager
     def timed(self, step: str) -> Iterator[None]:

@@ -7,7 +7,7 @@ from dmfm.panel import Panel
 from dmfm.periods import SECOND
 from dmfm.pipeline.ingest import Inputs
 from dmfm.pipeline.run import Run
-from dmfm.progress import log
+from dmfm.progress import log, warn
 from dmfm.provenance import Input
 from dmfm.reading import panel_file
 from dmfm.reading.assembly.assemble import assemble
@@ -19,8 +19,7 @@ def build_panel(run: Run, inputs: Inputs | None) -> Panel:
         with run.timed("series"):
             _refresh(run, inputs)
     panel = panel_file.load_panel(run.series_path)
-    for warning in panel.provenance.warnings:
-        log.warning("%s", warning)
+    warn(panel.provenance.warnings)
     return panel
 
 

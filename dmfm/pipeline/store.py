@@ -49,6 +49,14 @@ class Store:
     def series(self) -> Path:
         return self.folder / "series.npz"
 
+    @property
+    def backtest(self) -> Path:
+        return self.folder / "backtest.npz"
+
+    @property
+    def forecast(self) -> Path:
+        return self.folder / "forecast.npz"
+
     def tally(self, name: str) -> Path:
         readable = re.sub(r"[^\w.-]", "_", Path(name).name)[:60]
         return self.folder / "tallies" / f"{readable}-{fingerprint(name)[:8]}.npz"

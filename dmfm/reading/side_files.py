@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.periods import DAILY, Times
-from dmfm.progress import log
+from dmfm.progress import warn
 from dmfm.reading import values
 from dmfm.reading.formats.tables import Opener
 from dmfm.study.keys import Study
@@ -32,8 +32,7 @@ def _read(study: Study, file: str, columns: tuple[str, ...] | None) -> tuple[lis
                 raise InputError(f"{file} has a row with too many fields: {malformed[0].as_py()[:80]!r}")
             for texts, name in zip(found, columns or table.positions):
                 texts += content.column(table.positions[name]).cast(pa.string()).fill_null("").to_pylist()
-    for warning in opener.warnings:
-        log.warning("%s", warning)
+    warn(opener.warnings)
     return found, table.delimiter
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dmfm.estimation.linalg import Array
 from dmfm.evaluation.comparison import diebold_mariano
+from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
 from dmfm.panel import Panel
@@ -15,17 +15,6 @@ from dmfm.periods import DAILY, Times
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.keys import Study
 from dmfm.study.loading import load_study
-
-
-@dataclass(frozen=True, eq=False)
-class Outlook:
-    """The forecast of the periods after the data."""
-
-    method: str
-    times: Times | np.ndarray
-    mean: Array  # (horizon, origins, destinations)
-    lower: Array  # (levels, horizon, origins, destinations)
-    upper: Array
 
 
 @dataclass(frozen=True, eq=False)

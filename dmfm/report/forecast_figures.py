@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmfm.evaluation.comparison import stationary_bootstrap
+from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import LEVELS
 from dmfm.models.registry import BEYOND, DIRECT, MATRIX, METHODS, VECTOR
 from dmfm.report.drawing import BLUE, GREEN, GREY, ORANGE, RED, Plate, canvas, short, time_axis
-from dmfm.report.findings import Findings, Outlook
+from dmfm.report.findings import Findings
 
 FAMILY_MARKS = {MATRIX: (BLUE, "o"), VECTOR: (ORANGE, "s"), DIRECT: (GREY, "^"), BEYOND: (GREEN, "D")}
 WORST_SHOWN = -50  # percent; one wild method would flatten the rest
@@ -29,8 +30,8 @@ def forecast_plates(findings: Findings) -> Iterator[Plate]:
         f"The error of {ranking[0]} in each test {findings.period}; the worst are named.",
         _errors(findings),
     )
-    banded = next((name for name in ranking if name in findings.result._warm_ups), ranking[0])
-    intervals = ", with 80% and 95% intervals" * (banded in findings.result._warm_ups)
+    banded = next((name for name in ranking if name in findings.result.warm_up.forecasts), ranking[0])
+    intervals = ", with 80% and 95% intervals" * (banded in findings.result.warm_up.forecasts)
     yield Plate(
         "errors",
         "routes",
@@ -144,8 +145,8 @@ def _routes(findings: Findings, name: str) -> Figure:
     result, (i, j) = findings.result, _busiest(findings)
     past = min(RECENT, len(result.actual))
     bounds = None
-    if name in result._warm_ups:
-        recent = islice(result._bands(name), len(result.actual) - past, None)
+    if name in result.warm_up.forecasts:
+        recent = islice(result.bands(name), len(result.actual) - past, None)
         bounds = np.stack([[bound[:, 0, i, j] for bound in pair] for pair in recent], axis=2)
     return _overlay(
         *_panels(findings, past), findings.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds

@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.estimation.linalg import Array
+from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import LEVELS
-from dmfm.report.findings import Findings, Outlook, Subject
+from dmfm.report.findings import Findings, Subject
 
 FORMAT_VERSION = 1
 ROW_GROUP = 200_000
@@ -36,7 +37,7 @@ def write_backtest(findings: Findings, path: Path) -> None:
 def _backtest_tables(findings: Findings) -> Iterator[pa.Table]:
     result, routes = findings.result, _route_ids(findings)
     times = _stamps(findings.times[-len(result.actual) - 1 :])
-    bands = {name: result._bands(name) for name in result._warm_ups}
+    bands = {name: result.bands(name) for name in result.warm_up.forecasts}
     for origin in range(len(result.actual)):
         actual = result.actual[origin : origin + result.horizon]
         steps, cells = len(actual), len(routes)
@@ -106,3 +107,10 @@ def _stamps(times: np.ndarray) -> np.ndarray:
 
 def _metadata(subject: Subject) -> dict[str, str]:
     return {"format_version": str(FORMAT_VERSION), "data": subject.statement()}
+
+
+def outlook_as_text(subject: Subject, outlook: Outlook) -> str:
+    study, times = subject.study, subject.format(outlook.times)
+    totals = [f"{time}  {step.sum():>12,.0f}" for time, step in zip(times, outlook.mean)]
+    title = f"{outlook.method} forecast of {study.report.unit} on all routes:"
+    return "\n".join([f"{study.name}: {subject.statement()}", "", title, *totals])

@@ -132,9 +132,9 @@ def test_summary_shows_coefficients_with_their_errors():
 
 
 def test_newer_or_foreign_files_are_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=2)
+    np.savez(tmp_path / "new.npz", format_version=99)
     np.savez(tmp_path / "pickle.npz", values=np.array([{}]))
     np.savez(tmp_path / "other.npz", values=1)
-    for name, message in {"new": "version 2", "pickle": "plain arrays", "other": "does not hold"}.items():
+    for name, message in {"new": "version 99", "pickle": "plain arrays", "other": "does not hold"}.items():
         with pytest.raises(ValueError, match=message):
             dmfm.load(tmp_path / f"{name}.npz")

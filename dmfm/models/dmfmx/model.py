@@ -31,7 +31,7 @@ RECALL = 250  # periods that a forecast looks back; the slow mean has forgotten 
 OUTLYING = 5  # a period counts for less once its squared surprise is this many times the median
 
 
-class Parameters(NamedTuple):
+class FactorParameters(NamedTuple):
     bases: tuple[Array, ...]  # (d_k, d_k) with the loadings as first rows
     regressor_moments: Array  # (2, k): means and standard deviations
     columns: np.ndarray  # which columns of the design have occurred
@@ -54,6 +54,8 @@ class DMFMX(CountModel):
         "discounting", "factors" or "interactions"
     """
 
+    Parameters = FactorParameters
+
     ranks: Sequence[int] | None = None
     _: KW_ONLY
     without: Sequence[str] = ()
@@ -64,7 +66,7 @@ class DMFMX(CountModel):
         for ingredient in self.without:
             require_choice("ingredient", ingredient, INGREDIENTS)
 
-    def _estimate(self, history: History) -> Parameters:
+    def learn(self, history: History) -> FactorParameters:
         periods, *shape = history.values.shape
         require_length(periods, 8, "DMFMX")
         require_memory(16 * history.values.size, "DMFMX")
@@ -111,11 +113,17 @@ class DMFMX(CountModel):
         interactions = tuned_ridge(fast, errors[:, core], recency * weights, groups)
         recent = _turn(errors[-100:], bases, back=True)
         variance = np.average(recent**2, axis=0, weights=(observed * weights)[-100:])
-        return Parameters(
+        return FactorParameters(
             bases, moments, columns, coefficients, limit, persistence, core, interactions, variance
         )
 
-    def _predict(self, parameters: Parameters, history: History, origins: range, horizon: int) -> Array:
+    def predict(self, parameters: FactorParameters, history: History, horizon: int) -> Array:
+        origin = len(history.values)
+        return self.predict_each(parameters, history, range(origin, origin + 1), horizon)[0]
+
+    def predict_each(
+        self, parameters: FactorParameters, history: History, origins: range, horizon: int
+    ) -> Array:
         start = max(0, origins.start - RECALL)
         p, history, first = parameters, history.window(start, origins[-1]), origins.start - start
         z = self._transform(history.values)

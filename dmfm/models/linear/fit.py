@@ -1,9 +1,11 @@
 """A fitted linear model: its parameters, forecasts and diagnostics."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from pathlib import Path
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,12 +19,20 @@ from dmfm.estimation.linalg import Array, flatten, multiply_modes
 from dmfm.estimation.loadings import Loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
-from dmfm.models.forecast import Forecast
-from dmfm.models.linear.dynamics import Dynamics, Estimator, fit_dynamics
-from dmfm.models.storage import Saveable
+from dmfm.models.history import History
+from dmfm.models.linear.dynamics import Dynamics, Estimator, Kind, fit_dynamics
+from dmfm.models.protocol import Forecast
+from dmfm.models.storage import Parts, save_fit
 
-if TYPE_CHECKING:
-    from dmfm.models.linear.specs import LinearModel
+
+class Specification(Protocol):
+    """What a fit needs to know of its model."""
+
+    @property
+    def terms(self) -> int: ...
+
+    @property
+    def coefficient_ranks(self) -> Sequence[int] | None: ...
 
 
 def project(x: Array, loadings: Loadings) -> Array:
@@ -36,11 +46,33 @@ def _frozen(array: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearFit(Saveable):
-    model: "LinearModel"
-    data: Array = field(repr=False)  # (T, d1, ..., dK)
-    loadings: Loadings = field(repr=False)  # U_k of shape (d_k, r_k); empty for a model without factors
-    factors: Array = field(repr=False)  # F_t = U1' X_t U2, of shape (T, r1, r2)
+class LinearFit:
+    """What `DMFM`, `MAR` and the paper's other methods return from `fit`.
+
+    Attributes
+    ----------
+    model : the model that was fitted
+    data : (T, d1, ..., dK), as given
+    loadings : an orthonormal (d_k, r_k) matrix U_k for each mode; none for a model without factors
+    factors : (T, r1, ..., rK), F_t = U1' X_t U2
+    converged : whether every iteration met its tolerance
+
+    Notes
+    -----
+    The forecast h steps ahead is U1 A1^h F_T (A2')^h U2'. With L2E, the Kalman-filtered F_T takes the place
+    of the last factor (Yu, Chen, Xiao and Han, section 3.3). Standard errors follow their Theorems 2 and 4.
+
+    Examples
+    --------
+    >>> fit = dmfm.DMFM((3, 2)).fit(dmfm.simulate(300, (8, 6), (3, 2)).x)
+    >>> fit.factors.shape, [a.shape for a in fit.coefficients]
+    ((300, 3, 2), [(3, 3), (2, 2)])
+    """
+
+    model: Specification
+    data: Array = field(repr=False)
+    loadings: Loadings = field(repr=False)
+    factors: Array = field(repr=False)
     _dynamics: Dynamics = field(repr=False)
     converged: bool
 
@@ -96,11 +128,30 @@ class LinearFit(Saveable):
         mean = self._lift(np.concatenate(path[-horizon:]) + self._level)
         return Forecast(mean, partial(self._bounds, mean))
 
-    def update(self, newer: ArrayLike) -> "LinearFit":
+    def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
+        fits = (self if origin == len(self.data) else self._on(history.values[:origin]) for origin in origins)
+        return np.array([fit.forecast(horizon).mean for fit in fits])
+
+    def save(self, path: str | Path) -> None:
+        """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""
+        parts = {
+            "data": self.data,
+            "loadings": self.loadings,
+            "converged": self.converged,
+            "estimator": self.estimator,
+            "level": self._dynamics.level,
+            "covariances": self._dynamics.covariances,
+            "term_lags": tuple(term.lag for term in self.terms),
+            "coefficients": self.coefficients,
+            "state_space": tuple(self._dynamics.system or ()),
+        }
+        save_fit(path, self.model, parts)
+
+    def update(self, newer: ArrayLike) -> Self:
         """Append the periods that follow the data, keeping the parameters."""
         return self._on(np.concatenate([self.data, as_series(newer, shape=self.data.shape[1:])]))
 
-    def _on(self, data: Array) -> "LinearFit":
+    def _on(self, data: Array) -> Self:
         """The same parameters on a shorter or longer stretch of the same series."""
         if not self.loadings:
             return replace(self, data=data, factors=data)
@@ -181,7 +232,7 @@ class LinearFit(Saveable):
             return f"{self._dynamics.kind} dynamics by {self.estimator}; use mar with lse, mle or l2e"
         if self.model.terms > 1:
             return "several terms at one lag, where only their sum is identified"
-        return "reduced-rank coefficients" if self.model._coefficient_ranks else None
+        return "reduced-rank coefficients" if self.model.coefficient_ranks else None
 
     def summary(self) -> str:
         """The model, its fit and its coefficients, with standard errors where they exist."""
@@ -204,3 +255,20 @@ class LinearFit(Saveable):
                 table = np.array2string(cells, 200, formatter={"all": str}, threshold=100)
                 lines += ["", title, table.replace("[", " ").replace("]", "")]
         return "\n".join(lines)
+
+
+def restored(model: Specification, kind: Kind, parts: Parts) -> LinearFit:
+    """The fit that `save` wrote these parts for."""
+    lags, matrices = parts["term_lags"], parts["coefficients"]
+    each = len(matrices) // max(len(lags), 1)
+    dynamics = Dynamics(
+        kind=kind,
+        estimator=parts["estimator"],
+        terms=tuple(Term(lag, matrices[i * each : (i + 1) * each]) for i, lag in enumerate(lags)),
+        level=parts["level"],
+        covariances=parts["covariances"],
+        system=kalman.StateSpace(*parts["state_space"]) if parts["state_space"] else None,
+        converged=parts["converged"],
+    )
+    data, loadings = parts["data"], parts["loadings"]
+    return LinearFit(model, data, loadings, project(data, loadings), dynamics, parts["converged"])

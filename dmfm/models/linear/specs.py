@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from math import prod
-from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, get_args
 
 from numpy.typing import ArrayLike
 
@@ -15,8 +15,10 @@ from dmfm.estimation.loadings import Loadings, Method, check_method, fit_loading
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
 from dmfm.estimation.ranks import select_ranks
+from dmfm.models.history import History
 from dmfm.models.linear.dynamics import Estimator, Kind, fit_dynamics
-from dmfm.models.linear.fit import LinearFit, project
+from dmfm.models.linear.fit import LinearFit, project, restored
+from dmfm.models.storage import Parts, SaveableModel
 
 
 class Reduction(NamedTuple):
@@ -26,16 +28,10 @@ class Reduction(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearModel:
-    """The options that all linear models share.
+class LinearModel(SaveableModel):
+    """A reduction, then dynamics. `DMFM` describes the options that all linear models share."""
 
-    Parameters
-    ----------
-    dynamics : "mar", "var", "ar" (one for each cell or factor), "rw" (the last value) or "mean"
-    lags : the autoregressive order
-    terms : Kronecker products at each lag, for "mar"
-    tol, max_iter : stop once a sweep changes the estimate by less than `tol`, relative to its size
-    """
+    detrended: ClassVar[bool] = True
 
     dynamics: Kind = "mar"
     lags: int = 1
@@ -62,7 +58,7 @@ class LinearModel:
 
     def fit(self, x: ArrayLike) -> LinearFit:
         """Fit to a (T, d1, ..., dK) series. Nothing is centred or detrended."""
-        fit = self._estimate(Sample(as_series(x).copy()))
+        fit = self.estimate(History(as_series(x).copy()))
         if not fit.converged:
             warnings.warn(
                 "the fit did not converge; try lower ranks or a higher max_iter",
@@ -73,41 +69,57 @@ class LinearModel:
             warnings.warn(f"the fit has spectral radius {radius:.3f}", NonStationaryWarning, stacklevel=2)
         return fit
 
-    def _estimate(self, sample: Sample, previous: LinearFit | None = None) -> LinearFit:
-        """Fit to the sample. A fit to nearly the same periods, if given, is where iterations start."""
-        loadings, factors, converged = self._reduce(sample, previous)
+    def estimate(self, history: History, start: LinearFit | None = None) -> LinearFit:
+        sample = Sample(history.values) if history.sample is None else history.sample
+        loadings, factors, converged = self._reduce(sample, start)
         dynamics = fit_dynamics(
             factors,
             self.dynamics,
             self.estimator,
             self.lags,
             self.terms,
-            self._coefficient_ranks,
+            self.coefficient_ranks,
             Stopping(self.tol, self.max_iter),
-            _carried_over(previous, loadings) if previous and self.dynamics == "mar" else None,
+            _carried_over(start, loadings) if start and self.dynamics == "mar" else None,
         )
         return LinearFit(
             self, sample.values, loadings, factors.values, dynamics, converged and dynamics.converged
         )
 
+    def restore(self, parts: Parts) -> LinearFit:
+        return restored(self, self.dynamics, parts)
+
     def _reduce(self, sample: Sample, previous: LinearFit | None) -> Reduction:
         return Reduction((), sample)
 
     @property
-    def _coefficient_ranks(self) -> Sequence[int] | None:
+    def has_intervals(self) -> bool:
+        return False
+
+    @property
+    def coefficient_ranks(self) -> Sequence[int] | None:
         return None
 
 
 @dataclass(frozen=True)
 class MAR(LinearModel):
-    """The matrix autoregression X_t = A1 X_{t-1} A2' + E_t.
+    """The matrix autoregression X_t = A1 X_{t-1} A2' + E_t, for X_t of shape (d1, d2) or with more modes.
 
     Parameters
     ----------
     estimator : "proj", "lse", "mle", "l2e" or "l2e+"
     ranks : of A1 and A2, for the reduced-rank model
+    dynamics, lags, terms, tol, max_iter : as for `DMFM`
 
-    The keywords `dynamics`, `lags`, `terms`, `tol` and `max_iter` are those of `LinearModel`.
+    References
+    ----------
+    Chen, Xiao and Yang (2021), Autoregressive models for matrix-valued time series.
+
+    Examples
+    --------
+    >>> fit = dmfm.MAR("lse").fit(dmfm.simulate(200, (4, 3), (2, 2)).x)
+    >>> [a.shape for a in fit.coefficients]
+    [(4, 4), (3, 3)]
     """
 
     estimator: Estimator = "lse"
@@ -121,7 +133,7 @@ class MAR(LinearModel):
                 raise InputError("reduced rank needs dynamics='mar' and an estimator other than 'proj'")
 
     @property
-    def _coefficient_ranks(self) -> Sequence[int] | None:
+    def coefficient_ranks(self) -> Sequence[int] | None:
         return self.ranks
 
 
@@ -129,14 +141,30 @@ class MAR(LinearModel):
 class DMFM(LinearModel):
     """The Dynamic Matrix Factor Model: X_t = U1 F_t U2' + E_t with F_t = A1 F_{t-1} A2' + xi_t.
 
+    X_t is (d1, d2), the factors F_t are (r1, r2), each loading U_k is (d_k, r_k) and each A_k is (r_k, r_k).
+    The loadings are estimated first, and then the dynamics of the factors that they give.
+
     Parameters
     ----------
     ranks : the shape of F_t; "auto" applies `select_ranks` to the data given to `fit`
     estimator : "proj", "lse" or "mle" with plug-in forecasts; "l2e" with Kalman forecasts; "l2e+" for
         "l2e" where the factors show measurement noise and "lse" otherwise
     loading_method, loading_lags, iterate : as in `estimate_loadings`
+    dynamics : "mar", "var", "ar" (one for each factor), "rw" (the last value) or "mean"
+    lags : the autoregressive order
+    terms : Kronecker products at each lag, for "mar"
+    tol, max_iter : stop once a sweep changes the estimate by less than `tol`, relative to its size
 
-    The keywords `dynamics`, `lags`, `terms`, `tol` and `max_iter` are those of `LinearModel`.
+    References
+    ----------
+    Yu, Chen, Xiao and Han, Dynamic Matrix Factor Models for High Dimensional Time Series.
+
+    Examples
+    --------
+    >>> x = dmfm.simulate(300, shape=(8, 6), ranks=(3, 2)).x
+    >>> fit = dmfm.DMFM(ranks=(3, 2), estimator="l2e").fit(x)
+    >>> fit.forecast(4).mean.shape
+    (4, 8, 6)
     """
 
     ranks: Sequence[int] | Literal["auto"] = "auto"
@@ -151,6 +179,11 @@ class DMFM(LinearModel):
         check_method(self.loading_method, self.loading_lags)
         if not (isinstance(self.ranks, str) and self.ranks == "auto"):
             object.__setattr__(self, "ranks", as_ranks(self.ranks))
+
+    @property
+    def has_intervals(self) -> bool:
+        """Only the paper's own model has, which spares the time and space of all the others'."""
+        return self.dynamics == "mar"
 
     def _reduce(self, sample: Sample, previous: LinearFit | None) -> Reduction:
         options = (self.loading_method, self.iterate, self.loading_lags, Stopping(self.tol, self.max_iter))

@@ -1,0 +1,66 @@
+"""A user's own object with `fit`, `forecast` and perhaps `update`, made to fit the model protocol."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dmfm.errors import InputError
+from dmfm.estimation.linalg import Array
+from dmfm.models.history import History
+from dmfm.models.linear.specs import LinearModel
+from dmfm.models.protocol import RollingModel
+
+
+def as_rolling_model(entry: Any) -> RollingModel:
+    if not callable(getattr(entry, "fit", None)):
+        raise InputError(f"got the method {entry!r}; expected a name or an object with a fit method")
+    has_its_own_fit = isinstance(entry, LinearModel) and type(entry).fit is not LinearModel.fit
+    return entry if isinstance(entry, RollingModel) and not has_its_own_fit else ForeignModel(entry)
+
+
+@dataclass(frozen=True)
+class ForeignModel:
+    """It is given copies, since a view's base would let it reach the future or change the past."""
+
+    detrended: ClassVar[bool] = True
+    has_intervals: ClassVar[bool] = False
+
+    model: Any
+
+    def estimate(self, history: History, start: object = None) -> "_ForeignFit":
+        with _any_failure_reported():
+            return _ForeignFit(self.model.fit(history.values.copy()), len(history.values))
+
+
+@dataclass
+class _ForeignFit:
+    fit: Any
+    seen: int  # periods; it can only move forward
+
+    @property
+    def converged(self) -> bool:
+        return bool(getattr(self.fit, "converged", True))
+
+    def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
+        with _any_failure_reported():
+            return np.array([self._forecast(history.values[:origin], horizon) for origin in origins], float)
+
+    def _forecast(self, values: Array, horizon: int) -> Any:
+        if len(values) > self.seen:
+            self.fit, self.seen = self.fit.update(values[self.seen :].copy()), len(values)
+        forecast = self.fit.forecast(horizon)
+        return forecast if isinstance(forecast, np.ndarray) else forecast.mean
+
+
+@contextmanager
+def _any_failure_reported() -> Iterator[None]:
+    """A bug in a user's model goes in the table, and leaves the other methods running."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{type(error).__name__}: {error}") from error

@@ -1,0 +1,113 @@
+"""What every model offers. The backtest, the forecast step and `load` use nothing else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol, Self, runtime_checkable
+
+from numpy.typing import ArrayLike
+
+from dmfm.errors import InputError
+from dmfm.estimation.linalg import Array
+from dmfm.models.history import History
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What a fit's `forecast` returns.
+
+    Attributes
+    ----------
+    mean : (horizon, d1, ..., dK), the expected value of each coming period
+
+    Examples
+    --------
+    >>> forecast = dmfm.DMFM((3, 3)).fit(dmfm.simulate(200).x).forecast(2)
+    >>> lower, upper = forecast.interval(95)
+    >>> forecast.mean.shape, lower.shape
+    ((2, 8, 8), (2, 8, 8))
+    """
+
+    mean: Array
+    _bounds: Callable[[float], tuple[Array, Array]] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        self.mean.flags.writeable = False
+
+    def interval(self, level: float = 95) -> tuple[Array, Array]:
+        """Lower and upper bounds, shaped like `mean`, that should hold `level` percent of outcomes."""
+        check_level(level)
+        return self._bounds(level)
+
+
+def check_level(level: float) -> None:
+    if not 1 <= level < 100:
+        raise InputError(f"got level {level!r}; expected a percentage such as 80 or 95")
+
+
+class RollingFit(Protocol):
+    """The part of a fit that a backtest uses."""
+
+    @property
+    def converged(self) -> bool: ...
+
+    def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
+        """(origins, horizon, *cells) forecasts by these parameters, each from the values before its origin.
+
+        The history starts where the fitted one did, and may be longer or shorter.
+        """
+
+
+@runtime_checkable
+class RollingModel(Protocol):
+    """The part of a model that a backtest uses."""
+
+    @property
+    def detrended(self) -> bool:
+        """Whether a backtest shows it the series less its trend, and puts the trend back afterwards."""
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether a backtest calibrates intervals for it."""
+
+    def estimate(self, history: History, start: Any = None) -> RollingFit:
+        """Fit, without checks or warnings. `start` is its own fit to nearly the same periods, if any."""
+
+
+class Fit(RollingFit, Protocol):
+    """A model with its parameters and the data that they came from. It is immutable.
+
+    Examples
+    --------
+    >>> x = dmfm.simulate(200).x
+    >>> fit = dmfm.method("iAR").fit(x[:190])
+    >>> fit.update(x[190:]).forecast(3).mean.shape
+    (3, 8, 8)
+    """
+
+    @property
+    def residuals(self) -> Array:
+        """One-step errors, of shape (periods, d1, ..., dK), up to the last period."""
+
+    def forecast(self, horizon: int = 1) -> Forecast:
+        """The `horizon` periods after the data."""
+
+    def update(self, newer: ArrayLike) -> Self:
+        """The same parameters, with these periods appended to the data."""
+
+    def save(self, path: str | Path) -> None:
+        """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""
+
+
+class Model(RollingModel, Protocol):
+    """A model's settings, before it has seen any data. It is immutable.
+
+    Examples
+    --------
+    >>> model: dmfm.Model = dmfm.method("MFV", ranks=(2, 2))
+    >>> model.fit(dmfm.simulate(200).x).converged
+    True
+    """
+
+    def fit(self, y: ArrayLike, /) -> Fit:
+        """Fit to a (T, d1, ..., dK) series."""

@@ -1,0 +1,80 @@
+"""The report step: the tables, figures and page, from the stored backtest and forecast."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from dmfm.errors import some
+from dmfm.evaluation.result import load_backtest
+from dmfm.files import checksum, fingerprint
+from dmfm.panel import Panel
+from dmfm.pipeline.forecast import stored_outlook
+from dmfm.pipeline.problem import Problem
+from dmfm.pipeline.run import Run
+from dmfm.pipeline.shapes import find_shapes
+from dmfm.progress import log, warn
+from dmfm.reading.side_files import read_names
+from dmfm.report import publish
+from dmfm.report.findings import Findings
+from dmfm.sources.addresses import redact
+from dmfm.study.keys import Study
+
+
+def write_report(run: Run, panel: Panel, backtest: Problem, warnings: list[str]) -> str:
+    """Return the table as text. The report shows the forecast if a current one is stored."""
+    study, folder, names = run.study, run.report_folder, read_names(run.study)
+    forecast = Problem.of_forecast(study, panel)
+    outlook = stored_outlook(run, forecast)
+    if not outlook and (folder / "forecast.csv").exists():
+        log.warning("forecast.csv is from other data or settings; `dmfm forecast` renews it")
+    solved = [backtest, forecast] if outlook else [backtest]
+    warnings = [
+        *panel.provenance.warnings,
+        *(warning for problem in solved for warning in problem.warnings),
+        *warnings,
+        *warn(_nameless(panel, names)),
+    ]
+    shapes = find_shapes(run, replaced=any(file.replaced for file in panel.provenance.inputs))
+    key = fingerprint(
+        [problem.key for problem in solved],
+        _resolved(study),
+        panel.provenance,
+        (panel.origins, panel.destinations, names),
+        checksum(shapes) if isinstance(shapes, Path) else None,
+        warnings,
+    )
+    with run.holding_reports():
+        changed = not publish.is_published(folder, key)
+        log.info("Writing the report" if changed else "The report is up to date")
+        if changed:
+            findings = Findings(
+                study=study,
+                panel=panel,
+                names=names,
+                result=load_backtest(run.store.backtest),
+                outlook=outlook,
+                shapes=shapes,
+                warnings=warnings,
+                command=_command(run, with_forecast=bool(outlook)),
+            )
+            publish.publish(findings, folder, key, _resolved(study), run.timings)
+        publish.add_to_history(folder, changed)
+        return str(publish.read_manifest(folder)["table"])
+
+
+def _nameless(panel: Panel, names: dict[str, str]) -> list[str]:
+    nameless = [place for place in dict.fromkeys(panel.origins + panel.destinations) if place not in names]
+    return [f"names in [series] has no entry for {some(nameless)}"] if names and nameless else []
+
+
+def _resolved(study: Study) -> dict[str, Any]:
+    table = study.model_dump(mode="json")
+    for section, key in (("source", "url"), ("report", "shapes")):
+        table[section][key] = table[section][key] and redact(table[section][key])
+    return table
+
+
+def _command(run: Run, with_forecast: bool) -> str:
+    source = ["--source", redact(run.access.source)] if run.access.source else []
+    verb = "run" if with_forecast and not run.flags else "backtest"
+    return shlex.join(["dmfm", verb, run.study.argument, *source, *run.flags])
