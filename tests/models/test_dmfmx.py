@@ -1,3 +1,4 @@
+import literal_dmfmx
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,3 +59,14 @@ def test_seasonal_naive_finds_the_same_weekday_across_a_holiday():
     days = pd.DatetimeIndex(times).day.to_numpy()
     forecast = dmfm.method("SeasonalNaive").fit(days[:, None, None], times=times).forecast(3)
     assert_array_equal(forecast.mean.ravel(), [9, 17, 18])  # Monday the 16th was a holiday
+
+
+def test_it_matches_the_literal_version(counts):
+    y, days = counts(113, (5, 4))
+    y[60] *= 0.3  # a blizzard, to be discounted
+    angle = 2 * np.pi * (pd.DatetimeIndex(days).day_of_year.to_numpy()[:, None] - 1) / 365.25
+    weekdays = np.eye(7)[pd.DatetimeIndex(days).day_of_week]
+    design = np.hstack([weekdays, (weekdays - 1 / 7) * np.sin(angle), (weekdays - 1 / 7) * np.cos(angle)])
+    expected = literal_dmfmx.forecast(y[:110], design, np.repeat([0.05, 6, 6], 7), (3, 2))
+    fit = dmfm.DMFMX((3, 2), without=["holidays"]).fit(y[:110], times=days[:110])
+    assert_allclose(fit.forecast(3).mean, expected, rtol=1e-8)

@@ -1,0 +1,108 @@
+"""DMFMX as its equations read, a period and a block at a time, for a matrix series with no gaps."""
+
+import numpy as np
+
+SPEEDS = (0.1, 0.02, 0.4, 1.0)
+
+
+def mean_before(x, weights, speed, t):
+    shares = weights[:t] * (1 - speed) ** np.arange(t)[::-1]
+    return shares @ x[:t] / shares.sum() if t else x[0]
+
+
+def discounts(sizes, limit):
+    return np.array([max(limit / size, 1e-3) if size > limit else 1 for size in sizes])
+
+
+def surprises(x):
+    return np.array([np.mean((x[t] - mean_before(x, np.ones(len(x)), 0.15, t)) ** 2) for t in range(len(x))])
+
+
+def calendar_regression(z, design, penalties):
+    length, weights = len(z), np.ones(len(z))
+    differences, recency = np.diff(np.eye(length), axis=0), 0.5 ** (np.arange(length)[::-1] / 1000)
+    for _ in range(2):
+        level = np.linalg.inv(np.diag(weights) + 25 * differences.T @ differences) @ np.diag(weights)
+        y, x = z - level @ z, design - level @ design
+        weighted = x.T @ np.diag(weights * recency)
+        projection = np.linalg.inv(weighted @ x + np.diag(penalties)) @ weighted
+        residuals = y - x @ projection @ y
+        sizes = np.mean(residuals**2, axis=1)
+        weights = discounts(sizes, 2 * np.median(sizes))
+    return (
+        projection @ y,
+        np.sum(projection**2, axis=1),
+        residuals * np.sqrt(weights / weights.mean())[:, None],
+    )
+
+
+def persistence_of(target, features, weights):
+    """One regression for all the cells of a block; features are (T, 3, cells)."""
+    gram = sum(w * f @ f.T for w, f in zip(weights, features))
+    cross = sum(w * f @ y for w, f, y in zip(weights, features, target))
+    return np.linalg.solve(gram + np.diag(np.diag(gram)) * 10 / len(target) / target.shape[1] ** 0.5, cross)
+
+
+def ridge_by_leaving_one_out(x, y, weights):
+    x, y = np.sqrt(weights)[:, None] * x, np.sqrt(weights)[:, None] * y
+
+    def ridge(share, rows):
+        penalty = share * np.sum(x**2) / x.shape[1] * np.eye(x.shape[1])
+        return np.linalg.solve(x[rows].T @ x[rows] + penalty, x[rows].T @ y[rows])
+
+    def error(share):
+        return sum(np.sum((y[t] - x[t] @ ridge(share, np.arange(len(x)) != t)) ** 2) for t in range(len(x)))
+
+    return ridge(min((0.1, 0.3, 1, 3, 10, 100), key=error), slice(None))
+
+
+def forecast(y, design, penalties, ranks):
+    """Of the periods that the design has beyond y."""
+    (length, *shape), z = y.shape, np.sqrt(y + 3 / 8).reshape(len(y), -1)
+    effects, variances, residuals = calendar_regression(z, design[:length], penalties)
+
+    matrices = residuals.reshape(y.shape)
+    covariances = sum(m @ m.T for m in matrices), sum(m.T @ m for m in matrices)
+    turn = np.kron(*(np.linalg.eigh(covariance)[1][:, ::-1] for covariance in covariances))
+    kinds = [
+        tuple(0 if i == 0 else 1 if i < rank else 2 for i, rank in zip(cell, ranks))
+        for cell in np.ndindex(*shape)
+    ]
+    blocks = {kind: [cell for cell, own in enumerate(kinds) if own == kind] for kind in set(kinds)}
+    core = [cell for cell, kind in enumerate(kinds) if 2 not in kind]
+
+    effects, noise = effects @ turn, np.mean((residuals @ turn) ** 2, axis=0)
+    for effect, variance in zip(effects, variances):
+        for block in blocks.values():
+            effect[block] *= 1 - 1 / max(np.mean(effect[block] ** 2 / (variance * noise[block])), 1)
+
+    x = z @ turn - design[:length] @ effects
+    first_weights = weights = discounts(surprises(x), 5 * np.median(surprises(x)))
+    means = np.array([[mean_before(x, weights, speed, t) for speed in SPEEDS] for t in range(length)])
+    target, features = x - means[:, 0], means[:, 1:] - means[:, :1]
+    recency = 0.5 ** (np.arange(length)[::-1] / 300) * (np.arange(length) >= 3)
+    persistence = np.empty((3, len(kinds)))
+    for _ in range(2):
+        for block in blocks.values():
+            persistence[:, block] = persistence_of(target[:, block], features[..., block], recency * weights)[
+                :, None
+            ]
+        errors = target - np.sum(persistence * features, axis=1)
+        sizes = np.sum(errors**2, axis=1)
+        weights = discounts(sizes, 2 * np.median(sizes))
+
+    interactions = np.zeros((2 * len(core), len(kinds)))
+    for kind, block in blocks.items():
+        if 2 not in kind:
+            fast = features[:, 1:, core].reshape(length, -1)
+            interactions[:, block] = ridge_by_leaving_one_out(fast, errors[:, block], recency * weights)
+    variance = np.average((errors @ turn.T)[-100:] ** 2, axis=0, weights=weights[-100:])
+
+    now, path = np.array([mean_before(x, first_weights, speed, length) for speed in SPEEDS]), []
+    for row in design[length:]:
+        gaps = now[1:] - now[0]
+        expected = now[0] + np.sum(persistence * gaps, axis=0) + gaps[1:, core].ravel() @ interactions
+        now = np.array([mean + speed * (expected - mean) for speed, mean in zip(SPEEDS, now)])
+        root = np.maximum((expected + row @ effects) @ turn.T, 0)
+        path.append(np.maximum(root**2 + variance - 3 / 8, 0).reshape(shape))
+    return np.array(path)
