@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.linalg import Array
 
+DEFAULT_RANK = 5  # the paper's
+
 
 def as_series(x: ArrayLike, *, gaps: bool = False, shape: tuple[int, ...] | None = None) -> Array:
     """A float array of shape (time, rows, columns, ...). With `gaps`, NaN marks a missing value."""
@@ -30,6 +32,10 @@ def as_series(x: ArrayLike, *, gaps: bool = False, shape: tuple[int, ...] | None
         where = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
         raise InputError(f"got {series[where]} at index {where}; expected finite values")
     return series
+
+
+def default_ranks(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(min(DEFAULT_RANK, size) for size in shape)
 
 
 def as_ranks(ranks: Sequence[Any], shape: tuple[int, ...] | None = None) -> tuple[int, ...]:

@@ -7,7 +7,9 @@ from scipy.linalg import solveh_banded
 
 from dmfm.estimation.linalg import NEGLIGIBLE, Array
 
-CHUNK = 24
+CHUNK = 24  # rows that one matrix product smooths
+LEAST_WEIGHT = 1e-3
+RIDGE_PENALTIES = np.array([0.1, 0.3, 1, 3, 10, 100])  # as multiples of the mean eigenvalue
 
 
 def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
@@ -41,7 +43,7 @@ def local_level(x: Array, weights: Array, reach: float) -> Array:
 
 def discount(sizes: Array, limit: float) -> Array:
     """Weights that cap each row's squared size at the limit."""
-    return np.maximum(np.divide(limit, sizes, out=np.ones_like(sizes), where=sizes > limit), 1e-3)
+    return np.maximum(np.divide(limit, sizes, out=np.ones_like(sizes), where=sizes > limit), LEAST_WEIGHT)
 
 
 def tuned_ridge(x: Array, y: Array, weights: Array, groups: list[np.ndarray]) -> Array:
@@ -54,7 +56,7 @@ def tuned_ridge(x: Array, y: Array, weights: Array, groups: list[np.ndarray]) ->
         return coefficients
     scores = x @ vectors
     cross, errors = scores.T @ y, []
-    inverses = 1 / (values + values.mean() * np.array([0.1, 0.3, 1, 3, 10, 100])[:, None])
+    inverses = 1 / (values + values.mean() * RIDGE_PENALTIES[:, None])
     for inverse in inverses:
         left_out = (y - scores * inverse @ cross) / (1 - scores**2 @ inverse)[:, None]
         errors.append(np.einsum("tc,tc->c", left_out, left_out))

@@ -7,13 +7,13 @@ from typing import Any, Literal
 
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.bands import warm_up_length
-from dmfm.estimation.checks import as_ranks
+from dmfm.estimation.checks import as_ranks, default_ranks
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.ranks import select_ranks
 from dmfm.estimation.trend import ALPHA
 from dmfm.evaluation.foreign import as_rolling_model
 from dmfm.models.protocol import RollingModel
-from dmfm.models.registry import DEFAULT_RANK, METHODS, method
+from dmfm.models.registry import METHODS, method
 
 LEAST_HISTORY = 4
 
@@ -47,7 +47,7 @@ class Settings:
 
     def choose_ranks(self, training: Array) -> tuple[int, ...]:
         if self.ranks is None:
-            return tuple(min(DEFAULT_RANK, size) for size in training.shape[1:])
+            return default_ranks(training.shape[1:])
         if isinstance(self.ranks, str) and self.ranks == "auto":
             return select_ranks(training)
         return as_ranks(self.ranks, training.shape[1:])

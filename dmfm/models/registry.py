@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from dmfm.errors import require_choice
+from dmfm.estimation.checks import DEFAULT_RANK
 from dmfm.models.dmfmx.model import DMFMX
 from dmfm.models.linear.specs import DMFM, MAR, VectorFactors
 from dmfm.models.protocol import Model
 from dmfm.models.seasonal_naive import SeasonalNaive
 
-DEFAULT_RANK = 5
 BENCHMARK = "MFMLSE"
 MATRIX, VECTOR, DIRECT, BEYOND = "Matrix factors", "Vector factors", "No factors", "Beyond the paper"
 

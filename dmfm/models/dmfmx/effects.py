@@ -1,4 +1,4 @@
-"""The calendar as regressors: seasons and holidays, each with the ridge penalty that holds it back."""
+"""What is known in advance, as columns: regressors, seasons and holidays, each with its ridge penalty."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dmfm.calendar import FRIDAY, Calendar
 from dmfm.estimation.linalg import Array
+from dmfm.models.history import History
 from dmfm.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
 
 # A penalty is the number of periods with no effect that each estimate is averaged with.
@@ -22,6 +23,36 @@ HALF_MONTHS = 24
 class Effect(NamedTuple):
     columns: Array  # (periods, k)
     penalty: float
+
+
+class Design(NamedTuple):
+    columns: Array  # (periods, k)
+    penalties: Array  # (k,)
+
+    @classmethod
+    def of(cls, effects: list[Effect]) -> "Design":
+        penalties = [np.full(effect.columns.shape[1], effect.penalty) for effect in effects]
+        return cls(np.hstack([effect.columns for effect in effects]), np.concatenate(penalties))
+
+    def only(self, chosen: np.ndarray) -> "Design":
+        return Design(self.columns[:, chosen], self.penalties[chosen])
+
+
+def regressor_moments(history: History) -> Array:
+    """(2, k): each regressor's mean and standard deviation so far."""
+    if history.regressors is None:
+        return np.zeros((2, 0))
+    table = np.ma.masked_invalid(history.regressors[: len(history.values)])
+    return np.array([table.mean(axis=0).filled(0), table.std(axis=0).filled(0)])
+
+
+def regressors(history: History, periods: int, moments: Array) -> Effect:
+    """Standardised, so that the mean stands in for an unknown value."""
+    columns, (mean, spread) = np.zeros((periods, moments.shape[1])), moments
+    if history.regressors is not None:
+        known = history.regressors[:periods]
+        columns[: len(known)] = np.nan_to_num((known - mean) / np.where(spread > 0, spread, np.inf))
+    return Effect(columns, MODERATE)
 
 
 def seasons(times: Times, calendar: Calendar) -> list[Effect]:

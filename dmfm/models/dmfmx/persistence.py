@@ -1,0 +1,95 @@
+"""How deviations from the calendar last. With m_0 to m_3 the running means of x at four speeds,
+
+    x_t = m_0 + sum over j of p_j (m_j - m_0) + interactions + error
+
+The persistence p is shared by the cells of a block. The interactions are a ridge regression of each
+factor's error on the fast deviations of all the factors. x is (T, cells), in the loadings' basis.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.estimation.linalg import Array, flatten, solve_psd
+from dmfm.estimation.smoothing import running_means, tuned_ridge
+from dmfm.models.dmfmx.blocks import Blocks
+from dmfm.models.dmfmx.weights import Weigher
+
+SPEEDS = (0.1, 0.02, 0.4, 1.0)  # the level, a slow mean, a fast one, and the last value
+FAST_MEANS = 2  # the last ones, through which factors predict one another
+FAST = slice(-FAST_MEANS, None)
+HALF_LIFE = 300
+BURN_IN = 3  # the first periods, before which there are no means to speak of
+OUTLYING = 2  # a period counts for less once its squared error is this many times the median
+PASSES = 2
+PENALTY = 10  # the periods with no persistence that a block of one cell is averaged with
+
+
+class Dynamics(NamedTuple):
+    persistence: Array  # (speeds - 1, cells)
+    core: np.ndarray  # the factors' positions among the cells
+    interactions: Array  # (2 factors, factors)
+
+
+class FittedDynamics(NamedTuple):
+    dynamics: Dynamics
+    errors: Array  # (T, cells), before the interactions
+    weights: Array  # (T,)
+
+
+def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weigher: Weigher) -> FittedDynamics:
+    """`weights` are those of the periods in the running means."""
+    recency = weigher.observed * weigher.recency(HALF_LIFE)
+    recency[:BURN_IN] = 0
+    deviations = [_deviations(x[:, block], weights) for block in blocks.members]
+    contrasts, weights = _contrasts(deviations, weights, recency, weigher)
+
+    persistence, errors = np.empty((len(SPEEDS) - 1, x.shape[1])), np.empty_like(x)
+    fast = np.empty((len(x), FAST_MEANS, len(blocks.core)))
+    groups = [np.flatnonzero(np.isin(blocks.core, block)) for block in blocks.members]
+    for block, group, own, contrast in zip(blocks.members, groups, deviations, contrasts):
+        persistence[:, block] = -contrast[1:, None]
+        errors[:, block] = contrast @ own
+        if len(group):  # a block lies wholly inside the core, or wholly outside it
+            fast[:, :, group] = own[:, FAST]
+    interactions = tuned_ridge(flatten(fast), errors[:, blocks.core], recency * weights, groups)
+    return FittedDynamics(
+        Dynamics(persistence, blocks.core, interactions), errors, weigher.observed * weights
+    )
+
+
+def paths(dynamics: Dynamics, means: Array, horizon: int) -> Iterator[Array]:
+    """The (origins, cells) forecast at each step. The (origins, speeds, cells) means move on with it."""
+    for _ in range(horizon):
+        gaps = means[:, 1:] - means[:, :1]
+        expected = means[:, 0] + np.einsum("jc,tjc->tc", dynamics.persistence, gaps)
+        expected[:, dynamics.core] += flatten(gaps[:, FAST, dynamics.core]) @ dynamics.interactions
+        means = means + np.array(SPEEDS)[:, None] * (expected[:, None] - means)
+        yield expected
+
+
+def _deviations(x: Array, weights: Array) -> Array:
+    """(T, speeds, cells): each period, then the other running means before it, all less the level."""
+    means = running_means(x, weights, SPEEDS)[:-1]
+    means[:, 1:] -= means[:, :1]
+    means[:, 0] = x - means[:, 0]
+    return means
+
+
+def _contrasts(
+    deviations: list[Array], weights: Array, recency: Array, weigher: Weigher
+) -> tuple[list[Array], Array]:
+    """For each block (1, -p), which turns its deviations into its errors; and the periods' new weights."""
+    products = [own @ own.transpose(0, 2, 1) for own in deviations]
+    for _ in range(PASSES):
+        contrasts = [_pooled(p, recency * weights, own.shape[2]) for p, own in zip(products, deviations)]
+        sizes = np.sum([p @ contrast @ contrast for p, contrast in zip(products, contrasts)], axis=0)
+        weights = weigher.discounted(sizes, OUTLYING)
+    return contrasts, weights
+
+
+def _pooled(products: Array, weights: Array, cells: int) -> Array:
+    total = np.tensordot(weights, products, 1)
+    gram = total[1:, 1:] + np.diag(total.diagonal()[1:]) * PENALTY / (len(weights) * np.sqrt(cells))
+    return np.append(1, -solve_psd(gram, total[1:, :1]))

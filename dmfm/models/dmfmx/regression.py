@@ -1,0 +1,53 @@
+"""The effects of what is known in advance: z_t = level_t + x_t' B + noise, for (T, cells) values z."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.estimation.linalg import NEGLIGIBLE, Array, solve_psd
+from dmfm.estimation.smoothing import local_level
+from dmfm.models.dmfmx.blocks import Bases, Blocks, turned, turned_back
+from dmfm.models.dmfmx.effects import Design
+from dmfm.models.dmfmx.weights import Weigher, bridged
+
+REACH, INTRADAY_REACH = 5, 15  # periods on each side that the level is smoothed over
+HALF_LIFE = 1000
+OUTLYING = 2  # a period counts for less once its squared residual is this many times the median
+PASSES = 2  # the first finds the outliers, the second discounts them
+
+
+class Regression(NamedTuple):
+    effects: Array  # B, (columns, cells)
+    variances: Array  # (columns,) of each effect, for noise of unit variance
+    residuals: Array  # (T, cells), weighted
+
+
+def regress(z: Array, design: Design, weigher: Weigher) -> Regression:
+    """B = (X'WX + penalties)^-1 X'Wz, after a two-sided local level is taken from both X and z."""
+    reach = INTRADAY_REACH if weigher.periods_a_day > 1 else REACH
+    weights, filled = weigher.observed, bridged(z)
+    for _ in range(PASSES):
+        y, x = _less_level(filled, weights, reach), _less_level(design.columns, weights, reach)
+        weighted = x.T * (weights * weigher.recency(HALF_LIFE))
+        projection = solve_psd(weighted @ x + np.diag(design.penalties), weighted) if x.size else weighted
+        effects = projection @ y
+        residuals = y - x @ effects
+        weights = weigher.observed * weigher.discounted(np.mean(residuals**2, axis=1), OUTLYING)
+        if weigher.observed.min() < 1:
+            filled = bridged(z - design.columns @ effects) + design.columns @ effects
+    scale = np.sqrt(weights / weights.mean())[:, None]
+    return Regression(effects, np.sum(projection**2, axis=1), residuals * scale)
+
+
+def _less_level(x: Array, weights: Array, reach: int) -> Array:
+    return x - local_level(x, weights, reach) if x.size else x
+
+
+def shrunk_effects(regression: Regression, bases: Bases, blocks: Blocks) -> Array:
+    """James and Stein's rule: each block keeps the share 1 - noise / signal of each effect, or none."""
+    effects = turned(regression.effects, bases)
+    noise = regression.variances[:, None] * np.mean(turned(regression.residuals, bases) ** 2, axis=0)
+    for block in blocks.members:
+        evidence = np.mean(effects[:, block] ** 2 / (noise[:, block] + NEGLIGIBLE), axis=1, keepdims=True)
+        effects[:, block] *= 1 - 1 / np.maximum(evidence, 1)
+    return turned_back(effects, bases)

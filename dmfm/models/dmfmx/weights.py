@@ -1,0 +1,53 @@
+"""How much each period counts: less if it is partly missing, outlying or old. Arrays are (T, cells)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmfm.estimation.linalg import Array
+from dmfm.estimation.smoothing import LEAST_WEIGHT, discount, running_means
+from dmfm.estimation.trend import detrend
+
+SURPRISE_SPEED = 0.15  # of the running mean from which a surprise is measured
+NO_LIMIT = float(np.finfo(float).max)
+
+
+@dataclass(frozen=True, eq=False)
+class Weigher:
+    observed: Array  # the share of each period that is not missing
+    periods_a_day: int
+    discounts: bool  # whether outlying periods count for less
+
+    def limit(self, sizes: Array, multiple: float) -> float:
+        """That multiple of the median size, among the periods that are mostly there."""
+        usual = float(np.median(sizes[self.observed >= self.observed.max() / 2]))
+        return multiple * usual if usual > 0 and self.discounts else NO_LIMIT
+
+    def discounted(self, sizes: Array, multiple: float) -> Array:
+        """Weights that cap each period's squared size at the limit."""
+        return discount(sizes, self.limit(sizes, multiple))
+
+    def recency(self, half_life: float) -> Array:
+        """The half-life is in days, or in periods where those are longer."""
+        return 0.5 ** (np.arange(len(self.observed))[::-1] / (half_life * self.periods_a_day))
+
+
+def observed_share(z: Array) -> Array:
+    return np.maximum(np.mean(~np.isnan(z), axis=1), LEAST_WEIGHT)
+
+
+def surprises(x: Array) -> Array:
+    """Each period's mean squared distance from the running mean before it."""
+    gaps = x - running_means(x, np.ones(len(x)), [SURPRISE_SPEED])[:-1, 0]
+    return np.einsum("tc,tc->t", gaps, gaps) / x.shape[1]
+
+
+def bridged(x: Array) -> Array:
+    """Gaps filled with the trend so far, and the time before a cell's first value with that value."""
+    missing = np.isnan(x)
+    if not missing.any():
+        return x
+    first = missing.argmin(axis=0)
+    opening = np.nan_to_num(x[first, np.arange(x.shape[1])])
+    x = np.where(np.arange(len(x))[:, None] < first, opening, x)
+    return np.where(np.isnan(x), detrend(x)[1], x)
