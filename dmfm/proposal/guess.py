@@ -1,14 +1,11 @@
 """Guess a table's time, origin, destination and count columns from their names and first rows."""
 
 import re
-import unicodedata
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import permutations
+from typing import NamedTuple
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
+from dmfm.proposal.column import Column, words
 from dmfm.reading import values
 
 Sample = dict[str, list[str]]  # each column's first values, as text
@@ -32,6 +29,15 @@ COUNT = (
     r"^(n|num|total|value|quantity)$"
 )
 PLAIN_COUNT = r"^(n |num |total |trip )?(count|trips|riders|ridership|flows?|n)$"
+DATE = r"date|day|month|period"
+CLOCK = r"hour|time|heure|hora|stunde|zeit|^hr?$"
+DURATION = r"travel|air|trip|elapsed|wait"
+MIDNIGHT = ("", "00:00", "0:00")
+
+
+class Choice(NamedTuple):
+    candidates: list[Column]  # best first
+    is_sure: bool  # whether the best may fill the role
 
 
 @dataclass(frozen=True)
@@ -43,74 +49,82 @@ class Guess:
     has_offsets: bool = False
 
 
-def words(name: str) -> str:
-    plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])(?<!\bP)(?<!\bD)", " ", plain)
-    return re.sub(r"[\W_]+", " ", spaced).strip().lower()
-
-
 def guess_columns(sample: Sample) -> Guess:
-    filled = {name: [text for text in texts if text] for name, texts in sample.items()}
-
-    def has(pattern: str, name: str) -> bool:
-        return bool(re.search(pattern, words(name)))
-
-    def mostly(name: str, test: Callable[[str], object]) -> bool:
-        return sum(bool(test(text)) for text in filled[name][:500]) > 0.8 * len(filled[name][:500])
-
-    def is_date(name: str) -> bool:
-        named = not mostly(name, str.isdigit) or has("date|day|month|period", name)
-        return named and mostly(name, lambda text: values.parse_date(_split(text)["date"]))
-
-    def is_clock(name: str) -> bool:
-        readable = [minutes is not None for minutes, _ in values.parse_clocks(filled[name][:500])]
-        named = has(r"hour|time|heure|hora|stunde|zeit|^hr?$", name) and not has(
-            "travel|air|trip|elapsed|wait", name
-        )
-        return named and sum(readable) > 0.8 * len(readable)
-
-    def earliest_first(name: str) -> int:
-        return has(DESTINATION, name) - has(ORIGIN, name)
-
-    times = sorted(filter(is_date, sample), key=earliest_first)
-    parts = [_split(text) for text in filled[times[0]][:500]] if times else []
-    date_only = all(part["clock"] in ("", "00:00", "0:00") for part in parts)
-    clocks = sorted((n for n in sample if date_only and n not in times and is_clock(n)), key=earliest_first)
-    labels = [name for name in sample if name not in times + clocks and not has(MEASURE, name)]
-    numeric = [name for name in sample if mostly(name, values.parse_number)]
-    sets = {name: set(values.clean_labels(set(filled[name]))) for name in labels}
-
-    def overlap(pair: tuple[str, str]) -> float:
-        return len(sets[pair[0]] & sets[pair[1]]) / (len(sets[pair[0]] | sets[pair[1]]) or 1)
-
-    def likeness(pair: tuple[str, str]) -> float:
-        named = sum(
-            2 * (has(PLACE, n) or " " not in words(n)) + has(IDENTIFIER, n) - 2 * has(COUNT, n) for n in pair
-        )
-        return named + 2 * overlap(pair)
-
-    pairs = [p for p in permutations(labels, 2) if has(ORIGIN, p[0]) and has(DESTINATION, p[1])]
-    pairs.sort(key=likeness, reverse=True)
-    candidates = {"time": times, "clock": clocks}
-    for side, role in enumerate(("origin", "destination")):
-        candidates[role] = list(dict.fromkeys(pair[side] for pair in pairs)) or labels
-    chosen = {
-        role: names[0] for role, names in candidates.items() if names and (pairs or role in ("time", "clock"))
+    columns = [Column(name, texts) for name, texts in sample.items()]
+    times = _times(columns)
+    clocks = _clocks(columns, times)
+    origins, destinations = _places([column for column in columns if column not in times + clocks])
+    roles = {
+        "time": Choice(times, True),
+        "clock": Choice(clocks, True),
+        "origin": origins,
+        "destination": destinations,
     }
-
-    # Rows stamped to the minute are single trips, whose passenger_count is not a number of trips.
-    binned = all(re.fullmatch(r"|.*[05]|\d+\s*[ap].*", part["clock"], re.IGNORECASE) for part in parts)
-    amounts = [n for n in numeric if n not in [*chosen.values(), *times] and not has(MEASURE, n)]
-    amounts = [n for n in amounts if has(COUNT, n) or not has(IDENTIFIER, n)]
-    named = [name for name in amounts if has(COUNT if binned else PLAIN_COUNT, name)]
-    keys = list(zip(*(sample[name] for name in chosen.values())))
-    one_row_a_cell = binned and len(set(keys)) == len(keys)
-    candidates["count"] = sorted(named, key=lambda n: not has(PLAIN_COUNT, n)) or (amounts if binned else [])
-    if named or (one_row_a_cell and len(amounts) == 1):
-        chosen["count"] = candidates["count"][0]
-    has_offsets = any(re.search(r"[+-]\d\d|z|utc", part["suffix"], re.IGNORECASE) for part in parts)
-    return Guess(candidates, chosen, has_offsets)
+    keys = [choice.candidates[0] for choice in roles.values() if choice.is_sure and choice.candidates]
+    roles["count"] = _count(
+        [column for column in columns if column not in keys + times], keys, _is_binned(times)
+    )
+    return Guess(
+        candidates={role: [column.name for column in choice.candidates] for role, choice in roles.items()},
+        chosen={role: found[0].name for role, (found, is_sure) in roles.items() if is_sure and found},
+        has_offsets=bool(times) and _has_offsets(times[0]),
+    )
 
 
-def _split(text: str) -> dict[str, str]:
-    return pc.extract_regex(pa.scalar(text), values.TIME_PATTERN).as_py()
+def _departure_first(column: Column) -> int:
+    return column.is_named(DESTINATION) - column.is_named(ORIGIN)
+
+
+def _times(columns: list[Column]) -> list[Column]:
+    """Plain digits are a date only under a date's name."""
+    dates = [c for c in columns if (c.is_named(DATE) or not c.mostly(str.isdigit)) and c.holds_dates]
+    return sorted(dates, key=_departure_first)
+
+
+def _clocks(columns: list[Column], times: list[Column]) -> list[Column]:
+    if times and any(part.clock not in MIDNIGHT for part in times[0].time_parts):
+        return []
+    named = [c for c in columns if c not in times and c.is_named(CLOCK) and not c.is_named(DURATION)]
+    return sorted((column for column in named if column.holds_clocks), key=_departure_first)
+
+
+def _places(columns: list[Column]) -> tuple[Choice, Choice]:
+    labels = [column for column in columns if not column.is_named(MEASURE)]
+    pairs = [(a, b) for a, b in permutations(labels, 2) if a.is_named(ORIGIN) and b.is_named(DESTINATION)]
+    if not pairs:
+        return Choice(labels, False), Choice(labels, False)
+    pairs.sort(key=lambda pair: _likeness(*pair), reverse=True)
+    origins, destinations = (list({column.name: column for column in side}.values()) for side in zip(*pairs))
+    return Choice(origins, True), Choice(destinations, True)
+
+
+def _likeness(origin: Column, destination: Column) -> float:
+    """How much two columns look like the two ends of a trip."""
+    shared = len(origin.labels & destination.labels) / (len(origin.labels | destination.labels) or 1)
+    return _name_score(origin) + _name_score(destination) + 2 * shared
+
+
+def _name_score(column: Column) -> int:
+    is_place = column.is_named(PLACE) or " " not in words(column.name)
+    return 2 * is_place + column.is_named(IDENTIFIER) - 2 * column.is_named(COUNT)
+
+
+def _is_binned(times: list[Column]) -> bool:
+    """Rows stamped to the minute are single trips, whose passenger_count is not a number of trips."""
+    clocks = [part.clock for part in times[0].time_parts] if times else []
+    return all(re.fullmatch(r"|.*[05]|\d+\s*[ap].*", clock, re.IGNORECASE) for clock in clocks)
+
+
+def _count(columns: list[Column], keys: list[Column], is_binned: bool) -> Choice:
+    numbers = [c for c in columns if c.mostly(values.parse_number) and not c.is_named(MEASURE)]
+    amounts = [c for c in numbers if c.is_named(COUNT) or not c.is_named(IDENTIFIER)]
+    if named := [column for column in amounts if column.is_named(COUNT if is_binned else PLAIN_COUNT)]:
+        return Choice(sorted(named, key=lambda column: not column.is_named(PLAIN_COUNT)), True)
+    if not is_binned:
+        return Choice([], False)
+    cells = list(zip(*(key.texts for key in keys)))
+    return Choice(amounts, len(amounts) == 1 and len(set(cells)) == len(cells))
+
+
+def _has_offsets(time: Column) -> bool:
+    return any(re.search(r"[+-]\d\d|z|utc", part.suffix, re.IGNORECASE) for part in time.time_parts)

@@ -19,7 +19,8 @@ from dmfm.periods import DAY, Times, minute_of_day, period_of_step, weekday
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Run
 from dmfm.progress import log
-from dmfm.proposal.guess import Guess, Sample, guess_columns, words
+from dmfm.proposal.column import words
+from dmfm.proposal.guess import Guess, Sample, guess_columns
 from dmfm.reading.assembly.assemble import Tallies, assemble
 from dmfm.reading.formats.columns import matches
 from dmfm.reading.formats.tables import Opener
