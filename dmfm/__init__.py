@@ -12,6 +12,15 @@ if (_root := Path(__file__).parents[1]).joinpath("sql", "tally.sql").exists():
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {
+    "Backtest": "evaluation.result",
+    "CountFit": "models.calibrated",
+    "CountModel": "models.calibrated",
+    "Fit": "models.protocol",
+    "Forecast": "models.protocol",
+    "History": "models.history",
+    "LinearFit": "models.linear.fit",
+    "Model": "models.protocol",
+    "Simulation": "models.generator",
     "DMFM": "models.linear.specs",
     "DMFMX": "models.dmfmx.model",
     "MAR": "models.linear.specs",
@@ -28,8 +37,17 @@ __all__ = [
     "DMFM",
     "DMFMX",
     "MAR",
+    "Backtest",
     "ConvergenceWarning",
+    "CountFit",
+    "CountModel",
+    "Fit",
+    "Forecast",
+    "History",
+    "LinearFit",
+    "Model",
     "NonStationaryWarning",
+    "Simulation",
     "backtest",
     "estimate_loadings",
     "load",
@@ -43,10 +61,15 @@ if TYPE_CHECKING:
     from dmfm.estimation.loadings import estimate_loadings
     from dmfm.estimation.ranks import select_ranks
     from dmfm.evaluation.backtest import backtest
+    from dmfm.evaluation.result import Backtest
+    from dmfm.models.calibrated import CountFit, CountModel
     from dmfm.models.dmfmx.model import DMFMX
-    from dmfm.models.generator import simulate
+    from dmfm.models.generator import Simulation, simulate
+    from dmfm.models.history import History
+    from dmfm.models.linear.fit import LinearFit
     from dmfm.models.linear.specs import DMFM, MAR
     from dmfm.models.loading import load
+    from dmfm.models.protocol import Fit, Forecast, Model
     from dmfm.models.registry import method
 
 

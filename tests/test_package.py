@@ -1,5 +1,6 @@
 """Imports stay light, and the docs' examples run as printed."""
 
+import doctest
 import os
 import re
 import shlex
@@ -7,9 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
+import dmfm
 from dmfm.cli.parser import build_parser
 from dmfm.reading.panel_file import load_panel
 from dmfm.study.keys import Section
@@ -83,3 +86,12 @@ def test_every_study_key_is_documented():
     text = (ROOT / "docs/study-keys.md").read_text("utf-8")
     keys = {key for section in Section.__subclasses__() for key in section.model_fields}
     assert not [key for key in keys if not re.search(rf"`\[?{key}\]?`", text)]
+
+
+@pytest.mark.parametrize("name", [name for name in dmfm.__all__ if not name.endswith("Warning")])
+def test_each_public_name_has_an_example_that_runs(name, cli):
+    example = doctest.DocTestParser().get_doctest(
+        getattr(dmfm, name).__doc__, {"dmfm": dmfm, "np": np}, name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

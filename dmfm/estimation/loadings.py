@@ -43,6 +43,15 @@ def estimate_loadings(
     Returns
     -------
     One orthonormal (d_k, r_k) matrix a mode, strongest column first.
+
+    References
+    ----------
+    Chen, Yang and Zhang (2022), Factor models for high-dimensional tensor time series.
+
+    Examples
+    --------
+    >>> [u.shape for u in dmfm.estimate_loadings(dmfm.simulate(200).x, (3, 2))]
+    [(8, 3), (8, 2)]
     """
     sample = Sample(as_series(x))
     loadings, converged = fit_loadings(sample, ranks, method, iterate, lags, Stopping(tol, max_iter))

@@ -37,6 +37,15 @@ def select_ranks(
     penalty : None is free of the data's unit. 1 to 5 are the published penalties, which are not.
         A sequence gives p itself for each mode.
     max_ranks : the largest candidates; by default one less than each dimension
+
+    References
+    ----------
+    Han, Chen and Zhang (2022), Rank determination in tensor factor model.
+
+    Examples
+    --------
+    >>> dmfm.select_ranks(dmfm.simulate(600, (8, 6), (3, 2), snr=4).x)
+    (3, 2)
     """
     sample = Sample(as_series(x))
     require_choice("criterion", criterion, ("er", "ic"))

@@ -14,8 +14,23 @@ from dmfm.estimation.linalg import Array, kron, multiply_modes, spectral_radius
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    x: Array  # (T, d1, ..., dK)
-    factors: Array  # (T, r1, ..., rK), times the strength lambda
+    """What `simulate` returns: X_t = U1 F_t U2' + E_t with F_t = A1 F_{t-1} A2' + xi_t, and its truth.
+
+    Attributes
+    ----------
+    x : (T, d1, ..., dK), the series
+    factors : (T, r1, ..., rK), times the strength lambda
+    loadings, coefficients : the (d_k, r_k) matrices U_k, and the (r_k, r_k) matrices A_k
+
+    Examples
+    --------
+    >>> world = dmfm.simulate(100, shape=(8, 6), ranks=(3, 2))
+    >>> world.x.shape, world.factors.shape
+    ((100, 8, 6), (100, 3, 2))
+    """
+
+    x: Array
+    factors: Array
     loadings: tuple[Array, ...]
     coefficients: tuple[Array, ...]
 
@@ -30,7 +45,7 @@ def simulate(
     seed: int = 0,
     repetition: int = 0,
 ) -> Simulation:
-    """Draw a series with standard normal noise.
+    """Draw a series with standard normal noise, as in section 5.1 of Yu, Chen, Xiao and Han.
 
     Parameters
     ----------
@@ -38,6 +53,11 @@ def simulate(
     rho : the spectral radius of the factors' transition
     seed : fixes the loadings, coefficients and innovation covariance
     repetition : picks one of the independent series that share those parameters
+
+    Examples
+    --------
+    >>> dmfm.simulate(500, snr=2, seed=1).x.shape
+    (500, 8, 8)
     """
     require_count("length", length)
     require_count("seed", seed, least=0)
