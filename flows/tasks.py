@@ -42,10 +42,8 @@ def _map(
         for wanted in range(len(jobs)):
             while wanted not in done:
                 for index, job in islice(waiting, width - len(running)):
-                    named = _call.with_options(
-                        name=function.__name__.replace("_", "-"),
-                        task_run_name=job.name.replace("{", "{{").replace("}", "}}"),
-                    )
+                    title = job.name.replace("{", "{{").replace("}", "}}")  # Prefect formats it
+                    named = _call.with_options(name=job.kind, task_run_name=title)
                     running[submit(named, {"work": partial(function, job)})] = index
                 finished = next(as_completed(list(running)))
                 done[running.pop(finished)] = finished.result()

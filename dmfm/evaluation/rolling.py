@@ -5,6 +5,7 @@ independent, so they give the same numbers in any order and on any machine.
 """
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
@@ -16,6 +17,8 @@ from dmfm.parallel import one_blas_thread
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Block:
+    kind: ClassVar[str] = "roll"
+
     scales: Scales
     models: dict[str, RollingModel]
     settings: Settings

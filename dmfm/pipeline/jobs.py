@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from dmfm.errors import InputError
 from dmfm.files import UNFINISHED, checksum
@@ -22,6 +22,8 @@ from dmfm.sources.transport import Version
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Job:
+    kind: ClassVar[str] = "fetch-and-aggregate"
+
     file: File
     recipe: Recipe
     access: Access

@@ -2,7 +2,6 @@
 
 import shlex
 from pathlib import Path
-from typing import Any
 
 from dmfm.errors import some
 from dmfm.evaluation.result import load_backtest
@@ -17,7 +16,6 @@ from dmfm.reading.side_files import read_names
 from dmfm.report import publish
 from dmfm.report.findings import Findings
 from dmfm.sources.addresses import redact
-from dmfm.study.keys import Study
 
 
 def write_report(run: Run, panel: Panel, backtest: Problem, warnings: list[str]) -> str:
@@ -37,16 +35,17 @@ def write_report(run: Run, panel: Panel, backtest: Problem, warnings: list[str])
     shapes = find_shapes(run, replaced=any(file.replaced for file in panel.provenance.inputs))
     key = fingerprint(
         [problem.key for problem in solved],
-        _resolved(study),
+        publish.without_secrets(study),
         panel.provenance,
         (panel.origins, panel.destinations, names),
         checksum(shapes) if isinstance(shapes, Path) else None,
         warnings,
     )
     with run.holding_reports():
-        changed = not publish.is_published(folder, key)
+        manifest = publish.current_manifest(folder, key)
+        changed = manifest is None
         log.info("Writing the report" if changed else "The report is up to date")
-        if changed:
+        if manifest is None:
             findings = Findings(
                 study=study,
                 panel=panel,
@@ -57,21 +56,14 @@ def write_report(run: Run, panel: Panel, backtest: Problem, warnings: list[str])
                 warnings=warnings,
                 command=_command(run, with_forecast=bool(outlook)),
             )
-            publish.publish(findings, folder, key, _resolved(study), run.timings)
-        publish.add_to_history(folder, changed)
-        return str(publish.read_manifest(folder)["table"])
+            manifest = publish.publish(findings, folder, key, run.timings)
+        publish.add_to_history(folder, manifest, changed)
+        return manifest.table
 
 
 def _nameless(panel: Panel, names: dict[str, str]) -> list[str]:
     nameless = [place for place in dict.fromkeys(panel.origins + panel.destinations) if place not in names]
     return [f"names in [series] has no entry for {some(nameless)}"] if names and nameless else []
-
-
-def _resolved(study: Study) -> dict[str, Any]:
-    table = study.model_dump(mode="json")
-    for section, key in (("source", "url"), ("report", "shapes")):
-        table[section][key] = table[section][key] and redact(table[section][key])
-    return table
 
 
 def _command(run: Run, with_forecast: bool) -> str:

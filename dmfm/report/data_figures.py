@@ -64,7 +64,8 @@ def data_plates(findings: Findings) -> Iterator[Plate]:
         ("origins", "destinations"), loadings, (findings.origins, findings.destinations)
     ):
         caption = f"Varimax loadings: {side} that share a strong colour in a column move together."
-        caption += f" The {MOST_TICKS} with the largest loadings are shown." * (len(labels) > MOST_TICKS)
+        if len(labels) > MOST_TICKS:
+            caption += f" The {MOST_TICKS} with the largest loadings are shown."
         yield Plate("loadings", f"loadings-{side}", caption, _loadings(varimax(loading), labels, side))
 
 

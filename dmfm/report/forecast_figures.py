@@ -31,7 +31,7 @@ def forecast_plates(findings: Findings) -> Iterator[Plate]:
         _errors(findings),
     )
     banded = next((name for name in ranking if name in findings.result.warm_up.forecasts), ranking[0])
-    intervals = ", with 80% and 95% intervals" * (banded in findings.result.warm_up.forecasts)
+    intervals = ", with 80% and 95% intervals" if banded in findings.result.warm_up.forecasts else ""
     yield Plate(
         "errors",
         "routes",

@@ -4,18 +4,29 @@ import json
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
-from typing import Any
 
 from dmfm import __version__
-from dmfm.files import UNFINISHED, atomic, check_version, checksum, load_json, move_into_place, save_json
+from dmfm.files import (
+    UNFINISHED,
+    DamagedFile,
+    as_record,
+    atomic,
+    check_version,
+    checksum,
+    load_json,
+    move_into_place,
+    save_json,
+)
 from dmfm.report import forecasts, tables
 from dmfm.report.findings import Findings
+from dmfm.sources.addresses import redact
+from dmfm.study.keys import Study
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
@@ -38,24 +49,46 @@ def staged(folder: Path) -> Iterator[Path]:
             move_into_place(draft, path)
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    return load_json(folder / MANIFEST, FORMAT_VERSION)
+@dataclass(frozen=True)
+class BacktestSummary:
+    last: int
+    ranks: tuple[int, ...]
+    until: str
+    rmse_counts: dict[str, float]
+    notes: dict[str, str]
 
 
-def is_published(folder: Path, key: str) -> bool:
+@dataclass(frozen=True)
+class Manifest:
+    """The part of manifest.json that later runs read back."""
+
+    simulated: bool
+    backtest: BacktestSummary
+    table: str
+    outputs: dict[str, str]  # each file's checksum
+    key: str
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    try:
+        return as_record(Manifest, load_json(folder / MANIFEST, FORMAT_VERSION))
+    except DamagedFile:
+        return None
+
+
+def current_manifest(folder: Path, key: str) -> Manifest | None:
+    """None unless the report in the folder is whole, and was made from the inputs that `key` stands for."""
     manifest = read_manifest(folder)
-    return manifest.get("key") == key and all(
-        (folder / name).is_file() and checksum(folder / name) == digest
-        for name, digest in manifest["outputs"].items()
-    )
+    if not manifest or manifest.key != key:
+        return None
+    files = ((folder / name, digest) for name, digest in manifest.outputs.items())
+    return manifest if all(path.is_file() and checksum(path) == digest for path, digest in files) else None
 
 
-def publish(
-    findings: Findings, folder: Path, key: str, study: dict[str, Any], timings: dict[str, float]
-) -> None:
-    from dmfm.report.page import write_page
+def publish(findings: Findings, folder: Path, key: str, timings: dict[str, float]) -> Manifest:
+    from dmfm.report.page import write_page  # matplotlib is slow to load
 
-    started, before = perf_counter(), read_manifest(folder).get("outputs", {})
+    started, previous = perf_counter(), read_manifest(folder)
     with staged(folder) as stage:
         (stage / "rmse.csv").write_text(tables.as_csv(findings), encoding="utf-8")
         (stage / "rmse.md").write_text(tables.as_markdown(findings), encoding="utf-8")
@@ -63,49 +96,66 @@ def publish(
         if findings.outlook:
             forecasts.write_outlook(findings, findings.outlook, stage)
         write_page(findings, stage)
-        outputs = {
-            p.relative_to(stage).as_posix(): checksum(p) for p in sorted(stage.rglob("*")) if p.is_file()
-        }
-        panel, scores = findings.panel, findings.result.scores
-        manifest = {
-            "data": findings.statement(),
-            "study": study,
-            "series": {
-                "shape": panel.values.shape,
-                "origins": panel.origins,
-                "destinations": panel.destinations,
-            },
-            **asdict(panel.provenance),
-            "warnings": findings.warnings,
-            "backtest": {
-                "last": len(findings.result.actual),
-                "ranks": findings.result.ranks,
-                "until": findings.format(findings.times[-1:])[0],
-                "rmse_counts": scores["rmse_counts"].dropna().to_dict(),
-                "notes": findings.result.notes,
-            },
-            "versions": {"dmfm": __version__, "python": platform.python_version()}
-            | {n: version(n) for n in LIBRARIES},
-            "timings": {
-                step: round(s, 2) for step, s in (timings | {"report": perf_counter() - started}).items()
-            },
-            "table": tables.as_text(findings),
-            "outputs": outputs,
-            "key": key,
-        }
-        save_json(stage / MANIFEST, FORMAT_VERSION, manifest)
+        manifest = _manifest(findings, stage, key)
+        description = _description(findings, timings | {"report": perf_counter() - started})
+        save_json(stage / MANIFEST, FORMAT_VERSION, description | asdict(manifest))
     for figure in folder.glob("figures/*.png"):
-        if (name := f"figures/{figure.name}") in before and name not in outputs:
+        if previous and f"figures/{figure.name}" in previous.outputs.keys() - manifest.outputs.keys():
             figure.unlink()
+    return manifest
 
 
-def add_to_history(folder: Path, changed: bool) -> None:
-    manifest, path = read_manifest(folder), folder / "history.jsonl"
+def _manifest(findings: Findings, stage: Path, key: str) -> Manifest:
+    result, files = findings.result, filter(Path.is_file, sorted(stage.rglob("*")))
+    return Manifest(
+        simulated=findings.simulated,
+        backtest=BacktestSummary(
+            last=len(result.actual),
+            ranks=result.ranks,
+            until=findings.format(findings.times[-1:])[0],
+            rmse_counts=result.scores["rmse_counts"].dropna().to_dict(),
+            notes=result.notes,
+        ),
+        table=tables.as_text(findings),
+        outputs={path.relative_to(stage).as_posix(): checksum(path) for path in files},
+        key=key,
+    )
+
+
+def _description(findings: Findings, timings: dict[str, float]) -> dict[str, object]:
+    """The part of manifest.json that is only for its reader."""
+    panel, libraries = findings.panel, {name: version(name) for name in LIBRARIES}
+    return {
+        "data": findings.statement(),
+        "study": without_secrets(findings.study),
+        "series": {"shape": panel.values.shape, "origins": panel.origins, "destinations": panel.destinations},
+        **asdict(panel.provenance),
+        "warnings": findings.warnings,
+        "versions": {"dmfm": __version__, "python": platform.python_version(), **libraries},
+        "timings": {step: round(seconds, 2) for step, seconds in timings.items()},
+    }
+
+
+def without_secrets(study: Study) -> dict[str, object]:
+    table = study.model_dump(mode="json")
+    for section, key in (("source", "url"), ("report", "shapes")):
+        table[section][key] = table[section][key] and redact(table[section][key])
+    return table
+
+
+def add_to_history(folder: Path, manifest: Manifest, changed: bool) -> None:
+    path = folder / "history.jsonl"
     lines = path.read_bytes().splitlines() if path.exists() else []
     with suppress(json.JSONDecodeError, UnicodeDecodeError, IndexError, KeyError, TypeError):
         check_version(path, json.loads(lines[-1])["format_version"], FORMAT_VERSION)
-    entry = {"format_version": FORMAT_VERSION, "finished": datetime.now(UTC).isoformat(timespec="seconds")}
-    entry |= {"changed": changed, "simulated": manifest.get("simulated", False)}
-    entry |= {key: manifest["backtest"][key] for key in ("until", "last", "rmse_counts")}
+    entry = {
+        "format_version": FORMAT_VERSION,
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "changed": changed,
+        "simulated": manifest.simulated,
+        "until": manifest.backtest.until,
+        "last": manifest.backtest.last,
+        "rmse_counts": manifest.backtest.rmse_counts,
+    }
     with atomic(path) as draft:
         draft.write_bytes(b"\n".join([*lines, json.dumps(entry).encode(), b""]))

@@ -66,7 +66,7 @@ def legend(findings: Findings) -> str:
 def as_text(findings: Findings) -> str:
     rows = score_rows(findings)
     table = [["method", *rows[0].cells]] + [
-        [row.method + " *" * row.best, *row.cells.values()] for row in rows
+        [f"{row.method} *" if row.best else row.method, *row.cells.values()] for row in rows
     ]
     widths = [max(map(len, column)) for column in zip(*table)]
     lines = [

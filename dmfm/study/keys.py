@@ -1,4 +1,4 @@
-"""The study file: every key, its type and its default. docs/your-data.md explains them."""
+"""The study file: every key, its type and its default. docs/study-keys.md explains them."""
 
 import re
 from datetime import date, datetime
@@ -211,6 +211,9 @@ class Study(Section):
     report: ReportSettings = ReportSettings()
 
     _argument: str = PrivateAttr("")
+
+    def model_post_init(self, argument: str | None, /) -> None:
+        self._argument = argument or ""
 
     @property
     def argument(self) -> str:

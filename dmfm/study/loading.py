@@ -38,11 +38,9 @@ def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
         if isinstance(given := table.setdefault(section, {}), dict):
             given.update({key: value for key, value in keys.items() if value is not None})
     try:
-        study = Study.model_validate({"name": path.stem, **table})
+        return Study.model_validate({"name": path.stem, **table}, context=argument)
     except ValidationError as error:
         raise InputError(f"{argument}: {_explain(error)}") from None
-    study._argument = argument
-    return study
 
 
 def _decode(path: Path) -> str:
