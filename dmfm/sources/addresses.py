@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.periods import Span
+from dmfm.study.keys import URL_PLACEHOLDERS
 
 _PARTS = re.compile(
     r"(?:(\w+://)(?:[^?#]*@|.*:.*@(?=[\w.-]+(?::\d+)?(?:/|$)))?([^/?#]*))?([^?#]*)(.*)", re.DOTALL
@@ -56,14 +57,19 @@ def _split(url: str) -> tuple[str, ...]:
 def expand(template: str, start: date | None, end: date) -> Iterator[Address]:
     """One address for each year, month or day from start to end; just one if there is no placeholder."""
     file_name = url_path(template).rpartition("/")[2] or "download"
-    used = [key for key in ("{year}", "{month}", "{day}") if key in template]
+    used = [key for key in URL_PLACEHOLDERS if f"{{{key}}}" in template]
     if not used:
         yield Address(template, file_name, None)
         return
-    unit = f"M8[{used[-1][1].upper()}]"
-    first, last = np.array([start, end], "M8[D]").astype(unit)
+    first, last = np.array([start, end], "M8[D]").astype(f"M8[{URL_PLACEHOLDERS[used[-1]].unit}]")
+    names_its_period = all(f"{{{key}}}" in file_name for key in used)
     for period in np.arange(first, last + 1):
-        url, name = template, file_name if all(key in file_name for key in used) else f"{period}_{file_name}"
-        for key, value in zip(("{year}", "{month}", "{day}"), str(period).split("-")):
-            url, name = url.replace(key, value), name.replace(key, value)
-        yield Address(url, name, (period.astype("M8[h]"), (period + 1).astype("M8[h]")))
+        name = _filled(file_name, period) if names_its_period else f"{period}_{_filled(file_name, period)}"
+        yield Address(_filled(template, period), name, (period.astype("M8[h]"), (period + 1).astype("M8[h]")))
+
+
+def _filled(template: str, period: np.datetime64) -> str:
+    day = period.astype("M8[D]").item()
+    for key, placeholder in URL_PLACEHOLDERS.items():
+        template = template.replace(f"{{{key}}}", day.strftime(placeholder.code))
+    return template

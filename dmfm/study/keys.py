@@ -3,18 +3,18 @@
 import re
 from datetime import date, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 from zoneinfo import available_timezones
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
     NaiveDatetime,
     PrivateAttr,
-    field_validator,
     model_validator,
 )
 
@@ -31,8 +31,22 @@ Texts = Annotated[
     tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 ]
 Day = Annotated[date, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+Every = Annotated[str, AfterValidator(lambda name: period_named(name).name)]
 Operator = Literal["<", "<=", ">", ">=", "=", "!=", "in", "not in"]
 Rule = tuple[str, Operator, float | str | Annotated[tuple[float, ...] | tuple[str, ...], Field(min_length=1)]]
+
+
+class Placeholder(NamedTuple):
+    unit: str  # numpy's
+    code: str  # strftime's
+
+
+URL_PLACEHOLDERS = {  # the longest period first
+    "year": Placeholder("Y", "%Y"),
+    "yy": Placeholder("Y", "%y"),
+    "month": Placeholder("M", "%m"),
+    "day": Placeholder("D", "%d"),
+}
 
 
 def rule_values(value: Any) -> tuple[Any, ...]:
@@ -60,6 +74,7 @@ class ArrayLayout(Section):
     key: str = "values"
     axes: tuple[Literal["time", "origin", "destination"], ...] = ("time", "origin", "destination")
     places: Labels | None = None
+    every: Every | None = None
 
 
 class Source(Section):
@@ -99,7 +114,7 @@ class Source(Section):
         ):
             raise ValueError(f"name the column for {' and '.join(absent)}")
         for placeholder in re.findall(r"\{(.*?)\}", self.url or ""):
-            require_choice("placeholder in url", placeholder, ("year", "month", "day"))
+            require_choice("placeholder in url", placeholder, URL_PLACEHOLDERS)
         if self.timezone and self.timezone not in available_timezones():
             raise ValueError(f"unknown timezone {self.timezone!r}; expected a name such as 'Europe/Oslo'")
         try:
@@ -134,7 +149,7 @@ class Gap(Section):
 class SeriesSettings(Section):
     start: Day | None = None
     end: Day | Literal["latest"] | None = None
-    every: str = "day"
+    every: Every = "day"
     hours: tuple[int, int] = (0, 24)
     days: Literal["all", "business"] = "all"
     holidays: str | None = None
@@ -145,11 +160,6 @@ class SeriesSettings(Section):
     missing: tuple[Gap, ...] = ()
     names: dict[str, str] | str = {}
     name_columns: tuple[str, str] | None = None
-
-    @field_validator("every")
-    @classmethod
-    def _known_period(cls, every: str) -> str:
-        return period_named(every).name
 
     @property
     def calendar(self) -> Calendar:

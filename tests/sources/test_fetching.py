@@ -252,3 +252,10 @@ def test_a_second_run_waits_for_the_first(cli, host):
         assert second.is_alive() and not host.log
     second.join(60)
     assert_exact(host)
+
+
+def test_a_two_digit_year(cli, host, tmp_path):
+    host.files = {name.replace("2023-", "23"): body for name, body in host.files.items()}
+    Path("s.toml").write_text(Path("s.toml").read_text().replace("{year}-", "{yy}"))
+    cli("ingest", "s.toml")
+    assert_exact(host)
