@@ -29,15 +29,19 @@ class Recipe:
     source: Source
     hours: tuple[int, int]
     step: int  # minutes in each step of the tally
-    clip: Span  # rows outside it are dropped
+    span: Span | None  # the time that the file is named for
     array_start: np.datetime64 | None  # the first period of an array that has no times
 
     @classmethod
     def of(cls, study: Study, span: Span | None) -> "Recipe":
         source, series = study.source, study.series
-        clip = span if span and source.clip else (EARLIEST, LATEST)
         start = span[0] if span else np.datetime64(series.start) if series.start and not source.time else None
-        return cls(source, series.hours, series.calendar.period.minutes, clip, start)
+        return cls(source, series.hours, series.calendar.period.minutes, span, start)
+
+    @property
+    def clip(self) -> Span:
+        """Rows outside it are dropped."""
+        return self.span if self.span and self.source.clip else (EARLIEST, LATEST)
 
     def floor(self, times: Times) -> Times:
         """The start of the step that holds each time."""

@@ -184,3 +184,22 @@ def test_a_ready_array_is_a_source(ingest, counts):
     assert_array_equal(
         ingest("a.npz", columns="", series='every = "week"').series.values, y.reshape(2, 7, 2, 2).sum(axis=1)
     )
+
+
+def test_arrays_of_hours_without_times_are_cut_by_hours(cli):
+    rng, months = np.random.default_rng(0), {"01": 31, "02": 29}
+    hourly = [rng.poisson(1, (24 * days, 2, 2)) for days in months.values()]
+    for month, values in zip(months, hourly):
+        np.savez(f"24{month}.npz", values=values)
+    study = '[source]\nurl = "{yy}{month}.npz"\n%s\n'
+    study += "[series]\nstart = 2024-01-01\nend = 2024-02-29\nhours = [7, 10]"
+    Path("s.toml").write_text(study % "")
+    expected = np.concatenate(hourly).reshape(60, 24, 2, 2)[:, 7:10].sum(axis=1)
+    cli("ingest", "s.toml")
+    assert_array_equal(np.load("data/s/series.npz")["values"], expected)
+
+    np.savez("2402.npz", values=hourly[1][:-1])
+    assert "695 periods are too many for the 29 days" in cli("ingest", "s.toml", status=2).err
+    Path("s.toml").write_text(study % 'array.every = "hour"')
+    cli("ingest", "s.toml")
+    assert_array_equal(np.load("data/s/series.npz")["values"], expected)

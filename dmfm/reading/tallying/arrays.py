@@ -7,19 +7,51 @@ import numpy as np
 from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.files import load_arrays
+from dmfm.panel import Panel
+from dmfm.periods import DAILY, DAY, PERIODS, Period, Times, period_named
 from dmfm.reading.panel_file import FORMAT_VERSION, panel_from_arrays
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
 from dmfm.reading.values import MARKS, ORDERS, Evidence
+from dmfm.study.keys import ArrayLayout
 
 AXES = ("time", "origin", "destination")
+SPARE_DAYS = 3  # an array of days may be padded, as to 31 for February or 366 for any year
 
 
 def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
-    layout, (_, arrays) = recipe.source.array, load_arrays(path, FORMAT_VERSION)
+    panel = _read(path, name, recipe.source.array)
+    times = _implied_times(len(panel.values), name, recipe) if panel.times is None else panel.times
+    rows = np.count_nonzero(panel.values, axis=(1, 2))
+    in_hours = Calendar(hours=recipe.hours).in_hours(times)
+    in_clip = (times >= recipe.clip[0]) & (times < recipe.clip[1])
+    dropped = {OUTSIDE_HOURS: rows[~in_hours].sum(), OUTSIDE_FILE: rows[in_hours & ~in_clip].sum()}
+    kept = in_hours & in_clip & (rows > 0)
+    starts, firsts = np.unique(recipe.floor(times[kept]), return_index=True)
+    values = panel.values[kept]
+    totals, counts = np.add.reduceat(values, firsts), np.add.reduceat(values != 0, firsts, dtype=int)
+    step, origin, destination = cells = np.nonzero(counts)
+    tally = Tally(
+        starts=starts,
+        origins=panel.origins,
+        destinations=panel.destinations,
+        dropped={reason: int(count) for reason, count in dropped.items() if count},
+        examples={},
+        step=step,
+        origin=origin,
+        destination=destination,
+        total=totals[cells],
+        rows=counts[cells],
+    )
+    readings = {ORDERS[0] + MARKS[0]: tally}
+    return FileTally([TableTally(name, int(rows.sum()), readings, Evidence(ORDERS), Evidence(MARKS))])
+
+
+def _read(path: Path, name: str, layout: ArrayLayout) -> Panel:
+    _, arrays = load_arrays(path, FORMAT_VERSION)
     if layout.key not in arrays:
         raise InputError(f"{name} holds {', '.join(arrays)}, not {layout.key}; set key in [source.array]")
-    if sorted(layout.axes) != sorted(AXES) or arrays[layout.key].ndim != 3:
+    if sorted(layout.axes) != sorted(AXES) or arrays[layout.key].ndim != len(AXES):
         raise InputError(
             f"{name} has shape {arrays[layout.key].shape} and the axes {list(layout.axes)}; expected one "
             f"each of {', '.join(AXES)}"
@@ -30,27 +62,28 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
     panel = panel_from_arrays(arrays, name)
     if (panel.values < 0).any():
         raise InputError(f"{name} has negative values; expected counts")
-    if (times := panel.times) is None:
-        if recipe.array_start is None:
-            raise InputError(f"{name} has no times; add them, or set start in [series]")
-        times = recipe.array_start + np.arange(len(panel.values)) * np.timedelta64(recipe.step, "m")
-    period, origin, destination = np.nonzero(panel.values)
-    in_clip = ((times >= recipe.clip[0]) & (times < recipe.clip[1]))[period]
-    in_hours = Calendar(hours=recipe.hours).in_hours(times)[period]
-    counts = {OUTSIDE_HOURS: int(np.sum(~in_hours)), OUTSIDE_FILE: int(np.sum(in_hours & ~in_clip))}
-    cells = tuple(index[in_clip & in_hours] for index in (period, origin, destination))
-    starts, step = np.unique(recipe.floor(times)[cells[0]], return_inverse=True)
-    tally = Tally(
-        starts=starts,
-        origins=panel.origins,
-        destinations=panel.destinations,
-        dropped={reason: count for reason, count in counts.items() if count},
-        examples={},
-        step=step,
-        origin=cells[1],
-        destination=cells[2],
-        total=panel.values[cells],
-        rows=np.ones(len(step), int),
-    )
-    dates, numbers = Evidence(ORDERS), Evidence(MARKS)
-    return FileTally([TableTally(name, len(period), {ORDERS[0] + MARKS[0]: tally}, dates, numbers)])
+    return panel
+
+
+def _implied_times(length: int, name: str, recipe: Recipe) -> Times:
+    if recipe.array_start is None:
+        raise InputError(f"{name} has no times; add them, or set start in [series]")
+    period = _implied_period(length, name, recipe)
+    return period.start(period.number(np.array([recipe.array_start])) + np.arange(length))
+
+
+def _implied_period(length: int, name: str, recipe: Recipe) -> Period:
+    """As stated; else the one that fills the time that the file is named for; else the tally's step."""
+    if stated := recipe.source.array.every:
+        return period_named(stated)
+    days = (recipe.span[1] - recipe.span[0]) // DAY if recipe.span else None
+    steps = [period for period in PERIODS.values() if not period.spans_days]
+    if filling := [period for period in steps if days and length == days * period.per_day]:
+        return filling[0]
+    period = next(period for period in steps if period.minutes == recipe.step)
+    if period == DAILY and days and recipe.source.clip and length > days + SPARE_DAYS:
+        raise InputError(
+            f"{name} has no times, and its {length:,} periods are too many for the {days} days that it is "
+            'named for; say what they are in [source.array], such as every = "hour"'
+        )
+    return period
