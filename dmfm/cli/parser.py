@@ -36,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
             add(
                 "study",
                 metavar="STUDY",
-                help="demo, nyc-taxi, nyc-taxi-daily, a TOML file, or a series in an .npz",
+                help="a TOML file, a series in an .npz, demo, chicago-mornings, nyc-taxi or nyc-taxi-daily",
             )
             add("--source", metavar="URL_OR_FOLDER", help="read the study's files from here instead")
             add("--data-dir", default="data", metavar="DIR", help="the working store (default: data)")

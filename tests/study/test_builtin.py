@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 
 def test_the_case_study_on_a_small_stand_in(cli, shared):
@@ -23,12 +24,19 @@ def test_the_case_study_on_a_small_stand_in(cli, shared):
     assert "| Paper |" in table and "13.35" in table and "may be stand-ins" in table
 
 
-def test_the_real_table_matches_the_reference_and_the_committed_one(cli, shared):
-    cli("backtest", "nyc-taxi-daily", "--source", shared / "data/nyc-taxi-daily")
-    ours = pd.read_csv("reports/nyc-taxi-daily/rmse.csv", index_col=0)
-    reference = pd.read_csv(shared / "reference/nyc-taxi-daily-rmse.csv", index_col=0)["rmse"].drop("MFML2E")
-    np.testing.assert_allclose(ours.rmse[reference.index], reference, rtol=1e-3)
-    assert ours.rmse["MFML2E"] < ours.rmse["Xmean"] and ours.rmse["DMFMX"] <= 0.9 * ours.rmse["MFMLSE"]
-    committed = Path(__file__).parents[2] / "reports/nyc-taxi-daily"
-    np.testing.assert_allclose(ours.rmse, pd.read_csv(committed / "rmse.csv")["rmse"], rtol=1e-5)
-    assert Path("reports/nyc-taxi-daily/rmse.md").read_text() == (committed / "rmse.md").read_text()
+@pytest.mark.parametrize(
+    ("name", "folder", "trips"),
+    [("nyc-taxi-daily", "nyc-taxi-daily", 67_149_838), ("chicago-mornings", "chicago-hourly", 11_255_556)],
+)
+def test_the_real_tables_match_the_reference_and_the_committed_ones(cli, shared, name, folder, trips):
+    assert "warning" not in cli("backtest", name, "--source", shared / "data" / folder).err
+    values = np.load(f"data/{name}/series.npz")["values"]
+    assert (values.shape, values.sum()) == ((750, 19, 19), trips)
+    ours = pd.read_csv(f"reports/{name}/rmse.csv", index_col=0).rmse
+    reference = pd.read_csv(shared / f"reference/{name}-rmse.csv", index_col=0).rmse
+    reference = reference.drop("MFML2E", errors="ignore")  # it depends on the filter's safeguard
+    np.testing.assert_allclose(ours[reference.index], reference, rtol=1e-3)
+    assert len(reference) == 15 and ours["MFML2E"] < ours["Xmean"] and ours["DMFMX"] <= 0.9 * ours["MFMLSE"]
+    committed = Path(__file__).parents[2] / "reports" / name
+    np.testing.assert_allclose(ours, pd.read_csv(committed / "rmse.csv")["rmse"], rtol=1e-5)
+    assert Path(f"reports/{name}/rmse.md").read_text() == (committed / "rmse.md").read_text()
