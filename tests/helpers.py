@@ -1,5 +1,6 @@
-"""Small inputs that several test files write."""
+"""What several test files need."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -21,3 +22,7 @@ def trips(seed=0, size=3000, days=120):
             "n": rng.integers(1, 9, size),
         }
     )
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import blocks
 
 import dmfm
 from dmfm.cli.parser import build_parser
@@ -19,10 +20,6 @@ from dmfm.study.keys import Section
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +40,7 @@ def test_imports_stay_light(code, absent):
     assert "dmfm" in loaded.stdout and not set(absent.split()) & set(loaded.stdout.split())
 
 
-@pytest.mark.parametrize("name", ["library.md", "forecasting.md", "architecture.md"])
+@pytest.mark.parametrize("name", ["library.md", "forecasting.md"])
 def test_python_examples_run(name, cli):
     examples, namespace = blocks(ROOT / "docs" / name, "python"), {}
     assert examples

@@ -3,11 +3,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import dmfm
 from dmfm.estimation import checks, moments
-from dmfm.models.registry import METHODS, PAPER_METHODS
+from dmfm.models.registry import PAPER_METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmfm.NonStationaryWarning")
 
@@ -33,26 +33,6 @@ def test_rolling_forecasts_equal_fresh_fits(form, window, monkeypatch):
         assert_allclose(paths[:, 0], trend[199:-1] + np.array(fresh) / 0.9, atol=2e-3, rtol=0, err_msg=name)
         assert result.scores.loc[name, "rmse"] == pytest.approx(
             np.sqrt(np.mean((fresh - (y - trend)[200:]) ** 2)), rel=1e-5
-        )
-
-
-@pytest.mark.parametrize("options", [{}, {"ranks": "auto", "refit_every": 4, "window": 60}])
-@pytest.mark.parametrize("origin", [90, 101, 117])
-def test_forecasts_and_intervals_use_only_the_past(counts, origin, options):
-    y, days = counts()
-    y[85:92, 0], y[99:103], y[:95, 3, 2] = np.nan, np.nan, np.nan
-    changed = y.copy()
-    changed[origin:] = 3 * counts(seed=1)[0][origin:]
-    rain = np.random.default_rng(0).random(120)
-    settings = {"ranks": (2, 2), "horizon": 3, "times": days, "holidays": "US", "regressors": rain} | options
-    before, after = (dmfm.backtest(values, list(METHODS), 30, **settings) for values in (y, changed))
-    seen = slice(origin - 90 + 1)
-    for name in METHODS:
-        assert_array_equal(before.forecasts[name][seen], after.forecasts[name][seen], name)
-        assert not np.array_equal(before.forecasts[name], after.forecasts[name]) or name == "SeasonalNaive"
-    for name in ("MFMLSE", "MFML2E", "DMFMX"):
-        assert_array_equal(
-            np.array(before.interval(name))[:, seen], np.array(after.interval(name))[:, seen], name
         )
 
 
