@@ -3,7 +3,7 @@
 Times are wall-clock, as datetime64[s]. A period is known by its first moment.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -38,6 +38,7 @@ def month(times: Times) -> Integers:
 @dataclass(frozen=True)
 class Period:
     name: str  # as `every` spells it
+    noun: str
     unit: Literal["m", "D", "M"]  # minutes, days or months
     size: int  # in units
     cycle: Literal["day", "week", "year"]  # the shortest season that a series of such periods shows
@@ -67,6 +68,10 @@ class Period:
     def length(self) -> np.timedelta64:
         """On average."""
         return np.timedelta64(self.size, self.unit).astype("m8[s]")
+
+    def starting_at(self, time: np.datetime64) -> "Period":
+        """The same kind, shifted so that a period starts at this minute, day or month."""
+        return replace(self, phase=int(time.astype(f"M8[{self.unit}]").astype(np.int64) % self.size))
 
     def number(self, times: Times) -> Integers:
         """Which period holds each time. Consecutive periods have consecutive numbers."""
@@ -101,23 +106,37 @@ class Period:
         return np.minimum(day_of_year // self.size, WEEKS_A_YEAR - 1)
 
     def labels(self, times: Times) -> list[str]:
+        if self.unit == "M" and self.size > 1 and not self.phase:
+            years, quarters = times.astype("M8[Y]"), self.slots(times) + 1
+            return [str(year) if self.size == 12 else f"{year}-Q{q}" for year, q in zip(years, quarters)]
         return [str(time).replace("T", " ") for time in times.astype(f"M8[{self.unit}]")]
+
+
+def _intraday(name: str, minutes: int, noun: str) -> Period:
+    return Period(name, noun, "m", minutes, cycle="day", horizon=MINUTES_A_DAY // minutes)
 
 
 PERIODS = {
     period.name: period
-    for period in (
-        Period("hour", "m", 60, cycle="day", horizon=24),
-        Period("day", "D", 1, cycle="week", horizon=7),
-        Period("week", "D", 7, cycle="year", horizon=4, phase=-EPOCH_WEEKDAY % 7),
-        Period("month", "M", 1, cycle="year", horizon=3),
+    for period in (  # the shortest first
+        *(_intraday(f"{size}min", size, f"{size}-minute period") for size in (5, 6, 10, 12, 15, 20)),
+        _intraday("30min", 30, "half-hour"),
+        _intraday("hour", 60, "hour"),
+        *(_intraday(f"{size}h", 60 * size, f"{size}-hour period") for size in (2, 3, 4, 6, 8, 12)),
+        Period("day", "day", "D", 1, cycle="week", horizon=7),
+        Period("week", "week", "D", 7, cycle="year", horizon=4, phase=-EPOCH_WEEKDAY % 7),
+        Period("month", "month", "M", 1, cycle="year", horizon=3),
+        Period("quarter", "quarter", "M", 3, cycle="year", horizon=4),
+        Period("year", "year", "M", 12, cycle="year", horizon=3),
     )
 }
 DAILY = PERIODS["day"]
+OTHER_NAMES = {"60min": "hour", "1h": "hour"}
 SHORTEST_MONTH = 0.9  # February, as a share of the average month
 
 
 def period_named(name: str) -> Period:
+    name = OTHER_NAMES.get(name, name)
     require_choice("period", name, PERIODS)
     return PERIODS[name]
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from dmfm.periods import PERIODS, SECOND
 
-IN_PANDAS = {"hour": "h", "day": "D", "week": "W", "month": "M"}
+IN_PANDAS = {"hour": "h", "day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 
 
 @pytest.mark.parametrize("name", IN_PANDAS)
@@ -26,3 +26,9 @@ def test_every_kind_tiles_time_and_labels_each_period_apart(period):
     assert times[0] <= first < times[1]
     assert_array_equal(period.floor(times[1:] - SECOND), times[:-1])
     assert len(set(period.labels(times))) == len(times)
+
+
+def test_labels():
+    time = np.array(["2024-05-15T07:30"], "M8[s]")
+    labels = [PERIODS[name].labels(time)[0] for name in ("30min", "day", "month", "quarter", "year")]
+    assert labels == ["2024-05-15 07:30", "2024-05-15", "2024-05", "2024-Q2", "2024"]

@@ -63,5 +63,11 @@ class Recipe:
     def key(self) -> str:
         reading = self.source.model_dump(exclude=NOT_IN_A_TALLY, exclude_defaults=True)
         return fingerprint(
-            READER_VERSION, reading, self.columns, self.hours, self.step // 60, self.clip, self.array_start
+            READER_VERSION,
+            reading,
+            self.columns,
+            self.hours,
+            self.step // 60 if self.step % 60 == 0 else self.step / 60,
+            self.clip,
+            self.array_start,
         )

@@ -46,7 +46,7 @@ class Subject:
         if self.panel.times is None:
             return "period"
         is_business_day = calendar.period == DAILY and calendar.days == "business"
-        return "business day" if is_business_day else calendar.period.name
+        return "business day" if is_business_day else calendar.period.noun
 
     @cached_property
     def origins(self) -> list[str]:

@@ -169,6 +169,9 @@ class SeriesSettings(Section):
     def _consistent(self) -> Self:
         if not 0 <= self.hours[0] < self.hours[1] <= 24:
             raise ValueError(f"hours is {list(self.hours)}; expected [from, to] with 0 <= from < to <= 24")
+        period = period_named(self.every)
+        if period.is_intraday and any(60 * hour % period.minutes for hour in self.hours):
+            raise ValueError(f"hours is {list(self.hours)}, which would cut a {period.noun} in two")
         if self.start and isinstance(self.end, date) and self.start > self.end:
             raise ValueError(f"start {self.start} is after end {self.end}")
         if self.places and (self.top or self.origins or self.destinations):

@@ -203,3 +203,11 @@ def test_arrays_of_hours_without_times_are_cut_by_hours(cli):
     Path("s.toml").write_text(study % 'array.every = "hour"')
     cli("ingest", "s.toml")
     assert_array_equal(np.load("data/s/series.npz")["values"], expected)
+
+
+@pytest.mark.parametrize("every", ["5min", "15min", "30min", "3h"])
+def test_short_periods_match_pandas(ingest, every):
+    table = trips(days=4)
+    table.to_csv("t.csv")
+    expected = table.groupby([table["when"].dt.floor(every).dt.strftime("%F %H:%M"), "from", "to"]).size()
+    assert ingest(series=f'every = "{every}"\nend = 2024-01-04').cells == expected.to_dict()
