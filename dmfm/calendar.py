@@ -1,31 +1,20 @@
-"""Which periods a series has, and which days are holidays."""
+"""Which periods a series has."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from dmfm.errors import InputError, require_choice
-from dmfm.periods import DAILY, DAY, Period, Times, minute_of_day, period_named, period_of_step, weekday
+from dmfm import workdays
+from dmfm.errors import require_choice
+from dmfm.periods import DAILY, DAY, Period, Times, minute_of_day, period_named, weekday
 
-FRIDAY = 4
-HOLIDAY_YEARS = range(1900, 2101)
+Days = Literal["all", "weekdays", "business"]  # weekdays include holidays, business days do not
+Mask = NDArray[np.bool_]
+
 LONGEST_BREAK = 31 * DAY  # of days off in a row
-
-
-@cache
-def _holidays(region: str, year: int) -> tuple[str, ...]:
-    import holidays
-
-    country, _, subdivision = region.partition("-")
-    try:
-        days = holidays.country_holidays(country.upper(), subdivision or None, years=year)
-    except NotImplementedError as error:
-        raise InputError(f"unknown holidays {region!r}; expected a code such as 'US' or 'DE-BY'") from error
-    return tuple(sorted(map(str, days)))
 
 
 @dataclass(frozen=True)
@@ -34,48 +23,67 @@ class Calendar:
 
     period: Period = DAILY
     hours: tuple[int, int] = (0, 24)
-    days: Literal["all", "business"] = "all"
-    holidays: str | tuple[str, ...] = ()  # a country code, or the dates themselves
+    days: Days = "all"
+    holidays: str | tuple[str, ...] = ()  # a region's code, or the dates themselves
+    weekend: tuple[int, ...] | None = None  # Monday is 0; by default the region's, or Saturday and Sunday
+    shut: tuple[int, ...] = ()  # the periods of the day, counted from midnight, that the series skips
 
     def __post_init__(self) -> None:
-        require_choice("kind of days", self.days, ("all", "business"))
+        require_choice("kind of days", self.days, get_args(Days))
 
     @property
     def daily(self) -> "Calendar":
         """The same days, as periods."""
-        return replace(self, period=DAILY)
+        return replace(self, period=DAILY, shut=())
 
     @property
-    def open_weekdays(self) -> NDArray[np.bool_]:
+    def working_weekdays(self) -> Mask:
+        """For Monday to Sunday, whether it is usually a working day."""
+        if self.weekend is None and isinstance(self.holidays, str):
+            return ~np.isin(np.arange(7), workdays.usual_weekend(self.holidays))
+        return ~np.isin(np.arange(7), self.weekend or workdays.SATURDAY_AND_SUNDAY)
+
+    @property
+    def open_weekdays(self) -> Mask:
         """For Monday to Sunday, whether the series usually has that day."""
-        return (np.arange(7) <= FRIDAY) | (self.days == "all")
+        return self.working_weekdays | (self.days == "all")
 
     @property
     def usual_horizon(self) -> int:
         """The period's usual horizon, less the hours or days that are skipped."""
         if self.period.is_intraday:
-            midnight = np.datetime64(0, "D")
-            return int(self.in_hours(self.period.between(midnight, midnight + DAY)[:-1]).sum())
+            return int(self._has_slot(self.period.start(np.arange(self.period.per_day))).sum())
         return self.period.horizon if self.period.spans_days else int(self.open_weekdays.sum())
 
     def holidays_around(self, times: Times) -> Times:
         """The holidays from the year before these times to the year after."""
-        if not isinstance(self.holidays, str):
-            return np.array(self.holidays, "M8[D]")
-        first, last = (time.astype("M8[Y]").item().year for time in (times.min(), times.max()))
-        years = [year for year in range(first - 1, last + 2) if year in HOLIDAY_YEARS]
-        return np.array([day for year in years for day in _holidays(self.holidays, year)], "M8[D]")
+        if isinstance(self.holidays, str):
+            return workdays.around(self.holidays, times).holidays
+        return np.array(self.holidays, "M8[D]")
 
-    def is_working_day(self, times: Times) -> NDArray[np.bool_]:
-        return np.is_busday(times.astype("M8[D]"), holidays=self.holidays_around(times))
+    def is_weekend(self, times: Times) -> Mask:
+        if self.weekend is None and isinstance(self.holidays, str):
+            return np.isin(times.astype("M8[D]"), workdays.around(self.holidays, times).weekends)
+        return ~self.working_weekdays[weekday(times)]
 
-    def is_open(self, times: Times) -> NDArray[np.bool_]:
+    def is_worked_weekend(self, times: Times) -> Mask:
+        if self.weekend is None and isinstance(self.holidays, str):
+            return np.isin(times.astype("M8[D]"), workdays.around(self.holidays, times).worked_weekends)
+        return np.zeros(len(times), bool)
+
+    def is_holiday(self, times: Times) -> Mask:
+        return np.isin(times.astype("M8[D]"), self.holidays_around(times))
+
+    def is_working_day(self, times: Times) -> Mask:
+        return ~(self.is_weekend(times) | self.is_holiday(times)) | self.is_worked_weekend(times)
+
+    def is_open(self, times: Times) -> Mask:
         """Whether each time falls on a day that is counted."""
         if self.days == "all" or not len(times):
             return np.ones(len(times), bool)
-        return self.is_working_day(times)
+        return self.is_working_day(times) if self.days == "business" else ~self.is_weekend(times)
 
-    def in_hours(self, times: Times) -> NDArray[np.bool_]:
+    def in_hours(self, times: Times) -> Mask:
         hour = minute_of_day(times) // 60
         return (self.hours[0] <= hour) & (hour < self.hours[1])
 
@@ -83,54 +91,41 @@ class Calendar:
         """The series' periods from the one that holds `first` to the one that holds `last`."""
         times = self.period.between(first, last)
         if self.period.is_intraday:
-            times = times[self.in_hours(times)]
+            times = times[self._has_slot(times)]
         return times if self.period.spans_days else times[self.is_open(times)]
 
     def after(self, time: np.datetime64, count: int) -> Times:
         """The `count` periods that follow the one at `time`."""
-        # Far enough even if only one period a day is open, on every second day.
-        reach = 2 * count * max(self.period.length, DAY) + LONGEST_BREAK
-        times = self.between(time, time + reach)
+        reach = count * self.period.length + LONGEST_BREAK
+        while np.count_nonzero((times := self.between(time, time + reach)) > time) < count:
+            reach *= 2
         return times[times > time][:count]
+
+    def _has_slot(self, times: Times) -> Mask:
+        return self.in_hours(times) & ~np.isin(self.period.slot_of_day(times), self.shut)
 
     def as_record(self) -> dict[str, object]:
         """The stored form."""
-        return {"every": self.period.name, "hours": self.hours, "days": self.days, "holidays": self.holidays}
+        return {
+            "every": self.period.name,
+            "phase": self.period.phase,
+            "hours": self.hours,
+            "days": self.days,
+            "holidays": self.holidays,
+            "weekend": self.weekend,
+            "shut": self.shut,
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Calendar":
-        holidays = record["holidays"]
+        """Format 1 had no phase and no shut periods, and one weekend for every country."""
+        period, holidays = period_named(record["every"]), record["holidays"]
+        weekend = record.get("weekend", workdays.SATURDAY_AND_SUNDAY)
         return cls(
-            period=period_named(record["every"]),
+            period=replace(period, phase=record.get("phase", period.phase)),
             hours=tuple(record["hours"]),
             days=record["days"],
             holidays=holidays if isinstance(holidays, str) else tuple(holidays),
+            weekend=None if weekend is None else tuple(weekend),
+            shut=tuple(record.get("shut", ())),
         )
-
-
-def as_times(times: ArrayLike, length: int) -> Times:
-    """One increasing wall-clock time for each period."""
-    given = np.asarray(times.tz_localize(None) if hasattr(times, "tz_localize") else times)
-    try:
-        if given.dtype.kind not in "MUSO":
-            raise ValueError(f"they are of type {given.dtype}")
-        result = given.astype("M8[s]")
-    except (ValueError, TypeError) as error:
-        raise InputError(f"the times are not dates: {error}") from error
-    if result.shape != (length,):
-        raise InputError(f"got times of shape {result.shape} for {length} periods; expected one a period")
-    if np.isnat(result).any() or (result[1:] <= result[:-1]).any():
-        raise InputError("the times are missing or out of order; expected each to follow the last")
-    return result
-
-
-def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
-    """The calendar that these times lie on. Weekdays absent from a business-day series are its holidays."""
-    period = period_of_step(np.diff(times).min() if len(times) > 1 else DAY)
-    hour = minute_of_day(times) // 60
-    hours = (int(hour.min()), int(hour.max()) + 1) if period.is_intraday else (0, 24)
-    if period.spans_days or weekday(times).max() > FRIDAY:
-        return Calendar(period, hours, "all", holidays or ())
-    days = times.astype("M8[D]")
-    absent = np.setdiff1d(Calendar(days="business").between(days[0], days[-1]).astype("M8[D]"), days)
-    return Calendar(period, hours, "business", holidays or tuple(map(str, absent)))

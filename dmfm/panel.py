@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dmfm.calendar import Calendar, as_times, infer_calendar
+from dmfm.calendar import Calendar
 from dmfm.errors import InputError
+from dmfm.grids import as_times, infer_calendar
 from dmfm.periods import Times
 from dmfm.provenance import Provenance
 

@@ -1,9 +1,12 @@
+import holidays
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_array_equal
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
-from dmfm.calendar import Calendar, infer_calendar
+from dmfm.calendar import Calendar
+from dmfm.grids import infer_calendar
 
 
 def test_business_days_match_pandas_and_can_be_inferred():
@@ -15,3 +18,12 @@ def test_business_days_match_pandas_and_can_be_inferred():
     )
     assert len(times) == 750 and calendar.period.labels(calendar.after(times[-1], 1)) == ["2018-01-02"]
     assert_array_equal(infer_calendar(times).between(times[0], times[-1]), times)
+
+
+@pytest.mark.parametrize("region", ["IL", "SA", "CN", "AE", "de-by"])
+def test_working_days_follow_the_country(region):
+    code, _, part = region.upper().partition("-")
+    country, days = holidays.country_holidays(code, part or None), pd.date_range("2012-01-01", "2024-12-31")
+    times = Calendar(days="business", holidays=region).between(*days.to_numpy()[[0, -1]])
+    assert_array_equal(times, [day for day in days if country.is_working_day(day)])
+    assert infer_calendar(times, region) == Calendar(days="business", holidays=region)

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.calendar import Calendar, as_times, infer_calendar
+from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.estimation.checks import as_series
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
+from dmfm.grids import as_times, infer_calendar
 from dmfm.periods import Times
 
 

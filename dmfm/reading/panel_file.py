@@ -12,7 +12,7 @@ from dmfm.files import as_record, load_arrays, load_header, save_arrays
 from dmfm.panel import Panel
 from dmfm.provenance import Provenance
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # its calendar has more to say than in format 1
 
 
 def save_panel(panel: Panel, path: Path, key: str) -> None:
@@ -30,14 +30,16 @@ def save_panel(panel: Panel, path: Path, key: str) -> None:
 def load_panel(path: Path) -> Panel:
     """Read a stored panel, or any .npz that holds `values`."""
     header, arrays = load_arrays(path, FORMAT_VERSION)
-    panel = panel_from_arrays(arrays, str(path))
     if "calendar" not in header:
-        return panel
+        return panel_from_arrays(arrays, str(path))
+    times = arrays.pop("times").astype("M8[s]")
     calendar, provenance = (
         Calendar.from_record(header["calendar"]),
         as_record(Provenance, header["provenance"]),
     )
-    return replace(panel, calendar=calendar, provenance=provenance)
+    return replace(
+        panel_from_arrays(arrays, str(path)), times=times, calendar=calendar, provenance=provenance
+    )
 
 
 def load_provenance(path: Path) -> Provenance:

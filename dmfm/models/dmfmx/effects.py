@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dmfm.calendar import FRIDAY, Calendar
+from dmfm.calendar import Calendar
 from dmfm.estimation.linalg import Array
 from dmfm.models.history import History
 from dmfm.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
 
 # A penalty is the number of periods with no effect that each estimate is averaged with.
 LIGHT, MODERATE, HEAVY = 0.1, 1.0, 6.0
-MONDAY = 0
 DAYS_A_YEAR = 365.25
 YEARLY_WAVES = np.arange(1, 5)  # cycles a year, for weekly data
 # Christmas week, the days before it and the days after it, as ranges of days left until New Year.
@@ -88,7 +87,7 @@ def _shape_of_the_week(times: Times, calendar: Calendar) -> list[Effect]:
 def holidays(times: Times, calendar: Calendar) -> list[Effect]:
     days, known = times.astype("M8[D]"), calendar.holidays_around(times)
     if calendar.period == DAILY:
-        return _holidays_by_day(days, known)
+        return _holidays_by_day(days, known, calendar)
     if calendar.period.length == PERIODS["week"].length:
         return _holidays_by_week(days, known)
     return []
@@ -101,18 +100,20 @@ def _holidays_by_week(starts: Times, known: Times) -> list[Effect]:
     return [Effect(counts / 2, MODERATE)]
 
 
-def _holidays_by_day(days: Times, known: Times) -> list[Effect]:
-    """The year's end and bridge days; then the days on, before and after a holiday."""
-    bridges_before = np.isin(days + DAY, known) & (weekday(days) == MONDAY)
-    bridges_after = np.isin(days - DAY, known) & (weekday(days) == FRIDAY)
-    effects = [
-        Effect(np.column_stack([_year_end(days), bridges_before | bridges_after]).astype(float), LIGHT)
+def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effect]:
+    """The year's end and bridge days; the days on, before and after a holiday; weekends that are worked."""
+    is_holiday, works = np.isin(days, known), calendar.working_weekdays
+    bridges = [
+        np.isin(days + side, known) & works[weekday(days)] & ~works[weekday(days - side)]
+        for side in (DAY, -DAY)
     ]
-    is_holiday = np.isin(days, known)
+    effects = [Effect(np.column_stack([_year_end(days), np.any(bridges, axis=0)]).astype(float), LIGHT)]
     effects += _any_and_each(days, is_holiday)
-    for neighbour in np.busday_offset(days, 1, roll="backward"), np.busday_offset(days, -1, roll="forward"):
+    following = np.busday_offset(days, 1, roll="backward", weekmask=works.tolist())
+    previous = np.busday_offset(days, -1, roll="forward", weekmask=works.tolist())
+    for neighbour in (following, previous):
         effects += _any_and_each(neighbour, np.isin(neighbour, known) & ~is_holiday)
-    return effects
+    return [*effects, Effect(calendar.is_worked_weekend(days)[:, None].astype(float), LIGHT)]
 
 
 def _any_and_each(holiday: Times, applies: NDArray[np.bool_]) -> list[Effect]:

@@ -7,6 +7,7 @@ import numpy as np
 from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.files import load_arrays
+from dmfm.grids import as_times
 from dmfm.panel import Panel
 from dmfm.periods import DAILY, DAY, PERIODS, Period, Times, period_named
 from dmfm.reading.panel_file import FORMAT_VERSION, panel_from_arrays
@@ -20,8 +21,10 @@ SPARE_DAYS = 3  # an array of days may be padded, as to 31 for February or 366 f
 
 
 def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
-    panel = _read(path, name, recipe.source.array)
-    times = _implied_times(len(panel.values), name, recipe) if panel.times is None else panel.times
+    _, arrays = load_arrays(path, FORMAT_VERSION)
+    given = arrays.pop("times", None)  # on any grid or none, since they are summed to the study's periods
+    panel = _laid_out(arrays, name, recipe.source.array)
+    times = _times(given, len(panel.values), name, recipe)
     rows = np.count_nonzero(panel.values, axis=(1, 2))
     in_hours = Calendar(hours=recipe.hours).in_hours(times)
     in_clip = (times >= recipe.clip[0]) & (times < recipe.clip[1])
@@ -47,8 +50,7 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
     return FileTally([TableTally(name, int(rows.sum()), readings, Evidence(ORDERS), Evidence(MARKS))])
 
 
-def _read(path: Path, name: str, layout: ArrayLayout) -> Panel:
-    _, arrays = load_arrays(path, FORMAT_VERSION)
+def _laid_out(arrays: dict[str, np.ndarray], name: str, layout: ArrayLayout) -> Panel:
     if layout.key not in arrays:
         raise InputError(f"{name} holds {', '.join(arrays)}, not {layout.key}; set key in [source.array]")
     if sorted(layout.axes) != sorted(AXES) or arrays[layout.key].ndim != len(AXES):
@@ -65,10 +67,15 @@ def _read(path: Path, name: str, layout: ArrayLayout) -> Panel:
     return panel
 
 
-def _implied_times(length: int, name: str, recipe: Recipe) -> Times:
+def _times(given: np.ndarray | None, length: int, name: str, recipe: Recipe) -> Times:
+    if given is not None:
+        try:
+            return as_times(given, length)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
     if recipe.array_start is None:
         raise InputError(f"{name} has no times; add them, or set start in [series]")
-    period = _implied_period(length, name, recipe)
+    period = _implied_period(length, name, recipe).starting_at(recipe.array_start)
     return period.start(period.number(np.array([recipe.array_start])) + np.arange(length))
 
 

@@ -1,0 +1,144 @@
+"""From the times that a user gives to the calendar that they lie on."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dmfm.calendar import Calendar
+from dmfm.errors import InputError, counted
+from dmfm.periods import DAILY, DAY, PERIODS, SECOND, Period, Times, minute_of_day, weekday
+from dmfm.workdays import SATURDAY_AND_SUNDAY
+
+CLOCK_CHANGE = 60  # minutes by which the times of daily values may differ
+MONTH_SLACK = 4 * DAY  # by which monthly values may differ in their date, as the first working day does
+TWO_WEEKS = 13 * DAY  # over less than this, an absent weekday may be chance
+UNITS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+
+
+def as_times(times: Any, length: int) -> Times:
+    """One increasing wall-clock time for each period, to the nearest second."""
+    given = np.asarray(times)
+    try:
+        if given.dtype.kind not in "MUSO":
+            raise ValueError(f"they are of type {given.dtype}")
+        if given.dtype.kind == "O":
+            given = np.array([_wall_clock(time) for time in given.ravel()], object).reshape(given.shape)
+        result = (given.astype("M8[ms]") + np.timedelta64(500, "ms")).astype("M8[s]")
+    except (ValueError, TypeError) as error:
+        raise InputError(f"the times are not dates: {error}") from error
+    if result.shape != (length,):
+        raise InputError(f"got times of shape {result.shape} for {length} periods; expected one a period")
+    if np.isnat(result).any() or (result[1:] <= result[:-1]).any():
+        raise InputError("the times are missing or out of order; expected each to follow the last")
+    return result
+
+
+def _wall_clock(time: Any) -> Any:
+    if hasattr(time, "start_time"):  # a pandas Period
+        return time.start_time
+    return time.replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
+
+
+def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
+    """The calendar that these times lie on. Weekdays absent from a business-day series are its holidays."""
+    if period := grid_of(times):
+        calendar = Calendar(period, holidays=holidays or ())
+        if period.is_intraday:
+            calendar = _with_hours(calendar, times)
+        if not period.spans_days:
+            calendar = _with_days(calendar, np.unique(times.astype("M8[D]")))
+        if _mostly_follow_one_another(times, calendar):
+            return calendar
+    raise InputError(
+        f"the times are on no grid: they are {_spacing(times)}. Expected whole parts of an hour "
+        "from 5 minutes, whole parts of a day, days, weeks, months, quarters or years; sum the values to one "
+        "of those"
+    )
+
+
+def grid_of(times: Times) -> Period | None:
+    """The period whose multiples part all these times, if it is a known kind."""
+    if len(times) < 2:
+        return DAILY
+    unit, anchor = _unit_and_anchor(times)
+    numbers = times.astype(f"M8[{unit}]").astype(np.int64)
+    if unit == "m" and (np.diff(times) % np.timedelta64(1, "m")).any():
+        return None
+    size = np.gcd.reduce(np.diff(numbers))
+    kind = next((kind for kind in PERIODS.values() if (kind.unit, kind.size) == (unit, size)), None)
+    return kind if kind is None or anchor is None else kind.starting_at(anchor)
+
+
+def _unit_and_anchor(times: Times) -> tuple[str, np.datetime64 | None]:
+    """What the times count in, and a time at which a period starts, if they show one."""
+    days, months = times.astype("M8[D]"), times.astype("M8[M]")
+    if not np.diff(days).all() or np.ptp(minute_of_day(times)) > CLOCK_CHANGE:
+        return "m", times[0]
+    since_start, until_end = days - months, (months + 1) - days
+    if np.diff(months).all():
+        if since_start.max() < MONTH_SLACK:
+            return "M", months[0]
+        if until_end.max() <= MONTH_SLACK:  # dated by their ends
+            return "M", months[0] + 1
+        if np.ptp(since_start) < MONTH_SLACK:
+            return "M", None
+    return "D", days[0]
+
+
+def _with_hours(calendar: Calendar, times: Times) -> Calendar:
+    period = calendar.period
+    if times[-1] - times[0] < DAY:  # too short to tell when the system is shut
+        return calendar
+    hour = minute_of_day(times) // 60
+    calendar = replace(calendar, hours=(int(hour.min()), int(hour.max()) + 1))
+    one_day = period.start(np.arange(period.per_day))
+    skipped = np.setdiff1d(period.slot_of_day(one_day[calendar.in_hours(one_day)]), period.slot_of_day(times))
+    return replace(calendar, shut=tuple(skipped.tolist()))
+
+
+def _with_days(calendar: Calendar, days: Times) -> Calendar:
+    span = np.arange(days[0], days[-1] + DAY)
+    is_present = np.isin(span, days)
+    if calendar.holidays and not is_present.all() and (is_present == calendar.is_working_day(span)).all():
+        return replace(calendar, days="business")
+    absent = tuple(np.setdiff1d(np.arange(7), weekday(days)).tolist())
+    if days[-1] - days[0] < TWO_WEEKS:
+        skips_weekend = set(absent) >= set(SATURDAY_AND_SUNDAY) and not (
+            calendar.period.is_intraday and is_present.all()
+        )
+        absent = SATURDAY_AND_SUNDAY if skips_weekend else ()
+    if not absent:
+        return calendar
+    calendar = replace(calendar, days="business", weekend=absent)
+    is_weekday = ~calendar.is_weekend(span)
+    if not calendar.holidays:
+        return replace(calendar, holidays=tuple(map(str, span[is_weekday & ~is_present])))
+    on_holidays = is_present[is_weekday & calendar.is_holiday(span)]
+    return replace(calendar, days="weekdays") if on_holidays.sum() > len(on_holidays) / 2 else calendar
+
+
+def _mostly_follow_one_another(times: Times, calendar: Calendar) -> bool:
+    """A few gaps are allowed. One stray time must not make the grid finer, nor scattered ones make a grid."""
+    if len(times) < 3:
+        return True
+    if calendar.period.is_intraday:
+        occurrences = np.unique(calendar.period.slot_of_day(times), return_counts=True)[1]
+        if occurrences.min() < (occurrences.max() - 1) / 3:
+            return False
+    periods = calendar.between(times[0], times[-1])
+    return bool(np.median(np.diff(np.searchsorted(periods, times, "right"))) <= 1)
+
+
+def _spacing(times: Times) -> str:
+    steps, counts = np.unique(np.diff(times), return_counts=True)
+    usual = _duration(steps[counts.argmax()])
+    if len(steps) == 1:
+        return f"{usual} apart"
+    return f"most often {usual} apart, but from {_duration(steps[0])} to {_duration(steps[-1])}"
+
+
+def _duration(step: np.timedelta64) -> str:
+    seconds = int(step / SECOND)
+    unit = next(name for name, size in UNITS.items() if seconds % size == 0)
+    return counted(seconds // UNITS[unit], unit)
