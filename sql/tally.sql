@@ -1,10 +1,14 @@
 -- One pass over a file: the total of each step and route, and the number of rows dropped by reason.
+-- Rows with an id stay apart, since another file may repeat them.
 SELECT
     reason,
     CASE WHEN reason = 0 THEN ((micros - {earliest}) // {step})::INTEGER END AS step,
     CASE WHEN reason = 0 THEN origin END AS origin,
     CASE WHEN reason = 0 THEN destination END AS destination,
+    {id}
     count(*) AS "rows",
-    {total} AS total
+    {total} AS total,
+    min(micros) AS "first",
+    max(micros) AS "last"
 FROM ({classified})
 GROUP BY ALL

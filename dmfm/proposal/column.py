@@ -52,7 +52,7 @@ class Column:
 
     @property
     def holds_clocks(self) -> bool:
-        readable = [minutes is not None for minutes, _ in values.parse_clocks(self.examined)]
+        readable = [clock.minutes is not None for clock in values.parse_clocks(self.examined)]
         return sum(readable) > MOST * len(readable)
 
 

@@ -55,6 +55,7 @@ class Recipe:
             source.origin,
             source.destination,
             source.count,
+            source.id,
             *(rule[0] for rule in source.drop),
         ]
         return {name: source.aliases.get(name, ()) for name in names if name}

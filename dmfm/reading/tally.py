@@ -19,7 +19,7 @@ OUTSIDE_FILE = "outside the file's period"
 OUTSIDE_HOURS = "outside the hours"
 
 LISTS = ("origins", "destinations", "dropped", "examples")  # a tally's fields, by where they are stored
-ARRAYS = ("starts", "step", "origin", "destination", "total", "rows")
+ARRAYS = ("starts", "firsts", "lasts", "step", "origin", "destination", "total", "rows", "ids")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +27,8 @@ class Tally:
     """One reading of one table. Time is cut into steps: the study's periods, or days if those are longer."""
 
     starts: Times  # of the steps that have rows, in order
+    firsts: Times | None = None  # the time of each step's first row; format 1 did not keep it
+    lasts: Times | None = None
     origins: list[str]
     destinations: list[str]
     dropped: dict[str, int]
@@ -37,6 +39,7 @@ class Tally:
     destination: np.ndarray
     total: np.ndarray
     rows: np.ndarray
+    ids: np.ndarray | None = None  # if the study has `id`, an entry for each id too: its hash, or 0 if blank
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,7 @@ class TableTally:
     readings: dict[str, Tally]  # by date order and decimal mark, such as "dmy,"
     dates: Evidence
     numbers: Evidence
+    zones: list[str] | None = None  # the zones or offsets that its times are written in, if that is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +67,12 @@ def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> N
         readings = {}
         for key, reading in table.readings.items():
             readings[key] = {name: getattr(reading, name) for name in LISTS}
-            arrays |= {f"{index}{key}{name}": _compact(getattr(reading, name)) for name in ARRAYS}
+            present = [name for name in ARRAYS if getattr(reading, name) is not None]
+            arrays |= {f"{index}{key}{name}": _compact(getattr(reading, name)) for name in present}
         evidence = {"dates": asdict(table.dates), "numbers": asdict(table.numbers)}
-        tables.append({"name": table.name, "rows": table.rows, "readings": readings, **evidence})
+        tables.append(
+            {"name": table.name, "rows": table.rows, "readings": readings, "zones": table.zones, **evidence}
+        )
     header = {"record": receipt, "tables": tables, "warnings": tally.warnings}
     save_arrays(path, FORMAT_VERSION, header, arrays)
 
@@ -79,7 +86,7 @@ def load_tally(path: Path) -> FileTally:
             for key, lists in table["readings"].items()
         }
         evidence = Evidence(**table["dates"]), Evidence(**table["numbers"])
-        tables.append(TableTally(table["name"], table["rows"], readings, *evidence))
+        tables.append(TableTally(table["name"], table["rows"], readings, *evidence, table.get("zones")))
     return FileTally(tables, header["warnings"])
 
 

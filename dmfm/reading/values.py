@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 from dmfm.errors import InputError
 
@@ -28,6 +28,7 @@ _CLOCK = re.compile(
     r"(?:\d{4}-\d\d-\d\d )?(\d\d?)(?:[:.h](\d\d?)?(?:[:.]\d\d(?:[.,]\d+)?)?)?\s*(?:([ap])\.?\s?m\.?)?"
     r"\s*(z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
 )
+_CLOCK_RANGE = re.compile(r"^(\d\d?(?:[:h]\d\d)?)\s*(?:-|\u2013|to)\s*(\d\d?(?:[:h]\d\d)?)$")
 _NUMBER = (
     r"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{2,3}})*[{group} '\u2019]\d{{3}})"
     r"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
@@ -36,13 +37,12 @@ _NUMBERS = {mark: re.compile(_NUMBER.format(mark=mark, group=group)) for mark, g
 
 
 def parse_date(text: str) -> dict[str, date]:
-    """The date under each order of day, month and year that gives one."""
-    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*|(?<=\d)(st|nd|rd|th)\b", "", text.strip().lower())
-    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
-        # Six digits might also be ddmmyy; only a plausible year and month make them yyyymm.
-        parts = [part for part in compact.groups() if part] if "1900" < text < "2100" else []
-    else:
-        parts = re.split(r"[\s,./-]+", text.strip(" ."))
+    """The date under each order of day, month and year that gives one. A period gives its first day."""
+    text = unicodedata.normalize("NFKC", text).strip().lower()
+    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*|(?<=\d)(st|nd|rd|th)\b", "", text)
+    if start := _start_of_period(text):
+        return dict.fromkeys(ORDERS, start)
+    parts = _date_parts(text)
     names = [
         i + 1 for part in parts for i, name in enumerate(MONTHS.split()) if part[2:] and name.startswith(part)
     ]
@@ -64,6 +64,31 @@ def parse_date(text: str) -> dict[str, date]:
     return _dates({"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)})
 
 
+def _start_of_period(text: str) -> date | None:
+    """Of a year, a quarter such as 2015 Q1, an ISO week such as 2015-W03, or a month such as 2015M01."""
+    year = r"(?P<year>(?:18|19|20|21)\d\d)"
+    part = r"(?P<kind>[qtwm])\s?(?P<number>\d\d?)"
+    if re.fullmatch(rf"{year}(\.0+)?", text):
+        return date(int(text[:4]), 1, 1)
+    if not (match := re.fullmatch(rf"{year}\W*{part}", text) or re.fullmatch(rf"{part}\W+{year}", text)):
+        return None
+    number = int(match["number"])
+    with suppress(ValueError):
+        if match["kind"] == "w":
+            return date.fromisocalendar(int(match["year"]), number, 1)
+        return date(int(match["year"]), number if match["kind"] == "m" else 3 * number - 2, 1)
+    return None
+
+
+def _date_parts(text: str) -> list[str]:
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(?:\.0+)?", text):
+        # Six digits might also be ddmmyy; only a plausible year and month make them yyyymm.
+        return [part for part in compact.groups() if part] if "1900" < text < "2100" else []
+    return re.split(
+        r"[\s,./\u5e74\u6708-]+", text.strip(" .\u6708\u65e5")
+    )  # with the CJK year, month and day
+
+
 def _dates(candidates: Mapping[str, tuple[str, str | int, str | int]]) -> dict[str, date]:
     found = {}
     for order, (year, month, day) in candidates.items():
@@ -80,29 +105,51 @@ def format_order(time_format: str) -> str:
     return letters if letters in ORDERS else "ymd"
 
 
-def parse_clocks(texts: Sequence[str]) -> list[tuple[int | None, int | None]]:
-    """For each text, minutes after midnight (None if unreadable) and the UTC offset in minutes, if any."""
-    texts = [re.sub(r"(?<=\d)\.0$", "", text.strip().lower()) for text in texts]
-    # A column of bare numbers holds hours, unless most are too large: then 515 is 05:15 and 5 is 00:05.
+class Clock(NamedTuple):
+    minutes: int | None = None  # after midnight; None if unreadable
+    offset: int | None = None  # from UTC, in minutes
+    zone: str | None = None  # the offset's name
+
+
+def parse_clocks(texts: Sequence[str]) -> list[Clock]:
+    """The distinct texts of one column, which together decide what an unclear one means."""
+    texts = [
+        re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFKC", text).strip().lower()) for text in texts
+    ]
+    # Bare numbers are hours, unless most are too large: then 515 is 05:15 and 5 is 00:05.
     bare = [int(text) for text in texts if text.isascii() and text.isdigit()]
     if 2 * sum(number >= 100 for number in bare) > len(bare):
         texts = [f"{int(t) // 100}:{int(t) % 100}" if t.isascii() and t.isdigit() else t for t in texts]
-    return [_parse_clock(text or "0") for text in texts]
+    # 07:00-08:00 is a range rather than an offset if the second parts are as many as the first.
+    ranges = [match for text in texts if (match := _CLOCK_RANGE.fullmatch(text))]
+    if len({match[2] for match in ranges}) == len(ranges) > 1:
+        texts = [_CLOCK_RANGE.sub(r"\1", text) for text in texts]
+    clocks = [_parse_clock(text or "0") for text in texts]
+    # Whole minutes that were added up in floating point can fall just short.
+    if not any(re.search(r":\d\d:(?!00|59[.,][5-9])", text) for text in texts):
+        return [_next_minute(c) if re.search(r":59[.,][5-9]", text) else c for c, text in zip(clocks, texts)]
+    return clocks
 
 
-def _parse_clock(text: str) -> tuple[int | None, int | None]:
+def _next_minute(clock: Clock) -> Clock:
+    return clock if clock.minutes is None else clock._replace(minutes=clock.minutes + 1)
+
+
+def _parse_clock(text: str) -> Clock:
     if not (match := _CLOCK.fullmatch(text)):
-        return None, None
+        return Clock()
     hours, minutes, half, utc, sign, offset_hours, offset_minutes = match.groups()
     hour, minute = int(hours), int(minutes or 0)
     if minute > 59 or 60 * hour + minute > 1440 or (half and hour > 12) or int(offset_hours or 0) > 14:
-        return None, None
+        return Clock()
     if half:
-        hour = hour % 12 + 12 * (half == "p")
-    offset = (
-        int(f"{sign}1") * (60 * int(offset_hours) + int(offset_minutes or 0)) if sign else 0 if utc else None
+        hour = hour % 12 + (12 if half == "p" else 0)
+    if not sign:
+        return Clock(60 * hour + minute, 0, "UTC") if utc else Clock(60 * hour + minute)
+    size = 60 * int(offset_hours) + int(offset_minutes or 0)
+    return Clock(
+        60 * hour + minute, -size if sign == "-" else size, f"{sign}{size // 60:02d}:{size % 60:02d}"
     )
-    return 60 * hour + minute, offset
 
 
 def parse_number(text: str) -> dict[str, float]:

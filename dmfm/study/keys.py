@@ -15,6 +15,7 @@ from pydantic import (
     Field,
     NaiveDatetime,
     PrivateAttr,
+    StrictBool,
     model_validator,
 )
 
@@ -33,7 +34,8 @@ Texts = Annotated[
 Day = Annotated[date, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 Every = Annotated[str, AfterValidator(lambda name: period_named(name).name)]
 Operator = Literal["<", "<=", ">", ">=", "=", "!=", "in", "not in"]
-Rule = tuple[str, Operator, float | str | Annotated[tuple[float, ...] | tuple[str, ...], Field(min_length=1)]]
+Values = Annotated[tuple[float, ...] | tuple[str, ...], Field(min_length=1)]
+Rule = tuple[str, Operator, StrictBool | float | str | Values]
 
 
 class Placeholder(NamedTuple):
@@ -55,8 +57,13 @@ def rule_values(value: Any) -> tuple[Any, ...]:
 
 def rule_name(rule: Rule) -> str:
     column, operator, value = rule
-    shown = (f"{item:g}" if isinstance(item, float) else item for item in rule_values(value))
-    return f"{column} {operator} {', '.join(shown)}"
+    return f"{column} {operator} {', '.join(map(_as_written, rule_values(value)))}"
+
+
+def _as_written(value: bool | float | str) -> str:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return f"{value:g}" if isinstance(value, float) else value
 
 
 class Section(BaseModel):
@@ -80,10 +87,11 @@ class ArrayLayout(Section):
 class Source(Section):
     files: Texts = ()
     url: str | None = None
-    time: Annotated[Texts, Field(max_length=2)] = ()
+    time: Annotated[Texts, Field(max_length=5)] = ()
     origin: str | None = None
     destination: str | None = None
     count: str | None = None
+    id: str | None = None
     aliases: dict[str, Texts] = {}
     time_format: str | None = None
     timezone: str | None = None

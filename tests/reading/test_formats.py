@@ -135,6 +135,8 @@ def test_a_header_only_file_adds_nothing_and_is_an_error_alone(ingest):
         (["0", "7", "23"], [0, 7, 23]),
         (["12:10 AM", "07:59:59", "1 pm"], [0, 7, 13]),
         (["5", "715", "2359"], [0, 7, 23]),
+        (["00:00-01:00", "07:00 - 08:00", "23:00-24:00"], [0, 7, 23]),
+        (["00:00:00", "06:59:59.999", "23:00:00"], [0, 7, 23]),
     ],
 )
 def test_date_and_time_in_two_columns(ingest, clocks, hours):

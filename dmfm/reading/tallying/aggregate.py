@@ -14,6 +14,7 @@ from dmfm.reading.tally import (
     FileTally,
 )
 from dmfm.reading.tallying.arrays import tally_array
+from dmfm.reading.tallying.database import Database
 from dmfm.reading.tallying.queries import TableQuery
 
 
@@ -36,7 +37,10 @@ def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int
         try:
             with duckdb.connect(config=settings) as connection:
                 connection.execute("SET enable_progress_bar = false")
-                tallies.append(TableQuery(connection, table, recipe).tally())
+                connection.execute("SET TimeZone = 'UTC'")  # never the machine's
+                query = TableQuery(Database(connection, table), recipe)
+                tallies.append(query.tally())
+                opener.warnings += query.times.warnings
         except duckdb.Error as error:
             if "No space left" in str(error):
                 raise OSError(errno.ENOSPC, "No space left on device", str(scratch)) from error

@@ -36,6 +36,8 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
     step, origin, destination = cells = np.nonzero(counts)
     tally = Tally(
         starts=starts,
+        firsts=times[kept][firsts],
+        lasts=np.maximum.reduceat(times[kept], firsts),
         origins=panel.origins,
         destinations=panel.destinations,
         dropped={reason: int(count) for reason, count in dropped.items() if count},
@@ -47,7 +49,7 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
         rows=counts[cells],
     )
     readings = {ORDERS[0] + MARKS[0]: tally}
-    return FileTally([TableTally(name, int(rows.sum()), readings, Evidence(ORDERS), Evidence(MARKS))])
+    return FileTally([TableTally(name, int(rows.sum()), readings, Evidence(ORDERS), Evidence(MARKS), [])])
 
 
 def _laid_out(arrays: dict[str, np.ndarray], name: str, layout: ArrayLayout) -> Panel:

@@ -1,0 +1,100 @@
+"""One table in DuckDB: its columns as SQL, and the lookups that Python fills in for it."""
+
+import glob
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import duckdb
+import pyarrow as pa
+
+from dmfm.reading.formats.tables import Table
+from dmfm.sql import query
+
+T = TypeVar("T")
+
+SAMPLE = 2000  # values from which the way that a column is written is judged
+FIXED_DECIMALS = 4  # a type with more is a warehouse's default, and its trailing zeros mean nothing
+
+
+@dataclass(frozen=True)
+class Lookup(Generic[T]):
+    """A text column's distinct values, parsed in Python in each way that fits."""
+
+    rows: dict[str, int]
+    parsed: dict[str, dict[str, T]]
+
+    def under(self, option: str) -> list[T | None]:
+        return [found.get(option) for found in self.parsed.values()]
+
+
+class Database:
+    def __init__(self, connection: duckdb.DuckDBPyConnection, table: Table) -> None:
+        self.table, self._connection = table, connection
+        self._parameters: dict[str, object] = {}
+        self._path = self.bind(glob.escape(str(table.path.absolute())))
+
+    def bind(self, value: object) -> str:
+        """SQL that stands for a value. Whatever comes from a user enters a query this way."""
+        name = f"p{len(self._parameters)}"
+        self._parameters[name] = value
+        return f"${name}"
+
+    def run(self, sql: str) -> duckdb.DuckDBPyRelation:
+        used = {name: self._parameters[name] for name in re.findall(r"\$(p\d+)", sql)}
+        return self._connection.sql(sql, params=used)
+
+    def select(self, selection: dict[str, str]) -> str:
+        return query(
+            "columns",
+            selection=", ".join(f'{expression} AS "{alias}"' for alias, expression in selection.items()),
+            path=self._path,
+            positions=", ".join(f"c{i}" for i in range(len(self.table.schema))),
+        )
+
+    def type_of(self, column: str) -> pa.DataType:
+        kind = self.table.schema.types[self.table.positions[column]]
+        return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+    def is_number(self, column: str) -> bool:
+        checks = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
+        return any(check(self.type_of(column)) for check in checks)
+
+    def typed(self, column: str) -> str:
+        return f"c{self.table.positions[column]}"
+
+    def text(self, column: str) -> str:
+        """SQL for the column as people would write it; NULL where blank."""
+        kind, value = self.type_of(column), self.typed(column)
+        if pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind):
+            value = f"coalesce(try(decode({value}::BLOB)), {value}::VARCHAR)"
+        elif pa.types.is_decimal(kind) and kind.scale > FIXED_DECIMALS:
+            value = f"rtrim(rtrim({value}::VARCHAR, '0'), '.')"
+        elif pa.types.is_decimal(kind) or pa.types.is_floating(kind):
+            value = without_zero_fraction(f"{value}::VARCHAR")
+        return f"nullif(trim({value}::VARCHAR), '')"
+
+    def sample(self, expression: str) -> list[Any]:
+        """Its first values that are not NULL."""
+        rows = self.select({"value": expression})
+        return [
+            value for (value,) in self.run(f"FROM ({rows}) WHERE value IS NOT NULL LIMIT {SAMPLE}").fetchall()
+        ]
+
+    def distinct(self, rows: str, alias: str) -> dict[str, int]:
+        return dict(self.run(query("distinct", column=alias, rows=rows)).fetchall())
+
+    def lookup(self, rows: str, alias: str, parse: Callable[[str], dict[str, T]]) -> Lookup[T]:
+        counts = self.distinct(rows, alias)
+        return Lookup(counts, {text: parse(text) for text in counts})
+
+    def join(self, name: str, on: str, texts: list[str], **columns: pa.Array) -> str:
+        """Make a table of what these texts mean, and return the SQL that joins it."""
+        self._connection.register(name, pa.table({"text": pa.array(texts, pa.string()), **columns}))
+        return f"LEFT JOIN {name} ON {name}.text = source.{on}"
+
+
+def without_zero_fraction(text: str) -> str:
+    """A whole number that went through floats, as it was."""
+    return rf"regexp_replace({text}, '^(-?\d+)\.0+$', '\1')"
