@@ -15,6 +15,7 @@ from dmfm.errors import InputError
 
 ORDERS = ("dmy", "mdy", "ymd")
 MARKS = (".", ",")
+YEAR = r"(?:18|19|20|21)\d\d"
 MONTHS = "january february march april may june july august september october november december"
 BLANKS = frozenset({"", "NULL", "null", "\\N", "NaN", "nan", "#N/A", "<NA>"})
 BLANKS_AMONG_NUMBERS = frozenset({"NA", "N/A", "n/a", "None", "-"})  # elsewhere these are names
@@ -52,7 +53,8 @@ def parse_date(text: str) -> dict[str, date]:
     lengths = [len(number) for number in numbers]
     if len(parts) == 2 and 4 in lengths:
         year = numbers.pop(lengths.index(4))
-        return _dates(dict.fromkeys(ORDERS, (year, (names or numbers)[0], 1)))
+        is_year = re.fullmatch(YEAR, year)  # 6111.05 is an id
+        return _dates(dict.fromkeys(ORDERS, (year, (names or numbers)[0], 1))) if is_year else {}
     if len(parts) != 3:
         return {}
     if names:
@@ -66,7 +68,7 @@ def parse_date(text: str) -> dict[str, date]:
 
 def _start_of_period(text: str) -> date | None:
     """Of a year, a quarter such as 2015 Q1, an ISO week such as 2015-W03, or a month such as 2015M01."""
-    year = r"(?P<year>(?:18|19|20|21)\d\d)"
+    year = f"(?P<year>{YEAR})"
     part = r"(?P<kind>[qtwm])\s?(?P<number>\d\d?)"
     if re.fullmatch(rf"{year}(\.0+)?", text):
         return date(int(text[:4]), 1, 1)

@@ -98,7 +98,7 @@ class TimeReader:
     @cached_property
     def _date_parts(self) -> int:
         names = [normal(column) for column in self.source.time]
-        if len(names) == 1 or not self._mostly(r"^(18|19|20|21)\d\d(\.0+)?$"):
+        if len(names) == 1 or not self._mostly(rf"^{values.YEAR}(\.0+)?$"):
             return 1
         has_day = (
             len(names) > 2 and not re.search(f"{QUARTER}|{WEEK}", names[1]) and not re.search(HOUR, names[2])

@@ -1,0 +1,87 @@
+"""From the labels in the files to places: one for each spelling that is certainly the same, or is merged."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
+
+from dmfm.errors import InputError
+
+INVISIBLE = re.compile("[\x00-\x08\x0e-\x1f\x7f\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
+WIDE_OR_NARROW = re.compile("[\uff01-\uffef]+")
+WIDE_LETTERS = re.compile("[\uff10-\uff19\uff21-\uff3a\uff41-\uff5a]+")
+NUMBER = re.compile(r"[+-]?\d+(\.\d*)?(e\+?\d\d?)?")
+
+
+def _folded(characters: re.Pattern[str], label: str) -> str:
+    return characters.sub(lambda match: unicodedata.normalize("NFKC", match[0]), label)
+
+
+def tidy(label: str) -> str:
+    """With plain spaces, plain letters and digits, and nothing that cannot be seen."""
+    return _folded(WIDE_LETTERS, " ".join(unicodedata.normalize("NFC", INVISIBLE.sub("", label)).split()))
+
+
+def identity(label: str) -> str:
+    """Labels with the same identity are one place."""
+    return _folded(WIDE_OR_NARROW, tidy(label))
+
+
+def likeness(label: str) -> str:
+    """Labels with the same likeness may well be one place, but only the user can say."""
+    with suppress(UnicodeError):
+        label = label.encode("cp1252").decode()  # UTF-8 that was once read as cp1252
+    text = unicodedata.normalize("NFKD", label).casefold()
+    if NUMBER.fullmatch(text):
+        return format(Decimal(text).normalize(), "f")
+    text = re.sub(r"(?<=[a-z])[\u0300-\u036f]+|['`\u2019]", "", text).replace("&", " and ")
+    return " ".join(re.split(r"[\s.,;:/()_\u2010-\u2015-]+", text)).strip() or text
+
+
+class Spellings:
+    def __init__(
+        self, labels: Iterable[str], merge: Mapping[str, Sequence[str]], exclude: Sequence[str]
+    ) -> None:
+        self._names: dict[str, str] = {}
+        for label in sorted(labels, key=tidy):
+            self._names.setdefault(identity(label), tidy(label))
+        self.unused = [
+            label
+            for label in (*exclude, *(other for others in merge.values() for other in others))
+            if identity(label) not in self._names
+        ]
+        self._merge(merge)
+        self._excluded = set(map(self.name, exclude))
+
+    def _merge(self, merge: Mapping[str, Sequence[str]]) -> None:
+        targets = {identity(name): name for name in merge}
+        merged: dict[str, str] = {}
+        for name, others in merge.items():
+            for key in set(map(identity, others)) - {identity(name)}:
+                if key in merged or key in targets:
+                    raise InputError(
+                        f"merge in [series] has {key!r} twice; list all the ids of a place under one name"
+                    )
+                merged[key] = name
+        self._names |= targets | merged
+
+    def name(self, label: str) -> str:
+        """The place that a label, in a file or in the study, stands for."""
+        return self._names.get(identity(label)) or tidy(label)
+
+    def is_excluded(self, place: str) -> bool:
+        return place in self._excluded
+
+
+def look_alikes(traffic: Mapping[str, float]) -> dict[str, list[str]]:
+    """The `merge` that would join the places that look alike, each group under its best spelling."""
+    groups = defaultdict(list)
+    for place in sorted(traffic, key=lambda place: (_oddness(place), -traffic[place], place)):
+        groups[likeness(place)].append(place)
+    return {best: others for best, *others in groups.values() if others}
+
+
+def _oddness(label: str) -> int:
+    return label.endswith(".") + label.isupper() + label.islower() + label.startswith("0")
