@@ -1,0 +1,101 @@
+"""Rows that stand in the files twice: those that share an id, and those in files that overlap."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.periods import SECOND
+from dmfm.reading.tally import Tally
+
+REPEATED_ID = "repeats another row's id"
+SHARED_TIME = 0.05  # the share of a step's rows that two files must both span, if they only touch
+SAME_TIME = 0.8  # two files that share this much of their time in a step cover it alike
+
+
+def first_of_each_id(tallies: Sequence[Tally]) -> tuple[list[np.ndarray], int]:
+    """For each tally, which entries stand; and how many of the others are at another time than their twin."""
+    ids = np.concatenate([tally.ids.astype(np.uint64) for tally in tallies if tally.ids is not None])
+    starts = np.concatenate([tally.starts[tally.step] for tally in tallies])
+    _, first, twin = np.unique(ids, return_index=True, return_inverse=True)
+    stands = ids == 0
+    stands[first] = True
+    conflicts = np.count_nonzero(~stands & (starts != starts[first][twin]))
+    return np.split(stands, np.cumsum([len(tally.step) for tally in tallies])[:-1]), int(conflicts)
+
+
+class Extent(NamedTuple):
+    """What one table has in one step."""
+
+    first: np.datetime64
+    last: np.datetime64
+    rows: int
+    total: float
+    origins: frozenset[str]  # of the whole table
+    destinations: frozenset[str]
+
+    def is_copy_of(self, other: "Extent") -> bool:
+        return (self.first, self.last, self.rows, self.total) == (
+            other.first,
+            other.last,
+            other.rows,
+            other.total,
+        )
+
+
+class Overlap(NamedTuple):
+    tables: tuple[str, str]
+    first: np.datetime64  # of the steps in which they overlap
+    last: np.datetime64
+    copied_until: np.datetime64 | None  # the last step in which both have the very same rows
+
+
+def overlaps(tables: Iterable[tuple[str, Tally]]) -> list[Overlap]:
+    """Files that split the rows by place or by kind cover the same time too, but do not overlap."""
+    by_step = defaultdict(list)
+    for name, tally in tables:
+        for start, extent in _extents(tally):
+            by_step[start].append((name, extent))
+    shared = defaultdict(list)
+    for start, holders in by_step.items():
+        for (name, extent), (other_name, other) in combinations(holders, 2):
+            if extent.origins & other.origins and extent.destinations & other.destinations:
+                shared[name, other_name].append((start, extent, other))
+    found = []
+    for names, steps in shared.items():
+        if _look_repeated([(a, b) for _, a, b in steps]):
+            starts, copies = (
+                [start for start, _, _ in steps],
+                [start for start, a, b in steps if a.is_copy_of(b)],
+            )
+            found.append(Overlap(names, min(starts), max(starts), max(copies, default=None)))
+    return found
+
+
+def _extents(tally: Tally) -> Iterable[tuple[np.datetime64, Extent]]:
+    firsts = tally.starts if tally.firsts is None else tally.firsts
+    lasts = tally.starts if tally.lasts is None else tally.lasts
+    rows, totals = (
+        np.bincount(tally.step, column, len(tally.starts)) for column in (tally.rows, tally.total)
+    )
+    places = frozenset(tally.origins), frozenset(tally.destinations)
+    for step, start in enumerate(tally.starts):
+        yield start, Extent(firsts[step], lasts[step], int(rows[step]), round(totals[step], 6), *places)
+
+
+def _look_repeated(steps: Sequence[tuple[Extent, Extent]]) -> bool:
+    """The same rows begin or end at the same moment. Files that only meet must share a stretch of time."""
+    if len(steps) > 2:
+        return 2 * sum(a.first == b.first or a.last == b.last for a, b in steps) >= len(steps)
+    return any((a.first, a.last) == (b.first, b.last) or _run_into_each_other(a, b) for a, b in steps)
+
+
+def _run_into_each_other(a: Extent, b: Extent) -> bool:
+    common = (min(a.last, b.last) - max(a.first, b.first)) / SECOND
+    whole = (max(a.last, b.last) - min(a.first, b.first)) / SECOND
+    if common <= 0 or common >= SAME_TIME * whole:
+        return False
+    shared_rows = min(extent.rows * common / ((extent.last - extent.first) / SECOND) for extent in (a, b))
+    return bool(shared_rows >= SHARED_TIME * (a.rows + b.rows))
