@@ -31,6 +31,11 @@ class Panel:
     calendar: Calendar = field(default_factory=Calendar)
     provenance: Provenance = field(default_factory=Provenance)
 
+    @property
+    def is_gap(self) -> NDArray[np.bool_]:
+        """For each period, whether all of it is missing."""
+        return np.asarray(np.isnan(self.values).all(axis=(1, 2)))
+
     @classmethod
     def from_array(
         cls,

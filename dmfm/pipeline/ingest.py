@@ -1,7 +1,12 @@
 """The first step: a current tally for each file, redoing only what has changed."""
 
+import time
 from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from dmfm.errors import counted
 from dmfm.files import DamagedFile
@@ -9,6 +14,7 @@ from dmfm.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
 from dmfm.pipeline.run import Run
 from dmfm.progress import log, megabytes, progress
+from dmfm.reading.assembly.ending import Now
 from dmfm.reading.panel_file import load_provenance
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import load_tally, save_tally
@@ -23,6 +29,12 @@ class Inputs:
     files: list[File]
     receipts: list[TallyReceipt]
     warnings: list[str]
+
+    def written(self, timezone: str | None) -> Now:
+        """When the newest content was written or fetched: no row can be later."""
+        moment = min(max(receipt.written or time.time() for receipt in self.receipts), time.time())
+        local = datetime.fromtimestamp(moment, ZoneInfo(timezone or "UTC")).replace(tzinfo=None)
+        return Now(np.datetime64(local, "s"), is_local=bool(timezone))
 
 
 def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:

@@ -1,5 +1,6 @@
 """The work on one file: fetch it, then aggregate it. A job can run on any machine."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -72,6 +73,7 @@ def fetch_and_aggregate(job: Job) -> Outcome:
         version=copy.version,
         checksum=copy.checksum,
         recipe=job.recipe.key,
+        written=copy.version.changed[0] / 1e9 if copy.version.changed else time.time(),
     )
     return Outcome(receipt, tally)
 

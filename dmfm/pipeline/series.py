@@ -2,15 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dmfm.files import code_version, fingerprint, is_current
 from dmfm.panel import Panel
-from dmfm.periods import SECOND
 from dmfm.pipeline.ingest import Inputs
 from dmfm.pipeline.run import Run
 from dmfm.progress import log, warn
 from dmfm.provenance import Input
 from dmfm.reading import panel_file
 from dmfm.reading.assembly.assemble import assemble
+from dmfm.reading.assembly.tallies import Tallies
 
 
 def build_panel(run: Run, inputs: Inputs | None) -> Panel:
@@ -28,9 +30,8 @@ def _refresh(run: Run, inputs: Inputs) -> None:
     if is_current(store.series, panel_file.FORMAT_VERSION, key):
         log.info("The series is up to date")
         return
-    span = inputs.files[-1].span
-    until = span[1] - SECOND if span and study.series.end == "latest" else None
-    panel = assemble(study, [store.tally(file.name) for file in inputs.files], until)
+    tallies = Tallies([store.tally(file.name) for file in inputs.files])
+    panel = assemble(study, tallies, inputs.written(study.source.timezone)).panel
     provenance = replace(
         panel.provenance,
         inputs=_listed(inputs),
@@ -47,6 +48,7 @@ def _key(run: Run, inputs: Inputs) -> str:
         _listed(inputs),
         [receipt.recipe for receipt in inputs.receipts],
         inputs.warnings,
+        study.series.calendar.period.floor(np.array([inputs.written(study.source.timezone).time])),
         study.series.model_dump(exclude={"names", "name_columns"}),
         None if study.series.places else study.backtest.last,  # places are ranked on what comes before
         study.source.max_unreadable,

@@ -1,7 +1,6 @@
 """`dmfm init`: look at some files and write a study for them, saying what was guessed."""
 
 import glob
-import json
 import os
 import re
 from collections.abc import Sequence
@@ -21,11 +20,13 @@ from dmfm.pipeline.run import Run
 from dmfm.progress import log
 from dmfm.proposal.column import words
 from dmfm.proposal.guess import Guess, Sample, guess_columns
-from dmfm.reading.assembly.assemble import Tallies, assemble
+from dmfm.reading.assembly.assemble import assemble
+from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.formats.columns import matches
 from dmfm.reading.formats.tables import Opener
 from dmfm.reading.values import Ambiguous, clean_labels
 from dmfm.study.keys import Study
+from dmfm.study.writing import toml_line, toml_value
 
 TOP = 20
 LEAST_DAYS = 90  # a shorter span is studied by the hour, if it has hours
@@ -47,7 +48,7 @@ def propose_study(arguments: Sequence[str], folder: Path) -> str:
         "",
         "[source]",
     ]
-    lines.append(_line("files", _patterns(paths, folder), "relative to this file"))
+    lines.append(toml_line("files", _patterns(paths, folder), "relative to this file"))
     source: dict[str, Any] = {"files": [str(path.absolute()) for path in paths]}
     samples = [sample for path in paths if path.suffix.lower() != ".npz" for sample in _samples(path)]
     if samples:
@@ -67,15 +68,15 @@ def propose_study(arguments: Sequence[str], folder: Path) -> str:
         settings, panel = _survey(source)
     except Ambiguous as doubt:
         log.warning("%s", doubt)
-        return "\n".join([*lines, f"# To do: {_toml(str(doubt))}", *UNSURVEYED])
+        return "\n".join([*lines, f"# To do: {toml_value(str(doubt))}", *UNSURVEYED])
     lines += _series_lines(settings, panel)
     if samples and (names := _names(main, guess, panel)):
-        lines += ["", "[series.names]", *(_line(_toml(place), name) for place, name in names.items())]
+        lines += ["", "[series.names]", *(toml_line(place, name) for place, name in names.items())]
     periods = len(panel.values)
     lines += [
         "",
         "[backtest]",
-        _line("last", default_last(periods), f"the test span, of {periods:,} periods"),
+        toml_line("last", default_last(periods), f"the test span, of {periods:,} periods"),
     ]
     return "\n".join([*lines, ""])
 
@@ -136,10 +137,10 @@ def _source_lines(guess: Guess, source: dict[str, Any]) -> list[str]:
     lines = []
     for role in ("time", "origin", "destination", "count"):
         candidates = guess.candidates[role]
-        listed = ", ".join(map(_toml, candidates))
+        listed = ", ".join(map(toml_value, candidates))
         if role in source:
             lines.append(
-                _line(
+                toml_line(
                     role, source[role], f"a guess; the candidates: {listed}" if candidates[1:] else "a guess"
                 )
             )
@@ -157,9 +158,7 @@ def _source_lines(guess: Guess, source: dict[str, Any]) -> list[str]:
             '# timezone = "Europe/Oslo"  # the times carry an offset; name your zone to get local clock time'
         )
     if aliases := source["aliases"]:
-        lines.append(
-            f"aliases = {{ {', '.join(_line(_toml(k), v) for k, v in aliases.items())} }}  # in other files"
-        )
+        lines.append(toml_line("aliases", aliases, "in other files"))
     return lines
 
 
@@ -174,12 +173,16 @@ def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Panel]:
         paths = [run.store.tally(file.name) for file in inputs.files]
         hours: np.ndarray = np.empty(0, "M8[s]")
         totals: np.ndarray = np.empty(0)
-        for _, tally in Tallies(paths):
+        tallies = Tallies(paths)
+        for *_, tally in tallies:
             hours, index = np.unique(np.concatenate([hours, tally.starts[tally.step]]), return_inverse=True)
             totals = np.bincount(index, np.concatenate([totals, np.nan_to_num(tally.total)]))
         settings = _period_and_span(hours, totals) if len(hours) else {}
         study = Study.model_validate({"name": "init", "source": source, "series": settings | {"top": TOP}})
-        return settings, assemble(study, paths, None)
+        suspects = assemble(study, tallies, inputs.written(None)).suspects
+        settings |= {key: value for key in ("merge", "exclude") if (value := getattr(suspects, key))}
+        study = Study.model_validate({"name": "init", "source": source, "series": settings | {"top": TOP}})
+        return settings, assemble(study, tallies, inputs.written(None)).panel
 
 
 def _period_and_span(stamps: Times, totals: np.ndarray) -> dict[str, Any]:
@@ -212,18 +215,22 @@ def _series_lines(settings: dict[str, Any], panel: Panel) -> list[str]:
         "every": f"a guess, for rows from {span}; hour, day, week or month",
         "start": "earlier rows are strays or a part of a day",
         "end": "later rows are strays or a part of a day",
+        "merge": "these differ only in spelling",
+        "exclude": "the sum of the other places",
         "days": "no rows fall on a weekend",
     }
-    lines = ["", "[series]", *(_line(key, value, reasons[key]) for key, value in settings.items())]
+    lines = ["", "[series]", *(toml_line(key, value, reasons[key]) for key, value in settings.items())]
     rows = panel.provenance.rows
     assert rows
     share = rows.kept / (rows.kept + rows.dropped.get("other places", 0))
     size = " x ".join(map(str, panel.values.shape[1:]))
     lines.append(
-        _line("top", TOP, f"the busiest places in the training span: {size}, with {share:.0%} of the rows")
+        toml_line(
+            "top", TOP, f"the busiest places in the training span: {size}, with {share:.0%} of the rows"
+        )
     )
     lines.append('# holidays = "US"  # name your country, and DMFMX allows for its holidays')
-    return lines + [f"# Note: {_toml(warning)}" for warning in panel.provenance.warnings]
+    return lines + [f"# Note: {toml_value(warning)}" for warning in panel.provenance.warnings]
 
 
 def _names(sample: Sample, guess: Guess, panel: Panel) -> dict[str, str]:
@@ -236,15 +243,3 @@ def _names(sample: Sample, guess: Guess, panel: Panel) -> dict[str, str]:
         ):
             names |= {place: name for place, name in zip(clean_labels(sample[ids]), sample[column]) if name}
     return {place: names[place] for place in panel.origins + panel.destinations if place in names}
-
-
-def _line(key: str, value: Any, comment: str = "") -> str:
-    return f"{key} = {_toml(value)}" + (f"  # {comment}" if comment else "")
-
-
-def _toml(value: Any) -> str:
-    return (
-        json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-        if isinstance(value, str | list)
-        else str(value)
-    )

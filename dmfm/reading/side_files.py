@@ -16,6 +16,7 @@ from dmfm.errors import InputError
 from dmfm.periods import DAILY, Times
 from dmfm.progress import warn
 from dmfm.reading import values
+from dmfm.reading.assembly.labels import tidy
 from dmfm.reading.formats.tables import Opener
 from dmfm.study.keys import Study
 
@@ -38,11 +39,11 @@ def _read(study: Study, file: str, columns: tuple[str, ...] | None) -> tuple[lis
 
 def read_names(study: Study) -> dict[str, str]:
     if isinstance(names := study.series.names, dict):
-        return names
+        return {tidy(place): name for place, name in names.items()}
     (ids, labels), _ = _read(study, names, study.series.name_columns)
     latest = dict(zip(ids, labels))
     return {
-        place: name.strip()
+        tidy(place): name.strip()
         for place, name in zip(values.clean_labels(latest), latest.values())
         if name.strip()
     }

@@ -63,6 +63,7 @@ class TallyReceipt(Receipt):
     address: str
     replaced: bool
     recipe: str  # the key of the way it was read
+    written: float | None = None  # the file's time on a disk, or when it was fetched; in seconds since 1970
 
     def why_unusable(self, recipe: str, pinned: str | None) -> str | None:
         """Why the tally would not do even if the file were as it was."""

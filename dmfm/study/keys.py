@@ -21,16 +21,23 @@ from pydantic import (
 
 from dmfm.calendar import Calendar
 from dmfm.errors import require_choice
-from dmfm.periods import period_named
+from dmfm.periods import DAY, SECOND, period_named
 
 FORMAT_VERSION = 1
 
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Weekday = Annotated[
+    Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"],
+    BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name),
+]
 Count = Annotated[int, Field(ge=1, strict=True)]
 Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 Labels = Annotated[tuple[Label, ...], Field(min_length=1)]
-Texts = Annotated[
-    tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-]
+Texts = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Day = Annotated[date, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 Every = Annotated[str, AfterValidator(lambda name: period_named(name).name)]
 Operator = Literal["<", "<=", ">", ">=", "=", "!=", "in", "not in"]
@@ -64,6 +71,12 @@ def _as_written(value: bool | float | str) -> str:
     if isinstance(value, bool):
         return "true" if value else "false"
     return f"{value:g}" if isinstance(value, float) else value
+
+
+def through(end: date | datetime) -> np.datetime64:
+    """The last moment of an inclusive end."""
+    moment = np.datetime64(end, "s")
+    return moment if isinstance(end, datetime) else moment + DAY - SECOND
 
 
 class Section(BaseModel):
@@ -147,6 +160,10 @@ class Gap(Section):
     def _single_date(cls, value: Any) -> Any:
         return {"start": value, "end": value} if isinstance(value, date | datetime | str) else value
 
+    def covers(self, first: np.datetime64, last: np.datetime64) -> bool:
+        starts_in_time = not self.start or np.datetime64(self.start, "s") <= first
+        return bool(starts_in_time and (not self.end or last <= through(self.end)))
+
     @model_validator(mode="after")
     def _in_order(self) -> Self:
         if self.start and self.end and str(self.start)[:10] > str(self.end)[:10]:
@@ -158,6 +175,7 @@ class SeriesSettings(Section):
     start: Day | None = None
     end: Day | Literal["latest"] | None = None
     every: Every = "day"
+    week_start: Weekday | None = None
     hours: tuple[int, int] = (0, 24)
     days: Literal["all", "business"] = "all"
     holidays: str | None = None
@@ -165,13 +183,18 @@ class SeriesSettings(Section):
     origins: Labels | None = None
     destinations: Labels | None = None
     top: Count | tuple[Count, Count] | None = None
+    merge: dict[Label, Annotated[Labels, BeforeValidator(_as_list)]] = {}
+    exclude: Annotated[tuple[Label, ...], BeforeValidator(_as_list)] = ()
     missing: tuple[Gap, ...] = ()
     names: dict[str, str] | str = {}
     name_columns: tuple[str, str] | None = None
 
     @property
     def calendar(self) -> Calendar:
-        return Calendar(period_named(self.every), self.hours, self.days, self.holidays or ())
+        period = period_named(self.every)
+        if self.week_start:
+            period = period.starting_at(np.busday_offset("2000", 0, "forward", self.week_start[:3].title()))
+        return Calendar(period, self.hours, self.days, self.holidays or ())
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -180,6 +203,8 @@ class SeriesSettings(Section):
         period = period_named(self.every)
         if period.is_intraday and any(60 * hour % period.minutes for hour in self.hours):
             raise ValueError(f"hours is {list(self.hours)}, which would cut a {period.noun} in two")
+        if self.week_start and self.every != "week":
+            raise ValueError('week_start needs every = "week"')
         if self.start and isinstance(self.end, date) and self.start > self.end:
             raise ValueError(f"start {self.start} is after end {self.end}")
         if self.places and (self.top or self.origins or self.destinations):

@@ -24,7 +24,7 @@ def test_periods_hours_and_business_days_match_pandas(ingest, every, unit, shown
     result = ingest(
         "t.parquet",
         'count = "n"',
-        f'every = "{every}"\nhours = [7, 10]\ndays = "business"\nholidays = "DE-BY"',
+        f'every = "{every}"\nhours = [7, 10]\ndays = "business"\nholidays = "DE-BY"\nend = 2024-04-29',
     )
     holidays = pd.to_datetime(["2024-01-01", "2024-03-29", "2024-04-01"])
     when = table["when"].dt
@@ -113,17 +113,19 @@ def test_a_few_unreadable_rows_are_counted_with_an_example(ingest):
     assert "3 of 303 rows" in ingest(source='count = "n"\nmax_unreadable = 0', status=2).err
 
 
-def test_empty_and_incomplete_periods_are_named(ingest):
-    write(
-        *(f"2024-01-{day:02d},a,a" for day in range(1, 20) if day != 5 for _ in range(10)), "2024-01-20,a,a"
-    )
+def test_empty_periods_are_named(ingest):
+    write(*(f"2024-01-{day:02d},a,a" for day in range(1, 20) if day != 5))
     result = ingest()
     assert (
         result.series.provenance.empty_periods == ["2024-01-05"] and "count as zero: 2024-01-05" in result.err
     )
-    assert "the last period, 2024-01-20, looks incomplete" in result.err
-    assert "2024-01-15, looks incomplete" in ingest(series='every = "week"').err
-    assert "incomplete" not in ingest(series="end = 2024-01-19").err
+
+
+def test_hours_in_which_the_system_is_shut_are_not_empty_periods(ingest):
+    hours = pd.date_range("2024-01-01", periods=24 * 21, freq="h")
+    is_shut = hours.hour.isin([1, 2, 3, 4]) | ((hours.day_of_week == 6) & (hours.hour < 8))
+    write(*(f"{hour},a,a" for hour in hours[~is_shut].delete(100)))
+    assert ingest(series='every = "hour"').series.provenance.empty_periods == ["2024-01-06 00:00"]
 
 
 @pytest.mark.parametrize(
@@ -132,9 +134,18 @@ def test_empty_and_incomplete_periods_are_named(ingest):
         (["2024-01", "2024-02", "2024-03"], "", 'try every = "month"'),
         (["2024-01-01", "2024-01-02"], "end = 2024-02-01", "from 2024-01-01 to 2024-01-02 only"),
         (
-            ["2024-01-01 07:00", "2024-01-01 08:00", "2024-01-01 09:00", "2024-01-02 07:00"],
-            'every = "hour"',
-            "hours = [7, 10]",
+            [
+                "2024-01-04",
+                "2024-01-05",
+                "2024-01-08",
+                "2024-01-09",
+                "2024-01-10",
+                "2024-01-11",
+                "2024-01-12",
+                "2024-01-15",
+            ],
+            "",
+            'try days = "business"',
         ),
     ],
 )
@@ -173,9 +184,9 @@ def test_a_gap_can_be_a_few_hours(ingest):
 def test_oversized_series_are_refused_with_the_keys_that_shrink_them(ingest):
     write(*(f"2024-01-0{1 + i % 5},{i},{(i + 1) % 5000}" for i in range(5000)))
     assert "125,000,000 cells" in (error := ingest(status=2).err) and "a smaller top" in error
-    write("2024-01-01,a,b", "2088-01-01,a,b")
+    write(*["2004-01-01,a,b", "2004-01-02,a,b", "2024-01-01,a,b", "2024-01-02,a,b"] * 5)
     assert "set start and end" in ingest(status=2).err
-    assert ingest(series="end = 2024-01-01").rows["dropped"] == {"outside start and end": 1}
+    assert ingest(series="start = 2024-01-01").rows["dropped"] == {"outside start and end": 10}
 
 
 def test_a_ready_array_is_a_source(ingest, counts):

@@ -111,5 +111,6 @@ def test_weekday_morning_pickups(ingest, shared):
 
 def test_the_header_only_month(ingest, shared):
     columns = 'time = "started_at"\norigin = "start_station_id"\ndestination = "end_station_id"'
-    assert ingest(str(shared / "data/messy/oslo_*.csv"), columns=columns).series.values.sum() == 2999
+    result = ingest(str(shared / "data/messy/oslo_*.csv"), columns=columns)
+    assert result.series.values.sum() + result.rows["dropped"]["unfinished last period"] == 2999
     assert "no rows" in ingest(str(shared / "data/messy/oslo_header_only.csv"), columns=columns, status=2).err

@@ -1,18 +1,22 @@
 """Checks on a series as it is assembled: what stops a run, and what earns a warning."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
+from math import prod
 
 import numpy as np
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError, some
-from dmfm.periods import DAY, Times, minute_of_day, period_of_step
+from dmfm.periods import DAILY, DAY, Period, Times, period_of_step, weekday
 from dmfm.provenance import Unreadable
+from dmfm.reading.assembly.repeats import Overlap
+from dmfm.reading.assembly.timeline import Timeline
 from dmfm.study.keys import Rule, SeriesSettings, rule_name, rule_values
 
 MOST_CELLS = 100_000_000
+LONGEST_SILENCE = 3650 * DAY
+SHUT = 2 / 3  # a time of day or of the week is one of closure if it is empty this often
 
 
 def check_unreadable(unreadable: list[Unreadable], read: int, limit: float) -> list[str]:
@@ -42,17 +46,21 @@ def require_rows(kept: int, dropped: Counter[str], files: Sequence[str], hint: s
         raise InputError(f"{some(files)}: {cause}; {hint or 'check the study against the files'}")
 
 
-def check_size(settings: SeriesSettings, times: Times, stamps: Times, shape: tuple[int, int, int]) -> None:
-    span = " to ".join(settings.calendar.period.labels(times[[0, -1]])) if len(times) else ""
-    if (cells := shape[0] * shape[1] * shape[2]) > MOST_CELLS:
+def check_size(timeline: Timeline, shape: tuple[int, int, int]) -> None:
+    if (cells := prod(shape)) > MOST_CELLS:
+        span = " to ".join(timeline.calendar.period.labels(timeline.times[[0, -1]]))
         raise InputError(
             f"the series would be {shape[0]:,} periods ({span}) x {shape[1]:,} x {shape[2]:,} places, or "
             f"{cells:,} cells; the limit is {MOST_CELLS:,}. In [series], set start and end, a smaller top, "
             "or a longer every"
         )
-    inside = stamps[(stamps >= times[0]) & (stamps <= times[-1])] if len(times) else stamps[:0]
-    jump = np.diff(inside).max() if len(inside) > 1 else 0 * DAY
-    if not (settings.start and isinstance(settings.end, date)) and jump > 3650 * DAY:
+
+
+def check_span(settings: SeriesSettings, timeline: Timeline) -> None:
+    steps = timeline.counted
+    jump = max(np.diff(steps), default=0 * DAY)
+    if not (settings.start and isinstance(settings.end, date)) and jump > LONGEST_SILENCE:
+        span = " to ".join(timeline.calendar.period.labels(steps[[0, -1]]))
         raise InputError(
             f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are "
             "strays; set start and end in [series]"
@@ -67,38 +75,71 @@ def idle_rules(rules: Sequence[Rule], dropped: Counter[str]) -> list[str]:
     ]
 
 
-def check_business_days(calendar: Calendar, stamps: Times, closed: np.ndarray) -> None:
-    if calendar.period.spans_days and closed.any() and (np.diff(stamps) >= 7 * DAY).all():
-        raise InputError(
-            'the rows are weekly or monthly already, so days = "business" would drop each period that '
-            "starts on a day off; remove it from [series]"
-        )
+def doubtful_zones(timezone: str | None, zones: Mapping[str, list[str] | None]) -> list[str]:
+    if not zones or None in zones.values():
+        return []
+    written = {zone for table in zones.values() for zone in table or ()}
+    if timezone and not written:
+        return [
+            f'timezone = "{timezone}" changes nothing, since no time in the files has an offset or a zone; '
+            "they are taken as local"
+        ]
+    is_mixed = len(written) > 2 or ("UTC" in written and written - {"UTC", "+00:00"})
+    if is_mixed and not timezone:
+        return [
+            f"the times are in several zones ({some(sorted(written))}); set timezone in [source] to line "
+            "them up"
+        ]
+    return []
 
 
-def advice_on_empty(calendar: Calendar, times: Times, stamps: Times) -> str:
-    """The likeliest remedy for periods with no rows, given the hours or days that have some."""
-    period = period_of_step(np.median(np.diff(stamps)) if len(stamps) > 2 else 0 * DAY)
-    if period.length > calendar.period.length:
-        return f'the rows are about a {period.name} apart, so try every = "{period.name}" in [series]'
-    first, last = calendar.period.floor(stamps[[0, -1]])
+def overlapping(found: Sequence[Overlap]) -> list[str]:
+    pairs = [
+        f"{' and '.join(overlap.tables)} from "
+        f"{' to '.join(DAILY.labels(np.array([overlap.first, overlap.last])))}"
+        for overlap in found
+    ]
+    advice = 'Rows in both count twice; if a column tells trips apart, write id = "COLUMN" in [source]'
+    return [f"some files overlap: {some(pairs, most=5)}. {advice}"] if found else []
+
+
+def empty_periods(timeline: Timeline, is_gap: np.ndarray) -> Times:
+    """Those with no rows that are not declared gaps, nor at a time when the system is usually shut."""
+    times, period = timeline.times, timeline.calendar.period
+    is_empty = ~np.isin(np.arange(len(times)), timeline.fates) & ~is_gap
+    if period.is_intraday and not _coarser_grid(timeline):
+        for slots in (period.slot_of_day(times), period.slots(times)):
+            occurrences, empties = np.bincount(slots), np.bincount(slots, is_empty)
+            is_empty &= ~((occurrences > 1) & (empties >= np.maximum(SHUT * occurrences, 2)))[slots]
+    return times[is_empty]
+
+
+def _coarser_grid(timeline: Timeline) -> Period | None:
+    steps = timeline.counted
+    period = period_of_step(np.median(np.diff(steps))) if len(steps) > 2 else timeline.calendar.period
+    return period if period.length > timeline.calendar.period.length else None
+
+
+def advice_on_empty(timeline: Timeline, empty: Times) -> str:
+    """The likeliest remedy."""
+    period, times, steps = timeline.calendar.period, timeline.times, timeline.counted
+    if coarser := _coarser_grid(timeline):
+        return f'the rows are about one {coarser.noun} apart, so try every = "{coarser.name}" in [series]'
+    first, last = period.floor(steps[[0, -1]])
     if first > times[0] + DAY or last < times[-1] - DAY:
-        span = " to ".join(calendar.period.labels(stamps[[0, -1]]))
-        return f"the rows run from {span} only, so check start and end"
-    used = [int(minute_of_day(stamps).min()) // 60, int(minute_of_day(stamps).max()) // 60 + 1]
-    if calendar.period.is_intraday and used != list(calendar.hours):
-        return f"all rows fall within hours = {used}, so try that in [series]"
+        return f"the rows run from {' to '.join(period.labels(steps[[0, -1]]))} only, so check start and end"
+    if not period.spans_days and len(empty) > 2 and not timeline.calendar.is_working_day(empty).any():
+        return 'all are days off, so try days = "business" in [series]'
     return "if they are gaps, list them under missing in [series]"
 
 
-def incomplete_end(values: np.ndarray, times: Times, calendar: Calendar, stamps: Times) -> str | None:
-    """The last period, if its total is far below its season's or its days stop short of its end."""
-    totals, slots = np.nansum(values, axis=(1, 2)), calendar.period.slots(times)
-    if len(times) < 2 or np.isnan(values[-1]).any():
-        return None
-    alike = totals[:0] if calendar.period.spans_days else totals[:-1][slots[:-1] == slots[-1]]
-    short = totals[-1] < 0.5 * np.median((alike if len(alike) else totals[:-1])[-4:])
-    if calendar.period.spans_days:
-        days = np.searchsorted(times, stamps, "right") - 1
-        daily = np.sum(days == len(times) - 2) >= 3
-        short |= daily and calendar.daily.after(stamps[-1], 1)[0] < calendar.after(times[-1], 1)[0]
-    return calendar.period.labels(times[-1:])[0] if short else None
+def part_first_period(timeline: Timeline) -> list[str]:
+    """Of a week or longer, made from daily rows."""
+    calendar, days = timeline.calendar, np.unique(DAILY.floor(timeline.counted))
+    if not calendar.period.spans_days or len(timeline.times) < 2 or np.median(np.diff(days)) > DAY:
+        return []
+    missed = calendar.daily.between(timeline.times[0], days[0])[:-1]
+    if not np.isin(weekday(missed), weekday(days)).any() or days[0] >= timeline.times[1]:
+        return []
+    first, second = calendar.period.labels(timeline.times[:1])[0], DAILY.labels(timeline.times[1:2])[0]
+    return [f"the first period, {first}, lacks its first days; to leave it out, set start = {second}"]

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+from dmfm.reading.assembly.traffic import Network, Traffic
 from dmfm.study.keys import SeriesSettings
 
 
@@ -15,21 +16,26 @@ def natural(labels: Iterable[str]) -> list[str]:
 
 
 def choose_places(
-    settings: SeriesSettings, leaving: Counter[str], arriving: Counter[str]
+    settings: SeriesSettings, network: Network, traffic: Traffic
 ) -> tuple[list[str], list[str]]:
-    """`leaving` and `arriving` hold every label, with its traffic in the training span (perhaps none)."""
     if settings.places:
-        return list(settings.places), list(settings.places)
+        return (listed := _listed(settings.places, network)), list(listed)
+    leaving, arriving = (
+        Counter({place: totals[network.index[place]] for place in places})
+        for places, totals in zip((network.origins, network.destinations), traffic.training)
+    )
     tops = settings.top if isinstance(settings.top, tuple) else (settings.top, settings.top)
     if not isinstance(settings.top, tuple) and is_one_network(leaving, arriving):
-        leaving = arriving = Counter(
-            {label: leaving[label] + arriving[label] for label in {*leaving, *arriving}}
-        )
+        leaving = arriving = Counter({place: leaving[place] + arriving[place] for place in network.places})
     origins, destinations = (
-        list(listed or _busiest(traffic, top))
-        for listed, traffic, top in zip((settings.origins, settings.destinations), (leaving, arriving), tops)
+        _listed(listed, network) if listed else _busiest(totals, top)
+        for listed, totals, top in zip((settings.origins, settings.destinations), (leaving, arriving), tops)
     )
     return origins, destinations
+
+
+def _listed(labels: Iterable[str], network: Network) -> list[str]:
+    return list(dict.fromkeys(map(network.spellings.name, labels)))
 
 
 def is_one_network(leaving: Counter[str], arriving: Counter[str]) -> bool:
