@@ -112,9 +112,9 @@ def test_zip_with_folders_and_clutter(ingest):
 
 
 def test_cp1252_whose_first_odd_byte_comes_late(ingest):
-    write(("when,from,to\n" + "2024-01-01,a,b\n" * 400_000 + "2024-01-01,\u20acé,b\n").encode("cp1252"))
+    write(("when,from,to\n" + "2024-01-01,a,b\n" * 400_000 + "2024-01-01,\u20acés,b\n").encode("cp1252"))
     assert "read as cp1252" in (result := ingest()).err
-    assert result.cells == {("2024-01-01", "a", "b"): 400_000, ("2024-01-01", "\u20acé", "b"): 1}
+    assert result.cells == {("2024-01-01", "a", "b"): 400_000, ("2024-01-01", "\u20acés", "b"): 1}
 
 
 def test_a_stated_encoding(ingest):

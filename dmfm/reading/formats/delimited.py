@@ -1,62 +1,48 @@
 """CSV and its relatives, in whatever encoding and dialect they were saved."""
 
-import codecs
 import csv
 import re
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import NamedTuple, TextIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from dmfm.errors import InputError
+from dmfm.reading.formats import encodings
 from dmfm.reading.formats.columns import Wanted, pick_header
+from dmfm.reading.formats.encodings import Decoding
 
 DELIMITERS = ",;\t|"
 HEADER_WITHIN = 50  # lines
 
 
-def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    odd = bytes(error.object[error.start : error.end])
-    return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in odd), error.end
+class Layout(NamedTuple):
+    header: list[str]
+    delimiter: str
+    decoding: Decoding
 
 
-codecs.register_error("dmfm-cp1252", _as_cp1252)
-
-
-def _encoding(path: Path, stated: str | None) -> str:
-    with path.open("rb") as file:
-        head = file.read(4096)
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if stated and not head.startswith(codecs.BOM_UTF8):
-        return stated
-    if head.count(0) > len(head) / 4:
-        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    return "utf-8-sig"
-
-
-def split_header(
-    path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None, warn: Callable[[str], object]
-) -> tuple[list[str], str]:
+def split_header(path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None) -> Layout:
     """Find the header and the delimiter, and copy the lines below the header to `body` as UTF-8."""
-    codec = _encoding(path, encoding)
-    try:
-        with path.open(encoding=codec) as text:
-            return _split_header(text, body, name, wanted)
-    except UnicodeError as error:
-        if codec != "utf-8-sig":
-            raise InputError(f"{name} is not valid {codec} text; set encoding in the study") from error
-    warn(f"{name} is not UTF-8, so it was read as cp1252; if its names look wrong, set encoding")
-    with path.open(encoding=codec, errors="dmfm-cp1252") as text:
-        return _split_header(text, body, name, wanted)
+
+    def split(decoding: Decoding) -> Layout:
+        with path.open(encoding=decoding.codec, errors=decoding.errors) as text:
+            return Layout(*_split_header(text, body, name, wanted), decoding)
+
+    codec = encodings.declared(path, encoding)
+    with suppress(UnicodeError):
+        return split(Decoding(codec))
+    if codec == encodings.UTF8:
+        codec = (decoding := encodings.detected(path, name)).codec
+        with suppress(UnicodeError):
+            return split(decoding)
+    raise InputError(f"{name} is not valid {codec} text; set encoding in the study")
 
 
 def _split_header(text: TextIO, body: Path, name: str, wanted: Wanted) -> tuple[list[str], str]:

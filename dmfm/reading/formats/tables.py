@@ -11,13 +11,15 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.errors import InputError
-from dmfm.reading.formats.columns import MissingColumn, Wanted, locate, pick_header
+from dmfm.reading.formats.columns import MissingColumn, Wanted, locate, matches, pick_header
 
 MEMBER_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".parquet", ".xlsx", ".xls", ".gz", ".zip", "")
 DEEPEST_ARCHIVE = 4
+UNDECODED = "\ufffd"
 
 
 @dataclass(frozen=True)
@@ -140,11 +142,19 @@ class Opener:
         from dmfm.reading.formats import delimited
 
         body = self._temporary()
-        header, delimiter = delimited.split_header(
-            path, body, name, self.wanted, self.encoding, self.warnings.append
-        )
+        header, delimiter, decoding = delimited.split_header(path, body, name, self.wanted, self.encoding)
+        if (
+            decoding.doubt
+            and UNDECODED in "".join(header)
+            and len(matches(header, self.wanted)) < len(self.wanted)
+        ):
+            raise InputError(decoding.doubt)
         table = self._write(name, header, delimiter, delimited.read_body(body, name, len(header), delimiter))
         body.unlink()
+        if decoding.doubt and _has_undecoded_text(table):
+            raise InputError(decoding.doubt)
+        if decoding.warning:
+            self.warnings.append(decoding.warning)
         return table
 
     def _sheets(self, path: Path, name: str) -> Iterator[tuple[str, Iterator[Table]]]:
@@ -197,3 +207,9 @@ def _cell_text(cell: Any) -> str:
     if isinstance(value, int) and not isinstance(value, bool) and set(cell.number_format or "") == {"0"}:
         return str(value).zfill(len(cell.number_format))  # an id such as 01, kept by its format
     return "" if value is None else f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _has_undecoded_text(table: Table) -> bool:
+    with pq.ParquetFile(table.path) as file:
+        columns = (column for batch in file.iter_batches() for column in batch.columns)
+        return any(pc.any(pc.match_substring(column, UNDECODED)).as_py() for column in columns)
