@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.files import fingerprint
 from dmfm.periods import Span
 from dmfm.study.keys import URL_PLACEHOLDERS
 
-_PARTS = re.compile(
-    r"(?:(\w+://)(?:[^?#]*@|.*:.*@(?=[\w.-]+(?::\d+)?(?:/|$)))?([^/?#]*))?([^?#]*)(.*)", re.DOTALL
-)
+_PARTS = re.compile(r"(\w+://)?(?(1)([^/?#]*))([^?#]*)(.*)", re.DOTALL)
+_HOST = re.compile(r"(\[[^]]*\]|[^:@]*)(:\d*)?")
 
 
 class Address(NamedTuple):
@@ -49,9 +49,21 @@ def mirrored(address: Address, base: str) -> list[str]:
 
 
 def _split(url: str) -> tuple[str, ...]:
+    """The scheme, host, path and query. A password may hold any character; so may a path."""
     match = _PARTS.fullmatch(url)
     assert match
-    return match.groups("")
+    scheme, authority, path, query = match.groups("")
+    if "@" in authority:
+        return _split(scheme + authority.rpartition("@")[2] + path + query)
+    if not _HOST.fullmatch(authority) and "@" in url:
+        return _split(scheme + url.partition("@")[2])
+    return scheme, authority, path, query
+
+
+def query_digest(url: str) -> str:
+    """Tells one query from another, and is too short to give away a token in it."""
+    query = _split(url)[3] if is_url(url) else ""
+    return fingerprint(query)[:8] if query else ""
 
 
 def expand(template: str, start: date | None, end: date) -> Iterator[Address]:

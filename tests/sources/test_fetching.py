@@ -259,3 +259,10 @@ def test_a_two_digit_year(cli, host, tmp_path):
     Path("s.toml").write_text(Path("s.toml").read_text().replace("{year}-", "{yy}"))
     cli("ingest", "s.toml")
     assert_exact(host)
+
+
+@pytest.mark.parametrize(
+    "url", ["https://cdn.example/u/r@main/t.csv", "http://host:8080/a@b/t.csv", "s3://b/x@y.csv"]
+)
+def test_an_at_sign_in_a_path_is_no_secret(url):
+    assert redact(url) == redact(f"{url}?mail=a@b") == redact(url.replace("://", "://me:pw@")) == url
