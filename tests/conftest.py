@@ -1,3 +1,4 @@
+import gzip
 import os
 import re
 import socket
@@ -17,6 +18,7 @@ from hypothesis import HealthCheck, settings
 
 from dmfm.cli import main
 from dmfm.reading.panel_file import load_panel
+from dmfm.sources import retries
 
 os.environ.pop("PREFECT_API_URL", None)
 settings.register_profile(
@@ -105,6 +107,9 @@ class Host(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.files, self.faults, self.log, self.blocked = {}, defaultdict(list), [], set()
         self.honours_if_range = True
+        self.head_status = None  # a status that every HEAD gets
+        self.etag = lambda body: f'"{hash(body)}"'
+        self.gzips, self.sends_length = False, True
 
     def publish(self, month, seed=0):
         """A month of trips among three places; returns the file's name."""
@@ -135,16 +140,23 @@ class Handler(BaseHTTPRequestHandler):
 
     def reply(self, status, body, headers=(), sent=None):
         self.send_response(status)
-        for name, value in {"Content-Length": len(body), **dict(headers)}.items():
-            self.send_header(name, str(value))
+        length = len(body) if self.server.sends_length else None
+        for name, value in {"Content-Length": length, **dict(headers)}.items():
+            if value is not None:
+                self.send_header(name, str(value))
         self.end_headers()
         if self.command == "GET":
             self.wfile.write(body[:sent])
 
     def do_GET(self):
-        host, name = self.server, self.path.partition("?")[0].rpartition("/")[2]
+        host, name = self.server, self.path.rpartition("/")[2]
+        name = name if name in host.files else name.partition("?")[0]
         host.log.append((self.command, name, dict(self.headers)))
         fault = host.faults[name].pop(0) if self.command == "GET" and host.faults[name] else None
+        if self.command == "HEAD" and host.head_status:
+            return self.reply(host.head_status, b"")
+        if isinstance(fault, tuple):
+            return self.reply(*fault)
         if fault == "block" or name in host.blocked:
             return self.reply(403, b"<html>Request blocked.</html>")
         if name not in host.files:
@@ -157,7 +169,9 @@ class Handler(BaseHTTPRequestHandler):
             self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             return self.connection.close()
         body, status = host.files[name], 200
-        headers = {"ETag": f'"{hash(body)}"'}
+        headers = {"ETag": host.etag(body)}
+        if host.gzips:
+            body, headers["Content-Encoding"] = gzip.compress(body, mtime=0), "gzip"
         wanted = re.fullmatch(r"bytes=(\d+)-", self.headers.get("Range", ""))
         if wanted and (not host.honours_if_range or self.headers["If-Range"] == headers["ETag"]):
             status, headers["Content-Range"] = 206, f"bytes {wanted[1]}-{len(body) - 1}/{len(body)}"
@@ -181,3 +195,11 @@ def host():
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    """The waits between tries, which take no time."""
+    slept = []
+    monkeypatch.setattr(retries, "time", SimpleNamespace(sleep=slept.append))
+    return slept

@@ -1,65 +1,34 @@
-"""Downloads that survive a flaky host: they back off, resume, and never join two versions of a file."""
+"""Downloads from web hosts as they really behave. They resume, and never join two versions of a file."""
 
 import re
 import time
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from functools import partial
+from http import HTTPStatus
 from pathlib import Path
+from urllib.parse import parse_qs, urlsplit
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 import requests
 from urllib3.exceptions import ConnectTimeoutError
 
 from dmfm.errors import HostError, InputError
-from dmfm.files import as_record, load_json, move_into_place, save_json
 from dmfm.progress import Advance
 from dmfm.sources.addresses import redact
+from dmfm.sources.part import Part
 from dmfm.sources.retries import Retries, Setback
 from dmfm.sources.transport import Fetched, Version
 
-FORMAT_VERSION = 1
 CONNECT_TIMEOUT = 5.0
 CHUNK = 2**16
-
-
-class Part:
-    """An unfinished download, with a note of its version so that a later run can resume it."""
-
-    def __init__(self, target: Path, advance: Advance) -> None:
-        self.path = target.with_name(f"{target.name}.part")
-        self.suffix = target.suffix
-        self._note = target.with_name(f"{target.name}.part.json")
-        self._advance, self._furthest = advance, 0
-
-    def size(self) -> int:
-        return self.path.stat().st_size if self.path.exists() else 0
-
-    def version(self) -> Version:
-        return as_record(Version, load_json(self._note, FORMAT_VERSION))
-
-    def begin(self, version: Version) -> None:
-        self.discard()
-        save_json(self._note, FORMAT_VERSION, asdict(version))
-
-    def append(self, chunks: Iterator[bytes]) -> None:
-        with self.path.open("ab") as file:
-            for chunk in chunks:
-                file.write(chunk)
-                if (gain := file.tell() - self._furthest) > 0:
-                    self._furthest += gain
-                    self._advance(gain)
-
-    def discard(self) -> None:
-        self.path.unlink(missing_ok=True)
-
-    def finish(self, target: Path) -> None:
-        move_into_place(self.path, target)
-        self._note.unlink()
+MOST_REDIRECTS = 10
+ERROR_BODY = 4096  # bytes that are searched for an error's cause
+# As S3 and its imitators, Google and Azure say it.
+EXPIRED = re.compile(
+    rb"has expired|Expired(Token|Request)|not valid in the specified time|expiry time", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -76,73 +45,91 @@ class Http:
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
         part = Part(target, advance)
         version = self.retries.transfer(partial(self._download, location, part), location, part.size)
-        part.finish(target)
+        part.finish()
         return Fetched(target, version)
 
     def _ask(self, url: str) -> Version | None:
         with self._request("HEAD", url) as reply:
-            if reply.status_code not in (403, 405, 501):
-                return _version(reply) if _is_published(reply, url) else None
-        # Only a GET has the body that tells an absent file from a blocked client.
+            if reply.status_code in (HTTPStatus.OK, HTTPStatus.TOO_MANY_REQUESTS) and _is_published(
+                reply, url
+            ):
+                return _version(reply)
+        # Many hosts answer HEAD wrongly, and only a GET has the body that tells absent from blocked.
         with self._request("GET", url, Range="bytes=0-0") as reply:
-            return _version(reply) if _is_published(reply, url) else None
+            is_empty = reply.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE
+            return _version(reply) if is_empty or _is_published(reply, url) else None
 
     def _download(self, url: str, part: Part) -> Version:
-        version = self._receive(url, part)
-        if version.size is not None and part.size() < version.size:
-            raise Setback("the reply was cut short")
-        if flaw := _flaw(part.path, part.suffix) or self._changed(url, version):
+        """A copy that the host's reply does not vouch for must equal another."""
+        for _ in range(2):
+            version, has_end = self._receive(url, part)
+            if version.size is not None and part.size() < version.size:
+                raise Setback("the reply was cut short")
+            if flaw := part.flaw():
+                part.discard()
+                raise Setback(flaw)
+            if (has_end and part.size() and not self._was_republished(url, version)) or part.is_confirmed():
+                return version
             part.discard()
-            raise Setback(flaw)
-        return version
+        raise Setback("two copies of it differ")
 
-    def _receive(self, url: str, part: Part) -> Version:
-        """Continue the part if the host still has its version; otherwise start it again."""
+    def _receive(self, url: str, part: Part) -> tuple[Version, bool]:
+        """Continue the part or start it again. Also say whether a cut in the reply would have shown."""
         begun = part.version()
         validator = _validator(begun)
         held = part.size() if validator else 0
         resume = {"Range": f"bytes={held}-", "If-Range": validator} if held and validator else {}
         with self._request("GET", url, **resume) as reply:
-            if reply.status_code != 416 and not _is_published(reply, url):
+            if reply.status_code != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE and not _is_published(
+                reply, url
+            ):
                 raise HostError(f"{redact(url)} was withdrawn while it was being fetched")
-            version = _version(reply)
-            continues = reply.headers.get("Content-Range", "").startswith(f"bytes {held}-")
-            if reply.status_code == 200:
-                part.begin(version)
+            version, headers = _version(reply), reply.headers
+            continues = headers.get("Content-Range", "").startswith(f"bytes {held}-") and not _is_encoded(
+                reply
+            )
+            if reply.status_code == HTTPStatus.OK:
+                # What is stored is decoded, so its length is no offset into an encoded reply.
+                part.begin(Version() if _is_encoded(reply) else version)
             elif not (continues and version.agrees_with(begun)):
                 part.discard()
                 raise Setback("the host cannot continue the same version")
             part.append(reply.iter_content(CHUNK))
-        return version
+        return version, "Content-Length" in headers or "chunked" in headers.get(
+            "Transfer-Encoding", ""
+        ).lower()
 
-    def _changed(self, url: str, version: Version) -> str | None:
-        """A file rewritten in place can change under one unbroken reply."""
+    def _was_republished(self, url: str, version: Version) -> bool:
+        """A file rewritten in place can change under one unbroken reply. Some hosts never answer alike."""
+        after = self._peek(url)
+        return not after.agrees_with(version) and after.agrees_with(self._peek(url))
+
+    def _peek(self, url: str) -> Version:
         with suppress(Setback), self._request("HEAD", url) as reply:
-            if reply.status_code == 200 and not _version(reply).agrees_with(version):
-                return "it was republished during the download"
-        return None
+            if reply.status_code == HTTPStatus.OK:
+                return _version(reply)
+        return Version()
 
     @contextmanager
     def _request(self, method: str, url: str, **headers: str) -> Iterator[requests.Response]:
         timeout = (min(CONNECT_TIMEOUT, self.timeout), self.timeout)
         headers = {"Accept-Encoding": "identity", **headers}
         try:
-            with requests.request(method, url, headers=headers, stream=True, timeout=timeout) as reply:
-                yield reply
+            with requests.Session() as session:
+                session.max_redirects = MOST_REDIRECTS
+                with session.request(method, url, headers=headers, stream=True, timeout=timeout) as reply:
+                    yield reply
         except (requests.RequestException, ValueError) as error:
-            raise _classify(error, url) from None
+            raise _in_our_words(error, url) from None
 
 
-def _validator(version: Version) -> str | None:
-    """What If-Range accepts: a strong ETag, or else a date."""
-    return version.etag if version.etag and not version.etag.startswith("W/") else version.modified
-
-
-def _classify(error: Exception, url: str) -> Setback:
+def _in_our_words(error: Exception, url: str) -> Exception:
     if isinstance(error, InputError):
-        raise error
+        return error
     if isinstance(error, ValueError):
-        raise InputError(f"{redact(url)} is not a valid http or https address") from None
+        return InputError(f"{redact(url)} is not a valid http or https address")
+    if isinstance(error, requests.TooManyRedirects):
+        return HostError(f"{redact(url)} redirects in a loop; it may need a sign-in, or have moved")
     if isinstance(error, requests.exceptions.SSLError):
         return Setback("no secure connection could be made", unreachable=True)
     reason = getattr(error.args[0], "reason", None) if error.args else None
@@ -152,17 +139,31 @@ def _classify(error: Exception, url: str) -> Setback:
 
 
 def _is_published(reply: requests.Response, url: str) -> bool:
-    status = reply.status_code
-    if status in (200, 206):
+    status, wait = reply.status_code, _retry_after(reply.headers.get("Retry-After", ""))
+    if status in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
         return True
-    if status in (404, 410) or (
-        status == 403 and b"<Code>AccessDenied" in next(reply.iter_content(4096), b"")
-    ):
+    if status == HTTPStatus.ACCEPTED:
+        raise Setback("the host is still preparing the file (HTTP 202)", wait=wait)
+    body = next(reply.iter_content(ERROR_BODY), b"")
+    is_refusal = status in (HTTPStatus.BAD_REQUEST, HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
+    if is_refusal and (EXPIRED.search(body) or _has_expired(url)):
+        raise HostError(f"the signed link to {redact(url)} has expired; get a new one")
+    if status in (HTTPStatus.NOT_FOUND, HTTPStatus.GONE) or (is_refusal and b"<Code>AccessDenied" in body):
         return False
-    if status in (403, 408, 429) or status >= 500:
-        cause = "the host blocked the request" if status == 403 else "the host is busy or failing"
-        raise Setback(f"{cause} (HTTP {status})", wait=_retry_after(reply.headers.get("Retry-After", "")))
+    if status == HTTPStatus.FORBIDDEN:
+        raise Setback("the host blocked the request (HTTP 403)", wait=wait)
+    if (
+        status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+        or status >= HTTPStatus.INTERNAL_SERVER_ERROR
+    ):
+        raise Setback(f"the host is busy or failing (HTTP {status})", wait=wait)
     raise HostError(f"{redact(url)} answered HTTP {status}; check the address and its credentials")
+
+
+def _has_expired(url: str) -> bool:
+    """CloudFront only says that access is denied, but its links carry their own end."""
+    ends = parse_qs(urlsplit(url).query).get("Expires", [])
+    return any(end.isdigit() and int(end) < time.time() for end in ends)
 
 
 def _retry_after(header: str) -> float:
@@ -172,23 +173,17 @@ def _retry_after(header: str) -> float:
         return 0.0
 
 
+def _is_encoded(reply: requests.Response) -> bool:
+    return reply.headers.get("Content-Encoding", "identity") != "identity"
+
+
 def _version(reply: requests.Response) -> Version:
     headers = reply.headers
     size = headers.get("Content-Range", "").rpartition("/")[2] or headers.get("Content-Length", "")
-    plain = size.isdigit() and headers.get("Content-Encoding", "identity") == "identity"
-    return Version((int(size) or None) if plain else None, headers.get("ETag"), headers.get("Last-Modified"))
+    is_known = size.isdigit() and int(size) > 0 and not _is_encoded(reply)
+    return Version(int(size) if is_known else None, headers.get("ETag"), headers.get("Last-Modified"))
 
 
-def _flaw(path: Path, suffix: str) -> str | None:
-    with path.open("rb") as file:
-        head = file.read(512)
-    if not head or re.match(rb"(\xef\xbb\xbf)?\s*<(!|html|head|body|\?xml)", head, re.IGNORECASE):
-        return "the host sent a web page or nothing, not the file"
-    if suffix == ".parquet" or head.startswith(b"PAR1"):
-        try:
-            pq.read_metadata(path)
-        except (pa.ArrowInvalid, OSError):
-            return "what came is not a whole Parquet file"
-    if suffix in (".zip", ".npz", ".xlsx") and not zipfile.is_zipfile(path):
-        return "what came is not a whole archive"
-    return None
+def _validator(version: Version) -> str | None:
+    """What If-Range accepts: a strong ETag, or else a date."""
+    return version.etag if version.etag and not version.etag.startswith("W/") else version.modified
