@@ -4,11 +4,12 @@ import time
 from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from dmfm.errors import counted
+from dmfm.errors import counted, some
 from dmfm.files import DamagedFile
 from dmfm.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
@@ -51,7 +52,7 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
             if file.is_remote and run.access.discard_raw:
                 run.store.downloads.discard(file)
         receipts = [receipt for file in files if (receipt := run.store.receipt(file.name))]
-        return Inputs(files, receipts, warnings + _twins(receipts))
+        return Inputs(files, receipts, warnings + _twins(receipts) + _by_older_reader(run, files, receipts))
 
 
 def first_contact(run: Run) -> None:
@@ -77,11 +78,20 @@ def _job_for(run: Run, file: File) -> Job | None:
     job = Job(file=file, recipe=recipe, access=run.access, tallied=None, store=run.store)
     if not (receipt := _sound_receipt(run, file)):
         return job
+    if not _is_at_hand(run, file) and receipt.recipe in (other.key for other in recipe.stand_ins()):
+        return job if receipt.why_stale(file, receipt.recipe, pinned) else None
     reason = receipt.why_stale(file, recipe.key, pinned) or _why_copy_is_suspect(run, file)
     if not reason:
         return None
     log.debug("%s is looked at again: %s", file.name, reason)
     return job if receipt.why_unusable(recipe.key, pinned) else replace(job, tallied=receipt.checksum)
+
+
+def _is_at_hand(run: Run, file: File) -> bool:
+    """Whether it can be read again without asking a host that this run would leave alone."""
+    if not file.is_remote:
+        return Path(file.location).exists()
+    return run.store.downloads.path(file).exists() or (run.access.network == "check" and not file.is_gone)
 
 
 def _sound_receipt(run: Run, file: File) -> TallyReceipt | None:
@@ -93,7 +103,8 @@ def _sound_receipt(run: Run, file: File) -> TallyReceipt | None:
 
 
 def _why_copy_is_suspect(run: Run, file: File) -> str | None:
-    can_be_replaced = file.is_remote and run.access.network != "never" and run.access.shared_disk
+    is_online = run.access.network != "never" and not file.is_gone
+    can_be_replaced = file.is_remote and is_online and run.access.shared_disk
     return (
         "its stored copy was touched" if can_be_replaced and run.store.downloads.was_touched(file) else None
     )
@@ -128,3 +139,14 @@ def _twins(receipts: list[TallyReceipt]) -> list[str]:
         for same in names.values()
         if len(same) > 1
     ]
+
+
+def _by_older_reader(run: Run, files: list[File], receipts: list[TallyReceipt]) -> list[str]:
+    """With `timezone`, the first reader took Spark's times for local ones."""
+    old = [
+        file.name
+        for file, receipt in zip(files, receipts)
+        if run.study.source.timezone
+        and receipt.recipe in (r.key for r in Recipe.of(run.study, file.span).stand_ins() if r.reader == 1)
+    ]
+    return [f"tallied by an older dmfm, and not at hand to be read again: {some(old)}"] if old else []

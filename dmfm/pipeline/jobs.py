@@ -14,7 +14,7 @@ from dmfm.progress import Advance, untracked
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import FileTally
 from dmfm.reading.tallying.aggregate import aggregate
-from dmfm.sources.addresses import redact
+from dmfm.sources.addresses import query_digest, redact
 from dmfm.sources.downloads import Downloads
 from dmfm.sources.listing import Access
 from dmfm.sources.receipts import File, TallyReceipt
@@ -38,6 +38,10 @@ class Job:
     def name(self) -> str:
         return self.file.name
 
+    @property
+    def is_offline(self) -> bool:
+        return self.access.network == "never" or self.file.is_gone
+
 
 class Outcome(NamedTuple):
     receipt: TallyReceipt
@@ -48,6 +52,7 @@ class _Copy(NamedTuple):
     path: Path
     version: Version
     checksum: str
+    query: str | None
 
 
 def fetch_and_aggregate(job: Job) -> Outcome:
@@ -72,6 +77,7 @@ def fetch_and_aggregate(job: Job) -> Outcome:
         replaced=file.replaced,
         version=copy.version,
         checksum=copy.checksum,
+        query=copy.query,
         recipe=job.recipe.key,
         written=copy.version.changed[0] / 1e9 if copy.version.changed else time.time(),
     )
@@ -81,14 +87,16 @@ def fetch_and_aggregate(job: Job) -> Outcome:
 def _readable_copy(job: Job, downloads: Downloads, scratch: Path) -> _Copy:
     file, source = job.file, job.recipe.source
     if job.content is None and file.is_remote:
-        receipt = downloads.obtain(file, source, job.access.network == "never", job.advance)
-        return _Copy(downloads.path(file), receipt.version, receipt.checksum)
+        receipt = downloads.obtain(file, source, job.is_offline, job.advance)
+        return _Copy(downloads.path(file), receipt.version, receipt.checksum, receipt.query)
     path = Path(file.location)
     if job.content is not None:
         path = scratch / "content"
         path.write_bytes(job.content)
     try:
-        return _Copy(path, file.version, checksum(path, secure=file.name in source.sha256))
+        return _Copy(
+            path, file.version, checksum(path, secure=file.name in source.sha256), query_digest(file.location)
+        )
     except OSError as error:
         raise InputError(f"{file.location} cannot be opened: {error.strerror}") from error
 

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dmfm.errors import some
 from dmfm.files import code_version, fingerprint, is_current
 from dmfm.panel import Panel
 from dmfm.pipeline.ingest import Inputs
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.vanished import refuse_holes, vanished_files
 from dmfm.progress import log, warn
 from dmfm.provenance import Input
 from dmfm.reading import panel_file
@@ -31,14 +33,20 @@ def _refresh(run: Run, inputs: Inputs) -> None:
         log.info("The series is up to date")
         return
     tallies = Tallies([store.tally(file.name) for file in inputs.files])
-    panel = assemble(study, tallies, inputs.written(study.source.timezone)).panel
+    panel, timeline, _ = assemble(study, tallies, inputs.written(study.source.timezone))
+    vanished = vanished_files(run, inputs)
+    for name in vanished:
+        refuse_holes(run, name, timeline)
+    notes = [f"the series no longer has the rows of {some(vanished)}, which vanished"] if vanished else []
     provenance = replace(
         panel.provenance,
         inputs=_listed(inputs),
-        warnings=panel.provenance.warnings + inputs.warnings,
+        warnings=panel.provenance.warnings + inputs.warnings + notes,
         simulated=study.source.simulate is not None,
     )
     panel_file.save_panel(replace(panel, provenance=provenance), store.series, key)
+    for name in vanished:  # said once; a file that comes back is read again
+        store.tally(name).unlink()
 
 
 def _key(run: Run, inputs: Inputs) -> str:

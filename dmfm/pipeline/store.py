@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,7 +63,16 @@ class Store:
 
     def receipt(self, name: str) -> TallyReceipt | None:
         """What the file's tally was made from; None if there is no tally."""
-        try:
-            return as_record(TallyReceipt, load_header(self.tally(name), tally.FORMAT_VERSION).get("record"))
-        except DamagedFile:
-            return None
+        return _receipt_in(self.tally(name))
+
+    def other_receipts(self, names: Iterable[str]) -> list[TallyReceipt]:
+        """Those of the files that are not among these."""
+        paths = set(self.folder.glob("tallies/*.npz")) - set(map(self.tally, names))
+        return [receipt for path in sorted(paths) if (receipt := _receipt_in(path))]
+
+
+def _receipt_in(path: Path) -> TallyReceipt | None:
+    try:
+        return as_record(TallyReceipt, load_header(path, tally.FORMAT_VERSION).get("record"))
+    except DamagedFile:
+        return None

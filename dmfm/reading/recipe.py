@@ -1,16 +1,16 @@
 """All that a file's tally depends on. Places, days and the span are chosen later, so can change freely."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmfm.files import fingerprint
-from dmfm.periods import Span, Times
+from dmfm.periods import PERIODS, Span, Times
 from dmfm.reading.formats.columns import Wanted
 from dmfm.reading.tally import EARLIEST, LATEST
 from dmfm.study.keys import Source, Study
 
-READER_VERSION = 1  # raise it when a fix changes what a file aggregates to
+READER_VERSION = 2  # raise it when a fix changes what a file aggregates to
 NOT_IN_A_TALLY = {
     "files",
     "url",
@@ -31,6 +31,7 @@ class Recipe:
     step: int  # minutes in each step of the tally
     span: Span | None  # the time that the file is named for
     array_start: np.datetime64 | None  # the first period of an array that has no times
+    reader: int = READER_VERSION
 
     @classmethod
     def of(cls, study: Study, span: Span | None) -> "Recipe":
@@ -62,13 +63,14 @@ class Recipe:
 
     @property
     def key(self) -> str:
+        """Stored tallies hold these keys, so a recipe must keep the one that it has."""
         reading = self.source.model_dump(exclude=NOT_IN_A_TALLY, exclude_defaults=True)
-        return fingerprint(
-            READER_VERSION,
-            reading,
-            self.columns,
-            self.hours,
-            self.step // 60 if self.step % 60 == 0 else self.step / 60,
-            self.clip,
-            self.array_start,
-        )
+        hours = self.step // 60 if self.step % 60 == 0 else self.step / 60
+        return fingerprint(self.reader, reading, self.columns, self.hours, hours, self.clip, self.array_start)
+
+    def stand_ins(self) -> list["Recipe"]:
+        """Those whose tallies will do if the file is gone: by an earlier reader, or in finer steps."""
+        steps = {period.minutes for period in PERIODS.values() if self.step % period.minutes == 0}
+        return [
+            replace(self, reader=reader, step=step) for reader in range(1, self.reader + 1) for step in steps
+        ]

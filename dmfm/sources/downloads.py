@@ -7,7 +7,7 @@ from pathlib import Path
 from dmfm.errors import InputError
 from dmfm.files import DamagedFile, as_record, checksum, load_json, save_json
 from dmfm.progress import Advance, log
-from dmfm.sources.addresses import redact
+from dmfm.sources.addresses import query_digest, redact
 from dmfm.sources.disk import stamp
 from dmfm.sources.receipts import DownloadReceipt, File
 from dmfm.sources.schemes import transport_for
@@ -48,13 +48,15 @@ class Downloads:
             log.warning("The stored %s is damaged", file.name)
             receipt = None
         if not receipt and offline:
-            raise InputError(
-                f"{file.name} must be read again, but no sound copy is stored; run without --offline"
-            )
+            remedy = "its host no longer has it" if file.is_gone else "run without --offline"
+            raise InputError(f"{file.name} must be read again, but no sound copy is stored; {remedy}")
         if not receipt:
             version = transport_for(file.location, source).fetch(file.location, path, advance).version
             receipt = DownloadReceipt(
-                location=redact(file.location), version=version, checksum=checksum(path, is_pinned)
+                location=redact(file.location),
+                version=version,
+                checksum=checksum(path, is_pinned),
+                query=query_digest(file.location),
             )
         save_json(self._receipt_path(file), FORMAT_VERSION, asdict(replace(receipt, stamp=stamp(path))))
         return receipt

@@ -2,15 +2,16 @@
 
 import glob
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dmfm.errors import HostError, InputError
-from dmfm.sources.addresses import Address, expand, is_url, mirrored, redact
+from dmfm.errors import HostError, InputError, some
+from dmfm.periods import DAY, SECOND, Times
+from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
 from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.sources.schemes import transport_for
 from dmfm.study.keys import Study
@@ -41,6 +42,7 @@ class Lister:
     access: Access
     receipt_of: Callable[[str], TallyReceipt | None]  # by a file's name
     _layout: int | None = field(default=None, init=False)  # which of a mirror's layouts has held a file
+    _gone: list[Address] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
         if (base := self.access.source) and not is_url(base) and not Path(base).is_dir():
@@ -94,17 +96,65 @@ class Lister:
             addresses = addresses[: stored[-1] + 1] if stored else addresses
         files: list[File] = []
         absent: list[Address] = []
-        for address in addresses:
-            if file := self._find(address):
+        for address in filter(self._is_needed, addresses):
+            if file := self._find(address) or self._outlived(address):
                 files.append(file)
-            else:
+            elif not address.span or len(self._days_of(address)):  # a day off need not have a file
                 absent.append(address)
-            # Only the newest files of an open-ended study may be absent, and only if they never came.
-            if absent and (file or not open_ended or self.receipt_of(address.name)):
+            # Only the newest files of an open-ended study may be absent.
+            if absent and (file or not open_ended):
                 raise self._refusal(absent[0])
         if not files:
-            raise self._refusal(absent[0])
-        return Listing(files, _overdue(absent[0]) if absent else [])
+            raise self._refusal(absent[0]) if absent else InputError("every file is listed under missing")
+        # An old file may expire. If the only one is gone, or a mirror has none, the source has moved.
+        if len(self._gone) == len(files) and (self.access.source or not files[0].span):
+            raise self._refusal(self._gone[-1])
+        return Listing(files, self._notes(files) + (_overdue(absent[0]) if absent else []))
+
+    def _is_needed(self, address: Address) -> bool:
+        """Not if every day that it would add to the series is a declared gap."""
+        days = self._days_of(address)
+        gaps = [gap for gap in self.study.series.missing if not gap.places]
+        return not len(days) or not all(
+            any(gap.covers(day, day + DAY - SECOND) for gap in gaps) for day in days
+        )
+
+    def _days_of(self, address: Address) -> Times:
+        """The study's days among those that the address is named for."""
+        series = self.study.series
+        if not address.span or not series.start:
+            return np.array([], "M8[s]")
+        days = series.calendar.daily.between(
+            max(address.span[0], np.datetime64(series.start)), address.span[1] - SECOND
+        )
+        return days[days <= np.datetime64(series.end)] if isinstance(series.end, date) else days
+
+    def _outlived(self, address: Address) -> File | None:
+        """A file that is gone from its place, but whose tally stands."""
+        receipt = self.receipt_of(address.name)
+        if not receipt or receipt.address != redact(address.url):
+            return None
+        self._gone.append(address)
+        return replace(self._as_received(address, receipt), is_gone=True)
+
+    def _notes(self, files: list[File]) -> list[str]:
+        """On the files that stand as they were stored, although their place or their address has changed."""
+        notes = []
+        if gone := [address.name for address in self._gone]:
+            where = redact(self.access.source or self._gone[0].url).rpartition("/")[0] or "their place"
+            notes.append(f"no longer at {where}, so what was tallied earlier stands: {some(gone)}")
+        if unchecked := [file.name for file in files if file.recalled and self._has_new_query(file)]:
+            notes.append(
+                f"the url's query has changed, but these could not be fetched again: {some(unchecked)}"
+            )
+        return notes
+
+    def _has_new_query(self, file: File) -> bool:
+        receipt = self.receipt_of(file.name)
+        is_vouched_for = self.study.source.pinned(file.name) or file.replaced
+        return bool(
+            receipt and not is_vouched_for and receipt.query not in (None, query_digest(file.location))
+        )
 
     def _find(self, address: Address) -> File | None:
         locations = self._locations(address)
@@ -150,9 +200,13 @@ class Lister:
             file = self._look_at(address, receipt.location, receipt.replaced)
             if file or not is_trusted:
                 return file
+        file = self._as_received(address, receipt)
+        return None if network != "never" and self._has_new_query(file) else file
+
+    def _as_received(self, address: Address, receipt: TallyReceipt) -> File:
         return File(
             name=address.name,
-            location=receipt.location if receipt.replaced else address.url,
+            location=receipt.location if receipt.replaced or not is_url(address.url) else address.url,
             version=receipt.version,
             span=address.span,
             address=receipt.address,
@@ -171,7 +225,7 @@ class Lister:
             )
         return InputError(
             f"{address.name} is missing from {where}. A missing file is never counted as zeros: "
-            "supply it, or change start and end"
+            "supply it, list its dates under missing in [series], or change start and end"
         )
 
 

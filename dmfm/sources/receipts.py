@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dmfm.periods import Span
-from dmfm.sources.addresses import is_url, redact
+from dmfm.sources.addresses import is_url, query_digest, redact
 from dmfm.sources.transport import Version
 
 
@@ -16,6 +16,7 @@ class File:
     address: str = ""  # where the study itself says it is
     replaced: bool = False  # whether --source put it somewhere else
     recalled: bool = False  # whether the version comes from a receipt, the host not having been asked
+    is_gone: bool = False  # from its place, so that only what is stored is left
 
     @property
     def is_remote(self) -> bool:
@@ -32,18 +33,21 @@ class Receipt:
     location: str  # without credentials
     version: Version
     checksum: str
+    query: str | None = None  # a digest of the address's query; the first release did not keep it
 
     def why_outdated(self, file: File) -> str | None:
         """Why the file may now hold other content."""
         if file.recalled and file.version == self.version:
             return None
+        if (self.query or "") != query_digest(file.location):
+            return "the query in its address has changed"
         if not self.version.agrees_with(file.version):
             return "it has changed"
         stated = self.version.stated & file.version.stated
-        if not stated:
+        if stated <= {"size"}:
             return "its host does not say when it changes"
-        # A host's ETag or date identifies content anywhere; a size or a disk's times, only in one place.
-        if stated <= {"size", "changed"} and self.location != redact(file.location):
+        # A host's ETag or date identifies content anywhere; a disk's times, only in one place.
+        if "changed" in stated and self.location != redact(file.location):
             return "it has moved"
         return None
 

@@ -116,10 +116,8 @@ def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, en
             )
         )
 
-        del host.files[name]
-        assert any(
-            "the run failed" in line and "no longer at" in line for line in islice(process.stderr, 200)
-        )
+        host.head_status, host.faults[name] = 401, [401] * 100
+        assert any("the run failed" in line and "HTTP 401" in line for line in islice(process.stderr, 200))
 
         children = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(signal.SIGTERM)

@@ -60,3 +60,13 @@ def test_a_report_folder_is_carried_on(cli):
     new, old = (json.loads((folder / "manifest.json").read_text()) for folder in (ours, theirs))
     assert set(old) <= set(new) and set(old["outputs"]) <= set(new["outputs"])
     assert new["rows"] == old["rows"] and new["inputs"] == old["inputs"]
+
+
+def test_a_tally_without_its_raw_file_serves_the_periods_that_it_can(cli):
+    study = Path("hourly.toml").read_text()
+    for every in ("day", "month"):
+        Path("hourly.toml").write_text(study.replace('"hour"', f'"{every}"'))
+        cli("ingest", "hourly.toml", "--offline")
+        assert np.load("data/hourly/series.npz")["values"].sum() == 1922
+    Path("hourly.toml").write_text(study.replace('"hour"', '"30min"'))
+    assert "no sound copy is stored" in cli("ingest", "hourly.toml", "--offline", status=2).err

@@ -5,9 +5,9 @@ import io
 import json
 import socket
 import threading
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,10 @@ import pytest
 
 from dmfm.pipeline import jobs
 from dmfm.pipeline.store import locked
-from dmfm.sources import retries
+from dmfm.reading.recipe import Recipe
 from dmfm.sources.addresses import redact
 
 JANUARY, FEBRUARY = "t_2023-01.parquet", "t_2023-02.parquet"
-
-
-@pytest.fixture(autouse=True)
-def waits(monkeypatch):
-    slept = []
-    monkeypatch.setattr(retries, "time", SimpleNamespace(sleep=slept.append))
-    return slept
 
 
 @pytest.fixture
@@ -38,7 +31,7 @@ def aggregated(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def two_months(host, tmp_path):
+def two_months(host, tmp_path, waits):
     host.publish("2023-01")
     host.publish("2023-02")
     host.study(tmp_path)
@@ -153,7 +146,7 @@ def test_latest_tells_unpublished_from_missing_and_blocked(cli, host, tmp_path):
     del host.files[second]
     assert f"{second} is missing" in cli("ingest", "s.toml", "--data-dir=fresh", status=2).err
     host.files = {first: host.files[first]}
-    assert f"{second} is no longer at" in cli("ingest", "s.toml", status=1).err
+    assert f"tallied earlier stands: {second}" in cli("ingest", "s.toml").err
 
 
 def test_latest_warns_when_the_source_has_stopped(cli, host, tmp_path):
@@ -266,3 +259,12 @@ def test_a_two_digit_year(cli, host, tmp_path):
 )
 def test_an_at_sign_in_a_path_is_no_secret(url):
     assert redact(url) == redact(f"{url}?mail=a@b") == redact(url.replace("://", "://me:pw@")) == url
+
+
+def test_a_tally_by_an_older_reader_is_rebuilt_from_its_raw_file(cli, host, monkeypatch, aggregated):
+    with monkeypatch.context() as patch:
+        patch.setattr(Recipe, "of", lambda *arguments, of=Recipe.of: replace(of(*arguments), reader=1))
+        cli("ingest", "s.toml")
+    aggregated.clear()
+    cli("ingest", "s.toml", "--offline")
+    assert sorted(aggregated) == [JANUARY, FEBRUARY]

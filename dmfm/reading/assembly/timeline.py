@@ -47,6 +47,12 @@ class Timeline:
         """The steps that the series holds."""
         return self.steps.starts[self._kept]
 
+    @property
+    def counted_steps(self) -> Steps:
+        """By day, or by period if that is shorter; a tally that stands in for a lost file may be finer."""
+        period = self.calendar.period if self.calendar.period.is_intraday else DAILY
+        return self.steps.where(self._kept).grouped(period.floor(self.counted))
+
     def fates_of(self, tally: Tally) -> np.ndarray:
         """For each of its entries."""
         index = np.minimum(np.searchsorted(self.steps.starts, tally.starts), len(self.steps) - 1)
@@ -96,7 +102,7 @@ class Timeline:
         for _ in range(MOST_UNFINISHED):
             numbers = period.number(self.steps.starts)
             is_last = self._kept & (numbers == numbers[self._kept][-1])
-            why = why_unfinished(self.steps.where(self._kept), self.calendar, self._now)
+            why = why_unfinished(self.counted_steps, self.calendar, self._now)
             if not why or self._is_declared_missing(self.counted[-1]):
                 return
             (self.unfinished,) = period.labels(period.floor(self.counted[-1:]))

@@ -1,0 +1,45 @@
+"""Files that the study's patterns matched in an earlier run, and that are gone."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dmfm.errors import InputError, some
+from dmfm.periods import DAILY, DAY, SECOND
+from dmfm.pipeline.ingest import Inputs
+from dmfm.pipeline.run import Run
+from dmfm.reading.assembly.timeline import Timeline
+from dmfm.reading.tally import load_tally
+from dmfm.sources.patterns import matches
+
+
+def vanished_files(run: Run, inputs: Inputs) -> list[str]:
+    """Not those that were only renamed."""
+    written = [Path(pattern).expanduser() for pattern in run.study.source.files]
+    patterns = [pattern.name if run.access.source else str(pattern) for pattern in written]
+    present = {receipt.checksum for receipt in inputs.receipts}
+    return [
+        receipt.name
+        for receipt in (run.store.other_receipts(file.name for file in inputs.files) if patterns else [])
+        if any(matches(receipt.name, pattern) for pattern in patterns)
+        and receipt.replaced == bool(run.access.source)
+        and receipt.checksum not in present
+    ]
+
+
+def refuse_holes(run: Run, name: str, timeline: Timeline) -> None:
+    """Stop if days that only this file had rows for would now count as zero."""
+    tables = load_tally(run.store.tally(name)).tables
+    days = np.unique(DAILY.floor(np.concatenate([min(t.readings.items())[1].starts for t in tables])))
+    inside = (days >= DAILY.floor(timeline.times[:1])) & (
+        days < timeline.calendar.period.end(timeline.times[-1:])
+    )
+    days = np.setdiff1d(days[inside & timeline.calendar.is_open(days)], DAILY.floor(timeline.steps.starts))
+    gaps = [gap for gap in run.study.series.missing if not gap.places]
+    holes = np.array([day for day in days if not any(gap.covers(day, day + DAY - SECOND) for gap in gaps)])
+    if len(holes):
+        raise InputError(
+            f"{name} has vanished, and no other file has rows for {some(DAILY.labels(holes), most=3)}. A "
+            "missing file is never counted as zeros: put it back, or list its dates under missing in "
+            "[series]"
+        )
