@@ -32,6 +32,8 @@ PLAIN_COUNT = r"^(n |num |total |trip )?(count|trips|riders|ridership|flows?|n)$
 DATE = r"date|day|month|period"
 CLOCK = r"hour|time|heure|hora|stunde|zeit|^hr?$"
 DURATION = r"travel|air|trip|elapsed|wait"
+TRIP_ID = r"^(ride|trip|rental|journey|booking|record|order)? ?(id|uuid|number|key)$|^id \w*(viaje|trip)"
+DISTINCT = 0.3  # the least share of an id column's values that differ, if rows stand several times
 MIDNIGHT = ("", "00:00", "0:00")
 
 
@@ -64,6 +66,7 @@ def guess_columns(sample: Sample) -> Guess:
     roles["count"] = _count(
         [column for column in columns if column not in keys + times], keys, _is_binned(times)
     )
+    roles["id"] = Choice(_trip_ids([column for column in columns if column not in keys]), False)
     return Guess(
         candidates={role: [column.name for column in choice.candidates] for role, choice in roles.items()},
         chosen={role: found[0].name for role, (found, is_sure) in roles.items() if is_sure and found},
@@ -128,3 +131,7 @@ def _count(columns: list[Column], keys: list[Column], is_binned: bool) -> Choice
 
 def _has_offsets(time: Column) -> bool:
     return any(re.search(r"[+-]\d\d|z|utc", part.suffix, re.IGNORECASE) for part in time.time_parts)
+
+
+def _trip_ids(columns: list[Column]) -> list[Column]:
+    return [c for c in columns if c.is_named(TRIP_ID) and len(set(c.texts)) >= DISTINCT * len(c.texts)]

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -21,6 +22,7 @@ from dmfm.progress import log
 from dmfm.proposal.column import words
 from dmfm.proposal.guess import Guess, Sample, guess_columns
 from dmfm.reading.assembly.assemble import assemble
+from dmfm.reading.assembly.repeats import REPEATED_ID
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.formats.columns import matches
 from dmfm.reading.formats.tables import Opener
@@ -66,6 +68,9 @@ def propose_study(arguments: Sequence[str], folder: Path) -> str:
             return "\n".join([*lines, *UNSURVEYED])
     try:
         settings, panel = _survey(source)
+        if samples and (column := _id_that_repeats(source, guess)):
+            lines.append(toml_line("id", column, "some rows stand twice; those that share an id count once"))
+            settings, panel = _survey(source | {"id": column})
     except Ambiguous as doubt:
         log.warning("%s", doubt)
         return "\n".join([*lines, f"# To do: {toml_value(str(doubt))}", *UNSURVEYED])
@@ -243,3 +248,14 @@ def _names(sample: Sample, guess: Guess, panel: Panel) -> dict[str, str]:
         ):
             names |= {place: name for place, name in zip(clean_labels(sample[ids]), sample[column]) if name}
     return {place: names[place] for place in panel.origins + panel.destinations if place in names}
+
+
+def _id_that_repeats(source: dict[str, Any], guess: Guess) -> str | None:
+    """A column of ids, if it shows that some rows are copies of others."""
+    for column in guess.candidates["id"][:1]:
+        with suppress(InputError):
+            provenance = _survey(source | {"id": column})[1].provenance
+            is_reused = any("another time" in warning for warning in provenance.warnings)
+            if provenance.rows and REPEATED_ID in provenance.rows.dropped and not is_reused:
+                return column
+    return None

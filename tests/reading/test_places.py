@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -123,3 +124,11 @@ def test_blank_ids_all_count_and_reused_ids_warn(ingest):
     assert ingest(source='id = "id"').series.values.sum() == 3
     write("2024-01-02,a,b,7", header="when,from,to,id", name="u.csv")
     assert "repeat an id at another time" in ingest("*.csv", 'id = "id"').err
+
+
+def test_init_writes_the_id_for_both_sides_of_a_merge_conflict(ingest, cli, rides):
+    header, *lines = rides.drop(columns="n").to_csv(index=False).splitlines()
+    write("<<<<<<< HEAD", *lines[:2000], "=======", *lines, ">>>>>>> main", header=header)
+    assert "marks of a merge conflict" in ingest().err
+    Path("s.toml").write_text(cli("init", "t.csv").out)
+    assert "3,000 kept" in cli("ingest", "s.toml").out

@@ -19,6 +19,10 @@ from dmfm.reading.formats.columns import MissingColumn, Wanted, locate, matches,
 
 MEMBER_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".parquet", ".xlsx", ".xls", ".gz", ".zip", "")
 DEEPEST_ARCHIVE = 4
+CONFLICT_MARK = "<<<<<<<"
+CONFLICT_WARNING = (
+    "has the marks of a merge conflict, so it may hold rows twice; mend it, or set id in [source]"
+)
 UNDECODED = "\ufffd"
 
 
@@ -186,6 +190,8 @@ class Opener:
         with pq.ParquetWriter(path := self._temporary(), schema, write_statistics=False) as writer:
             for batch in filter(len, batches):
                 if isinstance(batch, list):
+                    if any(row[0].startswith(CONFLICT_MARK) for row in batch):
+                        self.warnings.append(f"{name} {CONFLICT_WARNING}")
                     short += sum(max(kept, default=0) < len(row) < named for row in batch)
                     columns = [[row[i] if i < len(row) else "" for row in batch] for i in kept]
                     malformed = [
