@@ -46,9 +46,13 @@ def atomic(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def move_into_place(draft: Path, path: Path) -> None:
-    with draft.open("rb+") as file:
+def flush(path: Path) -> None:
+    with path.open("rb+") as file:
         os.fsync(file.fileno())
+
+
+def move_into_place(draft: Path, path: Path) -> None:
+    flush(draft)
     draft.replace(path)
 
 

@@ -9,6 +9,7 @@ from dmfm.flows.tasks import step, task_mapper
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
+from dmfm.folders import locked
 from dmfm.pipeline.backtest import backtest_panel
 from dmfm.pipeline.forecast import forecast_if_possible
 from dmfm.pipeline.ingest import tally_files
@@ -16,7 +17,6 @@ from dmfm.pipeline.preflight import check_study
 from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel
-from dmfm.pipeline.store import locked
 from dmfm.progress import log, log_to_stderr
 from dmfm.sources.listing import Access
 from dmfm.study.loading import load_study

@@ -5,6 +5,7 @@ from pathlib import Path
 from dmfm.errors import InputError
 from dmfm.evaluation.outlook import Outlook, forecast_ahead
 from dmfm.files import NewerFormat, is_current, load_arrays, save_arrays
+from dmfm.folders import staged
 from dmfm.panel import Panel
 from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.run import Run
@@ -12,7 +13,6 @@ from dmfm.progress import log, warn
 from dmfm.reading.side_files import read_names
 from dmfm.report.findings import Subject
 from dmfm.report.forecasts import outlook_as_text, write_outlook
-from dmfm.report.publish import staged
 
 FORMAT_VERSION = 2  # format 1 was a backtest; it is never current, so it is replaced
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
 
-from dmfm.pipeline.store import Store, locked
+from dmfm.folders import locked
+from dmfm.pipeline.store import Store
 from dmfm.sources.listing import Access
 from dmfm.study.keys import Study
 

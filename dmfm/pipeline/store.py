@@ -1,40 +1,14 @@
 """A study's working folder. Everything in it can be rebuilt, and says what it was built from."""
 
 import re
-import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
-from dmfm.files import UNFINISHED, DamagedFile, as_record, fingerprint, load_header
-from dmfm.progress import log
+from dmfm.files import DamagedFile, as_record, fingerprint, load_header
 from dmfm.reading import tally
 from dmfm.sources.downloads import Downloads
 from dmfm.sources.receipts import TallyReceipt
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder, after any other run, and clear what a killed one left. A lock dies with its holder."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", thread_local=False)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        log.info("Waiting for another run that is using %s", folder)
-        lock.acquire()
-    try:
-        for leftover in [*folder.glob(f"{UNFINISHED}*"), *folder.glob(f"*/{UNFINISHED}*")]:
-            if leftover.is_dir():
-                shutil.rmtree(leftover)
-            else:
-                leftover.unlink(missing_ok=True)
-        yield
-    finally:
-        lock.release()
 
 
 @dataclass(frozen=True)

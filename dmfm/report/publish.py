@@ -2,27 +2,24 @@
 
 import json
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from time import perf_counter
 
 from dmfm import __version__
 from dmfm.files import (
-    UNFINISHED,
     DamagedFile,
     as_record,
     atomic,
     check_version,
     checksum,
     load_json,
-    move_into_place,
     save_json,
 )
+from dmfm.folders import staged
 from dmfm.report import forecasts, tables
 from dmfm.report.findings import Findings
 from dmfm.sources.addresses import redact
@@ -31,22 +28,6 @@ from dmfm.study.keys import Study
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "duckdb", "prefect", "matplotlib", "holidays")
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A folder to write in. Its files replace those in `folder` only once all are written."""
-    with TemporaryDirectory(prefix=UNFINISHED, dir=folder) as temporary:
-        stage = Path(temporary)
-        try:
-            yield stage
-        except OSError as error:
-            error.filename = str(folder)
-            raise
-        # The manifest vouches for the rest, so it goes last.
-        for draft in sorted(filter(Path.is_file, stage.rglob("*")), key=lambda path: path.name == MANIFEST):
-            (path := folder / draft.relative_to(stage)).parent.mkdir(exist_ok=True)
-            move_into_place(draft, path)
 
 
 @dataclass(frozen=True)

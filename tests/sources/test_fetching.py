@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dmfm.folders import locked
 from dmfm.pipeline import jobs
-from dmfm.pipeline.store import locked
 from dmfm.reading.recipe import Recipe
 from dmfm.sources.addresses import redact
 
