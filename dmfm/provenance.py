@@ -38,5 +38,6 @@ class Provenance:
     empty_periods: list[str] = field(default_factory=list)
     incomplete_period: str | None = None
     warnings: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)  # the warnings that are reasons to hold a forecast
     inputs: list[Input] = field(default_factory=list)
     simulated: bool = False

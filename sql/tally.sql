@@ -2,7 +2,7 @@
 -- Rows with an id stay apart, since another file may repeat them.
 SELECT
     reason,
-    CASE WHEN reason = 0 THEN ((micros - {earliest}) // {step})::INTEGER END AS step,
+    CASE WHEN reason IN ({dated}) AND NOT ({outside}) THEN ((micros - {earliest}) // {step})::INTEGER END AS step,
     CASE WHEN reason = 0 THEN origin END AS origin,
     CASE WHEN reason = 0 THEN destination END AS destination,
     {id}

@@ -33,7 +33,7 @@ def _refresh(run: Run, inputs: Inputs) -> None:
         log.info("The series is up to date")
         return
     tallies = Tallies([store.tally(file.name) for file in inputs.files])
-    panel, timeline, _ = assemble(study, tallies, inputs.written(study.source.timezone))
+    panel, timeline, _, _ = assemble(study, tallies, inputs.written(study.source.timezone))
     vanished = vanished_files(run, inputs)
     for name in vanished:
         refuse_holes(run, name, timeline)

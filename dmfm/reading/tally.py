@@ -15,11 +15,24 @@ EARLIEST, LATEST = np.datetime64("1800-01-01T00"), np.datetime64("2200-01-01T00"
 
 # Why a row is dropped. These texts are stored, and are keys of manifest.json.
 BLANK_PLACE = "blank origin or destination"
+BLANK_TIME, UNREADABLE_TIME, MALFORMED = "blank time", "unreadable time", "too many fields"
 OUTSIDE_FILE = "outside the file's period"
 OUTSIDE_HOURS = "outside the hours"
 
 LISTS = ("origins", "destinations", "dropped", "examples")  # a tally's fields, by where they are stored
-ARRAYS = ("starts", "firsts", "lasts", "step", "origin", "destination", "total", "rows", "ids")
+ARRAYS = (
+    "starts",
+    "firsts",
+    "lasts",
+    "step",
+    "origin",
+    "destination",
+    "total",
+    "rows",
+    "ids",
+    "lost_starts",
+    "lost_rows",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +42,8 @@ class Tally:
     starts: Times  # of the steps that have rows, in order
     firsts: Times | None = None  # the time of each step's first row; format 1 did not keep it
     lasts: Times | None = None
+    lost_starts: Times | None = None  # of the steps that lost rows to a blank or unreadable value
+    lost_rows: np.ndarray | None = None
     origins: list[str]
     destinations: list[str]
     dropped: dict[str, int]

@@ -11,6 +11,7 @@ from dmfm.panel import Panel, default_last
 from dmfm.provenance import Provenance, RowCounts
 from dmfm.reading.assembly import audit
 from dmfm.reading.assembly.ending import Now
+from dmfm.reading.assembly.faults import Recent, find_faults, of_overlaps
 from dmfm.reading.assembly.labels import Spellings
 from dmfm.reading.assembly.places import choose_places
 from dmfm.reading.assembly.repeats import overlaps
@@ -26,11 +27,13 @@ class Assembly(NamedTuple):
     panel: Panel
     timeline: Timeline
     suspects: Suspects
+    recent: Recent
 
 
-def assemble(study: Study, tallies: Tallies, now: Now) -> Assembly:
+def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) -> Assembly:
+    """If `lenient`, a few files whose rows cannot be read do not stop it."""
     settings, dropped = study.series, tallies.dropped.copy()
-    warnings = _source_warnings(study, tallies)
+    warnings = _source_warnings(study, tallies, lenient)
     audit.require_rows(len(tallies.steps), dropped, tallies.names)
 
     timeline = Timeline(settings, tallies.steps, now)
@@ -52,6 +55,12 @@ def assemble(study: Study, tallies: Tallies, now: Now) -> Assembly:
 
     suspects = find_suspects(network, traffic, {*origins, *destinations})
     warnings += timeline.warnings + audit.part_first_period(timeline) + absent + suspects.warnings
+    recent = Recent(timeline, panel.is_gap)
+    chosen = np.array([np.isin(network.places, axis) for axis in (origins, destinations)])
+    faults = find_faults(tallies, network, traffic, chosen, recent)
+    if not study.source.id:
+        faults += of_overlaps(overlaps((part.name, part.tally) for part in tallies), recent)
+    warnings += [fault.message for fault in faults]
     empty = audit.empty_periods(timeline, panel.is_gap)
     labels = timeline.calendar.period.labels(empty)
     if labels:
@@ -63,18 +72,18 @@ def assemble(study: Study, tallies: Tallies, now: Now) -> Assembly:
         empty_periods=labels,
         incomplete_period=timeline.unfinished,
         warnings=warnings,
+        faults=[fault.message for fault in faults if recent.holds(fault)],
     )
-    return Assembly(replace(panel, provenance=provenance), timeline, suspects)
+    return Assembly(replace(panel, provenance=provenance), timeline, suspects, recent)
 
 
-def _source_warnings(study: Study, tallies: Tallies) -> list[str]:
+def _source_warnings(study: Study, tallies: Tallies, lenient: bool) -> list[str]:
     source = study.source
     return [
         *tallies.warnings,
-        *audit.check_unreadable(tallies.unreadable, tallies.read, source.max_unreadable),
+        *audit.check_unreadable(tallies, source.max_unreadable, lenient),
         *audit.idle_rules(source.drop, tallies.dropped),
         *audit.doubtful_zones(source.timezone, tallies.zones),
-        *audit.overlapping([] if source.id else overlaps((part.name, part.tally) for part in tallies)),
     ]
 
 

@@ -9,17 +9,23 @@ import numpy as np
 
 from dmfm.errors import InputError, some
 from dmfm.periods import DAILY, DAY, Period, Times, period_of_step, weekday
-from dmfm.provenance import Unreadable
-from dmfm.reading.assembly.repeats import Overlap
+from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import Timeline
 from dmfm.study.keys import Rule, SeriesSettings, rule_name, rule_values
 
 MOST_CELLS = 100_000_000
+FEW_FILES = 2  # or a tenth of them
 LONGEST_SILENCE = 3650 * DAY
 SHUT = 2 / 3  # a time of day or of the week is one of closure if it is empty this often
 
 
-def check_unreadable(unreadable: list[Unreadable], read: int, limit: float) -> list[str]:
+def are_few(broken: int, files: int) -> bool:
+    """Whether these are bad files among good ones, rather than a study that misreads them all."""
+    return broken < files and broken <= max(FEW_FILES, files // 10)
+
+
+def check_unreadable(tallies: Tallies, limit: float, lenient: bool) -> list[str]:
+    unreadable, read = tallies.unreadable, tallies.read
     if not unreadable:
         return []
     count, worst = sum(item.rows for item in unreadable), max(unreadable, key=lambda item: item.rows)
@@ -27,7 +33,8 @@ def check_unreadable(unreadable: list[Unreadable], read: int, limit: float) -> l
         f"{count:,} of {read:,} rows cannot be read, such as {worst.example!r} in {worst.file} "
         f"({worst.reason})"
     )
-    if count > limit * read:
+    worst_files = [part.name for part in tallies if part.unreadable > limit * part.read]
+    if count > limit * read and not (lenient and are_few(len(worst_files), len(tallies.names))):
         raise InputError(
             f"{summary}. That is above the limit of {100 * limit:g}%: mend the file, or set time_format, "
             "decimal or max_unreadable in [source]"
@@ -91,16 +98,6 @@ def doubtful_zones(timezone: str | None, zones: Mapping[str, list[str] | None]) 
             "them up"
         ]
     return []
-
-
-def overlapping(found: Sequence[Overlap]) -> list[str]:
-    pairs = [
-        f"{' and '.join(overlap.tables)} from "
-        f"{' to '.join(DAILY.labels(np.array([overlap.first, overlap.last])))}"
-        for overlap in found
-    ]
-    advice = 'Rows in both count twice; if a column tells trips apart, write id = "COLUMN" in [source]'
-    return [f"some files overlap: {some(pairs, most=5)}. {advice}"] if found else []
 
 
 def empty_periods(timeline: Timeline, is_gap: np.ndarray) -> Times:

@@ -76,7 +76,7 @@ def why_unfinished(steps: Steps, calendar: Calendar, now: Now) -> str | None:
         return "it was not over when the files were written"
     if period.spans_days and _lacks_days(np.unique(steps.starts.astype("M8[D]")), calendar):
         return f"its rows stop on {last.astype('M8[D]')}"
-    if _stops_early(steps, period):
+    if stops_early(steps, period):
         return f"its rows stop at {str(last_row.astype('M8[m]')).replace('T', ' ')}"
     return None
 
@@ -107,7 +107,7 @@ def _lacks_days(days: Times, calendar: Calendar) -> bool:
     return bool(len(expected) - places[-1] >= np.quantile(np.diff(places), USUAL, method="lower"))
 
 
-def _stops_early(steps: Steps, period: Period) -> bool:
+def stops_early(steps: Steps, period: Period) -> bool:
     """Whether the last step ends in a silence that neither earlier steps nor its own sparseness explain."""
     earlier = steps.where(np.flatnonzero(~np.isnat(steps.lasts[:-1])))
     alike = earlier.where(period.slot_of_day(earlier.starts) == period.slot_of_day(steps.starts[-1:]))

@@ -4,14 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 
-from dmfm.periods import SECOND
+from dmfm.periods import SECOND, minute_of_day
 from dmfm.reading.tally import Tally
 
 REPEATED_ID = "repeats another row's id"
 SHARED_TIME = 0.05  # the share of a step's rows that two files must both span, if they only touch
+SHORTEST_PERIOD = 5  # minutes; rows of counts are dated on its grid
 SAME_TIME = 0.8  # two files that share this much of their time in a step cover it alike
 
 
@@ -32,16 +34,16 @@ class Extent(NamedTuple):
     first: np.datetime64
     last: np.datetime64
     rows: int
-    total: float
+    signature: float  # of its routes and their totals
     origins: frozenset[str]  # of the whole table
     destinations: frozenset[str]
 
     def is_copy_of(self, other: "Extent") -> bool:
-        return (self.first, self.last, self.rows, self.total) == (
+        return (self.first, self.last, self.rows, self.signature) == (
             other.first,
             other.last,
             other.rows,
-            other.total,
+            other.signature,
         )
 
 
@@ -49,7 +51,7 @@ class Overlap(NamedTuple):
     tables: tuple[str, str]
     first: np.datetime64  # of the steps in which they overlap
     last: np.datetime64
-    copied_until: np.datetime64 | None  # the last step in which both have the very same rows
+    is_certain: bool  # or else the rows have no clock times, and may be of different kinds
 
 
 def overlaps(tables: Iterable[tuple[str, Tally]]) -> list[Overlap]:
@@ -66,23 +68,30 @@ def overlaps(tables: Iterable[tuple[str, Tally]]) -> list[Overlap]:
     found = []
     for names, steps in shared.items():
         if _look_repeated([(a, b) for _, a, b in steps]):
-            starts, copies = (
-                [start for start, _, _ in steps],
-                [start for start, a, b in steps if a.is_copy_of(b)],
-            )
-            found.append(Overlap(names, min(starts), max(starts), max(copies, default=None)))
+            starts = [start for start, _, _ in steps]
+            copies = sum(a.is_copy_of(b) for _, a, b in steps)
+            is_certain = 2 * copies > len(steps) or any(_has_minutes(a) for _, a, _ in steps)
+            found.append(Overlap(names, min(starts), max(starts), is_certain))
     return found
 
 
 def _extents(tally: Tally) -> Iterable[tuple[np.datetime64, Extent]]:
     firsts = tally.starts if tally.firsts is None else tally.firsts
     lasts = tally.starts if tally.lasts is None else tally.lasts
-    rows, totals = (
-        np.bincount(tally.step, column, len(tally.starts)) for column in (tally.rows, tally.total)
-    )
+    routes = _marks(tally.origins)[tally.origin] * np.sqrt(_marks(tally.destinations))[tally.destination]
+    rows, signatures = (np.bincount(tally.step, w, len(firsts)) for w in (tally.rows, routes * tally.total))
     places = frozenset(tally.origins), frozenset(tally.destinations)
     for step, start in enumerate(tally.starts):
-        yield start, Extent(firsts[step], lasts[step], int(rows[step]), round(totals[step], 6), *places)
+        yield start, Extent(firsts[step], lasts[step], int(rows[step]), round(signatures[step], 6), *places)
+
+
+def _marks(labels: list[str]) -> np.ndarray:
+    """An arbitrary number below 1 for each label."""
+    return np.array([crc32(label.encode()) / 2**32 for label in labels])
+
+
+def _has_minutes(extent: Extent) -> bool:
+    return bool((minute_of_day(np.array([extent.first, extent.last])) % SHORTEST_PERIOD).any())
 
 
 def _look_repeated(steps: Sequence[tuple[Extent, Extent]]) -> bool:

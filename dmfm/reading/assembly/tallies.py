@@ -27,6 +27,10 @@ class Part(NamedTuple):
     read: int  # rows
     tally: Tally
 
+    @property
+    def unreadable(self) -> int:
+        return sum(self.tally.dropped[reason] for reason in self.tally.examples)
+
 
 @dataclass(frozen=True, eq=False)
 class Steps:

@@ -9,10 +9,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.periods import Span
+from dmfm.periods import Span, Times
 from dmfm.reading import values
 from dmfm.reading.recipe import Recipe
-from dmfm.reading.tally import BLANK_PLACE, EARLIEST, LATEST, OUTSIDE_FILE, OUTSIDE_HOURS, TableTally, Tally
+from dmfm.reading.tally import (
+    BLANK_PLACE,
+    BLANK_TIME,
+    EARLIEST,
+    LATEST,
+    MALFORMED,
+    OUTSIDE_FILE,
+    OUTSIDE_HOURS,
+    UNREADABLE_TIME,
+    TableTally,
+    Tally,
+)
 from dmfm.reading.tallying.database import Database, without_zero_fraction
 from dmfm.reading.tallying.times import TimeReader
 from dmfm.sql import query
@@ -27,6 +38,7 @@ class Reason(NamedTuple):
     name: str
     condition: str  # in SQL
     example: str | None = None  # SQL for the value that could not be read
+    is_loss: bool = False  # whether it is a flaw in a row that has a time
 
 
 class TableQuery:
@@ -110,12 +122,10 @@ class TableQuery:
     def _reasons(self) -> list[Reason]:
         """In the order in which they are tried."""
         reasons = [
-            Reason("too many fields", "malformed IS NOT NULL", "malformed"),
-            Reason(BLANK_PLACE, "origin IS NULL OR destination IS NULL"),
-            Reason("blank time", '"time" IS NULL'),
-            Reason(
-                "unreadable time", f"micros IS NULL OR {_outside((EARLIEST, LATEST))}", self.times.written
-            ),
+            Reason(MALFORMED, "malformed IS NOT NULL", "malformed"),
+            Reason(BLANK_PLACE, "origin IS NULL OR destination IS NULL", is_loss=True),
+            Reason(BLANK_TIME, '"time" IS NULL'),
+            Reason(UNREADABLE_TIME, f"micros IS NULL OR {_outside((EARLIEST, LATEST))}", self.times.written),
             Reason(OUTSIDE_FILE, _outside(self.recipe.clip)),
         ]
         for index, rule in enumerate(self.source.drop):
@@ -123,8 +133,8 @@ class TableQuery:
         if self.source.count:
             is_no_count = "amount_value IS NULL OR amount_value < 0 OR isinf(amount_value)"
             reasons += [
-                Reason("blank count", "amount IS NULL OR isnan(amount_value)"),
-                Reason("unreadable count", is_no_count, "amount"),
+                Reason("blank count", "amount IS NULL OR isnan(amount_value)", is_loss=True),
+                Reason("unreadable count", is_no_count, "amount", is_loss=True),
             ]
         return reasons
 
@@ -140,12 +150,16 @@ class TableQuery:
         right = ", ".join(map(self.db.bind, rule_values(value)))
         or_blank = f" OR {left} IS NULL" if operator in ("!=", "not in") else ""
         applies = Reason(rule_name(rule), f"{left} {operator} ({right}){or_blank}")
-        return [Reason(f"unreadable {column}", unreadable, alias), applies] if unreadable else [applies]
+        return (
+            [Reason(f"unreadable {column}", unreadable, alias, is_loss=True), applies]
+            if unreadable
+            else [applies]
+        )
 
     def _reading(self, order: str, mark: str) -> Tally:
         reasons = dict(enumerate(self._reasons(), start=1))
         classified = self._classified(order, mark, reasons)
-        groups = self._groups(classified)
+        groups = self._groups(classified, reasons)
         codes, rows = groups["reason"].to_numpy(), groups["rows"].to_numpy()
         dropped, examples = Counter({OUTSIDE_HOURS: self.read - int(rows.sum())}), {}
         for code, count in zip(codes[codes > 0].tolist(), rows[codes > 0].tolist()):
@@ -154,14 +168,16 @@ class TableQuery:
             if reason.example:
                 example = query("example", classified=classified, column=reason.example, reason=code)
                 examples[reason.name] = self.db.run(example).fetchall()[0][0]
-        return self._as_tally(groups.filter(codes == 0), dropped, examples)
+        return self._as_tally(groups.filter(codes == 0), groups.filter(codes > 0), dropped, examples)
 
-    def _groups(self, classified: str) -> pa.Table:
+    def _groups(self, classified: str, reasons: dict[int, Reason]) -> pa.Table:
         total = "kahan_sum(amount_value) FILTER (reason = 0)" if self.source.count else "count(*)"
         identity = "CASE WHEN reason = 0 THEN coalesce(md5_number_lower(id), 0) END AS id,"
         sql = query(
             "tally",
             classified=classified,
+            dated=", ".join(["0", *(str(code) for code, reason in reasons.items() if reason.is_loss)]),
+            outside=_outside(self.recipe.clip),
             total=total,
             id=identity if self.source.id else "",
             earliest=_micros(EARLIEST),
@@ -169,16 +185,22 @@ class TableQuery:
         )
         return self.db.run(sql).to_arrow_table()
 
-    def _as_tally(self, groups: pa.Table, dropped: Counter[str], examples: dict[str, str]) -> Tally:
+    def _as_tally(
+        self, groups: pa.Table, others: pa.Table, dropped: Counter[str], examples: dict[str, str]
+    ) -> Tally:
         origins, origin = _encode(groups["origin"])
         destinations, destination = _encode(groups["destination"])
         named = (origin >= 0) & (destination >= 0)
         dropped[BLANK_PLACE] += int(groups["rows"].to_numpy()[~named].sum())
+        lost = pa.concat_tables([others, groups.filter(~named)]).select(["step", "rows"]).drop_null()
+        lost = lost.group_by("step").aggregate([("rows", "sum")]).sort_by("step")
         groups = groups.filter(named)
         steps = groups.group_by("step").aggregate([("first", "min"), ("last", "max")]).sort_by("step")
         numbers = steps["step"].to_numpy()
         return Tally(
-            starts=(EARLIEST + numbers * np.timedelta64(self.recipe.step, "m")).astype("M8[s]"),
+            starts=self._starts(numbers),
+            lost_starts=self._starts(lost["step"].to_numpy()),
+            lost_rows=lost["rows_sum"].to_numpy(),
             firsts=steps["first_min"].to_numpy().astype("M8[us]").astype("M8[s]"),
             lasts=steps["last_max"].to_numpy().astype("M8[us]").astype("M8[s]"),
             origins=origins,
@@ -192,6 +214,9 @@ class TableQuery:
             rows=groups["rows"].to_numpy(),
             ids=groups["id"].to_numpy() if self.source.id else None,
         )
+
+    def _starts(self, steps: np.ndarray) -> Times:
+        return (EARLIEST + steps * np.timedelta64(self.recipe.step, "m")).astype("M8[s]")
 
 
 def _encode(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
