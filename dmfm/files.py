@@ -156,6 +156,10 @@ def checksum(path: Path, secure: bool = False) -> str:
         return f"xxh128:{hashlib.file_digest(file, xxhash.xxh128).hexdigest()}"
 
 
+def array_digest(array: np.ndarray) -> str:
+    return f"{array.shape}{xxhash.xxh128_hexdigest(array.ravel().view('u1').data)}"
+
+
 def fingerprint(*parts: object) -> str:
     """A short name for the inputs of a step; the step is stale when it changes."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]

@@ -32,6 +32,11 @@ class Panel:
     provenance: Provenance = field(default_factory=Provenance)
 
     @property
+    def stamps(self) -> np.ndarray:
+        """The times, or the periods' numbers if there are none."""
+        return np.arange(len(self.values)) if self.times is None else self.times
+
+    @property
     def is_gap(self) -> NDArray[np.bool_]:
         """For each period, whether all of it is missing."""
         return np.asarray(np.isnan(self.values).all(axis=(1, 2)))

@@ -12,7 +12,7 @@ from dmfm.errors import require_choice
 from dmfm.estimation.bands import Bounds, Calibration
 from dmfm.estimation.linalg import Array, flatten
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano
-from dmfm.files import load_arrays, save_arrays
+from dmfm.files import load_arrays, load_header, save_arrays
 from dmfm.models.protocol import check_level
 from dmfm.models.registry import BENCHMARK
 
@@ -65,6 +65,7 @@ class Backtest:
     alpha: float
     actual: Array = field(repr=False)
     warm_up: WarmUp = field(repr=False)
+    known_accuracy: dict[str, dict[str, float]] | None = field(default=None, repr=False)  # if it was stored
 
     def __post_init__(self) -> None:
         for array in (self.actual, *self.forecasts.values()):
@@ -75,7 +76,7 @@ class Backtest:
         """One row a method. All columns but `rmse_counts_h*` are for one step ahead."""
         import pandas as pd
 
-        rows = {name: self._accuracy(name) for name in self.forecasts}
+        rows = {name: dict(row) for name, row in self.accuracy.items()}
         losses = {name: loss[~np.isnan(loss)] for name, loss in self.losses.items()}
         if losses and len(next(iter(losses.values()))) >= LEAST_COMPARED:
             for (name, loss), p_value in zip(losses.items(), confidence_set(np.array([*losses.values()]).T)):
@@ -90,6 +91,11 @@ class Backtest:
         index = pd.Index(self.methods, name="method")
         table = pd.DataFrame([rows.get(name, {}) for name in index], index, columns, float)
         return table.assign(note=[self.notes.get(name, "") for name in index])
+
+    @cached_property
+    def accuracy(self) -> dict[str, dict[str, float]]:
+        """The columns of `scores` that each method has on its own."""
+        return self.known_accuracy or {name: self._accuracy(name) for name in self.forecasts}
 
     @cached_property
     def losses(self) -> dict[str, Array]:
@@ -142,7 +148,13 @@ class Backtest:
 
 
 def save_backtest(result: Backtest, path: Path, key: str) -> None:
-    header = {"key": key, "methods": result.methods, "notes": result.notes, "ranks": result.ranks}
+    header: dict[str, object] = {
+        "key": key,
+        "methods": result.methods,
+        "notes": result.notes,
+        "ranks": result.ranks,
+    }
+    header["scores"] = result.accuracy
     arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha}
     arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
     arrays |= {f"warm_up_{name}": paths for name, paths in result.warm_up.forecasts.items()}
@@ -164,4 +176,10 @@ def load_backtest(path: Path) -> Backtest:
         alpha=float(arrays["alpha"]),
         actual=arrays["actual"],
         warm_up=WarmUp(arrays["before"], warm_ups),
+        known_accuracy=header.get("scores"),
     )
+
+
+def stored_scores(path: Path) -> dict[str, dict[str, float]]:
+    """By method, without reading the forecasts; empty if no backtest is stored."""
+    return dict(load_header(path, FORMAT_VERSION).get("scores", {}))

@@ -1,0 +1,1 @@
+"""What is judged between the panel and a published forecast. Faults in the rows are found in assembly."""
