@@ -8,8 +8,16 @@ class InputError(ValueError):
     """A mistake in the data, the study or an argument. The command line exits with status 2."""
 
 
+class ModelFailure(InputError):
+    """A model cannot be estimated from this data."""
+
+
 class HostError(RuntimeError):
     """A file's host, a Prefect server or a cluster failed. The command line exits with status 1."""
+
+
+class Held(RuntimeError):
+    """A check failed, so the last good forecast stands. The command line exits with status 3."""
 
 
 class ConvergenceWarning(UserWarning):

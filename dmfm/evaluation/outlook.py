@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmfm.errors import InputError
+from dmfm.errors import InputError, ModelFailure
 from dmfm.estimation.bands import Calibration
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
@@ -27,6 +27,8 @@ class Outlook:
     mean: Array  # (horizon, origins, destinations)
     lower: Array  # (levels, horizon, origins, destinations)
     upper: Array
+    extreme: float  # the largest size of any cell, before negative counts were raised to zero
+    rehearsal_rmse: float  # one step ahead
 
 
 def forecast_ahead(history: History, settings: Settings) -> Outlook:
@@ -37,16 +39,20 @@ def forecast_ahead(history: History, settings: Settings) -> Outlook:
     model = settings.named_models(settings.choose_ranks(scales.detrended.values[: rehearsal.start]))[name]
     try:
         with one_blas_thread():
-            calibration = _rehearse(model, scales, settings, rehearsal)
+            calibration, rehearsal_rmse = _rehearse(model, scales, settings, rehearsal)
             (mean,) = _fitted_at(length, model, scales, settings).forecast(range(length, length + 1))
     except FAILURES as failure:
-        raise InputError(f"{name} cannot be estimated: {describe(failure)}") from failure
+        raise ModelFailure(f"{name} cannot be estimated: {describe(failure)}") from failure
     times = history.times_until(length + settings.horizon)
+    lower, upper = calibration.bounds(mean)
     return Outlook(
-        name,
-        length + np.arange(settings.horizon) if times is None else times[length:],
-        mean if (history.values < 0).any() else np.maximum(mean, 0),
-        *calibration.bounds(mean),
+        method=name,
+        times=length + np.arange(settings.horizon) if times is None else times[length:],
+        mean=mean if (history.values < 0).any() else np.maximum(mean, 0),
+        lower=lower,
+        upper=upper,
+        extreme=float(np.abs(mean).max()),
+        rehearsal_rmse=rehearsal_rmse,
     )
 
 
@@ -67,11 +73,15 @@ def _fitted_at(origin: int, model: RollingModel, scales: Scales, settings: Setti
     return forecaster
 
 
-def _rehearse(model: RollingModel, scales: Scales, settings: Settings, origins: range) -> Calibration:
+def _rehearse(
+    model: RollingModel, scales: Scales, settings: Settings, origins: range
+) -> tuple[Calibration, float]:
     """Forecast the latest periods with a fit that has not seen them, and learn from the errors."""
     y, warm_up = scales.counts.values, settings.warm_up_before(origins.start)
     forecaster = _fitted_at(origins.start, model, scales, settings)
     calibration = Calibration(y[warm_up.start : warm_up.stop], forecaster.forecast(warm_up), LEVELS)
-    for forecast, actual in zip(forecaster.forecast(origins), y[origins.start :]):
-        calibration.advance(forecast, actual)
-    return calibration
+    forecasts, actual = forecaster.forecast(origins), y[origins.start :]
+    for forecast, period in zip(forecasts, actual):
+        calibration.advance(forecast, period)
+    squares = (forecasts[:, 0] - actual)[~np.isnan(actual)] ** 2
+    return calibration, float(np.sqrt(squares.mean())) if squares.size else 0.0
