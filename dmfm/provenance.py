@@ -40,4 +40,5 @@ class Provenance:
     warnings: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)  # the warnings that are reasons to hold a forecast
     inputs: list[Input] = field(default_factory=list)
+    file_ends: list[str | None] = field(default_factory=list)  # for each input, when its last period ends
     simulated: bool = False

@@ -11,7 +11,7 @@ from prefect.artifacts import create_markdown_artifact
 
 from dmfm.folders import locked
 from dmfm.pipeline.backtest import backtest_panel
-from dmfm.pipeline.forecast import forecast_if_possible
+from dmfm.pipeline.forecast import forecast_panel
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.preflight import check_study
 from dmfm.pipeline.report import write_report
@@ -39,6 +39,7 @@ def run_study(
     offline: bool = False,
     discard_raw: bool = False,
     dask: str | None = None,
+    force: bool = False,
 ) -> str:
     """Fetch, aggregate, backtest, forecast and report; return the table as text.
 
@@ -48,14 +49,15 @@ def run_study(
     access = Access(
         source or os.environ.get("DMFM_SOURCE"), "never" if offline else "check", discard_raw, not dask
     )
-    run = Run(load_study(study), Path(data_dir), Path(reports_dir), access)
+    run = Run(load_study(study), Path(data_dir), Path(reports_dir), access, is_guarded=True, force=force)
     check_study(run.study)
     with locked(run.store.folder):
-        with task_mapper(dask) as mapper:
+        with run.failure_shown_in_status(), task_mapper(dask) as mapper:
             panel = step("series", build_panel, run, tally_files(run, mapper))
             backtest = step("backtest", backtest_panel, run, panel, mapper if dask else None)
-        warnings = step("forecast", forecast_if_possible, run, panel)
-        table = step("report", write_report, run, panel, backtest, warnings)
+        verdict = step("forecast", forecast_panel, run, panel, False)
+        table = step("report", write_report, run, panel, backtest)
         key = "-".join([*re.findall(r"[a-z0-9]+", run.study.name.lower()), "rmse"])
         create_markdown_artifact((run.report_folder / "rmse.md").read_text(encoding="utf-8"), key=key)
+    verdict.raise_if_held()
     return str(table)

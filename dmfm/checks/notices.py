@@ -15,7 +15,7 @@ SEASONS = 4  # earlier periods at the same place in the week or year, whose medi
 COMPARED = 250  # earlier departures from the usual, which say how large one must be
 LEAST_COMPARED = 8
 SPREADS = 6  # times their median size, in logs
-LEAST_CHANGE = 1.3  # as a factor, up or down
+LEAST_CHANGE = 4 / 3  # as a factor, up or down
 MOST_JUDGED = 31
 
 

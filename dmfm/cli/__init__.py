@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from io import TextIOWrapper
 
 from dmfm.cli.parser import build_parser
-from dmfm.errors import HostError, InputError
+from dmfm.errors import Held, HostError, InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,6 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(getattr(commands, options.command)(options))
     except (InputError, HostError) as error:
         return _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except Held as error:
+        return _fail(str(error), 3)
     except BrokenPipeError:
         return 1
     except OSError as error:

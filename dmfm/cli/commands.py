@@ -1,9 +1,11 @@
 """What each command does; it returns the text to print. Each imports only what it needs."""
 
+import json
 import os
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,9 +44,20 @@ def _ingested(
         if value is not None
     )
     access = Access(options.source, "never" if options.offline else network, options.discard_raw)
-    run = Run(study, Path(options.data_dir), Path(options.reports_dir), access, flags)
+    is_guarded = options.command == "forecast"
+    run = Run(
+        study,
+        Path(options.data_dir),
+        Path(options.reports_dir),
+        access,
+        flags,
+        is_guarded,
+        is_guarded and options.force,
+    )
     with locked(run.store.folder):
-        yield run, build_panel(run, tally_files(run))
+        with run.failure_shown_in_status():
+            panel = build_panel(run, tally_files(run))
+        yield run, panel
 
 
 def ingest(options: Namespace) -> str:
@@ -63,7 +76,7 @@ def backtest(options: Namespace) -> str:
 
     settings = {key: getattr(options, key) for key in BACKTEST_FLAGS}
     with _ingested(options, "if missing", backtest=settings) as (run, panel):
-        table = write_report(run, panel, backtest_panel(run, panel), [])
+        table = write_report(run, panel, backtest_panel(run, panel))
     return f"{table}\n\nReport: {run.report_folder / 'index.html'}"
 
 
@@ -71,9 +84,10 @@ def forecast(options: Namespace) -> str:
     from dmfm.pipeline.forecast import forecast_panel
 
     settings = {"horizon": options.horizon, "method": options.method}
-    with _ingested(options, "if missing", forecast=settings) as (run, panel):
-        totals = forecast_panel(run, panel)
-    return f"{totals}\n\nEach route, with intervals: {run.report_folder / 'forecast.csv'}"
+    with _ingested(options, "if new", forecast=settings) as (run, panel):
+        verdict = forecast_panel(run, panel)
+    verdict.raise_if_held()
+    return f"{verdict.totals}\n\nEach route, with intervals: {run.report_folder / 'forecast.csv'}"
 
 
 def _flow_parameters(options: Namespace) -> dict[str, Any]:
@@ -88,7 +102,7 @@ def _flow_parameters(options: Namespace) -> dict[str, Any]:
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     parameters = {
         key: getattr(options, key)
-        for key in ("study", "data_dir", "reports_dir", "source", "offline", "discard_raw", "dask")
+        for key in ("study", "data_dir", "reports_dir", "source", "offline", "discard_raw", "dask", "force")
     }
     if options.source and redact(options.source) != options.source:
         # Prefect stores and shows a flow's parameters, so an address with a secret travels apart.
@@ -104,7 +118,11 @@ def run(options: Namespace) -> str:
 
     parameters, study = _flow_parameters(options), load_study(options.study)
     if not (options.offline or os.environ.get("PREFECT_API_URL")):
-        first_contact(Run(study, Path(options.data_dir), Path(options.reports_dir), Access(options.source)))
+        early = Run(
+            study, Path(options.data_dir), Path(options.reports_dir), Access(options.source), is_guarded=True
+        )
+        with early.failure_shown_in_status():
+            first_contact(early)
     from dmfm.flows.server import run_once
 
     return f"{run_once(parameters)}\n\nReport: {Path(options.reports_dir, study.name, 'index.html')}"
@@ -116,6 +134,15 @@ def schedule(options: Namespace) -> str:
 
     run_on_schedule(parameters, options.cron)
     return "The schedule is stopped."
+
+
+def status(options: Namespace) -> str:
+    from dmfm.archive.status import read_status
+    from dmfm.study.loading import load_study
+
+    name = load_study(options.study).name
+    found = read_status(Path(options.reports_dir, name))
+    return json.dumps(asdict(found), indent=1, ensure_ascii=False) if options.json else found.as_text(name)
 
 
 def init(options: Namespace) -> str:

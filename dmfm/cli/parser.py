@@ -46,6 +46,8 @@ def build_parser() -> argparse.ArgumentParser:
             add("--reports-dir", default="reports", metavar="DIR", help="where results go (default: reports)")
         if name in ("run", "schedule"):
             add("--dask", metavar="ADDRESS", help="spread the work over this Dask scheduler, or 'local'")
+        if name in ("run", "schedule", "forecast"):
+            add("--force", action="store_true", help="publish the forecast even if a check fails")
         return add
 
     command("run", "do everything as a Prefect flow: fetch, aggregate, backtest, forecast, report")
@@ -62,6 +64,11 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("forecast", "forecast the next periods, with intervals")
     add("--horizon", type=int, metavar="H", help="periods to forecast (default for days: a week)")
     add("--method", metavar="NAME", help="default: DMFMX")
+
+    add = command("status", "say whether the last forecast was published or held, and why", takes_study=False)
+    add("study", metavar="STUDY", help="as for run")
+    add("--data-dir", help=argparse.SUPPRESS)  # so that one set of flags serves every command
+    add("--json", action="store_true", help="print it as JSON")
 
     add = command("schedule", "run the flow on a schedule until stopped")
     add("--cron", required=True, metavar="EXPR", help="when to run, in UTC, such as '0 6 * * *'")

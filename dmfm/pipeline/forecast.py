@@ -1,57 +1,94 @@
-"""The forecast step: fit, forecast the coming periods, and publish them."""
+"""The forecast step: fit, forecast, check, and publish or hold."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-from dmfm.errors import InputError
+from dmfm.archive.status import Status, read_status, timestamp, write_status
+from dmfm.checks.holds import explosion, old_age
+from dmfm.errors import Held, InputError, ModelFailure
 from dmfm.evaluation.outlook import Outlook, forecast_ahead
 from dmfm.files import NewerFormat, is_current, load_arrays, save_arrays
-from dmfm.folders import staged
 from dmfm.panel import Panel
 from dmfm.pipeline.problem import Problem
+from dmfm.pipeline.publication import publish_outlook
 from dmfm.pipeline.run import Run
 from dmfm.progress import log, warn
 from dmfm.reading.side_files import read_names
 from dmfm.report.findings import Subject
-from dmfm.report.forecasts import outlook_as_text, write_outlook
+from dmfm.report.forecasts import outlook_as_text
 
 FORMAT_VERSION = 2  # format 1 was a backtest; it is never current, so it is replaced
+ARRAYS, FACTS = ("times", "mean", "lower", "upper"), ("method", "extreme", "rehearsal_rmse")
 
 
-def forecast_panel(run: Run, panel: Panel) -> str:
-    """Write forecast.csv and forecast.parquet; return their totals as text."""
-    problem = Problem.of_forecast(run.study, panel)
-    warn(problem.warnings)
-    if outlook := stored_outlook(run, problem):
+class Verdict(NamedTuple):
+    status: Status
+    totals: str = ""  # of the forecast, if it was published
+
+    def raise_if_held(self) -> None:
+        if self.status.state == "held":
+            standing = self.status.forecast
+            stands = f"The one from {standing.cutoff} stands" if standing else "Nothing new is published"
+            reasons = "\n".join(f"  - {reason}" for reason in self.status.reasons)
+            raise Held(
+                f"the forecast is held:\n{reasons}\n{stands}. Run again once that is put right; --force "
+                "publishes regardless"
+            )
+
+
+def forecast_panel(run: Run, panel: Panel, strict: bool = True) -> Verdict:
+    """Unless `strict`, settings that do not suit the series hold the forecast rather than raising."""
+    study, problem = run.study, Problem.of_forecast(run.study, panel)
+    faults = panel.provenance.faults
+    warnings = [warning for warning in panel.provenance.warnings if warning not in faults] + warn(
+        problem.warnings
+    )
+    reasons = faults + old_age(panel, study.checks.max_age_days, study.source.timezone)
+    subject, outlook = Subject(study, panel, read_names(study)), None
+    if run.force or not reasons:
+        try:
+            outlook = _current_outlook(run, problem)
+            reasons += explosion(outlook, panel)
+        except InputError as error:
+            if isinstance(error, NewerFormat) or (strict and not isinstance(error, ModelFailure)):
+                raise
+            reasons += [f"{error}. Choose another method or horizon in [forecast]"]
+    (last_period,) = subject.format(panel.stamps[-1:])
+    with run.holding_reports():
+        status = replace(read_status(run.report_folder), last_period=last_period, checked_at=timestamp())
+        if outlook is None or (reasons and not run.force):
+            write_status(
+                status := replace(status, state="held", reasons=reasons, warnings=warnings), run.report_folder
+            )
+            return Verdict(status)
+        warnings += warn([f"published by --force, although {reason}" for reason in reasons])
+        status = replace(status, state="published", reasons=[], warnings=warnings)
+        return Verdict(
+            publish_outlook(run, subject, outlook, problem.key, status), outlook_as_text(subject, outlook)
+        )
+
+
+def published_outlook(run: Run, problem: Problem) -> Outlook | None:
+    """None unless the forecast in the report folder solves this problem."""
+    standing = read_status(run.report_folder).forecast
+    return _stored(run.store.forecast, problem.key) if standing and standing.key == problem.key else None
+
+
+def _current_outlook(run: Run, problem: Problem) -> Outlook:
+    if outlook := _stored(run.store.forecast, problem.key):
         log.info("The forecast is up to date")
-    else:
-        with run.timed("forecast"):
-            outlook = forecast_ahead(problem.history, problem.settings)
-        _save(outlook, run.store.forecast, problem.key)
-    subject = Subject(run.study, panel, read_names(run.study))
-    with run.holding_reports(), staged(run.report_folder) as stage:
-        write_outlook(subject, outlook, stage)
-    return outlook_as_text(subject, outlook)
+        return outlook
+    with run.timed("forecast"):
+        outlook = forecast_ahead(problem.history, problem.settings)
+    header = {"key": problem.key} | {name: getattr(outlook, name) for name in FACTS}
+    save_arrays(run.store.forecast, FORMAT_VERSION, header, {name: getattr(outlook, name) for name in ARRAYS})
+    return outlook
 
 
-def forecast_if_possible(run: Run, panel: Panel) -> list[str]:
-    """A series too short or too large to forecast still gets its report, with this warning in it."""
-    try:
-        forecast_panel(run, panel)
-    except NewerFormat:
-        raise
-    except InputError as error:
-        return warn([f"there is no forecast: {error}"])
-    return []
-
-
-def stored_outlook(run: Run, problem: Problem) -> Outlook | None:
-    """None unless it is current."""
-    if not is_current(run.store.forecast, FORMAT_VERSION, problem.key):
+def _stored(path: Path, key: str) -> Outlook | None:
+    if not is_current(path, FORMAT_VERSION, key):
         return None
-    header, arrays = load_arrays(run.store.forecast, FORMAT_VERSION)
-    return Outlook(header["method"], arrays["times"], arrays["mean"], arrays["lower"], arrays["upper"])
-
-
-def _save(outlook: Outlook, path: Path, key: str) -> None:
-    arrays = {"times": outlook.times, "mean": outlook.mean, "lower": outlook.lower, "upper": outlook.upper}
-    save_arrays(path, FORMAT_VERSION, {"key": key, "method": outlook.method}, arrays)
+    fields, arrays = load_arrays(path, FORMAT_VERSION)
+    fields.update(arrays)
+    return Outlook(**{name: fields[name] for name in FACTS + ARRAYS})

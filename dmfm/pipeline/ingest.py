@@ -9,12 +9,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from dmfm.errors import counted, some
+from dmfm.errors import InputError, counted, some
 from dmfm.files import DamagedFile
 from dmfm.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
 from dmfm.pipeline.run import Run
 from dmfm.progress import log, megabytes, progress
+from dmfm.reading.assembly.audit import are_few
 from dmfm.reading.assembly.ending import Now
 from dmfm.reading.panel_file import load_provenance
 from dmfm.reading.recipe import Recipe
@@ -23,12 +24,12 @@ from dmfm.sources.listing import Lister, Listing, addresses_of
 from dmfm.sources.receipts import File, TallyReceipt
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Inputs:
-    """The study's files, each with a current tally."""
-
-    files: list[File]
+    listing: Listing
+    files: list[File]  # those of the listing that have a tally
     receipts: list[TallyReceipt]
+    failures: dict[str, str]  # why each file that cannot be read cannot
     warnings: list[str]
 
     def written(self, timezone: str | None) -> Now:
@@ -44,15 +45,19 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
         return None
     with run.timed("files"):
         load_provenance(run.store.series)  # refuses a newer store before anything in it is touched
-        files, warnings = _list_files(run)
-        jobs = [job for file in files if (job := _job_for(run, file))]
-        log.info("Files: %d, of which %d new or changed", len(files), len(jobs))
-        _carry_out(run, jobs, mapper)
-        for file in files:
+        listing = _list_files(run)
+        jobs = [job for file in listing.files if (job := _job_for(run, file))]
+        log.info("Files: %d, of which %d new or changed", len(listing.files), len(jobs))
+        failures = _carry_out(run, jobs, mapper, len(listing.files))
+        for file in listing.files:
             if file.is_remote and run.access.discard_raw:
                 run.store.downloads.discard(file)
-        receipts = [receipt for file in files if (receipt := run.store.receipt(file.name))]
-        return Inputs(files, receipts, warnings + _twins(receipts) + _by_older_reader(run, files, receipts))
+    # A file that has become unreadable keeps its last tally, if that still fits the study.
+    untallied = {job.name for job in jobs if job.name in failures and not job.tallied}
+    files = [file for file in listing.files if file.name not in untallied]
+    receipts = [receipt for file in files if (receipt := run.store.receipt(file.name))]
+    warnings = listing.warnings + _twins(receipts) + _by_older_reader(run, files, receipts)
+    return Inputs(listing=listing, files=files, receipts=receipts, failures=failures, warnings=warnings)
 
 
 def first_contact(run: Run) -> None:
@@ -110,8 +115,9 @@ def _why_copy_is_suspect(run: Run, file: File) -> str | None:
     )
 
 
-def _carry_out(run: Run, jobs: list[Job], mapper: Mapper) -> None:
-    store, shared_disk = run.store, run.access.shared_disk
+def _carry_out(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str, str]:
+    """Store the tallies; return the failures that a guarded run can go on with."""
+    store, shared_disk, failures = run.store, run.access.shared_disk, {}
     wanted = [job.file for job in jobs if job.file.is_remote and not store.downloads.holds(job.file)]
     size = sum(file.version.size or 0 for file in wanted)
     if wanted:
@@ -122,12 +128,18 @@ def _carry_out(run: Run, jobs: list[Job], mapper: Mapper) -> None:
     ):
         threads = max(1, CORES // min(WORKERS, len(jobs) or 1))
         jobs = [replace(job, threads=threads, advance=fetched) for job in jobs]
-        for receipt, tally in mapper(
+        for receipt, tally, failure in mapper(
             fetch_and_aggregate, jobs if shared_disk else Parcels(jobs, store.downloads)
         ):
-            path = store.tally(receipt.name)
-            save_tally(path, asdict(receipt), tally or load_tally(path))
+            if failure:
+                failures[receipt.name] = failure
+                if not (run.is_guarded and are_few(len(failures), files)):
+                    raise InputError(next(iter(failures.values())))
+            else:
+                path = store.tally(receipt.name)
+                save_tally(path, asdict(receipt), tally or load_tally(path))
             aggregated(1)
+    return failures
 
 
 def _twins(receipts: list[TallyReceipt]) -> list[str]:

@@ -45,7 +45,8 @@ class Job:
 
 class Outcome(NamedTuple):
     receipt: TallyReceipt
-    tally: FileTally | None  # None if the content is what was tallied before
+    tally: FileTally | None  # None if the content is what was tallied before, or cannot be read
+    failure: str | None = None
 
 
 class _Copy(NamedTuple):
@@ -63,7 +64,7 @@ def fetch_and_aggregate(job: Job) -> Outcome:
         copy = _readable_copy(job, downloads, scratch)
         is_expected = job.recipe.source.pinned(file.name) in (None, copy.checksum)
         is_new = is_expected and copy.checksum != job.tallied
-        tally = aggregate(copy.path, file.name, job.recipe, scratch, job.threads) if is_new else None
+        tally, failure = _tally(job, copy.path, scratch) if is_new else (None, None)
         if file.is_remote and (job.access.discard_raw or not is_expected):
             downloads.discard(file)
     if not is_expected:
@@ -81,7 +82,14 @@ def fetch_and_aggregate(job: Job) -> Outcome:
         recipe=job.recipe.key,
         written=copy.version.changed[0] / 1e9 if copy.version.changed else time.time(),
     )
-    return Outcome(receipt, tally)
+    return Outcome(receipt, tally, failure)
+
+
+def _tally(job: Job, path: Path, scratch: Path) -> tuple[FileTally | None, str | None]:
+    try:
+        return aggregate(path, job.name, job.recipe, scratch, job.threads), None
+    except InputError as error:
+        return None, str(error)
 
 
 def _readable_copy(job: Job, downloads: Downloads, scratch: Path) -> _Copy:

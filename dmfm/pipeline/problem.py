@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import xxhash
 
 from dmfm.evaluation.settings import Settings
-from dmfm.files import code_version, fingerprint
+from dmfm.files import array_digest, code_version, fingerprint
 from dmfm.models.history import History
 from dmfm.panel import Panel
 from dmfm.reading.side_files import read_regressors
@@ -48,7 +47,9 @@ class Problem:
     def key(self) -> str:
         """A stored result with this key is current."""
         history = self.history
-        arrays = [_digest(array) for array in (history.values, history.times, history.regressors)]
+        arrays = [
+            array_digest(a) for a in (history.values, history.times, history.regressors) if a is not None
+        ]
         return fingerprint(code_version(), arrays, history.calendar, self.settings)
 
 
@@ -66,7 +67,3 @@ def _history(study: Study, panel: Panel, ahead: int) -> History:
 def _unknown_regressors(history: History, start: int, which: str) -> list[str]:
     unknown = 0 if history.regressors is None else np.isnan(history.regressors[start:]).any(axis=1).sum()
     return [f"{unknown:,} {which} periods lack a regressor, so its mean stands in"] if unknown else []
-
-
-def _digest(array: np.ndarray | None) -> tuple[tuple[int, ...], str] | None:
-    return None if array is None else (array.shape, xxhash.xxh128_hexdigest(array.ravel().view("u1").data))

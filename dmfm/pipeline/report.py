@@ -3,11 +3,12 @@
 import shlex
 from pathlib import Path
 
+from dmfm.archive.status import read_status
 from dmfm.errors import some
 from dmfm.evaluation.result import load_backtest
 from dmfm.files import checksum, fingerprint
 from dmfm.panel import Panel
-from dmfm.pipeline.forecast import stored_outlook
+from dmfm.pipeline.forecast import published_outlook
 from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.shapes import find_shapes
@@ -18,18 +19,20 @@ from dmfm.report.findings import Findings
 from dmfm.sources.addresses import redact
 
 
-def write_report(run: Run, panel: Panel, backtest: Problem, warnings: list[str]) -> str:
-    """Return the table as text. The report shows the forecast if a current one is stored."""
+def write_report(run: Run, panel: Panel, backtest: Problem) -> str:
+    """Return the table as text. The report shows the forecast if the published one is current."""
     study, folder, names = run.study, run.report_folder, read_names(run.study)
     forecast = Problem.of_forecast(study, panel)
-    outlook = stored_outlook(run, forecast)
-    if not outlook and (folder / "forecast.csv").exists():
+    outlook = published_outlook(run, forecast)
+    status = read_status(folder)
+    if not outlook and status.state == "published":
         log.warning("forecast.csv is from other data or settings; `dmfm forecast` renews it")
     solved = [backtest, forecast] if outlook else [backtest]
     warnings = [
         *panel.provenance.warnings,
         *(warning for problem in solved for warning in problem.warnings),
-        *warnings,
+        *(status.warnings if outlook else []),
+        *(f"the forecast is held: {reason}" for reason in status.reasons),
         *warn(_nameless(panel, names)),
     ]
     shapes = find_shapes(run, replaced=any(file.replaced for file in panel.provenance.inputs))
@@ -53,7 +56,7 @@ def write_report(run: Run, panel: Panel, backtest: Problem, warnings: list[str])
                 result=load_backtest(run.store.backtest),
                 outlook=outlook,
                 shapes=shapes,
-                warnings=warnings,
+                warnings=list(dict.fromkeys(warnings)),
                 command=_command(run, with_forecast=bool(outlook)),
             )
             manifest = publish.publish(findings, folder, key, run.timings)

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from time import perf_counter
 
+from dmfm.archive.status import STATUS, read_status, timestamp, write_status
+from dmfm.errors import HostError, InputError
+from dmfm.files import NewerFormat
 from dmfm.folders import locked
 from dmfm.pipeline.store import Store
 from dmfm.sources.listing import Access
@@ -19,6 +22,8 @@ class Run:
     reports_dir: Path
     access: Access = field(default_factory=Access)
     flags: tuple[str, ...] = ()  # those that changed the study, to show how to reproduce the run
+    is_guarded: bool = False  # whether a broken file holds the forecast, rather than stopping the run
+    force: bool = False  # whether to publish whatever the checks find
     timings: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -43,3 +48,19 @@ class Run:
         started = perf_counter()
         yield
         self.timings[step] = perf_counter() - started
+
+    @contextmanager
+    def failure_shown_in_status(self) -> Iterator[None]:
+        """A run that stops before its forecast must not leave a status that says all is well."""
+        try:
+            yield
+        except (InputError, HostError) as error:
+            if (
+                self.is_guarded
+                and not isinstance(error, NewerFormat)
+                and (self.report_folder / STATUS).exists()
+            ):
+                with self.holding_reports():
+                    status = replace(read_status(self.report_folder), state="held", reasons=[str(error)])
+                    write_status(replace(status, checked_at=timestamp()), self.report_folder)
+            raise

@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from dmfm.archive.issues import read_issues
 from dmfm.errors import some
 from dmfm.files import code_version, fingerprint, is_current
 from dmfm.panel import Panel
+from dmfm.pipeline.broken import broken_files
 from dmfm.pipeline.ingest import Inputs
+from dmfm.pipeline.lateness import lateness
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.vanished import refuse_holes, vanished_files
 from dmfm.progress import log, warn
@@ -15,6 +18,8 @@ from dmfm.provenance import Input
 from dmfm.reading import panel_file
 from dmfm.reading.assembly.assemble import assemble
 from dmfm.reading.assembly.tallies import Tallies
+from dmfm.reading.assembly.timeline import Timeline
+from dmfm.study.keys import Gap, Study
 
 
 def build_panel(run: Run, inputs: Inputs | None) -> Panel:
@@ -23,30 +28,59 @@ def build_panel(run: Run, inputs: Inputs | None) -> Panel:
         with run.timed("series"):
             _refresh(run, inputs)
     panel = panel_file.load_panel(run.series_path)
+    if inputs and run.study.series.end == "latest":  # it depends on the clock, so it is not stored
+        late = lateness(panel, inputs, read_issues(run.report_folder))
+        panel = replace(
+            panel, provenance=replace(panel.provenance, warnings=panel.provenance.warnings + late)
+        )
     warn(panel.provenance.warnings)
     return panel
 
 
 def _refresh(run: Run, inputs: Inputs) -> None:
-    study, store, key = run.study, run.store, _key(run, inputs)
+    store, key = run.store, _key(run, inputs)
     if is_current(store.series, panel_file.FORMAT_VERSION, key):
         log.info("The series is up to date")
         return
-    tallies = Tallies([store.tally(file.name) for file in inputs.files])
-    panel, timeline, _, _ = assemble(study, tallies, inputs.written(study.source.timezone))
-    vanished = vanished_files(run, inputs)
+    tallies, vanished = (
+        Tallies([store.tally(file.name) for file in inputs.files]),
+        vanished_files(run, inputs),
+    )
+    broken = broken_files(run.study, inputs, tallies)
+    study = _with_gaps(run.study, [file.gap for file in broken if file.gap])
+    panel, timeline, _, recent = assemble(
+        study, tallies, inputs.written(study.source.timezone), run.is_guarded
+    )
     for name in vanished:
         refuse_holes(run, name, timeline)
     notes = [f"the series no longer has the rows of {some(vanished)}, which vanished"] if vanished else []
+    own = panel.provenance
     provenance = replace(
-        panel.provenance,
+        own,
+        warnings=[*(file.message for file in broken), *own.warnings, *inputs.warnings, *notes],
+        faults=[file.message for file in broken if file.until and file.until >= recent.since] + own.faults,
         inputs=_listed(inputs),
-        warnings=panel.provenance.warnings + inputs.warnings + notes,
+        file_ends=_file_ends(tallies, timeline, len(inputs.files)),
         simulated=study.source.simulate is not None,
     )
     panel_file.save_panel(replace(panel, provenance=provenance), store.series, key)
     for name in vanished:  # said once; a file that comes back is read again
         store.tally(name).unlink()
+
+
+def _with_gaps(study: Study, gaps: list[Gap]) -> Study:
+    series = study.series.model_copy(update={"missing": (*study.series.missing, *gaps)})
+    return study.model_copy(update={"series": series})
+
+
+def _file_ends(tallies: Tallies, timeline: Timeline, files: int) -> list[str | None]:
+    ends: list[str | None] = [None] * files
+    for part in tallies:
+        periods = timeline.fates_of(part.tally)
+        if (periods >= 0).any():
+            end = str(timeline.calendar.period.end(timeline.times[[periods.max()]])[0])
+            ends[part.file] = max(end, ends[part.file] or end)
+    return ends
 
 
 def _key(run: Run, inputs: Inputs) -> str:
@@ -56,6 +90,7 @@ def _key(run: Run, inputs: Inputs) -> str:
         _listed(inputs),
         [receipt.recipe for receipt in inputs.receipts],
         inputs.warnings,
+        inputs.failures,
         study.series.calendar.period.floor(np.array([inputs.written(study.source.timezone).time])),
         study.series.model_dump(exclude={"names", "name_columns"}),
         None if study.series.places else study.backtest.last,  # places are ranked on what comes before

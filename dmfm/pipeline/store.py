@@ -31,6 +31,10 @@ class Store:
     def forecast(self) -> Path:
         return self.folder / "forecast.npz"
 
+    @property
+    def live_scores(self) -> Path:
+        return self.folder / "live-scores.json"
+
     def tally(self, name: str) -> Path:
         readable = re.sub(r"[^\w.-]", "_", Path(name).name)[:60]
         return self.folder / "tallies" / f"{readable}-{fingerprint(name)[:8]}.npz"

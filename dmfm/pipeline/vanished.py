@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dmfm.errors import InputError, some
-from dmfm.periods import DAILY, DAY, SECOND
+from dmfm.periods import DAILY
 from dmfm.pipeline.ingest import Inputs
 from dmfm.pipeline.run import Run
 from dmfm.reading.assembly.timeline import Timeline
@@ -20,7 +20,9 @@ def vanished_files(run: Run, inputs: Inputs) -> list[str]:
     present = {receipt.checksum for receipt in inputs.receipts}
     return [
         receipt.name
-        for receipt in (run.store.other_receipts(file.name for file in inputs.files) if patterns else [])
+        for receipt in (
+            run.store.other_receipts(file.name for file in inputs.listing.files) if patterns else []
+        )
         if any(matches(receipt.name, pattern) for pattern in patterns)
         and receipt.replaced == bool(run.access.source)
         and receipt.checksum not in present
@@ -35,8 +37,7 @@ def refuse_holes(run: Run, name: str, timeline: Timeline) -> None:
         days < timeline.calendar.period.end(timeline.times[-1:])
     )
     days = np.setdiff1d(days[inside & timeline.calendar.is_open(days)], DAILY.floor(timeline.steps.starts))
-    gaps = [gap for gap in run.study.series.missing if not gap.places]
-    holes = np.array([day for day in days if not any(gap.covers(day, day + DAY - SECOND) for gap in gaps)])
+    holes = np.array([day for day in days if not run.study.series.is_missing(day)])
     if len(holes):
         raise InputError(
             f"{name} has vanished, and no other file has rows for {some(DAILY.labels(holes), most=3)}. A "

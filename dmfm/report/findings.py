@@ -37,8 +37,7 @@ class Subject:
 
     @property
     def times(self) -> Times | np.ndarray:
-        """The periods' times, or their numbers if the series has none."""
-        return np.arange(len(self.panel.values)) if self.panel.times is None else self.panel.times
+        return self.panel.stamps
 
     @property
     def period(self) -> str:

@@ -16,6 +16,7 @@ from dmfm.evaluation.result import LEVELS
 from dmfm.report.findings import Findings, Subject
 
 FORMAT_VERSION = 1
+OUTLOOK_FILES = ("forecast.csv", "forecast.parquet")
 ROW_GROUP = 200_000
 
 
@@ -56,8 +57,7 @@ def _backtest_tables(findings: Findings) -> Iterator[pa.Table]:
         yield table if known.all() else table.filter(known)
 
 
-def write_outlook(subject: Subject, outlook: Outlook, folder: Path) -> None:
-    """Write forecast.parquet and forecast.csv."""
+def outlook_table(subject: Subject, outlook: Outlook) -> pa.Table:
     panel, steps = subject.panel, len(outlook.mean)
     _, origin, destination = np.indices(outlook.mean.shape).reshape(3, -1)
     table = pa.table({
@@ -72,8 +72,14 @@ def write_outlook(subject: Subject, outlook: Outlook, folder: Path) -> None:
     })  # fmt: skip
     if subject.simulated:
         table = table.append_column("data", pa.repeat("simulated", len(table)))
-    pq.write_table(table.replace_schema_metadata(_metadata(subject)), folder / "forecast.parquet")
-    dates = pa.array(subject.format(outlook.times)).take(np.arange(steps).repeat(outlook.mean[0].size))
+    return table.replace_schema_metadata(_metadata(subject))
+
+
+def write_outlook(subject: Subject, table: pa.Table, folder: Path) -> None:
+    """Write forecast.parquet and forecast.csv."""
+    pq.write_table(table, folder / "forecast.parquet")
+    times, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
+    dates = pa.array(subject.format(times)).take(step)
     with (folder / "forecast.csv").open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(table.column_names)

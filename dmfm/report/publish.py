@@ -74,10 +74,8 @@ def publish(findings: Findings, folder: Path, key: str, timings: dict[str, float
         (stage / "rmse.csv").write_text(tables.as_csv(findings), encoding="utf-8")
         (stage / "rmse.md").write_text(tables.as_markdown(findings), encoding="utf-8")
         forecasts.write_backtest(findings, stage / "forecasts.parquet")
-        if findings.outlook:
-            forecasts.write_outlook(findings, findings.outlook, stage)
         write_page(findings, stage)
-        manifest = _manifest(findings, stage, key)
+        manifest = _manifest(findings, stage, folder, key)
         description = _description(findings, timings | {"report": perf_counter() - started})
         save_json(stage / MANIFEST, FORMAT_VERSION, description | asdict(manifest))
     for figure in folder.glob("figures/*.png"):
@@ -86,8 +84,13 @@ def publish(findings: Findings, folder: Path, key: str, timings: dict[str, float
     return manifest
 
 
-def _manifest(findings: Findings, stage: Path, key: str) -> Manifest:
+def _manifest(findings: Findings, stage: Path, folder: Path, key: str) -> Manifest:
     result, files = findings.result, filter(Path.is_file, sorted(stage.rglob("*")))
+    outputs = {path.relative_to(stage).as_posix(): checksum(path) for path in files}
+    if findings.outlook:  # the forecast step has put these in place
+        outputs |= {
+            name: checksum(folder / name) for name in forecasts.OUTLOOK_FILES if (folder / name).exists()
+        }
     return Manifest(
         simulated=findings.simulated,
         backtest=BacktestSummary(
@@ -98,7 +101,7 @@ def _manifest(findings: Findings, stage: Path, key: str) -> Manifest:
             notes=result.notes,
         ),
         table=tables.as_text(findings),
-        outputs={path.relative_to(stage).as_posix(): checksum(path) for path in files},
+        outputs=outputs,
         key=key,
     )
 

@@ -65,7 +65,10 @@ class Http:
             version, has_end = self._receive(url, part)
             if version.size is not None and part.size() < version.size:
                 raise Setback("the reply was cut short")
+            # A broken file that comes twice alike is broken at the host, and is for the reader to report.
             if flaw := part.flaw():
+                if not part.is_web_page() and part.is_confirmed():
+                    return version
                 part.discard()
                 raise Setback(flaw)
             if (has_end and part.size() and not self._was_republished(url, version)) or part.is_confirmed():

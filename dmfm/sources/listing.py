@@ -10,15 +10,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dmfm.errors import HostError, InputError, some
-from dmfm.periods import DAY, SECOND, Times
+from dmfm.periods import SECOND, Times
 from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
 from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.sources.schemes import transport_for
 from dmfm.study.keys import Study
 
-Network = Literal["check", "if missing", "never"]  # when a host is asked about a file
-
-OVERDUE = np.timedelta64(100, "D")  # the slowest month on record was published 79 days after its end
+# When a host is asked about a file: always, for new and missing ones, only for missing ones, or never.
+Network = Literal["check", "if new", "if missing", "never"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +33,7 @@ class Access:
 class Listing(NamedTuple):
     files: list[File]
     warnings: list[str]
+    awaited: str | None = None  # the next file of an open-ended study, which is not there yet
 
 
 @dataclass
@@ -50,7 +50,13 @@ class Lister:
 
     def files(self) -> Listing:
         """In order."""
-        return self._at_addresses() if self.study.source.url else Listing(self._matching_patterns(), [])
+        try:
+            return self._at_addresses() if self.study.source.url else Listing(self._matching_patterns(), [])
+        except HostError as error:
+            if self.access.network != "if new":
+                raise
+            stored = replace(self, access=replace(self.access, network="if missing")).files()
+            return stored._replace(warnings=[*stored.warnings, f"could not look for new files: {error}"])
 
     def first_contact(self) -> None:
         """Fail at once if no file matches, or if there is no way to the host."""
@@ -91,7 +97,11 @@ class Lister:
         addresses, open_ended = addresses_of(self.study), self.study.series.end == "latest"
         if not addresses:
             raise InputError(f"start {self.study.series.start} is in the future")
-        if open_ended and self.access.network != "check":
+        if (
+            open_ended
+            and self.access.network in ("if missing", "never")
+            and is_url(self._locations(addresses[0])[0])
+        ):
             stored = [index for index, address in enumerate(addresses) if self.receipt_of(address.name)]
             addresses = addresses[: stored[-1] + 1] if stored else addresses
         files: list[File] = []
@@ -109,15 +119,12 @@ class Lister:
         # An old file may expire. If the only one is gone, or a mirror has none, the source has moved.
         if len(self._gone) == len(files) and (self.access.source or not files[0].span):
             raise self._refusal(self._gone[-1])
-        return Listing(files, self._notes(files) + (_overdue(absent[0]) if absent else []))
+        return Listing(files, self._notes(files), absent[0].name if absent else None)
 
     def _is_needed(self, address: Address) -> bool:
         """Not if every day that it would add to the series is a declared gap."""
         days = self._days_of(address)
-        gaps = [gap for gap in self.study.series.missing if not gap.places]
-        return not len(days) or not all(
-            any(gap.covers(day, day + DAY - SECOND) for gap in gaps) for day in days
-        )
+        return not len(days) or not all(map(self.study.series.is_missing, days))
 
     def _days_of(self, address: Address) -> Times:
         """The study's days among those that the address is named for."""
@@ -193,7 +200,7 @@ class Lister:
         receipt, network = self.receipt_of(address.name), self.access.network
         if not receipt or receipt.address != redact(address.url):
             return None
-        is_trusted = network == "never" or (network == "if missing" and not self.access.source)
+        is_trusted = network == "never" or (network != "check" and not self.access.source)
         if not is_trusted and self.study.source.pinned(address.name) != receipt.checksum:
             return None
         if not is_url(receipt.location):
@@ -235,11 +242,3 @@ def addresses_of(study: Study) -> list[Address]:
         return []
     end = study.series.end if isinstance(study.series.end, date) else date.today()
     return list(expand(study.source.url, study.series.start, end))
-
-
-def _overdue(address: Address) -> list[str]:
-    if address.span and address.span[1] + OVERDUE < np.datetime64(date.today()):
-        return [
-            f"{address.name} is overdue and nothing later is published; the source may have stopped or moved"
-        ]
-    return []

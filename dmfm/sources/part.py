@@ -44,10 +44,16 @@ class Part:
                     self._furthest += gain
                     self._advance(gain)
 
-    def flaw(self) -> str | None:
+    def _head(self) -> bytes:
         with self._path.open("rb") as file:
-            head = file.read(512)
-        if WEB_PAGE.match(head):
+            return file.read(512)
+
+    def is_web_page(self) -> bool:
+        return bool(WEB_PAGE.match(self._head()))
+
+    def flaw(self) -> str | None:
+        head = self._head()
+        if self.is_web_page():
             return "the host sent a web page, not the file"
         if head and (self._target.suffix == ".parquet" or head.startswith(b"PAR1")):
             try:

@@ -189,6 +189,10 @@ class SeriesSettings(Section):
     names: dict[str, str] | str = {}
     name_columns: tuple[str, str] | None = None
 
+    def is_missing(self, day: np.datetime64) -> bool:
+        """Whether all of the day is a gap, at every place."""
+        return any(not gap.places and gap.covers(day, day + DAY - SECOND) for gap in self.missing)
+
     @property
     def calendar(self) -> Calendar:
         period = period_named(self.every)
@@ -239,6 +243,10 @@ class ForecastSettings(Section):
     method: str | None = None
 
 
+class CheckSettings(Section):
+    max_age_days: Annotated[float, Field(ge=0)] | None = None
+
+
 class ReportSettings(Section):
     description: str = ""
     unit: str = "trips"
@@ -254,6 +262,7 @@ class Study(Section):
     regressors: Regressors | None = None
     backtest: BacktestSettings = BacktestSettings()
     forecast: ForecastSettings = ForecastSettings()
+    checks: CheckSettings = CheckSettings()
     report: ReportSettings = ReportSettings()
 
     _argument: str = PrivateAttr("")

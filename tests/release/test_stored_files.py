@@ -70,3 +70,13 @@ def test_a_tally_without_its_raw_file_serves_the_periods_that_it_can(cli):
         assert np.load("data/hourly/series.npz")["values"].sum() == 1922
     Path("hourly.toml").write_text(study.replace('"hour"', '"30min"'))
     assert "no sound copy is stored" in cli("ingest", "hourly.toml", "--offline", status=2).err
+
+
+def test_the_release_s_forecast_has_a_status_and_enters_the_archive(cli):
+    status = json.loads(cli("status", "daily.toml", "--json").out)
+    assert (status["state"], status["last_period"]) == ("published", "2023-02-28")
+    cli("forecast", "daily.toml")
+    first = pd.read_parquet(min(Path("reports/daily/issued").iterdir()))
+    assert first.drop(columns=["cutoff", "issued_at"]).equals(
+        pd.read_parquet(WRITTEN / "reports/daily/forecast.parquet")
+    )
