@@ -13,9 +13,11 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from dmfm import machine
+
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]  # yields results in the jobs' order
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = machine.cores()
 WORKERS = min(max(CORES, 2), 4)  # each may hold a raw file on disk and its columns in memory
 
 

@@ -1,15 +1,12 @@
 """Checks on what callers pass in."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 from numpy.typing import ArrayLike
 
+from dmfm import machine
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.linalg import Array
 
@@ -58,18 +55,14 @@ def require_length(length: int, needed: int, what: str) -> None:
         raise InputError(f"got {length:,} periods; {what} needs at least {needed:,}")
 
 
-@cache
 def memory_limit() -> int:
-    """Bytes that one allocation may take: half of the machine's memory, or of the container's."""
-    total = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total // 2
+    """Bytes that one allocation may take."""
+    return machine.memory() // 2
 
 
 def require_memory(numbers: int, what: str) -> None:
     if 8 * numbers > memory_limit():
         raise InputError(
             f"{what} would take {8e-9 * numbers:,.1f} GB of memory; the limit is {1e-9 * memory_limit():.1f}"
-            " GB, half of this machine's"
+            " GB, half of what is available"
         )

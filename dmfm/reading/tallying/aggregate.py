@@ -7,7 +7,9 @@ from typing import Any
 
 import duckdb
 
+from dmfm import machine
 from dmfm.errors import InputError
+from dmfm.parallel import WORKERS
 from dmfm.reading.formats.tables import Opener
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import (
@@ -16,6 +18,8 @@ from dmfm.reading.tally import (
 from dmfm.reading.tallying.arrays import tally_array
 from dmfm.reading.tallying.database import Database
 from dmfm.reading.tallying.queries import TableQuery
+
+MOST_MEMORY = 10**9  # bytes for one file, beyond which DuckDB spills to disk
 
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:
@@ -27,7 +31,7 @@ def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int
         return tally_array(path, name, recipe)
     settings: dict[str, Any] = {
         "threads": threads,
-        "memory_limit": "1GB",
+        "memory_limit": f"{min(MOST_MEMORY, machine.memory() // (2 * WORKERS))}B",
         "temp_directory": str(scratch / "spill"),
         "autoinstall_known_extensions": False,
         "preserve_insertion_order": False,
@@ -42,6 +46,8 @@ def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int
                 tallies.append(query.tally())
                 opener.warnings += query.times.warnings
         except duckdb.Error as error:
+            if isinstance(error, duckdb.OutOfMemoryException) or "bad_alloc" in str(error):
+                raise MemoryError from error
             if "No space left" in str(error):
                 raise OSError(errno.ENOSPC, "No space left on device", str(scratch)) from error
             raise InputError(f"{table.name} cannot be read: {str(error).splitlines()[0]}") from error
