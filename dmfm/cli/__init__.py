@@ -3,46 +3,61 @@
 import errno
 import signal
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from io import TextIOWrapper
 
+from dmfm.cli import memory
 from dmfm.cli.parser import build_parser
 from dmfm.errors import Held, HostError, InputError
+
+EXIT_STATUS = {HostError: 1, InputError: 2, Held: 3}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
-    if arguments is None and options.command not in ("run", "schedule"):
+    if arguments is not None:
+        return _run(options)
+    if options.command not in ("run", "schedule"):
         # Every step survives a kill, so Ctrl-C need not wait for the downloads in flight.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-    from dmfm.cli import commands
-    from dmfm.progress import log_to_stderr
+    status = memory.status_in_a_child(partial(_run, options)) if memory.is_limited() else _run(options)
+    return _fail(memory.OUT_OF_MEMORY, 1) if status is None else status
 
-    log_to_stderr()
+
+def _run(options: Namespace) -> int:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # whatever the locale, as a study file must be
     try:
+        from dmfm.cli import commands
+        from dmfm.progress import log_to_stderr
+
+        log_to_stderr()
         print(getattr(commands, options.command)(options))
-    except (InputError, HostError) as error:
-        return _fail(str(error), 2 if isinstance(error, InputError) else 1)
-    except Held as error:
-        return _fail(str(error), 3)
     except BrokenPipeError:
         return 1
-    except OSError as error:
-        where = error.filename or "a file"
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return _fail(
-                f"the disk is full: cannot write {where}. Free some space and run again; --discard-raw "
-                "needs less",
-                1,
-            )
-        return _fail(f"cannot use {where}: {error.strerror or error}", 1)
-    except MemoryError:
-        return _fail("out of memory; try fewer places, periods or methods", 1)
     except KeyboardInterrupt:
         return _fail("interrupted; run again to carry on", 1)
+    except Exception as error:
+        if memory.is_lack_of_memory(error):
+            return _fail(memory.OUT_OF_MEMORY, 1)
+        if isinstance(error, OSError):
+            return _fail(_about_a_file(error), 1)
+        for kind, status in EXIT_STATUS.items():
+            if isinstance(error, kind):
+                return _fail(str(error), status)
+        raise
     return 0
+
+
+def _about_a_file(error: OSError) -> str:
+    where = error.filename or "a file"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return (
+            f"the disk is full: cannot write {where}. Free some space and run again; --discard-raw needs less"
+        )
+    return f"cannot use {where}: {error.strerror or error}"
 
 
 def _fail(message: str, status: int) -> int:
