@@ -21,6 +21,7 @@ from dmfm.reading.panel_file import load_panel
 from dmfm.sources import retries
 
 os.environ.pop("PREFECT_API_URL", None)
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 settings.register_profile(
     "quick",
     max_examples=25,

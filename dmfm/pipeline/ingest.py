@@ -55,7 +55,7 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
     # A file that has become unreadable keeps its last tally, if that still fits the study.
     untallied = {job.name for job in jobs if job.name in failures and not job.tallied}
     files = [file for file in listing.files if file.name not in untallied]
-    receipts = [receipt for file in files if (receipt := run.store.receipt(file.name))]
+    receipts = [receipt for file in files if (receipt := run.store.tallies.of(file.name))]
     warnings = listing.warnings + _twins(receipts) + _by_older_reader(run, files, receipts)
     return Inputs(listing=listing, files=files, receipts=receipts, failures=failures, warnings=warnings)
 
@@ -63,7 +63,7 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
 def first_contact(run: Run) -> None:
     """Fail now, not after Prefect has started, if there is no first file or no way to its host."""
     if run.study.source.simulate is None:
-        Lister(run.study, run.access, run.store.receipt).first_contact()
+        Lister(run.study, run.access, run.store.tallies).first_contact()
 
 
 def _list_files(run: Run) -> Listing:
@@ -74,7 +74,7 @@ def _list_files(run: Run) -> Listing:
         return Listing(
             simulated_files(run.store.downloads.folder, addresses_of(run.study), source.simulate), []
         )
-    return Lister(run.study, run.access, run.store.receipt).files()
+    return Lister(run.study, run.access, run.store.tallies).files()
 
 
 def _job_for(run: Run, file: File) -> Job | None:
@@ -101,10 +101,10 @@ def _is_at_hand(run: Run, file: File) -> bool:
 
 def _sound_receipt(run: Run, file: File) -> TallyReceipt | None:
     try:
-        load_tally(run.store.tally(file.name))
+        load_tally(run.store.tallies.path(file.name))
     except DamagedFile:
         return None
-    return run.store.receipt(file.name)
+    return run.store.tallies.of(file.name)
 
 
 def _why_copy_is_suspect(run: Run, file: File) -> str | None:
@@ -136,7 +136,7 @@ def _carry_out(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[st
                 if not (run.is_guarded and are_few(len(failures), files)):
                     raise InputError(next(iter(failures.values())))
             else:
-                path = store.tally(receipt.name)
+                path = store.tallies.path(receipt.name)
                 save_tally(path, asdict(receipt), tally or load_tally(path))
             aggregated(1)
     return failures

@@ -43,7 +43,7 @@ def _refresh(run: Run, inputs: Inputs) -> None:
         log.info("The series is up to date")
         return
     tallies, vanished = (
-        Tallies([store.tally(file.name) for file in inputs.files]),
+        Tallies([store.tallies.path(file.name) for file in inputs.files]),
         vanished_files(run, inputs),
     )
     broken = broken_files(run.study, inputs, tallies)
@@ -65,7 +65,7 @@ def _refresh(run: Run, inputs: Inputs) -> None:
     )
     panel_file.save_panel(replace(panel, provenance=provenance), store.series, key)
     for name in vanished:  # said once; a file that comes back is read again
-        store.tally(name).unlink()
+        store.tallies.path(name).unlink()
 
 
 def _with_gaps(study: Study, gaps: list[Gap]) -> Study:

@@ -1,7 +1,6 @@
 """A study's working folder. Everything in it can be rebuilt, and says what it was built from."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,8 +11,29 @@ from dmfm.sources.receipts import TallyReceipt
 
 
 @dataclass(frozen=True)
+class TallyFolder:
+    """A tally for each file, with its receipt inside."""
+
+    folder: Path
+
+    def path(self, name: str) -> Path:
+        readable = re.sub(r"[^\w.-]", "_", Path(name).name)[:60]
+        return self.folder / f"{readable}-{fingerprint(name)[:8]}.npz"
+
+    def of(self, name: str) -> TallyReceipt | None:
+        return _receipt_in(self.path(name))
+
+    def all(self) -> list[TallyReceipt]:
+        return [receipt for path in sorted(self.folder.glob("*.npz")) if (receipt := _receipt_in(path))]
+
+
+@dataclass(frozen=True)
 class Store:
     folder: Path
+
+    @property
+    def tallies(self) -> TallyFolder:
+        return TallyFolder(self.folder / "tallies")
 
     @property
     def downloads(self) -> Downloads:
@@ -34,19 +54,6 @@ class Store:
     @property
     def live_scores(self) -> Path:
         return self.folder / "live-scores.json"
-
-    def tally(self, name: str) -> Path:
-        readable = re.sub(r"[^\w.-]", "_", Path(name).name)[:60]
-        return self.folder / "tallies" / f"{readable}-{fingerprint(name)[:8]}.npz"
-
-    def receipt(self, name: str) -> TallyReceipt | None:
-        """What the file's tally was made from; None if there is no tally."""
-        return _receipt_in(self.tally(name))
-
-    def other_receipts(self, names: Iterable[str]) -> list[TallyReceipt]:
-        """Those of the files that are not among these."""
-        paths = set(self.folder.glob("tallies/*.npz")) - set(map(self.tally, names))
-        return [receipt for path in sorted(paths) if (receipt := _receipt_in(path))]
 
 
 def _receipt_in(path: Path) -> TallyReceipt | None:

@@ -1,7 +1,5 @@
 """Files that the study's patterns matched in an earlier run, and that are gone."""
 
-from pathlib import Path
-
 import numpy as np
 
 from dmfm.errors import InputError, some
@@ -10,28 +8,26 @@ from dmfm.pipeline.ingest import Inputs
 from dmfm.pipeline.run import Run
 from dmfm.reading.assembly.timeline import Timeline
 from dmfm.reading.tally import load_tally
-from dmfm.sources.patterns import matches
+from dmfm.sources.patterns import matches, patterns_of
 
 
 def vanished_files(run: Run, inputs: Inputs) -> list[str]:
     """Not those that were only renamed."""
-    written = [Path(pattern).expanduser() for pattern in run.study.source.files]
-    patterns = [pattern.name if run.access.source else str(pattern) for pattern in written]
-    present = {receipt.checksum for receipt in inputs.receipts}
+    patterns = patterns_of(run.study, run.access.source)
+    names, contents = {file.name for file in inputs.listing.files}, {r.checksum for r in inputs.receipts}
     return [
         receipt.name
-        for receipt in (
-            run.store.other_receipts(file.name for file in inputs.listing.files) if patterns else []
-        )
-        if any(matches(receipt.name, pattern) for pattern in patterns)
+        for receipt in (run.store.tallies.all() if patterns else [])
+        if receipt.name not in names
+        and receipt.checksum not in contents
         and receipt.replaced == bool(run.access.source)
-        and receipt.checksum not in present
+        and any(matches(receipt.name, pattern.names) for pattern in patterns)
     ]
 
 
 def refuse_holes(run: Run, name: str, timeline: Timeline) -> None:
     """Stop if days that only this file had rows for would now count as zero."""
-    tables = load_tally(run.store.tally(name)).tables
+    tables = load_tally(run.store.tallies.path(name)).tables
     days = np.unique(DAILY.floor(np.concatenate([min(t.readings.items())[1].starts for t in tables])))
     inside = (days >= DAILY.floor(timeline.times[:1])) & (
         days < timeline.calendar.period.end(timeline.times[-1:])

@@ -175,7 +175,7 @@ def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Panel]:
         run.store.folder.mkdir()
         inputs = tally_files(run)
         assert inputs
-        paths = [run.store.tally(file.name) for file in inputs.files]
+        paths = [run.store.tallies.path(file.name) for file in inputs.files]
         hours: np.ndarray = np.empty(0, "M8[s]")
         totals: np.ndarray = np.empty(0)
         tallies = Tallies(paths)

@@ -19,6 +19,7 @@ NOT_IN_A_TALLY = {
     "max_unreadable",
     "max_unpacked_gb",
     "sha256",
+    "headers",
     "retries",
     "timeout",
 }

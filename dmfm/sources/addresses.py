@@ -33,6 +33,11 @@ def redact(place: str) -> str:
     return "".join(_split(place)[:3])
 
 
+def host_of(url: str) -> str:
+    """With its scheme and port."""
+    return "".join(_split(url)[:2]).lower()
+
+
 def url_path(url: str) -> str:
     return _split(url)[2].lstrip("/")
 

@@ -21,7 +21,7 @@ class Downloads:
     folder: Path
 
     def path(self, file: File) -> Path:
-        return self.folder / file.name
+        return self.folder / file.name.replace("/", "%2F")
 
     def receipt(self, file: File) -> DownloadReceipt | None:
         """None if there is no copy."""
@@ -66,4 +66,4 @@ class Downloads:
         self._receipt_path(file).unlink(missing_ok=True)
 
     def _receipt_path(self, file: File) -> Path:
-        return self.folder / f"{file.name}.json"
+        return self.folder / f"{self.path(file).name}.json"

@@ -2,9 +2,9 @@
 
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
 from functools import partial
 from http import HTTPStatus
@@ -31,10 +31,25 @@ EXPIRED = re.compile(
 )
 
 
+class _Session(requests.Session):
+    """requests keeps only Authorization from another host that it is redirected to; we keep all secrets."""
+
+    def __init__(self, secret_headers: Iterable[str]) -> None:
+        super().__init__()
+        self.max_redirects, self._secret_headers = MOST_REDIRECTS, secret_headers
+
+    def rebuild_auth(self, prepared_request: requests.PreparedRequest, response: requests.Response) -> None:
+        if self.should_strip_auth(response.request.url or "", prepared_request.url or ""):
+            for name in self._secret_headers:
+                prepared_request.headers.pop(name, None)
+        super().rebuild_auth(prepared_request, response)
+
+
 @dataclass(frozen=True)
 class Http:
     retries: Retries
     timeout: float  # seconds of silence that make a stall
+    headers: dict[str, str] = field(repr=False)
 
     def list(self, pattern: str) -> list[str]:
         raise InputError(f"{redact(pattern)} is on a web host, which cannot list its files; give it as url")
@@ -116,12 +131,13 @@ class Http:
     @contextmanager
     def _request(self, method: str, url: str, **headers: str) -> Iterator[requests.Response]:
         timeout = (min(CONNECT_TIMEOUT, self.timeout), self.timeout)
-        headers = {"Accept-Encoding": "identity", **headers}
+        headers = {"Accept-Encoding": "identity", **self.headers, **headers}
         try:
-            with requests.Session() as session:
-                session.max_redirects = MOST_REDIRECTS
-                with session.request(method, url, headers=headers, stream=True, timeout=timeout) as reply:
-                    yield reply
+            with (
+                _Session(self.headers) as session,
+                session.request(method, url, headers=headers, stream=True, timeout=timeout) as reply,
+            ):
+                yield reply
         except (requests.RequestException, ValueError) as error:
             raise _in_our_words(error, url) from None
 
@@ -129,6 +145,8 @@ class Http:
 def _in_our_words(error: Exception, url: str) -> Exception:
     if isinstance(error, InputError):
         return error
+    if isinstance(error, requests.exceptions.InvalidHeader):
+        return InputError("headers in [source] has a value with a line break or a leading space")
     if isinstance(error, ValueError):
         return InputError(f"{redact(url)} is not a valid http or https address")
     if isinstance(error, requests.TooManyRedirects):

@@ -1,17 +1,17 @@
 """List a study's files, and find out which version of each is current."""
 
 import glob
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from dmfm.errors import HostError, InputError, some
 from dmfm.periods import SECOND, Times
 from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
+from dmfm.sources.patterns import Pattern, matches, patterns_of
 from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.sources.schemes import transport_for
 from dmfm.study.keys import Study
@@ -36,17 +36,23 @@ class Listing(NamedTuple):
     awaited: str | None = None  # the next file of an open-ended study, which is not there yet
 
 
+class Receipts(Protocol):
+    def of(self, name: str) -> TallyReceipt | None: ...
+
+    def all(self) -> list[TallyReceipt]: ...
+
+
 @dataclass
 class Lister:
     study: Study
     access: Access
-    receipt_of: Callable[[str], TallyReceipt | None]  # by a file's name
+    receipts: Receipts
     _layout: int | None = field(default=None, init=False)  # which of a mirror's layouts has held a file
     _gone: list[Address] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
         if (base := self.access.source) and not is_url(base) and not Path(base).is_dir():
-            raise InputError(f"--source {base} is neither a folder nor an http or https address")
+            raise InputError(f"--source {base} is neither a folder nor an address")
 
     def files(self) -> Listing:
         """In order."""
@@ -66,32 +72,67 @@ class Lister:
             self._find(address)
 
     def _matching_patterns(self) -> list[File]:
-        base = self.access.source
-        if base and is_url(base):
-            raise InputError("this study lists local files, so --source must be a folder")
-        found: dict[Path, File] = {}
-        for written in self.study.source.files:
-            root, pattern = (Path(base), Path(written).name) if base else (self.study.path("."), written)
-            for file in self._matching(root, Path(pattern).expanduser()):
-                found.setdefault(Path(file.location).resolve(), file)
+        found: dict[str, File] = {}
+        for pattern in patterns_of(self.study, self.access.source):
+            files = self._in_bucket(pattern) if is_url(pattern.place) else self._on_disk(pattern)
+            if not files:
+                raise InputError(
+                    f"no file matches {redact(pattern.place)}; paths in a study are relative to the study "
+                    "file"
+                )
+            for file in files:
+                found.setdefault(
+                    file.location if file.is_remote else str(Path(file.location).resolve()), file
+                )
         return list(found.values())
 
-    def _matching(self, root: Path, pattern: Path) -> list[File]:
-        transport, literal = transport_for(str(root), self.study.source), root / pattern
-        wildcard = Path(glob.escape(str(root))) / pattern
-        files = [
+    def _on_disk(self, pattern: Pattern) -> list[File]:
+        root, is_absolute = Path(pattern.root), Path(pattern.names).is_absolute()
+        transport, wildcard = (
+            transport_for(pattern.place, self.study.source),
+            Path(glob.escape(pattern.root), pattern.names),
+        )
+        return [
             File(
-                name=location if pattern.is_absolute() else str(Path(location).relative_to(root)),
+                name=location if is_absolute else str(Path(location).relative_to(root)),
                 location=str(Path(location).absolute()),
                 version=version,
                 replaced=bool(self.access.source),
             )
-            for location in ([str(literal)] if literal.is_file() else transport.list(str(wildcard)))
+            for location in (
+                [pattern.place] if Path(pattern.place).is_file() else transport.list(str(wildcard))
+            )
             if (version := transport.version(location))
         ]
-        if not files:
-            raise InputError(f"no file matches {literal}; paths in a study are relative to the study file")
-        return files
+
+    def _in_bucket(self, pattern: Pattern) -> list[File]:
+        """Or, if its host is not to be asked, the files that matched before."""
+        transport, replaced = transport_for(pattern.place, self.study.source), bool(self.access.source)
+        if self.access.network in ("if missing", "never"):
+            known = [
+                r for r in self.receipts.all() if is_url(r.location) and matches(r.location, pattern.place)
+            ]
+            if known or self.access.network == "never":
+                return [
+                    File(
+                        name=r.name,
+                        location=r.location,
+                        version=r.version,
+                        replaced=r.replaced,
+                        recalled=True,
+                    )
+                    for r in sorted(known, key=lambda receipt: receipt.name)
+                ]
+        return [
+            File(
+                name=location.removeprefix(pattern.root),
+                location=location,
+                version=version,
+                replaced=replaced,
+            )
+            for location in transport.list(pattern.place)
+            if (version := transport.version(location))
+        ]
 
     def _at_addresses(self) -> Listing:
         addresses, open_ended = addresses_of(self.study), self.study.series.end == "latest"
@@ -102,7 +143,7 @@ class Lister:
             and self.access.network in ("if missing", "never")
             and is_url(self._locations(addresses[0])[0])
         ):
-            stored = [index for index, address in enumerate(addresses) if self.receipt_of(address.name)]
+            stored = [index for index, address in enumerate(addresses) if self.receipts.of(address.name)]
             addresses = addresses[: stored[-1] + 1] if stored else addresses
         files: list[File] = []
         absent: list[Address] = []
@@ -138,7 +179,7 @@ class Lister:
 
     def _outlived(self, address: Address) -> File | None:
         """A file that is gone from its place, but whose tally stands."""
-        receipt = self.receipt_of(address.name)
+        receipt = self.receipts.of(address.name)
         if not receipt or receipt.address != redact(address.url):
             return None
         self._gone.append(address)
@@ -157,7 +198,7 @@ class Lister:
         return notes
 
     def _has_new_query(self, file: File) -> bool:
-        receipt = self.receipt_of(file.name)
+        receipt = self.receipts.of(file.name)
         is_vouched_for = self.study.source.pinned(file.name) or file.replaced
         return bool(
             receipt and not is_vouched_for and receipt.query not in (None, query_digest(file.location))
@@ -197,7 +238,7 @@ class Lister:
 
     def _recall(self, address: Address) -> File | None:
         """The file as its receipt has it, if its host need not be asked."""
-        receipt, network = self.receipt_of(address.name), self.access.network
+        receipt, network = self.receipts.of(address.name), self.access.network
         if not receipt or receipt.address != redact(address.url):
             return None
         is_trusted = network == "never" or (network != "check" and not self.access.source)
@@ -225,7 +266,7 @@ class Lister:
         where = redact(self.access.source or address.url)
         if self.access.network == "never" and is_url(where):
             return InputError(f"{address.name} is not stored; run once without --offline")
-        if self.receipt_of(address.name) and is_url(where):
+        if self.receipts.of(address.name) and is_url(where):
             return HostError(
                 f"{address.name} is no longer at {where}; correct the url, or use the stored copy with "
                 "--offline"

@@ -116,6 +116,7 @@ class Source(Section):
     max_unreadable: Annotated[float, Field(ge=0, le=1)] = 0.01
     max_unpacked_gb: Annotated[float, Field(gt=0)] = 10
     sha256: dict[str, str] = {}
+    headers: dict[str, str] = {}
     retries: Annotated[int, Field(ge=0)] = 6
     timeout: Annotated[float, Field(gt=0)] = 30
     simulate: Annotated[int, Field(ge=0, strict=True)] | None = None

@@ -62,7 +62,7 @@ def _explain(error: ValidationError) -> str:
     forms = dict.fromkeys(
         detail["msg"].replace("Input should be ", "").replace("tuple", "list").lower() for detail in same
     )
-    got = "" if key == "url" else f"got {details[0]['input']!r}; "
+    got = "" if key in ("url", "headers") else f"got {details[0]['input']!r}; "
     hints = dict.fromkeys(("origin", "destination", "count"), "; other names for a column go under aliases")
     hints["drop"] = '; rules look like [["fare", "<", 0]]'
     return f"{place}{got}expected {' or '.join(forms)}{hints.get(str(key), '')}"

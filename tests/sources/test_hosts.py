@@ -176,3 +176,14 @@ def test_patterns_match_as_on_a_disk(tmp_path):
     for pattern in ("*.csv", "**/*.csv", "x/**/?.csv", "x/*/[!a]*", "[ab].*"):
         found = {path.relative_to(tmp_path).as_posix() for path in tmp_path.glob(pattern)}
         assert found == {name for name in names if matches(name, pattern)}
+
+
+def test_headers_come_from_the_environment_and_go_to_their_own_host_only(cli, host, study, monkeypatch):
+    study(source='headers = { X-Key = "Bearer ${BIKES}" }')
+    assert "environment variable BIKES" in cli("ingest", "s.toml", status=2).err
+    monkeypatch.setenv("BIKES", "s3cret")
+    host.faults["t.csv"] = [(302, b"", {"Location": f"http://localhost:{host.server_port}/t.csv"})]
+    result = cli("backtest", "s.toml", "--methods=Xmean")
+    sent = {(headers["Host"].partition(":")[0], headers.get("X-Key")) for _, _, headers in host.log}
+    assert sent == {("127.0.0.1", "Bearer s3cret"), ("localhost", None)} and "s3cret" not in result.err
+    assert not any(b"s3cret" in path.read_bytes() for path in Path().rglob("*.*") if path.is_file())
