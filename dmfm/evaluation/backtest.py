@@ -1,7 +1,7 @@
 """The rolling backtest: every method forecasts each of the last periods from the periods before it."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from math import ceil, prod
 from typing import Any, Literal
 
@@ -160,6 +160,7 @@ class _Ledger:
         self.warm_ups: dict[str, Array] = {}
         self.failures: dict[str, str] = {}
         self.unconverged = Counter[str]()
+        self.explosive = defaultdict[str, list[bool]](list)
         shape = (len(origins), *path_shape)
         for name in models:
             try:
@@ -179,14 +180,18 @@ class _Ledger:
         first = origins.start - self.origins.start
         self.forecasts[name][first : first + len(origins)] = track.forecasts
         self.unconverged[name] += track.unconverged
+        self.explosive[name] += track.explosive
         if track.warm_up is not None:
             self.warm_ups[name] = track.warm_up
 
     def notes(self, has_times: bool) -> dict[str, str]:
-        notes = {
-            name: f"{n} of its fits stopped before converging" for name, n in self.unconverged.items() if n
-        }
-        if not has_times:
-            seasonal = [name for name, model in self.models.items() if not model.detrended]
-            notes |= dict.fromkeys(seasonal, "no seasons, as the series has no times")
-        return notes | self.failures
+        notes = {name: "; ".join(self._remarks(name, has_times)) for name in self.forecasts}
+        return {name: note for name, note in notes.items() if note} | self.failures
+
+    def _remarks(self, name: str, has_times: bool) -> Iterator[str]:
+        if count := self.unconverged[name]:
+            yield f"{count} of its fits stopped before converging"
+        if any(checked := self.explosive[name]):
+            yield f"{sum(checked)} of the {len(checked)} fits checked were explosive"
+        if not has_times and not self.models[name].detrended:
+            yield "no seasons, as the series has no times"

@@ -53,8 +53,8 @@ class Forecaster:
         self._fit: RollingFit | None = None
         self._start = self._fresh_at = 0
 
-    def refit(self, sample: Sample) -> bool:
-        """Fit to the periods that this sample of the detrended series spans; say whether it converged."""
+    def refit(self, sample: Sample) -> RollingFit:
+        """Fit to the periods that this sample of the detrended series spans."""
         history = self._series.window(sample.start, sample.stop)
         if self._model.detrended:
             history = replace(history, sample=sample)
@@ -62,7 +62,11 @@ class Forecaster:
         if self._fit is None or sample.stop - self._fresh_at >= DRIFT * len(sample):
             self._fit, self._fresh_at = None, sample.stop
         self._fit, self._start = self._model.estimate(history, self._fit), sample.start
-        return bool(self._fit.converged)
+        return self._fit
+
+    def is_fresh_at(self, origin: int) -> bool:
+        """Whether the fit at this origin started from nothing."""
+        return self._fresh_at == origin
 
     def forecast(self, origins: range) -> Array:
         """(origins, horizon, *cells) in counts, by the latest fit."""

@@ -39,6 +39,7 @@ class ForeignModel:
 class _ForeignFit:
     fit: Any
     seen: int  # periods; it can only move forward
+    is_explosive: bool = False
 
     @property
     def converged(self) -> bool:

@@ -37,6 +37,7 @@ class Track:
     forecasts: list[Array] = field(default_factory=list)  # in counts, (horizon, *cells) for each origin
     warm_up: Array | None = None
     unconverged: int = 0
+    explosive: list[bool] = field(default_factory=list)  # for each fit that was checked
     failure: str | None = None
 
 
@@ -61,8 +62,11 @@ def roll(block: Block) -> dict[str, Track]:
 def _refit_and_forecast(
     forecaster: Forecaster, sample: Sample, warm_up: range, origins: range, track: Track
 ) -> None:
-    if not forecaster.refit(sample):
+    fit = forecaster.refit(sample)
+    if not fit.converged:
         track.unconverged += 1
+    if forecaster.is_fresh_at(origins.start):  # the fits in between differ little, and the check is dear
+        track.explosive.append(fit.is_explosive)
     if warm_up:
         track.warm_up = forecaster.forecast(warm_up)
     for origin in origins:

@@ -111,6 +111,7 @@ class CountFit:
     _history: History = field(repr=False)
     _parameters: Any = field(repr=False)
     converged: bool = True
+    is_explosive: ClassVar[bool] = False
 
     def forecast(self, horizon: int = 1, regressors: ArrayLike | None = None) -> Forecast:
         """The next `horizon` periods, given their regressors. Intervals come from recent errors."""

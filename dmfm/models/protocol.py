@@ -51,6 +51,10 @@ class RollingFit(Protocol):
     @property
     def converged(self) -> bool: ...
 
+    @property
+    def is_explosive(self) -> bool:
+        """Whether its forecasts grow without bound."""
+
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         """(origins, horizon, *cells) forecasts by these parameters, each from the values before its origin.
 

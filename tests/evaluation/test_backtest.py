@@ -123,3 +123,15 @@ def test_a_method_too_large_for_memory_is_skipped(counts, monkeypatch):
 def test_bad_settings(counts, options, message):
     with pytest.raises(ValueError, match=message):
         dmfm.backtest(counts()[0], **options)
+
+
+def test_explosive_fits_are_noted(counts):
+    y = counts(60)[0] + 1.3 ** np.arange(60)[:, None, None]
+    notes = dmfm.backtest(y, ["MFMLSE", "Xrw"], 10, (1, 1)).notes
+    assert "5 of the 5 fits checked were explosive" in notes["MFMLSE"] and "Xrw" not in notes
+
+
+@pytest.mark.parametrize("length", [130, 400])
+def test_a_large_var_is_explosive_when_its_radius_says_so(length):
+    fit = dmfm.method("VAR").fit(dmfm.simulate(length, (11, 11)).x)
+    assert fit.is_explosive == (fit.spectral_radius > 1) == (length == 130)

@@ -19,6 +19,9 @@ from dmfm.estimation.multilinear import Problem, Term
 Kind = Literal["mar", "var", "ar", "rw", "mean"]
 Estimator = Literal["proj", "lse", "mle", "l2e", "l2e+"]
 
+ROUNDING = 1e-9  # a random walk is not explosive
+LARGE_VAR, POWERS = 100, 100
+
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
@@ -64,6 +67,17 @@ class Dynamics:
         for term, block in zip(self.terms, blocks):
             result[term.lag - 1] += block
         return result
+
+    def is_explosive(self) -> bool:
+        """A large VAR's eigenvalues cost more than its fit, so its powers are watched instead."""
+        if self.kind != "var" or self.lags > 1 or len(matrix := self.terms[0].matrices[0]) <= LARGE_VAR:
+            return self.spectral_radius() > 1 + ROUNDING
+        state, sizes = np.ones(len(matrix)), []
+        for _ in range(POWERS):
+            state = matrix @ state
+            sizes.append(np.linalg.norm(state))
+            state /= sizes[-1] or 1
+        return bool(np.prod(sizes[POWERS // 2 :]) > 1)
 
     def spectral_radius(self) -> float:
         if not self.terms:

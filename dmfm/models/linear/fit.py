@@ -113,6 +113,10 @@ class LinearFit:
     def spectral_radius(self) -> float:
         return self._dynamics.spectral_radius()
 
+    @property
+    def is_explosive(self) -> bool:
+        return self._dynamics.is_explosive()
+
     @cached_property
     def residuals(self) -> Array:
         """One-step errors in the data's own space, from period `lags` on."""
