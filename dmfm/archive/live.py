@@ -20,7 +20,7 @@ from dmfm.panel import Panel
 
 FORMAT_VERSION = 1
 DRIFT_PERIODS = 14
-DRIFT = 1.5  # times the promised RMSE, in more than half of those periods
+DRIFT = 1.5  # times the promised RMSE, in three quarters of those periods
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,9 @@ def as_csv(rows: list[dict[str, float]]) -> str:
 
 
 def drift(scores: Sequence[Score], promised: float | None) -> list[str]:
-    """The median keeps a few blizzards from counting as drift."""
+    """The quartile keeps a few blizzards from counting as drift."""
     errors = [sqrt(score.squares / score.cells) for score in scores if score.step == 1][-DRIFT_PERIODS:]
-    if not promised or len(errors) < DRIFT_PERIODS or np.median(errors) <= DRIFT * promised:
+    if not promised or len(errors) < DRIFT_PERIODS or np.quantile(errors, 0.25) <= DRIFT * promised:
         return []
     return [
         f"accuracy has drifted: over the last {DRIFT_PERIODS} forecasts, the usual one-step RMSE was "
