@@ -5,10 +5,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+from dmfm.flows.logs import forwarded
 from dmfm.flows.tasks import step, task_mapper
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
+from prefect.events import emit_event
 
+from dmfm.archive.status import Status
 from dmfm.folders import locked
 from dmfm.pipeline.backtest import backtest_panel
 from dmfm.pipeline.forecast import forecast_panel
@@ -18,19 +21,35 @@ from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel
 from dmfm.progress import log, log_to_stderr
+from dmfm.report.tables import escape_markdown
 from dmfm.sources.listing import Access
 from dmfm.study.loading import load_study
+
+HELD_EVENT = "dmfm.forecast.held"
+
+
+def _speak_for_ourselves() -> None:
+    """The command line keeps Prefect's own lines off the terminal. Otherwise ours appear among them."""
+    if os.environ.get("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL") == "CRITICAL":
+        log_to_stderr()
 
 
 def _announce(flow: Any, flow_run: Any, state: Any) -> None:
     """A scheduled run has no command line to say how it ended."""
+    _speak_for_ourselves()
     if flow_run.deployment_id and state.is_completed():
         log.info("The run is finished")
     elif flow_run.deployment_id:
-        log.warning("the run failed: %s", state.message)
+        log.warning("the run %s: %s", "crashed" if state.is_crashed() else "failed", state.message)
 
 
-@flow(name="dmfm", persist_result=False, on_completion=[_announce], on_failure=[_announce])
+@flow(
+    name="dmfm",
+    persist_result=False,
+    on_completion=[_announce],
+    on_failure=[_announce],
+    on_crashed=[_announce],
+)
 def run_study(
     study: str,
     data_dir: str = "data",
@@ -43,21 +62,46 @@ def run_study(
 ) -> str:
     """Fetch, aggregate, backtest, forecast and report; return the table as text.
 
-    The arguments are those of `dmfm run`. `source` defaults to the environment variable DMFM_SOURCE.
+    The arguments are those of `dmfm run`. `source` defaults to the environment variable DMFM_SOURCE. If the
+    forecast is held, the report is still written, the event dmfm.forecast.held is emitted, and the run fails.
     """
-    log_to_stderr()
+    _speak_for_ourselves()
     access = Access(
-        source or os.environ.get("DMFM_SOURCE"), "never" if offline else "check", discard_raw, not dask
+        source=source or os.environ.get("DMFM_SOURCE"),
+        network="never" if offline else "check",
+        discard_raw=discard_raw,
+        shared_disk=not dask,
     )
     run = Run(load_study(study), Path(data_dir), Path(reports_dir), access, is_guarded=True, force=force)
     check_study(run.study)
-    with locked(run.store.folder):
+    with forwarded() as warnings, locked(run.store.folder):
         with run.failure_shown_in_status(), task_mapper(dask) as mapper:
             panel = step("series", build_panel, run, tally_files(run, mapper))
             backtest = step("backtest", backtest_panel, run, panel, mapper if dask else None)
         verdict = step("forecast", forecast_panel, run, panel, False)
+        if verdict.status.state == "held":
+            _emit_hold(run, verdict.status)
         table = step("report", write_report, run, panel, backtest)
-        key = "-".join([*re.findall(r"[a-z0-9]+", run.study.name.lower()), "rmse"])
-        create_markdown_artifact((run.report_folder / "rmse.md").read_text(encoding="utf-8"), key=key)
+        _store_artifact(run, verdict.status, warnings)
     verdict.raise_if_held()
     return str(table)
+
+
+def _emit_hold(run: Run, status: Status) -> None:
+    emit_event(
+        HELD_EVENT,
+        resource={"prefect.resource.id": f"dmfm.study.{run.study.name}"},
+        payload={"study": run.study.name, "last_period": status.last_period, "reasons": status.reasons},
+    )
+
+
+def _store_artifact(run: Run, status: Status, warnings: list[str]) -> None:
+    others = [warning for warning in dict.fromkeys(warnings) if warning not in status.reasons]
+    notes = [
+        "\n".join([f"## {title}\n", *(f"- {escape_markdown(line)}" for line in lines)])
+        for title, lines in (("The forecast is held", status.reasons), ("Warnings", others))
+        if lines
+    ]
+    table = (run.report_folder / "rmse.md").read_text(encoding="utf-8")
+    key = "-".join([*re.findall(r"[a-z0-9]+", run.study.name.lower()), "rmse"])
+    create_markdown_artifact("\n\n".join([*notes, table]), key=key)

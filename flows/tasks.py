@@ -11,6 +11,7 @@ from itertools import islice
 from typing import Any
 from urllib.parse import urlsplit
 
+from dmfm.flows.logs import forwarded
 from prefect import get_client, task
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import as_completed
@@ -24,7 +25,8 @@ from dmfm.progress import log
 # Prefect walks and hashes a task's arguments, but not the inside of a partial. The store decides freshness.
 @task(cache_policy=NO_CACHE, persist_result=False)
 def _call(work: Callable[[], Any]) -> Any:
-    return work()
+    with forwarded():  # for a worker on a cluster
+        return work()
 
 
 def step(name: str, function: Callable[..., Any], *arguments: Any) -> Any:

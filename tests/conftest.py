@@ -107,7 +107,7 @@ class Host(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.files, self.faults, self.log, self.blocked = {}, defaultdict(list), [], set()
-        self.honours_if_range = True
+        self.honours_if_range, self.posts = True, []
         self.head_status = None  # a status that every HEAD gets
         self.etag = lambda body: f'"{hash(body)}"'
         self.gzips, self.sends_length = False, True
@@ -188,6 +188,10 @@ class Handler(BaseHTTPRequestHandler):
             time.sleep(2)
 
     do_HEAD = do_GET
+
+    def do_POST(self):
+        self.server.posts.append(self.rfile.read(int(self.headers["Content-Length"])).decode())
+        self.reply(200, b"")
 
 
 @pytest.fixture

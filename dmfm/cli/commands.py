@@ -132,7 +132,7 @@ def schedule(options: Namespace) -> str:
     parameters = _flow_parameters(options)
     from dmfm.flows.server import run_on_schedule
 
-    run_on_schedule(parameters, options.cron)
+    run_on_schedule(parameters, options.cron, options.timezone)
     return "The schedule is stopped."
 
 

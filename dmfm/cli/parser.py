@@ -71,7 +71,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print it as JSON")
 
     add = command("schedule", "run the flow on a schedule until stopped")
-    add("--cron", required=True, metavar="EXPR", help="when to run, in UTC, such as '0 6 * * *'")
+    add("--cron", required=True, metavar="EXPR", help="when to run, such as '0 6 * * *'")
+    add("--timezone", default="UTC", metavar="ZONE", help="of the cron expression (default: UTC)")
 
     add = command("init", "print a study file for your own files", takes_study=False)
     add("files", nargs="*", metavar="FILE", help="trips or counts in Parquet, CSV, xlsx, gzip, zip or npz")

@@ -96,15 +96,15 @@ def as_markdown(findings: Findings) -> str:
     beyond = [line(row, ["RMSE"]) for row in rows.values() if row.family == BEYOND]
     every = list(next(iter(rows.values())).cells)
     parts = [
-        f"# {_escape(findings.study.name)}",
-        _escape(findings.statement()),
-        _escape(f"{findings.headline()} {findings.paper_line()}".strip()),
+        f"# {escape_markdown(findings.study.name)}",
+        escape_markdown(findings.statement()),
+        escape_markdown(f"{findings.headline()} {findings.paper_line()}".strip()),
         _markdown_table([cell for family in PAPER_LAYOUT for cell in (family, *columns)], grid),
         _markdown_table([BEYOND, "RMSE"], beyond),
         "## All scores",
         _markdown_table(["Method", *every], [line(row, every) for row in rows.values()]),
-        _escape(legend(findings)),
-        "\n".join(f"- {row.method}: {_escape(row.note)}" for row in rows.values() if row.note),
+        escape_markdown(legend(findings)),
+        "\n".join(f"- {row.method}: {escape_markdown(row.note)}" for row in rows.values() if row.note),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 
@@ -119,13 +119,13 @@ def as_csv(findings: Findings) -> str:
 def _markdown_table(header: list[str], body: list[list[str]]) -> str:
     rule = [":--" if name in (*PAPER_LAYOUT, BEYOND, "Method") else "--:" for name in header]
     return (
-        "\n".join(f"| {' | '.join(line)} |" for line in [list(map(_escape, header)), rule, *body])
+        "\n".join(f"| {' | '.join(line)} |" for line in [list(map(escape_markdown, header)), rule, *body])
         if body
         else ""
     )
 
 
-def _escape(text: str) -> str:
+def escape_markdown(text: str) -> str:
     text = re.sub(r"([\\`*_\[\]|$#~])", r"\\\1", " ".join(text.split()))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 

@@ -5,13 +5,15 @@ import os
 import random
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import date
 from itertools import islice
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ import psutil
 import pytest
 import requests
 from distributed import Client, LocalCluster
+from helpers import blocks
 
 QUICK = '[backtest]\nmethods = ["MFMLSE", "iAR"]\nlast = 30'
 
@@ -59,10 +62,20 @@ def history():
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
-def test_the_demo_runs_on_a_temporary_server_and_says_simulated_everywhere(cli, environment):
-    with started(environment, "run", "demo") as process:
+def test_the_demo_runs_on_a_temporary_server_and_says_simulated_everywhere(cli, environment, host):
+    """Behind a proxy, with a profile of the user's own, a password, and a home that cannot be written."""
+    Path("profiles.toml").write_text('active = "mine"\n[profiles.mine]\nPREFECT_LOGGING_LEVEL = "INFO"')
+    awkward = {
+        "HTTP_PROXY": host.url,
+        "NO_PROXY": "",
+        "no_proxy": "",
+        "PREFECT_PROFILES_PATH": "profiles.toml",
+        "PREFECT_HOME": "profiles.toml/home",
+        "PREFECT_SERVER_API_AUTH_STRING": "me:pw",
+    }
+    with started(environment | awkward, "run", "demo") as process:
         out, err = process.communicate(timeout=250)
-    assert process.returncode == 0, err
+    assert process.returncode == 0 and not host.log, err
     assert "MFML2E" in out and "Simulated" in out and not re.search(r"\| (INFO|WARNING)|Traceback", err)
     for name in (
         "rmse.csv",
@@ -184,3 +197,67 @@ def test_a_killed_run_leaves_no_server_behind(cli, environment):
 def test_a_bad_cron_expression_is_a_mistake_not_a_crash(cli, environment):
     with started(environment, "schedule", "demo", "--cron", "daily") as process:
         assert "not a cron expression" in process.communicate(timeout=60)[1] and process.returncode == 2
+
+
+@pytest.fixture
+def server(environment):
+    """A real Prefect server with a password; the environment that reaches it."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    api, quiet = f"http://127.0.0.1:{port}/api", subprocess.DEVNULL
+    command = [
+        sys.executable,
+        "-m",
+        "prefect",
+        "server",
+        "start",
+        "--host=127.0.0.1",
+        f"--port={port}",
+        "--no-ui",
+    ]
+    own = environment | {"PREFECT_SERVER_API_AUTH_STRING": "me:pw"}
+    with subprocess.Popen(command, env=own, stdout=quiet, stderr=quiet) as process:
+
+        def ask(what):
+            with suppress(requests.ConnectionError):
+                return requests.post(f"{api}/{what}/filter", auth=("me", "pw"), timeout=30).text
+
+        until(lambda: ask("flows"))
+        settings = environment | {"PREFECT_API_URL": api, "PREFECT_API_AUTH_STRING": "me:pw"}
+        yield SimpleNamespace(environment=settings, ask=ask, process=process)
+        process.kill()
+
+
+def test_a_real_server_hears_of_holds_and_crashes_and_its_loss_ends_the_schedule(cli, host, tmp_path, server):
+    host.publish("2023-01")
+    host.faults[host.publish("2023-02")] = [503]
+    host.study(tmp_path, rest=f"{QUICK}\n[checks]\nmax_age_days = 3")
+    with started(server.environment | {"PREFECT_API_AUTH_STRING": "me:wrong"}, "run", "s.toml") as process:
+        assert "needs credentials" in process.communicate(timeout=60)[1] and process.returncode == 1
+
+    (automation,) = blocks(Path(__file__).parents[2] / "docs/checks.md", "python")
+    subprocess.run(
+        [sys.executable, "-c", automation], env=server.environment | {"WEBHOOK_URL": host.url}, check=True
+    )
+    with started(server.environment, "run", "s.toml") as process:
+        assert "days old" in process.communicate(timeout=150)[1] and process.returncode == 3
+    assert "days old" in until(lambda: host.posts)[0] and '"FAILED"' in server.ask("flow_runs")
+    for record in ("logs", "artifacts"):
+        until(lambda record=record: all(text in server.ask(record) for text in ("days old", "HTTP 503")))
+    assert "the forecast is held" in Path("reports/s/index.html").read_text()
+
+    with started(
+        server.environment, "schedule", "s.toml", "--cron", "* * * * * */10", "--timezone=Asia/Tokyo"
+    ) as process:
+        assert "Asia/Tokyo" in process.stdout.readline() and until(
+            lambda: "Asia/Tokyo" in server.ask("deployments")
+        )
+        children = psutil.Process(process.pid).children
+        for run in until(
+            lambda: [child for child in children() if "prefect" in " ".join(child.cmdline()[1:3])]
+        ):
+            run.kill()
+        assert any("the run crashed" in line for line in islice(process.stderr, 200))
+        server.process.kill()
+        assert "stopped answering" in process.communicate(timeout=150)[1] and process.returncode == 1
