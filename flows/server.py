@@ -34,8 +34,9 @@ from dmfm.sources.addresses import redact
 from dmfm.study.loading import load_study
 
 START_UP_LIMIT = 180  # seconds
-POLL, PATIENCE = 2, 20  # seconds between health checks, and of silence before the server is given up
+POLL, PATIENCE = 1, 15  # seconds between health checks, and of silence before the server is given up
 REFUSALS = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
+SERVER_LOST = "the Prefect server stopped answering, so the schedule has ended; start it again"
 QUIET = subprocess.DEVNULL
 
 
@@ -52,8 +53,7 @@ def run_on_schedule(parameters: dict[str, Any], cron: str, timezone: str) -> Non
     """Serve until Ctrl-C or SIGTERM, or until the server stops answering."""
     schedule, name = _schedule(cron, timezone), load_study(parameters["study"]).name
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    lost = threading.Event()
-    with suppress(KeyboardInterrupt, SystemExit), _watchdog(), _server() as url, _ending_if_lost(lost):
+    with suppress(KeyboardInterrupt, SystemExit), _watchdog(), _server() as url, _ending_if_lost():
         deployment: Any = run_study.to_deployment(
             re.sub(r"[%&<>]", "-", name),
             schedules=[schedule],
@@ -64,8 +64,6 @@ def run_on_schedule(parameters: dict[str, Any], cron: str, timezone: str) -> Non
         page = redact(url).rstrip("/").removesuffix("/api")
         print(f"Running {name} at '{cron}' ({timezone}). Prefect's page: {page}", flush=True)
         serve(deployment, limit=1, print_starting_message=False)
-    if lost.is_set():
-        raise HostError("the Prefect server stopped answering, so the schedule has ended; start it again")
 
 
 def _schedule(cron: str, timezone: str) -> CronSchedule:
@@ -80,8 +78,8 @@ def _schedule(cron: str, timezone: str) -> CronSchedule:
 
 
 @contextmanager
-def _ending_if_lost(lost: threading.Event) -> Iterator[None]:
-    """Prefect's own polling goes on in silence, so ours stops the process once the server is gone."""
+def _ending_if_lost() -> Iterator[None]:
+    """Prefect's own polling goes on in silence, so ours ends the process once the server is gone."""
     done = threading.Event()
 
     def watch() -> None:
@@ -89,17 +87,13 @@ def _ending_if_lost(lost: threading.Event) -> Iterator[None]:
         while not done.wait(POLL):
             silent_since = None if _is_up() else silent_since or time.monotonic()
             if silent_since and time.monotonic() - silent_since >= PATIENCE:
-                lost.set()
-                os.kill(os.getpid(), signal.SIGTERM)
-                return
+                print(f"\ndmfm: error: {SERVER_LOST}", file=sys.stderr, flush=True)
+                # An orderly exit would spend minutes retrying the server. The watchdog ends any run.
+                os._exit(1)
 
     threading.Thread(target=copy_context().run, args=(watch,), daemon=True).start()
     try:
         yield
-    except Exception:
-        if _is_up():
-            raise
-        lost.set()
     finally:
         done.set()
 
