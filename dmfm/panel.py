@@ -37,6 +37,11 @@ class Panel:
         return np.arange(len(self.values)) if self.times is None else self.times
 
     @property
+    def pool(self) -> str | None:
+        """The place that stands for all those left out, if there is one."""
+        return self.provenance.trips.pool if self.provenance.trips else None
+
+    @property
     def is_gap(self) -> NDArray[np.bool_]:
         """For each period, whether all of it is missing."""
         return np.asarray(np.isnan(self.values).all(axis=(1, 2)))

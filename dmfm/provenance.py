@@ -13,6 +13,15 @@ class RowCounts:
 
 
 @dataclass(frozen=True)
+class TripCounts:
+    """In the series' periods."""
+
+    everywhere: float
+    named: float  # between the places that the series names
+    pool: str | None = None  # the label of the place that stands for all the others, if there is one
+
+
+@dataclass(frozen=True)
 class Unreadable:
     file: str
     reason: str
@@ -34,6 +43,7 @@ class Provenance:
     """Its fields are keys of manifest.json. They are empty for a panel that was not built from files."""
 
     rows: RowCounts | None = None
+    trips: TripCounts | None = None
     unreadable: list[Unreadable] = field(default_factory=list)
     empty_periods: list[str] = field(default_factory=list)
     incomplete_period: str | None = None

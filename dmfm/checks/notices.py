@@ -72,6 +72,9 @@ def changed_places(panel: Panel, origins: Sequence[str], destinations: Sequence[
     came, went = {p for old, new in sides for p in new - old}, {p for old, new in sides for p in old - new}
     if not (came and went):
         return []
+    origins, destinations = (
+        [place for place in side if place != panel.pool] for side in (origins, destinations)
+    )
     if origins == destinations:
         pin = toml_line("places", origins)
     else:

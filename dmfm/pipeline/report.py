@@ -65,7 +65,11 @@ def write_report(run: Run, panel: Panel, backtest: Problem) -> str:
 
 
 def _nameless(panel: Panel, names: dict[str, str]) -> list[str]:
-    nameless = [place for place in dict.fromkeys(panel.origins + panel.destinations) if place not in names]
+    nameless = [
+        place
+        for place in dict.fromkeys(panel.origins + panel.destinations)
+        if place not in (*names, panel.pool)
+    ]
     return [f"names in [series] has no entry for {some(nameless)}"] if names and nameless else []
 
 

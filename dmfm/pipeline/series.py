@@ -48,9 +48,7 @@ def _refresh(run: Run, inputs: Inputs) -> None:
     )
     broken = broken_files(run.study, inputs, tallies)
     study = _with_gaps(run.study, [file.gap for file in broken if file.gap])
-    panel, timeline, _, recent = assemble(
-        study, tallies, inputs.written(study.source.timezone), run.is_guarded
-    )
+    panel, timeline, recent = assemble(study, tallies, inputs.written(study.source.timezone), run.is_guarded)
     for name in vanished:
         refuse_holes(run, name, timeline)
     notes = [f"the series no longer has the rows of {some(vanished)}, which vanished"] if vanished else []

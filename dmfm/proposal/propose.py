@@ -21,8 +21,9 @@ from dmfm.pipeline.run import Run
 from dmfm.progress import log
 from dmfm.proposal.column import words
 from dmfm.proposal.guess import Guess, Sample, guess_columns
-from dmfm.reading.assembly.assemble import assemble
+from dmfm.reading.assembly.assemble import assemble, survey
 from dmfm.reading.assembly.repeats import REPEATED_ID
+from dmfm.reading.assembly.suspects import find_suspects
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.formats.columns import matches
 from dmfm.reading.formats.tables import Opener
@@ -184,7 +185,8 @@ def _survey(source: dict[str, Any]) -> tuple[dict[str, Any], Panel]:
             totals = np.bincount(index, np.concatenate([totals, np.nan_to_num(tally.total)]))
         settings = _period_and_span(hours, totals) if len(hours) else {}
         study = Study.model_validate({"name": "init", "source": source, "series": settings | {"top": TOP}})
-        suspects = assemble(study, tallies, inputs.written(None)).suspects
+        network, traffic = survey(study, tallies, inputs.written(None))
+        suspects = find_suspects(network, traffic, set(network.places))
         settings |= {key: value for key in ("merge", "exclude") if (value := getattr(suspects, key))}
         study = Study.model_validate({"name": "init", "source": source, "series": settings | {"top": TOP}})
         return settings, assemble(study, tallies, inputs.written(None)).panel

@@ -4,9 +4,12 @@ import re
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import trips, write
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 
 def key_shown(result, key):
@@ -132,3 +135,18 @@ def test_init_writes_the_id_for_both_sides_of_a_merge_conflict(ingest, cli, ride
     assert "marks of a merge conflict" in ingest().err
     Path("s.toml").write_text(cli("init", "t.csv").out)
     assert "3,000 kept" in cli("ingest", "s.toml").out
+
+
+@settings(max_examples=15)
+@given(
+    st.integers(0, 1000),
+    st.sampled_from(["top = 1", "top = 3", "top = [2, 5]", 'places = ["other", "b"]', 'origins = ["c"]']),
+)
+def test_with_other_each_period_s_total_is_that_of_all_places(ingest, seed, choice):
+    table = trips(seed, 400, 20)
+    table[["from", "to"]] = np.random.default_rng(seed).choice(["a", "b", "c", "d", "e", "other"], (400, 2))
+    table.to_parquet("t.parquet")
+    whole, pooled = (ingest("t.parquet", 'count = "n"', keys) for keys in ("", f"{choice}\nother = true"))
+    assert pooled.series.values.size < whole.series.values.size and pooled.rows == whole.rows
+    assert list(pooled.series.values.sum(axis=(1, 2))) == list(whole.series.values.sum(axis=(1, 2)))
+    assert pooled.series.origins[-1] == pooled.series.destinations[-1] == pooled.series.pool

@@ -8,14 +8,14 @@ import numpy as np
 
 from dmfm.errors import InputError, some
 from dmfm.panel import Panel, default_last
-from dmfm.provenance import Provenance, RowCounts
+from dmfm.provenance import Provenance, RowCounts, TripCounts
 from dmfm.reading.assembly import audit
 from dmfm.reading.assembly.ending import Now
 from dmfm.reading.assembly.faults import Recent, find_faults, of_overlaps
 from dmfm.reading.assembly.labels import Spellings
-from dmfm.reading.assembly.places import choose_places
+from dmfm.reading.assembly.places import Places, choose_places
 from dmfm.reading.assembly.repeats import overlaps
-from dmfm.reading.assembly.suspects import Suspects, find_suspects
+from dmfm.reading.assembly.suspects import find_suspects
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import LEFT_OUT, Timeline
 from dmfm.reading.assembly.traffic import BLANK, Entries, Network, Traffic
@@ -26,55 +26,69 @@ from dmfm.study.keys import Gap, Study
 class Assembly(NamedTuple):
     panel: Panel
     timeline: Timeline
-    suspects: Suspects
     recent: Recent
 
 
 def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) -> Assembly:
     """If `lenient`, a few files whose rows cannot be read do not stop it."""
-    settings, dropped = study.series, tallies.dropped.copy()
     warnings = _source_warnings(study, tallies, lenient)
-    audit.require_rows(len(tallies.steps), dropped, tallies.names)
-
-    timeline = Timeline(settings, tallies.steps, now)
-    audit.check_span(settings, timeline)
-    times = timeline.times
-    spellings = Spellings(tallies.origins | tallies.destinations, settings.merge, settings.exclude)
-    network = Network(tallies, timeline, spellings)
-    traffic = Traffic.of(network, max(1, len(times) - (study.backtest.last or default_last(len(times)))))
-    origins, destinations = choose_places(settings, network, traffic)
-    shape = (len(times), len(origins), len(destinations))
-    audit.check_size(timeline, shape)
-
-    panel = Panel(np.zeros(shape), times, origins, destinations, timeline.calendar)
-    kept = _fill(panel, network, dropped)
-    absent = _absent_places(panel, network)
-    audit.require_rows(kept, dropped, tallies.names, "; ".join(absent))
-    for gap in settings.missing:
+    network, traffic = survey(study, tallies, now)
+    timeline, places = network.timeline, choose_places(study.series, network, traffic)
+    panel = _filled_panel(places, network, traffic, tallies)
+    for gap in study.series.missing:
         _mark(gap, panel, network)
 
-    suspects = find_suspects(network, traffic, {*origins, *destinations})
-    warnings += timeline.warnings + audit.part_first_period(timeline) + absent + suspects.warnings
+    suspects = find_suspects(network, traffic, set(network.places if places.pool else places.named))
     recent = Recent(timeline, panel.is_gap)
-    chosen = np.array([np.isin(network.places, axis) for axis in (origins, destinations)])
+    chosen = np.array([np.isin(network.places, axis) for axis in (places.origins, places.destinations)])
     faults = find_faults(tallies, network, traffic, chosen, recent)
     if not study.source.id:
         faults += of_overlaps(overlaps((part.name, part.tally) for part in tallies), recent)
-    warnings += [fault.message for fault in faults]
     empty = audit.empty_periods(timeline, panel.is_gap)
-    labels = timeline.calendar.period.labels(empty)
-    if labels:
-        advice = audit.advice_on_empty(timeline, empty)
-        warnings.append(f"periods with no rows ({len(labels):,}) count as zero: {some(labels)}; {advice}")
+    provenance = replace(
+        panel.provenance,
+        empty_periods=timeline.calendar.period.labels(empty),
+        incomplete_period=timeline.unfinished,
+        faults=[fault.message for fault in faults if recent.holds(fault)],
+        warnings=[
+            *warnings,
+            *timeline.warnings,
+            *audit.part_first_period(timeline),
+            *_absent_places(places, network),
+            *suspects.warnings,
+            *(fault.message for fault in faults),
+            *audit.about_empty_periods(timeline, empty),
+        ],
+    )
+    return Assembly(replace(panel, provenance=provenance), timeline, recent)
+
+
+def survey(study: Study, tallies: Tallies, now: Now) -> tuple[Network, Traffic]:
+    """The periods and all the places, before any is chosen."""
+    settings = study.series
+    audit.require_rows(len(tallies.steps), tallies.dropped, tallies.names)
+    timeline = Timeline(settings, tallies.steps, now)
+    audit.check_span(settings, timeline)
+    spellings = Spellings(tallies.origins | tallies.destinations, settings.merge, settings.exclude)
+    network, length = Network(tallies, timeline, spellings), len(timeline.times)
+    return network, Traffic.of(network, max(1, length - (study.backtest.last or default_last(length))))
+
+
+def _filled_panel(places: Places, network: Network, traffic: Traffic, tallies: Tallies) -> Panel:
+    timeline, (origins, destinations), dropped = network.timeline, places.axes, tallies.dropped.copy()
+    audit.check_size(timeline, shape := (len(timeline.times), len(origins), len(destinations)))
+    panel = Panel(np.zeros(shape), timeline.times, origins, destinations, timeline.calendar)
+    kept = _fill(panel, network, dropped, places.pool)
+    audit.require_rows(kept, dropped, tallies.names, "; ".join(_absent_places(places, network)))
+    named = panel.values[:, : len(places.origins), : len(places.destinations)]
     provenance = Provenance(
         rows=RowCounts(tallies.read, kept, dict(sorted((+dropped).items()))),
+        trips=TripCounts(
+            float(traffic.overall[0].sum()), float(named.sum(where=~np.isnan(named))), places.pool
+        ),
         unreadable=tallies.unreadable,
-        empty_periods=labels,
-        incomplete_period=timeline.unfinished,
-        warnings=warnings,
-        faults=[fault.message for fault in faults if recent.holds(fault)],
     )
-    return Assembly(replace(panel, provenance=provenance), timeline, suspects, recent)
+    return replace(panel, provenance=provenance)
 
 
 def _source_warnings(study: Study, tallies: Tallies, lenient: bool) -> list[str]:
@@ -87,9 +101,11 @@ def _source_warnings(study: Study, tallies: Tallies, lenient: bool) -> list[str]
     ]
 
 
-def _fill(panel: Panel, network: Network, dropped: Counter[str]) -> int:
+def _fill(panel: Panel, network: Network, dropped: Counter[str], pool: str | None) -> int:
     """Add the entries to the panel, and the rows of the rest to `dropped`; return the rows kept."""
-    row_of, column_of = (_positions(network.places, axis) for axis in (panel.origins, panel.destinations))
+    row_of, column_of = (
+        _positions(network.places, axis, pool) for axis in (panel.origins, panel.destinations)
+    )
     kept = 0
     for entries in network:
         dropped.update(_left_out(entries))
@@ -110,16 +126,15 @@ def _left_out(entries: Entries) -> dict[str, int]:
     return {name: int(entries.rows[applies].sum()) for name, applies in reasons.items()}
 
 
-def _positions(places: list[str], axis: list[str]) -> np.ndarray:
+def _positions(places: list[str], axis: list[str], pool: str | None) -> np.ndarray:
     index = {place: position for position, place in enumerate(axis)}
-    return np.array([index.get(place, -1) for place in places], int)
+    elsewhere = index[pool] if pool else -1
+    return np.array([index.get(place, elsewhere) for place in places], int)
 
 
-def _absent_places(panel: Panel, network: Network) -> list[str]:
+def _absent_places(places: Places, network: Network) -> list[str]:
     """Those that the study names and the files do not."""
-    listed = [
-        place for place in dict.fromkeys(panel.origins + panel.destinations) if place not in network.index
-    ]
+    listed = [place for place in places.named if place not in network.index]
     absent = listed + network.spellings.unused
     return (
         [f"no rows name the places {some(absent)}; the files have {some(network.places)}"] if absent else []

@@ -14,6 +14,7 @@ from dmfm.reading.assembly.timeline import Timeline
 from dmfm.study.keys import Rule, SeriesSettings, rule_name, rule_values
 
 MOST_CELLS = 100_000_000
+HALF_MONTH = 15
 FEW_FILES = 2  # or a tenth of them
 LONGEST_SILENCE = 3650 * DAY
 SHUT = 2 / 3  # a time of day or of the week is one of closure if it is empty this often
@@ -117,11 +118,29 @@ def _coarser_grid(timeline: Timeline) -> Period | None:
     return period if period.length > timeline.calendar.period.length else None
 
 
-def advice_on_empty(timeline: Timeline, empty: Times) -> str:
+def about_empty_periods(timeline: Timeline, empty: Times) -> list[str]:
+    if not len(empty):
+        return []
+    labels = some(timeline.calendar.period.labels(empty))
+    return [
+        f"periods with no rows ({len(empty):,}) count as zero: {labels}; {_advice_on_empty(timeline, empty)}"
+    ]
+
+
+def first_days_only(days: Times) -> str | None:
+    """As in a table of each month's typical week."""
+    latest = int(((days - days.astype("M8[M]")) // DAY).max()) + 1
+    is_so = 1 < latest <= HALF_MONTH and len(np.unique(days.astype("M8[M]"))) > 2
+    return f"only days 1 to {latest} of each month have rows" if is_so else None
+
+
+def _advice_on_empty(timeline: Timeline, empty: Times) -> str:
     """The likeliest remedy."""
     period, times, steps = timeline.calendar.period, timeline.times, timeline.counted
     if coarser := _coarser_grid(timeline):
         return f'the rows are about one {coarser.noun} apart, so try every = "{coarser.name}" in [series]'
+    if pattern := first_days_only(steps):
+        return f'{pattern}, so try every = "month" in [series]'
     first, last = period.floor(steps[[0, -1]])
     if first > times[0] + DAY or last < times[-1] - DAY:
         return f"the rows run from {' to '.join(period.labels(steps[[0, -1]]))} only, so check start and end"

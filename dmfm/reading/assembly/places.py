@@ -3,9 +3,27 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from itertools import count
+from typing import NamedTuple
 
 from dmfm.reading.assembly.traffic import Network, Traffic
 from dmfm.study.keys import SeriesSettings
+
+POOL = "other"
+
+
+class Places(NamedTuple):
+    origins: list[str]
+    destinations: list[str]
+    pool: str | None = None  # the place that stands for all the others
+
+    @property
+    def named(self) -> list[str]:
+        return list(dict.fromkeys(self.origins + self.destinations))
+
+    @property
+    def axes(self) -> list[list[str]]:
+        return [[*places, self.pool] if self.pool else places for places in (self.origins, self.destinations)]
 
 
 def natural(labels: Iterable[str]) -> list[str]:
@@ -15,7 +33,18 @@ def natural(labels: Iterable[str]) -> list[str]:
     )
 
 
-def choose_places(
+def choose_places(settings: SeriesSettings, network: Network, traffic: Traffic) -> Places:
+    origins, destinations = _named_places(settings, network, traffic)
+    leaves_some_out = network.origins - set(origins) or network.destinations - set(destinations)
+    if not (settings.other and leaves_some_out):
+        return Places(origins, destinations)
+    labels = (POOL + "*" * copies for copies in count())
+    return Places(
+        origins, destinations, next(label for label in labels if label not in origins + destinations)
+    )
+
+
+def _named_places(
     settings: SeriesSettings, network: Network, traffic: Traffic
 ) -> tuple[list[str], list[str]]:
     if settings.places:
