@@ -26,7 +26,7 @@ from dmfm.reading.assembly.repeats import REPEATED_ID
 from dmfm.reading.assembly.suspects import find_suspects
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.formats.columns import matches
-from dmfm.reading.formats.tables import Opener
+from dmfm.reading.formats.opener import Opener
 from dmfm.reading.values import Ambiguous, clean_labels
 from dmfm.study.keys import Study
 from dmfm.study.writing import toml_line, toml_value

@@ -17,7 +17,7 @@ from dmfm.periods import DAILY, Times
 from dmfm.progress import warn
 from dmfm.reading import values
 from dmfm.reading.assembly.labels import tidy
-from dmfm.reading.formats.tables import Opener
+from dmfm.reading.formats.opener import Opener
 from dmfm.study.keys import Study
 
 

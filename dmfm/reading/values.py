@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from functools import cache
 from typing import Any, NamedTuple
 
 from dmfm.errors import InputError
@@ -16,7 +17,20 @@ from dmfm.errors import InputError
 ORDERS = ("dmy", "mdy", "ymd")
 MARKS = (".", ",")
 YEAR = r"(?:18|19|20|21)\d\d"
-MONTHS = "january february march april may june july august september october november december"
+MONTHS = (  # in English, Spanish, Portuguese, French, German and Italian
+    "january enero janeiro janvier januar gennaio",
+    "february febrero fevereiro février februar febbraio",
+    "march marzo março mars märz",
+    "april abril avril aprile",
+    "may mayo maio mai maggio",
+    "june junio junho juin juni giugno",
+    "july julio julho juillet juli luglio",
+    "august agosto août",
+    "september septiembre setembro septembre settembre",
+    "october octubre outubro octobre oktober ottobre",
+    "november noviembre novembro novembre",
+    "december diciembre dezembro décembre dezember dicembre",
+)
 BLANKS = frozenset({"", "NULL", "null", "\\N", "NaN", "nan", "#N/A", "<NA>"})
 BLANKS_AMONG_NUMBERS = frozenset({"NA", "N/A", "n/a", "None", "-"})  # elsewhere these are names
 
@@ -38,15 +52,16 @@ _NUMBERS = {mark: re.compile(_NUMBER.format(mark=mark, group=group)) for mark, g
 
 
 def parse_date(text: str) -> dict[str, date]:
-    """The date under each order of day, month and year that gives one. A period gives its first day."""
+    """The date under each order of day, month and year that gives one. A span gives its first day."""
     text = unicodedata.normalize("NFKC", text).strip().lower()
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*|(?<=\d)(st|nd|rd|th)\b", "", text)
+    if len(ends := re.split(r"\s+(?:-|\u2013|to)\s+|(?<=\d\d-\d\d)/(?=\d{4}-)", text)) == 2:
+        first, last = map(parse_date, ends)
+        return {order: day for order, day in first.items() if order in last and day <= last[order]}
     if start := _start_of_period(text):
         return dict.fromkeys(ORDERS, start)
     parts = _date_parts(text)
-    names = [
-        i + 1 for part in parts for i, name in enumerate(MONTHS.split()) if part[2:] and name.startswith(part)
-    ]
+    names = [month for part in parts if (month := month_named(part))]
     numbers = [part for part in parts if part.isascii() and part.isdigit()]
     if len(names) + len(numbers) != len(parts) or len(names) > 1:
         return {}
@@ -55,6 +70,8 @@ def parse_date(text: str) -> dict[str, date]:
         year = numbers.pop(lengths.index(4))
         is_year = re.fullmatch(YEAR, year)  # 6111.05 is an id
         return _dates(dict.fromkeys(ORDERS, (year, (names or numbers)[0], 1))) if is_year else {}
+    if len(parts) == 2 and month_named(parts[0]) and lengths == [2]:  # Jan-84
+        return _dates(dict.fromkeys(ORDERS, (numbers[0], names[0], 1)))
     if len(parts) != 3:
         return {}
     if names:
@@ -64,6 +81,15 @@ def parse_date(text: str) -> dict[str, date]:
     if len(a) == 4:
         return _dates(dict.fromkeys(ORDERS, (a, b, c)))
     return _dates({"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)})
+
+
+@cache
+def month_named(word: str) -> int | None:
+    """From its first three letters or more."""
+    found = [
+        n for n, names in enumerate(MONTHS, start=1) if any(name.startswith(word) for name in names.split())
+    ]
+    return found[0] if len(word) > 2 and len(found) == 1 else None
 
 
 def _start_of_period(text: str) -> date | None:

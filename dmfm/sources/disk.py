@@ -5,15 +5,14 @@ from pathlib import Path
 
 from dmfm.errors import InputError
 from dmfm.progress import Advance
+from dmfm.sources.patterns import is_clutter
 from dmfm.sources.transport import Fetched, Version
-
-EXCEL_LOCK = "~$"  # the prefix of the file that Excel keeps beside an open workbook
 
 
 class Disk:
     def list(self, pattern: str) -> list[str]:
         found = map(Path, glob.glob(pattern, recursive=True))  # noqa: PTH207
-        return sorted(str(path) for path in found if path.is_file() and not path.name.startswith(EXCEL_LOCK))
+        return sorted(str(path) for path in found if path.is_file() and not is_clutter(str(path)))
 
     def version(self, location: str) -> Version | None:
         return stamp(Path(location))

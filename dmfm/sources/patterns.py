@@ -8,6 +8,10 @@ from dmfm.sources.addresses import is_url
 from dmfm.study.keys import Study
 
 WILDCARD = re.compile(r"(\*\*/|\*\*|\*|\?|\[[^]/]+\])")
+# What Excel keeps beside an open workbook, and Spark and Hive beside their data.
+CLUTTER = re.compile(
+    r"(^|/)(~\$|_SUCCESS$|_(common_)?metadata$|_(committed|started)_|_temporary/|_spark_metadata/)|\.crc$"
+)
 MEANINGS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 
@@ -31,7 +35,12 @@ def _as_written(written: str, study: Study) -> Pattern:
     if is_url(written):
         scheme, _, names = written.partition("://")
         return Pattern(f"{scheme}://", names)
-    return Pattern(str(study.path(".")), str(Path(written).expanduser()))
+    path = Path(written).expanduser()
+    return Pattern(str(study.path(".")), str(path / "**/*" if study.path(written).is_dir() else path))
+
+
+def is_clutter(location: str) -> bool:
+    return bool(CLUTTER.search(location))
 
 
 def matches(name: str, pattern: str) -> bool:

@@ -14,7 +14,7 @@ from dmfm.errors import HostError, InputError
 from dmfm.progress import Advance
 from dmfm.sources.addresses import redact
 from dmfm.sources.part import Part
-from dmfm.sources.patterns import WILDCARD, matches
+from dmfm.sources.patterns import WILDCARD, is_clutter, matches
 from dmfm.sources.retries import Retries, Setback
 from dmfm.sources.transport import Fetched, Version
 
@@ -45,7 +45,11 @@ class S3:
         found = self.retries.ask(
             partial(_guarded, lambda: self._system.get_file_info(selector), pattern), pattern
         )
-        return sorted(SCHEME + entry.path for entry in found if entry.is_file and matches(entry.path, path))
+        return sorted(
+            SCHEME + entry.path
+            for entry in found
+            if entry.is_file and matches(entry.path, path) and not is_clutter(entry.path)
+        )
 
     def version(self, location: str) -> Version | None:
         return self.retries.ask(partial(_guarded, partial(self._head, location), location), location)

@@ -97,6 +97,11 @@ class ArrayLayout(Section):
     every: Every | None = None
 
 
+class MatrixLayout(Section):
+    rows: Literal["origin", "destination"] = "origin"
+    sheet: Count | str | None = None
+
+
 class Source(Section):
     files: Texts = ()
     url: str | None = None
@@ -112,6 +117,8 @@ class Source(Section):
     encoding: str | None = None
     drop: tuple[Rule, ...] = ()
     clip: bool = True
+    header: bool = True
+    matrix: MatrixLayout | None = None
     array: ArrayLayout = ArrayLayout()
     max_unreadable: Annotated[float, Field(ge=0, le=1)] = 0.01
     max_unpacked_gb: Annotated[float, Field(gt=0)] = 10
@@ -120,6 +127,12 @@ class Source(Section):
     retries: Annotated[int, Field(ge=0)] = 6
     timeout: Annotated[float, Field(gt=0)] = 30
     simulate: Annotated[int, Field(ge=0, strict=True)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _columns_of_a_matrix(cls, table: Any) -> Any:
+        has_matrix = isinstance(table, dict) and "matrix" in table
+        return {name: name for name in ("origin", "destination", "count")} | table if has_matrix else table
 
     def pinned(self, name: str) -> str | None:
         return f"sha256:{self.sha256[name].lower()}" if name in self.sha256 else None

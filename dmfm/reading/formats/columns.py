@@ -6,13 +6,21 @@ from collections.abc import Mapping, Sequence
 
 from dmfm.errors import InputError
 
+HEADER_WITHIN = 50  # lines
 Wanted = Mapping[str, Sequence[str]]  # each column's name in the study, and its other names
 
 
 class MissingColumn(InputError):
     """`unrelated` is true if the table has none of the columns, like a README in an archive."""
 
-    unrelated = False
+    def __init__(self, message: str, unrelated: bool = False) -> None:
+        super().__init__(message)
+        self.unrelated = unrelated
+
+
+def numbered(width: int) -> list[str]:
+    """The header of a table that has none."""
+    return [str(position) for position in range(1, width + 1)]
 
 
 def normal(name: str) -> str:
@@ -38,16 +46,16 @@ def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
         has_coordinates = any(re.search(r"\b(lat|latitude)\b", normal(cell)) for cell in present)
         has_places = any(re.search(r"station|location|zone|stop|place", normal(cell)) for cell in present)
         remedy = (
-            "The file has coordinates and no zone ids, and dmfm does not map points to zones"
+            "The file has coordinates and no zone ids: give each end as [longitude, latitude], with zones "
+            "or grid"
             if has_coordinates and not has_places
             else "Correct the study, or add the other name under [source.aliases]"
         )
-        error = MissingColumn(
+        raise MissingColumn(
             f"{table} has no column {' or '.join(map(repr, absent))}. Its columns are: "
-            f"{', '.join(present)}. {remedy}"
+            f"{', '.join(present)}. {remedy}",
+            unrelated=all(header[positions[0]].startswith("{") for positions in found.values()),
         )
-        error.unrelated = not found
-        raise error
     for column, positions in found.items():
         if len(positions) > 1:
             raise InputError(f"{table} has {len(positions)} columns named {column!r}; rename all but one")

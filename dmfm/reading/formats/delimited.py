@@ -5,7 +5,7 @@ import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
@@ -15,25 +15,31 @@ from pyarrow import csv as arrow_csv
 
 from dmfm.errors import InputError
 from dmfm.reading.formats import encodings
-from dmfm.reading.formats.columns import Wanted, pick_header
+from dmfm.reading.formats.columns import HEADER_WITHIN, Wanted, numbered, pick_header
 from dmfm.reading.formats.encodings import Decoding
 
 DELIMITERS = ",;\t|"
-HEADER_WITHIN = 50  # lines
 
 
 class Layout(NamedTuple):
     header: list[str]
     delimiter: str
     decoding: Decoding
+    top: list[str]  # the lines above the body
+    header_start: int  # among them
 
 
-def split_header(path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None) -> Layout:
-    """Find the header and the delimiter, and copy the lines below the header to `body` as UTF-8."""
+def split_header(
+    path: Path, body: Path, name: str, wanted: Wanted, encoding: str | None, most: int | None
+) -> Layout:
+    """Find the header and the delimiter, and copy the lines below the header to `body` as UTF-8.
+
+    With `most`, only about that many characters are copied.
+    """
 
     def split(decoding: Decoding) -> Layout:
         with path.open(encoding=decoding.codec, errors=decoding.errors) as text:
-            return Layout(*_split_header(text, body, name, wanted), decoding)
+            return _split_header(text, decoding, body, name, wanted, most)
 
     codec = encodings.declared(path, encoding)
     with suppress(UnicodeError):
@@ -45,22 +51,46 @@ def split_header(path: Path, body: Path, name: str, wanted: Wanted, encoding: st
     raise InputError(f"{name} is not valid {codec} text; set encoding in the study")
 
 
-def _split_header(text: TextIO, body: Path, name: str, wanted: Wanted) -> tuple[list[str], str]:
+def _split_header(
+    text: TextIO, decoding: Decoding, body: Path, name: str, wanted: Wanted, most: int | None
+) -> Layout:
     lines = list(islice(text, HEADER_WITHIN))
     if not "".join(lines).strip():
         raise InputError(f"{name} is empty: it has not even a header")
     if "\0" in lines[0] or re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
-        raise InputError(f"{name} is not a table; dmfm reads Parquet, CSV, TSV, xlsx, npz, gzip and zip")
+        raise InputError(
+            f"{name} is not a table; dmfm reads Parquet, CSV, TSV, JSON, xlsx, npz, gzip and zip"
+        )
     candidates = []
     for delimiter in DELIMITERS:
         records = [_record(lines[start:], delimiter) for start in range(len(lines))]
         quality, start = pick_header([cells for cells, _ in records], wanted)
-        candidates.append((quality, delimiter, records[start][0], start + records[start][1]))
-    _, delimiter, header, end = max(candidates, key=lambda candidate: candidate[0])
+        header, length = records[start]
+        candidates.append((quality, Layout(header, delimiter, decoding, lines[: start + length], start)))
+    layout = max(candidates, key=lambda candidate: candidate[0])[1]
     with body.open("w", encoding="utf-8", newline="") as out:
-        out.writelines(["\n", *lines[end:]])  # the blank line keeps a header-only file readable
+        out.writelines(["\n", *lines[len(layout.top) :]])  # the blank line keeps a header-only file readable
+        if most:
+            out.write(text.read(most) + text.readline())
+        else:
+            shutil.copyfileobj(text, out, 2**20)
+    return layout
+
+
+def without_header(layout: Layout, body: Path) -> Layout:
+    """Put what was taken for the header back among the rows."""
+    rest = body.rename(body.with_suffix(".rest"))
+    with body.open("w", encoding="utf-8", newline="") as out, rest.open(encoding="utf-8", newline="") as text:
+        out.writelines(layout.top[layout.header_start :])
         shutil.copyfileobj(text, out, 2**20)
-    return header, delimiter
+    rest.unlink()
+    return layout._replace(header=numbered(len(layout.header)), top=layout.top[: layout.header_start])
+
+
+def all_rows(layout: Layout, body: Path) -> list[list[str]]:
+    """With the titles above them."""
+    with body.open(encoding="utf-8", newline="") as text:
+        return list(csv.reader(chain(layout.top, text), delimiter=layout.delimiter))
 
 
 def _record(lines: Sequence[str], delimiter: str) -> tuple[list[str], int]:

@@ -10,7 +10,7 @@ import duckdb
 from dmfm import machine
 from dmfm.errors import InputError
 from dmfm.parallel import WORKERS
-from dmfm.reading.formats.tables import Opener
+from dmfm.reading.formats.opener import Opener
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import (
     FileTally,
@@ -24,7 +24,9 @@ MOST_MEMORY = 10**9  # bytes for one file, beyond which DuckDB spills to disk
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:
     source = recipe.source
-    opener = Opener(scratch, recipe.columns, source.encoding, source.max_unpacked_gb)
+    opener = Opener(
+        scratch, recipe.columns, source.encoding, source.max_unpacked_gb, source.header, source.matrix
+    )
     if name.lower().endswith(".npz"):
         if zipfile.is_zipfile(path):
             opener.reserve(path, name)

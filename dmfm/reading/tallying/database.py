@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import duckdb
 import pyarrow as pa
 
-from dmfm.reading.formats.tables import Table
+from dmfm.reading.formats.table import Table
 from dmfm.sql import query
 
 T = TypeVar("T")
@@ -54,6 +54,8 @@ class Database:
         )
 
     def type_of(self, column: str) -> pa.DataType:
+        if column in self.table.constants:
+            return pa.string()
         kind = self.table.schema.types[self.table.positions[column]]
         return kind.value_type if pa.types.is_dictionary(kind) else kind
 
@@ -62,6 +64,8 @@ class Database:
         return any(check(self.type_of(column)) for check in checks)
 
     def typed(self, column: str) -> str:
+        if column in self.table.constants:
+            return f"{self.bind(self.table.constants[column])}::VARCHAR"
         return f"c{self.table.positions[column]}"
 
     def text(self, column: str) -> str:

@@ -72,7 +72,14 @@ class TableQuery:
             order + mark: self._reading(order, mark)
             for order, mark in product(dates.readings, marks.readings)
         }
-        return TableTally(table.name, self.read, readings, dates, marks, sorted(self.times.zones))
+        return TableTally(
+            table.name,
+            self.read + sum(table.left_out.values()),
+            readings,
+            dates,
+            marks,
+            sorted(self.times.zones),
+        )
 
     def _is_typed_number(self, column: str) -> bool:
         return self.db.is_number(column) or pa.types.is_boolean(self.db.type_of(column))
@@ -162,6 +169,7 @@ class TableQuery:
         groups = self._groups(classified, reasons)
         codes, rows = groups["reason"].to_numpy(), groups["rows"].to_numpy()
         dropped, examples = Counter({OUTSIDE_HOURS: self.read - int(rows.sum())}), {}
+        dropped.update(self.db.table.left_out)
         for code, count in zip(codes[codes > 0].tolist(), rows[codes > 0].tolist()):
             reason = reasons[code]
             dropped[reason.name] += count

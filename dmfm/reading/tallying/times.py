@@ -182,7 +182,7 @@ def _from_serial() -> str:
 
 def _is_from_spark(database: Database, column: str) -> bool:
     """Spark and Hive store INT96 times in UTC, and say nothing of it. Impala stores the wall clock."""
-    if database.table.delimiter:
+    if database.table.delimiter or column in database.table.constants:
         return False
     metadata = pq.read_metadata(database.table.path)
     name = database.table.schema.names[database.table.positions[column]]
