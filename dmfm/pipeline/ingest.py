@@ -12,6 +12,7 @@ import numpy as np
 from dmfm.errors import InputError, counted, some
 from dmfm.files import DamagedFile
 from dmfm.parallel import CORES, WORKERS, Mapper, on_threads
+from dmfm.pipeline.attachments import zones_of_stations, zoning_of
 from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
 from dmfm.pipeline.run import Run
 from dmfm.progress import log, megabytes, progress
@@ -20,6 +21,7 @@ from dmfm.reading.assembly.ending import Now
 from dmfm.reading.panel_file import load_provenance
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import load_tally, save_tally
+from dmfm.reading.zoning import Zoning
 from dmfm.sources.listing import Lister, Listing, addresses_of
 from dmfm.sources.receipts import File, TallyReceipt
 
@@ -30,6 +32,7 @@ class Inputs:
     files: list[File]  # those of the listing that have a tally
     receipts: list[TallyReceipt]
     failures: dict[str, str]  # why each file that cannot be read cannot
+    pooling: dict[str, str] | None  # each station's zone
     warnings: list[str]
 
     def written(self, timezone: str | None) -> Now:
@@ -45,8 +48,8 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
         return None
     with run.timed("files"):
         load_provenance(run.store.series)  # refuses a newer store before anything in it is touched
-        listing = _list_files(run)
-        jobs = [job for file in listing.files if (job := _job_for(run, file))]
+        listing, zoning = _list_files(run), zoning_of(run)
+        jobs = [job for file in listing.files if (job := _job_for(run, file, zoning))]
         log.info("Files: %d, of which %d new or changed", len(listing.files), len(jobs))
         failures = _carry_out(run, jobs, mapper, len(listing.files))
         for file in listing.files:
@@ -57,7 +60,14 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
     files = [file for file in listing.files if file.name not in untallied]
     receipts = [receipt for file in files if (receipt := run.store.tallies.of(file.name))]
     warnings = listing.warnings + _twins(receipts) + _by_older_reader(run, files, receipts)
-    return Inputs(listing=listing, files=files, receipts=receipts, failures=failures, warnings=warnings)
+    return Inputs(
+        listing=listing,
+        files=files,
+        receipts=receipts,
+        failures=failures,
+        pooling=zones_of_stations(run, zoning),
+        warnings=warnings,
+    )
 
 
 def first_contact(run: Run) -> None:
@@ -77,9 +87,9 @@ def _list_files(run: Run) -> Listing:
     return Lister(run.study, run.access, run.store.tallies).files()
 
 
-def _job_for(run: Run, file: File) -> Job | None:
+def _job_for(run: Run, file: File, zoning: Zoning | None) -> Job | None:
     """None if the file's tally is current."""
-    recipe, pinned = Recipe.of(run.study, file.span), run.study.source.pinned(file.name)
+    recipe, pinned = Recipe.of(run.study, file.span, zoning), run.study.source.pinned(file.name)
     job = Job(file=file, recipe=recipe, access=run.access, tallied=None, store=run.store)
     if not (receipt := _sound_receipt(run, file)):
         return job

@@ -11,7 +11,7 @@ def check_study(study: Study) -> None:
             require_choice("method", name, METHODS)
     except InputError as error:
         raise InputError(f"{study.argument}: {error}") from None
-    for file in (study.series.names, study.regressors and study.regressors.file):
+    for file in (study.series.names, study.source.stations, study.regressors and study.regressors.file):
         if isinstance(file, str) and not study.path(file).is_file():
             raise InputError(
                 f"{study.argument} names {file}, which does not exist; paths are relative to the study file"

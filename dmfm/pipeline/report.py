@@ -8,10 +8,10 @@ from dmfm.errors import some
 from dmfm.evaluation.result import load_backtest
 from dmfm.files import checksum, fingerprint
 from dmfm.panel import Panel
+from dmfm.pipeline.attachments import find_shapes
 from dmfm.pipeline.forecast import published_outlook
 from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.run import Run
-from dmfm.pipeline.shapes import find_shapes
 from dmfm.progress import log, warn
 from dmfm.reading.side_files import read_names
 from dmfm.report import publish

@@ -43,7 +43,7 @@ def _refresh(run: Run, inputs: Inputs) -> None:
         log.info("The series is up to date")
         return
     tallies, vanished = (
-        Tallies([store.tallies.path(file.name) for file in inputs.files]),
+        Tallies([store.tallies.path(file.name) for file in inputs.files], inputs.pooling),
         vanished_files(run, inputs),
     )
     broken = broken_files(run.study, inputs, tallies)
@@ -89,6 +89,7 @@ def _key(run: Run, inputs: Inputs) -> str:
         [receipt.recipe for receipt in inputs.receipts],
         inputs.warnings,
         inputs.failures,
+        inputs.pooling,
         study.series.calendar.period.floor(np.array([inputs.written(study.source.timezone).time])),
         study.series.model_dump(exclude={"names", "name_columns"}),
         None if study.series.places else study.backtest.last,  # places are ranked on what comes before

@@ -8,7 +8,8 @@ from dmfm.files import fingerprint
 from dmfm.periods import PERIODS, Span, Times
 from dmfm.reading.formats.columns import Wanted
 from dmfm.reading.tally import EARLIEST, LATEST
-from dmfm.study.keys import Source, Study
+from dmfm.reading.zoning import Zoning
+from dmfm.study.keys import Source, Study, as_tuple
 
 READER_VERSION = 2  # raise it when a fix changes what a file aggregates to
 NOT_IN_A_TALLY = {
@@ -20,6 +21,11 @@ NOT_IN_A_TALLY = {
     "max_unpacked_gb",
     "sha256",
     "headers",
+    "zones",
+    "zone_id",
+    "grid",
+    "stations",
+    "station_columns",
     "retries",
     "timeout",
 }
@@ -32,13 +38,21 @@ class Recipe:
     step: int  # minutes in each step of the tally
     span: Span | None  # the time that the file is named for
     array_start: np.datetime64 | None  # the first period of an array that has no times
+    zoning: Zoning | None = None  # for rows with coordinates
     reader: int = READER_VERSION
 
     @classmethod
-    def of(cls, study: Study, span: Span | None) -> "Recipe":
+    def of(cls, study: Study, span: Span | None, zoning: Zoning | None = None) -> "Recipe":
         source, series = study.source, study.series
         start = span[0] if span else np.datetime64(series.start) if series.start and not source.time else None
-        return cls(source, series.hours, series.calendar.period.minutes, span, start)
+        return cls(
+            source,
+            series.hours,
+            series.calendar.period.minutes,
+            span,
+            start,
+            zoning if source.has_coordinates else None,
+        )
 
     @property
     def clip(self) -> Span:
@@ -54,9 +68,9 @@ class Recipe:
         source = self.source
         names = [
             *source.time,
-            source.origin,
-            source.destination,
+            *(column for end in (source.origin, source.destination) for column in as_tuple(end)),
             source.count,
+            source.count_back,
             source.id,
             *(rule[0] for rule in source.drop),
         ]
@@ -66,6 +80,8 @@ class Recipe:
     def key(self) -> str:
         """Stored tallies hold these keys, so a recipe must keep the one that it has."""
         reading = self.source.model_dump(exclude=NOT_IN_A_TALLY, exclude_defaults=True)
+        if self.zoning:
+            reading["zoning"] = self.zoning.key
         hours = self.step // 60 if self.step % 60 == 0 else self.step / 60
         return fingerprint(self.reader, reading, self.columns, self.hours, hours, self.clip, self.array_start)
 

@@ -1,10 +1,11 @@
-"""A study's side files: place names and regressors."""
+"""A study's side files: place names, stations and regressors."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -47,6 +48,30 @@ def read_names(study: Study) -> dict[str, str]:
         for place, name in zip(values.clean_labels(latest), latest.values())
         if name.strip()
     }
+
+
+class Stations(NamedTuple):
+    ids: list[str]
+    longitudes: np.ndarray
+    latitudes: np.ndarray
+
+
+def read_stations(study: Study) -> Stations | None:
+    """Those that have coordinates."""
+    if not (file := study.source.stations):
+        return None
+    (ids, *texts), _ = _read(study, file, study.source.station_columns)
+    degrees = np.array(
+        [
+            [values.parse_number(text.replace(",", ".")).get(".", np.nan) for text in column]
+            for column in texts
+        ]
+    )
+    known = ~np.isnan(degrees).any(axis=0)
+    return Stations(
+        [tidy(label) for label, is_known in zip(values.clean_labels(ids), known) if is_known],
+        *degrees[:, known],
+    )
 
 
 def read_regressors(study: Study, times: Times, calendar: Calendar) -> np.ndarray | None:

@@ -1,8 +1,9 @@
 """What is kept of a file: its totals by time and route, and an account of its other rows."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,22 +18,13 @@ EARLIEST, LATEST = np.datetime64("1800-01-01T00"), np.datetime64("2200-01-01T00"
 BLANK_PLACE = "blank origin or destination"
 BLANK_TIME, UNREADABLE_TIME, MALFORMED = "blank time", "unreadable time", "too many fields"
 OUTSIDE_FILE = "outside the file's period"
+OUTSIDE_ZONES = "outside the zones"
+WAY_BACK = " (the way back)"  # ends the name of a table's second tally, under count_back
 OUTSIDE_HOURS = "outside the hours"
 
 LISTS = ("origins", "destinations", "dropped", "examples")  # a tally's fields, by where they are stored
-ARRAYS = (
-    "starts",
-    "firsts",
-    "lasts",
-    "step",
-    "origin",
-    "destination",
-    "total",
-    "rows",
-    "ids",
-    "lost_starts",
-    "lost_rows",
-)
+ENTRIES = ("step", "origin", "destination", "total", "rows", "ids")
+ARRAYS = ("starts", "firsts", "lasts", "lost_starts", "lost_rows", *ENTRIES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +47,14 @@ class Tally:
     total: np.ndarray
     rows: np.ndarray
     ids: np.ndarray | None = None  # if the study has `id`, an entry for each id too: its hash, or 0 if blank
+
+    def where(self, is_kept: np.ndarray, reason: str) -> "Tally":
+        """With the rows of the other entries dropped for this reason."""
+        entries: dict[str, Any] = {
+            name: getattr(self, name)[is_kept] for name in ENTRIES if getattr(self, name) is not None
+        }
+        dropped = self.dropped.get(reason, 0) + int(self.rows[~is_kept].sum())
+        return replace(self, dropped=self.dropped | {reason: dropped}, **entries)
 
 
 @dataclass(frozen=True, eq=False)

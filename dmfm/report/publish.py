@@ -122,7 +122,7 @@ def _description(findings: Findings, timings: dict[str, float]) -> dict[str, obj
 
 def without_secrets(study: Study) -> dict[str, object]:
     table = study.model_dump(mode="json")
-    for section, key in (("source", "url"), ("report", "shapes")):
+    for section, key in (("source", "url"), ("source", "zones"), ("report", "shapes")):
         table[section][key] = table[section][key] and redact(table[section][key])
     table["source"]["files"] = [redact(pattern) for pattern in study.source.files]
     table["source"]["headers"] = list(study.source.headers)

@@ -58,13 +58,13 @@ URL_PLACEHOLDERS = {  # the longest period first
 }
 
 
-def rule_values(value: Any) -> tuple[Any, ...]:
+def as_tuple(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
 
 
 def rule_name(rule: Rule) -> str:
     column, operator, value = rule
-    return f"{column} {operator} {', '.join(map(_as_written, rule_values(value)))}"
+    return f"{column} {operator} {', '.join(map(_as_written, as_tuple(value)))}"
 
 
 def _as_written(value: bool | float | str) -> str:
@@ -106,9 +106,15 @@ class Source(Section):
     files: Texts = ()
     url: str | None = None
     time: Annotated[Texts, Field(max_length=5)] = ()
-    origin: str | None = None
-    destination: str | None = None
+    origin: str | tuple[str, str] | None = None
+    destination: str | tuple[str, str] | None = None
+    zones: str | None = None
+    zone_id: str = "id"
+    grid: Count | None = None
+    stations: str | None = None
+    station_columns: tuple[str, str, str] = ("id", "longitude", "latitude")
     count: str | None = None
+    count_back: str | None = None
     id: str | None = None
     aliases: dict[str, Texts] = {}
     time_format: str | None = None
@@ -133,6 +139,26 @@ class Source(Section):
     def _columns_of_a_matrix(cls, table: Any) -> Any:
         has_matrix = isinstance(table, dict) and "matrix" in table
         return {name: name for name in ("origin", "destination", "count")} | table if has_matrix else table
+
+    @property
+    def has_coordinates(self) -> bool:
+        return isinstance(self.origin, tuple)
+
+    @model_validator(mode="after")
+    def _places_are_clear(self) -> Self:
+        if self.origin and self.destination and self.has_coordinates != isinstance(self.destination, tuple):
+            raise ValueError("origin and destination must both be columns, or both be [longitude, latitude]")
+        if self.zones and self.grid:
+            raise ValueError("expected either zones or grid")
+        if self.has_coordinates and not (self.zones or self.grid):
+            raise ValueError("coordinates need zones, or a grid such as grid = 500")
+        if (self.zones or self.grid) and not (self.has_coordinates or self.stations):
+            raise ValueError(
+                "zones and grid need origin and destination as [longitude, latitude], or stations"
+            )
+        if self.count_back and (self.id or not self.count):
+            raise ValueError("count_back needs count, and cannot go with id")
+        return self
 
     def pinned(self, name: str) -> str | None:
         return f"sha256:{self.sha256[name].lower()}" if name in self.sha256 else None

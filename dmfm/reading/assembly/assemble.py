@@ -19,7 +19,7 @@ from dmfm.reading.assembly.suspects import find_suspects
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import LEFT_OUT, Timeline
 from dmfm.reading.assembly.traffic import BLANK, Entries, Network, Traffic
-from dmfm.reading.tally import BLANK_PLACE
+from dmfm.reading.tally import BLANK_PLACE, WAY_BACK
 from dmfm.study.keys import Gap, Study
 
 
@@ -43,7 +43,8 @@ def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) ->
     chosen = np.array([np.isin(network.places, axis) for axis in (places.origins, places.destinations)])
     faults = find_faults(tallies, network, traffic, chosen, recent)
     if not study.source.id:
-        faults += of_overlaps(overlaps((part.name, part.tally) for part in tallies), recent)
+        tables = ((part.name, part.tally) for part in tallies if not part.name.endswith(WAY_BACK))
+        faults += of_overlaps(overlaps(tables), recent)
     empty = audit.empty_periods(timeline, panel.is_gap)
     provenance = replace(
         panel.provenance,

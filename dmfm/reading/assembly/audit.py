@@ -11,7 +11,7 @@ from dmfm.errors import InputError, some
 from dmfm.periods import DAILY, DAY, Period, Times, period_of_step, weekday
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import Timeline
-from dmfm.study.keys import Rule, SeriesSettings, rule_name, rule_values
+from dmfm.study.keys import Rule, SeriesSettings, as_tuple, rule_name
 
 MOST_CELLS = 100_000_000
 HALF_MONTH = 15
@@ -77,7 +77,7 @@ def check_span(settings: SeriesSettings, timeline: Timeline) -> None:
 
 def idle_rules(rules: Sequence[Rule], dropped: Counter[str]) -> list[str]:
     """A rule on text that drops nothing is probably misspelt; one on numbers may just find no dirt."""
-    names = [rule_name(rule) for rule in rules if isinstance(rule_values(rule[2])[0], str)]
+    names = [rule_name(rule) for rule in rules if isinstance(as_tuple(rule[2])[0], str)]
     return [
         f"the rule {name!r} drops no rows; text must match exactly" for name in names if not dropped[name]
     ]

@@ -1,7 +1,7 @@
 """All of a study's tallies, under the one reading that the files together support."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -12,8 +12,9 @@ import numpy as np
 from dmfm.errors import counted
 from dmfm.periods import Times
 from dmfm.provenance import Unreadable
+from dmfm.reading.assembly.labels import tidy
 from dmfm.reading.assembly.repeats import REPEATED_ID, first_of_each_id
-from dmfm.reading.tally import FileTally, Tally, load_tally
+from dmfm.reading.tally import OUTSIDE_ZONES, FileTally, Tally, load_tally
 from dmfm.reading.values import settle
 
 HELD_IN_MEMORY = 100e6  # bytes; more tallies than this are read again for each pass
@@ -75,7 +76,9 @@ class Steps:
 class Tallies:
     """Iterating gives each table's tally, less the rows whose id another row has."""
 
-    def __init__(self, paths: Sequence[Path]) -> None:
+    def __init__(self, paths: Sequence[Path], pooling: Mapping[str, str] | None = None) -> None:
+        """`pooling` gives each station's zone."""
+        self._pooling = pooling
         is_small = sum(path.stat().st_size for path in paths) < HELD_IN_MEMORY
         self._paths, self._load = paths, cache(load_tally) if is_small else load_tally
         self._masks: list[np.ndarray] | None = None
@@ -97,7 +100,12 @@ class Tallies:
         for index, file in enumerate(self._files()):
             for table in file.tables:
                 reading = table.readings[self._orders[table.name] + self._marks[table.name]]
-                yield Part(index, table.name, table.rows, reading)
+                yield Part(
+                    index,
+                    table.name,
+                    table.rows,
+                    reading if self._pooling is None else _pooled(reading, self._pooling),
+                )
 
     def _settle_readings(self) -> None:
         dates, numbers = {}, {}
@@ -150,14 +158,19 @@ class Tallies:
 def _once_each(tally: Tally, is_first: np.ndarray) -> Tally:
     """An entry with an id stands for one row, however many had it."""
     assert tally.ids is not None
-    rows = np.where(tally.ids != 0, 1, tally.rows)[is_first]
+    rows = np.where(tally.ids != 0, 1, tally.rows)
+    single = replace(tally, total=tally.total * (rows / tally.rows), rows=rows).where(is_first, REPEATED_ID)
     return replace(
-        tally,
-        dropped=tally.dropped | {REPEATED_ID: int(tally.rows.sum()) - int(rows.sum())},
-        step=tally.step[is_first],
-        origin=tally.origin[is_first],
-        destination=tally.destination[is_first],
-        total=tally.total[is_first] * (rows / tally.rows[is_first]),
-        rows=rows,
-        ids=tally.ids[is_first],
+        single, dropped=tally.dropped | {REPEATED_ID: int(tally.rows.sum()) - int(single.rows.sum())}
     )
+
+
+def _pooled(tally: Tally, zones: Mapping[str, str]) -> Tally:
+    """With each station's zone for its label. A label may then stand more than once."""
+    origins, destinations = (
+        [zones.get(tidy(label), "") for label in side] for side in (tally.origins, tally.destinations)
+    )
+    is_placed = (np.array(origins, str) != "")[tally.origin] & (np.array(destinations, str) != "")[
+        tally.destination
+    ]
+    return replace(tally.where(is_placed, OUTSIDE_ZONES), origins=origins, destinations=destinations)

@@ -59,9 +59,7 @@ class Opener:
         try:
             kind = kind_of(path, name)
             if kind == "parquet":
-                schema = pq.read_schema(path)
-                positions, constants = self._locate(schema.names, name, {})
-                yield Table(name=name, path=path, schema=schema, positions=positions, constants=constants)
+                yield self._parquet(path, name)
             elif kind == "text":
                 yield self._text(path, name)
             elif kind == "json":
@@ -131,6 +129,17 @@ class Opener:
                 refusal = error
         if not found:
             raise refusal
+
+    def _parquet(self, path: Path, name: str) -> Table:
+        """Spark and Hive store INT96 times in UTC. Impala stores the wall clock."""
+        with pq.ParquetFile(path) as file:
+            schema, is_impala = file.schema_arrow, "impala" in (file.metadata.created_by or "").lower()
+            int96 = [leaf.path for leaf in file.schema if leaf.physical_type == "INT96" and not is_impala]
+        positions, constants = self._locate(schema.names, name, {})
+        in_utc = frozenset(column for column, index in positions.items() if schema.names[index] in int96)
+        return Table(
+            name=name, path=path, schema=schema, positions=positions, constants=constants, in_utc=in_utc
+        )
 
     def _text(self, path: Path, name: str) -> Table:
         body = self._temporary()

@@ -26,6 +26,7 @@ class Table:
     positions: dict[str, int]  # of each wanted column that it has
     constants: dict[str, str]  # the wanted columns that its name, path or titles give
     delimiter: str | None = None  # set if it was text; its last column then holds the rows that are malformed
+    in_utc: frozenset[str] = frozenset()  # the columns of times that are in UTC without saying so
     left_out: dict[str, int] = field(default_factory=dict)  # rows that are not in it, by reason
 
 

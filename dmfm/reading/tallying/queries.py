@@ -20,14 +20,17 @@ from dmfm.reading.tally import (
     MALFORMED,
     OUTSIDE_FILE,
     OUTSIDE_HOURS,
+    OUTSIDE_ZONES,
     UNREADABLE_TIME,
     TableTally,
     Tally,
 )
 from dmfm.reading.tallying.database import Database, without_zero_fraction
+from dmfm.reading.tallying.points import point_column
 from dmfm.reading.tallying.times import TimeReader
+from dmfm.reading.zoning import NO_FIX, OUTSIDE, Zoning
 from dmfm.sql import query
-from dmfm.study.keys import Rule, rule_name, rule_values
+from dmfm.study.keys import Rule, as_tuple, rule_name
 
 MICROS_A_MINUTE = 60_000_000
 
@@ -49,7 +52,7 @@ class TableQuery:
         self.times = TimeReader(database, self.source)
         self.numeric = {"amount": self.source.count} if self.source.count else {}
         for index, (column, _, value) in enumerate(self.source.drop):
-            if isinstance(rule_values(value)[0], float):
+            if isinstance(as_tuple(value)[0], float):
                 self.numeric[f"rule{index}"] = column
         self.read = pq.read_metadata(database.table.path).num_rows
         self.rows = self.times.prepare(database.select(self._selection()))
@@ -96,8 +99,10 @@ class TableQuery:
         selection |= {f"rule{index}": db.text(rule[0]) for index, rule in enumerate(source.drop)}
         return selection | {alias: self._number(column) for alias, column in self.numeric.items()}
 
-    def _place(self, column: str | None) -> str:
+    def _place(self, column: str | tuple[str, str] | None) -> str:
         assert column
+        if isinstance(column, tuple):
+            return self.db.typed(point_column(column))
         is_plain_number = self.db.is_number(column) and not pa.types.is_decimal(self.db.type_of(column))
         return self.db.typed(column) if is_plain_number else self.db.text(column)
 
@@ -135,6 +140,11 @@ class TableQuery:
             Reason(UNREADABLE_TIME, f"micros IS NULL OR {_outside((EARLIEST, LATEST))}", self.times.written),
             Reason(OUTSIDE_FILE, _outside(self.recipe.clip)),
         ]
+        if self.recipe.zoning:
+            reasons += [
+                Reason("a point at 0,0", f"{NO_FIX} IN (origin, destination)", is_loss=True),
+                Reason(OUTSIDE_ZONES, f"{OUTSIDE} IN (origin, destination)", is_loss=True),
+            ]
         for index, rule in enumerate(self.source.drop):
             reasons += self._rule_reasons(f"rule{index}", rule)
         if self.source.count:
@@ -154,7 +164,7 @@ class TableQuery:
         elif alias in self.numeric:
             left = f"nullif({alias}_value, 'NaN'::DOUBLE)"
             unreadable = f"{alias} IS NOT NULL AND {alias}_value IS NULL" if alias in self.numbers else None
-        right = ", ".join(map(self.db.bind, rule_values(value)))
+        right = ", ".join(map(self.db.bind, as_tuple(value)))
         or_blank = f" OR {left} IS NULL" if operator in ("!=", "not in") else ""
         applies = Reason(rule_name(rule), f"{left} {operator} ({right}){or_blank}")
         return (
@@ -196,8 +206,8 @@ class TableQuery:
     def _as_tally(
         self, groups: pa.Table, others: pa.Table, dropped: Counter[str], examples: dict[str, str]
     ) -> Tally:
-        origins, origin = _encode(groups["origin"])
-        destinations, destination = _encode(groups["destination"])
+        origins, origin = _encode(groups["origin"], self.recipe.zoning)
+        destinations, destination = _encode(groups["destination"], self.recipe.zoning)
         named = (origin >= 0) & (destination >= 0)
         dropped[BLANK_PLACE] += int(groups["rows"].to_numpy()[~named].sum())
         lost = pa.concat_tables([others, groups.filter(~named)]).select(["step", "rows"]).drop_null()
@@ -227,11 +237,13 @@ class TableQuery:
         return (EARLIEST + steps * np.timedelta64(self.recipe.step, "m")).astype("M8[s]")
 
 
-def _encode(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
+def _encode(column: pa.ChunkedArray, zoning: Zoning | None) -> tuple[list[str], np.ndarray]:
     """The distinct labels, and each row's index among them; -1 for a blank."""
     encoded = column.combine_chunks().dictionary_encode()
     raw = encoded.dictionary
-    if pa.types.is_floating(raw.type):
+    if zoning:
+        cleaned = [zoning.label(code) for code in raw.to_pylist()]
+    elif pa.types.is_floating(raw.type):
         cleaned = values.clean_labels(
             np.format_float_positional(number, trim="-") for number in raw.to_numpy()
         )

@@ -6,7 +6,6 @@ from datetime import date
 from functools import cached_property
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dmfm.reading import values
 from dmfm.reading.formats.columns import normal
@@ -35,14 +34,14 @@ class TimeReader:
         kind = database.type_of(first)
         self.is_typed = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
         self._sample: list[str] = database.sample(database.text(first))
-        self._zone = "UTC" if _is_from_spark(database, first) else getattr(kind, "tz", None)
+        self._zone = "UTC" if first in database.table.in_utc else getattr(kind, "tz", None)
         self.dates = Lookup[date]({}, {})
         self.zones = {self._zone} if self._zone else set()  # those that the times are written in
         self._clock_joins: list[str] = []
 
     @property
     def warnings(self) -> list[str]:
-        is_unconverted = _is_from_spark(self.db, self.source.time[0]) and not self.source.timezone
+        is_unconverted = self.source.time[0] in self.db.table.in_utc and not self.source.timezone
         return [f"{self.db.table.name}: {SPARK_WARNING}"] if is_unconverted else []
 
     def selection(self) -> dict[str, str]:
@@ -178,13 +177,3 @@ def _from_serial() -> str:
     days = """try_cast(replace("time", ',', '.') AS DOUBLE)"""
     seconds = f"if(round({days}, 4) = {days}, round({days} * 1440) * 60, round({days} * 86400))"
     return f"try(TIMESTAMP '1899-12-30' + to_seconds({seconds}))"
-
-
-def _is_from_spark(database: Database, column: str) -> bool:
-    """Spark and Hive store INT96 times in UTC, and say nothing of it. Impala stores the wall clock."""
-    if database.table.delimiter or column in database.table.constants:
-        return False
-    metadata = pq.read_metadata(database.table.path)
-    name = database.table.schema.names[database.table.positions[column]]
-    is_int96 = any(leaf.path == name and leaf.physical_type == "INT96" for leaf in metadata.schema)
-    return is_int96 and "impala" not in (metadata.created_by or "").lower()

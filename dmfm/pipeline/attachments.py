@@ -1,0 +1,76 @@
+"""The files that a study names beside its rows, such as zones, on a disk or at an address."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from dmfm.errors import HostError, InputError
+from dmfm.pipeline.run import Run
+from dmfm.progress import untracked
+from dmfm.reading.side_files import read_stations
+from dmfm.reading.zoning import Zoning
+from dmfm.sources.addresses import Address, is_url, mirrored, redact, url_path
+from dmfm.sources.schemes import transport_for
+
+MOST_RETRIES = 2  # for a map
+
+
+def find_attachment(run: Run, place: str) -> Path:
+    """A copy in the folder of --source, or a stored one; else it is fetched, once."""
+    if not is_url(place):
+        if not (path := run.study.path(place)).is_file():
+            raise InputError(f"{place} does not exist; paths are relative to the study file")
+        return path
+    base, name = run.access.source, url_path(place).rpartition("/")[2] or "attachment"
+    locations = mirrored(Address(place, name, None), base) if base else [place]
+    stored = run.store.downloads.folder / name
+    if is_url(locations[0]) and not stored.exists() and run.access.network == "never":
+        raise InputError(f"{name} is not stored")
+    for location in [] if is_url(locations[0]) and stored.exists() else locations:
+        transport = transport_for(location, run.study.source)
+        if transport.version(location):
+            return transport.fetch(location, stored, untracked).path
+    if not stored.exists():
+        raise InputError(
+            f"{name} is not in the source folder" if base else f"{redact(place)} could not be fetched"
+        )
+    return stored
+
+
+def zoning_of(run: Run) -> Zoning | None:
+    source = run.study.source
+    if not (source.zones or source.grid):
+        return None
+    from dmfm.reading.geography.placing import Grid, Polygons  # their libraries are slow to load
+    from dmfm.reading.geography.zones import read_zones
+
+    if source.zones:
+        return Polygons(read_zones(find_attachment(run, source.zones), source.zone_id))
+    return Grid(source.grid or 0)
+
+
+def zones_of_stations(run: Run, zoning: Zoning | None) -> dict[str, str] | None:
+    """None unless the study pools its stations."""
+    if not zoning or run.study.source.has_coordinates or not (stations := read_stations(run.study)):
+        return None
+    codes = zoning.placer()(stations.longitudes, stations.latitudes).tolist()
+    return {station: zoning.label(code) for station, code in zip(stations.ids, codes) if code >= 0}
+
+
+def find_shapes(run: Run, replaced: bool) -> Path | str:
+    """The shapefile, or why there is none: a map is never worth a failed run.
+
+    For a series from a `replaced` source, the study's own host is not tried.
+    """
+    source = run.study.source
+    if not (place := run.study.report.shapes):
+        return "the study names no shapefile"
+    hasty = source.model_copy(update={"retries": min(source.retries, MOST_RETRIES)})
+    run = replace(run, study=run.study.model_copy(update={"source": hasty}))
+    if replaced and not run.access.source:
+        run = replace(run, access=replace(run.access, network="never"))
+    try:
+        return find_attachment(run, place)
+    except InputError as error:
+        return str(error)
+    except HostError:
+        return f"{redact(place)} could not be fetched"
