@@ -74,7 +74,11 @@ def as_text(findings: Findings) -> str:
         for line in table
     ]
     notes = [f"{row.method}: {row.note}" for row in rows if row.note]
-    parts = [f"{findings.study.name}: {findings.statement()}", "\n".join(lines), "\n".join(notes)]
+    parts = [
+        f"{findings.study.name}: {findings.statement()} {findings.coverage()}",
+        "\n".join(lines),
+        "\n".join(notes),
+    ]
     return "\n\n".join(filter(None, [*parts, f"{findings.headline()}\n{findings.paper_line()}".strip()]))
 
 
@@ -97,7 +101,7 @@ def as_markdown(findings: Findings) -> str:
     every = list(next(iter(rows.values())).cells)
     parts = [
         f"# {escape_markdown(findings.study.name)}",
-        escape_markdown(findings.statement()),
+        escape_markdown(f"{findings.statement()} {findings.coverage()}"),
         escape_markdown(f"{findings.headline()} {findings.paper_line()}".strip()),
         _markdown_table([cell for family in PAPER_LAYOUT for cell in (family, *columns)], grid),
         _markdown_table([BEYOND, "RMSE"], beyond),

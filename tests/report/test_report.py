@@ -178,3 +178,12 @@ def test_varimax_finds_simple_structure():
     simple = np.kron(np.eye(2), np.ones((3, 1))) / np.sqrt(3)
     turned = varimax(simple @ [[0.8, 0.6], [-0.6, 0.8]])
     assert_allclose(turned[:, np.argsort(-turned[0])], simple, atol=1e-6)
+
+
+def test_the_verdict_says_first_when_no_model_is_needed(cli):
+    values = np.random.default_rng(0).poisson(0.01, (200, 5, 5))
+    np.savez("sparse.npz", values=values)
+    out = cli("backtest", "sparse.npz", "--methods=MFMLSE,iAR", "--last=50").out
+    zero = np.sqrt(np.mean(values[-50:] ** 2))
+    assert f"\nNo method beats forecasting zero ({zero:.3f})" in out
+    assert f"{np.mean(values[:, values.any(axis=0)] == 0):.0%} of the cells" in out
