@@ -24,16 +24,19 @@ from dmfm.errors import require_choice
 from dmfm.periods import DAY, SECOND, period_named
 
 FORMAT_VERSION = 1
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
 def _as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
-Weekday = Annotated[
-    Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"],
-    BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name),
-]
+def _weekday(name: str) -> str:
+    require_choice("weekday", name.lower(), WEEKDAYS)
+    return name.lower()
+
+
+Weekday = Annotated[str, AfterValidator(_weekday)]
 Count = Annotated[int, Field(ge=1, strict=True)]
 Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 Labels = Annotated[tuple[Label, ...], Field(min_length=1)]

@@ -66,3 +66,12 @@ def _explain(error: ValidationError) -> str:
     hints = dict.fromkeys(("origin", "destination", "count"), "; other names for a column go under aliases")
     hints["drop"] = '; rules look like [["fare", "<", 0]]'
     return f"{place}{got}expected {' or '.join(forms)}{hints.get(str(key), '')}"
+
+
+def check_options(country: str | None, timezone: str | None) -> None:
+    """Those that are to go into a study."""
+    source = {"files": "any.npz", "timezone": timezone}
+    try:
+        Study.model_validate({"name": "any", "source": source, "series": {"holidays": country}})
+    except ValidationError as error:
+        raise InputError(_explain(error)) from None

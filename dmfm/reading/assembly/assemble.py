@@ -110,7 +110,7 @@ def _fill(panel: Panel, network: Network, dropped: Counter[str], pool: str | Non
     kept = 0
     for entries in network:
         dropped.update(_left_out(entries))
-        _, period, origin, destination, total, rows = entries.counted()
+        _, period, origin, destination, total, rows, _ = entries.counted()
         row, column = row_of[origin], column_of[destination]
         chosen = (row >= 0) & (column >= 0)
         np.add.at(panel.values, (period[chosen], row[chosen], column[chosen]), total[chosen])

@@ -104,7 +104,11 @@ def _lacks_days(days: Times, calendar: Calendar) -> bool:
         expected = calendar.daily.between(days[0], end - SECOND)
         expected = expected[np.isin(weekday(expected), weekday(days)) | (days[-1] - days[0] < 7 * DAY)]
     places = np.searchsorted(expected, days, "right")
-    return bool(len(expected) - places[-1] >= np.quantile(np.diff(places), USUAL, method="lower"))
+    numbers = calendar.period.number(days)
+    lasts = np.flatnonzero(np.diff(numbers, append=numbers[-1] + 1))
+    left = np.searchsorted(expected, calendar.period.end(days[lasts])) - places[lasts]
+    is_habit = len(left) > LEAST_COMPARED and left[:-1].min() > 0 and left[-1] <= left[:-1].max()
+    return bool(left[-1] >= np.quantile(np.diff(places), USUAL, method="lower") and not is_habit)
 
 
 def stops_early(steps: Steps, period: Period) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmfm.errors import some
+from dmfm.periods import DAILY
 from dmfm.reading.assembly.labels import look_alikes
 from dmfm.reading.assembly.traffic import Entries, Network, Traffic
 from dmfm.study.writing import toml_line
@@ -106,7 +107,7 @@ def _changeover(network: Network, traffic: Traffic, chosen: set[str], explained:
     is_notable = min(weight[old].sum(), weight[new].sum()) >= NOTABLE * traffic.overall.sum() / len(times)
     if not (len(old) and len(new) and is_notable and chosen & {*places[old], *places[new]}):
         return []
-    (day,) = network.timeline.calendar.period.labels(times[[traffic.last[old].max()]])
+    (day,) = DAILY.labels(traffic.last_step[old].max(keepdims=True))
     example = toml_line("merge", {str(places[new[0]]): [str(places[old[0]])]})
     return [
         f"the places {some(places[old].tolist())} stop on {day}, and {some(places[new].tolist())} begin. If "

@@ -83,6 +83,7 @@ class Tallies:
         self._paths, self._load = paths, cache(load_tally) if is_small else load_tally
         self._masks: list[np.ndarray] | None = None
         self.warnings: list[str] = []
+        self.id_conflicts = 0  # rows that repeat an id at another time
         self.zones: dict[str, list[str] | None] = {}  # for each table that has rows
         self._settle_readings()
         if any(part.tally.ids is not None for part in self._as_stored()):
@@ -129,11 +130,11 @@ class Tallies:
             ]
 
     def _settle_ids(self) -> None:
-        self._masks, conflicts = first_of_each_id([part.tally for part in self._as_stored()])
-        if conflicts:
+        self._masks, self.id_conflicts = first_of_each_id([part.tally for part in self._as_stored()])
+        if self.id_conflicts:
             self.warnings.append(
-                f"{counted(conflicts, 'row')} repeat an id at another time, and count once all the same; if "
-                "the column does not tell trips apart across files, remove id from [source]"
+                f"{counted(self.id_conflicts, 'row')} repeat an id at another time, and count once all the "
+                "same; if the column does not tell trips apart across files, remove id from [source]"
             )
 
     def _survey(self) -> None:

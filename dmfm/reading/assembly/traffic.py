@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.periods import Times
 from dmfm.reading.assembly.labels import Spellings
 from dmfm.reading.assembly.tallies import Part, Tallies
 from dmfm.reading.assembly.timeline import Timeline
+from dmfm.reading.tally import EARLIEST
 
 EXCLUDED, BLANK = -1, -2  # in place of a place's index
 
@@ -22,6 +24,7 @@ class Entries(NamedTuple):
     destination: np.ndarray
     total: np.ndarray
     rows: np.ndarray
+    start: Times  # of the step
 
     def counted(self) -> "Entries":
         """Those that have a period and both places."""
@@ -54,6 +57,7 @@ class Network:
                 destination=self._numbered(tally.destinations)[tally.destination],
                 total=tally.total.astype(float),
                 rows=tally.rows.astype(int),
+                start=tally.starts[tally.step],
             )
 
     def _numbered(self, labels: list[str]) -> np.ndarray:
@@ -69,6 +73,7 @@ class Traffic:
     rows: np.ndarray  # at either end
     first: np.ndarray  # the first period with rows
     last: np.ndarray
+    last_step: Times
 
     @classmethod
     def of(cls, network: Network, training_periods: int) -> "Traffic":
@@ -79,6 +84,7 @@ class Traffic:
             rows=np.zeros(size),
             first=np.full(size, len(network.timeline.times)),
             last=np.full(size, -1),
+            last_step=np.full(size, EARLIEST, "M8[s]"),
         )
         for entries in map(Entries.counted, network):
             totals = np.nan_to_num(entries.total)
@@ -90,4 +96,5 @@ class Traffic:
                 traffic.rows[:] += np.bincount(place, entries.rows, size)
                 np.minimum.at(traffic.first, place, entries.period)
                 np.maximum.at(traffic.last, place, entries.period)
+                np.maximum.at(traffic.last_step.view(np.int64), place, entries.start.view(np.int64))
         return traffic
