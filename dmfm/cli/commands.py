@@ -154,7 +154,8 @@ def init(options: Namespace) -> str:
 
     # Paths in a study are relative to it, so find out where the shell is saving it, if that can be known.
     saved_as = Path("/dev/stdout").resolve()
-    return propose_study(options.files, saved_as.parent if saved_as.is_file() else Path.cwd()).rstrip()
+    folder = saved_as.parent if saved_as.is_file() else Path.cwd()
+    return propose_study(options.files, folder, options.country, options.timezone).rstrip()
 
 
 def simulate(options: Namespace) -> str:

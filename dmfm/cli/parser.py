@@ -75,7 +75,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--timezone", default="UTC", metavar="ZONE", help="of the cron expression (default: UTC)")
 
     add = command("init", "print a study file for your own files", takes_study=False)
-    add("files", nargs="*", metavar="FILE", help="trips or counts in Parquet, CSV, xlsx, gzip, zip or npz")
+    add(
+        "files", nargs="*", metavar="FILE", help="trips or counts: Parquet, CSV, JSON, xlsx, npz, or a folder"
+    )
+    add("--country", "--holidays", metavar="CODE", help="whose holidays to allow for, such as US or DE-BY")
+    add("--timezone", metavar="ZONE", help="for times that carry an offset, such as Europe/Oslo")
     add("--from", dest="built_in", metavar="NAME", help="print a built-in study instead")
 
     add = command("simulate", "redraw the paper's simulation figures", takes_study=False)

@@ -51,9 +51,7 @@ def test_init_then_ingest(cli, shared, name):
     path, (time, origin, destination, *count) = shared / "data" / name, FILES[name]
     text = cli("init", path).out
     assert tomllib.loads(text)["source"].get("count") == (count[0] if count else None)
-    Path("s.toml").write_text(
-        text if name.startswith("od") else text.replace("top = 20", "top = 60"), "utf-8"
-    )
+    Path("s.toml").write_text(text, "utf-8")
     cli("ingest", "s.toml")
     series = load_panel(Path("data/s/series.npz"))
     if path.suffix == ".parquet":
@@ -70,7 +68,10 @@ def test_init_then_ingest(cli, shared, name):
     when = pd.to_datetime(rows[time], format="mixed").dt.tz_localize(None) + pd.to_timedelta(
         rows.get("Hour", 0), "h"
     )
-    period = when.dt.floor("h" if series.calendar.period.is_intraday else "D")
+    period = series.calendar.period.floor(when.to_numpy())
+    rows = rows.assign(**{end: rows[end].astype(str) for end in (origin, destination)})
+    for end, places in ((origin, series.origins), (destination, series.destinations)):
+        rows.loc[rows[end].notna() & ~rows[end].isin(places), end] = series.pool
     assert_counts(
         series,
         period,

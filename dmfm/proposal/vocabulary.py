@@ -1,0 +1,52 @@
+"""Words in column names, in the languages that agencies most often publish in."""
+
+ORIGIN = (
+    r"\b(orig\w*|from\w*|start\w*|pick ?up\w*|pu|pulocation|source|src|entry|entries|dep|depart\w*|"
+    r"board\w*|begin\w*|rental|checkout|unlock|home|residence|von|fra|desde|salida|retiro|inicio|partenza|"
+    r"herkomst|vertrek|quelle|lahto\w*)\b|^o\b|\bo$|대여|출발|승차|起|出[发發発]|乗車|откуда|отправ"
+)
+DESTINATION = (
+    r"\b(dest\w*|to|tostation|end\w*|drop ?off\w*|do|dolocation|target|dst|exits?|arr|arriv\w*|alight\w*|"
+    r"return|lock|work\w*|stoptime|ziel\w*|nach|til|hasta|llegada|arribo|fin|bestemming|aankomst)\b|^d\b|"
+    r"\bd$|반납|도착|하차|[终終]|到[达達着]|降車|куда|прибыт|назнач"
+)
+PLACE = r"station|stop|zone|location|port\b|gare|city|state|countr?y|area|region|geoid|place|kiosk|estac"
+IDENTIFIER = r"\b(id|code|no|nr|number|num)\b|id$"
+NAME = r"\b(name|nom|nombre|nome|naam|navn)\b"
+TRIP_ID = r"^(ride|trip|rental|journey|booking|record|order)? ?(id|uuid|number|key)$|^id \w*(viaje|trip)"
+LONGITUDE, LATITUDE = (
+    r"\b(lon|lng|long|x)\b|longitu\w*|经度|경도|経度",
+    r"\b(lat|y)\b|latitu\w*|纬度|위도|緯度",
+)
+MEASURE = (
+    r"\b(time|date|hour|year|month|day|delay|retard|duration|duree|distance|distancia|description|km|miles|"
+    r"minutes|seconds|fare|price|revenue|seats|share|percent|pct|rate|age|speed)\b"
+)
+
+COUNT = (
+    r"count\b|rider|trips|flow|passenger|pax|volume|nombre|number of|journeys|anzahl|antall?\b|aantal|"
+    r"viajes|viagens|pasajeros|passageiros|passagers|voyageurs|passeggeri|fahrgaste|movements|commuters|"
+    r"migrants|visitors|persons|^(n|num|total|value|valor|obs value|quantity)$|건수|인원|人[数數]|客流|"
+    r"пассажир"
+)
+PLAIN_COUNT = r"^(n |num |total |trip )?(count|trips|riders|ridership|flows?|n|viajes|obs value)$"
+PARTY = r"^(passenger|pax) ?count$"  # of one trip
+UNIT = r"^(units?|measures?|indicator|tra meas|metric|variable|statistic)\b"
+TOTAL_VALUE = r"(?i)_?t|tot(al)?e?|all( .*)?|gesamt|insgesamt"
+
+TIME = (
+    r"date|day|month|period|time|stamp|year|^ts?$|\bat$|fecha|datum|\bdata\b|tag|jour|semana|week|일시|"
+    r"时间|日"
+)
+NOT_THE_TRIP_S = (
+    r"update|modif|created|load|extract|publish|birth|naissance|nacim|version|\b(open|opening|install\w*)\b"
+)
+YEAR = r"\b(year|yr|ano|anio|anno|annee|jahr|jaar|ar|rok|vuosi)\b|年|연도|год"
+QUARTER = r"\b(quarter|qtr|q|trimestre|quartal|kwartaal)\b"
+MONTH = r"\b(month|mon|mm|mes|mese|mois|monat|maand|maned)\b|月|월|месяц"
+WEEK = r"\b(week|wk|semana|semaine|woche|kw)\b"
+DAY = r"\b(day|dd|dia|giorno|jour|tag|dag)\b|dayof ?month|日$|день"
+WEEKDAY = r"week|seman|semaine|woche|type|year"
+HOUR = r"hour|time|heure|hora|stunde|zeit|periodo|^hr?$|^hh$|uur|^ora$|시간|[时時]|час"
+MINUTE = r"^min(ute|uto)?$"
+DURATION = r"travel|air|trip|elapsed|wait|duration"
