@@ -1,6 +1,7 @@
 """Trips with coordinates, against a point-in-polygon test that uses none of our libraries for geometry."""
 
 import json
+import shutil
 from collections import Counter
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pandas as pd
 import pyproj
 import pytest
 import shapefile
-from helpers import write
+from helpers import blocks, write
 from matplotlib.path import Path as Outline
 
 POINTS = 'time = "when"\norigin = ["x1", "y1"]\ndestination = ["x2", "y2"]'
@@ -131,3 +132,16 @@ def test_the_tlc_s_files_with_coordinates(ingest, shared, month, time, ends):
     found = [zone_of(np.transpose(feet(rows[x], rows[y])), rings) for x, y in ends]
     assert routes(result) == Counter(route for route in zip(*found) if all(route))
     assert result.rows["read"] == len(rows) and result.rows["kept"] > 90
+
+
+@pytest.mark.parametrize("year", [2009, 2014])
+def test_the_documented_study_of_the_tlc_s_first_years(cli, shared, year):
+    """2014 has the layout of 2010. The heads hold few midtown mornings, so all hours and places count."""
+    study = blocks(Path(__file__).parents[2] / "docs/your-data.md", "toml")[-1].partition("[series]")[0]
+    Path("s.toml").write_text(f"{study}[series]\nstart = {year}-01-01\nend = {year}-01-31")
+    shutil.copy(
+        shared / f"data/tlc/csv-heads/yellow_tripdata_{year}-01.csv", f"yellow_tripdata_{year}-01.parquet"
+    )
+    shutil.copy(shared / "data/tlc/taxi_zones.zip", ".")
+    cli("ingest", "s.toml", "--source=.")
+    assert 95 <= np.load("data/s/series.npz")["values"].sum() <= 99
