@@ -1,5 +1,6 @@
 """Each country's holidays, weekends, and weekend days that are worked. A region is "US" or "DE-BY"."""
 
+from datetime import date
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ def around(region: str, times: Times) -> Year:
 @cache
 def usual_weekend(region: str) -> tuple[int, ...]:
     """Today's, with Monday as 0."""
-    return tuple(sorted(_country(region, YEARS[-1]).weekend))
+    return tuple(sorted(_country(region, date.today().year).weekend))
 
 
 @cache

@@ -27,3 +27,8 @@ def test_working_days_follow_the_country(region):
     times = Calendar(days="business", holidays=region).between(*days.to_numpy()[[0, -1]])
     assert_array_equal(times, [day for day in days if country.is_working_day(day)])
     assert infer_calendar(times, region) == Calendar(days="business", holidays=region)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_weekend_is_known_where_the_holidays_end_early():
+    assert Calendar(days="weekdays", holidays="IN").open_weekdays[:5].all()
