@@ -1,0 +1,128 @@
+"""DMFMX's factor member. For counts Y_t of shape (d1, d2), and x_t the calendar and the regressors,
+
+    root(Y_t + 3/8) = x_t' B + U1 D_t U2'
+
+U_k are the (d_k, d_k) principal directions of each mode. The cells of D_t fall into blocks: the first factor,
+the other factors, and the rest, in each mode. Each block learns from the past how far to trust its share of B
+and how long its deviations last, and the factors predict one another.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.errors import InputError
+from dmfm.estimation.checks import as_ranks, default_ranks
+from dmfm.estimation.linalg import Array, flatten
+from dmfm.estimation.smoothing import discount, running_means
+from dmfm.models.dmfmx import effects
+from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, turned, turned_back
+from dmfm.models.dmfmx.persistence import SPEEDS, Dynamics, FittedDynamics, fit_dynamics, paths
+from dmfm.models.dmfmx.regression import regress, shrunk_effects
+from dmfm.models.dmfmx.weights import Weigher, bridged, observed_share, surprises
+from dmfm.models.history import History
+
+OFFSET = 3 / 8  # Anscombe's, which steadies the variance of small counts
+RECALL = 250  # periods that a forecast looks back; the slow mean has forgotten 99% by then
+OUTLYING = 5  # a period counts for less in the means once its surprise is this many times the median
+RECENT = 100  # periods whose errors give the variance
+
+
+class FactorParameters(NamedTuple):
+    bases: Bases
+    regressor_moments: Array  # (2, k)
+    columns: np.ndarray  # which columns of the design have occurred
+    effects: Array  # (columns, cells)
+    limit: float  # the surprise above which a period is discounted
+    persistence: Array  # this and the next two are the `Dynamics`
+    core: np.ndarray
+    interactions: Array
+    variance: Array  # (cells,) of the errors, in the data's own basis
+
+
+@dataclass(frozen=True)
+class FactorMember:
+    ranks: Sequence[int] | None
+    without: Sequence[str]
+
+    def learn(self, history: History) -> FactorParameters:
+        z, blocks = self._transformed(history.values), self._blocks(history.values.shape[1:])
+        weigher = Weigher(observed_share(z), history.calendar.period.per_day, self._uses("discounting"))
+
+        moments = effects.regressor_moments(history)
+        design = self._design(history, len(z), moments)
+        columns = np.flatnonzero(design.columns.any(axis=0))
+        design = design.only(columns)
+        regression = regress(z, design, weigher)
+        bases = principal_bases(regression.residuals.reshape(history.values.shape))
+        trusted = shrunk_effects(regression, bases, blocks)
+
+        deviations = turned(bridged(z - design.columns @ trusted), bases)
+        sizes = surprises(deviations)
+        limit = weigher.limit(sizes, OUTLYING)
+        fitted = fit_dynamics(deviations, weigher.observed * discount(sizes, limit), blocks, weigher)
+        return FactorParameters(
+            bases=bases,
+            regressor_moments=moments,
+            columns=columns,
+            effects=trusted,
+            limit=limit,
+            variance=_recent_variance(fitted, bases),
+            **fitted.dynamics._asdict(),
+        )
+
+    def predict_each(
+        self, parameters: FactorParameters, history: History, origins: range, horizon: int
+    ) -> Array:
+        start = max(0, origins.start - RECALL)
+        recent, first = history.window(start, origins[-1]), origins.start - start
+        z = self._transformed(recent.values)
+        design = self._design(recent, len(z) + horizon, parameters.regressor_moments)
+        expected = design.only(parameters.columns).columns @ parameters.effects
+
+        deviations = turned(bridged(z - expected[: len(z)]), parameters.bases)
+        weights = observed_share(z) * discount(surprises(deviations), parameters.limit)
+        means = running_means(deviations, weights, SPEEDS)[first:]
+        dynamics = Dynamics(parameters.persistence, parameters.core, parameters.interactions)
+        steps = [
+            turned_back(path, parameters.bases) + expected[first + step :][: len(origins)]
+            for step, path in enumerate(paths(dynamics, means, horizon))
+        ]
+        counts = self._in_counts(np.stack(steps, axis=1), parameters.variance)
+        return counts.reshape(len(origins), horizon, *history.values.shape[1:])
+
+    def _uses(self, ingredient: str) -> bool:
+        return ingredient not in self.without
+
+    def _transformed(self, values: Array) -> Array:
+        if (values < 0).any():
+            raise InputError(
+                f"got a value of {np.nanmin(values):g}; DMFMX expects counts, which are not negative"
+            )
+        return flatten(np.sqrt(values + OFFSET) if self._uses("roots") else values)
+
+    def _in_counts(self, z: Array, variance: Array) -> Array:
+        """The mean of a square is the square of the mean plus the variance."""
+        z = np.maximum(z, 0)
+        return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
+
+    def _design(self, history: History, periods: int, moments: Array) -> effects.Design:
+        parts, times = [effects.regressors(history, periods, moments)], history.times_until(periods)
+        if times is not None and self._uses("seasons"):
+            parts += effects.seasons(times, history.calendar)
+        if times is not None and self._uses("holidays"):
+            parts += effects.holidays(times, history.calendar)
+        return effects.Design.of(parts)
+
+    def _blocks(self, shape: tuple[int, ...]) -> Blocks:
+        ranks = as_ranks(self.ranks or default_ranks(shape), shape)
+        blocks = Blocks.by_rank(shape, ranks) if self._uses("factors") else Blocks.single(prod(shape))
+        return blocks if self._uses("interactions") else blocks.without_core()
+
+
+def _recent_variance(fitted: FittedDynamics, bases: Bases) -> Array:
+    errors = turned_back(fitted.errors[-RECENT:], bases)
+    return np.average(errors**2, axis=0, weights=fitted.weights[-RECENT:])
