@@ -70,3 +70,11 @@ def test_it_matches_the_literal_version(counts):
     expected = literal_dmfmx.forecast(y[:110], design, np.repeat([0.05, 6, 6], 7), (3, 2))
     fit = dmfm.DMFMX((3, 2), without=["holidays"]).fit(y[:110], times=days[:110])
     assert_allclose(fit.forecast(3).mean, expected, rtol=1e-8)
+
+
+def test_a_regressor_may_bend():
+    warmth = np.random.default_rng(1).uniform(-10, 40, 400)
+    fit = dmfm.DMFMX().fit(draw(1 - 0.015 * np.abs(warmth - 15)), regressors=warmth)
+    assert_allclose(
+        fit.forecast(3, [-5, 15, 35]).mean.sum(axis=(1, 2)) / SIZES.sum(), [0.7, 1, 0.7], atol=0.05
+    )

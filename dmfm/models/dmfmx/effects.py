@@ -1,4 +1,4 @@
-"""What is known in advance, as columns: regressors, seasons and holidays, each with its ridge penalty."""
+"""What is known in advance, as columns: seasons and holidays, each with its ridge penalty."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from dmfm.calendar import Calendar
 from dmfm.estimation.linalg import Array
-from dmfm.models.history import History
 from dmfm.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
 
 # A penalty is the number of periods with no effect that each estimate is averaged with.
@@ -17,41 +16,32 @@ YEARLY_WAVES = np.arange(1, 5)  # cycles a year, for weekly data
 # Christmas week, the days before it and the days after it, as ranges of days left until New Year.
 YEAR_END_FROM, YEAR_END_TO = np.array([8, 10, -1]), np.array([0, 8, -3])
 HALF_MONTHS = 24
+SEASON, HOLIDAY = "season", "holiday"
 
 
 class Effect(NamedTuple):
     columns: Array  # (periods, k)
     penalty: float
+    name: str  # effects of one name are read as one
 
 
 class Design(NamedTuple):
     columns: Array  # (periods, k)
     penalties: Array  # (k,)
+    names: NDArray[np.str_]  # (k,)
 
     @classmethod
     def of(cls, effects: list[Effect]) -> "Design":
         penalties = [np.full(effect.columns.shape[1], effect.penalty) for effect in effects]
-        return cls(np.hstack([effect.columns for effect in effects]), np.concatenate(penalties))
+        names = [np.full(effect.columns.shape[1], effect.name) for effect in effects]
+        return cls(
+            np.hstack([effect.columns for effect in effects]),
+            np.concatenate(penalties),
+            np.concatenate(names),
+        )
 
     def only(self, chosen: np.ndarray) -> "Design":
-        return Design(self.columns[:, chosen], self.penalties[chosen])
-
-
-def regressor_moments(history: History) -> Array:
-    """(2, k): each regressor's mean and standard deviation so far."""
-    if history.regressors is None:
-        return np.zeros((2, 0))
-    table = np.ma.masked_invalid(history.regressors[: len(history.values)])
-    return np.array([table.mean(axis=0).filled(0), table.std(axis=0).filled(0)])
-
-
-def regressors(history: History, periods: int, moments: Array) -> Effect:
-    """Standardised, so that the mean stands in for an unknown value."""
-    columns, (mean, spread) = np.zeros((periods, moments.shape[1])), moments
-    if history.regressors is not None:
-        known = history.regressors[:periods]
-        columns[: len(known)] = np.nan_to_num((known - mean) / np.where(spread > 0, spread, np.inf))
-    return Effect(columns, MODERATE)
+        return Design(self.columns[:, chosen], self.penalties[chosen], self.names[chosen])
 
 
 def seasons(times: Times, calendar: Calendar) -> list[Effect]:
@@ -61,8 +51,8 @@ def seasons(times: Times, calendar: Calendar) -> list[Effect]:
     if not period.spans_days:
         return _shape_of_the_week(times, calendar)
     if period.unit == "M":
-        return [Effect(_indicators(period.slots(times), 12 // period.size), LIGHT)]
-    return [Effect(wave(_angle_in_year(times) * YEARLY_WAVES), MODERATE) for wave in (np.sin, np.cos)]
+        return [Effect(_indicators(period.slots(times), 12 // period.size), LIGHT, SEASON)]
+    return [Effect(wave(_angle_in_year(times) * YEARLY_WAVES), MODERATE, SEASON) for wave in (np.sin, np.cos)]
 
 
 def _shape_of_the_day(times: Times, calendar: Calendar) -> list[Effect]:
@@ -70,9 +60,9 @@ def _shape_of_the_day(times: Times, calendar: Calendar) -> list[Effect]:
     period, day_off = calendar.period, ~calendar.is_working_day(times)
     slot, count = period.slot_of_day(times), period.per_day
     return [
-        Effect(_indicators(slot, count), LIGHT / 10),
-        Effect(_indicators(slot + count * day_off, 2 * count), 3 * LIGHT),
-        Effect(_indicators(period.slots(times), 7 * count), 2 * MODERATE),
+        Effect(_indicators(slot, count), LIGHT / 10, SEASON),
+        Effect(_indicators(slot + count * day_off, 2 * count), 3 * LIGHT, SEASON),
+        Effect(_indicators(period.slots(times), 7 * count), 2 * MODERATE, SEASON),
     ]
 
 
@@ -80,8 +70,8 @@ def _shape_of_the_week(times: Times, calendar: Calendar) -> list[Effect]:
     """It changes over the year: a Friday in summer is not one in winter."""
     weekdays, is_open = _indicators(weekday(times), 7), calendar.open_weekdays
     contrasts = np.where(is_open, weekdays - 1 / is_open.sum(), 0)
-    changes = [Effect(contrasts * wave(_angle_in_year(times)), HEAVY) for wave in (np.sin, np.cos)]
-    return [Effect(weekdays, LIGHT / 2), *changes]
+    changes = [Effect(contrasts * wave(_angle_in_year(times)), HEAVY, SEASON) for wave in (np.sin, np.cos)]
+    return [Effect(weekdays, LIGHT / 2, SEASON), *changes]
 
 
 def holidays(times: Times, calendar: Calendar) -> list[Effect]:
@@ -97,7 +87,7 @@ def _holidays_by_week(starts: Times, known: Times) -> list[Effect]:
     """How many holidays, and how many days of Christmas week, each week has."""
     week = starts[:, None] + np.arange(7) * DAY
     counts = np.stack([np.isin(week, known).sum(axis=1), _year_end(week)[..., 0].sum(axis=1)], axis=1)
-    return [Effect(counts / 2, MODERATE)]
+    return [Effect(counts / 2, MODERATE, HOLIDAY)]
 
 
 def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effect]:
@@ -107,21 +97,23 @@ def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effe
         np.isin(days + side, known) & works[weekday(days)] & ~works[weekday(days - side)]
         for side in (DAY, -DAY)
     ]
-    effects = [Effect(np.column_stack([_year_end(days), np.any(bridges, axis=0)]).astype(float), LIGHT)]
+    effects = [
+        Effect(np.column_stack([_year_end(days), np.any(bridges, axis=0)]).astype(float), LIGHT, HOLIDAY)
+    ]
     effects += _any_and_each(days, is_holiday)
     following = np.busday_offset(days, 1, roll="backward", weekmask=works.tolist())
     previous = np.busday_offset(days, -1, roll="forward", weekmask=works.tolist())
     for neighbour in (following, previous):
         effects += _any_and_each(neighbour, np.isin(neighbour, known) & ~is_holiday)
-    return [*effects, Effect(calendar.is_worked_weekend(days)[:, None].astype(float), LIGHT)]
+    return [*effects, Effect(calendar.is_worked_weekend(days)[:, None].astype(float), LIGHT, HOLIDAY)]
 
 
 def _any_and_each(holiday: Times, applies: NDArray[np.bool_]) -> list[Effect]:
     """An effect that all holidays share, and each one's own. They are told apart by their half of a month."""
     half_month = 2 * month(holiday) + (holiday - holiday.astype("M8[M]") >= 14 * DAY)
     return [
-        Effect(applies[:, None].astype(float), LIGHT),
-        Effect(applies[:, None] * _indicators(half_month, HALF_MONTHS), MODERATE),
+        Effect(applies[:, None].astype(float), LIGHT, HOLIDAY),
+        Effect(applies[:, None] * _indicators(half_month, HALF_MONTHS), MODERATE, HOLIDAY),
     ]
 
 

@@ -22,6 +22,7 @@ from dmfm.models.dmfmx import effects
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, turned, turned_back
 from dmfm.models.dmfmx.persistence import SPEEDS, Dynamics, FittedDynamics, fit_dynamics, paths
 from dmfm.models.dmfmx.regression import regress, shrunk_effects
+from dmfm.models.dmfmx.regressors import STRAIGHT, joints_of, moments_of, regressor_effects
 from dmfm.models.dmfmx.weights import Weigher, bridged, observed_share, surprises
 from dmfm.models.history import History
 
@@ -33,7 +34,7 @@ RECENT = 100  # periods whose errors give the variance
 
 class FactorParameters(NamedTuple):
     bases: Bases
-    regressor_moments: Array  # (2, k)
+    regressor_moments: Array
     columns: np.ndarray  # which columns of the design have occurred
     effects: Array  # (columns, cells)
     limit: float  # the surprise above which a period is discounted
@@ -41,6 +42,7 @@ class FactorParameters(NamedTuple):
     core: np.ndarray
     interactions: Array
     variance: Array  # (cells,) of the errors, in the data's own basis
+    joints: Array = STRAIGHT
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,9 @@ class FactorMember:
         z, blocks = self._transformed(history.values), self._blocks(history.values.shape[1:])
         weigher = Weigher(observed_share(z), history.calendar.period.per_day, self._uses("discounting"))
 
-        moments = effects.regressor_moments(history)
-        design = self._design(history, len(z), moments)
+        joints = joints_of(history)
+        moments = moments_of(history, joints)
+        design = self._design(history, len(z), joints, moments)
         columns = np.flatnonzero(design.columns.any(axis=0))
         design = design.only(columns)
         regression = regress(z, design, weigher)
@@ -67,6 +70,7 @@ class FactorMember:
         return FactorParameters(
             bases=bases,
             regressor_moments=moments,
+            joints=joints,
             columns=columns,
             effects=trusted,
             limit=limit,
@@ -80,7 +84,7 @@ class FactorMember:
         start = max(0, origins.start - RECALL)
         recent, first = history.window(start, origins[-1]), origins.start - start
         z = self._transformed(recent.values)
-        design = self._design(recent, len(z) + horizon, parameters.regressor_moments)
+        design = self._design(recent, len(z) + horizon, parameters.joints, parameters.regressor_moments)
         expected = design.only(parameters.columns).columns @ parameters.effects
 
         deviations = turned(bridged(z - expected[: len(z)]), parameters.bases)
@@ -109,8 +113,8 @@ class FactorMember:
         z = np.maximum(z, 0)
         return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
 
-    def _design(self, history: History, periods: int, moments: Array) -> effects.Design:
-        parts, times = [effects.regressors(history, periods, moments)], history.times_until(periods)
+    def _design(self, history: History, periods: int, joints: Array, moments: Array) -> effects.Design:
+        parts, times = regressor_effects(history, periods, joints, moments), history.times_until(periods)
         if times is not None and self._uses("seasons"):
             parts += effects.seasons(times, history.calendar)
         if times is not None and self._uses("holidays"):
