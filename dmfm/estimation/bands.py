@@ -13,6 +13,8 @@ The last rule is that of adaptive conformal inference (Gibbs and Candes 2021), a
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import count
+from math import ceil, gcd
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,8 @@ from dmfm.estimation.linalg import Array, flatten
 
 MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses
+PROMPT = 7  # the step beyond which misses are known so late that adapting at full speed would overshoot
+JUDGED_CELLS = 5000  # the most cells, evenly spread, whose misses move the multiple
 WARM_UP = 60  # in-sample origins that start the calibration
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
 
@@ -53,7 +57,7 @@ class Calibration:
             )
         misses = 1 - np.array(levels)[:, None] / 100
         self._widths = [
-            _Width(flatten(_error(actual[step:], warm_up[: origins - step, step])), misses)
+            _Width(flatten(_error(actual[step:], warm_up[: origins - step, step])), misses, step + 1)
             for step in range(horizon)
         ]
         self._pending = deque(warm_up[-horizon:], maxlen=horizon)
@@ -87,7 +91,7 @@ class Calibration:
 class _Width:
     """The half-widths, between roots, at one step ahead."""
 
-    def __init__(self, errors: Array, misses: Array) -> None:
+    def __init__(self, errors: Array, misses: Array, step: int) -> None:
         self.misses = misses  # (levels, 1): the share of outcomes that may fall outside
         self.seen = np.isfinite(errors).sum(axis=0)
         self.scale = np.nansum(errors, axis=0) / np.maximum(self.seen, 1)
@@ -97,19 +101,27 @@ class _Width:
         self.multiple = np.nanquantile(ratios, 1 - misses) if live.any() else -np.log(misses)
         # A cell never seen yet borrows the others' scale until its first error replaces it.
         self.scale[self.seen == 0] = self.scale[live].mean() if live.any() else 0
+        self._adaptation = ADAPTATION * min(1, PROMPT / step)
+        self._stride = _stride(len(self.scale))
+        self._issued = deque([self._judged_widths()] * step, maxlen=step)
+
+    def _judged_widths(self) -> Array:
+        scale = self.scale[:: self._stride]
+        return np.maximum.accumulate(self.multiple) * np.where(scale > LEAST_SCALE, scale, np.nan)
 
     def current(self) -> Array:
         """(levels, cells). A higher level is never the narrower."""
         return np.maximum.accumulate(self.multiple) * self.scale
 
     def learn(self, error: Array) -> None:
-        known = ~np.isnan(error)
-        judged = known & (self.scale > LEAST_SCALE)
-        if judged.any():
-            missed = np.count_nonzero((error > self.current()) & judged, axis=1, keepdims=True)
-            self.multiple = self.multiple * np.exp(ADAPTATION * (missed / judged.sum() - self.misses))
+        """An error is judged by the width that was issued with its forecast, not by today's."""
+        known, excess = ~np.isnan(error), error[:: self._stride] - self._issued[0]
+        if judged := np.count_nonzero(~np.isnan(excess[0])):
+            missed = np.count_nonzero(excess > 0, axis=1, keepdims=True) / judged
+            self.multiple = self.multiple * np.exp(self._adaptation * (missed - self.misses))
         self.seen += known
         self.scale += np.where(known, error - self.scale, 0) / np.clip(self.seen, 1, MEMORY)
+        self._issued.append(self._judged_widths())
 
 
 def _root(x: Array) -> Array:
@@ -122,3 +134,8 @@ def _square(root: Array) -> Array:
 
 def _error(actual: Array, forecast: Array) -> Array:
     return np.abs(_root(actual) - _root(forecast))
+
+
+def _stride(cells: int) -> int:
+    """It shares no factor with their number, or it would keep meeting the same few destinations."""
+    return next(stride for stride in count(ceil(cells / JUDGED_CELLS)) if gcd(stride, cells) == 1)

@@ -24,7 +24,7 @@ def literal_bounds(y, paths, warm, step, level):
     seen, scale = [len(errors) for errors in first], [sum(errors) / len(errors) for errors in first]
     live = [cell for cell in cells if scale[cell] > 1e-6]
     multiple = np.quantile([e / scale[cell] for cell in live for e in first[cell]], 1 - allowed)
-    result = np.empty((2, len(y) - warm, len(cells)))
+    result, issued = np.empty((2, len(y) - warm, len(cells))), {}
     for t in range(warm, len(y)):
         for cell in cells:
             centre, width = root(paths[t, step, cell]), multiple * scale[cell]
@@ -33,7 +33,9 @@ def literal_bounds(y, paths, warm, step, level):
                 lower, upper = max(lower, 0) if (y[:t, cell] > 0).any() else 0, max(upper, 0)
             result[:, t - warm, cell] = lower, upper
         known = [cell for cell in cells if not isnan(y[t, cell])]
-        misses = [error(t, cell) > multiple * scale[cell] for cell in known if scale[cell] > 1e-6]
+        issued[t] = {cell: multiple * scale[cell] for cell in cells if scale[cell] > 1e-6}
+        widths = issued[max(t - step, warm)]
+        misses = [error(t, cell) > widths[cell] for cell in known if cell in widths]
         if misses:
             multiple *= exp(0.2 * (np.mean(misses) - allowed))
         for cell in known:
