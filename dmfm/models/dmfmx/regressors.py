@@ -1,19 +1,21 @@
 """The user's regressors as columns. Each may bend: its effect is a line with a few joints."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from dmfm.estimation.linalg import Array
-from dmfm.models.dmfmx.effects import MODERATE, Effect
+from dmfm.models.dmfmx.effects import Effect
 from dmfm.models.history import History
 
 JOINTS = (0.2, 0.5, 0.8)  # quantiles of the values above the least, so that dry days do not place them
-BENDING = 10.0  # the penalty of a joint
+PENALTY = 4.0
 LEAST_VALUES = 8  # a regressor with fewer different values, such as a flag, stays straight
 STRAIGHT = np.zeros((0, 0))  # no joints, as in the first release's fits
 
 
 def joints_of(history: History) -> Array:
-    """(joints, k) from the values so far; NaN where a regressor stays straight."""
+    """(joints, k) from the values so far; infinite where a regressor stays straight."""
     if history.regressors is None:
         return STRAIGHT
     return np.column_stack([_joints(column) for column in history.regressors[: len(history.values)].T])
@@ -22,7 +24,7 @@ def joints_of(history: History) -> Array:
 def _joints(column: Array) -> Array:
     known = column[~np.isnan(column)]
     if len(np.unique(known)) < LEAST_VALUES:
-        return np.full(len(JOINTS), np.nan)
+        return np.full(len(JOINTS), np.inf)
     return np.quantile(known[known > known.min()], JOINTS)
 
 
@@ -38,15 +40,16 @@ def regressor_effects(history: History, periods: int, joints: Array, moments: Ar
     """Standardised, so that the mean stands in for an unknown value."""
     columns, (mean, spread) = np.zeros((periods, moments.shape[1])), moments
     if history.regressors is None:
-        return [Effect(columns, MODERATE, "regressor")]
+        return [Effect(columns, PENALTY, "regressor")]
     known, count = _bent(history.regressors[:periods], joints), history.regressors.shape[1]
     columns[: len(known)] = np.nan_to_num((known - mean) / np.where(spread > 0, spread, np.inf))
     return [
-        Effect(column[:, None], MODERATE if index < count else BENDING, f"regressor {index % count + 1}")
+        Effect(column[:, None], PENALTY, f"regressor {index % count + 1}")
         for index, column in enumerate(columns.T)
     ]
 
 
 def _bent(table: Array, joints: Array) -> Array:
-    """The regressors, then how far each stands above its first joint, above its second, and so on."""
-    return np.hstack([table, *(np.maximum(table - joint, 0) for joint in joints)])
+    """The regressors held between each joint and the next, so that every stretch has a slope of its own."""
+    stretches = np.hstack([np.clip(table, low, high) for low, high in pairwise([-np.inf, *joints, np.inf])])
+    return np.where(np.isinf(stretches), 0, stretches)
