@@ -1,0 +1,96 @@
+"""The ways in which the tracker tells periods apart. A series without times has one slot."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dmfm.calendar import Calendar, Mask
+from dmfm.models.history import History
+from dmfm.periods import DAY, WEEKS_A_YEAR, Integers, Times
+
+MONTHS_A_YEAR, DAYS_A_WEEK = 12, 7
+UNKNOWN = -1
+
+
+class Slots(NamedTuple):
+    hour: Integers  # the time of day
+    kind: Integers  # the time of day, on a working day or a day off
+    slot: Integers  # the place in the week or the year; a holiday's hours are an eighth weekday's
+    is_holiday: Mask
+    year_before: Integers  # the position of the period 52 weeks earlier, or UNKNOWN
+    cycle: int  # periods in a week or, if they are longer than a day, in a year
+    per_day: int  # periods in a day, or 1
+    spans_days: bool = False
+
+    @classmethod
+    def of(cls, history: History, periods: int, without: Sequence[str]) -> Self:
+        times, calendar = history.times_until(periods), history.calendar
+        same, never, unknown = np.zeros(periods, int), np.zeros(periods, bool), np.full(periods, UNKNOWN)
+        if times is None or "seasons" in without:
+            return cls(same, same, same, never, unknown, cycle=1, per_day=1)
+        period = calendar.period
+        if period.spans_days:
+            return cls(
+                same,
+                same,
+                period.slots(times),
+                never,
+                unknown,
+                cycle_of(calendar),
+                per_day=1,
+                spans_days=True,
+            )
+        if (
+            "holidays" in without or not period.is_intraday
+        ):  # a daily series comes with its holidays taken out
+            is_holiday, is_off = never, calendar.is_weekend(times)
+        else:
+            is_holiday, is_off = calendar.is_holiday(times), ~calendar.is_working_day(times)
+        hour = period.slot_of_day(times)
+        return cls(
+            hour=hour,
+            kind=hour + period.per_day * is_off,
+            slot=np.where(is_holiday, DAYS_A_WEEK * period.per_day + hour, period.slots(times)),
+            is_holiday=is_holiday,
+            year_before=_year_before(times),
+            cycle=cycle_of(calendar),
+            per_day=periods_a_day(calendar),
+        )
+
+    @property
+    def first_round(self) -> int:
+        """The periods that pass before there is a season to speak of."""
+        return self.per_day if self.per_day > 1 else self.cycle
+
+
+def periods_a_day(calendar: Calendar) -> int:
+    """Less those in which the system is shut."""
+    return calendar.usual_horizon if calendar.period.is_intraday else 1
+
+
+def cycle_of(calendar: Calendar) -> int:
+    period = calendar.period
+    if not period.spans_days:
+        return periods_a_day(calendar) * int(calendar.open_weekdays.sum())
+    return MONTHS_A_YEAR // period.size if period.unit == "M" else WEEKS_A_YEAR
+
+
+def _year_before(times: Times) -> Integers:
+    wanted = times - WEEKS_A_YEAR * DAYS_A_WEEK * DAY
+    found = np.searchsorted(times, wanted)
+    return np.where(times[found] == wanted, found, UNKNOWN)
+
+
+class Recurrence:
+    """Finds the last time that a class of periods came round."""
+
+    def __init__(self, classes: Integers) -> None:
+        self._classes, self._span = classes, len(classes) + 1
+        self._order = np.argsort(classes, kind="stable")
+        self._keys = classes[self._order] * self._span + self._order
+
+    def latest(self, classes: Integers, origins: Integers) -> Integers:
+        """The last period of each class before its origin, or UNKNOWN."""
+        periods = self._order[np.searchsorted(self._keys, classes * self._span + origins) - 1]
+        return np.where((self._classes[periods] == classes) & (periods < origins), periods, UNKNOWN)
