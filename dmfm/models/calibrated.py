@@ -77,11 +77,7 @@ class CountModel(SaveableModel):
         return CountFit(self, history, self.learn(history))
 
     def restore(self, parts: Parts) -> "CountFit":
-        calendar = Calendar.from_record(parts["calendar"])
-        history = History(parts["values"], parts["times"], calendar, parts["regressors"])
-        found = {
-            name.removeprefix(PARAMETER): part for name, part in parts.items() if name.startswith(PARAMETER)
-        }
+        history, found = unpacked(parts)
         return CountFit(self, history, self.Parameters(**found))
 
 
@@ -139,8 +135,11 @@ class CountFit:
             "calendar": history.calendar.as_record(),
             "regressors": history.regressors,
         }
-        parts |= {PARAMETER + name: value for name, value in self._parameters._asdict().items()}
+        parts |= {PARAMETER + name: value for name, value in self._named_parameters().items()}
         save_fit(path, self.model, parts)
+
+    def _named_parameters(self) -> Parts:
+        return self._parameters._asdict()
 
     @cached_property
     def residuals(self) -> Array:
@@ -154,3 +153,10 @@ class CountFit:
         warm_up = self.forecast_from(history, origins, len(mean))
         lower, upper = Calibration(history.values[origins.start :], warm_up, [level]).bounds(mean)
         return lower[0], upper[0]
+
+
+def unpacked(parts: Parts) -> tuple[History, Parts]:
+    """A saved fit's history, and its parameters by name."""
+    calendar = Calendar.from_record(parts["calendar"])
+    found = {name.removeprefix(PARAMETER): part for name, part in parts.items() if name.startswith(PARAMETER)}
+    return History(parts["values"], parts["times"], calendar, parts["regressors"]), found

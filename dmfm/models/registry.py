@@ -49,7 +49,7 @@ PAPER_METHODS = {
 }
 METHODS = {
     **PAPER_METHODS,
-    "DMFMX": Method(BEYOND, "matrix factors with calendar effects", DMFMX),
+    "DMFMX": Method(BEYOND, "calendar factors and a level tracker, combined", DMFMX),
     "SeasonalNaive": Method(BEYOND, "same period one season ago", lambda ranks: SeasonalNaive()),
 }
 

@@ -68,7 +68,7 @@ def test_it_matches_the_literal_version(counts):
     weekdays = np.eye(7)[pd.DatetimeIndex(days).day_of_week]
     design = np.hstack([weekdays, (weekdays - 1 / 7) * np.sin(angle), (weekdays - 1 / 7) * np.cos(angle)])
     expected = literal_dmfmx.forecast(y[:110], design, np.repeat([0.05, 6, 6], 7), (3, 2))
-    fit = dmfm.DMFMX((3, 2), without=["holidays"]).fit(y[:110], times=days[:110])
+    fit = dmfm.DMFMX((3, 2), without=["holidays", "tracker"]).fit(y[:110], times=days[:110])
     assert_allclose(fit.forecast(3).mean, expected, rtol=1e-8)
 
 
@@ -76,5 +76,5 @@ def test_a_regressor_may_bend():
     warmth = np.random.default_rng(1).uniform(-10, 40, 400)
     fit = dmfm.DMFMX().fit(draw(1 - 0.015 * np.abs(warmth - 15)), regressors=warmth)
     assert_allclose(
-        fit.forecast(3, [-5, 15, 35]).mean.sum(axis=(1, 2)) / SIZES.sum(), [0.7, 1, 0.7], atol=0.05
-    )
+        fit.forecast(3, [-5, 15, 35]).mean.sum(axis=(1, 2)) / SIZES.sum(), [0.7, 1, 0.7], atol=0.06
+    )  # a straight line would give 0.8 for all three

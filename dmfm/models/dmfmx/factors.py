@@ -7,7 +7,7 @@ the other factors, and the rest, in each mode. Each block learns from the past h
 and how long its deviations last, and the factors predict one another.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.estimation.checks import as_ranks, default_ranks
-from dmfm.estimation.linalg import Array, flatten
+from dmfm.estimation.checks import default_ranks
+from dmfm.estimation.linalg import NEGLIGIBLE, Array, flatten
 from dmfm.estimation.smoothing import discount, running_means
 from dmfm.models.dmfmx import effects
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, turned, turned_back
@@ -27,7 +27,7 @@ from dmfm.models.dmfmx.weights import Weigher, bridged, observed_share, surprise
 from dmfm.models.history import History
 
 OFFSET = 3 / 8  # Anscombe's, which steadies the variance of small counts
-RECALL = 250  # periods that a forecast looks back; the slow mean has forgotten 99% by then
+WIDEST_MULTIPLES = (0.2, 3)
 OUTLYING = 5  # a period counts for less in the means once its surprise is this many times the median
 RECENT = 100  # periods whose errors give the variance
 
@@ -43,6 +43,7 @@ class FactorParameters(NamedTuple):
     interactions: Array
     variance: Array  # (cells,) of the errors, in the data's own basis
     joints: Array = STRAIGHT
+    typical: Array = np.zeros(0)  # (cells,) the mean root; the first release did not keep it
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class FactorMember:
             bases=bases,
             regressor_moments=moments,
             joints=joints,
+            typical=_known_means(z),
             columns=columns,
             effects=trusted,
             limit=limit,
@@ -78,25 +80,46 @@ class FactorMember:
             **fitted.dynamics._asdict(),
         )
 
-    def predict_each(
-        self, parameters: FactorParameters, history: History, origins: range, horizon: int
-    ) -> Array:
-        start = max(0, origins.start - RECALL)
-        recent, first = history.window(start, origins[-1]), origins.start - start
-        z = self._transformed(recent.values)
-        design = self._design(recent, len(z) + horizon, parameters.joints, parameters.regressor_moments)
-        expected = design.only(parameters.columns).columns @ parameters.effects
-
+    def steps(
+        self, parameters: FactorParameters, history: History, first: int, horizon: int
+    ) -> Iterator[Array]:
+        """The (origins, cells) forecast of each step in turn, from origin `first` to the history's end."""
+        z = self._transformed(history.values)
+        expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
         deviations = turned(bridged(z - expected[: len(z)]), parameters.bases)
         weights = observed_share(z) * discount(surprises(deviations), parameters.limit)
-        means = running_means(deviations, weights, SPEEDS)[first:]
+        means = running_means(deviations, weights, SPEEDS)[first:].copy()
         dynamics = Dynamics(parameters.persistence, parameters.core, parameters.interactions)
-        steps = [
-            turned_back(path, parameters.bases) + expected[first + step :][: len(origins)]
+        return (
+            self.in_counts(
+                turned_back(path, parameters.bases) + expected[first + step :][: len(path)],
+                parameters.variance,
+            )
             for step, path in enumerate(paths(dynamics, means, horizon))
-        ]
-        counts = self._in_counts(np.stack(steps, axis=1), parameters.variance)
-        return counts.reshape(len(origins), horizon, *history.values.shape[1:])
+        )
+
+    def filled(self, parameters: FactorParameters, history: History) -> Array:
+        """The values, each gap bridged by the calendar and the trend so far."""
+        values = history.values
+        if not (missing := np.isnan(values)).any():
+            return values
+        expected = self.known_design(parameters, history, len(values)).columns @ parameters.effects
+        z = bridged(self._transformed(values) - expected) + expected
+        return np.where(missing, self.in_counts(z).reshape(values.shape), values)
+
+    def multiples(self, parameters: FactorParameters, design: effects.Design, chosen: np.ndarray) -> Array:
+        """(periods, cells): the factor by which these columns of the design change a typical count."""
+        change = design.columns[:, chosen] @ parameters.effects[chosen] / (parameters.typical + NEGLIGIBLE)
+        return np.clip(np.maximum(1 + change, 0) ** (2 if self._uses("roots") else 1), *WIDEST_MULTIPLES)
+
+    def known_design(self, parameters: FactorParameters, history: History, periods: int) -> effects.Design:
+        """The columns that the fit has effects for."""
+        design = self._design(history, periods, parameters.joints, parameters.regressor_moments)
+        return design.only(parameters.columns)
+
+    def typical(self, values: Array) -> Array:
+        """(cells,): the mean root."""
+        return _known_means(self._transformed(values))
 
     def _uses(self, ingredient: str) -> bool:
         return ingredient not in self.without
@@ -108,7 +131,7 @@ class FactorMember:
             )
         return flatten(np.sqrt(values + OFFSET) if self._uses("roots") else values)
 
-    def _in_counts(self, z: Array, variance: Array) -> Array:
+    def in_counts(self, z: Array, variance: Array | float = 0) -> Array:
         """The mean of a square is the square of the mean plus the variance."""
         z = np.maximum(z, 0)
         return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
@@ -122,7 +145,7 @@ class FactorMember:
         return effects.Design.of(parts)
 
     def _blocks(self, shape: tuple[int, ...]) -> Blocks:
-        ranks = as_ranks(self.ranks or default_ranks(shape), shape)
+        ranks = self.ranks or default_ranks(shape)
         blocks = Blocks.by_rank(shape, ranks) if self._uses("factors") else Blocks.single(prod(shape))
         return blocks if self._uses("interactions") else blocks.without_core()
 
@@ -130,3 +153,7 @@ class FactorMember:
 def _recent_variance(fitted: FittedDynamics, bases: Bases) -> Array:
     errors = turned_back(fitted.errors[-RECENT:], bases)
     return np.average(errors**2, axis=0, weights=fitted.weights[-RECENT:])
+
+
+def _known_means(z: Array) -> Array:
+    return np.nansum(z, axis=0) / np.maximum(np.sum(~np.isnan(z), axis=0), 1)

@@ -2,39 +2,49 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-from dmfm.errors import require_choice
-from dmfm.estimation.checks import as_ranks, require_length, require_memory
+import numpy as np
+
+from dmfm.errors import require_choice, require_count
+from dmfm.estimation.checks import as_ranks, default_ranks, require_length, require_memory
 from dmfm.estimation.linalg import Array
-from dmfm.models.calibrated import CountModel
-from dmfm.models.dmfmx.factors import FactorMember, FactorParameters
+from dmfm.models.calibrated import CountFit, CountModel, unpacked
+from dmfm.models.dmfmx import explanation, strips
+from dmfm.models.dmfmx.ensemble import Ensemble
+from dmfm.models.dmfmx.factors import FactorMember
+from dmfm.models.dmfmx.strips import Strips
 from dmfm.models.history import History
+from dmfm.models.storage import Parts
 
-INGREDIENTS = ("roots", "seasons", "holidays", "discounting", "factors", "interactions")
+if TYPE_CHECKING:
+    import pandas as pd
+
+INGREDIENTS = ("roots", "seasons", "holidays", "discounting", "factors", "interactions", "tracker")
 LEAST_PERIODS = 8
-COPIES = 16  # of the series, in memory at once
+COPIES = 24  # of a strip, in memory at once
 
 
 @dataclass(frozen=True)
 class DMFMX(CountModel):
-    """The matrix factor model with seasons, holidays and the user's regressors. It is never negative.
+    """A combined forecast with seasons, holidays and the user's regressors. It is never negative.
 
     Parameters
     ----------
     ranks : the number of factors in each mode; by default 5, or the mode's size if less
     without : ingredients to leave out, to see what they contribute: "roots", "seasons", "holidays",
-        "discounting", "factors" or "interactions"
+        "discounting", "factors", "interactions", or "tracker", which leaves the factor member alone
 
     Notes
     -----
-    For counts Y_t of shape (d1, d2), and x_t the calendar and the regressors,
+    Three members forecast each step, and are weighted by their last 24 errors at that step:
 
-        root(Y_t + 3/8) = x_t' B + U1 D_t U2'
+    factors   root(Y_t + 3/8) = x_t' B + U1 D_t U2', with x_t the calendar and the regressors
+    tracker   level * seasonal profile, corrected by one regression that all routes share
+    latest    the same time in the latest week, or the last period
 
-    U_k are the (d_k, d_k) principal directions of each mode. The cells of D_t fall into blocks: the first
-    factor, the other factors, and the rest, in each mode. Each block learns from the past how far to trust
-    its share of B and how long its deviations last, and the factors predict one another. The model is our
-    own, after the DMFM of Yu, Chen, Xiao and Han.
+    docs/models.md has the equations. The model is our own, after the DMFM of Yu, Chen, Xiao and Han.
 
     Examples
     --------
@@ -43,8 +53,6 @@ class DMFMX(CountModel):
     >>> dmfm.DMFMX().fit(y, times=days, holidays="US").forecast(7).mean.shape
     (7, 4, 3)
     """
-
-    Parameters = FactorParameters
 
     ranks: Sequence[int] | None = None
     _: KW_ONLY
@@ -56,16 +64,77 @@ class DMFMX(CountModel):
         for ingredient in self.without:
             require_choice("ingredient", ingredient, INGREDIENTS)
 
-    def learn(self, history: History) -> FactorParameters:
-        require_length(len(history.values), LEAST_PERIODS, "DMFMX")
-        require_memory(COPIES * history.values.size, "DMFMX")
-        return FactorMember(self.ranks, self.without).learn(history)
+    def learn(self, history: History, start: Strips = ()) -> Strips:
+        values = history.values
+        require_length(len(values), LEAST_PERIODS, "DMFMX")
+        as_ranks(self.ranks or default_ranks(values.shape[1:]), values.shape[1:])
+        rows = strips.cut(values.shape[1:])
+        require_memory(values.size + COPIES * values[:, rows[0]].size, "DMFMX")
+        trackers = [members.tracker for members in start] or [None] * len(rows)
+        return tuple(
+            self.ensemble.learn(strips.within(history, own), kept) for own, kept in zip(rows, trackers)
+        )
 
-    def predict(self, parameters: FactorParameters, history: History, horizon: int) -> Array:
+    def predict(self, parameters: Strips, history: History, horizon: int) -> Array:
         origin = len(history.values)
         return self.predict_each(parameters, history, range(origin, origin + 1), horizon)[0]
 
-    def predict_each(
-        self, parameters: FactorParameters, history: History, origins: range, horizon: int
-    ) -> Array:
-        return FactorMember(self.ranks, self.without).predict_each(parameters, history, origins, horizon)
+    def predict_each(self, parameters: Strips, history: History, origins: range, horizon: int) -> Array:
+        forecasts = np.empty((len(origins), horizon, *history.values.shape[1:]))
+        for members, own in zip(parameters, strips.origins_of(parameters)):
+            self.ensemble.forecast(members, strips.within(history, own), origins, forecasts[:, :, own])
+        return forecasts
+
+    def estimate(self, history: History, start: object = None) -> "DMFMXFit":
+        if isinstance(start, DMFMXFit):
+            return start.refit(history)
+        return DMFMXFit(self, history, self.learn(history))
+
+    def restore(self, parts: Parts) -> "DMFMXFit":
+        history, found = unpacked(parts)
+        return DMFMXFit(self, history, strips.from_parts(found))
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return Ensemble(FactorMember(self.ranks, self.without))
+
+
+@dataclass(frozen=True, eq=False)
+class DMFMXFit(CountFit):
+    """What `DMFMX.fit` returns: a `CountFit` that can say what it learned.
+
+    Examples
+    --------
+    >>> days = np.arange("2024-01-01", "2024-04-01", dtype="datetime64[D]")
+    >>> means = np.where(np.is_busday(days), 200, 100)
+    >>> y = np.random.default_rng(0).poisson(means[:, None, None], (91, 4, 3))
+    >>> fit = dmfm.DMFMX((2, 2)).fit(y, times=days)
+    >>> fit.effects.loc["2024-03-08":"2024-03-09", "season"].round(1).tolist()
+    [1.2, 0.6]
+    >>> fit.weights(2).columns.tolist(), fit.loadings[0].shape
+    (['tracker', 'factors', 'latest'], (4, 2))
+    """
+
+    model: DMFMX
+
+    @cached_property
+    def effects(self) -> "pd.DataFrame":
+        """The factor by which the season, holidays and each regressor change the total, in each period."""
+        return explanation.effects(self.model.ensemble.factors, self._parameters, self._history)
+
+    @cached_property
+    def loadings(self) -> tuple[Array, ...]:
+        """For each mode, the (d_k, r_k) main directions in which the counts leave the calendar."""
+        return explanation.loadings(self.model.ensemble.factors, self._parameters, self._history)
+
+    def weights(self, horizon: int = 1) -> "pd.DataFrame":
+        """Each member's share in the coming forecast, with a row for each step."""
+        require_count("horizon", horizon)
+        return explanation.weights(self.model.ensemble, self._parameters, self._history, horizon)
+
+    def refit(self, history: History) -> "DMFMXFit":
+        """To nearly the same periods. The tracker's coefficients are kept, and the rest is learned again."""
+        return DMFMXFit(self.model, history, self.model.learn(history, self._parameters))
+
+    def _named_parameters(self) -> Parts:
+        return strips.as_parts(self._parameters)

@@ -1,0 +1,142 @@
+"""DMFMX's three members, learned and combined, on a network small enough to hold many times in memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.estimation.linalg import Array, flatten
+from dmfm.models.dmfmx.combination import MEMORY, PRIOR, member_weights
+from dmfm.models.dmfmx.effects import SEASON
+from dmfm.models.dmfmx.factors import FactorMember, FactorParameters
+from dmfm.models.dmfmx.slots import UNKNOWN, Recurrence, Slots, cycle_of
+from dmfm.models.dmfmx.tracker import LESSONS, Tracker, TrackerParameters, learn_tracker
+from dmfm.models.history import History
+from dmfm.periods import Integers
+
+FACTOR_RECALL = 250  # periods that the factors alone look back; their slow mean has forgotten 99% by then
+RECALL, RECALLED_CYCLES = 400, 8  # the tracker looks back this many periods, or cycles if those are more
+SEASON_WITHOUT_TIMES = 3
+
+
+class Members(NamedTuple):
+    factors: FactorParameters
+    tracker: TrackerParameters | None  # None where the factors forecast alone
+
+
+class Step(NamedTuple):
+    forecasts: Array  # (origins, cells)
+    weights: Array  # (origins, members)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    factors: FactorMember
+
+    def learn(self, history: History, tracker: TrackerParameters | None = None) -> Members:
+        """A `tracker` from nearly the same periods is kept, since a few more hardly move it."""
+        factors = self.factors.learn(history)
+        if tracker is None and "tracker" not in self.factors.without:
+            length = len(history.values)
+            recent = history.window(max(0, length - _recall(history) - LESSONS), length)
+            plain, _ = self._plain(factors, recent, horizon=0)
+            season = SEASON_WITHOUT_TIMES if history.times is None else history.calendar.usual_horizon
+            tracker = learn_tracker(plain, Slots.of(recent, len(plain), self.factors.without), season)
+        return Members(factors, tracker)
+
+    def forecast(self, members: Members, history: History, origins: range, out: Array) -> None:
+        """Write the (origins, horizon, *cells) forecasts to `out`. A later run overwrites an earlier one."""
+        for run in _runs(history, origins):
+            rows = out[run.start - origins.start : run.stop - origins.start]
+            for index, step in enumerate(self.steps(members, history, run, out.shape[1])):
+                rows[:, index] = step.forecasts.reshape(rows[:, index].shape)
+
+    def steps(self, members: Members, history: History, origins: range, horizon: int) -> Iterator[Step]:
+        start = max(0, origins.start - (_recall(history) if members.tracker else FACTOR_RECALL))
+        recent, first = history.window(start, origins[-1]), origins.start - start
+        recent = _without_unopened(recent, first)
+        if members.tracker:
+            return self._combined(members.factors, members.tracker, recent, first, horizon)
+        weights = np.tile(_alone("factors"), (len(origins), 1))
+        return (Step(step, weights) for step in self.factors.steps(members.factors, recent, first, horizon))
+
+    def _combined(
+        self,
+        factors: FactorParameters,
+        learned: TrackerParameters,
+        history: History,
+        first: int,
+        horizon: int,
+    ) -> Iterator[Step]:
+        """The members also forecast from the origins before the first, so that their errors are known."""
+        actual, length = flatten(history.values), len(history.values)
+        every_origin = np.arange(max(1, first - MEMORY - horizon + 1), length + 1)
+        by_factors = self.factors.steps(factors, history, every_origin[0], horizon)
+        plain, multiples = self._plain(factors, history, horizon)
+        slots = Slots.of(history, length + horizon, self.factors.without)
+        tracker = Tracker(plain, slots, every_origin, np.arange(actual.shape[1]))
+        for step, factor_forecasts in enumerate(by_factors, start=1):
+            chosen = slice(max(0, first - MEMORY - step + 1 - every_origin[0]), None)
+            origins = every_origin[chosen]
+            targets = origins + step - 1
+            latest = flatten(plain)[_latest_like(targets, origins, slots, history)]
+            by_member = {
+                "tracker": tracker.forecast(learned.at(step), step, chosen) * multiples[targets],
+                "factors": factor_forecasts[chosen],
+                "latest": latest * multiples[targets],
+            }
+            forecasts = np.stack([by_member[member] for member in PRIOR], axis=1)
+            known, wanted = targets[targets < length], slice(first - origins[0], None)
+            errors = forecasts[: len(known)] - actual[known, None]
+            weights = member_weights(np.where(np.isnan(errors), 0, errors), known + 1, origins[wanted])
+            # Just after a break no error can tell yet, but only the tracker has started afresh.
+            weights[tracker.breaks[origins[wanted] - 1]] = _alone("tracker")
+            yield Step((weights[:, None] @ forecasts[wanted])[:, 0], weights)
+
+    def _plain(self, factors: FactorParameters, history: History, horizon: int) -> tuple[Array, Array]:
+        """The counts as a matrix for each period, had there been no gap, holiday or regressor; and the
+        (periods, cells) multiples that put the last two back."""
+        values = self.factors.filled(factors, history)
+        design = self.factors.known_design(factors, history, len(values) + horizon)
+        multiples = self.factors.multiples(factors, design, design.names != SEASON)
+        return (flatten(values) / multiples[: len(values)]).reshape(*values.shape[:2], -1), multiples
+
+
+def _alone(chosen: str) -> list[float]:
+    return [float(member == chosen) for member in PRIOR]
+
+
+def _recall(history: History) -> int:
+    return RECALL if history.times is None else max(RECALL, RECALLED_CYCLES * cycle_of(history.calendar))
+
+
+def _latest_like(targets: Integers, origins: Integers, slots: Slots, history: History) -> Integers:
+    """The same time in the latest week. A year is too long ago, so for longer periods it is the last one."""
+    if history.calendar.period.spans_days:
+        return origins - 1
+    found = Recurrence(slots.slot).latest(slots.slot[targets], origins)
+    return np.where(found == UNKNOWN, origins - 1, found)
+
+
+def _without_unopened(history: History, origin: int) -> History:
+    """A cell's first value also fills the time before it, so it is hidden from the origins before it."""
+    is_unopened = np.isnan(history.values[:origin]).all(axis=0)
+    return (
+        replace(history, values=np.where(is_unopened, np.nan, history.values))
+        if is_unopened.any()
+        else history
+    )
+
+
+def _runs(history: History, origins: range) -> list[range]:
+    """Origins to forecast together. A run starts whenever a cell opens.
+
+    The first cycle is measured against its own mean, so each of its origins goes alone.
+    """
+    cycle = 0 if history.times is None else cycle_of(history.calendar)
+    alone = range(origins.start, min(cycle, origins.stop))
+    openings = np.unique(np.isnan(history.values[: origins[-1]]).argmin(axis=0)) + 1
+    rest = origins[len(alone) :]
+    starts = sorted({*rest[:1], *(opening for opening in openings.tolist() if opening in rest)})
+    return [range(origin, origin + 1) for origin in alone] + [range(start, rest.stop) for start in starts]

@@ -1,0 +1,60 @@
+"""What a DMFMX fit has learned, in a form that can be read."""
+
+from collections import defaultdict
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dmfm.estimation.checks import default_ranks
+from dmfm.estimation.linalg import NEGLIGIBLE, Array
+from dmfm.models.dmfmx.combination import PRIOR
+from dmfm.models.dmfmx.effects import SEASON
+from dmfm.models.dmfmx.ensemble import Ensemble
+from dmfm.models.dmfmx.factors import FactorMember
+from dmfm.models.dmfmx.strips import Strips, origins_of, within
+from dmfm.models.history import History
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def effects(member: FactorMember, strips: Strips, history: History) -> "pd.DataFrame":
+    import pandas as pd  # slow to load
+
+    length, usual = len(history.values), 0.0
+    totals: dict[str, Array] = defaultdict(lambda: np.zeros(length))
+    for (factors, _), origins in zip(strips, origins_of(strips)):
+        typical = member.typical(history.values[:, origins])
+        design = member.known_design(factors, history, length)
+        usual += member.in_counts(typical).sum()
+        for name in dict.fromkeys(design.names.tolist()):
+            chosen = design.names == name
+            totals[name] += member.in_counts(
+                typical + design.columns[:, chosen] @ factors.effects[chosen]
+            ).sum(axis=1)
+    scales = {name: total.mean() if name == SEASON else usual for name, total in totals.items()}
+    columns = {name: total / (scales[name] + NEGLIGIBLE) for name, total in totals.items()}
+    return pd.DataFrame(
+        columns, index=pd.Index(range(length)) if history.times is None else history.times_until(length)
+    )
+
+
+def loadings(member: FactorMember, strips: Strips, history: History) -> tuple[Array, ...]:
+    """Strips each have their own, so for a network in strips they are estimated from the whole."""
+    bases = strips[0].factors.bases if len(strips) == 1 else member.learn(history).bases
+    ranks = member.ranks or default_ranks(history.values.shape[1:])
+    return tuple(
+        basis[:rank].T * np.where(basis[:rank].sum(axis=1) < 0, -1, 1) for basis, rank in zip(bases, ranks)
+    )
+
+
+def weights(ensemble: Ensemble, strips: Strips, history: History, horizon: int) -> "pd.DataFrame":
+    """For a network in strips, the mean of theirs."""
+    import pandas as pd
+
+    now = range(len(history.values), len(history.values) + 1)
+    each = [
+        [step.weights[0] for step in ensemble.steps(members, within(history, origins), now, horizon)]
+        for members, origins in zip(strips, origins_of(strips))
+    ]
+    return pd.DataFrame(np.mean(each, axis=0), pd.RangeIndex(1, horizon + 1, name="step"), list(PRIOR))

@@ -1,0 +1,61 @@
+"""A large network is cut into strips of origins, each with members of its own, so that memory stays small."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import accumulate, count, pairwise, takewhile
+from math import ceil
+
+import numpy as np
+
+from dmfm.models.dmfmx.ensemble import Members
+from dmfm.models.dmfmx.factors import FactorParameters
+from dmfm.models.dmfmx.tracker import TrackerParameters
+from dmfm.models.history import History
+from dmfm.models.storage import Parts
+
+MOST_ROUTES = 8000  # in a strip
+
+Strips = tuple[Members, ...]
+
+
+def cut(shape: Sequence[int]) -> list[slice]:
+    """The origins of each strip."""
+    strips = min(ceil(np.prod(shape) / MOST_ROUTES), shape[0])
+    return [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(shape[0]), strips)]
+
+
+def origins_of(strips: Strips) -> list[slice]:
+    """As they were cut for these parameters."""
+    sizes = (len(members.factors.bases[0]) for members in strips)
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def within(history: History, origins: slice) -> History:
+    return replace(history, values=history.values[:, origins])
+
+
+def as_parts(strips: Strips) -> Parts:
+    return {
+        prefix + name: value
+        for prefix, members in zip(_prefixes(), strips)
+        for parameters in members
+        if parameters
+        for name, value in parameters._asdict().items()
+    }
+
+
+def from_parts(parts: Parts) -> Strips:
+    """A fit of the first release is one strip with no tracker."""
+    return tuple(_members(parts, prefix) for prefix in takewhile(lambda p: p + "bases" in parts, _prefixes()))
+
+
+def _members(parts: Parts, prefix: str) -> Members:
+    factors, tracker = (
+        {name: parts[prefix + name] for name in kind._fields if prefix + name in parts}
+        for kind in (FactorParameters, TrackerParameters)
+    )
+    return Members(FactorParameters(**factors), TrackerParameters(**tracker) if tracker else None)
+
+
+def _prefixes() -> Iterator[str]:
+    return (f"strip{index}_" if index else "" for index in count())

@@ -1,0 +1,136 @@
+"""The tracker's parts against slow, literal versions, and the whole against known truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.tseries.holiday import USFederalHolidayCalendar
+from scipy.optimize import minimize
+
+import dmfm
+from dmfm.models.dmfmx import strips
+from dmfm.models.dmfmx.combination import PRIOR, member_weights
+from dmfm.models.dmfmx.patterns import ClassSums
+from dmfm.models.dmfmx.slots import Slots
+from dmfm.models.dmfmx.tracker import Tracker, _products
+
+SIZES = np.outer([10, 20, 30], [10, 15, 20])
+
+
+def draw(volume):
+    return np.random.default_rng(0).poisson(np.multiply.outer(volume, SIZES)).astype(float)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.lists(st.integers(0, 3), min_size=1, max_size=30), st.floats(0.01, 1))
+def test_class_sums_are_fading_sums_of_the_past(classes, rate):
+    classes, x = np.array(classes), np.random.default_rng(0).random((len(classes), 2))
+    sums = ClassSums(x, np.ones(len(x)), classes, rate)
+    for origin in range(len(x) + 1):
+        for wanted in range(5):
+            expected = np.zeros(3)
+            for period in range(origin):
+                if classes[period] == wanted:
+                    expected = (1 - rate) * expected + [*x[period], 1]
+            assert_allclose(sums.before(np.array([origin]), np.array([wanted]))[0], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("frequency", ["D", "6h", "MS"])
+def test_what_is_learned_from_is_what_is_forecast_with(frequency):
+    y, step = draw(1.5 + np.sin(np.arange(80))), 2
+    history = dmfm.History.of(y, pd.date_range("2020-01-01", periods=80, freq=frequency), None, None)
+    tracker = Tracker(y, Slots.of(history, 90, ()), np.arange(40, 80), np.arange(9))
+    products, targets = _products(tracker, step, np.ones(9))
+    coefficients = np.random.default_rng(0).normal(0, 0.05, products.shape[1] - 1)
+    squares, base_squares = (
+        np.sum((tracker.forecast(c, step)[: len(targets)] - tracker.counts[targets]) ** 2, axis=1)
+        for c in (coefficients, 0 * coefficients)
+    )
+    contrast = np.append(-coefficients, 1)
+    assert_allclose(products @ contrast @ contrast / products[:, -1, -1], squares / base_squares, rtol=1e-3)
+
+
+def test_the_weights_minimise_the_penalised_error():
+    errors = np.random.default_rng(0).normal(size=(30, 3, 50)) * np.array([1, 1.3, 2])[:, None]
+    prior = np.array(list(PRIOR.values()))
+    fading = {t: 0.9 ** (29 - t) / np.sum((prior @ errors[t]) ** 2) for t in range(6, 30)}
+
+    def loss(weights):
+        return sum(f * np.sum((weights @ errors[t]) ** 2) for t, f in fading.items()) / sum(
+            0.9 ** np.arange(24)
+        )
+
+    toward = np.eye(3) - prior
+    ridge = [0.3 * loss(direction) + 0.05 for direction in toward]
+    moves = minimize(lambda m: loss(prior + m @ toward) + ridge @ m**2, np.zeros(3), tol=1e-12).x
+    assert_allclose(
+        member_weights(errors, np.arange(1, 31), np.array([30]))[0], prior + moves @ toward, atol=1e-5
+    )
+
+
+def test_seasons_shrink_with_the_level_after_a_collapse():
+    times = pd.date_range("2022-01-03", periods=328)
+    volume = np.where(times.day_of_week < 5, 10, 4) * np.where(np.arange(328) < 300, 1, 0.1)
+    mean = dmfm.DMFMX().fit(draw(volume[:321]), times=times[:321]).forecast(7).mean
+    assert_allclose(mean.sum(axis=(1, 2)), volume[321:] * SIZES.sum(), rtol=0.1)
+
+
+def test_a_freak_month_is_a_break_but_a_freak_day_is_a_storm():
+    y = draw(np.r_[np.full(99, 10), 3])
+    monthly, daily = (
+        dmfm.DMFMX().fit(y, times=pd.date_range("2010-01-01", periods=100, freq=frequency)).forecast().mean
+        for frequency in ("MS", "D")
+    )
+    assert_allclose([monthly.sum() / SIZES.sum(), daily.sum() / SIZES.sum()], [3, 10], rtol=0.15)
+
+
+def test_it_learns_a_day_from_two_weeks_of_half_hours():
+    times = pd.date_range("2024-03-04", periods=48 * 15, freq="30min")
+    volume = 1 + 8 * np.exp(-((times.hour + times.minute / 60 - 8.5).to_numpy() ** 2)) * (
+        times.day_of_week < 5
+    )
+    mean = dmfm.DMFMX().fit(draw(volume[:-48]), times=times[:-48]).forecast(48).mean
+    assert_allclose(mean.sum(axis=(1, 2)), volume[-48:] * SIZES.sum(), rtol=0.1)
+
+
+@pytest.mark.parametrize("frequency", ["D", "4h", "MS"])
+def test_origins_forecast_together_see_no_more_than_alone(frequency):
+    y = draw(1.5 + np.sin(np.arange(70)))
+    y[:50, 0, 1], y[55:58], y[60:] = np.nan, np.nan, y[60:] / 5
+    history = dmfm.History.of(y, pd.date_range("2020-01-01", periods=70, freq=frequency), "US", None)
+    fit = dmfm.DMFMX().estimate(history.window(0, 30))
+    alone = [fit.forecast_from(history.window(0, t), range(t, t + 1), 3)[0] for t in range(5, 70)]
+    assert_allclose(fit.forecast_from(history, range(5, 70), 3), alone, rtol=1e-6, atol=1e-6)
+
+
+def test_a_network_in_strips_forecasts_saves_and_explains(counts, monkeypatch, tmp_path):
+    y, days = counts(100, (6, 4))
+    whole = dmfm.DMFMX((3, 2)).fit(y, times=days)
+    monkeypatch.setattr(strips, "MOST_ROUTES", 10)
+    fit = dmfm.DMFMX((3, 2)).fit(y, times=days)
+    assert_array_equal(
+        fit.forecast(2).mean[:, 2:4], dmfm.DMFMX((2, 2)).fit(y[:, 2:4], times=days).forecast(2).mean
+    )
+    assert_allclose(fit.loadings[0], whole.loadings[0])
+    assert_allclose(fit.effects["season"], whole.effects["season"], atol=0.02)
+    fit.save(tmp_path / "fit")
+    monkeypatch.undo()
+    assert_array_equal(dmfm.load(tmp_path / "fit").forecast(2).mean, fit.forecast(2).mean)
+
+
+def test_a_fit_says_what_it_learned():
+    times, rain = pd.date_range("2021-01-01", "2023-07-10"), np.random.default_rng(1).random(921) < 0.3
+    is_holiday = times.isin(USFederalHolidayCalendar().holidays())
+    volume = np.where(times.day_of_week == 6, 0.5, 1) * np.where(rain, 0.8, 1) * np.where(is_holiday, 0.5, 1)
+    fit = dmfm.DMFMX((2, 2)).fit(draw(10 * volume), times=times, holidays="US", regressors=rain)
+    effects = fit.effects
+    assert effects["season"]["2023-07-09"] / effects["season"]["2023-07-10"] == pytest.approx(0.5, abs=0.03)
+    assert effects["regressor 1"][rain].mean() / effects["regressor 1"][~rain].mean() == pytest.approx(
+        0.8, abs=0.02
+    )
+    assert effects["holiday"]["2023-01-16"] < 0.7 < 0.95 < effects["holiday"]["2023-02-01"]
+    assert_allclose(fit.loadings[0].T @ fit.loadings[0], np.eye(2), atol=1e-12)
+    assert_allclose(fit.weights(3).sum(axis=1), 1)
+    assert dmfm.DMFMX(without=["tracker"]).fit(draw(volume)).weights().loc[1, "factors"] == 1
