@@ -69,5 +69,4 @@ def _refit_and_forecast(
         track.explosive.append(fit.is_explosive)
     if warm_up:
         track.warm_up = forecaster.forecast(warm_up)
-    for origin in origins:
-        track.forecasts.extend(forecaster.forecast(range(origin, origin + 1)))
+    track.forecasts.extend(forecaster.forecast(origins))
