@@ -1,6 +1,7 @@
 """The forecast of the periods after the data, with intervals from a rehearsal on the latest ones."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dmfm.errors import InputError, ModelFailure
 from dmfm.estimation.bands import Calibration
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
+from dmfm.estimation.totals import actual_totals, total_bounds, totals
 from dmfm.evaluation.forecaster import FAILURES, Forecaster, Scales, describe
 from dmfm.evaluation.result import LEVELS
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
@@ -27,8 +29,18 @@ class Outlook:
     mean: Array  # (horizon, origins, destinations)
     lower: Array  # (levels, horizon, origins, destinations)
     upper: Array
+    totals_lower: Array  # (levels, horizon, 1 + origins + destinations)
+    totals_upper: Array
     extreme: float  # the largest size of any cell, before negative counts were raised to zero
     rehearsal_rmse: float  # one step ahead
+
+
+class Rehearsal(NamedTuple):
+    calibration: Calibration  # of the routes
+    rmse: float  # one step ahead
+    warm_up: int  # how many of the origins below came before the rehearsal
+    totals: Array  # (origins, horizon, totals), as forecast
+    actual_totals: Array
 
 
 def forecast_ahead(history: History, settings: Settings) -> Outlook:
@@ -39,21 +51,32 @@ def forecast_ahead(history: History, settings: Settings) -> Outlook:
     model = settings.named_models(settings.choose_ranks(scales.detrended.values[: rehearsal.start]))[name]
     try:
         with one_blas_thread():
-            calibration, rehearsal_rmse = _rehearse(model, scales, settings, rehearsal)
+            rehearsed = _rehearse(model, scales, settings, rehearsal)
             (mean,) = _fitted_at(length, model, scales, settings).forecast(range(length, length + 1))
     except FAILURES as failure:
         raise ModelFailure(f"{name} cannot be estimated: {describe(failure)}") from failure
     times = history.times_until(length + settings.horizon)
-    lower, upper = calibration.bounds(mean)
+    lower, upper = rehearsed.calibration.bounds(mean)
+    shown = np.maximum(mean, _floor(history.values))
+    totals_lower, totals_upper = total_bounds(
+        rehearsed.actual_totals, rehearsed.totals, rehearsed.warm_up, totals(shown), LEVELS
+    )
     return Outlook(
         method=name,
         times=length + np.arange(settings.horizon) if times is None else times[length:],
-        mean=mean if (history.values < 0).any() else np.maximum(mean, 0),
+        mean=shown,
         lower=lower,
         upper=upper,
+        totals_lower=totals_lower,
+        totals_upper=totals_upper,
         extreme=float(np.abs(mean).max()),
-        rehearsal_rmse=rehearsal_rmse,
+        rehearsal_rmse=rehearsed.rmse,
     )
+
+
+def _floor(values: Array) -> float:
+    """A forecast of counts is never negative."""
+    return -np.inf if (values < 0).any() else 0
 
 
 def _rehearsal_origins(length: int, settings: Settings) -> range:
@@ -73,15 +96,22 @@ def _fitted_at(origin: int, model: RollingModel, scales: Scales, settings: Setti
     return forecaster
 
 
-def _rehearse(
-    model: RollingModel, scales: Scales, settings: Settings, origins: range
-) -> tuple[Calibration, float]:
+def _rehearse(model: RollingModel, scales: Scales, settings: Settings, origins: range) -> Rehearsal:
     """Forecast the latest periods with a fit that has not seen them, and learn from the errors."""
-    y, warm_up = scales.counts.values, settings.warm_up_before(origins.start)
-    forecaster = _fitted_at(origins.start, model, scales, settings)
-    calibration = Calibration(y[warm_up.start : warm_up.stop], forecaster.forecast(warm_up), LEVELS)
-    forecasts, actual = forecaster.forecast(origins), y[origins.start :]
-    for forecast, period in zip(forecasts, actual):
+    earlier = settings.warm_up_before(origins.start)
+    actual, warm_up = scales.counts.values[earlier.start :], len(earlier)
+    forecasts = _fitted_at(origins.start, model, scales, settings).forecast(
+        range(earlier.start, origins.stop)
+    )
+    calibration = Calibration(actual[:warm_up], forecasts[:warm_up], LEVELS)
+    for forecast, period in zip(forecasts[warm_up:], actual[warm_up:]):
         calibration.advance(forecast, period)
-    squares = (forecasts[:, 0] - actual)[~np.isnan(actual)] ** 2
-    return calibration, float(np.sqrt(squares.mean())) if squares.size else 0.0
+    squares = (forecasts[warm_up:, 0] - actual[warm_up:]) ** 2
+    floor = _floor(scales.counts.values)
+    return Rehearsal(
+        calibration=calibration,
+        rmse=float(np.sqrt(np.nansum(squares) / max(1, np.count_nonzero(~np.isnan(squares))))),
+        warm_up=warm_up,
+        totals=np.array([totals(np.maximum(forecast, floor)) for forecast in forecasts]),
+        actual_totals=actual_totals(actual, np.maximum(forecasts[:, 0], floor)),
+    )

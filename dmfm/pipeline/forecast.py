@@ -19,7 +19,8 @@ from dmfm.report.findings import Subject
 from dmfm.report.forecasts import outlook_as_text
 
 FORMAT_VERSION = 2  # format 1 was a backtest; it is never current, so it is replaced
-ARRAYS, FACTS = ("times", "mean", "lower", "upper"), ("method", "extreme", "rehearsal_rmse")
+ARRAYS = ("times", "mean", "lower", "upper", "totals_lower", "totals_upper")
+FACTS = ("method", "extreme", "rehearsal_rmse")
 
 
 class Verdict(NamedTuple):

@@ -42,7 +42,7 @@ def publish_outlook(run: Run, subject: Subject, outlook: Outlook, key: str, stat
     standing = Standing(outlook.method, str(status.last_period), timestamp(issues[-1].facts.issued_at), key)
     status = replace(status, forecast=standing, warnings=status.warnings + warn(notices))
     with staged(folder) as stage:
-        write_outlook(subject, table, stage)
+        write_outlook(subject, outlook, table, stage)
         (stage / "live.csv").write_text(live.as_csv(live.live_table(scores, promised)), encoding="utf-8")
         write_status(status, stage)
     return status

@@ -3,20 +3,22 @@
 import csv
 import re
 from collections.abc import Iterator
-from itertools import chain, islice, product
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dmfm import ids
 from dmfm.estimation.linalg import Array
+from dmfm.estimation.totals import totals
 from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import LEVELS
 from dmfm.report.findings import Findings, Subject
 
 FORMAT_VERSION = 1
-OUTLOOK_FILES = ("forecast.csv", "forecast.parquet")
+OUTLOOK_FILES = ("forecast.csv", "forecast.parquet", "totals.csv")
 ROW_GROUP = 200_000
 
 
@@ -36,7 +38,7 @@ def write_backtest(findings: Findings, path: Path) -> None:
 
 
 def _backtest_tables(findings: Findings) -> Iterator[pa.Table]:
-    result, routes = findings.result, _route_ids(findings)
+    result, routes = findings.result, route_ids(findings)
     times = _stamps(findings.times[-len(result.actual) - 1 :])
     bands = {name: result.bands(name) for name in result.warm_up.forecasts}
     for origin in range(len(result.actual)):
@@ -61,7 +63,7 @@ def outlook_table(subject: Subject, outlook: Outlook) -> pa.Table:
     panel, steps = subject.panel, len(outlook.mean)
     _, origin, destination = np.indices(outlook.mean.shape).reshape(3, -1)
     table = pa.table({
-        "unique_id": pa.concat_arrays([_route_ids(subject)] * steps),
+        "unique_id": pa.concat_arrays([route_ids(subject)] * steps),
         "ds": _stamps(outlook.times).repeat(outlook.mean[0].size),
         "origin": pa.array(panel.origins).take(origin),
         "destination": pa.array(panel.destinations).take(destination),
@@ -70,17 +72,42 @@ def outlook_table(subject: Subject, outlook: Outlook) -> pa.Table:
         outlook.method: outlook.mean.ravel(),
         **_interval_columns(outlook.method, outlook.lower, outlook.upper),
     })  # fmt: skip
+    return _marked(subject, table)
+
+
+def totals_table(subject: Subject, outlook: Outlook) -> pa.Table:
+    panel, steps, sums = subject.panel, len(outlook.mean), totals(outlook.mean)
+    kinds = ["network", *["origin"] * len(panel.origins), *["destination"] * len(panel.destinations)]
+    table = pa.table({
+        "unique_id": ids.of_totals(panel.origins, panel.destinations) * steps,
+        "ds": _stamps(outlook.times).repeat(len(kinds)),
+        "level": kinds * steps,
+        "place": ["", *panel.origins, *panel.destinations] * steps,
+        "place_name": ["", *subject.origins, *subject.destinations] * steps,
+        outlook.method: sums.ravel(),
+        **_interval_columns(outlook.method, outlook.totals_lower, outlook.totals_upper),
+    })  # fmt: skip
+    return _marked(subject, table)
+
+
+def _marked(subject: Subject, table: pa.Table) -> pa.Table:
+    """With a statement of where the data came from."""
     if subject.simulated:
         table = table.append_column("data", pa.repeat("simulated", len(table)))
     return table.replace_schema_metadata(_metadata(subject))
 
 
-def write_outlook(subject: Subject, table: pa.Table, folder: Path) -> None:
-    """Write forecast.parquet and forecast.csv."""
+def write_outlook(subject: Subject, outlook: Outlook, table: pa.Table, folder: Path) -> None:
+    """`table` is the outlook's `outlook_table`."""
     pq.write_table(table, folder / "forecast.parquet")
+    _write_csv(subject, table, folder / "forecast.csv")
+    _write_csv(subject, totals_table(subject, outlook), folder / "totals.csv")
+
+
+def _write_csv(subject: Subject, table: pa.Table, path: Path) -> None:
     times, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
     dates = pa.array(subject.format(times)).take(step)
-    with (folder / "forecast.csv").open("w", encoding="utf-8", newline="") as file:
+    with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(table.column_names)
         for batch in table.set_column(1, "ds", dates).to_batches(ROW_GROUP // 10):
@@ -99,12 +126,8 @@ def _interval_columns(name: str, lower: Array, upper: Array) -> dict[str, Array]
     return lows | {f"{name}-hi-{level}": bound.ravel() for level, bound in zip(LEVELS, upper)}
 
 
-def _route_ids(subject: Subject) -> pa.Array:
-    """origin>destination, with any > or backslash in a label escaped so that ids are unique."""
-    sides = (subject.panel.origins, subject.panel.destinations)
-    return pa.array(
-        map(">".join, product(*([re.sub(r"([\\>])", r"\\\1", label) for label in side] for side in sides)))
-    )
+def route_ids(subject: Subject) -> pa.Array:
+    return pa.array(ids.of_routes(subject.panel.origins, subject.panel.destinations))
 
 
 def _stamps(times: np.ndarray) -> np.ndarray:

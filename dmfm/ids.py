@@ -1,0 +1,21 @@
+"""The `unique_id` of a route or a total, as the tables give it."""
+
+import re
+from collections.abc import Sequence
+from itertools import product
+
+EVERY = "*"
+
+
+def of_routes(*sides: Sequence[str]) -> list[str]:
+    """origin>destination, with any > or backslash in a label escaped so that ids are unique."""
+    return [">".join(route) for route in product(*(map(_escaped, side) for side in sides))]
+
+
+def of_totals(origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
+    """*>* for the network, then origin>* and *>destination."""
+    return [*of_routes([EVERY], [EVERY]), *of_routes(origins, [EVERY]), *of_routes([EVERY], destinations)]
+
+
+def _escaped(label: str) -> str:
+    return re.sub(r"([\\>])", r"\\\1", label)
