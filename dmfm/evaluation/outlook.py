@@ -110,7 +110,7 @@ def _rehearse(model: RollingModel, scales: Scales, settings: Settings, origins: 
     floor = _floor(scales.counts.values)
     return Rehearsal(
         calibration=calibration,
-        rmse=float(np.sqrt(np.nansum(squares) / max(1, np.count_nonzero(~np.isnan(squares))))),
+        rmse=float(np.sqrt(np.nansum(squares) / (np.count_nonzero(~np.isnan(squares)) or 1))),
         warm_up=warm_up,
         totals=np.array([totals(np.maximum(forecast, floor)) for forecast in forecasts]),
         actual_totals=actual_totals(actual, np.maximum(forecasts[:, 0], floor)),

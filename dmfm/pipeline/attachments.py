@@ -1,9 +1,12 @@
 """The files that a study names beside its rows, such as zones, on a disk or at an address."""
 
+import re
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
 from dmfm.errors import HostError, InputError
+from dmfm.files import fingerprint
 from dmfm.pipeline.run import Run
 from dmfm.progress import untracked
 from dmfm.reading.side_files import read_stations
@@ -74,3 +77,41 @@ def find_shapes(run: Run, replaced: bool) -> Path | str:
         return str(error)
     except HostError:
         return f"{redact(place)} could not be fetched"
+
+
+def regressors_file(run: Run) -> Path | None:
+    if not (settings := run.study.regressors):
+        return None
+    return run.study.path(settings.file) if settings.file else _stored_regressors(run, str(settings.url))
+
+
+def _stored_regressors(run: Run, url: str) -> Path:
+    name = re.sub(r"[^\w.-]", "_", url_path(url).rpartition("/")[2])[-60:]
+    return run.store.folder / "regressors" / f"{fingerprint(url)[:8]}-{name}"
+
+
+def refresh_regressors(run: Run) -> list[str]:
+    """Fetch them afresh, since a weather forecast changes. Failing that, warn and keep the last copy."""
+    if not (run.study.regressors and (url := run.study.regressors.url)):
+        return []
+    stored = _stored_regressors(run, url)
+    if stored.exists() and run.access.network in ("if missing", "never"):
+        return []
+    if run.access.network == "never":
+        raise InputError(f"the regressors at {redact(url)} are not stored; run once without --offline")
+    try:
+        _fetch_copy(run, url, stored)
+    except (HostError, InputError) as error:
+        if not stored.exists():
+            raise
+        return [f"the regressors could not be fetched, so the last copy is used: {error}"]
+    return []
+
+
+def _fetch_copy(run: Run, url: str, target: Path) -> None:
+    transport = transport_for(url, run.study.source)
+    if not transport.version(url):
+        raise InputError(f"there are no regressors at {redact(url)}")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if (found := transport.fetch(url, target, untracked).path) != target:
+        shutil.copyfile(found, target)

@@ -15,7 +15,7 @@ from dmfm.progress import log, warn
 
 def backtest_panel(run: Run, panel: Panel, mapper: Mapper | None = None) -> Problem:
     """Return what was solved; the result is in the store."""
-    problem = Problem.of_backtest(run.study, panel)
+    problem = Problem.of_backtest(run, panel)
     warn(problem.warnings)
     if is_current(run.store.backtest, FORMAT_VERSION, problem.key):
         log.info("The backtest is up to date")

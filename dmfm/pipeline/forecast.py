@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 
 def forecast_panel(run: Run, panel: Panel, strict: bool = True) -> Verdict:
     """Unless `strict`, settings that do not suit the series hold the forecast rather than raising."""
-    study, problem = run.study, Problem.of_forecast(run.study, panel)
+    study, problem = run.study, Problem.of_forecast(run, panel)
     faults = panel.provenance.faults
     warnings = [warning for warning in panel.provenance.warnings if warning not in faults] + warn(
         problem.warnings

@@ -12,7 +12,7 @@ import numpy as np
 from dmfm.errors import InputError, counted, some
 from dmfm.files import DamagedFile
 from dmfm.parallel import CORES, WORKERS, Mapper, on_threads
-from dmfm.pipeline.attachments import zones_of_stations, zoning_of
+from dmfm.pipeline.attachments import refresh_regressors, zones_of_stations, zoning_of
 from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
 from dmfm.pipeline.run import Run
 from dmfm.progress import log, megabytes, progress
@@ -48,6 +48,7 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
         return None
     with run.timed("files"):
         load_provenance(run.store.series)  # refuses a newer store before anything in it is touched
+        stale_regressors = refresh_regressors(run)
         listing, zoning = _list_files(run), zoning_of(run)
         jobs = [job for file in listing.files if (job := _job_for(run, file, zoning))]
         log.info("Files: %d, of which %d new or changed", len(listing.files), len(jobs))
@@ -59,7 +60,7 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
     untallied = {job.name for job in jobs if job.name in failures and not job.tallied}
     files = [file for file in listing.files if file.name not in untallied]
     receipts = [receipt for file in files if (receipt := run.store.tallies.of(file.name))]
-    warnings = listing.warnings + _twins(receipts) + _by_older_reader(run, files, receipts)
+    warnings = listing.warnings + stale_regressors + _twins(receipts) + _by_older_reader(run, files, receipts)
     return Inputs(
         listing=listing,
         files=files,

@@ -10,7 +10,9 @@ from dmfm.evaluation.settings import Settings
 from dmfm.files import array_digest, code_version, fingerprint
 from dmfm.models.history import History
 from dmfm.panel import Panel
-from dmfm.reading.side_files import read_regressors
+from dmfm.pipeline.attachments import regressors_file
+from dmfm.pipeline.run import Run
+from dmfm.reading.regressors import read_regressors
 from dmfm.study.keys import Study
 
 DEFAULT_METHOD = "DMFMX"
@@ -24,13 +26,13 @@ class Problem:
     warnings: list[str]
 
     @classmethod
-    def of_backtest(cls, study: Study, panel: Panel) -> Self:
-        history = _history(study, panel, ahead=0)
-        return cls(history, _settings(study), _unknown_regressors(history, 0, "past"))
+    def of_backtest(cls, run: Run, panel: Panel) -> Self:
+        history = _history(run, panel, ahead=0)
+        return cls(history, _settings(run.study), _unknown_regressors(history, 0, "past"))
 
     @classmethod
-    def of_forecast(cls, study: Study, panel: Panel) -> Self:
-        length, settings = len(panel.values), _settings(study)
+    def of_forecast(cls, run: Run, panel: Panel) -> Self:
+        study, length, settings = run.study, len(panel.values), _settings(run.study)
         usual_method = DEFAULT_METHOD if DEFAULT_METHOD in settings.methods else settings.methods[0]
         usual_horizon = max(1, min(panel.calendar.usual_horizon, length // HORIZON_SHARE))
         settings = replace(
@@ -40,7 +42,7 @@ class Problem:
             last=None,
             refit_every=1,
         )
-        history = _history(study, panel, ahead=settings.horizon)
+        history = _history(run, panel, ahead=settings.horizon)
         return cls(history, settings, _unknown_regressors(history, length, "forecast"))
 
     @cached_property
@@ -57,11 +59,16 @@ def _settings(study: Study) -> Settings:
     return Settings(**study.backtest.model_dump(exclude_none=True))
 
 
-def _history(study: Study, panel: Panel, ahead: int) -> History:
+def _history(run: Run, panel: Panel, ahead: int) -> History:
     history = History(panel.values, panel.times, panel.calendar)
     if (times := history.times_until(len(panel.values) + ahead)) is None:
         return history
-    return replace(history, times=times, regressors=read_regressors(study, times, panel.calendar))
+    path = regressors_file(run)
+    return replace(
+        history,
+        times=times,
+        regressors=read_regressors(run.study, path, times, panel.calendar) if path else None,
+    )
 
 
 def _unknown_regressors(history: History, start: int, which: str) -> list[str]:

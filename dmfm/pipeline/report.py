@@ -22,7 +22,7 @@ from dmfm.sources.addresses import redact
 def write_report(run: Run, panel: Panel, backtest: Problem) -> str:
     """Return the table as text. The report shows the forecast if the published one is current."""
     study, folder, names = run.study, run.report_folder, read_names(run.study)
-    forecast = Problem.of_forecast(study, panel)
+    forecast = Problem.of_forecast(run, panel)
     outlook = published_outlook(run, forecast)
     status = read_status(folder)
     if not outlook and status.state == "published":

@@ -124,6 +124,8 @@ def without_secrets(study: Study) -> dict[str, object]:
     table = study.model_dump(mode="json")
     for section, key in (("source", "url"), ("source", "zones"), ("report", "shapes")):
         table[section][key] = table[section][key] and redact(table[section][key])
+    if study.regressors and study.regressors.url:
+        table["regressors"]["url"] = redact(study.regressors.url)
     table["source"]["files"] = [redact(pattern) for pattern in study.source.files]
     table["source"]["headers"] = list(study.source.headers)
     return table

@@ -265,11 +265,18 @@ class SeriesSettings(Section):
 
 
 class Regressors(Section):
-    file: str
+    file: str | None = None
+    url: str | None = None
     time: str
     columns: Annotated[Texts, Field(min_length=1)]
     time_format: str | None = None
     decimal: Literal[".", ","] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if bool(self.file) == bool(self.url):
+            raise ValueError("expected either file or url")
+        return self
 
 
 class BacktestSettings(Section):
