@@ -3,7 +3,7 @@ STUDY ?= demo
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench league
 
 run: .venv/runtime
 	@$(BIN)/dmfm run $(STUDY) $(if $(SOURCE),--source "$(SOURCE)")
@@ -25,6 +25,14 @@ lint: .venv/dev
 bench: .venv/runtime
 	$(INSTALL) --no-deps mavats==0.1.5
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+league: .venv/runtime .venv/rivals/ready
+	$(BIN)/python benchmarks/league.py "$(DATA)" --rivals .venv/rivals/bin/python
+
+.venv/rivals/ready: benchmarks/rivals.txt
+	$(PYTHON) -m venv .venv/rivals
+	.venv/rivals/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@
 
 .venv/runtime: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("dmfm needs Python 3.11 or later; name one with PYTHON=")'
