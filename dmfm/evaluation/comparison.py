@@ -1,5 +1,6 @@
 """Whether differences in accuracy are more than chance. Each test takes one loss a period."""
 
+from functools import lru_cache
 from math import ceil, erfc, sqrt
 
 import numpy as np
@@ -27,6 +28,7 @@ def diebold_mariano(loss: Array, benchmark: Array) -> tuple[float, float]:
     return statistic, erfc(abs(statistic) / sqrt(2))
 
 
+@lru_cache(maxsize=1)
 def stationary_bootstrap(length: int) -> NDArray[np.int64]:
     """(RESAMPLES, length) indices in runs of mean length sqrt(length), from a fixed seed."""
     rng, position = np.random.default_rng(0), np.arange(length)
@@ -34,6 +36,14 @@ def stationary_bootstrap(length: int) -> NDArray[np.int64]:
     run_start = np.maximum.accumulate(np.where(restarts, position, 0), axis=1)
     first = np.take_along_axis(rng.integers(length, size=restarts.shape), run_start, axis=1)
     return (first + position - run_start) % length
+
+
+def gain_interval(loss: Array, benchmark: Array) -> Array:
+    """A 95% bootstrap interval for the percentage by which the RMSE is below the benchmark's."""
+    known = ~np.isnan(benchmark)
+    resamples = stationary_bootstrap(int(known.sum()))
+    ours, theirs = (series[known][resamples].mean(axis=1) for series in (loss, benchmark))
+    return np.percentile(100 * (1 - np.sqrt(ours / np.maximum(theirs, np.finfo(float).eps))), [2.5, 97.5])
 
 
 def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) -> Array:

@@ -11,13 +11,14 @@ import numpy as np
 from dmfm.errors import require_choice
 from dmfm.estimation.bands import Bounds, Calibration
 from dmfm.estimation.linalg import Array, flatten
-from dmfm.evaluation.comparison import confidence_set, diebold_mariano
+from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
 from dmfm.files import load_arrays, load_header, save_arrays
 from dmfm.models.protocol import check_level
-from dmfm.models.registry import BENCHMARK
+from dmfm.models.registry import BENCHMARK, BEYOND, FAMILIES, METHODS
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 LEVELS = (80, 95)
@@ -108,6 +109,32 @@ class Backtest:
     @property
     def horizon(self) -> int:
         return next((paths.shape[1] for paths in self.forecasts.values()), 1)
+
+    @property
+    def ranking(self) -> list[str]:
+        """The methods that ran, the best first."""
+        return list(self.scores["rmse"].dropna().sort_values(kind="stable").index)
+
+    @property
+    def baseline(self) -> str:
+        """The method that `plot` measures the others against."""
+        return "Xmean" if "Xmean" in self.ranking else self.ranking[-1]
+
+    def plot(self) -> "Figure":
+        """How far each method's RMSE is below the baseline's, with 95% block-bootstrap intervals."""
+        from dmfm.figures import drawing, forecasts
+
+        rmse, rows = self.scores["rmse"], []
+        for name in self.ranking:
+            gain = 100 * (1 - rmse[name] / (rmse[self.baseline] or np.nan))
+            family = METHODS[name].family if name in METHODS else BEYOND
+            rows.append(
+                forecasts.Gain(
+                    name, family, gain, gain_interval(self.losses[name], self.losses[self.baseline])
+                )
+            )
+        with drawing.house_style():
+            return forecasts.gains(rows, self.baseline, FAMILIES)
 
     def interval(self, method: str, level: float = 95) -> tuple[Array, Array]:
         """Lower and upper bounds, shaped like the method's forecasts."""

@@ -13,6 +13,7 @@ from dmfm.models.seasonal_naive import SeasonalNaive
 
 BENCHMARK = "MFMLSE"
 MATRIX, VECTOR, DIRECT, BEYOND = "Matrix factors", "Vector factors", "No factors", "Beyond the paper"
+FAMILIES = (MATRIX, VECTOR, DIRECT, BEYOND)
 
 
 class Method(NamedTuple):

@@ -8,25 +8,21 @@ from zipfile import BadZipFile
 import numpy as np
 import shapefile
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from dmfm.estimation.iteration import Stopping
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.loadings import fit_loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend
-from dmfm.report.drawing import (
+from dmfm.figures import series
+from dmfm.figures.drawing import (
     BLUE,
     MOST_TICKS,
-    ORANGE,
     SKY,
     Plate,
     canvas,
     place_ticks,
-    plain_numbers,
-    time_axis,
 )
 from dmfm.report.findings import Findings
 
@@ -37,15 +33,16 @@ def data_plates(findings: Findings) -> Iterator[Plate]:
     x, trend = detrend(findings.panel.values, findings.result.alpha)
     total_trend = trend.sum(axis=(1, 2))
     del trend
-    means = np.nansum(findings.panel.values, axis=0) / np.maximum(
-        np.isfinite(findings.panel.values).sum(axis=0), 1
+    means, per_period = (
+        series.known_means(findings.panel.values),
+        f"{findings.study.report.unit} per {findings.period}",
     )
     yield Plate("data", "map", "The chosen zones.", _zone_map(findings))
     yield Plate(
         "data",
         "totals",
         f"All routes together in each {findings.period}, and the trend that is removed.",
-        _totals(findings, total_trend),
+        series.totals(findings.times, findings.panel.values, per_period, total_trend),
     )
     yield Plate(
         "data",
@@ -57,7 +54,7 @@ def data_plates(findings: Findings) -> Iterator[Plate]:
         "data",
         "mean",
         "The mean of each route. Colour follows the square root, so quiet routes show.",
-        _heat_map(findings, means),
+        series.heat_map(means, (findings.origins, findings.destinations), f"mean {per_period}"),
     )
     loadings, _ = fit_loadings(Sample(x), findings.result.ranks, "tipup", True, 1, Stopping(1e-4, 50))
     for side, loading, labels in zip(
@@ -66,7 +63,7 @@ def data_plates(findings: Findings) -> Iterator[Plate]:
         caption = f"Varimax loadings: {side} that share a strong colour in a column move together."
         if len(labels) > MOST_TICKS:
             caption += f" The {MOST_TICKS} with the largest loadings are shown."
-        yield Plate("loadings", f"loadings-{side}", caption, _loadings(varimax(loading), labels, side))
+        yield Plate("loadings", f"loadings-{side}", caption, series.loadings([loading], [labels], [side]))
 
 
 def _zone_map(findings: Findings) -> Figure | str:
@@ -120,18 +117,6 @@ def _zone_map(findings: Findings) -> Figure | str:
     return figure
 
 
-def _totals(findings: Findings, trend: Array) -> Figure:
-    figure, axes = canvas(3)
-    values = findings.panel.values
-    totals = np.where(np.isnan(values).all(axis=(1, 2)), np.nan, np.nansum(values, axis=(1, 2)))
-    axes.plot(findings.times, totals, color=BLUE, lw=0.6, label="total")
-    axes.plot(findings.times, trend, color=ORANGE, lw=1.6, label="trend")
-    axes.set_ylabel(f"{findings.study.report.unit} per {findings.period}")
-    time_axis(axes, findings.times)
-    figure.legend(loc="outside lower center", ncols=2)
-    return figure
-
-
 def _grid(findings: Findings, x: Array, means: Array) -> Figure:
     rows, columns = (np.sort(np.argsort(-means.sum(axis=1 - side), kind="stable")[:GRID]) for side in (0, 1))
     figure, axes = canvas(1.9 + 0.36 * len(rows))
@@ -147,46 +132,4 @@ def _grid(findings: Findings, x: Array, means: Array) -> Figure:
     )
     place_ticks(axes.yaxis, [findings.origins[i] for i in rows])
     place_ticks(axes.xaxis, [findings.destinations[j] for j in columns], rotation=90)
-    return figure
-
-
-def _heat_map(findings: Findings, means: Array) -> Figure:
-    figure, axes = canvas(2.2 + 0.125 * np.clip(len(means), 12, MOST_TICKS))
-    norm = PowerNorm(0.5, min(means.min(), 0), means.max() if means.max() > 0 else 1)
-    image = axes.imshow(means, cmap="viridis", norm=norm, aspect="auto", interpolation="nearest")
-    bar = figure.colorbar(image, label=f"mean {findings.study.report.unit} per {findings.period}", aspect=30)
-    bar.locator = MaxNLocator(4)
-    plain_numbers(bar.ax.yaxis)
-    axes.set(xlabel="destination", ylabel="origin")
-    place_ticks(axes.yaxis, findings.origins)
-    place_ticks(axes.xaxis, findings.destinations, rotation=90)
-    return figure
-
-
-def varimax(loading: Array) -> Array:
-    """Rotate the columns so that each has a few large entries. The span, and so the model, is unchanged."""
-    if loading.shape[0] == loading.shape[1]:
-        return loading  # it would become the identity, which shows nothing
-    turned = loading
-    for _ in range(200):
-        left, _, right = np.linalg.svd(loading.T @ turned**3)
-        turned, before = loading @ left @ right, turned
-        if np.allclose(turned, before, atol=1e-8):
-            break
-    peaks = turned[np.abs(turned).argmax(axis=0), np.arange(turned.shape[1])]
-    return turned * np.sign(peaks)
-
-
-def _loadings(loading: Array, labels: list[str], side: str) -> Figure:
-    size = np.abs(loading)
-    shown = sorted(
-        np.argsort(-size.max(axis=1), kind="stable")[:MOST_TICKS],
-        key=lambda i: (size[i].argmax(), -size[i].max()),
-    )
-    figure, axes = canvas(1.3 + 0.16 * max(len(shown), 6))
-    image = axes.imshow(loading[shown], cmap="PuOr", vmin=-size.max(), vmax=size.max(), aspect="auto")
-    figure.colorbar(image, label="loading", aspect=30)
-    place_ticks(axes.yaxis, [labels[i] for i in shown])
-    place_ticks(axes.xaxis, [str(k + 1) for k in range(loading.shape[1])])
-    axes.set_xlabel(f"factor of the {side}")
     return figure

@@ -95,7 +95,7 @@ class Findings(Subject):
 
     @cached_property
     def ranking(self) -> list[str]:
-        return list(self.result.scores["rmse"].dropna().sort_values(kind="stable").index)
+        return self.result.ranking
 
     @cached_property
     def published(self) -> dict[str, float]:

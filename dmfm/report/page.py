@@ -9,7 +9,8 @@ from pathlib import Path
 from jinja2 import Environment, StrictUndefined
 
 from dmfm import __version__
-from dmfm.report import drawing, tables
+from dmfm.figures import drawing
+from dmfm.report import tables
 from dmfm.report.data_figures import data_plates
 from dmfm.report.findings import Findings
 from dmfm.report.forecast_figures import forecast_plates

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from dmfm.report.drawing import BLUE, GREEN, GREY, ORANGE, canvas, house_style, save
+from dmfm.figures.drawing import BLUE, GREEN, GREY, ORANGE, canvas, house_style, save
 
 COLOURS = {"LSE": BLUE, "L2E": ORANGE, "V.LSE": GREEN, "V.L2E": GREY, "L2E+ / LSE": BLUE}
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}

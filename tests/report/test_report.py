@@ -16,7 +16,7 @@ from utilsforecast.evaluation import evaluate
 from utilsforecast.losses import coverage, mae, mse
 
 from dmfm.cli import main
-from dmfm.report.data_figures import varimax
+from dmfm.figures.series import varimax
 
 LABELS = ["<b>", "$x\\frac$", "=1+1", "a>b"]
 STUDY = """name = "odd_<i>"

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from matplotlib.figure import Figure
 BLUE, ORANGE, GREEN, RED, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#666666"
 WIDTH = 5.2
 MOST_TICKS = 26
+NOTEBOOK_DPI = 110
 STYLE = {
     "font.size": 9,
     "text.parse_math": False,  # a station called $x$ is not a formula
@@ -43,8 +45,16 @@ def house_style() -> Iterator[None]:
         yield
 
 
+class NotebookFigure(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(png := BytesIO(), format="png", dpi=NOTEBOOK_DPI)
+        return png.getvalue()
+
+
 def canvas(height: float, rows: int = 1, width: float = WIDTH, **options: Any) -> tuple[Figure, Any]:
-    figure = Figure((width, height))
+    figure = NotebookFigure((width, height))
     return figure, figure.subplots(rows, **options)
 
 

@@ -1,0 +1,93 @@
+"""Forecasts of routes, and methods side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dmfm.estimation.linalg import Array
+from dmfm.figures.drawing import BLUE, GREEN, GREY, ORANGE, canvas, short, time_axis
+from dmfm.figures.series import Places
+
+FAMILY_MARKS = ((BLUE, "o"), (ORANGE, "s"), (GREY, "^"), (GREEN, "D"))
+WORST_SHOWN = -50  # percent; one wild method would flatten the rest
+ROUTES_SHOWN = 3
+
+Routes = tuple[np.ndarray, ...]  # the origins' positions, and the destinations'
+
+
+class Path(NamedTuple):
+    """Forecasts of the routes that are shown."""
+
+    times: np.ndarray
+    mean: Array  # (periods, routes)
+    bounds: Mapping[int, Sequence[Array]]  # for each level, the lower and the upper, shaped like the mean
+
+
+def busiest(values: Array) -> Routes:
+    totals = np.nansum(np.abs(values), axis=0)
+    return np.unravel_index(np.argsort(-totals.ravel(), kind="stable")[:ROUTES_SHOWN], totals.shape)
+
+
+def routes(times: np.ndarray, values: Array, places: Places, shown: Routes, path: Path, unit: str) -> Figure:
+    """A panel for each route: what happened at these times, and the forecasts."""
+    figure, grid = canvas(1.1 + 1.3 * len(shown[0]), len(shown[0]), sharex=True, squeeze=False)
+    for route, (axes, i, j) in enumerate(zip(grid.flat, *shown)):
+        axes.plot(times, values[:, i, j], ".", color="black", ms=3, zorder=3, label="actual")
+        axes.set_title(f"{short(places[0][i])} \u2192 {short(places[1][j])}")
+        axes.set_ylabel(unit)
+        time_axis(axes, times)
+        _overlay(axes, path, route)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _overlay(axes: Axes, path: Path, route: int) -> None:
+    times = path.times
+    axes.plot(
+        times,
+        path.mean[:, route],
+        color=BLUE,
+        marker="o" if len(times) < 10 else None,
+        ms=3,
+        label="forecast",
+    )
+    for (level, (lower, upper)), opacity in zip(path.bounds.items(), (0.3, 0.15)):
+        draw, width = (axes.fill_between, 0) if len(times) > 1 else (axes.vlines, 8)
+        draw(times, lower[:, route], upper[:, route], color=BLUE, alpha=opacity, lw=width, label=f"{level}%")
+
+
+class Gain(NamedTuple):
+    """How far a method's RMSE is below the baseline's, in percent."""
+
+    method: str
+    family: str
+    gain: float
+    span: Array  # its 95% interval
+
+
+def gains(rows: Sequence[Gain], baseline: str, families: Sequence[str]) -> Figure:
+    figure, axes = canvas(1.4 + 0.2 * len(rows))
+    for row, (_, family, gain, span) in enumerate(rows):
+        colour, marker = FAMILY_MARKS[families.index(family)]
+        if gain < WORST_SHOWN:
+            axes.annotate(
+                f"{gain:,.0f}%",
+                (WORST_SHOWN, row),
+                (7, 0),
+                textcoords="offset points",
+                va="center",
+                fontsize=8,
+            )
+            axes.plot(WORST_SHOWN, row, "<", color=colour, ms=5)
+        else:
+            axes.plot(np.maximum(span, WORST_SHOWN), [row, row], color=colour)
+            axes.plot(gain, row, marker, color=colour, ms=4.5, label=family)
+    axes.axvline(0, color="#cccccc", zorder=0)
+    axes.set_yticks(range(len(rows)), [row.method for row in rows])
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel=f"gain in RMSE over {baseline} (%)")
+    handles = dict(zip(*axes.get_legend_handles_labels()[::-1]))
+    figure.legend(list(handles.values()), list(handles), loc="outside lower center", ncols=2)
+    return figure
