@@ -9,6 +9,7 @@ ahead, with e the size of a cell's error:
               multiplied by exp(ADAPTATION * (share of cells missed - share allowed)) each period
 
 The last rule is that of adaptive conformal inference (Gibbs and Candes 2021), applied to the width.
+Data with negative values are no counts, so for them no roots are taken.
 """
 
 from collections import deque
@@ -26,6 +27,7 @@ MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses
 PROMPT = 7  # the step beyond which misses are known so late that adapting at full speed would overshoot
 JUDGED_CELLS = 5000  # the most cells, evenly spread, whose misses move the multiple
+FEW_ERRORS = 80  # as a single series has
 WARM_UP = 60  # in-sample origins that start the calibration
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
 
@@ -55,20 +57,22 @@ class Calibration:
             raise InputError(
                 f"intervals {horizon} periods ahead need at least {2 * horizon} periods of history"
             )
+        self._is_counts = self._uses_roots = not (actual < 0).any()
         misses = 1 - np.array(levels)[:, None] / 100
         self._widths = [
-            _Width(flatten(_error(actual[step:], warm_up[: origins - step, step])), misses, step + 1)
+            _Width(flatten(self._error(actual[step:], warm_up[: origins - step, step])), misses, step + 1)
             for step in range(horizon)
         ]
         self._pending = deque(warm_up[-horizon:], maxlen=horizon)
-        self._is_counts = not (actual < 0).any()
         self._is_used = (actual > 0).any(axis=0)  # for the other cells, zero is never ruled out
 
     def bounds(self, forecast: Array) -> Bounds:
         """Around a (horizon, *cells) forecast from the current origin."""
-        centre = _root(forecast)
+        centre = _root(forecast) if self._uses_roots else forecast
         width = np.stack([width.current() for width in self._widths], axis=1).reshape(-1, *forecast.shape)
-        lower, upper = _square(centre - width), _square(centre + width)
+        lower, upper = centre - width, centre + width
+        if self._uses_roots:
+            lower, upper = _square(lower), _square(upper)
         if self._is_counts:
             return Bounds(np.where(self._is_used, np.maximum(lower, 0), 0), np.maximum(upper, 0))
         return Bounds(lower, upper)
@@ -79,7 +83,10 @@ class Calibration:
         self._is_used |= actual > 0
         self._is_counts = self._is_counts and not (actual < 0).any()
         for step, (width, issued) in enumerate(zip(self._widths, reversed(self._pending))):
-            width.learn(_error(actual, issued[step]).ravel())
+            width.learn(self._error(actual, issued[step]).ravel())
+
+    def _error(self, actual: Array, forecast: Array) -> Array:
+        return np.abs(_root(actual) - _root(forecast) if self._uses_roots else actual - forecast)
 
     def replay(self, forecasts: Array, actual: Array) -> Iterator[Bounds]:
         """The bounds at each of the next origins in turn."""
@@ -98,7 +105,7 @@ class _Width:
         live = self.scale > LEAST_SCALE
         ratios = errors[:, live] / self.scale[live]
         # With no error to go by, these are the quantiles of an exponential distribution.
-        self.multiple = np.nanquantile(ratios, 1 - misses) if live.any() else -np.log(misses)
+        self.multiple = _quantiles(ratios, 1 - misses) if live.any() else -np.log(misses)
         # A cell never seen yet borrows the others' scale until its first error replaces it.
         self.scale[self.seen == 0] = self.scale[live].mean() if live.any() else 0
         self._adaptation = ADAPTATION * min(1, PROMPT / step)
@@ -124,16 +131,17 @@ class _Width:
         self._issued.append(self._judged_widths())
 
 
+def _quantiles(ratios: Array, shares: Array) -> Array:
+    """Few errors understate the tail, so they are ranked as among one more: the next."""
+    return np.nanquantile(ratios, shares, method="weibull" if ratios.size <= FEW_ERRORS else "linear")
+
+
 def _root(x: Array) -> Array:
     return np.copysign(np.sqrt(np.abs(x)), x)
 
 
 def _square(root: Array) -> Array:
     return root * np.abs(root)
-
-
-def _error(actual: Array, forecast: Array) -> Array:
-    return np.abs(_root(actual) - _root(forecast))
 
 
 def _stride(cells: int) -> int:

@@ -1,6 +1,6 @@
 """The intervals against the same rules written out a cell at a time."""
 
-from math import copysign, exp, isnan, sqrt
+from math import copysign, exp, isnan
 
 import numpy as np
 import pytest
@@ -9,13 +9,14 @@ from numpy.testing import assert_allclose
 from dmfm.estimation.bands import Calibration
 
 
-def root(x):
-    return copysign(sqrt(abs(x)), x)
-
-
 def literal_bounds(y, paths, warm, step, level):
     """paths[t][step] is the forecast of y[t + step]; the first `warm` origins only start the calibration."""
     cells, allowed = range(y.shape[1]), 1 - level / 100
+
+    power = 1 if (y[:warm] < 0).any() else 2
+
+    def root(x):
+        return copysign(abs(x) ** (1 / power), x)
 
     def error(t, cell):
         return abs(root(y[t, cell]) - root(paths[t - step, step, cell]))
@@ -28,7 +29,9 @@ def literal_bounds(y, paths, warm, step, level):
     for t in range(warm, len(y)):
         for cell in cells:
             centre, width = root(paths[t, step, cell]), multiple * scale[cell]
-            lower, upper = ((centre + side * width) * abs(centre + side * width) for side in (-1, 1))
+            lower, upper = (
+                (centre + side * width) * abs(centre + side * width) ** (power - 1) for side in (-1, 1)
+            )
             if not (y[:t] < 0).any():
                 lower, upper = max(lower, 0) if (y[:t, cell] > 0).any() else 0, max(upper, 0)
             result[:, t - warm, cell] = lower, upper
@@ -46,7 +49,7 @@ def literal_bounds(y, paths, warm, step, level):
 
 @pytest.mark.parametrize("shift", [0, -6], ids=["counts", "signed"])
 def test_bounds_match_the_literal_rules(shift):
-    rng, warm, means = np.random.default_rng(0), 20, np.array([0, 0.1, 3, 8, 50, 400])
+    rng, warm, means = np.random.default_rng(0), 25, np.array([0, 0.1, 3, 8, 50, 400])
     y = rng.poisson(means, (90, 6)) + float(shift)
     y[rng.random(y.shape) < 0.1], y[50] = np.nan, np.nan
     paths = means * rng.uniform(0.8, 1.2, (90, 3, 6)) + shift
