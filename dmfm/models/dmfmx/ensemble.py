@@ -17,6 +17,7 @@ from dmfm.periods import Integers
 
 FACTOR_RECALL = 250  # periods that the factors alone look back; their slow mean has forgotten 99% by then
 RECALL, RECALLED_CYCLES = 400, 8  # the tracker looks back this many periods, or cycles if those are more
+SETTLED = 150  # periods, after which a few more hardly move the tracker's coefficients
 SEASON_WITHOUT_TIMES = 3
 
 
@@ -35,10 +36,10 @@ class Ensemble:
     factors: FactorMember
 
     def learn(self, history: History, tracker: TrackerParameters | None = None) -> Members:
-        """A `tracker` from nearly the same periods is kept, since a few more hardly move it."""
+        """A `tracker` from nearly the same periods is kept, once the series is long enough."""
         factors = self.factors.learn(history)
-        if tracker is None and "tracker" not in self.factors.without:
-            length = len(history.values)
+        length = len(history.values)
+        if (tracker is None or length < SETTLED) and "tracker" not in self.factors.without:
             recent = history.window(max(0, length - _recall(history) - LESSONS), length)
             plain, _ = self._plain(factors, recent, horizon=0)
             season = SEASON_WITHOUT_TIMES if history.times is None else history.calendar.usual_horizon
