@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import prod
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dmfm.estimation.checks import require_memory
 from dmfm.estimation.linalg import Array, flatten, invert_psd, kron, multiply_modes
@@ -11,7 +12,11 @@ from dmfm.estimation.multilinear import Term
 
 
 def coefficient_covariance(
-    terms: Sequence[Term], regressors: Sequence[Array], residuals: Array, covariances: Sequence[Array] = ()
+    terms: Sequence[Term],
+    regressors: Sequence[Array],
+    residuals: Array,
+    covariances: Sequence[Array] = (),
+    ranks: Sequence[int] | None = None,
 ) -> Array:
     """The covariance of all the matrices' entries, term by term and mode by mode, each flattened.
 
@@ -19,6 +24,7 @@ def coefficient_covariance(
     ----------
     regressors : for each term, the (n, d1, ..., dK) series that it multiplies
     covariances : the Kronecker factors of the error covariance if the fit was by maximum likelihood
+    ranks : of each mode's matrices, if they were reduced
     """
     errors = flatten(residuals)
     periods, cells = errors.shape
@@ -45,8 +51,19 @@ def coefficient_covariance(
             slot = slice(offset, offset := offset + matrix.size)
             if mode < len(term.matrices) - 1:
                 bread[slot, slot] += scale[slot].mean() * np.outer(matrix, matrix)
-    inverse = invert_psd(bread)
+    if ranks:
+        free = block_diag(*(_tangents(a, rank) for term in terms for a, rank in zip(term.matrices, ranks)))
+        inverse = free @ invert_psd(free.T @ bread @ free) @ free.T
+    else:
+        inverse = invert_psd(bread)
     return inverse @ weighted @ inverse
+
+
+def _tangents(matrix: Array, rank: int) -> Array:
+    """An orthonormal basis of the directions in which a flattened matrix can move and keep its rank."""
+    left, _, right = np.linalg.svd(matrix)
+    is_leading = np.arange(len(matrix)) < rank
+    return np.kron(left, right.T)[:, (is_leading[:, None] | is_leading).ravel()]
 
 
 def _jacobian(term: Term, x: Array) -> Array:

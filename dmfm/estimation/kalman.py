@@ -10,6 +10,7 @@ import numpy as np
 from dmfm.estimation.linalg import NEGLIGIBLE, Array, clip_psd, solve_psd
 
 INNOVATION_FLOOR = 0.01  # as a share of the mean residual variance; keeps the filter stable
+NEGATIVE_SHARE = 0.1  # of the variance: the most that sampling error alone should make negative
 
 
 class StateSpace(NamedTuple):
@@ -30,6 +31,20 @@ def estimate_state_space(transition: Array, y: Array) -> StateSpace:
     )
 
 
+def state_space_as_printed(transition: Array, y: Array) -> StateSpace:
+    """By the paper's own estimates, with no safeguard. On real counts its filter can diverge."""
+    g0, g1 = _residual_autocovariances(transition, y)
+    noise = clip_psd(_printed_noise(transition, g1))
+    return state_space(transition, clip_psd(g0 - noise - transition @ noise @ transition.T), noise)
+
+
+def noise_is_identified(transition: Array, y: Array) -> bool:
+    """Whether the estimate could be a covariance of part of y: no larger than y's, and hardly negative."""
+    values = np.linalg.eigvalsh(_noise_covariance(transition, _residual_autocovariances(transition, y)[1]))
+    total = np.vdot(y, y) / len(y)
+    return bool(values[values > 0].sum() < total and -values[values < 0].sum() < NEGATIVE_SHARE * total)
+
+
 def signal_to_noise(transition: Array, y: Array) -> float:
     """The root of E|f|^2 / E|zeta|^2; infinite where the data show no noise."""
     noise = _noise_covariance(transition, _residual_autocovariances(transition, y)[1]).trace()
@@ -38,8 +53,12 @@ def signal_to_noise(transition: Array, y: Array) -> float:
 
 def noise_is_evident(transition: Array, y: Array) -> bool:
     """The L2E+ rule: the paper's estimate of the noise covariance is positive definite before clipping."""
-    noise = -np.linalg.pinv(transition) @ _residual_autocovariances(transition, y)[1]
+    noise = _printed_noise(transition, _residual_autocovariances(transition, y)[1])
     return bool(np.linalg.eigvalsh(noise + noise.T)[0] > 0)
+
+
+def _printed_noise(transition: Array, g1: Array) -> Array:
+    return -np.linalg.pinv(transition) @ g1
 
 
 def _residual_autocovariances(transition: Array, y: Array) -> tuple[Array, Array]:

@@ -88,3 +88,8 @@ def clip_psd(matrix: Array) -> Array:
 
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def known_means(x: Array) -> Array:
+    """Over time, leaving out NaN; zero for a cell that has nothing else."""
+    return np.nansum(x, axis=0) / np.maximum(np.sum(~np.isnan(x), axis=0), 1)

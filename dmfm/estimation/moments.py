@@ -6,7 +6,7 @@ an array, updated as the sample grows; large ones, whose d x d array would not f
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import Any, Protocol, TypeVar
 
@@ -121,6 +121,14 @@ class Sample:
 
     def __len__(self) -> int:
         return self.stop - self.start
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self._is_gappy[self.start : self.stop].any())
+
+    @cached_property
+    def _is_gappy(self) -> np.ndarray:
+        return np.isnan(flatten(self._series).sum(axis=1))
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute once for all the models that see these periods."""
