@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dmfm.estimation.linalg import Array
 
 RESAMPLES = 2000
+WAVES, LEAST_WAVES = 0.4, 3  # n periods give WAVES n^(2/3) cosines
 
 
 def standard_error(series: Array) -> float:
@@ -26,6 +27,22 @@ def diebold_mariano(loss: Array, benchmark: Array) -> tuple[float, float]:
         return np.nan, np.nan
     statistic = float((loss - benchmark).mean()) / error
     return statistic, erfc(abs(statistic) / sqrt(2))
+
+
+def winners_p_value(loss: Array, rival: Array, methods: int) -> float:
+    """Diebold and Mariano's test, for a method that was picked as the best of so many, and for few periods.
+
+    The variance comes from the slowest cosines of the differences, which makes the statistic Student's
+    (Lazarus, Lewis, Stock and Watson 2018). Bonferroni's rule then allows for the other possible winners.
+    """
+    from scipy.special import stdtr  # slow to load
+
+    gaps, n = loss - rival, len(loss)
+    waves = np.arange(1, max(LEAST_WAVES, int(WAVES * n ** (2 / 3))) + 1)
+    variance = 2 * np.mean((np.cos(np.pi * np.outer(waves, np.arange(n) + 0.5) / n) @ gaps) ** 2) / n
+    if (error := sqrt(variance / n)) <= 1e-12 * rival.mean():
+        return np.nan
+    return min(1.0, methods * float(stdtr(len(waves), -abs(gaps.mean()) / error)))
 
 
 @lru_cache(maxsize=1)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dmfm.evaluation.baselines import simple_rmses
-from dmfm.evaluation.comparison import diebold_mariano
+from dmfm.evaluation.comparison import winners_p_value
 from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
@@ -154,10 +154,11 @@ class Findings(Subject):
         gap = f"{1 - rmse[better] / rmse[worse] if rmse[worse] else 0:.1%} below {worse}, {role}"
         if known.sum() < LEAST_COMPARED:
             return f"{gap}, over too few periods to test the gap"
-        if np.isnan(p_value := diebold_mariano(losses[better][known], losses[worse][known])[1]):
+        if np.isnan(p_value := winners_p_value(losses[better][known], losses[worse][known], len(losses))):
             return f"level with {worse}, {role}"
         shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-        return f"{gap}, a gap that is {'' if p_value < 0.05 else 'not '}significant (Diebold-Mariano {shown})"
+        test = f"Diebold-Mariano {shown}, allowing for the choice among {len(losses)} methods"
+        return f"{gap}, a gap that is {'' if p_value < 0.05 else 'not '}significant ({test})"
 
 
 def number(value: float) -> str:
