@@ -1,19 +1,30 @@
 """The labelled series that the steps pass around."""
 
 from dataclasses import dataclass, field
-from typing import Self
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dmfm import frames
 from dmfm.calendar import Calendar
-from dmfm.errors import InputError
+from dmfm.errors import InputError, counted, require_choice
+from dmfm.estimation.checks import as_array
+from dmfm.estimation.linalg import known_means
 from dmfm.grids import as_times, infer_calendar
 from dmfm.periods import Times
 from dmfm.provenance import Provenance
 
+DIMENSIONS = ["time", "origin", "destination"]
 
-@dataclass(frozen=True, eq=False)
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Traffic by period, origin and destination.
 
@@ -22,6 +33,13 @@ class Panel:
     values : (T, origins, destinations) floats, with NaN in the gaps
     times : (T,) datetime64[s], the wall-clock start of each period; None if the periods are only numbered
     origins, destinations : the places' ids, as text
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> trips = pd.DataFrame({"t": ["2024-05-01 08:10", "2024-05-03 17:45"], "a": ["X", "Y"], "b": "Z"})
+    >>> dmfm.Panel.from_frame(trips, time="t", origin="a", destination="b", every="day")
+    <Panel: 3 days from 2024-05-01 to 2024-05-03, 2 origins, 1 destination>
     """
 
     values: NDArray[np.float64]
@@ -66,6 +84,82 @@ class Panel:
             calendar=Calendar() if stamps is None else infer_calendar(stamps),
         )
 
+    @classmethod
+    def from_frame(
+        cls,
+        frame: "pd.DataFrame",
+        *,
+        time: str,
+        origin: str,
+        destination: str,
+        count: str | None = None,
+        every: str | None = None,
+    ) -> Self:
+        """Sum a long table. Every row is counted; a route with no row in a period is zero.
+
+        Parameters
+        ----------
+        time, origin, destination : columns. Times with a time zone are taken as its clocks showed them.
+        count : the column to sum; by default each row is one trip
+        every : the period, such as "hour", "day" or "month"; by default the grid that the times lie on
+        """
+        return cls.from_array(
+            **frames.cube_of_frame(frame, time, origin, destination, count, every)._asdict()
+        )
+
+    @classmethod
+    def from_xarray(cls, array: Any) -> Self:
+        """From a DataArray of three dimensions. Time may be any of them; origins come before destinations."""
+        return cls.from_array(**frames.cube_of_xarray(array)._asdict())
+
+    @classmethod
+    def from_study(
+        cls, study: str | Path, *, source: str | Path | None = None, data_dir: str | Path = "data"
+    ) -> "Panel":
+        """What `dmfm ingest` builds, from a study's file or a built-in study's name. Prefect is not used."""
+        # The steps pass panels around, so they cannot also be imported from here.
+        steps = import_module("dmfm.pipeline.series")
+        return steps.panel_of_study(str(study), source and str(source), Path(data_dir))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each period and route: `time`, `origin`, `destination` and `count`."""
+        import pandas as pd  # slow to load
+
+        index = pd.MultiIndex.from_product([self.stamps, self.origins, self.destinations], names=DIMENSIONS)
+        return pd.DataFrame({"count": self.values.ravel()}, index).reset_index()
+
+    def to_xarray(self) -> Any:
+        """A DataArray with the dimensions `time`, `origin` and `destination`. It needs xarray."""
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray: pip install xarray") from error
+        return xarray.DataArray(self.values, [self.stamps, self.origins, self.destinations], DIMENSIONS)
+
+    def plot(self, kind: Literal["totals", "means"] = "totals") -> "Figure":
+        """The total of each period, or the mean of each route."""
+        from dmfm.figures import drawing, series
+
+        require_choice("kind", kind, ("totals", "means"))
+        with drawing.house_style():
+            if kind == "means":
+                return series.heat_map(known_means(self.values), (self.origins, self.destinations), "mean")
+            return series.totals(self.stamps, self.values, "all routes")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        span, period = counted(len(self.values), "period"), self.calendar.period
+        if self.times is not None:
+            first, last = period.labels(self.times[[0, -1]])
+            span = f"{counted(len(self.times), period.noun)} from {first} to {last}"
+        origins, destinations = (
+            counted(len(self.origins), "origin"),
+            counted(len(self.destinations), "destination"),
+        )
+        return f"<Panel: {span}, {origins}, {destinations}>"
+
 
 def default_last(length: int) -> int:
     """How many periods are tested unless the user says: a third, up to the paper's 250."""
@@ -73,7 +167,7 @@ def default_last(length: int) -> int:
 
 
 def _as_cube(values: ArrayLike) -> NDArray[np.float64]:
-    cube = np.asarray(values)
+    cube = as_array(values)
     if cube.ndim != 3 or cube.dtype.kind not in "biuf" or cube.size == 0:
         raise InputError(
             f"got {cube.dtype} values of shape {cube.shape}; expected numbers of shape (time, origin, "

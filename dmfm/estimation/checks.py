@@ -11,11 +11,12 @@ from dmfm.errors import InputError, require_count
 from dmfm.estimation.linalg import Array
 
 DEFAULT_RANK = 5  # the paper's
+TIME_NAMES = ("time", "t", "date", "ds", "period", "hour", "day", "week", "month", "year", "dim_0")
 
 
 def as_series(x: ArrayLike, *, gaps: bool = False, shape: tuple[int, ...] | None = None) -> Array:
     """A float array of shape (time, rows, columns, ...). With `gaps`, NaN marks a missing value."""
-    series = np.asarray(x)
+    series = as_array(x)
     if series.dtype.kind not in "biuf":
         raise InputError(f"got values of type {series.dtype}; expected real numbers")
     if shape is not None and series.shape[1:] != shape:
@@ -29,6 +30,28 @@ def as_series(x: ArrayLike, *, gaps: bool = False, shape: tuple[int, ...] | None
         where = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
         raise InputError(f"got {series[where]} at index {where}; expected finite values")
     return series
+
+
+def as_array(x: Any) -> np.ndarray:
+    """Time first, with NaN for what is masked."""
+    if hasattr(x, "columns"):
+        raise InputError(
+            "got a DataFrame; expected an array or a panel. For a row for each trip or count, call "
+            'dmfm.Panel.from_frame(frame, time="...", origin="...", destination="...", count="...", '
+            'every="day")'
+        )
+    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "biuf":
+        return np.ma.filled(x.astype(float), np.nan)
+    return np.asarray(time_first(x) if hasattr(x, "dims") else x)
+
+
+def time_first(array: Any) -> Any:
+    """A DataArray's time is its dimension of dates or, failing that, one with a name for time."""
+    dated = [name for name in array.dims if array[name].dtype.kind == "M"]
+    named = [name for name in array.dims if str(name).lower() in TIME_NAMES]
+    if not (dated or named):
+        raise InputError(f'cannot tell which of the dimensions {array.dims} is time; rename it to "time"')
+    return array.transpose((dated or named)[0], ...)
 
 
 def default_ranks(shape: Sequence[int]) -> tuple[int, ...]:

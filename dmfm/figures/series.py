@@ -14,10 +14,6 @@ from dmfm.figures.drawing import BLUE, MOST_TICKS, ORANGE, canvas, place_ticks, 
 Places = Sequence[Sequence[str]]  # the origins' names, then the destinations'
 
 
-def known_means(values: Array) -> Array:
-    return np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
-
-
 def totals(times: np.ndarray, values: Array, label: str, trend: Array | None = None) -> Figure:
     figure, axes = canvas(3)
     sums = np.where(np.isnan(values).all(axis=(1, 2)), np.nan, np.nansum(values, axis=(1, 2)))

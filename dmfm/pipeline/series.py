@@ -1,15 +1,17 @@
 """The second step: the panel, assembled from the tallies and stored as series.npz."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from dmfm.archive.issues import read_issues
 from dmfm.errors import some
 from dmfm.files import code_version, fingerprint, is_current
+from dmfm.folders import locked
 from dmfm.panel import Panel
 from dmfm.pipeline.broken import broken_files
-from dmfm.pipeline.ingest import Inputs
+from dmfm.pipeline.ingest import Inputs, tally_files
 from dmfm.pipeline.lateness import lateness
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.vanished import refuse_holes, vanished_files
@@ -19,7 +21,15 @@ from dmfm.reading import panel_file
 from dmfm.reading.assembly.assemble import assemble
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import Timeline
+from dmfm.sources.listing import Access
 from dmfm.study.keys import Gap, Study
+from dmfm.study.loading import load_study
+
+
+def panel_of_study(study: str, source: str | None, data_dir: Path) -> Panel:
+    run = Run(load_study(study), data_dir, reports_dir=data_dir, access=Access(source, "if new"))
+    with locked(run.store.folder):
+        return build_panel(run, tally_files(run))
 
 
 def build_panel(run: Run, inputs: Inputs | None) -> Panel:

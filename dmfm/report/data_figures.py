@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from dmfm.estimation.iteration import Stopping
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.linalg import Array, known_means
 from dmfm.estimation.loadings import fit_loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend
@@ -30,11 +30,11 @@ GRID = 8  # places on each side of the grid of series
 
 
 def data_plates(findings: Findings) -> Iterator[Plate]:
-    x, trend = detrend(findings.panel.values, findings.result.alpha)
+    x, trend = detrend(findings.panel.values, findings.study.backtest.alpha)
     total_trend = trend.sum(axis=(1, 2))
     del trend
     means, per_period = (
-        series.known_means(findings.panel.values),
+        known_means(findings.panel.values),
         f"{findings.study.report.unit} per {findings.period}",
     )
     yield Plate("data", "map", "The chosen zones.", _zone_map(findings))
