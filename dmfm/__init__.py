@@ -15,11 +15,14 @@ _HOMES = {
     "Backtest": "evaluation.result",
     "CountFit": "models.calibrated",
     "CountModel": "models.calibrated",
+    "Diagnostics": "models.diagnostics",
+    "DMFMXFit": "models.dmfmx.model",
     "Fit": "models.protocol",
     "Forecast": "models.protocol",
     "History": "models.history",
     "LinearFit": "models.linear.fit",
     "Model": "models.protocol",
+    "Panel": "panel",
     "Simulation": "models.generator",
     "DMFM": "models.linear.specs",
     "DMFMX": "models.dmfmx.model",
@@ -41,12 +44,15 @@ __all__ = [
     "ConvergenceWarning",
     "CountFit",
     "CountModel",
+    "DMFMXFit",
+    "Diagnostics",
     "Fit",
     "Forecast",
     "History",
     "LinearFit",
     "Model",
     "NonStationaryWarning",
+    "Panel",
     "Simulation",
     "backtest",
     "estimate_loadings",
@@ -63,7 +69,8 @@ if TYPE_CHECKING:
     from dmfm.evaluation.backtest import backtest
     from dmfm.evaluation.result import Backtest
     from dmfm.models.calibrated import CountFit, CountModel
-    from dmfm.models.dmfmx.model import DMFMX
+    from dmfm.models.diagnostics import Diagnostics
+    from dmfm.models.dmfmx.model import DMFMX, DMFMXFit
     from dmfm.models.generator import Simulation, simulate
     from dmfm.models.history import History
     from dmfm.models.linear.fit import LinearFit
@@ -71,6 +78,7 @@ if TYPE_CHECKING:
     from dmfm.models.loading import load
     from dmfm.models.protocol import Fit, Forecast, Model
     from dmfm.models.registry import method
+    from dmfm.panel import Panel
 
 
 def __getattr__(name: str) -> object:

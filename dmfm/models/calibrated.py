@@ -1,22 +1,25 @@
 """The base of models that work in counts. It gives them fits, saving, and calibrated intervals."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.calendar import Calendar
 from dmfm.errors import require_count
 from dmfm.estimation.bands import Calibration, warm_up_length
-from dmfm.estimation.checks import as_series
 from dmfm.estimation.linalg import Array
+from dmfm.models import labelled
+from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose
 from dmfm.models.history import History
 from dmfm.models.protocol import Forecast
 from dmfm.models.storage import Parts, SaveableModel, save_fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PARAMETER = "parameter_"  # the prefix of a parameter's name in a saved fit
 
@@ -63,7 +66,7 @@ class CountModel(SaveableModel):
         holidays: str | None = None,
         regressors: ArrayLike | None = None,
     ) -> "CountFit":
-        """Fit to (T, d1, ..., dK) counts, with NaN where they are missing.
+        """Fit to (T, d1, ..., dK) counts or a `Panel`, with NaN where they are missing.
 
         Parameters
         ----------
@@ -71,7 +74,7 @@ class CountModel(SaveableModel):
         holidays : a country code such as "US"; by default, the weekdays that business-day times skip
         regressors : (T, k) values that are known ahead of each period
         """
-        return self.estimate(History.of(np.array(y), times, holidays, regressors))
+        return self.estimate(History.of(y, times, holidays, regressors).copy())
 
     def estimate(self, history: History, start: object = None) -> "CountFit":
         return CountFit(self, history, self.learn(history))
@@ -81,7 +84,7 @@ class CountModel(SaveableModel):
         return CountFit(self, history, self.Parameters(**found))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class CountFit:
     """What a `CountModel`, such as `DMFMX`, returns from `fit`.
 
@@ -104,8 +107,8 @@ class CountFit:
     """
 
     model: CountModel
-    _history: History = field(repr=False)
-    _parameters: Any = field(repr=False)
+    _history: History
+    _parameters: Any
     converged: bool = True
     is_explosive: ClassVar[bool] = False
 
@@ -114,27 +117,31 @@ class CountFit:
         require_count("horizon", horizon)
         history = self._history.followed_by(regressors, horizon)
         mean = self.model.predict(self._parameters, history, horizon)
-        return Forecast(mean, partial(self._bounds, history, mean))
+        return Forecast(mean, partial(self._bounds, history, mean), history, type(self.model).__name__)
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         return self.model.predict_each(self._parameters, history, origins, horizon)
 
     def update(self, newer: ArrayLike, regressors: ArrayLike | None = None) -> Self:
         """Append the periods that follow on the calendar, keeping the parameters."""
-        old = self._history.values
-        new = as_series(newer, gaps=True, shape=old.shape[1:])
-        history = self._history.followed_by(regressors, len(new))
-        return replace(self, _history=replace(history, values=np.concatenate([old, new])))
+        longer = self._history.extended(newer)
+        known = self._history.followed_by(regressors, len(longer.values) - len(self._history.values))
+        return replace(self, _history=replace(longer, regressors=known.regressors))
+
+    def diagnostics(self, lags: int = USUAL_LAGS) -> Diagnostics:
+        """The fit of each route, and whether the residuals are white up to this many lags."""
+        return diagnose(self._history, self.residuals, lags, np.nan_to_num(self.residuals))
+
+    def plot(self) -> "Figure":
+        """The one-step RMSE of each route."""
+        return labelled.plot_errors(self._history, self.residuals)
+
+    def __repr__(self) -> str:
+        return f"<{type(self.model).__name__} fitted to {labelled.dimensions(self._history.values.shape)}>"
 
     def save(self, path: str | Path) -> None:
         """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""
-        history = self._history
-        parts = {
-            "values": history.values,
-            "times": history.times,
-            "calendar": history.calendar.as_record(),
-            "regressors": history.regressors,
-        }
+        parts = {"values": self._history.values, **self._history.as_parts()}
         parts |= {PARAMETER + name: value for name, value in self._named_parameters().items()}
         save_fit(path, self.model, parts)
 
@@ -157,6 +164,5 @@ class CountFit:
 
 def unpacked(parts: Parts) -> tuple[History, Parts]:
     """A saved fit's history, and its parameters by name."""
-    calendar = Calendar.from_record(parts["calendar"])
     found = {name.removeprefix(PARAMETER): part for name, part in parts.items() if name.startswith(PARAMETER)}
-    return History(parts["values"], parts["times"], calendar, parts["regressors"]), found
+    return History.from_parts(parts["values"], parts), found

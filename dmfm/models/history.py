@@ -1,6 +1,8 @@
 """What a model may know at an origin."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,7 @@ from dmfm.estimation.checks import as_series
 from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
 from dmfm.grids import as_times, infer_calendar
+from dmfm.panel import Panel
 from dmfm.periods import Times
 
 
@@ -24,6 +27,7 @@ class History:
     times : the start of each period, if known. They may run past the values, and `times_until` extends them.
     calendar : the kind of period, and the hours, days and holidays
     regressors : (periods, k), with NaN where unknown. They too may run past the values.
+    places : the labels of each mode, if the series came with any
 
     Examples
     --------
@@ -37,25 +41,38 @@ class History:
     calendar: Calendar = field(default_factory=Calendar)
     regressors: Array | None = None
     sample: Sample | None = None  # the values' running moments, which a backtest shares among its models
+    places: tuple[list[str], ...] | None = None
 
     @classmethod
     def of(
-        cls, y: ArrayLike, times: ArrayLike | None, holidays: str | None, regressors: ArrayLike | None
+        cls,
+        y: ArrayLike,
+        times: ArrayLike | None = None,
+        holidays: str | None = None,
+        regressors: ArrayLike | None = None,
     ) -> "History":
-        values = as_series(y, gaps=True)
+        """From an array, a masked array, a `Panel` or a DataArray."""
+        labelled = Panel.from_xarray(y) if len(getattr(y, "dims", ())) == 3 else y
+        values = as_series(labelled, gaps=True)
         history = cls(values, regressors=_as_regressors(regressors, len(values)))
-        if times is None:
-            if holidays:
-                raise InputError("got holidays without times; expected both")
+        if isinstance(labelled, Panel):
+            places = (labelled.origins, labelled.destinations)
+            history = replace(history, times=labelled.times, calendar=labelled.calendar, places=places)
+        if times is None and not holidays:
             return history
-        checked = as_times(times, len(values))
+        if times is None and history.times is None:
+            raise InputError("got holidays without times; expected both")
+        checked = as_times(history.times if times is None else times, len(values))
         return replace(history, times=checked, calendar=infer_calendar(checked, holidays))
+
+    def copy(self) -> "History":
+        return replace(self, values=self.values.copy())
 
     def window(self, start: int, stop: int) -> "History":
         """The values from `start` to just before `stop`, and what is known in advance from `start` on."""
         times = None if self.times is None else self.times[start:]
         regressors = None if self.regressors is None else self.regressors[start:]
-        return History(self.values[start:stop], times, self.calendar, regressors)
+        return History(self.values[start:stop], times, self.calendar, regressors, places=self.places)
 
     def times_until(self, stop: int) -> Times | None:
         """The first `stop` times, continued on the calendar if there are fewer."""
@@ -64,6 +81,47 @@ class History:
         if stop <= len(self.times):
             return self.times[:stop]
         return np.concatenate([self.times, self.calendar.after(self.times[-1], stop - len(self.times))])
+
+    def stamps_until(self, stop: int) -> np.ndarray:
+        """The times, or the periods' numbers if there are none."""
+        times = self.times_until(stop)
+        return np.arange(stop) if times is None else times
+
+    @property
+    def labels(self) -> tuple[list[str], ...]:
+        """The places, or their numbers if there are none."""
+        return self.places or tuple([str(i) for i in range(size)] for size in self.values.shape[1:])
+
+    def extended(self, newer: ArrayLike) -> "History":
+        """With the periods that come next. If they have times or places, these must be the right ones."""
+        new, more = as_series(newer, gaps=True, shape=self.values.shape[1:]), History.of(newer)
+        values = np.concatenate([self.values, new])
+        if more.places and self.places and more.places != self.places:
+            raise InputError("the newer periods have other places, or the same in another order")
+        times = self.times_until(len(values))
+        if (
+            more.times is not None
+            and times is not None
+            and (wrong := times[len(self.values) :] != more.times).any()
+        ):
+            due = times[len(self.values) :][wrong][0]
+            raise InputError(f"the newer periods have {more.times[wrong][0]} where {due} is due")
+        return replace(self, values=values, sample=None)
+
+    def as_parts(self) -> dict[str, Any]:
+        """All but the values, to be saved with a fit."""
+        calendar = self.calendar.as_record()
+        return {
+            "times": self.times,
+            "calendar": calendar,
+            "regressors": self.regressors,
+            "places": self.places,
+        }
+
+    @classmethod
+    def from_parts(cls, values: Array, parts: Mapping[str, Any]) -> "History":
+        calendar = Calendar.from_record(parts["calendar"]) if "calendar" in parts else Calendar()
+        return cls(values, parts.get("times"), calendar, parts.get("regressors"), places=parts.get("places"))
 
     def followed_by(self, regressors: ArrayLike | None, periods: int) -> "History":
         """With the regressors of the periods that come next."""

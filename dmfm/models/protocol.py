@@ -1,24 +1,34 @@
 """What every model offers. The backtest, the forecast step and `load` use nothing else."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.errors import InputError
+from dmfm.errors import InputError, counted
 from dmfm.estimation.linalg import Array
+from dmfm.models import labelled
 from dmfm.models.history import History
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, eq=False)
+LEVELS = (80, 95)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
     """What a fit's `forecast` returns.
 
     Attributes
     ----------
     mean : (horizon, d1, ..., dK), the expected value of each coming period
+    times : (horizon,), their starts, or their numbers if the series has no times
+    method : the name of the model's class
 
     Examples
     --------
@@ -29,7 +39,9 @@ class Forecast:
     """
 
     mean: Array
-    _bounds: Callable[[float], tuple[Array, Array]] = field(repr=False)
+    _bounds: Callable[[float], tuple[Array, Array]]
+    _past: History
+    method: str
 
     def __post_init__(self) -> None:
         self.mean.flags.writeable = False
@@ -38,6 +50,28 @@ class Forecast:
         """Lower and upper bounds, shaped like `mean`, that should hold `level` percent of outcomes."""
         check_level(level)
         return self._bounds(level)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._past.stamps_until(len(self._past.values) + len(self.mean))[-len(self.mean) :]
+
+    def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
+        """In statsforecast's layout: `unique_id`, `ds`, the forecast, and the bounds at each level."""
+        intervals = {each: self.interval(each) for each in labelled.as_levels(level)}
+        columns = {self.method: self.mean, **labelled.interval_columns(self.method, intervals)}
+        return labelled.long_frame(self._past, {"ds": self.times}, columns)
+
+    def plot(self) -> "Figure":
+        """The busiest routes: their latest periods, and the forecast with 80% and 95% intervals."""
+        intervals = {level: self.interval(level) for level in LEVELS}
+        return labelled.plot_forecast(self._past, self.times, self.mean, intervals)
+
+    def __repr__(self) -> str:
+        steps, cells = counted(len(self.mean), "period"), labelled.dimensions(self.mean.shape[1:])
+        first = (
+            self.times[0] if self._past.times is None else self._past.calendar.period.labels(self.times)[0]
+        )
+        return f"<Forecast by {self.method}: {steps} of {cells}, from {first}>"
 
 
 def check_level(level: float) -> None:

@@ -11,10 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm import ids
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.linalg import Array, flatten
 from dmfm.estimation.totals import totals
 from dmfm.evaluation.outlook import Outlook
-from dmfm.evaluation.result import LEVELS
+from dmfm.models.labelled import interval_columns
+from dmfm.models.protocol import LEVELS
 from dmfm.report.findings import Findings, Subject
 
 FORMAT_VERSION = 1
@@ -122,8 +123,7 @@ def _csv_cell(value: str | float) -> str:
 
 
 def _interval_columns(name: str, lower: Array, upper: Array) -> dict[str, Array]:
-    lows = {f"{name}-lo-{level}": bound.ravel() for level, bound in zip(LEVELS[::-1], lower[::-1])}
-    return lows | {f"{name}-hi-{level}": bound.ravel() for level, bound in zip(LEVELS, upper)}
+    return interval_columns(name, dict(zip(LEVELS, zip(flatten(lower), flatten(upper)))))
 
 
 def route_ids(subject: Subject) -> pa.Array:

@@ -10,7 +10,10 @@ import dmfm
 from dmfm.models.registry import METHODS
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::dmfm.NonStationaryWarning", "ignore::dmfm.ConvergenceWarning", "error::RuntimeWarning"
+    "ignore::dmfm.NonStationaryWarning",
+    "ignore::dmfm.ConvergenceWarning",
+    "ignore:.*large mean",
+    "error::RuntimeWarning",
 )
 
 OTHERS = {
@@ -21,6 +24,9 @@ OTHERS = {
     "auto": lambda ranks: dmfm.DMFM(),
     "terms and lags": lambda ranks: dmfm.DMFM(ranks, terms=2, lags=2, max_iter=100),
     "AR(2)": lambda ranks: dmfm.DMFM(ranks, dynamics="ar", lags=2),
+    "centred and stable": lambda ranks: dmfm.DMFM(ranks, center=True, stable=True, lags=2),
+    "cv": lambda ranks: dmfm.DMFM("cv"),
+    "from PROJ": lambda ranks: dmfm.DMFM(ranks, start="proj"),
     "MAR l2e": lambda ranks: dmfm.MAR("l2e"),
     "MARR mle": lambda ranks: dmfm.MAR("mle", ranks, max_iter=100),
 }

@@ -16,7 +16,7 @@ import numpy as np
 
 from dmfm.errors import InputError
 from dmfm.estimation.checks import default_ranks
-from dmfm.estimation.linalg import NEGLIGIBLE, Array, flatten
+from dmfm.estimation.linalg import NEGLIGIBLE, Array, flatten, known_means
 from dmfm.estimation.smoothing import discount, running_means
 from dmfm.models.dmfmx import effects
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, turned, turned_back
@@ -72,7 +72,7 @@ class FactorMember:
             bases=bases,
             regressor_moments=moments,
             joints=joints,
-            typical=_known_means(z),
+            typical=known_means(z),
             columns=columns,
             effects=trusted,
             limit=limit,
@@ -119,7 +119,7 @@ class FactorMember:
 
     def typical(self, values: Array) -> Array:
         """(cells,): the mean root."""
-        return _known_means(self._transformed(values))
+        return known_means(self._transformed(values))
 
     def _uses(self, ingredient: str) -> bool:
         return ingredient not in self.without
@@ -153,7 +153,3 @@ class FactorMember:
 def _recent_variance(fitted: FittedDynamics, bases: Bases) -> Array:
     errors = turned_back(fitted.errors[-RECENT:], bases)
     return np.average(errors**2, axis=0, weights=fitted.weights[-RECENT:])
-
-
-def _known_means(z: Array) -> Array:
-    return np.nansum(z, axis=0) / np.maximum(np.sum(~np.isnan(z), axis=0), 1)

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dmfm.errors import require_choice, require_count
 from dmfm.estimation.checks import as_ranks, default_ranks, require_length, require_memory
 from dmfm.estimation.linalg import Array
+from dmfm.models import labelled
 from dmfm.models.calibrated import CountFit, CountModel, unpacked
 from dmfm.models.dmfmx import explanation, strips
 from dmfm.models.dmfmx.ensemble import Ensemble
@@ -20,6 +21,7 @@ from dmfm.models.storage import Parts
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 INGREDIENTS = ("roots", "seasons", "holidays", "discounting", "factors", "interactions", "tracker")
 LEAST_PERIODS = 8
@@ -99,7 +101,7 @@ class DMFMX(CountModel):
         return Ensemble(FactorMember(self.ranks, self.without))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class DMFMXFit(CountFit):
     """What `DMFMX.fit` returns: a `CountFit` that can say what it learned.
 
@@ -123,9 +125,14 @@ class DMFMXFit(CountFit):
         return explanation.effects(self.model.ensemble.factors, self._parameters, self._history)
 
     @cached_property
-    def loadings(self) -> tuple[Array, ...]:
+    def loadings(self) -> tuple[Any, ...]:
         """For each mode, the (d_k, r_k) main directions in which the counts leave the calendar."""
-        return explanation.loadings(self.model.ensemble.factors, self._parameters, self._history)
+        loadings = explanation.loadings(self.model.ensemble.factors, self._parameters, self._history)
+        return labelled.labelled_loadings(self._history, loadings)
+
+    def plot(self) -> "Figure":
+        """The loadings: places that share a strong colour in a column move together."""
+        return labelled.plot_loadings(self._history, self.loadings)
 
     def weights(self, horizon: int = 1) -> "pd.DataFrame":
         """Each member's share in the coming forecast, with a row for each step."""

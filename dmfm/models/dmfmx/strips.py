@@ -31,7 +31,7 @@ def origins_of(strips: Strips) -> list[slice]:
 
 
 def within(history: History, origins: slice) -> History:
-    return replace(history, values=history.values[:, origins])
+    return replace(history, values=history.values[:, origins], places=None)
 
 
 def as_parts(strips: Strips) -> Parts:

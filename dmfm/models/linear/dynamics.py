@@ -2,19 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from math import ceil, prod
+from math import prod
 from typing import Literal
 
 import numpy as np
 
-from dmfm.errors import counted
-from dmfm.estimation import kalman, multilinear, vector
-from dmfm.estimation.checks import as_ranks, require_length, require_memory
-from dmfm.estimation.iteration import Stopping
-from dmfm.estimation.linalg import Array, flatten, invert_psd, kron, multiply_modes, spectral_radius
-from dmfm.estimation.moments import Sample
-from dmfm.estimation.multilinear import Problem, Term
+from dmfm.estimation import kalman
+from dmfm.estimation.linalg import Array, flatten, kron, multiply_modes, spectral_radius
+from dmfm.estimation.multilinear import Term
 
 Kind = Literal["mar", "var", "ar", "rw", "mean"]
 Estimator = Literal["proj", "lse", "mle", "l2e", "l2e+"]
@@ -79,13 +74,31 @@ class Dynamics:
             state /= sizes[-1] or 1
         return bool(np.prod(sizes[POWERS // 2 :]) > 1)
 
+    def within(self, radius: float) -> "Dynamics":
+        """Shrunk, if need be, to this spectral radius. Separate autoregressions shrink separately."""
+        radii = self._radii() if self.kind == "ar" else np.array(self.spectral_radius())
+        shrinkage = radius / np.maximum(radii, radius)
+        terms = (Term(lag, (*matrices[:-1], matrices[-1] * shrinkage**lag)) for lag, matrices in self.terms)
+        return replace(self, terms=tuple(terms))
+
+    def _radii(self) -> Array:
+        """Of each cell's own autoregression."""
+        weights = np.stack([matrices[0] for _, matrices in self.terms], axis=-1)[..., None, :]
+        shift = np.broadcast_to(np.eye(self.lags)[:-1], (*weights.shape[:-2], self.lags - 1, self.lags))
+        return np.abs(np.linalg.eigvals(np.concatenate([weights, shift], axis=-2))).max(axis=-1)
+
+    def free_coefficients(self, ranks: Sequence[int] | None) -> int:
+        if self.kind != "mar":
+            return 0 if self.kind == "rw" else sum(matrices[0].size for _, matrices in self.terms)
+        sizes = [len(matrix) for matrix in self.terms[0].matrices]
+        each = sum(rank * (2 * size - rank) for size, rank in zip(sizes, ranks or sizes))
+        return len(self.terms) * (each - len(sizes) + 1)  # the matrices of a term share one scale
+
     def spectral_radius(self) -> float:
         if not self.terms:
             return 0.0
         if self.kind in ("ar", "rw"):
-            weights = np.stack([matrices[0].ravel() for _, matrices in self.terms], axis=1)
-            shift = np.broadcast_to(np.eye(self.lags)[:-1], (len(weights), self.lags - 1, self.lags))
-            return spectral_radius(np.concatenate([weights[:, None], shift], axis=1))
+            return float(self._radii().max())
         if len(self.terms) == 1:
             return prod(spectral_radius(matrix) for matrix in self.terms[0].matrices)
         return self._growth_rate()
@@ -108,69 +121,3 @@ class Dynamics:
             return 0.0
         operator = LinearOperator((size, size), advance, dtype=float)
         return float(np.abs(eigs(operator, k=2, v0=start, tol=1e-4, return_eigenvectors=False)).max())
-
-
-def fit_dynamics(
-    sample: Sample,
-    kind: Kind,
-    estimator: Estimator,
-    lags: int,
-    terms: int,
-    ranks: Sequence[int] | None,
-    stopping: Stopping,
-    start: Sequence[Term] | None = None,
-) -> Dynamics:
-    """Estimate any kind of dynamics. `start` is where a "mar" iteration begins."""
-    if kind == "mean":
-        return Dynamics(kind, estimator, level=sample.values.mean(axis=0))
-    if kind == "rw":
-        return Dynamics(kind, estimator, (Term(1, (np.ones(sample.shape),)),))
-    require_length(len(sample), 2 * lags + 2, f"an autoregression with {counted(lags, 'lag')}")
-    if kind == "mar":
-        return _fit_mar(
-            sample, estimator, lags, terms, ranks and as_ranks(ranks, sample.shape), stopping, start
-        )
-    if kind == "ar":
-        weights = list(vector.fit_ar(sample, lags))
-    elif estimator == "l2e":
-        cross, gram = vector.lag2_moments(sample)
-        weights = [cross @ invert_psd(gram)]
-    else:
-        weights = vector.fit_var(sample, lags)
-    return Dynamics(kind, estimator, tuple(Term(lag, (w,)) for lag, w in enumerate(weights, start=1)))
-
-
-def _fit_mar(
-    sample: Sample,
-    estimator: Estimator,
-    lags: int,
-    terms: int,
-    ranks: Sequence[int] | None,
-    stopping: Stopping,
-    start: Sequence[Term] | None,
-) -> Dynamics:
-    if estimator == "l2e+":
-        lag2 = _fit_mar(sample, "l2e", lags, terms, ranks, stopping, None)
-        if kalman.noise_is_evident(lag2.transitions()[0], flatten(sample.values)):
-            return lag2
-        return _fit_mar(sample, "lse", lags, terms, ranks, stopping, None)
-    if estimator == "proj":
-        matrices = enumerate(vector.fit_var(sample, lags), start=1)
-        parts = [multilinear.project(matrix, sample.shape, lag, terms, stopping) for lag, matrix in matrices]
-        found = tuple(term for part in parts for term in part.terms)
-        return Dynamics("mar", estimator, found, converged=all(part.converged for part in parts))
-    unknowns = lags * terms * sum(size * size for size in sample.shape)
-    require_length(len(sample), lags + ceil(unknowns / sample.cells), f"estimating {unknowns:,} coefficients")
-    require_memory(4 * sample.values.size, "a matrix autoregression on every cell")
-    term_lags = tuple(lag for lag in range(1, lags + 1) for _ in range(terms))
-    problem = Problem(partial(sample.moment, skip=lags), sample.shape, term_lags, ranks, estimator == "mle")
-    if estimator == "l2e":
-        start = None  # its minima compete too often for a warm start to reach a fresh fit's
-        problem = multilinear.from_moments(*vector.lag2_moments(sample), sample.shape, terms, ranks)
-    solution = multilinear.solve(problem, stopping, start)
-    fitted = Dynamics("mar", estimator, solution.terms, None, solution.covariances, None, solution.converged)
-    if estimator == "l2e":
-        return replace(
-            fitted, system=kalman.estimate_state_space(fitted.transitions()[0], flatten(sample.values))
-        )
-    return fitted

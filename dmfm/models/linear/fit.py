@@ -1,43 +1,40 @@
 """A fitted linear model: its parameters, forecasts and diagnostics."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from statistics import NormalDist
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError, require_count
 from dmfm.estimation import kalman
-from dmfm.estimation.checks import as_series
-from dmfm.estimation.inference import coefficient_covariance
-from dmfm.estimation.iteration import Stopping
-from dmfm.estimation.linalg import Array, flatten, multiply_modes
-from dmfm.estimation.loadings import Loadings
+from dmfm.estimation.checks import require_memory
+from dmfm.estimation.linalg import Array, flatten
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
+from dmfm.models import labelled
+from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose, squares
 from dmfm.models.history import History
-from dmfm.models.linear.dynamics import Dynamics, Estimator, Kind, fit_dynamics
+from dmfm.models.linear import uncertainty
+from dmfm.models.linear.dynamics import Dynamics, Estimator
+from dmfm.models.linear.estimators import Recipe, fit_dynamics
+from dmfm.models.linear.parameters import Parameters, project
 from dmfm.models.protocol import Forecast
 from dmfm.models.storage import Parts, save_fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Specification(Protocol):
     """What a fit needs to know of its model."""
 
     @property
-    def terms(self) -> int: ...
-
-    @property
-    def coefficient_ranks(self) -> Sequence[int] | None: ...
-
-
-def project(x: Array, loadings: Loadings) -> Array:
-    """The factors of x. No loadings leave it as it is; a single matrix applies to flattened periods."""
-    return multiply_modes(flatten(x) if len(loadings) == 1 else x, [u.T for u in loadings])
+    def recipe(self) -> Recipe: ...
 
 
 def _frozen(array: Array) -> Array:
@@ -45,7 +42,7 @@ def _frozen(array: Array) -> Array:
     return array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LinearFit:
     """What `DMFM`, `MAR` and the paper's other methods return from `fit`.
 
@@ -53,8 +50,10 @@ class LinearFit:
     ----------
     model : the model that was fitted
     data : (T, d1, ..., dK), as given
-    loadings : an orthonormal (d_k, r_k) matrix U_k for each mode; none for a model without factors
+    loadings : an orthonormal (d_k, r_k) matrix U_k for each mode; none for a model without factors.
+        If the data had labels, each is a DataFrame.
     factors : (T, r1, ..., rK), F_t = U1' X_t U2
+    mean : (d1, ..., dK), what `center=True` took from each cell; else None
     converged : whether every iteration met its tolerance
 
     Notes
@@ -70,24 +69,40 @@ class LinearFit:
     """
 
     model: Specification
-    data: Array = field(repr=False)
-    loadings: Loadings = field(repr=False)
-    factors: Array = field(repr=False)
-    _dynamics: Dynamics = field(repr=False)
+    _history: History
+    _parameters: Parameters
+    factors: Array
     converged: bool
+    _learned_from: int  # the first periods; `update` may have added more
 
     def __post_init__(self) -> None:
-        for array in (
-            self.data,
-            self.factors,
-            *self.loadings,
-            *(a for term in self.terms for a in term.matrices),
-        ):
+        for array in (self.data, self.factors, *self._parameters.loadings, *self.coefficients):
             _frozen(array)
+
+    def __repr__(self) -> str:
+        factors = f"{labelled.dimensions(self.ranks)} factors, " if self.ranks else ""
+        how = f"{factors}{self._dynamics.kind} by {self.estimator}"
+        return f"<{type(self.model).__name__} fitted to {labelled.dimensions(self.data.shape)}: {how}>"
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return self._parameters.dynamics
+
+    @property
+    def data(self) -> Array:
+        return self._history.values
+
+    @property
+    def mean(self) -> Array | None:
+        return self._parameters.mean
+
+    @property
+    def loadings(self) -> tuple[Any, ...]:
+        return labelled.labelled_loadings(self._history, self._parameters.loadings)
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        return tuple(u.shape[1] for u in self.loadings)
+        return tuple(u.shape[1] for u in self._parameters.loadings)
 
     @property
     def estimator(self) -> Estimator:
@@ -119,28 +134,51 @@ class LinearFit:
 
     @cached_property
     def residuals(self) -> Array:
-        """One-step errors in the data's own space, from period `lags` on."""
-        return _frozen(self.data[self._dynamics.lags :] - self._lift(self._fitted_factors()))
+        """One-step errors in the data's own space, from period `lags` on; NaN in the gaps."""
+        origins = range(self._dynamics.lags, len(self.data))
+        return _frozen(
+            self.data[origins.start :] - self._parameters.forecasts(self.factors, origins, 1)[:, 0]
+        )
 
     def forecast(self, horizon: int = 1) -> Forecast:
-        """The next `horizon` periods. Intervals are Gaussian and take the parameters as known."""
+        """The next `horizon` periods, with Gaussian intervals."""
         require_count("horizon", horizon)
-        dynamics = self._dynamics
-        path = list(dynamics.states(self.factors)[-dynamics.lags :, None])
-        for _ in range(horizon):
-            path.append(dynamics.step(path))
-        mean = self._lift(np.concatenate(path[-horizon:]) + self._level)
-        return Forecast(mean, partial(self._bounds, mean))
+        (mean,) = self._parameters.forecasts(self.factors, range(len(self.data), len(self.data) + 1), horizon)
+        return Forecast(mean, partial(self._bounds, mean), self._history, type(self.model).__name__)
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
-        fits = (self if origin == len(self.data) else self._on(history.values[:origin]) for origin in origins)
-        return np.array([fit.forecast(horizon).mean for fit in fits])
+        return self._parameters.forecasts(self._factors_of(history.values[: origins[-1]]), origins, horizon)
+
+    def update(self, newer: ArrayLike) -> Self:
+        """Append the periods that follow the data, keeping the parameters and their standard errors."""
+        history = self._history.extended(newer)
+        return replace(self, _history=history, factors=self._factors_of(history.values))
+
+    def _factors_of(self, values: Array) -> Array:
+        """Of a shorter or longer stretch of the same series."""
+        known, parameters = len(self.factors), self._parameters
+        if len(values) <= known:
+            return self.factors[: len(values)]
+        newer = (
+            parameters.filled(values)[known:]
+            if np.isnan(values[known:]).any()
+            else parameters.centred(values[known:])
+        )
+        return np.concatenate([self.factors, project(newer, parameters.loadings)])
+
+    def _bounds(self, mean: Array, level: float) -> tuple[Array, Array]:
+        fitted = self._learned_from - self._dynamics.lags
+        width = uncertainty.half_widths(self._parameters, self.residuals, fitted, len(mean), level)
+        return mean - width, mean + width
 
     def save(self, path: str | Path) -> None:
         """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""
         parts = {
             "data": self.data,
-            "loadings": self.loadings,
+            **self._history.as_parts(),
+            "learned_from": self._learned_from,
+            "mean": self.mean,
+            "loadings": self._parameters.loadings,
             "converged": self.converged,
             "estimator": self.estimator,
             "level": self._dynamics.level,
@@ -151,49 +189,40 @@ class LinearFit:
         }
         save_fit(path, self.model, parts)
 
-    def update(self, newer: ArrayLike) -> Self:
-        """Append the periods that follow the data, keeping the parameters."""
-        return self._on(np.concatenate([self.data, as_series(newer, shape=self.data.shape[1:])]))
+    def impulse_response(self, steps: int, route: Sequence[str | int] | None = None) -> Array:
+        """How one more trip on a route changes the forecasts of that period and the `steps` after it.
 
-    def _on(self, data: Array) -> Self:
-        """The same parameters on a shorter or longer stretch of the same series."""
-        if not self.loadings:
-            return replace(self, data=data, factors=data)
-        factors = self.factors[: len(data)]
-        if len(data) > len(factors):
-            factors = np.concatenate([factors, project(data[len(factors) :], self.loadings)])
-        return replace(self, data=data, factors=factors)
+        With a `route`, as labels or positions, the result is (steps + 1, d1, ..., dK). Without, it is
+        (steps + 1, cells, cells): [h, i, j] is the response of cell i to cell j, both flattened by rows.
+        """
+        require_count("steps", steps, least=0)
+        shape, cells = self.data.shape[1:], self.data[0].size
+        if route is None:
+            require_memory(2 * (steps + 1) * cells**2, "the responses to every route, rather than to one,")
+            responses = self._parameters.responses(np.eye(cells).reshape(cells, *shape), steps)
+            return np.array([flatten(response).T for response in responses])
+        shock = np.zeros((1, *shape))
+        shock[0][labelled.position_of(self._history, route)] = 1
+        return np.concatenate(self._parameters.responses(shock, steps))
 
-    @property
-    def _level(self) -> Array | float:
-        return 0.0 if self._dynamics.level is None else self._dynamics.level
+    def diagnostics(self, lags: int = USUAL_LAGS) -> Diagnostics:
+        """The fit of each route, whether the residuals are white up to this many lags, and AIC and BIC."""
+        shocks = project(np.nan_to_num(self.residuals), self._parameters.loadings)
+        coefficients = self._dynamics.free_coefficients(self.model.recipe.ranks)
+        parameters = coefficients + self._parameters.free_besides_dynamics
+        return diagnose(self._history, self.residuals, lags, shocks, coefficients, parameters)
 
-    def _lift(self, factors: Array) -> Array:
-        return multiply_modes(factors, self.loadings).reshape(len(factors), *self.data.shape[1:])
-
-    def _fitted_factors(self) -> Array:
-        states, lags = self._dynamics.states(self.factors), self._dynamics.lags
-        return self._dynamics.step([states[i : i - lags] for i in range(lags)]) + self._level
-
-    def _bounds(self, mean: Array, level: float) -> tuple[Array, Array]:
-        """Each step ahead adds the variance of the residuals, pushed through the dynamics once more."""
-        dynamics, shocks = self._dynamics, project(self.residuals, self.loadings)
-        if dynamics.system:
-            shocks = (flatten(shocks) @ dynamics.system.gain.T).reshape(shocks.shape)
-        path = [np.zeros_like(shocks)] * dynamics.lags + [shocks]
-        variances = [np.mean(self.residuals**2, axis=0)]
-        for _ in mean[1:]:
-            path = [*path[1:], dynamics.step(path)]
-            variances.append(variances[-1] + np.mean(self._lift(path[-1]) ** 2, axis=0))
-        width = NormalDist().inv_cdf(0.5 + level / 200) * np.sqrt(variances)
-        return mean - width, mean + width
+    def plot(self) -> "Figure":
+        """The loadings or, for a model without factors, the one-step RMSE of each route."""
+        if self.ranks:
+            return labelled.plot_loadings(self._history, self._parameters.loadings)
+        return labelled.plot_errors(self._history, self.residuals)
 
     @cached_property
     def state_space(self) -> kalman.StateSpace:
         """The state-space form of the factors. It is estimated by L2E, whatever the model's estimator."""
-        if self._dynamics.system:
-            return self._dynamics.system
-        system = fit_dynamics(Sample(self.factors), "mar", "l2e", 1, 1, None, Stopping()).system
+        recipe = Recipe(estimator="l2e", noise=self.model.recipe.noise)
+        system = self._dynamics.system or fit_dynamics(Sample(self.factors), recipe).system
         assert system
         return system
 
@@ -208,21 +237,22 @@ class LinearFit:
     @property
     def snr(self) -> float:
         """The estimated size of the factors over that of their measurement noise."""
-        return kalman.signal_to_noise(self.state_space.transition, flatten(self.factors))
+        transition, factors = self.state_space.transition, flatten(self.factors)
+        if not kalman.noise_is_identified(transition, factors):
+            message = "the noise is not identified: some factors hardly persist. Do not rely on snr"
+            warnings.warn(message, stacklevel=2)
+        return kalman.signal_to_noise(transition, factors)
 
     @cached_property
     def covariance(self) -> Array:
         """The asymptotic covariance of `coefficients`, each flattened by rows and joined."""
-        if obstacle := self._inference_obstacle():
+        if obstacle := uncertainty.obstacle(self._dynamics):
             raise InputError(f"standard errors are not available for {obstacle}")
-        dynamics, f = self._dynamics, self.factors
-        lagged = [f[i : i - dynamics.lags] for i in range(dynamics.lags)]
-        regressors = [lagged[-term.lag] for term in self.terms]
-        fitted = dynamics.step(lagged)
-        if self.estimator == "l2e":
-            regressors = [fitted]
-        residuals = f[dynamics.lags :] - fitted
-        return _frozen(coefficient_covariance(self.terms, regressors, residuals, dynamics.covariances))
+        seen = self.factors[: self._learned_from]
+        gaps = np.isnan(flatten(self.data[: self._learned_from])).all(axis=1)
+        return _frozen(
+            uncertainty.covariance(self._dynamics, seen, np.asarray(gaps), self.model.recipe.ranks)
+        )
 
     @property
     def standard_errors(self) -> tuple[Array, ...]:
@@ -231,42 +261,43 @@ class LinearFit:
         parts = np.split(errors, np.cumsum([a.size for a in self.coefficients])[:-1])
         return tuple(part.reshape(a.shape) for part, a in zip(parts, self.coefficients))
 
-    def _inference_obstacle(self) -> str | None:
-        if self._dynamics.kind != "mar" or self.estimator == "proj":
-            return f"{self._dynamics.kind} dynamics by {self.estimator}; use mar with lse, mle or l2e"
-        if self.model.terms > 1:
-            return "several terms at one lag, where only their sum is identified"
-        return "reduced-rank coefficients" if self.model.coefficient_ranks else None
-
     def summary(self) -> str:
         """The model, its fit and its coefficients, with standard errors where they exist."""
-        total = np.sum(self.data[self._dynamics.lags :] ** 2)
+        known, unexplained, total = (part.sum() for part in squares(self._history, self.residuals))
         lines = [
             f"{type(self.model).__name__}: {self._dynamics.kind} dynamics by {self.estimator}",
             f"data             {' x '.join(map(str, self.data.shape))}",
             f"factors          {' x '.join(map(str, self.ranks)) or 'none'}",
             f"converged        {'yes' if self.converged else 'no'}",
             f"spectral radius  {self.spectral_radius:.3f}",
-            f"one-step RMSE    {np.sqrt(np.mean(self.residuals**2)):.4g}",
-            f"explained        {1 - np.sum(self.residuals**2) / total if total else 0:.1%}",
+            f"one-step RMSE    {np.sqrt(unexplained / known):.4g}",
+            f"explained        {1 - unexplained / total if total else 0:.1%} of the variance about each "
+            "cell's mean",
         ]
-        errors = iter(() if self._inference_obstacle() else self.standard_errors)
-        for lag, matrices in self.terms:
-            for mode, matrix in enumerate(matrices, start=1):
-                cells, title = np.char.mod("%7.3f", matrix), f"A{mode} at lag {lag}"
-                if (error := next(errors, None)) is not None:
-                    cells, title = cells + np.char.mod(" (%.3f)", error), f"{title} (standard errors)"
-                table = np.array2string(cells, 200, formatter={"all": str}, threshold=100)
-                lines += ["", title, table.replace("[", " ").replace("]", "")]
-        return "\n".join(lines)
+        if uncertainty.obstacle(self._dynamics):
+            return "\n".join(lines + _tables(self.terms, ()))
+        caveat = uncertainty.caveat(self._parameters, self.data, self.factors)
+        return "\n".join(lines + _tables(self.terms, self.standard_errors) + (["", caveat] if caveat else []))
 
 
-def restored(model: Specification, kind: Kind, parts: Parts) -> LinearFit:
+def _tables(terms: Sequence[Term], standard_errors: Sequence[Array]) -> list[str]:
+    lines, errors = [], iter(standard_errors)
+    for lag, matrices in terms:
+        for mode, matrix in enumerate(matrices, start=1):
+            cells, title = np.char.mod("%7.3f", matrix), f"A{mode} at lag {lag}"
+            if (error := next(errors, None)) is not None:
+                cells, title = cells + np.char.mod(" (%.3f)", error), f"{title} (standard errors)"
+            table = np.array2string(cells, 200, formatter={"all": str}, threshold=100)
+            lines += ["", title, table.replace("[", " ").replace("]", "")]
+    return lines
+
+
+def restored(model: Specification, parts: Parts) -> LinearFit:
     """The fit that `save` wrote these parts for."""
     lags, matrices = parts["term_lags"], parts["coefficients"]
     each = len(matrices) // max(len(lags), 1)
     dynamics = Dynamics(
-        kind=kind,
+        kind=model.recipe.kind,
         estimator=parts["estimator"],
         terms=tuple(Term(lag, matrices[i * each : (i + 1) * each]) for i, lag in enumerate(lags)),
         level=parts["level"],
@@ -274,5 +305,12 @@ def restored(model: Specification, kind: Kind, parts: Parts) -> LinearFit:
         system=kalman.StateSpace(*parts["state_space"]) if parts["state_space"] else None,
         converged=parts["converged"],
     )
-    data, loadings = parts["data"], parts["loadings"]
-    return LinearFit(model, data, loadings, project(data, loadings), dynamics, parts["converged"])
+    data = parts["data"]
+    parameters = Parameters(data.shape[1:], parts.get("mean"), parts["loadings"], dynamics)
+    factors, learned_from = (
+        project(parameters.filled(data), parameters.loadings),
+        parts.get("learned_from", len(data)),
+    )
+    return LinearFit(
+        model, History.from_parts(data, parts), parameters, factors, parts["converged"], learned_from
+    )

@@ -2,29 +2,46 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, get_args
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.errors import ConvergenceWarning, InputError, NonStationaryWarning, require_choice, require_count
-from dmfm.estimation.checks import as_ranks, as_series
+from dmfm.estimation.checks import as_ranks
 from dmfm.estimation.iteration import Stopping
+from dmfm.estimation.linalg import Array, known_means
 from dmfm.estimation.loadings import Loadings, Method, check_method, fit_loadings, vector_loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
 from dmfm.estimation.ranks import select_ranks
 from dmfm.models.history import History
-from dmfm.models.linear.dynamics import Estimator, Kind, fit_dynamics
-from dmfm.models.linear.fit import LinearFit, project, restored
+from dmfm.models.linear.dynamics import Estimator, Kind
+from dmfm.models.linear.estimators import Noise, Recipe, Start, fit_dynamics
+from dmfm.models.linear.fit import LinearFit, restored
+from dmfm.models.linear.parameters import Parameters, project
 from dmfm.models.storage import Parts, SaveableModel
+from dmfm.models.validation import cross_validated_ranks
+
+FILLINGS = 6  # rounds of filling the gaps and fitting again
+LARGE_MEAN = 0.5  # the squared means' size beside the variance, above which `fit` warns
+TELLING_LENGTH = 20  # periods below which a mean may well be chance
 
 
 class Reduction(NamedTuple):
     loadings: Loadings
     factors: Sample
     converged: bool = True
+
+
+class Earlier(NamedTuple):
+    """Where the iterations start."""
+
+    loadings: Loadings = ()
+    terms: Sequence[Term] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +55,10 @@ class LinearModel(SaveableModel):
     terms: int = 1
     tol: float = Stopping.tol
     max_iter: int = Stopping.max_iter
+    center: bool = False
+    stable: bool = False
+    noise: Noise = "guarded"
+    start: Start = "identity"
 
     if TYPE_CHECKING:  # a field of each subclass, which sets its place among the arguments
 
@@ -48,6 +69,8 @@ class LinearModel(SaveableModel):
         require_choice("dynamics", self.dynamics, get_args(Kind))
         estimators = {"mar": get_args(Estimator), "var": ("lse", "l2e")}.get(self.dynamics, ("lse",))
         require_choice(f"{self.dynamics} estimator", self.estimator, estimators)
+        require_choice("noise", self.noise, get_args(Noise))
+        require_choice("start", self.start, get_args(Start))
         require_count("lags", self.lags)
         require_count("terms", self.terms)
         if self.lags > 1 and (self.estimator.startswith("l2e") or self.dynamics in ("rw", "mean")):
@@ -57,8 +80,12 @@ class LinearModel(SaveableModel):
         Stopping(self.tol, self.max_iter)
 
     def fit(self, x: ArrayLike) -> LinearFit:
-        """Fit to a (T, d1, ..., dK) series. Nothing is centred or detrended."""
-        fit = self.estimate(History(as_series(x).copy()))
+        """Fit to a (T, d1, ..., dK) series or a `Panel`, with NaN or a mask in its gaps."""
+        fit = self.estimate(History.of(x).copy())
+        if not self.center and self.dynamics not in ("rw", "mean") and _is_off_centre(fit.data):
+            warnings.warn(
+                "the data has a large mean, and the model has no intercept; use center=True", stacklevel=2
+            )
         if not fit.converged:
             warnings.warn(
                 "the fit did not converge; try lower ranks or a higher max_iter",
@@ -66,30 +93,54 @@ class LinearModel(SaveableModel):
                 stacklevel=2,
             )
         if self.dynamics != "rw" and (radius := fit.spectral_radius) >= 1:
-            warnings.warn(f"the fit has spectral radius {radius:.3f}", NonStationaryWarning, stacklevel=2)
+            warnings.warn(
+                f"the fit has spectral radius {radius:.3f}; stable=True holds it below 1",
+                NonStationaryWarning,
+                stacklevel=2,
+            )
         return fit
 
     def estimate(self, history: History, start: LinearFit | None = None) -> LinearFit:
-        sample = Sample(history.values) if history.sample is None else history.sample
-        loadings, factors, converged = self._reduce(sample, start)
+        values, sample = history.values, Sample(history.values) if history.sample is None else history.sample
+        mean = known_means(values) if self.center else None
+        if sample.has_gaps:
+            parameters, converged = self._estimate_with_gaps(values, mean)
+            factors = project(parameters.filled(values), parameters.loadings)
+        else:
+            earlier = Earlier(tuple(map(np.asarray, start.loadings)), start.terms) if start else Earlier()
+            parameters, factors, converged = self._estimate(
+                sample if mean is None else Sample(values - mean), mean, earlier
+            )
+        return LinearFit(self, history, parameters, factors, converged, len(values))
+
+    def _estimate(
+        self, sample: Sample, mean: Array | None, earlier: Earlier
+    ) -> tuple[Parameters, Array, bool]:
+        """The parameters, the factors, and whether all converged."""
+        loadings, factors, converged = self._reduce(sample, earlier.loadings)
         dynamics = fit_dynamics(
-            factors,
-            self.dynamics,
-            self.estimator,
-            self.lags,
-            self.terms,
-            self.coefficient_ranks,
-            Stopping(self.tol, self.max_iter),
-            _carried_over(start, loadings) if start and self.dynamics == "mar" else None,
+            factors, self.recipe, _carried_over(earlier, loadings) if self.dynamics == "mar" else None
         )
-        return LinearFit(
-            self, sample.values, loadings, factors.values, dynamics, converged and dynamics.converged
+        return (
+            Parameters(sample.shape, mean, loadings, dynamics),
+            factors.values,
+            converged and dynamics.converged,
         )
+
+    def _estimate_with_gaps(self, values: Array, mean: Array | None) -> tuple[Parameters, bool]:
+        """The gaps start at their cells' means. Then the model fills them and is fitted again, in turn."""
+        if (missing := np.isnan(values)).all():
+            raise InputError("got nan in every cell; expected some values")
+        x, earlier = np.where(missing, known_means(values), values) - (0 if mean is None else mean), Earlier()
+        for _ in range(FILLINGS):
+            parameters, _, converged = self._estimate(Sample(x), mean, earlier)
+            x, earlier = parameters.filled(values), Earlier(parameters.loadings, parameters.dynamics.terms)
+        return parameters, converged
 
     def restore(self, parts: Parts) -> LinearFit:
-        return restored(self, self.dynamics, parts)
+        return restored(self, parts)
 
-    def _reduce(self, sample: Sample, previous: LinearFit | None) -> Reduction:
+    def _reduce(self, sample: Sample, previous: Loadings) -> Reduction:
         return Reduction((), sample)
 
     @property
@@ -100,6 +151,20 @@ class LinearModel(SaveableModel):
     def coefficient_ranks(self) -> Sequence[int] | None:
         return None
 
+    @cached_property
+    def recipe(self) -> Recipe:
+        return Recipe(
+            kind=self.dynamics,
+            estimator=self.estimator,
+            lags=self.lags,
+            terms=self.terms,
+            ranks=self.coefficient_ranks,
+            stopping=Stopping(self.tol, self.max_iter),
+            stable=self.stable,
+            noise=self.noise,
+            start=self.start,
+        )
+
 
 @dataclass(frozen=True)
 class MAR(LinearModel):
@@ -109,7 +174,7 @@ class MAR(LinearModel):
     ----------
     estimator : "proj", "lse", "mle", "l2e" or "l2e+"
     ranks : of A1 and A2, for the reduced-rank model
-    dynamics, lags, terms, tol, max_iter : as for `DMFM`
+    dynamics, lags, terms, tol, max_iter, center, stable, noise, start : as for `DMFM`
 
     References
     ----------
@@ -146,7 +211,8 @@ class DMFM(LinearModel):
 
     Parameters
     ----------
-    ranks : the shape of F_t; "auto" applies `select_ranks` to the data given to `fit`
+    ranks : the shape of F_t; "auto" applies `select_ranks` to the data given to `fit`, and "cv" takes those
+        that forecast its latest periods best
     estimator : "proj", "lse" or "mle" with plug-in forecasts; "l2e" with Kalman forecasts; "l2e+" for
         "l2e" where the factors show measurement noise and "lse" otherwise
     loading_method, loading_lags, iterate : as in `estimate_loadings`
@@ -154,6 +220,10 @@ class DMFM(LinearModel):
     lags : the autoregressive order
     terms : Kronecker products at each lag, for "mar"
     tol, max_iter : stop once a sweep changes the estimate by less than `tol`, relative to its size
+    center : take each cell's mean out first, and add it back to the forecasts
+    stable : shrink the coefficients, if need be, to a spectral radius of 0.98
+    noise : for L2E's filter, "guarded", or "paper" for the estimate as printed, which can diverge
+    start : of the iteration, "identity", or the paper's "proj"
 
     References
     ----------
@@ -167,7 +237,7 @@ class DMFM(LinearModel):
     (4, 8, 6)
     """
 
-    ranks: Sequence[int] | Literal["auto"] = "auto"
+    ranks: Sequence[int] | Literal["auto", "cv"] = "auto"
     estimator: Estimator = "lse"
     _: KW_ONLY
     loading_method: Method = "tipup"
@@ -177,20 +247,32 @@ class DMFM(LinearModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_method(self.loading_method, self.loading_lags)
-        if not (isinstance(self.ranks, str) and self.ranks == "auto"):
+        if not (isinstance(self.ranks, str) and self.ranks in ("auto", "cv")):
             object.__setattr__(self, "ranks", as_ranks(self.ranks))
+
+    def estimate(self, history: History, start: LinearFit | None = None) -> LinearFit:
+        if self.ranks != "cv":
+            return super().estimate(history, start)
+        ranks = (
+            start.ranks if start else cross_validated_ranks(lambda ranks: replace(self, ranks=ranks), history)
+        )
+        return replace(replace(self, ranks=ranks).estimate(history, start), model=self)
 
     @property
     def has_intervals(self) -> bool:
         """Only the paper's own model has, which spares the time and space of all the others'."""
         return self.dynamics == "mar"
 
-    def _reduce(self, sample: Sample, previous: LinearFit | None) -> Reduction:
+    def _reduce(self, sample: Sample, previous: Loadings) -> Reduction:
         options = (self.loading_method, self.iterate, self.loading_lags, Stopping(self.tol, self.max_iter))
 
         def reduce() -> Reduction:
-            ranks = select_ranks(sample.values) if isinstance(self.ranks, str) else self.ranks
-            start = previous.loadings if previous and previous.ranks == ranks else None
+            ranks = (
+                select_ranks(sample.values, lags=self.loading_lags)
+                if isinstance(self.ranks, str)
+                else self.ranks
+            )
+            start = previous if _ranks_of(previous) == ranks else None
             loadings, converged = fit_loadings(sample, ranks, *options, start)
             return Reduction(loadings, Sample(project(sample.values, loadings)), converged)
 
@@ -206,7 +288,7 @@ class VectorFactors(LinearModel):
     _: KW_ONLY
     dynamics: Kind = "var"
 
-    def _reduce(self, sample: Sample, previous: LinearFit | None) -> Reduction:
+    def _reduce(self, sample: Sample, previous: Loadings) -> Reduction:
         def reduce() -> Reduction:
             loadings = (vector_loadings(sample, prod(as_ranks(self.ranks, sample.shape))),)
             return Reduction(loadings, Sample(project(sample.values, loadings)))
@@ -214,11 +296,21 @@ class VectorFactors(LinearModel):
         return sample.shared(("vector", tuple(self.ranks)), reduce)
 
 
-def _carried_over(previous: LinearFit, loadings: Loadings) -> Sequence[Term] | None:
-    """The previous coefficients, turned into the basis of the new loadings."""
-    if not loadings:
-        return previous.terms
-    if previous.ranks != tuple(u.shape[1] for u in loadings):
+def _ranks_of(loadings: Loadings) -> tuple[int, ...]:
+    return tuple(u.shape[1] for u in loadings)
+
+
+def _carried_over(earlier: Earlier, loadings: Loadings) -> Sequence[Term] | None:
+    """The earlier coefficients, turned into the basis of the new loadings."""
+    if not earlier.terms or _ranks_of(earlier.loadings) != _ranks_of(loadings):
         return None
-    turns = [new.T.dot(old) for new, old in zip(loadings, previous.loadings)]
-    return [Term(lag, tuple(r.dot(a).dot(r.T) for r, a in zip(turns, old))) for lag, old in previous.terms]
+    if not loadings:
+        return earlier.terms
+    turns = [new.T.dot(old) for new, old in zip(loadings, earlier.loadings)]
+    return [Term(lag, tuple(r.dot(a).dot(r.T) for r, a in zip(turns, old))) for lag, old in earlier.terms]
+
+
+def _is_off_centre(values: Array) -> bool:
+    means = known_means(values)
+    variances = known_means((values - means) ** 2)
+    return len(values) >= TELLING_LENGTH and bool(np.sum(means**2) > LARGE_MEAN * variances.sum())

@@ -1,0 +1,129 @@
+"""Results with the labels of the series that they came from: as tables, and as figures."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dmfm import ids
+from dmfm.errors import InputError, require_choice
+from dmfm.estimation.linalg import Array, known_means
+from dmfm.models.history import History
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Intervals = Mapping[Any, Sequence[Array]]  # for each level, the lower and upper bounds
+LEAST_SHOWN, SHOWN_PER_STEP = 20, 3  # past periods in the figure of a forecast
+
+
+def as_levels(level: float | Sequence[float] | None) -> list[float]:
+    return sorted(np.ravel([] if level is None else level).tolist())
+
+
+def interval_columns(name: str, intervals: Intervals) -> dict[str, Array]:
+    """Named and ordered as statsforecast's are."""
+    lows = {f"{name}-lo-{level:g}": lower for level, (lower, _) in reversed(list(intervals.items()))}
+    return lows | {f"{name}-hi-{level:g}": upper for level, (_, upper) in intervals.items()}
+
+
+def long_frame(
+    history: History, stamps: Mapping[str, np.ndarray], columns: Mapping[str, Array]
+) -> "pd.DataFrame":
+    """Route by route, from (n,) stamps and (n, *cells) columns."""
+    import pandas as pd  # slow to load
+
+    routes = ids.of_routes(*history.labels)
+    table = {"unique_id": np.repeat(routes, len(stamps["ds"]))}
+    table |= {name: np.tile(times, len(routes)) for name, times in stamps.items()}
+    return pd.DataFrame(
+        table | {name: np.moveaxis(column, 0, -1).ravel() for name, column in columns.items()}
+    )
+
+
+def route_frame(history: History, columns: Mapping[str, Array]) -> "pd.DataFrame":
+    import pandas as pd
+
+    index = pd.Index(ids.of_routes(*history.labels), name="unique_id")
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
+
+
+def position_of(history: History, route: Sequence[str | int]) -> tuple[int, ...]:
+    """Text is a label, and a number is a position."""
+    if isinstance(route, str) or len(route) != len(history.labels):
+        raise InputError(f"got the route {route!r}; expected (origin, destination)")
+    for place, labels in zip(route, history.labels):
+        if isinstance(place, str):
+            require_choice("place", place, labels)
+        elif not 0 <= place < len(labels):
+            raise InputError(f"got position {place} among {len(labels)} places; give a label as text")
+    return tuple(labels.index(p) if isinstance(p, str) else p for p, labels in zip(route, history.labels))
+
+
+def _sides(history: History, loadings: Sequence[Array]) -> dict[str, list[str]]:
+    """What the rows of each loading matrix stand for."""
+    if len(loadings) == 1:
+        return {"route": ids.of_routes(*history.labels)}
+    names = (
+        ["origin", "destination"] if len(loadings) == 2 else [f"mode {k + 1}" for k in range(len(loadings))]
+    )
+    return dict(zip(names, history.labels))
+
+
+def labelled_loadings(history: History, loadings: Sequence[Array]) -> tuple[Any, ...]:
+    """DataFrames if the series had labels; else the arrays as they are."""
+    if not history.places:
+        return tuple(loadings)
+    import pandas as pd
+
+    return tuple(
+        pd.DataFrame(
+            loading, pd.Index(labels, name=side), pd.RangeIndex(1, loading.shape[1] + 1, name="factor")
+        )
+        for loading, (side, labels) in zip(loadings, _sides(history, loadings).items())
+    )
+
+
+def _as_matrices(x: Array) -> Array:
+    """Further modes are folded into the destinations."""
+    return x.reshape(*x.shape[:2], -1)
+
+
+def _two_sides(history: History) -> tuple[list[str], list[str]]:
+    origins, *others = history.labels
+    return origins, others[0] if len(others) == 1 else ids.of_routes(*others)
+
+
+def plot_loadings(history: History, loadings: Sequence[Array]) -> "Figure":
+    from dmfm.figures import drawing, series
+
+    sides = _sides(history, loadings)
+    with drawing.house_style():
+        return series.loadings([np.asarray(u) for u in loadings], list(sides.values()), list(sides))
+
+
+def plot_errors(history: History, residuals: Array) -> "Figure":
+    from dmfm.figures import drawing, series
+
+    with drawing.house_style():
+        rmse = np.sqrt(known_means(_as_matrices(residuals) ** 2))
+        return series.heat_map(rmse, _two_sides(history), "one-step RMSE")
+
+
+def plot_forecast(history: History, times: np.ndarray, mean: Array, intervals: Intervals) -> "Figure":
+    from dmfm.figures import drawing, forecasts
+
+    past = slice(-max(LEAST_SHOWN, SHOWN_PER_STEP * len(mean)), None)
+    values = _as_matrices(history.values[past])
+    i, j = shown = forecasts.busiest(values)
+    bounds = {level: [_as_matrices(bound)[:, i, j] for bound in pair] for level, pair in intervals.items()}
+    path = forecasts.Path(times, _as_matrices(mean)[:, i, j], bounds)
+    with drawing.house_style():
+        return forecasts.routes(
+            history.stamps_until(len(history.values))[past], values, _two_sides(history), shown, path, ""
+        )
+
+
+def dimensions(shape: Sequence[int]) -> str:
+    return " x ".join(f"{size:,}" for size in shape)

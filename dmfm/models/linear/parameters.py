@@ -1,0 +1,89 @@
+"""A linear model's parameters, and what follows from them for any series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmfm.estimation.linalg import Array, flatten, kron, multiply_modes, solve_psd
+from dmfm.estimation.loadings import Loadings
+from dmfm.models.linear.dynamics import Dynamics
+
+LEAST_EVIDENCE = 1e-3  # a ridge on the factors of a period with gaps, for when too few cells show them
+
+
+def project(x: Array, loadings: Loadings) -> Array:
+    """The factors of x. No loadings leave it as it is; a single matrix applies to flattened periods."""
+    return multiply_modes(flatten(x) if len(loadings) == 1 else x, [u.T for u in loadings])
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    shape: tuple[int, ...]  # of a period
+    mean: Array | None  # of each cell, if the model is centred
+    loadings: Loadings
+    dynamics: Dynamics
+
+    def centred(self, values: Array) -> Array:
+        return values if self.mean is None else values - self.mean
+
+    def lift(self, factors: Array) -> Array:
+        return multiply_modes(factors, self.loadings).reshape(len(factors), *self.shape)
+
+    def expected(self, states: Array) -> Array:
+        """The values that these forecasts of the state stand for."""
+        values = self.lift(states if self.dynamics.level is None else states + self.dynamics.level)
+        return values if self.mean is None else values + self.mean
+
+    def forecasts(self, factors: Array, origins: range, horizon: int) -> Array:
+        """(origins, horizon, *cells), each from the factors before its origin."""
+        states, lags = self.dynamics.states(factors), self.dynamics.lags
+        path = [states[np.maximum(np.array(origins) - lag, 0)] for lag in range(lags, 0, -1)]
+        forecasts = np.empty((len(origins), horizon, *self.shape))
+        for step in range(horizon):
+            path = [*path[1:], self.dynamics.step(path)]
+            forecasts[:, step] = self.expected(path[-1])
+        return forecasts
+
+    def responses(self, shocks: Array, steps: int) -> list[Array]:
+        """How (n, *cells) shocks to one period change the forecasts of it and of the `steps` after it."""
+        states = project(shocks, self.loadings)
+        if system := self.dynamics.system:
+            states = (flatten(states) @ system.gain.T).reshape(states.shape)
+        path, responses = [np.zeros_like(states)] * self.dynamics.lags + [states], [shocks]
+        for _ in range(steps):
+            path = [*path[1:], self.dynamics.step(path)]
+            responses.append(self.lift(path[-1]))
+        return responses
+
+    def filled(self, values: Array) -> Array:
+        """Centred, with each gap filled from the past and from the cells of its period that are there."""
+        x = self.centred(values)
+        if not (missing := np.isnan(x)).any():
+            return x
+        x, lags = np.where(missing, 0, x), self.dynamics.lags
+        factors, basis = project(x, self.loadings), kron(self.loadings) if self.loadings else None
+        for t in np.flatnonzero(flatten(missing).any(axis=1)):
+            lagged = [factors[t - lag, None] if lag <= t else 0 * factors[:1] for lag in range(lags, 0, -1)]
+            guess = self.centred(self.expected(self.dynamics.step(lagged)))[0]
+            if basis is not None:
+                guess += _common_part(basis, (x[t] - guess).ravel(), ~missing[t].ravel()).reshape(self.shape)
+            x[t] = np.where(missing[t], guess, x[t])
+            factors[t] = project(x[t, None], self.loadings)[0]
+        return x
+
+    @property
+    def free_besides_dynamics(self) -> int:
+        """Only a loading's span counts, since the dynamics absorb any turn within it."""
+        spans = sum(u.shape[1] * (u.shape[0] - u.shape[1]) for u in self.loadings)
+        return spans + sum(part.size for part in (self.mean, self.dynamics.level) if part is not None)
+
+
+def _common_part(basis: Array, surprise: Array, is_known: np.ndarray) -> Array:
+    """The surprise in the factors, from the known cells; shrunk by how much of it they leave unexplained."""
+    rows, seen, factors = basis[is_known], surprise[is_known], basis.shape[1]
+    gram, cross = rows.T @ rows, (rows.T @ seen)[:, None]
+    plain = solve_psd(gram + LEAST_EVIDENCE * np.eye(factors), cross)[:, 0]
+    noise = np.sum((seen - rows @ plain) ** 2) / max(len(seen) - factors, 1)
+    signal = np.sum(seen**2) / max(gram.trace(), LEAST_EVIDENCE)
+    ridge = max(noise / signal if signal else 0, LEAST_EVIDENCE)
+    return basis @ solve_psd(gram + ridge * np.eye(factors), cross)[:, 0]

@@ -1,0 +1,64 @@
+"""Choosing ranks by the error of past forecasts."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from dmfm.errors import InputError
+from dmfm.models.history import History
+from dmfm.models.protocol import RollingModel
+
+LADDER = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
+PATIENCE = 3  # rungs without a gain, after which the climb ends
+FOLDS, HELD_OUT = 4, 0.4  # the latest share of the periods is forecast, in this many stretches
+WORTHWHILE = 0.998  # another factor must bring the squared error below this share
+
+Ranks = tuple[int, ...]
+
+
+def cross_validated_ranks(build: Callable[[Ranks], RollingModel], history: History) -> Ranks:
+    """Climb through equal ranks, then move one mode at a time for as long as that helps."""
+    shape = history.values.shape[1:]
+
+    @cache
+    def loss(ranks: Ranks) -> float:
+        return _held_out_error(build(ranks), history) / WORTHWHILE ** sum(ranks)
+
+    rungs = list(dict.fromkeys(tuple(min(rank, size) for size in shape) for rank in LADDER))
+    best = rungs[0]
+    for height, ranks in enumerate(rungs):
+        if height - rungs.index(best) > PATIENCE:
+            break
+        best = min(best, ranks, key=loss)
+    while (better := min(best, *_neighbours(best, shape), key=loss)) != best:
+        best = better
+    if np.isinf(loss(best)):
+        raise InputError(
+            f'got {len(history.values)} periods, too few to choose ranks by "cv"; give the ranks'
+        )
+    return best
+
+
+def _neighbours(ranks: Ranks, shape: Sequence[int]) -> list[Ranks]:
+    return [
+        (*ranks[:mode], min(max(rank + change, 1), shape[mode]), *ranks[mode + 1 :])
+        for mode, rank in enumerate(ranks)
+        for change in (-1, 1)
+    ]
+
+
+def _held_out_error(model: RollingModel, history: History) -> float:
+    """The sum of squared one-step errors, each stretch forecast by a fit to the periods before it."""
+    length, total = len(history.values), 0.0
+    edges = np.unique(np.linspace((1 - HELD_OUT) * length, length, FOLDS + 1).astype(int)).tolist()
+    for start, stop in pairwise(edges):
+        try:
+            fit = model.estimate(history.window(0, start))
+        except (InputError, np.linalg.LinAlgError):  # too many factors for so few periods
+            return np.inf
+        forecasts = fit.forecast_from(history.window(0, stop - 1), range(start, stop), 1)[:, 0]
+        actual = history.values[start:stop]
+        total += float(np.sum((forecasts - actual) ** 2, where=~np.isnan(actual)))
+    return total if np.isfinite(total) else np.inf
