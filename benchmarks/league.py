@@ -16,8 +16,8 @@ import pandas as pd
 import dmfm
 from dmfm.estimation.totals import totals
 from dmfm.evaluation.outlook import forecast_ahead
-from dmfm.evaluation.result import LEVELS
 from dmfm.evaluation.settings import Settings
+from dmfm.models.protocol import LEVELS
 from dmfm.parallel import on_processes
 
 HERE = Path(__file__).parent

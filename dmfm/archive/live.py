@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.archive.issues import Issue
-from dmfm.evaluation.result import LEVELS
 from dmfm.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
+from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
 
 FORMAT_VERSION = 1

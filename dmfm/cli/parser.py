@@ -17,7 +17,7 @@ def _listed(kind: Callable[[str], Any]) -> Callable[[str], tuple[Any, ...]]:
 
 
 def ranks(text: str) -> tuple[int, ...] | str:
-    return text if text == "auto" else _listed(int)(text)
+    return text if text in ("auto", "cv") else _listed(int)(text)
 
 
 def build_parser() -> argparse.ArgumentParser:

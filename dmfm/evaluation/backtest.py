@@ -1,7 +1,8 @@
 """The rolling backtest: every method forecasts each of the last periods from the periods before it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from math import ceil, prod
 from typing import Any, Literal
 
@@ -15,10 +16,12 @@ from dmfm.estimation.moments import MOST_DENSE_CELLS
 from dmfm.estimation.trend import ALPHA
 from dmfm.evaluation.forecaster import Scales
 from dmfm.evaluation.foreign import ForeignModel
+from dmfm.evaluation.lineup import line_up
 from dmfm.evaluation.result import Backtest, WarmUp
 from dmfm.evaluation.rolling import Block, Track, roll
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
+from dmfm.models.labelled import dimensions
 from dmfm.models.protocol import RollingModel
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.panel import default_last
@@ -33,12 +36,13 @@ def backtest(
     y: ArrayLike,
     methods: Sequence[Any] | None = None,
     last: int | None = None,
-    ranks: Sequence[int] | Literal["auto"] | None = None,
+    ranks: Sequence[int] | Literal["auto", "cv"] | None = None,
     *,
     horizon: int = 1,
     refit_every: int = 1,
     window: int | None = None,
-    alpha: float = ALPHA,
+    alpha: float | None = ALPHA,
+    stable: bool = False,
     times: ArrayLike | None = None,
     holidays: str | None = None,
     regressors: ArrayLike | None = None,
@@ -47,16 +51,17 @@ def backtest(
 
     Parameters
     ----------
-    y : (T, d1, ..., dK) counts, with NaN where they are missing
+    y : (T, d1, ..., dK) counts or a `Panel`, with NaN where they are missing
     methods : names, specifications, or any object whose `fit(x).forecast(h).mean` forecasts the detrended
         series; its `alias` or class names it. By default, the paper's sixteen.
     last : how many periods are forecast; by default a third of them, up to 250
     ranks : for named methods; by default 5 in each mode, or its size if less. "auto" selects them from the
-        periods before the first origin.
+        periods before the first origin, and "cv" gives each method those that forecast these periods best.
     horizon : periods forecast from each origin
     refit_every : origins between fits; in between, new data meets the old parameters
     window : fit to this many latest periods rather than all
-    alpha : the trend's smoothing weight
+    alpha : the trend's smoothing weight; None for no detrending
+    stable : hold the named linear methods' spectral radius below 1
     times, holidays, regressors : for DMFMX and SeasonalNaive, as in `DMFMX.fit`
 
     Notes
@@ -79,6 +84,7 @@ def backtest(
         refit_every=refit_every,
         window=window,
         alpha=alpha,
+        stable=stable,
     )
     return run_backtest(History.of(y, times, holidays, regressors), settings)
 
@@ -86,19 +92,19 @@ def backtest(
 def run_backtest(history: History, settings: Settings, mapper: Mapper | None = None) -> Backtest:
     y, origins = history.values, _test_origins(len(history.values), settings)
     warm_up = settings.warm_up_before(origins.start)
-    scales = Scales.of(history, warm_up.start, settings.alpha)
-    ranks = settings.choose_ranks(scales.detrended.values[: origins.start])
-    models = settings.named_models(ranks)
+    scales = Scales.of(replace(history, places=None), warm_up.start, settings.alpha)
+    models, ranks, validated = line_up(settings, scales, origins.start)
     ledger = _Ledger(models, origins, (settings.horizon, *y.shape[1:]))
     blocks = _blocks(scales, {name: models[name] for name in ledger.forecasts}, settings, origins)
     _run(blocks, mapper or _local_mapper(models.values(), y[0].size), ledger)
     return Backtest(
         methods=tuple(models),
         forecasts=ledger.forecasts,
-        notes=ledger.notes(has_times=history.times is not None),
+        notes=ledger.notes(history.times is not None, validated),
         ranks=ranks,
         alpha=settings.alpha,
         actual=y[origins.start :].copy(),
+        history=history,
         warm_up=WarmUp(y[warm_up.start : origins.start].copy(), ledger.warm_ups),
     )
 
@@ -142,7 +148,7 @@ def _local_mapper(models: Iterable[RollingModel], cells: int) -> Mapper:
 
 
 def _run(blocks: list[Block], mapper: Mapper, ledger: "_Ledger") -> None:
-    if blocks[0].scales.trend[0].size > SLOW_MAR_CELLS and {"MAR", "MARR"} & set(ledger.forecasts):
+    if blocks[0].scales.counts.values[0].size > SLOW_MAR_CELLS and {"MAR", "MARR"} & set(ledger.forecasts):
         log.info("MAR and MARR take seconds for each origin at this size; list other methods to skip them")
     with one_blas_thread(), progress("Backtest", len(ledger.origins), "origins") as advance:
         for block, tracks in zip(blocks, mapper(roll, blocks)):
@@ -184,11 +190,15 @@ class _Ledger:
         if track.warm_up is not None:
             self.warm_ups[name] = track.warm_up
 
-    def notes(self, has_times: bool) -> dict[str, str]:
-        notes = {name: "; ".join(self._remarks(name, has_times)) for name in self.forecasts}
+    def notes(self, has_times: bool, validated: Mapping[str, Sequence[int]]) -> dict[str, str]:
+        notes = {
+            name: "; ".join(self._remarks(name, has_times, validated.get(name))) for name in self.forecasts
+        }
         return {name: note for name, note in notes.items() if note} | self.failures
 
-    def _remarks(self, name: str, has_times: bool) -> Iterator[str]:
+    def _remarks(self, name: str, has_times: bool, ranks: Sequence[int] | None) -> Iterator[str]:
+        if ranks:
+            yield f"ranks {dimensions(ranks)}, by cross-validation"
         if count := self.unconverged[name]:
             yield f"{count} of its fits stopped before converging"
         if any(checked := self.explosive[name]):

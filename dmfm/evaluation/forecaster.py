@@ -25,10 +25,12 @@ class Scales:
     detrended: History
     trend: Array  # just before each origin, from `first_origin` on
     first_origin: int
-    alpha: float
+    alpha: float | None  # None for no trend
 
     @classmethod
-    def of(cls, history: History, first_origin: int, alpha: float) -> Self:
+    def of(cls, history: History, first_origin: int, alpha: float | None) -> Self:
+        if alpha is None:
+            return cls(history, history, history.values[:0], first_origin, alpha)
         require_memory(2 * history.values.size, "detrending the series")
         x, trend = detrend(history.values, alpha)
         return cls(history, replace(history, values=x), trend[first_origin - 1 :].copy(), first_origin, alpha)
@@ -43,6 +45,8 @@ class Scales:
         )
 
     def retrended(self, path: Array, origin: int) -> Array:
+        if self.alpha is None:
+            return path
         return retrend(path, self.trend[origin - self.first_origin], self.alpha)
 
 

@@ -11,10 +11,10 @@ from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.totals import actual_totals, total_bounds, totals
 from dmfm.evaluation.forecaster import FAILURES, Forecaster, Scales, describe
-from dmfm.evaluation.result import LEVELS
+from dmfm.evaluation.lineup import line_up
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
-from dmfm.models.protocol import RollingModel
+from dmfm.models.protocol import LEVELS, RollingModel
 from dmfm.parallel import one_blas_thread
 from dmfm.periods import Times
 
@@ -48,7 +48,7 @@ def forecast_ahead(history: History, settings: Settings) -> Outlook:
     length, (name,) = len(history.values), settings.methods
     rehearsal = _rehearsal_origins(length, settings)
     scales = Scales.of(history, settings.warm_up_before(rehearsal.start).start, settings.alpha)
-    model = settings.named_models(settings.choose_ranks(scales.detrended.values[: rehearsal.start]))[name]
+    model = line_up(settings, scales, rehearsal.start).models[name]
     try:
         with one_blas_thread():
             rehearsed = _rehearse(model, scales, settings, rehearsal)

@@ -1,19 +1,21 @@
 """A backtest's forecasts, and the scores and intervals that follow from them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dmfm.errors import require_choice
+from dmfm.errors import counted, require_choice
 from dmfm.estimation.bands import Bounds, Calibration
-from dmfm.estimation.linalg import Array, flatten
+from dmfm.estimation.linalg import Array, flatten, known_means
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
 from dmfm.files import load_arrays, load_header, save_arrays
-from dmfm.models.protocol import check_level
+from dmfm.models import labelled
+from dmfm.models.history import History
+from dmfm.models.protocol import LEVELS, check_level
 from dmfm.models.registry import BENCHMARK, BEYOND, FAMILIES, METHODS
 
 if TYPE_CHECKING:
@@ -21,7 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-LEVELS = (80, 95)
 LEAST_COMPARED = 10  # test periods below which the comparisons are left empty
 
 
@@ -32,7 +33,7 @@ class WarmUp(NamedTuple):
     forecasts: dict[str, Array]  # (origins, horizon, *cells), for the methods that have intervals
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
     """What `backtest` returns: each method's forecasts of the test periods, and how good they were.
 
@@ -60,13 +61,14 @@ class Backtest:
     """
 
     methods: tuple[str, ...]
-    forecasts: dict[str, Array] = field(repr=False)
+    forecasts: dict[str, Array]
     notes: dict[str, str]
     ranks: tuple[int, ...]
-    alpha: float
-    actual: Array = field(repr=False)
-    warm_up: WarmUp = field(repr=False)
-    known_accuracy: dict[str, dict[str, float]] | None = field(default=None, repr=False)  # if it was stored
+    alpha: float | None
+    actual: Array
+    warm_up: WarmUp
+    known_accuracy: dict[str, dict[str, float]] | None = None  # if it was stored
+    history: History | None = None  # the series, for its labels
 
     def __post_init__(self) -> None:
         for array in (self.actual, *self.forecasts.values()):
@@ -105,6 +107,48 @@ class Backtest:
         return {
             name: self._errors(name, 0, 2) / np.where(counted, counted, np.nan) for name in self.forecasts
         }
+
+    @cached_property
+    def route_scores(self) -> "pd.DataFrame":
+        """The one-step RMSE of each route (rows) and method (columns), in the data's own unit."""
+        is_scored = ~np.isnan(self.actual).all(axis=0)
+        squares = {
+            name: known_means((paths[:, 0] - self.actual) ** 2) for name, paths in self.forecasts.items()
+        }
+        return labelled.route_frame(
+            self._series, {n: np.where(is_scored, np.sqrt(s), np.nan) for n, s in squares.items()}
+        )
+
+    def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
+        """Every forecast beside what happened, laid out as statsforecast's `cross_validation` is."""
+        origin, step = np.nonzero(
+            np.add.outer(range(len(self.actual)), range(self.horizon)) < len(self.actual)
+        )
+        columns = {"y": self.actual[origin + step]}
+        for name, paths in self.forecasts.items():
+            levels = labelled.as_levels(level) if name in self.warm_up.forecasts else []
+            intervals = {
+                each: [bound[origin, step] for bound in self.interval(name, each)] for each in levels
+            }
+            columns |= {name: paths[origin, step], **labelled.interval_columns(name, intervals)}
+        times = self._series.stamps_until(len(self._series.values))[-len(self.actual) - 1 :]
+        return labelled.long_frame(
+            self._series, {"ds": times[origin + step + 1], "cutoff": times[origin]}, columns
+        )
+
+    @property
+    def _series(self) -> History:
+        return self.history or History(np.concatenate([self.warm_up.actual, self.actual]))
+
+    def __repr__(self) -> str:
+        best = min(self.accuracy, key=lambda name: self.accuracy[name]["rmse"], default=None)
+        verdict = (
+            f"{best} is best, with an RMSE of {self.accuracy[best]['rmse_counts']:.4g}"
+            if best
+            else "none ran"
+        )
+        methods, shape = counted(len(self.methods), "method"), labelled.dimensions(self.actual.shape)
+        return f"<Backtest of {methods} on {shape}: {verdict}>"
 
     @property
     def horizon(self) -> int:
@@ -162,7 +206,7 @@ class Backtest:
             return self._errors(name, step, power).sum() / (self._counted(step).sum() or np.nan)
 
         rmse = np.sqrt(mean(0, 2))
-        row = {"rmse": (1 - self.alpha) * rmse, "rmse_counts": rmse, "mae": mean(0, 1)}
+        row = {"rmse": (1 - (self.alpha or 0)) * rmse, "rmse_counts": rmse, "mae": mean(0, 1)}
         row |= {f"rmse_counts_h{step + 1}": np.sqrt(mean(step, 2)) for step in range(1, self.horizon)}
         if name in self.warm_up.forecasts:
             inside = sum(
@@ -182,7 +226,7 @@ def save_backtest(result: Backtest, path: Path, key: str) -> None:
         "ranks": result.ranks,
     }
     header["scores"] = result.accuracy
-    arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha}
+    arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha or 0}
     arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
     arrays |= {f"warm_up_{name}": paths for name, paths in result.warm_up.forecasts.items()}
     save_arrays(path, FORMAT_VERSION, header, arrays)
@@ -200,7 +244,7 @@ def load_backtest(path: Path) -> Backtest:
         forecasts=forecasts,
         notes=header["notes"],
         ranks=tuple(header["ranks"]),
-        alpha=float(arrays["alpha"]),
+        alpha=float(arrays["alpha"]) or None,
         actual=arrays["actual"],
         warm_up=WarmUp(arrays["before"], warm_ups),
         known_accuracy=header.get("scores"),

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dmfm.evaluation.outlook import Outlook
-from dmfm.evaluation.result import LEVELS
 from dmfm.figures import forecasts
 from dmfm.figures.drawing import BLUE, RED, Plate, canvas, time_axis
+from dmfm.models.protocol import LEVELS
 from dmfm.report.findings import Findings
 
 RECENT = 80  # periods shown for a route

@@ -57,9 +57,9 @@ def legend(findings: Findings) -> str:
     return (
         f"One-step forecasts of the last {len(result.actual):,} {findings.period}s, with ranks "
         f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is "
-        f"{1 - result.alpha:g} times the RMSE in {unit}. DM p is the Diebold-Mariano p-value against "
-        f"{BENCHMARK}. A method with an MCS p of 0.1 or more is in the 90% model confidence set: it may be "
-        f"the best. Cover is the share of outcomes inside the intervals.{later}"
+        f"{1 - findings.study.backtest.alpha:g} times the RMSE in {unit}. DM p is the Diebold-Mariano "
+        f"p-value against {BENCHMARK}. A method with an MCS p of 0.1 or more is in the 90% model confidence "
+        f"set: it may be the best. Cover is the share of outcomes inside the intervals.{later}"
     )
 
 

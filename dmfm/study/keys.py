@@ -281,12 +281,13 @@ class Regressors(Section):
 
 class BacktestSettings(Section):
     last: Count | None = None
-    ranks: tuple[Count, Count] | Literal["auto"] | None = None
+    ranks: tuple[Count, Count] | Literal["auto", "cv"] | None = None
     methods: Annotated[Texts, Field(min_length=1)] | None = None
     horizon: Count = 1
     refit_every: Count = 1
     window: Count | None = None
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    stable: bool = False
 
 
 class ForecastSettings(Section):

@@ -1,15 +1,20 @@
 """No method in the registry can see the future."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 import dmfm
 from dmfm.models.registry import METHODS
 
+OPTIONS = [{}, {"ranks": "auto", "refit_every": 4, "window": 60}]
+CASES = [(name, options) for name in METHODS for options in OPTIONS]
+CASES += [("MFMLSE", {"ranks": "cv"}), ("DMFMX", {"ranks": "cv", "refit_every": 30})]
+CASES += [(name, {"alpha": None, "stable": True, "refit_every": 15}) for name in ("MFMLSE", "iAR")]
 
-@pytest.mark.parametrize("options", [{}, {"ranks": "auto", "refit_every": 4, "window": 60}])
-@pytest.mark.parametrize("name", METHODS)
+
+@pytest.mark.parametrize(("name", "options"), CASES)
 def test_forecasts_and_intervals_use_only_the_past(counts, name, options):
     y, days = counts()
     y[85:92, 0], y[99:103], y[:95, 3, 2] = np.nan, np.nan, np.nan
@@ -26,3 +31,14 @@ def test_forecasts_and_intervals_use_only_the_past(counts, name, options):
             assert_array_equal(
                 np.array(before.interval(name))[:, seen], np.array(after.interval(name))[:, seen]
             )
+
+
+@pytest.mark.parametrize("frequency", ["h", "MS"])
+def test_dmfmx_uses_only_the_past_through_a_break(counts, frequency):
+    y, times = counts(260)[0], pd.date_range("2000-01-01", periods=260, freq=frequency)
+    y[235:] /= 4
+    before = dmfm.backtest(y, ["DMFMX"], 40, horizon=4, refit_every=3, times=times, holidays="US")
+    for origin in (235, 236, 250):
+        changed, seen = np.concatenate([y[:origin], 9 * y[origin:]]), slice(origin - 220 + 1)
+        after = dmfm.backtest(changed, ["DMFMX"], 40, horizon=4, refit_every=3, times=times, holidays="US")
+        assert_array_equal(before.forecasts["DMFMX"][seen], after.forecasts["DMFMX"][seen])

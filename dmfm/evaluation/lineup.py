@@ -1,0 +1,72 @@
+"""The models that a backtest's settings stand for, with ranks from the periods before the first origin."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmfm.estimation.checks import as_ranks, default_ranks
+from dmfm.estimation.linalg import Array, known_means
+from dmfm.estimation.ranks import select_ranks
+from dmfm.evaluation.forecaster import Scales
+from dmfm.evaluation.foreign import as_rolling_model
+from dmfm.evaluation.settings import Settings
+from dmfm.models.linear.specs import LinearModel
+from dmfm.models.protocol import RollingModel
+from dmfm.models.registry import BENCHMARK, method
+from dmfm.models.validation import Ranks, cross_validated_ranks
+
+
+class Lineup(NamedTuple):
+    models: dict[str, RollingModel]
+    ranks: Ranks  # of the named methods; under "cv", of MFMLSE or else the first that has any
+    validated: dict[str, Ranks]  # under "cv", each method's own
+
+
+def line_up(settings: Settings, scales: Scales, origin: int) -> Lineup:
+    ranks = _common_ranks(settings, scales.detrended.values[:origin])
+    validated = _validated(settings, scales, origin) if _asks(settings, "cv") else {}
+    models: dict[str, RollingModel] = {}
+    for entry in settings.methods:
+        if isinstance(entry, str):
+            models[entry] = _named(entry, settings, validated.get(entry, ranks))
+        else:
+            models[_free_name(entry, [*models, *settings.methods])] = as_rolling_model(entry)
+    return Lineup(models, validated.get(BENCHMARK) or next(iter(validated.values()), ranks), validated)
+
+
+def _asks(settings: Settings, rule: str) -> bool:
+    return isinstance(settings.ranks, str) and settings.ranks == rule
+
+
+def _common_ranks(settings: Settings, training: Array) -> Ranks:
+    if settings.ranks is None or _asks(settings, "cv"):
+        return default_ranks(training.shape[1:])
+    if _asks(settings, "auto"):
+        return select_ranks(np.where(np.isnan(training), known_means(training), training))
+    return as_ranks(settings.ranks, training.shape[1:])
+
+
+def _validated(settings: Settings, scales: Scales, origin: int) -> dict[str, Ranks]:
+    """Each method gets its own: a VAR on the factors can afford far fewer than a matrix autoregression."""
+    chosen = {}
+    for name in (entry for entry in settings.methods if isinstance(entry, str)):
+        build = partial(_named, name, settings)
+        if (model := build((1, 1))) != build((2, 2)):
+            series = scales.detrended if model.detrended else scales.counts
+            chosen[name] = cross_validated_ranks(build, series.window(settings.window_start(origin), origin))
+    return chosen
+
+
+def _named(name: str, settings: Settings, ranks: Ranks) -> RollingModel:
+    model = method(name, ranks)
+    return replace(model, stable=True) if settings.stable and isinstance(model, LinearModel) else model
+
+
+def _free_name(entry: Any, taken: list[Any]) -> str:
+    """An object is named by its `alias` or its class, with a number if that name is taken."""
+    stem = str(getattr(entry, "alias", type(entry).__name__))
+    names = (stem if copy == 1 else f"{stem}{copy}" for copy in count(1))
+    return next(name for name in names if name not in taken)
