@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from dmfm import frames
 from dmfm.calendar import Calendar
 from dmfm.errors import InputError, counted, require_choice
+from dmfm.estimation.arrays import known_means
 from dmfm.estimation.checks import as_array
-from dmfm.estimation.linalg import known_means
 from dmfm.grids import as_times, infer_calendar
 from dmfm.periods import Times
 from dmfm.provenance import Provenance

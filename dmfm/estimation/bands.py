@@ -21,7 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.estimation.linalg import Array, flatten
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import flatten
 
 MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dmfm import machine
 from dmfm.errors import InputError, require_count
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 
 DEFAULT_RANK = 5  # the paper's
 TIME_NAMES = ("time", "t", "date", "ds", "period", "hour", "day", "week", "month", "year", "dim_0")

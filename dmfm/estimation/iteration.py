@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dmfm.errors import InputError, require_count
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 
 MEMORY = 8  # past steps that an extrapolation combines
 SETTLED = 0.01  # extrapolating from steps larger than this can jump to another local minimum

@@ -5,10 +5,10 @@ from functools import reduce
 from math import prod
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-Array = NDArray[np.float64]
+from dmfm.estimation.arrays import Array
+
 Matrices = Sequence[Array | None]  # one for each mode; None is the identity
 
 NEGLIGIBLE = 1e-12  # relative size below which an eigenvalue or pivot counts as zero
@@ -88,8 +88,3 @@ def clip_psd(matrix: Array) -> Array:
 
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
-
-
-def known_means(x: Array) -> Array:
-    """Over time, leaving out NaN; zero for a cell that has nothing else."""
-    return np.nansum(x, axis=0) / np.maximum(np.sum(~np.isnan(x), axis=0), 1)

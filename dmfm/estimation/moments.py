@@ -13,8 +13,9 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from scipy.linalg import blas
 
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import Array, Matrices, flatten, multiply_modes
+from dmfm.estimation.linalg import Matrices, flatten, multiply_modes
 
 MOST_DENSE_CELLS = 1024
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.iteration import Stopping, iterate
-from dmfm.estimation.linalg import NEGLIGIBLE, Array, Matrices, leading_eigenvectors, solve_psd, unfold
+from dmfm.estimation.linalg import NEGLIGIBLE, Matrices, leading_eigenvectors, solve_psd, unfold
 from dmfm.estimation.moments import DenseMoment, Moment
 
 

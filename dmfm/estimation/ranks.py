@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.errors import ConvergenceWarning, InputError, require_choice
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, as_series, require_length
-from dmfm.estimation.linalg import NEGLIGIBLE, Array, unfold
+from dmfm.estimation.linalg import NEGLIGIBLE, unfold
 from dmfm.estimation.loadings import Method, check_method, signal_matrix
 from dmfm.estimation.moments import Sample
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from dmfm.estimation.linalg import NEGLIGIBLE, Array
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import NEGLIGIBLE
 
 CHUNK = 24  # rows that one matrix product smooths
 LEAST_WEIGHT = 1e-3

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import Bounds, Calibration
-from dmfm.estimation.linalg import Array
 
 NETWORK, PLACES = slice(1), slice(1, None)
 

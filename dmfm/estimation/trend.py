@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 
 ALPHA = 0.1
 

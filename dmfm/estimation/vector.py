@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_length, require_memory
-from dmfm.estimation.linalg import Array, solve_psd
+from dmfm.estimation.linalg import solve_psd
 from dmfm.estimation.moments import Sample
 
 

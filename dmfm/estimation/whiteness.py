@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.linalg import Array, invert_psd
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import invert_psd
 
 
 class Whiteness(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 
 NAMES = ("zero", "the mean", "the last value")
 

@@ -6,7 +6,7 @@ from math import ceil, erfc, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 
 RESAMPLES = 2000
 WAVES, LEAST_WAVES = 0.4, 3  # n periods give WAVES n^(2/3) cosines

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from dmfm.errors import InputError
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend, retrend
 from dmfm.models.history import History

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 from dmfm.models.history import History
 from dmfm.models.linear.specs import LinearModel
 from dmfm.models.protocol import RollingModel

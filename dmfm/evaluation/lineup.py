@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.checks import as_ranks, default_ranks
-from dmfm.estimation.linalg import Array, known_means
 from dmfm.estimation.ranks import select_ranks
 from dmfm.evaluation.forecaster import Scales
 from dmfm.evaluation.foreign import as_rolling_model

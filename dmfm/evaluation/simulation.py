@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from dmfm.errors import require_count
-from dmfm.estimation.linalg import Array, kron, multiply_modes
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import kron, multiply_modes
 from dmfm.estimation.moments import Sample
 from dmfm.models.generator import Simulation, simulate
 from dmfm.models.history import History

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 from dmfm.figures.drawing import BLUE, GREEN, GREY, ORANGE, canvas, short, time_axis
 from dmfm.figures.series import Places
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.errors import require_count
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import Calibration, warm_up_length
-from dmfm.estimation.linalg import Array
 from dmfm.models import labelled
 from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose
 from dmfm.models.history import History

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dmfm.errors import require_count
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_length
-from dmfm.estimation.linalg import Array, flatten
+from dmfm.estimation.linalg import flatten
 from dmfm.estimation.whiteness import Whiteness, ljung_box, portmanteau
 from dmfm.models import labelled
 from dmfm.models.history import History

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from dmfm.errors import InputError, require_count
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks
-from dmfm.estimation.linalg import Array, kron, multiply_modes, spectral_radius
+from dmfm.estimation.linalg import kron, multiply_modes, spectral_radius
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from dmfm.calendar import Calendar
 from dmfm.errors import InputError
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_series
-from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
 from dmfm.grids import as_times, infer_calendar
 from dmfm.panel import Panel

@@ -7,7 +7,7 @@ import numpy as np
 
 from dmfm import ids
 from dmfm.errors import InputError, require_choice
-from dmfm.estimation.linalg import Array, known_means
+from dmfm.estimation.arrays import Array, known_means
 from dmfm.models.history import History
 
 if TYPE_CHECKING:

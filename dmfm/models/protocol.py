@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError, counted
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 from dmfm.models import labelled
 from dmfm.models.history import History
 

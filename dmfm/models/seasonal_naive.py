@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 from dmfm.models.calibrated import CountModel, NoParameters
 from dmfm.models.history import History
 

@@ -10,8 +10,8 @@ import shapefile
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
+from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.iteration import Stopping
-from dmfm.estimation.linalg import Array, known_means
 from dmfm.estimation.loadings import fit_loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend

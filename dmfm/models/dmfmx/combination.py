@@ -6,7 +6,8 @@ by a ridge. They are then made positive, and add up to one.
 
 import numpy as np
 
-from dmfm.estimation.linalg import NEGLIGIBLE, Array
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.periods import Integers
 
 PRIOR = {"tracker": 0.57, "factors": 0.43, "latest": 0.0}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmfm.calendar import Calendar
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 from dmfm.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
 
 # A penalty is the number of periods with no effect that each estimate is averaged with.

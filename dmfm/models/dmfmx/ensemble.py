@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.linalg import Array, flatten
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import flatten
 from dmfm.models.dmfmx.combination import MEMORY, PRIOR, member_weights
 from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.factors import FactorMember, FactorParameters

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import default_ranks
-from dmfm.estimation.linalg import NEGLIGIBLE, Array
+from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.models.dmfmx.combination import PRIOR
 from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.ensemble import Ensemble

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.errors import InputError
+from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.checks import default_ranks
-from dmfm.estimation.linalg import NEGLIGIBLE, Array, flatten, known_means
+from dmfm.estimation.linalg import NEGLIGIBLE, flatten
 from dmfm.estimation.smoothing import discount, running_means
 from dmfm.models.dmfmx import effects
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, turned, turned_back

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.calendar import Mask
-from dmfm.estimation.linalg import NEGLIGIBLE, Array
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.estimation.smoothing import running_means
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.periods import Integers

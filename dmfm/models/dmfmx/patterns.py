@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from dmfm.estimation.linalg import NEGLIGIBLE, Array
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.models.dmfmx.slots import Recurrence, Slots
 from dmfm.periods import Integers
 

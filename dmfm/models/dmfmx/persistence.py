@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.linalg import Array, flatten, solve_psd
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import flatten, solve_psd
 from dmfm.estimation.smoothing import running_means, tuned_ridge
 from dmfm.models.dmfmx.blocks import Blocks
 from dmfm.models.dmfmx.weights import Weigher

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dmfm.estimation.linalg import Array
+from dmfm.estimation.arrays import Array
 from dmfm.models.dmfmx.effects import Effect
 from dmfm.models.history import History
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.calendar import Mask
-from dmfm.estimation.linalg import NEGLIGIBLE, Array, solve_psd
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.levels import NetworkLevel, Pace
 from dmfm.models.dmfmx.patterns import PRECISION, Pattern, Views, relative_volumes, trailing_means

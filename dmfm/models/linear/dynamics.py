@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 from dmfm.estimation import kalman
-from dmfm.estimation.linalg import Array, flatten, kron, multiply_modes, spectral_radius
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import flatten, kron, multiply_modes, spectral_radius
 from dmfm.estimation.multilinear import Term
 
 Kind = Literal["mar", "var", "ar", "rw", "mean"]

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError, require_count
 from dmfm.estimation import kalman
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import Array, flatten
+from dmfm.estimation.linalg import flatten
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
 from dmfm.models import labelled

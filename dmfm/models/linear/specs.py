@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.errors import ConvergenceWarning, InputError, NonStationaryWarning, require_choice, require_count
+from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.checks import as_ranks
 from dmfm.estimation.iteration import Stopping
-from dmfm.estimation.linalg import Array, known_means
 from dmfm.estimation.loadings import Loadings, Method, check_method, fit_loadings, vector_loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
