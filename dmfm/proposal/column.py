@@ -29,6 +29,7 @@ class Column:
     name: str
     position: int
     texts: list[str]  # "" where blank
+    share: float = 1  # of the rows that were read
 
     def is_named(self, pattern: str) -> bool:
         return bool(re.search(pattern, self.words))

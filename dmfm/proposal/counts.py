@@ -44,7 +44,10 @@ def guess_count(columns: list[Column], keys: list[Column], time: TimeGuess) -> C
         )
         mixed = [column for column in kinds if column.is_named(words.UNIT)]
         return CountGuess(named or amounts, chosen, False, _way_back(chosen, amounts), _totals(kinds), mixed)
-    return CountGuess(amounts if is_binned else [], is_unclear=is_one_a_cell and bool(amounts))
+    # A sample holds both of two rows with the same cell only as often as it holds any row.
+    repeats = (len(cells) - len(set(cells))) / min((key.share for key in keys), default=1)
+    is_unclear = is_one_a_cell and bool(amounts) and repeats <= (1 - UNIQUE) * len(cells)
+    return CountGuess(amounts if is_binned else [], is_unclear=is_unclear)
 
 
 def _may_be_amounts(column: Column) -> bool:

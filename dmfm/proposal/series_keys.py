@@ -29,6 +29,7 @@ from dmfm.study.keys import WEEKDAYS, Study
 
 SERIES = "series"
 ALL_METHODS_UP_TO = 450  # routes
+LONGEST_SIDE = 40  # places, beyond which MAR is slow however few the routes
 FEW_METHODS = ["DMFMX", "SeasonalNaive", "MFMLSE", "MFV", "VFV", "iAR", "Xrw", "Xmean"]
 FITTED_CELLS = 1e8  # over all of a backtest's fits, which then take a minute or two
 RARE_CONFLICT = 20  # repeated ids for each one that is at another time; with fewer, the ids are reused
@@ -190,7 +191,7 @@ def _write_names(draft: Draft, guess: Guess, panel: Panel) -> None:
 def _write_backtest(draft: Draft, panel: Panel) -> None:
     length, last = len(panel.values), default_last(len(panel.values))
     draft.set("backtest", "last", last, f"the test span, of {length:,} periods")
-    if panel.values[0].size > ALL_METHODS_UP_TO:
+    if panel.values[0].size > ALL_METHODS_UP_TO or max(panel.values.shape[1:]) > LONGEST_SIDE:
         draft.set("backtest", "methods", FEW_METHODS, "those that are quick at this size")
     if (every := ceil(last * panel.values.size / FITTED_CELLS)) > 1:
         draft.set("backtest", "refit_every", every, "to keep the backtest to a few minutes")
