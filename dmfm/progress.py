@@ -1,14 +1,18 @@
-"""Progress on standard error: a bar on a terminal, a few plain lines in a log."""
+"""Progress on standard error: one changing line on a terminal, a few plain ones in a log."""
 
 import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from mmap import mmap
 from threading import Lock
+from time import monotonic
 
 log = logging.getLogger("dmfm")
 
 LINES = 5
+FIRST_WORD, PAUSE = 2, 10  # seconds before slow work says how long it will take, and between such lines
+REDRAW, CLEAR_LINE = 0.2, "\r\x1b[K"  # on a terminal
 
 Advance = Callable[[int], object]  # adds to the amount of work done
 
@@ -17,17 +21,15 @@ def untracked(amount: int) -> None:
     """The `Advance` of work that nobody watches."""
 
 
+def _say(text: str, end: str = "\n") -> None:
+    """On a terminal, in the place of any line of progress."""
+    sys.stderr.write((CLEAR_LINE if sys.stderr.isatty() else "") + text + end)
+    sys.stderr.flush()
+
+
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        message = record.getMessage()
-        if record.levelno >= logging.WARNING:
-            message = f"warning: {message}"
-        if sys.stderr.isatty():
-            from tqdm import tqdm
-
-            tqdm.write(message, sys.stderr)  # above any bar
-        else:
-            print(message, file=sys.stderr, flush=True)
+        _say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
 
 def log_to_stderr() -> None:
@@ -48,26 +50,65 @@ def megabytes(size: float) -> str:
     return f"{size / 1e9:.2f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
 
 
+def _amount(done: int, total: int, unit: str) -> str:
+    return f"{megabytes(done)} of {megabytes(total)}" if unit == "B" else f"{done:,} of {total:,} {unit}"
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 60:.0f} min" if seconds >= 100 else f"{max(seconds, 1):.0f} s"
+
+
 @contextmanager
 def progress(label: str, total: int, unit: str) -> Iterator[Advance]:
-    """Yield a function, safe in any thread, that adds to the amount done. The unit "B" is bytes."""
-    if total and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
-        from tqdm import tqdm
+    """Work whose fifths go in the log. Yield a function, safe in any thread, that adds to the amount done.
 
-        with tqdm(desc=label, total=total, unit=unit, unit_scale=unit == "B") as bar:
-            yield bar.update
-        return
+    The unit "B" is bytes.
+    """
     done, shown, lock = 0, 0, Lock()
 
     def advance(amount: int) -> None:
         nonlocal done, shown
         with lock:
             done += amount
-            if total and (step := min(done * LINES // total, LINES)) > shown:
+            if total and (step := min(done * LINES // total, LINES)) > shown and not sys.stderr.isatty():
                 shown = step
-                counts = (
-                    f"{megabytes(done)} of {megabytes(total)}" if unit == "B" else f"{done} of {total} {unit}"
-                )
-                log.info("%s: %s", label, counts)
+                log.info("%s: %s", label, _amount(done, total, unit))
+            else:
+                tell(done)
 
-    yield advance
+    with _teller(label, total, unit) as tell:
+        yield advance
+
+
+@contextmanager
+def time_left(label: str, total: int, unit: str) -> Iterator[Advance]:
+    """Work that is mentioned only if it proves slow. Forked workers may advance it too."""
+    shared = memoryview(mmap(-1, 8)).cast("q")  # a rare lost update costs nothing
+
+    def advance(amount: int) -> None:
+        shared[0] += amount
+        tell(shared[0])
+
+    with _teller(label, total, unit) as tell:
+        yield advance
+
+
+@contextmanager
+def _teller(label: str, total: int, unit: str) -> Iterator[Callable[[int], None]]:
+    """Yield a function that shows the amount done and the time left: in place on a terminal, else seldom."""
+    started, is_terminal = monotonic(), sys.stderr.isatty()
+    is_heard = any(isinstance(handler, _Stderr) for handler in log.handlers)
+    due = memoryview(mmap(-1, 8)).cast("d")
+    due[0] = started + FIRST_WORD
+
+    def tell(done: int) -> None:
+        if is_heard and 0 < done < total and (now := monotonic()) >= due[0]:
+            due[0] = now + (REDRAW if is_terminal else PAUSE)
+            left = _duration((now - started) * (total - done) / done)
+            _say(f"{label}: {_amount(done, total, unit)}, about {left} left", end="" if is_terminal else "\n")
+
+    try:
+        yield tell
+    finally:
+        if is_terminal and due[0] > started + FIRST_WORD:
+            _say("", end="")
