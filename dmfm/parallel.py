@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -74,3 +75,16 @@ def _controller() -> ThreadpoolController:
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Matrices here are too small for BLAS threads to pay; the cores go to whole jobs instead."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def in_order(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    """On threads, only as far ahead of the caller as keeps them busy, so that results do not pile up."""
+    if len(jobs) < 2:
+        yield from map(function, jobs)
+        return
+    with ThreadPoolExecutor(WORKERS) as pool:
+        running = deque(pool.submit(function, job) for job in jobs[:WORKERS])
+        for job in jobs[WORKERS:]:
+            running.append(pool.submit(function, job))
+            yield running.popleft().result()
+        yield from (future.result() for future in running)

@@ -76,7 +76,8 @@ def _columns(table: Table) -> list[Column]:
         for name, index in table.positions.items()
     }
     texts |= {name: [value] * len(chosen) for name, value in table.constants.items()}
-    return [Column(name, position, own) for position, (name, own) in enumerate(texts.items())]
+    share = len(chosen) / max(rows, 1)
+    return [Column(name, position, own, share) for position, (name, own) in enumerate(texts.items())]
 
 
 def _texts(column: pa.Array) -> list[str]:
@@ -106,8 +107,10 @@ def _matrices(path: Path, name: str) -> list[tuple[str, Matrix]]:
         grids = [(title, list(islice(rows, MATRIX_ROWS))) for title, rows in workbooks.sheets(path, name)]
     elif kind == "text":
         with TemporaryDirectory() as scratch:
-            layout = delimited.split_header(path, body := Path(scratch, "body"), name, {}, None, SAMPLE_BYTES)
-            grids = [("", delimited.all_rows(delimited.without_header(layout, body), body)[:MATRIX_ROWS])]
+            text = delimited.split_header(
+                path, Path(scratch, "body"), name, {}, None, SAMPLE_BYTES, is_headed=False
+            )
+            grids = [("", delimited.all_rows(*text)[:MATRIX_ROWS])]
     else:
         return []
     found = [(title, find_matrix(rows)) for title, rows in grids if len(rows) < MATRIX_ROWS]

@@ -3,7 +3,7 @@
 import gzip
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, count, islice
 from pathlib import Path, PurePosixPath
@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 
 from dmfm.errors import InputError
 from dmfm.reading.formats import context, delimited, records, workbooks
+from dmfm.reading.formats.bodies import Parser
 from dmfm.reading.formats.columns import (
     HEADER_WITHIN,
     MissingColumn,
@@ -36,6 +37,8 @@ MEMBER_SUFFIXES = (
 DEEPEST_ARCHIVE = 4
 UNDECODED = "\ufffd"
 EDGE_TOTAL = "a total at the matrix's edge"
+
+Batches = Callable[[Sequence[int]], Iterable[Batch]]  # from the positions of the columns that are kept
 
 
 @dataclass
@@ -142,20 +145,17 @@ class Opener:
         )
 
     def _text(self, path: Path, name: str) -> Table:
-        body = self._temporary()
-        is_headed = self.has_header and not self.matrix
-        layout = delimited.split_header(
-            path, body, name, self.wanted if is_headed else {}, self.encoding, self.sample_bytes
+        copy, is_headed = self._temporary(), self.has_header and not self.matrix
+        layout, body = delimited.split_header(
+            path, copy, name, self.wanted, self.encoding, self.sample_bytes, is_headed
         )
-        if not is_headed:
-            layout = delimited.without_header(layout, body)
         header, doubt = layout.header, layout.decoding.doubt
         if doubt and UNDECODED in "".join(header) and len(matches(header, self.wanted)) < len(self.wanted):
             raise InputError(doubt)
         if self.matrix:
             table = self._matrix(name, delimited.all_rows(layout, body), layout.delimiter, {})
         else:
-            batches = delimited.read_body(body, name, len(header), layout.delimiter)
+            batches = Parser(body, name, len(header), layout.delimiter).batches
             table = self._written(
                 name,
                 header,
@@ -163,7 +163,7 @@ class Opener:
                 batches,
                 context.found_as(context.CELL, layout.top[: layout.header_start]),
             )
-        body.unlink()
+        copy.unlink(missing_ok=True)
         if doubt and self.wanted and _has_undecoded_text(table):
             raise InputError(doubt)
         if layout.decoding.warning:
@@ -212,11 +212,19 @@ class Opener:
         return replace(table, left_out={EDGE_TOTAL: found.totals})
 
     def _written(
-        self, name: str, header: list[str], delimiter: str, batches: Iterable[Batch], around: dict[str, str]
+        self,
+        name: str,
+        header: list[str],
+        delimiter: str,
+        batches: Iterable[Batch] | Batches,
+        around: dict[str, str],
     ) -> Table:
         positions, constants = self._locate(header, name, around)
         path = self._temporary()
-        warnings = write_text_columns(path, header, list(positions.values()), delimiter, batches)
+        kept = list(positions.values())
+        warnings = write_text_columns(
+            path, header, kept, delimiter, batches(kept) if callable(batches) else batches
+        )
         self.warnings += [f"{name} {warning}" for warning in warnings if self.wanted]
         return Table(
             name=name,

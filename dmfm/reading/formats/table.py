@@ -9,9 +9,10 @@ from typing import TypeAlias
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-Batch: TypeAlias = pa.RecordBatch | list[list[str]]  # rows as wide as the header, or rows of any width
+Batch: TypeAlias = pa.RecordBatch | list[list[str]]  # columns named by position, or rows of any width
 
 BATCH = 50_000  # rows
+DICTIONARY = 2**16  # bytes: room for a batch's places, but little time is lost on its times
 CONFLICT_MARK = "<<<<<<<"
 CONFLICT_WARNING = (
     "has the marks of a merge conflict, so it may hold rows twice; mend it, or set id in [source]"
@@ -41,7 +42,9 @@ def write_text_columns(
     """Write the kept columns, and then one for the rows with too many fields. Return what to warn of."""
     named = max((i + 1 for i, cell in enumerate(header) if cell.strip()), default=0)
     schema, short, has_conflict = text_schema(len(kept)), 0, False
-    with pq.ParquetWriter(path, schema, write_statistics=False) as writer:
+    with pq.ParquetWriter(
+        path, schema, write_statistics=False, compression="none", dictionary_pagesize_limit=DICTIONARY
+    ) as writer:
         for batch in filter(len, batches):
             if isinstance(batch, list):
                 has_conflict = has_conflict or any(row[0].startswith(CONFLICT_MARK) for row in batch)
@@ -51,7 +54,7 @@ def write_text_columns(
                     delimiter.join(row) if "".join(row[len(header) :]).strip() else None for row in batch
                 ]
             else:
-                columns, malformed = [batch[i] for i in kept], pa.nulls(len(batch), pa.string())
+                columns, malformed = [batch[str(i)] for i in kept], pa.nulls(len(batch), pa.string())
             writer.write_table(pa.table([*columns, malformed], schema=schema))
     warnings = [CONFLICT_WARNING] if has_conflict else []
     if short:
