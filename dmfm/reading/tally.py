@@ -83,7 +83,7 @@ def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> N
         for key, reading in table.readings.items():
             readings[key] = {name: getattr(reading, name) for name in LISTS}
             present = [name for name in ARRAYS if getattr(reading, name) is not None]
-            arrays |= {f"{index}{key}{name}": _compact(getattr(reading, name)) for name in present}
+            arrays |= {f"{index}{key}{name}": compact(getattr(reading, name)) for name in present}
         evidence = {"dates": asdict(table.dates), "numbers": asdict(table.numbers)}
         tables.append(
             {"name": table.name, "rows": table.rows, "readings": readings, "zones": table.zones, **evidence}
@@ -113,7 +113,7 @@ def _arrays_of(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.nd
     return own
 
 
-def _compact(array: np.ndarray) -> np.ndarray:
+def compact(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind not in "iu" or array.min(initial=0) < 0:
         return array
     return array.astype(np.min_scalar_type(array.max(initial=0)))

@@ -29,6 +29,8 @@ class Entries(NamedTuple):
     def counted(self) -> "Entries":
         """Those that have a period and both places."""
         kept = (self.period >= 0) & (self.origin >= 0) & (self.destination >= 0)
+        if kept.all():
+            return self
         _, *columns = self
         return Entries(self.part, *(column[kept] for column in columns))
 

@@ -23,7 +23,7 @@ from dmfm.reading.tallying.points import with_places
 from dmfm.reading.tallying.queries import TableQuery
 from dmfm.study.keys import as_tuple
 
-MOST_MEMORY = 10**9  # bytes for one file, beyond which DuckDB spills to disk
+MOST_MEMORY = 500 * 10**6  # bytes for one file, beyond which DuckDB spills to disk
 
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:
@@ -72,7 +72,7 @@ def _database(table: Table, scratch: Path, threads: int) -> Iterator[Database]:
         with duckdb.connect(config=settings) as connection:
             connection.execute("SET enable_progress_bar = false")
             connection.execute("SET TimeZone = 'UTC'")  # never the machine's
-            yield Database(connection, table)
+            yield Database(connection, table, scratch)
     except duckdb.Error as error:
         if isinstance(error, duckdb.OutOfMemoryException) or "bad_alloc" in str(error):
             raise MemoryError from error

@@ -2,8 +2,9 @@
 
 import glob
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import duckdb
@@ -14,6 +15,7 @@ from dmfm.sql import query
 
 T = TypeVar("T")
 
+BATCH = 500_000  # rows of an answer
 SAMPLE = 2000  # values from which the way that a column is written is judged
 FIXED_DECIMALS = 4  # a type with more is a warehouse's default, and its trailing zeros mean nothing
 
@@ -30,8 +32,8 @@ class Lookup(Generic[T]):
 
 
 class Database:
-    def __init__(self, connection: duckdb.DuckDBPyConnection, table: Table) -> None:
-        self.table, self._connection = table, connection
+    def __init__(self, connection: duckdb.DuckDBPyConnection, table: Table, scratch: Path) -> None:
+        self.table, self._connection, self._scratch = table, connection, scratch
         self._parameters: dict[str, object] = {}
         self._path = self.bind(glob.escape(str(table.path.absolute())))
 
@@ -44,6 +46,18 @@ class Database:
     def run(self, sql: str) -> duckdb.DuckDBPyRelation:
         used = {name: self._parameters[name] for name in re.findall(r"\$(p\d+)", sql)}
         return self._connection.sql(sql, params=used)
+
+    def stored(self, rows: str) -> str:
+        """Rows that are dear to compute, written to disk once; return the SQL that reads them."""
+        path = str((self._scratch / "stored.parquet").absolute())
+        self.run(f"COPY ({rows}) TO {self.bind(path)} (FORMAT parquet)")
+        return f"FROM read_parquet({self.bind(glob.escape(path))}, hive_partitioning = false)"
+
+    def batches(self, sql: str) -> Iterator[pa.RecordBatch]:
+        """The answer as it comes, with an empty batch first so that there always is one."""
+        reader = self.run(sql).to_arrow_reader(BATCH)
+        yield pa.RecordBatch.from_pylist([], reader.schema)
+        yield from reader
 
     def select(self, selection: dict[str, str]) -> str:
         return query(

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.periods import Span, Times
+from dmfm.periods import Span
 from dmfm.reading import values
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import (
@@ -25,10 +25,11 @@ from dmfm.reading.tally import (
     TableTally,
     Tally,
 )
+from dmfm.reading.tallying.collector import Collector
 from dmfm.reading.tallying.database import Database, without_zero_fraction
 from dmfm.reading.tallying.points import point_column
 from dmfm.reading.tallying.times import TimeReader
-from dmfm.reading.zoning import NO_FIX, OUTSIDE, Zoning
+from dmfm.reading.zoning import NO_FIX, OUTSIDE
 from dmfm.sql import query
 from dmfm.study.keys import Rule, as_tuple, rule_name
 
@@ -175,23 +176,22 @@ class TableQuery:
 
     def _reading(self, order: str, mark: str) -> Tally:
         reasons = dict(enumerate(self._reasons(), start=1))
-        classified = self._classified(order, mark, reasons)
-        groups = self._groups(classified, reasons)
-        codes, rows = groups["reason"].to_numpy(), groups["rows"].to_numpy()
-        dropped, examples = Counter({OUTSIDE_HOURS: self.read - int(rows.sum())}), {}
+        classified, collector = self._classified(order, mark, reasons), Collector(self.recipe)
+        for groups in self.db.batches(self._grouped(classified, reasons)):
+            collector.add(groups)
+        dropped, examples = Counter({OUTSIDE_HOURS: self.read - collector.rows_by_reason.total()}), {}
         dropped.update(self.db.table.left_out)
-        for code, count in zip(codes[codes > 0].tolist(), rows[codes > 0].tolist()):
-            reason = reasons[code]
-            dropped[reason.name] += count
-            if reason.example:
+        for code, reason in reasons.items():
+            dropped[reason.name] += collector.rows_by_reason[code]
+            if reason.example and collector.rows_by_reason[code]:
                 example = query("example", classified=classified, column=reason.example, reason=code)
                 examples[reason.name] = self.db.run(example).fetchall()[0][0]
-        return self._as_tally(groups.filter(codes == 0), groups.filter(codes > 0), dropped, examples)
+        return collector.tally(dropped, examples)
 
-    def _groups(self, classified: str, reasons: dict[int, Reason]) -> pa.Table:
+    def _grouped(self, classified: str, reasons: dict[int, Reason]) -> str:
         total = "kahan_sum(amount_value) FILTER (reason = 0)" if self.source.count else "count(*)"
         identity = "CASE WHEN reason = 0 THEN coalesce(md5_number_lower(id), 0) END AS id,"
-        sql = query(
+        return query(
             "tally",
             classified=classified,
             dated=", ".join(["0", *(str(code) for code, reason in reasons.items() if reason.is_loss)]),
@@ -201,56 +201,6 @@ class TableQuery:
             earliest=_micros(EARLIEST),
             step=self.recipe.step * MICROS_A_MINUTE,
         )
-        return self.db.run(sql).to_arrow_table()
-
-    def _as_tally(
-        self, groups: pa.Table, others: pa.Table, dropped: Counter[str], examples: dict[str, str]
-    ) -> Tally:
-        origins, origin = _encode(groups["origin"], self.recipe.zoning)
-        destinations, destination = _encode(groups["destination"], self.recipe.zoning)
-        named = (origin >= 0) & (destination >= 0)
-        dropped[BLANK_PLACE] += int(groups["rows"].to_numpy()[~named].sum())
-        lost = pa.concat_tables([others, groups.filter(~named)]).select(["step", "rows"]).drop_null()
-        lost = lost.group_by("step").aggregate([("rows", "sum")]).sort_by("step")
-        groups = groups.filter(named)
-        steps = groups.group_by("step").aggregate([("first", "min"), ("last", "max")]).sort_by("step")
-        numbers = steps["step"].to_numpy()
-        return Tally(
-            starts=self._starts(numbers),
-            lost_starts=self._starts(lost["step"].to_numpy()),
-            lost_rows=lost["rows_sum"].to_numpy(),
-            firsts=steps["first_min"].to_numpy().astype("M8[us]").astype("M8[s]"),
-            lasts=steps["last_max"].to_numpy().astype("M8[us]").astype("M8[s]"),
-            origins=origins,
-            destinations=destinations,
-            dropped=dict(+dropped),
-            examples=examples,
-            step=np.searchsorted(numbers, groups["step"].to_numpy()),
-            origin=origin[named],
-            destination=destination[named],
-            total=groups["total"].to_numpy(),
-            rows=groups["rows"].to_numpy(),
-            ids=groups["id"].to_numpy() if self.source.id else None,
-        )
-
-    def _starts(self, steps: np.ndarray) -> Times:
-        return (EARLIEST + steps * np.timedelta64(self.recipe.step, "m")).astype("M8[s]")
-
-
-def _encode(column: pa.ChunkedArray, zoning: Zoning | None) -> tuple[list[str], np.ndarray]:
-    """The distinct labels, and each row's index among them; -1 for a blank."""
-    encoded = column.combine_chunks().dictionary_encode()
-    raw = encoded.dictionary
-    if zoning:
-        cleaned = [zoning.label(code) for code in raw.to_pylist()]
-    elif pa.types.is_floating(raw.type):
-        cleaned = values.clean_labels(
-            np.format_float_positional(number, trim="-") for number in raw.to_numpy()
-        )
-    else:
-        cleaned = values.clean_labels(raw.to_pylist())
-    index = {label: i for i, label in enumerate(sorted(set(cleaned) - {""}))}
-    return list(index), np.array([index.get(label, -1) for label in cleaned], int)[encoded.indices.to_numpy()]
 
 
 def _outside(span: Span) -> str:

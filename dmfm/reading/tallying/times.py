@@ -16,6 +16,7 @@ from dmfm.study.keys import Source
 MOST = 0.9  # the share of a sample that decides how a column is written
 SERIAL = r"^(2[6-9]|[3-6]\d|7[0-2])\d{3}([.,]\d*)?$"  # a spreadsheet's days since 1899, for 1971 to 2099
 IS_SERIAL = f"""regexp_matches("time", '{SERIAL}')"""
+STANDARD = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?"
 JUST_SHORT = r":59[.,][5-9]"  # of a whole minute
 QUARTER, WEEK = r"q(ua)?r?t|trim|^q$|kwart", r"week|seman|semaine|woche|^(k?w|wk)$"
 HOUR = r"hour|heure|hora|stunde|time|^hr?$"
@@ -35,6 +36,7 @@ class TimeReader:
         self.is_typed = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
         self._sample: list[str] = database.sample(database.text(first))
         self._zone = "UTC" if first in database.table.in_utc else getattr(kind, "tz", None)
+        self._is_standard = not self.is_typed and self._is_all_standard()
         self.dates = Lookup[date]({}, {})
         self.zones = {self._zone} if self._zone else set()  # those that the times are written in
         self._clock_joins: list[str] = []
@@ -44,6 +46,19 @@ class TimeReader:
         is_unconverted = self.source.time[0] in self.db.table.in_utc and not self.source.timezone
         return [f"{self.db.table.name}: {SPARK_WARNING}"] if is_unconverted else []
 
+    def _is_all_standard(self) -> bool:
+        """Whether every time is like 2024-01-31 08:15:00, which DuckDB reads just as the lookups would."""
+        source = self.source
+        if (
+            len(source.time) > 1
+            or source.time_format
+            or self.db.type_of(source.time[0]) != pa.string()
+            or not all(re.fullmatch(STANDARD, text) for text in self._sample)
+        ):
+            return False
+        rows = self.db.select({"time": self.db.typed(source.time[0])})
+        return bool(self._sample) and not self.db.run(query("odd_time", rows=rows)).fetchall()
+
     def selection(self) -> dict[str, str]:
         """`time` is NULL where any part is blank; `written` is the parts as they stand."""
         parts = [self.db.text(column) for column in self.source.time]
@@ -52,7 +67,9 @@ class TimeReader:
         count = self._date_parts
         time = self.db.typed(self.source.time[0]) if self.is_typed else self._date_text(parts[:count])
         if len(parts) == 1:
-            return {"time": time}
+            return {
+                "time": f"nullif({self.db.typed(self.source.time[0])}, '')" if self._is_standard else time
+            }
         clock = " || ':' || ".join(parts[count:]) or "'0'"
         return {
             "time": f"CASE WHEN ({clock}) IS NOT NULL THEN {time} END",
@@ -66,11 +83,10 @@ class TimeReader:
 
     def prepare(self, rows: str) -> str:
         """Parse the distinct texts in these rows; return the rows to go on with."""
-        if not self.is_typed and self.source.time_format != "epoch":
+        if self._needs_lookups:
             pattern = self.db.bind(values.TIME_PATTERN)
             is_number = IS_SERIAL if self._has_serials else "false"
-            self.db.run(query("split_times", rows=rows, pattern=pattern, is_number=is_number))
-            rows = "FROM split"
+            rows = self.db.stored(query("split_times", rows=rows, pattern=pattern, is_number=is_number))
             self.dates = self.db.lookup(rows, "date_text", values.parse_date)
             self._read_clocks(rows, "clock_text", "clocks")
         if len(self.source.time) > 1:
@@ -80,12 +96,18 @@ class TimeReader:
         return rows
 
     def joins(self, order: str) -> list[str]:
-        if self.is_typed or self.source.time_format == "epoch":
+        if not self._needs_lookups:
             return self._clock_joins
         days = pa.array(self.dates.under(order), pa.date32())
         return [self.db.join("dates", "date_text", list(self.dates.rows), value=days), *self._clock_joins]
 
+    @property
+    def _needs_lookups(self) -> bool:
+        return not (self.is_typed or self._is_standard or self.source.time_format == "epoch")
+
     def wall_time(self) -> str:
+        if self._is_standard:
+            return f"date_trunc('minute', {self._typed_times()[1]})"
         as_written, local = self._typed_times() if self.is_typed else self._text_times()
         if len(self.source.time) > 1:
             # Midnight stands for its date in any zone. Another time is a local midnight, written in UTC.
