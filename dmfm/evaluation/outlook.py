@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.errors import InputError, ModelFailure
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import Calibration
-from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.totals import actual_totals, total_bounds, totals
 from dmfm.evaluation.forecaster import FAILURES, Forecaster, Scales, describe
@@ -15,6 +15,7 @@ from dmfm.evaluation.lineup import line_up
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
 from dmfm.models.protocol import LEVELS, RollingModel
+from dmfm.models.registry import method
 from dmfm.parallel import one_blas_thread
 from dmfm.periods import Times
 
@@ -47,7 +48,10 @@ def forecast_ahead(history: History, settings: Settings) -> Outlook:
     """By the settings' one method. It is fitted twice: before the rehearsal, and to all the data."""
     length, (name,) = len(history.values), settings.methods
     rehearsal = _rehearsal_origins(length, settings)
-    scales = Scales.of(history, settings.warm_up_before(rehearsal.start).start, settings.alpha)
+    needs_trend = method(name).detrended or settings.ranks == "auto"
+    scales = Scales.of(
+        history, settings.warm_up_before(rehearsal.start).start, settings.alpha if needs_trend else None
+    )
     model = line_up(settings, scales, rehearsal.start).models[name]
     try:
         with one_blas_thread():

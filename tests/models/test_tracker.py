@@ -109,6 +109,7 @@ def test_a_network_in_strips_forecasts_saves_and_explains(counts, monkeypatch, t
     y, days = counts(100, (6, 4))
     whole = dmfm.DMFMX((3, 2)).fit(y, times=days)
     monkeypatch.setattr(strips, "MOST_ROUTES", 10)
+    monkeypatch.setattr(strips, "MOST_WHOLE", 10)
     fit = dmfm.DMFMX((3, 2)).fit(y, times=days)
     assert_array_equal(
         fit.forecast(2).mean[:, 2:4], dmfm.DMFMX((2, 2)).fit(y[:, 2:4], times=days).forecast(2).mean

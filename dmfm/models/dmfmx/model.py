@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmfm.errors import require_choice, require_count
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, default_ranks, require_length, require_memory
-from dmfm.estimation.linalg import Array
 from dmfm.models import labelled
 from dmfm.models.calibrated import CountFit, CountModel, unpacked
 from dmfm.models.dmfmx import explanation, strips
-from dmfm.models.dmfmx.ensemble import Ensemble
+from dmfm.models.dmfmx.ensemble import Ensemble, Members
 from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.strips import Strips
 from dmfm.models.history import History
 from dmfm.models.storage import Parts
+from dmfm.parallel import WORKERS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,10 +72,15 @@ class DMFMX(CountModel):
         require_length(len(values), LEAST_PERIODS, "DMFMX")
         as_ranks(self.ranks or default_ranks(values.shape[1:]), values.shape[1:])
         rows = strips.cut(values.shape[1:])
-        require_memory(values.size + COPIES * values[:, rows[0]].size, "DMFMX")
+        require_memory(values.size + WORKERS * COPIES * values[:, rows[0]].size, "DMFMX")
         trackers = [members.tracker for members in start] or [None] * len(rows)
         return tuple(
-            self.ensemble.learn(strips.within(history, own), kept) for own, kept in zip(rows, trackers)
+            strips.each(
+                "DMFMX, fitting",
+                lambda own, kept: self.ensemble.learn(strips.within(history, own), kept),
+                rows,
+                trackers,
+            )
         )
 
     def predict(self, parameters: Strips, history: History, horizon: int) -> Array:
@@ -83,8 +89,11 @@ class DMFMX(CountModel):
 
     def predict_each(self, parameters: Strips, history: History, origins: range, horizon: int) -> Array:
         forecasts = np.empty((len(origins), horizon, *history.values.shape[1:]))
-        for members, own in zip(parameters, strips.origins_of(parameters)):
+
+        def forecast(members: Members, own: slice) -> None:
             self.ensemble.forecast(members, strips.within(history, own), origins, forecasts[:, :, own])
+
+        strips.each("DMFMX, forecasting", forecast, parameters, strips.origins_of(parameters))
         return forecasts
 
     def estimate(self, history: History, start: object = None) -> "DMFMXFit":

@@ -1,9 +1,11 @@
 """A large network is cut into strips of origins, each with members of its own, so that memory stays small."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import accumulate, count, pairwise, takewhile
-from math import ceil
+from math import ceil, prod
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,15 +14,18 @@ from dmfm.models.dmfmx.factors import FactorParameters
 from dmfm.models.dmfmx.tracker import TrackerParameters
 from dmfm.models.history import History
 from dmfm.models.storage import Parts
+from dmfm.parallel import in_order, one_blas_thread
+from dmfm.progress import time_left
 
-MOST_ROUTES = 8000  # in a strip
+MOST_WHOLE, MOST_ROUTES = 8000, 3000  # routes in a network that is not cut, and in a strip
 
+T = TypeVar("T")
 Strips = tuple[Members, ...]
 
 
 def cut(shape: Sequence[int]) -> list[slice]:
     """The origins of each strip."""
-    strips = min(ceil(np.prod(shape) / MOST_ROUTES), shape[0])
+    strips = 1 if prod(shape) <= MOST_WHOLE else min(ceil(prod(shape) / MOST_ROUTES), shape[0])
     return [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(shape[0]), strips)]
 
 
@@ -32,6 +37,19 @@ def origins_of(strips: Strips) -> list[slice]:
 
 def within(history: History, origins: slice) -> History:
     return replace(history, values=history.values[:, origins], places=None)
+
+
+def each(label: str, work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+    """Do the work for every strip, side by side. Each argument has an entry for each."""
+    jobs, results = list(zip(*arguments)), []
+    with (
+        one_blas_thread() if len(jobs) > 1 else nullcontext(),
+        time_left(label, len(jobs), "strips") as advance,
+    ):
+        for result in in_order(lambda job: work(*job), jobs):
+            results.append(result)
+            advance(1)
+    return results
 
 
 def as_parts(strips: Strips) -> Parts:
