@@ -1,6 +1,5 @@
 """Forecasts as long tables, in statsforecast's layout."""
 
-import csv
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -11,7 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm import ids
-from dmfm.estimation.linalg import Array, flatten
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.linalg import flatten
 from dmfm.estimation.totals import totals
 from dmfm.evaluation.outlook import Outlook
 from dmfm.models.labelled import interval_columns
@@ -107,19 +107,29 @@ def write_outlook(subject: Subject, outlook: Outlook, table: pa.Table, folder: P
 
 def _write_csv(subject: Subject, table: pa.Table, path: Path) -> None:
     times, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
-    dates = pa.array(subject.format(times)).take(step)
+    table = table.set_column(1, "ds", pa.array(subject.format(times)).take(step))
+    is_number = [pa.types.is_floating(kind) for kind in table.schema.types]
+    columns = [column if number else _csv_texts(column) for column, number in zip(table.columns, is_number)]
+    line = ",".join("%.10g" if number else "%s" for number in is_number) + "\n"
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(table.column_names)
-        for batch in table.set_column(1, "ds", dates).to_batches(ROW_GROUP // 10):
-            writer.writerows(zip(*(map(_csv_cell, column.to_pylist()) for column in batch.columns)))
+        file.write(",".join(table.column_names) + "\n")
+        for batch in pa.table(columns, table.column_names).to_batches(ROW_GROUP // 10):
+            file.writelines(
+                line % row
+                for row in zip(*(column.to_numpy(zero_copy_only=False).tolist() for column in batch.columns))
+            )
 
 
-def _csv_cell(value: str | float) -> str:
+def _csv_texts(column: pa.ChunkedArray) -> pa.Array:
+    encoded = column.combine_chunks().dictionary_encode()
+    return pa.array(map(_csv_text, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+
+
+def _csv_text(text: str) -> str:
     """A spreadsheet would run a label such as =1+1 as a formula; an apostrophe keeps it text."""
-    if isinstance(value, float):
-        return f"{value:.10g}"
-    return f"'{value}" if re.match(r"\s*[=+@-]", value) and not re.fullmatch(r"-?[\d.]+", value) else value
+    if re.match(r"\s*[=+@-]", text) and not re.fullmatch(r"-?[\d.]+", text):
+        text = f"'{text}"
+    return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",\r\n]', text) else text
 
 
 def _interval_columns(name: str, lower: Array, upper: Array) -> dict[str, Array]:
