@@ -1,32 +1,29 @@
 """The rolling backtest: every method forecasts each of the last periods from the periods before it."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from math import ceil, prod
+from math import ceil
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError
-from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import Array
 from dmfm.estimation.moments import MOST_DENSE_CELLS
 from dmfm.estimation.trend import ALPHA
 from dmfm.evaluation.forecaster import Scales
 from dmfm.evaluation.foreign import ForeignModel
+from dmfm.evaluation.ledger import Ledger
 from dmfm.evaluation.lineup import line_up
 from dmfm.evaluation.result import Backtest, WarmUp
-from dmfm.evaluation.rolling import Block, Track, roll
+from dmfm.evaluation.reuse import standing_origins, standing_tracks, trail_of
+from dmfm.evaluation.rolling import Block, roll
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
-from dmfm.models.labelled import dimensions
 from dmfm.models.protocol import RollingModel
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.panel import default_last
 from dmfm.parallel import Mapper, on_processes, on_threads, one_blas_thread
-from dmfm.progress import log, progress
+from dmfm.progress import log, time_left
 
 BLOCK = 25  # origins in one job
 SLOW_MAR_CELLS = 3600
@@ -89,14 +86,33 @@ def backtest(
     return run_backtest(History.of(y, times, holidays, regressors), settings)
 
 
-def run_backtest(history: History, settings: Settings, mapper: Mapper | None = None) -> Backtest:
+def run_backtest(
+    history: History, settings: Settings, mapper: Mapper | None = None, earlier: Backtest | None = None
+) -> Backtest:
+    """The forecasts of an `earlier` backtest are kept wherever nothing that they saw has changed."""
     y, origins = history.values, _test_origins(len(history.values), settings)
     warm_up = settings.warm_up_before(origins.start)
     scales = Scales.of(replace(history, places=None), warm_up.start, settings.alpha)
     models, ranks, validated = line_up(settings, scales, origins.start)
-    ledger = _Ledger(models, origins, (settings.horizon, *y.shape[1:]))
-    blocks = _blocks(scales, {name: models[name] for name in ledger.forecasts}, settings, origins)
-    _run(blocks, mapper or _local_mapper(models.values(), y[0].size), ledger)
+    ledger = Ledger(models, origins, (settings.horizon, *y.shape[1:]))
+    trail, kept = trail_of(history, settings, ledger), {}
+    standing = standing_origins(earlier, trail, settings, origins)
+    if standing and earlier and earlier.trail:
+        log.info("Backtest: %d of the %d origins are kept from the last run", len(standing), len(origins))
+        trail, kept = (
+            trail._replace(first_refit=earlier.trail.first_refit),
+            standing_tracks(earlier, standing, warm_up),
+        )
+        for name, track in kept.items():
+            ledger.enter(name, standing, track)
+
+    resumed, afresh = (
+        {name: models[name] for name in ledger.forecasts if (name in kept) == is_kept}
+        for is_kept in (True, False)
+    )
+    blocks = _blocks(scales, afresh, settings, origins, warm_up)
+    blocks += _blocks(scales, resumed, settings, origins[len(standing) :], warm_up[:0])
+    _run(blocks, mapper, ledger)
     return Backtest(
         methods=tuple(models),
         forecasts=ledger.forecasts,
@@ -104,8 +120,9 @@ def run_backtest(history: History, settings: Settings, mapper: Mapper | None = N
         ranks=ranks,
         alpha=settings.alpha,
         actual=y[origins.start :].copy(),
-        history=history,
         warm_up=WarmUp(y[warm_up.start : origins.start].copy(), ledger.warm_ups),
+        history=history,
+        trail=trail,
     )
 
 
@@ -122,11 +139,10 @@ def _test_origins(length: int, settings: Settings) -> range:
 
 
 def _blocks(
-    scales: Scales, models: dict[str, RollingModel], settings: Settings, origins: range
+    scales: Scales, models: dict[str, RollingModel], settings: Settings, origins: range, warm_up: range
 ) -> list[Block]:
     """Each starts at a refit, and is given nothing that lies after its last origin."""
     size = settings.refit_every * ceil(BLOCK / settings.refit_every)
-    warm_up = settings.warm_up_before(origins.start)
     can_warm_up = len(warm_up) >= settings.horizon
     return [
         Block(
@@ -137,71 +153,27 @@ def _blocks(
             warm_up=warm_up if span.start == origins.start and can_warm_up else range(0),
         )
         for span in (origins[start : start + size] for start in range(0, len(origins), size))
+        if models
     ]
 
 
-def _local_mapper(models: Iterable[RollingModel], cells: int) -> Mapper:
-    if any(isinstance(model, ForeignModel) for model in models):
+def _local_mapper(blocks: list[Block]) -> Mapper:
+    if len(blocks) < 2 or any(isinstance(model, ForeignModel) for model in blocks[0].models.values()):
         return map  # a user's object may keep state, so it sees the origins in order, in this process
     # Large series spend their time in matrix products, which release the interpreter lock.
-    return on_processes if cells <= MOST_DENSE_CELLS else on_threads
+    return on_processes if blocks[0].scales.counts.values[0].size <= MOST_DENSE_CELLS else on_threads
 
 
-def _run(blocks: list[Block], mapper: Mapper, ledger: "_Ledger") -> None:
-    if blocks[0].scales.counts.values[0].size > SLOW_MAR_CELLS and {"MAR", "MARR"} & set(ledger.forecasts):
+def _run(blocks: list[Block], mapper: Mapper | None, ledger: Ledger) -> None:
+    """The workers of a given `mapper` may be on other machines, so they report only when they finish."""
+    if any(
+        ledger.forecasts[name][0, 0].size > SLOW_MAR_CELLS for name in {"MAR", "MARR"} & set(ledger.forecasts)
+    ):
         log.info("MAR and MARR take seconds for each origin at this size; list other methods to skip them")
-    with one_blas_thread(), progress("Backtest", len(ledger.origins), "origins") as advance:
-        for block, tracks in zip(blocks, mapper(roll, blocks)):
+    work = [len(block.origins) * len(block.models) for block in blocks]
+    with one_blas_thread(), time_left("Backtest", sum(work), "forecasts") as advance:
+        jobs = blocks if mapper else [replace(block, advance=advance) for block in blocks]
+        for block, size, tracks in zip(blocks, work, (mapper or _local_mapper(blocks))(roll, jobs)):
             for name, track in tracks.items():
                 ledger.enter(name, block.origins, track)
-            advance(len(block.origins))
-
-
-class _Ledger:
-    """The blocks' results, joined. A method that fails anywhere, or finds no room, keeps only its reason."""
-
-    def __init__(self, models: dict[str, RollingModel], origins: range, path_shape: tuple[int, ...]) -> None:
-        self.models, self.origins = models, origins
-        self.forecasts: dict[str, Array] = {}
-        self.warm_ups: dict[str, Array] = {}
-        self.failures: dict[str, str] = {}
-        self.unconverged = Counter[str]()
-        self.explosive = defaultdict[str, list[bool]](list)
-        shape = (len(origins), *path_shape)
-        for name in models:
-            try:
-                require_memory((len(self.forecasts) + 1) * prod(shape), "its forecasts and those before it")
-                self.forecasts[name] = np.empty(shape)
-            except InputError as error:
-                self.failures[name] = str(error)
-
-    def enter(self, name: str, origins: range, track: Track) -> None:
-        if name in self.failures:
-            return
-        if track.failure:
-            self.failures[name] = track.failure
-            del self.forecasts[name]
-            self.warm_ups.pop(name, None)
-            return
-        first = origins.start - self.origins.start
-        self.forecasts[name][first : first + len(origins)] = track.forecasts
-        self.unconverged[name] += track.unconverged
-        self.explosive[name] += track.explosive
-        if track.warm_up is not None:
-            self.warm_ups[name] = track.warm_up
-
-    def notes(self, has_times: bool, validated: Mapping[str, Sequence[int]]) -> dict[str, str]:
-        notes = {
-            name: "; ".join(self._remarks(name, has_times, validated.get(name))) for name in self.forecasts
-        }
-        return {name: note for name, note in notes.items() if note} | self.failures
-
-    def _remarks(self, name: str, has_times: bool, ranks: Sequence[int] | None) -> Iterator[str]:
-        if ranks:
-            yield f"ranks {dimensions(ranks)}, by cross-validation"
-        if count := self.unconverged[name]:
-            yield f"{count} of its fits stopped before converging"
-        if any(checked := self.explosive[name]):
-            yield f"{sum(checked)} of the {len(checked)} fits checked were explosive"
-        if not has_times and not self.models[name].detrended:
-            yield "no seasons, as the series has no times"
+            advance(size if mapper else 0)

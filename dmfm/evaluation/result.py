@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dmfm.errors import counted, require_choice
+from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.bands import Bounds, Calibration
-from dmfm.estimation.linalg import Array, flatten, known_means
+from dmfm.estimation.linalg import flatten
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
 from dmfm.files import load_arrays, load_header, save_arrays
 from dmfm.models import labelled
@@ -31,6 +32,16 @@ class WarmUp(NamedTuple):
 
     actual: Array  # (origins, *cells)
     forecasts: dict[str, Array]  # (origins, horizon, *cells), for the methods that have intervals
+
+
+class Trail(NamedTuple):
+    """What the forecasts were made from, so that a later backtest can tell which of them still stand."""
+
+    setup: str  # a fingerprint of the code, the settings and the models
+    first_refit: int
+    values: np.ndarray  # a digest of each period
+    in_advance: np.ndarray  # a digest of each period's time and regressors, to the end of the last horizon
+    marks: dict[str, np.ndarray]  # of each method's fit at each origin
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +80,7 @@ class Backtest:
     warm_up: WarmUp
     known_accuracy: dict[str, dict[str, float]] | None = None  # if it was stored
     history: History | None = None  # the series, for its labels
+    trail: Trail | None = None
 
     def __post_init__(self) -> None:
         for array in (self.actual, *self.forecasts.values()):
@@ -229,16 +241,21 @@ def save_backtest(result: Backtest, path: Path, key: str) -> None:
     arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha or 0}
     arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
     arrays |= {f"warm_up_{name}": paths for name, paths in result.warm_up.forecasts.items()}
+    if trail := result.trail:
+        header["trail"] = [trail.setup, trail.first_refit]
+        arrays |= {"trail_values": trail.values, "trail_in_advance": trail.in_advance}
+        arrays |= {f"marks_{name}": marks for name, marks in trail.marks.items()}
     save_arrays(path, FORMAT_VERSION, header, arrays)
 
 
 def load_backtest(path: Path) -> Backtest:
     header, arrays = load_arrays(path, FORMAT_VERSION)
     methods = tuple(header["methods"])
-    forecasts, warm_ups = (
+    forecasts, warm_ups, marks = (
         {name: arrays[key] for name in methods if (key := f"{kind}_{name}") in arrays}
-        for kind in ("forecasts", "warm_up")
+        for kind in ("forecasts", "warm_up", "marks")
     )
+    setup, first_refit = header.get("trail", (None, 0))
     return Backtest(
         methods=methods,
         forecasts=forecasts,
@@ -248,6 +265,7 @@ def load_backtest(path: Path) -> Backtest:
         actual=arrays["actual"],
         warm_up=WarmUp(arrays["before"], warm_ups),
         known_accuracy=header.get("scores"),
+        trail=setup and Trail(setup, first_refit, arrays["trail_values"], arrays["trail_in_advance"], marks),
     )
 
 

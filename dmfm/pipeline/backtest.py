@@ -4,8 +4,8 @@ import numpy as np
 
 from dmfm.errors import InputError
 from dmfm.evaluation.backtest import run_backtest
-from dmfm.evaluation.result import FORMAT_VERSION, save_backtest
-from dmfm.files import is_current
+from dmfm.evaluation.result import FORMAT_VERSION, Backtest, load_backtest, save_backtest
+from dmfm.files import DamagedFile, is_current
 from dmfm.panel import Panel
 from dmfm.parallel import Mapper
 from dmfm.pipeline.problem import Problem
@@ -21,7 +21,7 @@ def backtest_panel(run: Run, panel: Panel, mapper: Mapper | None = None) -> Prob
         log.info("The backtest is up to date")
         return problem
     with run.timed("backtest"):
-        result = run_backtest(problem.history, problem.settings, mapper)
+        result = run_backtest(problem.history, problem.settings, mapper, _stored(run))
     if not result.forecasts:
         raise InputError(
             "; ".join(f"{name} cannot be estimated: {why}" for name, why in result.notes.items())
@@ -30,3 +30,10 @@ def backtest_panel(run: Run, panel: Panel, mapper: Mapper | None = None) -> Prob
         raise InputError("every test period is marked as missing; change end, last or missing")
     save_backtest(result, run.store.backtest, problem.key)
     return problem
+
+
+def _stored(run: Run) -> Backtest | None:
+    try:
+        return load_backtest(run.store.backtest)
+    except (DamagedFile, KeyError):
+        return None
