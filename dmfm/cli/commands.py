@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dmfm.cli.prefect_settings import names_a_server
 from dmfm.errors import InputError
 from dmfm.study import builtin
 
@@ -111,21 +112,35 @@ def _flow_parameters(options: Namespace) -> dict[str, Any]:
 
 
 def run(options: Namespace) -> str:
-    from dmfm.pipeline.ingest import first_contact
     from dmfm.pipeline.run import Run
     from dmfm.sources.listing import Access
     from dmfm.study.loading import load_study
 
     parameters, study = _flow_parameters(options), load_study(options.study)
-    if not (options.offline or os.environ.get("PREFECT_API_URL")):
-        early = Run(
-            study, Path(options.data_dir), Path(options.reports_dir), Access(options.source), is_guarded=True
-        )
-        with early.failure_shown_in_status():
-            first_contact(early)
-    from dmfm.flows.server import run_once
+    source = options.source or os.environ.get("DMFM_SOURCE")
+    access = Access(source, "never" if options.offline else "check", options.discard_raw)
+    early = Run(
+        study, Path(options.data_dir), Path(options.reports_dir), access, is_guarded=True, force=options.force
+    )
+    table = None if names_a_server() else _without_prefect(early)
+    if table is None:
+        from dmfm.flows.server import run_once
 
-    return f"{run_once(parameters)}\n\nReport: {Path(options.reports_dir, study.name, 'index.html')}"
+        table = run_once(parameters)
+    return f"{table}\n\nReport: {early.report_folder / 'index.html'}"
+
+
+def _without_prefect(run: "Run") -> str | None:
+    """Finish a run that has nothing new, and fail one that cannot reach its files. None if there is work."""
+    from dmfm.pipeline.idle import run_if_idle
+    from dmfm.pipeline.ingest import first_contact
+
+    if run.store.backtest.exists():
+        return run_if_idle(run)
+    if run.access.network != "never":
+        with run.failure_shown_in_status():
+            first_contact(run)
+    return None
 
 
 def schedule(options: Namespace) -> str:

@@ -47,9 +47,13 @@ def build_panel(run: Run, inputs: Inputs | None) -> Panel:
     return panel
 
 
+def series_is_current(run: Run, inputs: Inputs) -> bool:
+    return is_current(run.store.series, panel_file.FORMAT_VERSION, _key(run, inputs))
+
+
 def _refresh(run: Run, inputs: Inputs) -> None:
     store, key = run.store, _key(run, inputs)
-    if is_current(store.series, panel_file.FORMAT_VERSION, key):
+    if series_is_current(run, inputs):
         log.info("The series is up to date")
         return
     tallies, vanished = (

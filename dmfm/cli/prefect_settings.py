@@ -1,0 +1,37 @@
+"""Whether the user has a Prefect server, without the seconds that importing Prefect takes."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+VARIABLE = "PREFECT_API_URL"
+
+
+def names_a_server() -> bool:
+    """In any place where Prefect would look. A file that cannot be read is left for Prefect to judge."""
+    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+    try:
+        profiles = _table(Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml")))
+        active = profiles.get("profiles", {}).get(
+            os.environ.get("PREFECT_PROFILE") or profiles.get("active"), {}
+        )
+        projects = [
+            _table(Path("prefect.toml")),
+            _table(Path("pyproject.toml")).get("tool", {}).get("prefect", {}),
+        ]
+        dotenv = Path(".env").read_text("utf-8") if Path(".env").is_file() else ""
+    except (OSError, ValueError):
+        return True
+    in_projects = any(project.get("api", {}).get("url") for project in projects)
+    return bool(
+        os.environ.get(VARIABLE)
+        or active.get(VARIABLE)
+        or in_projects
+        or re.search(VARIABLE, dotenv, re.IGNORECASE)
+    )
+
+
+def _table(path: Path) -> dict[str, Any]:
+    return tomllib.loads(path.read_text("utf-8")) if path.is_file() else {}

@@ -1,0 +1,52 @@
+"""A run with nothing new. It still checks and reports, but is not worth starting Prefect for."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from dmfm.evaluation import result
+from dmfm.files import is_current
+from dmfm.folders import locked
+from dmfm.pipeline import forecast
+from dmfm.pipeline.backtest import backtest_panel
+from dmfm.pipeline.ingest import Inputs, tally_files
+from dmfm.pipeline.problem import Problem
+from dmfm.pipeline.report import write_report
+from dmfm.pipeline.run import Run
+from dmfm.pipeline.series import build_panel, series_is_current
+from dmfm.reading.panel_file import load_panel
+
+
+class _WorkToDo(Exception):
+    pass
+
+
+def _refusing(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    if jobs:
+        raise _WorkToDo
+    return iter(())
+
+
+def run_if_idle(run: Run) -> str | None:
+    """The table as text; or None if there is a file to read or a model to fit."""
+    with locked(run.store.folder):
+        with run.failure_shown_in_status():
+            try:
+                inputs = tally_files(run, _refusing)
+            except _WorkToDo:
+                return None
+            if not _all_is_current(run, inputs):
+                return None
+            panel = build_panel(run, inputs)
+        problem, verdict = backtest_panel(run, panel), forecast.forecast_panel(run, panel, strict=False)
+        table = write_report(run, panel, problem)
+    verdict.raise_if_held()
+    return table
+
+
+def _all_is_current(run: Run, inputs: Inputs | None) -> bool:
+    if inputs and not series_is_current(run, inputs):
+        return False
+    panel = load_panel(run.series_path)
+    return is_current(
+        run.store.backtest, result.FORMAT_VERSION, Problem.of_backtest(run, panel).key
+    ) and is_current(run.store.forecast, forecast.FORMAT_VERSION, Problem.of_forecast(run, panel).key)
