@@ -1,6 +1,7 @@
 """The answer of sql/tally.sql, packed into a tally a batch at a time so that it is never held whole."""
 
 from collections import Counter, defaultdict
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,88 +14,70 @@ from dmfm.reading.tally import BLANK_PLACE, EARLIEST, Tally, compact
 from dmfm.reading.zoning import Zoning
 
 KEPT = 0  # the reason of the rows that are not dropped
-BLANK = -1
+ENTRIES = ("step", "origin", "destination", "total", "rows", "id")
 
 
 class Places:
-    """Numbers the labels of one side in the order in which they come."""
+    """Numbers the labels of one side, as written, in the order in which they come."""
 
     def __init__(self, zoning: Zoning | None) -> None:
         self._zoning = zoning
-        self._numbers: dict[str, int] = {}
+        self._numbers: dict[Any, int] = {}
 
     def encode(self, column: pa.Array) -> np.ndarray:
         encoded = column.dictionary_encode()
-        numbers = [
-            self._numbers.setdefault(label, len(self._numbers)) if label else BLANK
-            for label in self._cleaned(encoded.dictionary)
+        codes, numbers = encoded.indices.to_numpy(), np.zeros(len(encoded.dictionary), np.int32)
+        used = np.flatnonzero(np.bincount(codes))  # an enumeration has the labels of dropped rows too
+        numbers[used] = [
+            self._numbers.setdefault(label, len(self._numbers))
+            for label in _as_text(encoded.dictionary.take(used))
         ]
-        return np.array(numbers, np.int32)[encoded.indices.to_numpy()]
+        return numbers.take(codes)
 
-    def _cleaned(self, raw: pa.Array) -> list[str]:
-        if self._zoning:
-            return [self._zoning.label(code) for code in raw.to_pylist()]
-        if pa.types.is_floating(raw.type):
-            return values.clean_labels(
-                np.format_float_positional(number, trim="-") for number in raw.to_numpy()
-            )
-        return values.clean_labels(raw.to_pylist())
+    def cleaned(self) -> np.ndarray:
+        """The label that each number stands for, or "". What one label means depends on all the others."""
+        written = list(self._numbers)
+        labels = map(self._zoning.label, written) if self._zoning else values.clean_labels(written)
+        return np.array(list(labels), object)
 
-    def in_order(self, numbers: np.ndarray) -> tuple[list[str], np.ndarray]:
-        """The sorted labels, and where among them these numbers stand."""
-        labels = sorted(self._numbers)
-        return labels, compact(np.argsort([self._numbers[label] for label in labels]))[numbers]
+
+def _as_text(labels: pa.Array) -> list[Any]:
+    if pa.types.is_floating(labels.type):
+        return [np.format_float_positional(number, trim="-") for number in labels.to_numpy()]
+    return list(labels.to_pylist())
 
 
 class Collector:
     def __init__(self, recipe: Recipe) -> None:
         self.rows_by_reason = Counter[int]()
-        self._recipe, self._unnamed = recipe, 0
-        self._origins, self._destinations = Places(recipe.zoning), Places(recipe.zoning)
+        self._recipe = recipe
+        self._sides = {"origin": Places(recipe.zoning), "destination": Places(recipe.zoning)}
         self._entries = defaultdict[str, list[np.ndarray]](list)
         self._edges: list[pa.Table] = []
-        self._lost: list[pa.RecordBatch] = []
+        self._lost: list[pa.Table] = []
 
     def add(self, groups: pa.RecordBatch) -> None:
         reasons = groups["reason"].to_numpy()
-        self.rows_by_reason.update(
-            dict(enumerate(np.bincount(reasons, groups["rows"].to_numpy()).astype(int).tolist()))
-        )
+        rows = np.bincount(reasons, groups["rows"].to_numpy()).astype(int)
+        self.rows_by_reason.update(dict(enumerate(rows.tolist())))
+        self._lost.append(pa.table(groups.select(["step", "rows"]).filter(reasons != KEPT)))
         kept = groups.filter(reasons == KEPT)
-        origin, destination = (
-            self._origins.encode(kept["origin"]),
-            self._destinations.encode(kept["destination"]),
-        )
-        is_named = (origin != BLANK) & (destination != BLANK)
-        self._unnamed += int(kept["rows"].to_numpy()[~is_named].sum())
-        self._lost += [
-            lost.select(["step", "rows"]) for lost in (groups.filter(reasons != KEPT), kept.filter(~is_named))
-        ]
-
-        named = kept.filter(is_named)
-        self._edges.append(_edges(pa.table(named)))
-        entries = {
-            name: named[name].to_numpy()
-            for name in ("step", "total", "rows", "id")
-            if name in named.schema.names
-        }
-        for name, column in (
-            entries | {"origin": origin[is_named], "destination": destination[is_named]}
-        ).items():
+        self._edges.append(_edges(pa.table(kept)))
+        for name in set(ENTRIES) & set(kept.schema.names):
+            column = self._sides[name].encode(kept[name]) if name in self._sides else kept[name].to_numpy()
             self._entries[name].append(column.copy() if name == "id" else compact(column).copy())
 
     def tally(self, dropped: Counter[str], examples: dict[str, str]) -> Tally:
         entries = {name: np.concatenate(self._entries.pop(name)) for name in list(self._entries)}
-        origins, origin = self._origins.in_order(entries["origin"])
-        destinations, destination = self._destinations.in_order(entries["destination"])
+        labels = {side: places.cleaned() for side, places in self._sides.items()}
+        unnamed = self._drop_unnamed(entries, labels)
+        origins, origin = _in_order(labels["origin"], entries["origin"])
+        destinations, destination = _in_order(labels["destination"], entries["destination"])
         steps = _edges(pa.concat_tables(self._edges)).sort_by("step")
-        lost = (
-            pa.Table.from_batches(self._lost)
-            .drop_null()
-            .group_by("step")
-            .aggregate([("rows", "sum")])
-            .sort_by("step")
-        )
+        if unnamed:
+            steps = steps.filter(np.isin(steps["step"], entries["step"]))
+        lost = pa.concat_tables(self._lost).drop_null().group_by("step").aggregate([("rows", "sum")])
+        lost = lost.sort_by("step")
         return Tally(
             starts=self._starts(steps["step"].to_numpy()),
             lost_starts=self._starts(lost["step"].to_numpy()),
@@ -103,7 +86,7 @@ class Collector:
             lasts=steps["last"].to_numpy().astype("M8[us]").astype("M8[s]"),
             origins=origins,
             destinations=destinations,
-            dropped=dict(dropped + Counter({BLANK_PLACE: self._unnamed})),
+            dropped=dict(dropped + Counter({BLANK_PLACE: unnamed})),
             examples=examples,
             step=pc.index_in(entries["step"].astype(np.int32), steps["step"].combine_chunks()).to_numpy(),
             origin=origin,
@@ -113,8 +96,27 @@ class Collector:
             ids=entries.get("id"),
         )
 
+    def _drop_unnamed(self, entries: dict[str, np.ndarray], labels: dict[str, np.ndarray]) -> int:
+        """Take out the entries with a label such as NULL, and return their rows."""
+        is_blank = np.logical_or(*((labels[side] == "")[entries[side]] for side in labels))
+        if not is_blank.any():
+            return 0
+        lost = {name: entries[name][is_blank] for name in ("step", "rows")}
+        self._lost.append(pa.table(lost).cast(self._lost[0].schema))
+        entries.update({name: column[~is_blank] for name, column in entries.items()})
+        return int(lost["rows"].sum())
+
     def _starts(self, steps: np.ndarray) -> Times:
         return (EARLIEST + steps * np.timedelta64(self._recipe.step, "m")).astype("M8[s]")
+
+
+def _in_order(labels: np.ndarray, numbers: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The sorted labels, and where among them these numbers stand."""
+    is_used = np.zeros(len(labels), bool)
+    is_used[numbers] = True
+    places = sorted(set(labels[is_used].tolist()))
+    positions = {label: position for position, label in enumerate(places)}
+    return places, compact(np.array([positions.get(label, 0) for label in labels], int))[numbers]
 
 
 def _edges(groups: pa.Table) -> pa.Table:

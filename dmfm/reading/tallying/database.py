@@ -4,6 +4,7 @@ import glob
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -35,6 +36,7 @@ class Database:
     def __init__(self, connection: duckdb.DuckDBPyConnection, table: Table, scratch: Path) -> None:
         self.table, self._connection, self._scratch = table, connection, scratch
         self._parameters: dict[str, object] = {}
+        self._enumerations = count()
         self._path = self.bind(glob.escape(str(table.path.absolute())))
 
     def bind(self, value: object) -> str:
@@ -92,6 +94,16 @@ class Database:
         elif pa.types.is_decimal(kind) or pa.types.is_floating(kind):
             value = without_zero_fraction(f"{value}::VARCHAR")
         return f"nullif(trim({value}::VARCHAR), '')"
+
+    def labels(self, column: str) -> str:
+        """Like `text`, but as an enumeration, which groups as fast as a number."""
+        text, kind = self.text(column), f"labels{next(self._enumerations)}"
+        found = self.run(
+            f"SELECT DISTINCT label FROM ({self.select({'label': text})}) WHERE label IS NOT NULL"
+        )
+        self._connection.register("found", found.to_arrow_table())
+        self._connection.execute(f"CREATE TYPE {kind} AS ENUM (FROM found)")
+        return f"{text}::{kind}"
 
     def sample(self, expression: str) -> list[Any]:
         """Its first values that are not NULL."""

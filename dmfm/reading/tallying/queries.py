@@ -105,7 +105,7 @@ class TableQuery:
         if isinstance(column, tuple):
             return self.db.typed(point_column(column))
         is_plain_number = self.db.is_number(column) and not pa.types.is_decimal(self.db.type_of(column))
-        return self.db.typed(column) if is_plain_number else self.db.text(column)
+        return self.db.typed(column) if is_plain_number else self.db.labels(column)
 
     def _number(self, column: str) -> str:
         if not self._is_typed_number(column):
