@@ -9,6 +9,7 @@ import numpy as np
 from dmfm.periods import DAILY, DAY, PERIODS, Period, Times, period_of_step
 from dmfm.reading.assembly.audit import first_days_only
 from dmfm.reading.assembly.traffic import Entries, Network
+from dmfm.reading.tally import compact
 
 MOST_EMPTY = 0.55  # of the cells of the routes in use
 MOST_PLACES = 100
@@ -36,24 +37,24 @@ class Cells:
     """The trips among the busiest places, and one more place for all the others."""
 
     times: Times  # of the survey's periods
-    period: np.ndarray
+    period: np.ndarray  # this and the next two have an entry for each cell in use, perhaps several times
     origin: np.ndarray  # the place's rank
     destination: np.ndarray
-    total: np.ndarray
+    named: np.ndarray  # the share of the trips among the places up to each rank
     places: int  # in the files
 
     @classmethod
     def of(cls, network: Network, traffic: np.ndarray) -> "Cells":
-        rank, side = np.minimum(np.argsort(np.argsort(-traffic, kind="stable")), MOST_PLACES), MOST_PLACES + 1
-        keys, totals = [], []
+        rank = compact(np.minimum(np.argsort(np.argsort(-traffic, kind="stable")), MOST_PLACES))
+        in_use, trips = [], np.zeros(MOST_PLACES + 1)
         for entries in map(Entries.counted, network):
-            codes = (entries.period * side + rank[entries.origin]) * side + rank[entries.destination]
-            found, index = np.unique(codes, return_inverse=True)
-            keys.append(found)
-            totals.append(np.bincount(index, np.nan_to_num(entries.total), len(found)))
-        key, total = np.concatenate(keys), np.concatenate(totals)
-        period, route = np.divmod(key[total > 0], side * side)
-        return cls(network.timeline.times, period, *np.divmod(route, side), total[total > 0], len(traffic))
+            ends, has_trips = (rank[entries.origin], rank[entries.destination]), entries.total > 0
+            trips += np.bincount(np.maximum(*ends), entries.known_total, len(trips))
+            in_use.append([column[has_trips] for column in (compact(entries.period), *ends)])
+        period, origin, destination = map(np.concatenate, zip(*in_use))
+        return cls(
+            network.timeline.times, period, origin, destination, trips.cumsum() / trips.sum(), len(rank)
+        )
 
     def designs(self, period: Period) -> Iterator[Design]:
         """From the most places to the fewest."""
@@ -61,10 +62,6 @@ class Cells:
         length, side = index[-1] + 1, MOST_PLACES + 1
         used = np.zeros((length, side, side), bool)
         used[index[self.period], self.origin, self.destination] = True
-        named = (
-            np.bincount(np.maximum(self.origin, self.destination), self.total, side).cumsum()
-            / self.total.sum()
-        )
         sizes = sorted(
             {size for size in (self.places, *SIZES) if size <= min(self.places, MOST_PLACES)}, reverse=True
         )
@@ -76,7 +73,7 @@ class Cells:
                 or size == sizes[-1]
             ):
                 empty = 1 - used.sum() / (length * routes.sum())
-                yield Design(period, None if size == self.places else size, empty, named[size - 1])
+                yield Design(period, None if size == self.places else size, empty, self.named[size - 1])
 
 
 def _pooled(used: np.ndarray, size: int) -> np.ndarray:

@@ -118,7 +118,7 @@ def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:
         sum(Path(file).stat().st_size for file in files) < SMALL_FILES
         or len(set(ids)) < len(ids)
         or any(CONFLICT_WARNING in warning for warning in tallies.warnings)
-        or bool(overlaps((part.name, part.tally) for part in tallies))
+        or (len(tallies.names) > 1 and bool(overlaps((part.name, part.tally) for part in tallies)))
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,10 @@ class Tally:
     total: np.ndarray
     rows: np.ndarray
     ids: np.ndarray | None = None  # if the study has `id`, an entry for each id too: its hash, or 0 if blank
+
+    @cached_property
+    def rows_by_step(self) -> np.ndarray:
+        return np.bincount(self.step, self.rows, len(self.starts)).astype(int)
 
     def where(self, is_kept: np.ndarray, reason: str) -> "Tally":
         """With the rows of the other entries dropped for this reason."""

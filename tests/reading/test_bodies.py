@@ -5,7 +5,7 @@ import io
 from collections import Counter
 
 import pytest
-from helpers import trips
+from helpers import trips, write
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -56,3 +56,17 @@ def test_one_odd_time_far_down_changes_nothing_else(tmp_path, monkeypatch, last)
     panel = dmfm.Panel.from_study(tmp_path / "s.toml", data_dir=tmp_path)
     expected = Counter(frame["when"].dt.day * 24 + frame["when"].dt.hour - 24) + Counter([32])
     assert_array_equal(panel.values.sum(axis=(1, 2)), [expected[hour] for hour in range(72)])
+
+
+def test_labels_mean_the_same_in_every_batch_and_chunk(ingest, monkeypatch):
+    """Alone in a batch, 7.0 would lose its ending and NA would be a place."""
+    monkeypatch.setattr("dmfm.reading.tallying.database.BATCH", 1)
+    monkeypatch.setattr("dmfm.reading.assembly.traffic.CHUNK", 2)
+    write(*(f"2024-01-0{day},{origin},1" for day, origin in enumerate(["7.0", "7.5", "NA", "8.0"], 1)))
+    result = ingest()
+    assert result.cells == {
+        ("2024-01-01", "7.0", "1"): 1,
+        ("2024-01-02", "7.5", "1"): 1,
+        ("2024-01-04", "8.0", "1"): 1,
+    }
+    assert result.rows["dropped"] == {"blank origin or destination": 1}

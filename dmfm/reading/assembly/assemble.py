@@ -42,7 +42,7 @@ def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) ->
     recent = Recent(timeline, panel.is_gap)
     chosen = np.array([np.isin(network.places, axis) for axis in (places.origins, places.destinations)])
     faults = find_faults(tallies, network, traffic, chosen, recent)
-    if not study.source.id:
+    if not study.source.id and len(tallies.names) > 1:
         tables = ((part.name, part.tally) for part in tallies if not part.name.endswith(WAY_BACK))
         faults += of_overlaps(overlaps(tables), recent)
     empty = audit.empty_periods(timeline, panel.is_gap)
@@ -110,10 +110,11 @@ def _fill(panel: Panel, network: Network, dropped: Counter[str], pool: str | Non
     kept = 0
     for entries in network:
         dropped.update(_left_out(entries))
-        _, period, origin, destination, total, rows, _ = entries.counted()
+        period, origin, destination, total, rows, _ = entries.counted()
         row, column = row_of[origin], column_of[destination]
         chosen = (row >= 0) & (column >= 0)
-        np.add.at(panel.values, (period[chosen], row[chosen], column[chosen]), total[chosen])
+        cells = np.ravel_multi_index((period[chosen], row[chosen], column[chosen]), panel.values.shape)
+        np.add.at(panel.values.reshape(-1), cells, total[chosen])
         dropped["other places"] += int(rows[~chosen].sum())
         kept += int(rows[chosen].sum())
     return kept

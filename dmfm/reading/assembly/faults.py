@@ -57,6 +57,11 @@ class Recent:
             fault.until is not None and bool(fault.until >= self.since) and not self.is_declared(fault.until)
         )
 
+    def entries(self, network: Network) -> Iterator[Entries]:
+        """Those of the newest units, and of the ones that they are compared with."""
+        first = int(np.searchsorted(self.of_period, self.newest[0] - COMPARED))
+        return map(Entries.counted, network.since(first))
+
     def sums(self, entries: Entries, weights: np.ndarray) -> np.ndarray:
         return np.bincount(self.of_period[entries.period], weights, len(self.starts))
 
@@ -145,7 +150,7 @@ class _FileAccount(NamedTuple):
 
     @classmethod
     def of(cls, part: Part) -> "_FileAccount":
-        dropped, starts = part.tally.dropped, part.tally.starts
+        dropped, rows = part.tally.dropped, part.tally.rows_by_step.cumsum()
         undated = (MALFORMED, BLANK_TIME, UNREADABLE_TIME)
         flaws = {name: dropped[name] for name in (*undated, BLANK_PLACE, OUTSIDE_FILE) if dropped.get(name)}
         return cls(
@@ -155,7 +160,7 @@ class _FileAccount(NamedTuple):
             outside=flaws.get(OUTSIDE_FILE, 0),
             flawed=sum(flaws.values()),
             reasons=", ".join(f"{count:,} {name}" for name, count in flaws.items()),
-            last=starts[np.median(part.tally.step).astype(int)] if len(part.tally.step) else None,
+            last=part.tally.starts[np.searchsorted(rows, rows[-1] / 2)] if rows.any() else None,
         )
 
 
@@ -183,9 +188,9 @@ def _unknown_places(
     """Trips at places that have only just appeared, or at those that the study leaves out."""
     born = recent.of_period[np.minimum(traffic.first, len(recent.of_period) - 1)]
     trips, at_new, kept = np.zeros((3, len(recent.starts)))
-    for entries in map(Entries.counted, network):
+    for entries in recent.entries(network):
         totals, youngest = (
-            np.nan_to_num(entries.total),
+            entries.known_total,
             np.maximum(born[entries.origin], born[entries.destination]),
         )
         is_new = (youngest >= LEAST_COMPARED) & (recent.of_period[entries.period] - youngest < NEW_FOR)
@@ -217,12 +222,12 @@ def _silent_places(network: Network, recent: Recent) -> Iterator[Fault]:
     """A file sorted by place and cut off lacks the last places at one end only; a closed one lacks both."""
     first = max(len(recent.starts) - COMPARED, 0)
     trips = np.zeros((2, len(recent.starts) - first, len(network.places)))
-    for entries in map(Entries.counted, network):
+    for entries in recent.entries(network):
         units = recent.of_period[entries.period] - first
+        is_compared = units >= 0
         for side, place in enumerate((entries.origin, entries.destination)):
-            np.add.at(
-                trips[side], (units[units >= 0], place[units >= 0]), np.nan_to_num(entries.total[units >= 0])
-            )
+            cells = units * len(network.places) + place
+            np.add.at(trips[side].reshape(-1), cells[is_compared], entries.known_total[is_compared])
     before = trips[:, : recent.newest[0] - first]
     before = before[:, before[0].any(axis=1)]
     if before.shape[1] < LEAST_COMPARED:

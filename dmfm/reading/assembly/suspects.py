@@ -72,7 +72,7 @@ def _is_sum(network: Network, side: int, place: int) -> bool:
         )
         found, cell = np.unique(entries.period * len(network.places) + other, return_inverse=True)
         cells.append(found)
-        totals = np.nan_to_num(entries.total)
+        totals = entries.known_total
         signed.append(
             [np.bincount(cell, totals * share, len(found)) for share in (own == place, own != place)]
         )

@@ -49,7 +49,7 @@ class Steps:
             starts=tally.starts,
             firsts=unknown if tally.firsts is None else tally.firsts,
             lasts=unknown if tally.lasts is None else tally.lasts,
-            rows=np.bincount(tally.step, tally.rows, len(tally.starts)).astype(int),
+            rows=tally.rows_by_step,
         )
 
     @classmethod

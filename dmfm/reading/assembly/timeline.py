@@ -54,9 +54,9 @@ class Timeline:
         return self.steps.where(self._kept).grouped(period.floor(self.counted))
 
     def fates_of(self, tally: Tally) -> np.ndarray:
-        """For each of its entries."""
+        """For each of its steps."""
         index = np.minimum(np.searchsorted(self.steps.starts, tally.starts), len(self.steps) - 1)
-        return self.fates[index][tally.step]
+        return self.fates[index]
 
     def covered_by(self, gap: Gap) -> slice:
         """A period is missing if any part of it is."""

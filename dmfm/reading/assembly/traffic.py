@@ -8,17 +8,17 @@ import numpy as np
 
 from dmfm.periods import Times
 from dmfm.reading.assembly.labels import Spellings
-from dmfm.reading.assembly.tallies import Part, Tallies
+from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import Timeline
 from dmfm.reading.tally import EARLIEST
 
 EXCLUDED, BLANK = -1, -2  # in place of a place's index
+CHUNK = 2**16  # entries
 
 
 class Entries(NamedTuple):
-    """One table's. A negative period or place is the code of the reason why there is none."""
+    """Some of one table's. A negative period or place is the code of the reason why there is none."""
 
-    part: Part
     period: np.ndarray
     origin: np.ndarray
     destination: np.ndarray
@@ -26,13 +26,15 @@ class Entries(NamedTuple):
     rows: np.ndarray
     start: Times  # of the step
 
+    @property
+    def known_total(self) -> np.ndarray:
+        """Zero in the gaps of an array."""
+        return np.where(np.isnan(self.total), 0, self.total)
+
     def counted(self) -> "Entries":
         """Those that have a period and both places."""
         kept = (self.period >= 0) & (self.origin >= 0) & (self.destination >= 0)
-        if kept.all():
-            return self
-        _, *columns = self
-        return Entries(self.part, *(column[kept] for column in columns))
+        return self if kept.all() else Entries(*(column[kept] for column in self))
 
 
 class Network:
@@ -50,20 +52,28 @@ class Network:
         self.destinations = {names[label] for label in tallies.destinations} & self.index.keys()
 
     def __iter__(self) -> Iterator[Entries]:
-        for part in self._tallies:
-            tally = part.tally
-            yield Entries(
-                part=part,
-                period=self.timeline.fates_of(tally),
-                origin=self._numbered(tally.origins)[tally.origin],
-                destination=self._numbered(tally.destinations)[tally.destination],
-                total=tally.total.astype(float),
-                rows=tally.rows.astype(int),
-                start=tally.starts[tally.step],
-            )
+        return self.since(None)
+
+    def since(self, period: int | None) -> Iterator[Entries]:
+        """The entries from this period on, or all. They come in chunks that fit the processor's cache."""
+        for *_, tally in self._tallies:
+            fates = self.timeline.fates_of(tally)
+            origins, destinations = self._numbered(tally.origins), self._numbered(tally.destinations)
+            for first in range(0, len(tally.step), CHUNK):
+                chunk: slice | np.ndarray = slice(first, first + CHUNK)
+                if period is not None:
+                    chunk = first + np.flatnonzero(fates.take(tally.step[chunk]) >= period)
+                yield Entries(
+                    period=fates.take(tally.step[chunk]),
+                    origin=origins.take(tally.origin[chunk]),
+                    destination=destinations.take(tally.destination[chunk]),
+                    total=tally.total[chunk].astype(float),
+                    rows=tally.rows[chunk].astype(float),
+                    start=tally.starts.take(tally.step[chunk]),
+                )
 
     def _numbered(self, labels: list[str]) -> np.ndarray:
-        return np.array([self._numbers[label] for label in labels], np.int32)
+        return np.array([self._numbers[label] for label in labels], int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +99,10 @@ class Traffic:
             last_step=np.full(size, EARLIEST, "M8[s]"),
         )
         for entries in map(Entries.counted, network):
-            totals = np.nan_to_num(entries.total)
+            totals = entries.known_total
+            in_training = totals * (entries.period < training_periods)
             for side, place in enumerate((entries.origin, entries.destination)):
-                traffic.training[side] += np.bincount(
-                    place, totals * (entries.period < training_periods), size
-                )
+                traffic.training[side] += np.bincount(place, in_training, size)
                 traffic.overall[side] += np.bincount(place, totals, size)
                 traffic.rows[:] += np.bincount(place, entries.rows, size)
                 np.minimum.at(traffic.first, place, entries.period)
