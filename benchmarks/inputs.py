@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import csv
 
 from dmfm.panel import Panel
 from dmfm.pipeline.ingest import tally_files
@@ -12,6 +13,8 @@ from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel
 from dmfm.sources.listing import Access
 from dmfm.study.loading import load_study
+
+RIDES_AT_ONCE = 500_000
 
 
 def simulated_counts(length: int, size: int) -> np.ndarray:
@@ -49,3 +52,37 @@ def write_trips(folder: Path, rows: int = 2_000_000) -> Path:
         path = folder / f"yellow_tripdata_{month}.parquet"
         pq.write_table(pa.table(columns), path, row_group_size=rows, compression="gzip", compression_level=1)
     return folder
+
+
+def write_rides(path: Path, rows: int) -> Path:
+    """A year of bike rides among 400 stations as one CSV, in Citi Bike's thirteen columns."""
+    rng, stations = np.random.default_rng(0), 400
+    names = pa.array([f"Station {i} Ave & {i * 7 % 190} St" for i in range(stations)])
+    degrees = pa.array([f"{value:.8f}" for value in rng.uniform(40, 41, stations)])
+    popularity = 1 / np.arange(5, stations + 5)
+    with path.open("wb") as file:
+        for first in range(0, rows, RIDES_AT_ONCE):
+            start, end = rng.choice(stations, (2, RIDES_AT_ONCE), p=popularity / popularity.sum())
+            began = np.datetime64("2024-01-01") + rng.integers(365 * 86400, size=RIDES_AT_ONCE).astype(
+                "m8[s]"
+            )
+            columns = {
+                "ride_id": np.arange(first, first + RIDES_AT_ONCE) + 10**12,
+                "rideable_type": pa.repeat("classic_bike", RIDES_AT_ONCE),
+                "started_at": began,
+                "ended_at": began + 600,
+                "start_station_name": names.take(start),
+                "start_station_id": start,
+                "end_station_name": names.take(end),
+                "end_station_id": end,
+                **{
+                    f"{side}_{axis}": degrees.take(at)
+                    for side, at in (("start", start), ("end", end))
+                    for axis in ("lat", "lng")
+                },
+                "member_casual": pa.repeat("member", RIDES_AT_ONCE),
+            }
+            csv.write_csv(
+                pa.table(columns), file, csv.WriteOptions(include_header=not first, quoting_style="none")
+            )
+    return path

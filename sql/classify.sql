@@ -5,4 +5,4 @@ FROM (
     FROM ({rows}) AS source {joins}
 )
 -- The hours go first because they drop most rows. A row with no usable time stays, to be counted above.
-WHERE coalesce(hour(wall_time) BETWEEN {opens} AND {closes}, true)
+WHERE hour(wall_time) BETWEEN {opens} AND {closes} OR hour(wall_time) IS NULL

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import duckdb
 import pyarrow as pa
@@ -105,12 +105,10 @@ class Database:
         self._connection.execute(f"CREATE TYPE {kind} AS ENUM (FROM found)")
         return f"{text}::{kind}"
 
-    def sample(self, expression: str) -> list[Any]:
-        """Its first values that are not NULL."""
-        rows = self.select({"value": expression})
-        return [
-            value for (value,) in self.run(f"FROM ({rows}) WHERE value IS NOT NULL LIMIT {SAMPLE}").fetchall()
-        ]
+    def sample(self, expression: str) -> list[str]:
+        """Its first values that are not NULL, as text."""
+        first = f"FROM ({self.select({'value': expression})}) WHERE value IS NOT NULL LIMIT {SAMPLE}"
+        return [text for (text,) in self.run(f"SELECT value::VARCHAR FROM ({first})").fetchall()]
 
     def distinct(self, rows: str, alias: str) -> dict[str, int]:
         return dict(self.run(query("distinct", column=alias, rows=rows)).fetchall())

@@ -34,7 +34,7 @@ class TimeReader:
         first = source.time[0]
         kind = database.type_of(first)
         self.is_typed = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
-        self._sample: list[str] = database.sample(database.text(first))
+        self._sample = database.sample(database.typed(first) if self.is_typed else database.text(first))
         self._zone = "UTC" if first in database.table.in_utc else getattr(kind, "tz", None)
         self._is_standard = not self.is_typed and self._is_all_standard()
         self.dates = Lookup[date]({}, {})
