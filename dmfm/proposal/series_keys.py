@@ -20,7 +20,8 @@ from dmfm.proposal.guess import Guess
 from dmfm.reading.assembly.assemble import assemble, survey
 from dmfm.reading.assembly.audit import first_days_only
 from dmfm.reading.assembly.ending import Now
-from dmfm.reading.assembly.repeats import REPEATED_ID, overlaps
+from dmfm.reading.assembly.identities import REPEATED_ID
+from dmfm.reading.assembly.overlaps import overlaps
 from dmfm.reading.assembly.suspects import find_suspects
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.formats.table import CONFLICT_WARNING
@@ -118,7 +119,7 @@ def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:
         sum(Path(file).stat().st_size for file in files) < SMALL_FILES
         or len(set(ids)) < len(ids)
         or any(CONFLICT_WARNING in warning for warning in tallies.warnings)
-        or (len(tallies.names) > 1 and bool(overlaps((part.name, part.tally) for part in tallies)))
+        or bool(overlaps(tallies))
     )
 
 

@@ -13,13 +13,13 @@ from dmfm.reading.assembly import audit
 from dmfm.reading.assembly.ending import Now
 from dmfm.reading.assembly.faults import Recent, find_faults, of_overlaps
 from dmfm.reading.assembly.labels import Spellings
+from dmfm.reading.assembly.overlaps import overlaps
 from dmfm.reading.assembly.places import Places, choose_places
-from dmfm.reading.assembly.repeats import overlaps
 from dmfm.reading.assembly.suspects import find_suspects
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import LEFT_OUT, Timeline
 from dmfm.reading.assembly.traffic import BLANK, Entries, Network, Traffic
-from dmfm.reading.tally import BLANK_PLACE, WAY_BACK
+from dmfm.reading.tally import BLANK_PLACE
 from dmfm.study.keys import Gap, Study
 
 
@@ -42,9 +42,8 @@ def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) ->
     recent = Recent(timeline, panel.is_gap)
     chosen = np.array([np.isin(network.places, axis) for axis in (places.origins, places.destinations)])
     faults = find_faults(tallies, network, traffic, chosen, recent)
-    if not study.source.id and len(tallies.names) > 1:
-        tables = ((part.name, part.tally) for part in tallies if not part.name.endswith(WAY_BACK))
-        faults += of_overlaps(overlaps(tables), recent)
+    if not study.source.id:
+        faults += of_overlaps(overlaps(tallies), recent)
     empty = audit.empty_periods(timeline, panel.is_gap)
     provenance = replace(
         panel.provenance,

@@ -8,7 +8,7 @@ import numpy as np
 from dmfm.errors import counted, some
 from dmfm.periods import DAILY, MINUTE, Times
 from dmfm.reading.assembly.ending import stops_early
-from dmfm.reading.assembly.repeats import Overlap
+from dmfm.reading.assembly.overlaps import Overlap
 from dmfm.reading.assembly.tallies import Part, Tallies
 from dmfm.reading.assembly.timeline import Timeline
 from dmfm.reading.assembly.traffic import Entries, Network, Traffic

@@ -12,8 +12,8 @@ import numpy as np
 from dmfm.errors import counted
 from dmfm.periods import Times
 from dmfm.provenance import Unreadable
+from dmfm.reading.assembly.identities import REPEATED_ID, first_of_each_id
 from dmfm.reading.assembly.labels import tidy
-from dmfm.reading.assembly.repeats import REPEATED_ID, first_of_each_id
 from dmfm.reading.tally import OUTSIDE_ZONES, FileTally, Tally, load_tally
 from dmfm.reading.values import settle
 
@@ -152,6 +152,8 @@ class Tallies:
                 Unreadable(name, reason, tally.dropped[reason], example)
                 for reason, example in tally.examples.items()
             ]
+        starts, tables = np.unique(np.concatenate([own.starts for own in steps]), return_counts=True)
+        self.shared_steps = starts[tables > 1]
         every_step = Steps.joined(steps)
         self.steps = every_step.where(every_step.rows > 0)
 

@@ -1,4 +1,4 @@
-"""Rows that stand in the files twice: those that share an id, and those in files that overlap."""
+"""Files that overlap, so that their rows would count twice."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -9,23 +9,12 @@ from zlib import crc32
 import numpy as np
 
 from dmfm.periods import SECOND, minute_of_day
-from dmfm.reading.tally import Tally
+from dmfm.reading.assembly.tallies import Tallies
+from dmfm.reading.tally import WAY_BACK, Tally
 
-REPEATED_ID = "repeats another row's id"
 SHARED_TIME = 0.05  # the share of a step's rows that two files must both span, if they only touch
 SHORTEST_PERIOD = 5  # minutes; rows of counts are dated on its grid
 SAME_TIME = 0.8  # two files that share this much of their time in a step cover it alike
-
-
-def first_of_each_id(tallies: Sequence[Tally]) -> tuple[list[np.ndarray], int]:
-    """For each tally, which entries stand; and how many of the others are at another time than their twin."""
-    ids = np.concatenate([tally.ids.astype(np.uint64) for tally in tallies if tally.ids is not None])
-    starts = np.concatenate([tally.starts[tally.step] for tally in tallies])
-    _, first, twin = np.unique(ids, return_index=True, return_inverse=True)
-    stands = ids == 0
-    stands[first] = True
-    conflicts = np.count_nonzero(~stands & (starts != starts[first][twin]))
-    return np.split(stands, np.cumsum([len(tally.step) for tally in tallies])[:-1]), int(conflicts)
 
 
 class Extent(NamedTuple):
@@ -54,12 +43,13 @@ class Overlap(NamedTuple):
     is_certain: bool  # or else the rows have no clock times, and may be of different kinds
 
 
-def overlaps(tables: Iterable[tuple[str, Tally]]) -> list[Overlap]:
+def overlaps(tallies: Tallies) -> list[Overlap]:
     """Files that split the rows by place or by kind cover the same time too, but do not overlap."""
     by_step = defaultdict(list)
-    for name, tally in tables:
-        for start, extent in _extents(tally):
-            by_step[start].append((name, extent))
+    for _, name, _, tally in tallies:
+        if not name.endswith(WAY_BACK) and np.isin(tally.starts, tallies.shared_steps).any():
+            for start, extent in _extents(tally):
+                by_step[start].append((name, extent))
     shared = defaultdict(list)
     for start, holders in by_step.items():
         for (name, extent), (other_name, other) in combinations(holders, 2):
