@@ -1,9 +1,21 @@
 """Prefect flows and tasks. They only wrap the plain functions in dmfm.pipeline."""
 
+from typing import TYPE_CHECKING, Any
+
 from dmfm.flows.environment import prepare
+
+if TYPE_CHECKING:
+    from dmfm.flows.study import run_study
+
+__all__ = ["run_study"]
 
 prepare()
 
-from dmfm.flows.study import run_study  # noqa: E402
 
-__all__ = ["run_study"]
+def __getattr__(name: str) -> Any:
+    """Prefect takes seconds to import, and a server of our own can start meanwhile."""
+    if name != "run_study":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from dmfm.flows.study import run_study
+
+    return run_study

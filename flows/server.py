@@ -3,19 +3,17 @@
 import os
 import re
 import signal
-import socket
-import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from http import HTTPStatus
-from pathlib import Path
 from typing import Any
 from zoneinfo import available_timezones
 
+from dmfm.flows.processes import OwnServer
 from dmfm.flows.study import run_study
 from prefect import get_client, serve
 from prefect.client.schemas.schedules import CronSchedule
@@ -29,23 +27,17 @@ from prefect.settings import (
 )
 
 from dmfm.errors import HostError, InputError
-from dmfm.progress import log
 from dmfm.sources.addresses import redact
 from dmfm.study.loading import load_study
 
-START_UP_LIMIT = 180  # seconds
 POLL, PATIENCE = 1, 15  # seconds between health checks, and of silence before the server is given up
 REFUSALS = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 SERVER_LOST = "the Prefect server stopped answering, so the schedule has ended; start it again"
-QUIET = subprocess.DEVNULL
 
 
-def run_once(parameters: dict[str, Any]) -> str:
-    if url := PREFECT_API_URL.value():
-        _require_server(url)
-    else:
-        log.info("Starting a temporary Prefect server")
-    with _watchdog(), nullcontext() if url else _own_password():
+def run_once(parameters: dict[str, Any], own: OwnServer | None) -> str:
+    """With no server, ours or the user's, Prefect starts a temporary one."""
+    with _reaching(own):
         return str(run_study(**parameters))
 
 
@@ -53,7 +45,8 @@ def run_on_schedule(parameters: dict[str, Any], cron: str, timezone: str) -> Non
     """Serve until Ctrl-C or SIGTERM, or until the server stops answering."""
     schedule, name = _schedule(cron, timezone), load_study(parameters["study"]).name
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt, SystemExit), _watchdog(), _server() as url, _ending_if_lost():
+    own = None if PREFECT_API_URL.value() else OwnServer.with_scheduler()
+    with suppress(KeyboardInterrupt, SystemExit), _reaching(own), _ending_if_lost():
         deployment: Any = run_study.to_deployment(
             re.sub(r"[%&<>]", "-", name),
             schedules=[schedule],
@@ -61,7 +54,7 @@ def run_on_schedule(parameters: dict[str, Any], cron: str, timezone: str) -> Non
             # By path, the flow's file would be loaded outside its package.
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
-        page = redact(url).rstrip("/").removesuffix("/api")
+        page = redact(PREFECT_API_URL.value()).rstrip("/").removesuffix("/api")
         print(f"Running {name} at '{cron}' ({timezone}). Prefect's page: {page}", flush=True)
         serve(deployment, limit=1, print_starting_message=False)
 
@@ -98,16 +91,6 @@ def _ending_if_lost() -> Iterator[None]:
         done.set()
 
 
-@contextmanager
-def _watchdog() -> Iterator[None]:
-    command = [sys.executable, "-P", str(Path(__file__).with_name("watchdog.py")), str(os.getpid())]
-    with subprocess.Popen(command, stdin=QUIET, stdout=QUIET, stderr=QUIET) as process:
-        try:
-            yield
-        finally:
-            process.kill()
-
-
 def _is_up() -> bool:
     with get_client(sync_client=True) as client:
         return client.api_healthcheck() is None
@@ -132,49 +115,19 @@ def _require_server(url: str) -> None:
 
 
 @contextmanager
-def _own_password() -> Iterator[None]:
+def _reaching(own: OwnServer | None) -> Iterator[None]:
     """A server that we start asks for the password in the user's settings, so we give it."""
-    password = get_current_settings().server.api.auth_string
-    if password:
-        os.environ["PREFECT_API_AUTH_STRING"] = password.get_secret_value()
-    with temporary_settings({PREFECT_API_AUTH_STRING: password}) if password else nullcontext():
-        yield
-
-
-@contextmanager
-def _server() -> Iterator[str]:
-    """The configured server, or one of our own: Prefect's temporary server has no scheduler."""
-    if url := PREFECT_API_URL.value():
+    if not own and (url := PREFECT_API_URL.value()):
         _require_server(url)
-        yield url
+        yield
         return
-    port = _free_port()
-    url = os.environ["PREFECT_API_URL"] = f"http://127.0.0.1:{port}/api"
-    log.info("Starting a Prefect server")
-    command = [sys.executable, "-m", "prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
-    # In a session of its own it outlives a Ctrl-C for long enough to have the schedule paused.
-    process = subprocess.Popen(command, stdin=QUIET, stdout=QUIET, stderr=QUIET, start_new_session=True)
-    try:
-        with temporary_settings({PREFECT_API_URL: url}), _own_password():
-            deadline = time.monotonic() + START_UP_LIMIT
-            while not _is_up():
-                if process.poll() is not None or time.monotonic() > deadline:
-                    raise HostError("the Prefect server did not start; `prefect server start` shows why")
-                time.sleep(0.5)
-            yield url
-    finally:
-        process.terminate()
-        try:
-            process.wait(20)
-        except subprocess.TimeoutExpired:
-            process.kill()
-
-
-def _free_port() -> int:
-    """Prefect's usual port if it is free, so that a bookmark keeps working."""
-    with socket.socket() as probe:
-        try:
-            probe.bind(("127.0.0.1", 4200))
-        except OSError:
-            probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    settings: dict[Any, Any] = {}
+    if password := get_current_settings().server.api.auth_string:
+        settings[PREFECT_API_AUTH_STRING] = os.environ["PREFECT_API_AUTH_STRING"] = (
+            password.get_secret_value()
+        )
+    if own:
+        own.wait_until_up()
+        settings[PREFECT_API_URL] = own.url
+    with temporary_settings(settings):
+        yield

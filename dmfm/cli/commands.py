@@ -1,11 +1,13 @@
 """What each command does; it returns the text to print. Each imports only what it needs."""
 
+import gc
 import json
 import os
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -122,12 +124,33 @@ def run(options: Namespace) -> str:
     early = Run(
         study, Path(options.data_dir), Path(options.reports_dir), access, is_guarded=True, force=options.force
     )
-    table = None if names_a_server() else _without_prefect(early)
-    if table is None:
+    has_server = names_a_server()
+    table = (None if has_server else _without_prefect(early)) or _as_a_flow(parameters, has_server)
+    return f"{table}\n\nReport: {early.report_folder / 'index.html'}"
+
+
+def _as_a_flow(parameters: dict[str, Any], has_server: bool) -> str:
+    from dmfm.flows.processes import OwnServer, start_watchdog
+
+    start_watchdog()
+    # Workers on other machines could not reach a server of ours, and must be free to start their own.
+    own = None if has_server or parameters["dask"] else OwnServer.temporary()
+    with _lasting_imports():
         from dmfm.flows.server import run_once
 
-        table = run_once(parameters)
-    return f"{table}\n\nReport: {early.report_folder / 'index.html'}"
+        import_module("dmfm.report.page")  # now, while the server is still starting
+    return run_once(parameters, own)
+
+
+@contextmanager
+def _lasting_imports() -> Iterator[None]:
+    """What they make is kept to the end, so the garbage collector need never look at it."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _without_prefect(run: "Run") -> str | None:
@@ -145,8 +168,10 @@ def _without_prefect(run: "Run") -> str | None:
 
 def schedule(options: Namespace) -> str:
     parameters = _flow_parameters(options)
+    from dmfm.flows.processes import start_watchdog
     from dmfm.flows.server import run_on_schedule
 
+    start_watchdog()
     run_on_schedule(parameters, options.cron, options.timezone)
     return "The schedule is stopped."
 

@@ -1,7 +1,5 @@
 import json
-import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from helpers import trips
@@ -28,9 +26,7 @@ def no_server(monkeypatch, tmp_path):
 
 
 def test_only_a_run_with_work_to_do_is_a_flow(cli, no_server, monkeypatch):
-    monkeypatch.setitem(
-        sys.modules, "dmfm.flows.server", SimpleNamespace(run_once=lambda parameters: "a flow")
-    )
+    monkeypatch.setattr("dmfm.cli.commands._as_a_flow", lambda *arguments: "a flow")
     trips().to_csv("t.csv", index=False)
     Path("s.toml").write_text(STUDY)
     cli("backtest", "s.toml")
