@@ -43,12 +43,17 @@ def kron(matrices: Sequence[Array]) -> Array:
     return reduce(np.kron, matrices)  # type: ignore[arg-type]
 
 
+def solve_definite(gram: Array, right: Array) -> Array | None:
+    """Solve gram @ x = right; None if some direction has next to no variance."""
+    factor, solution, failed = lapack.dposv(gram, right)
+    return solution if not failed and (factor.diagonal() ** 2 / gram.diagonal()).min() > NEGLIGIBLE else None
+
+
 def solve_psd(gram: Array, right: Array) -> Array:
     """Solve gram @ x = right for a positive semi-definite gram, ignoring directions with no variance."""
-    factor, solution, failed = lapack.dposv(gram, right)
-    scale = gram.diagonal()
-    if not failed and (factor.diagonal() ** 2 / scale).min() > NEGLIGIBLE:
+    if (solution := solve_definite(gram, right)) is not None:
         return solution
+    scale = gram.diagonal()
     solution = np.zeros_like(right)
     live = scale > scale.max() * NEGLIGIBLE**1.5
     if live.all():
@@ -68,7 +73,7 @@ def leading_eigenvectors(symmetric: Array, count: int) -> Array:
     """Eigenvectors of the largest eigenvalues, largest first."""
     size = len(symmetric)
     if size <= 32:
-        _, vectors, failed = lapack.dsyev(symmetric)
+        _, vectors, failed = lapack.dsyevd(symmetric)
     else:
         # dsyevr's steps, but with dstemr where it falls back on slow bisection for a subset.
         reflectors, diagonal, off, scales, _ = lapack.dsytrd(symmetric, lower=True, lwork=16 * size)

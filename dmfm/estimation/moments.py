@@ -109,6 +109,7 @@ class Sample:
         self.shape: tuple[int, ...] = series.shape[1:]
         self.cells = prod(self.shape)
         self.dense = self.cells <= MOST_DENSE_CELLS
+        self.carried: dict[Hashable, Any] = {}  # what estimators keep from one move to the next
         self._series = series
         self._sums: dict[tuple[int, int, int], _RunningSum] = {}
         self._gram, self._gram_start = np.empty((0, 0)), 0
@@ -124,12 +125,17 @@ class Sample:
         return self.stop - self.start
 
     @property
+    def rows(self) -> Array:
+        """The whole series, flattened."""
+        return flatten(self._series)
+
+    @property
     def has_gaps(self) -> bool:
         return bool(self._is_gappy[self.start : self.stop].any())
 
     @cached_property
     def _is_gappy(self) -> np.ndarray:
-        return np.isnan(flatten(self._series).sum(axis=1))
+        return np.isnan(self.rows.sum(axis=1))
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute once for all the models that see these periods."""
@@ -142,7 +148,7 @@ class Sample:
         key = (y_lag, z_lag, skip)
         if key not in self._sums:
             require_memory(4 * self.cells**2, f"a {self.cells:,} x {self.cells:,} moment")
-            self._sums[key] = _RunningSum(flatten(self._series), y_lag, z_lag)
+            self._sums[key] = _RunningSum(self.rows, y_lag, z_lag)
         return self._sums[key].over(self.start + skip, self.stop)
 
     def moment(self, y_lag: int, z_lag: int, skip: int) -> Moment:

@@ -1,21 +1,44 @@
 """Autoregressions without Kronecker structure: the VAR, one AR a cell, and the lag-2 moments."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_length, require_memory
-from dmfm.estimation.linalg import solve_psd
+from dmfm.estimation.linalg import solve_definite, solve_psd
 from dmfm.estimation.moments import Sample
+
+
+class _Regression(NamedTuple):
+    periods: range  # those that it explains
+    coefficients: Array  # (lags * cells, cells)
 
 
 def fit_var(sample: Sample, lags: int) -> list[Array]:
     """Least-squares transition matrices, one a lag, acting on flattened periods."""
     require_length(len(sample), lags * (sample.cells + 1), f"a VAR on {sample.cells:,} series")
     require_memory(6 * (lags * sample.cells) ** 2, f"a VAR on {sample.cells:,} series")
-    steps = range(1, lags + 1)
+    steps, periods = range(1, lags + 1), range(sample.start + lags, sample.stop)
     gram = np.block([[sample.outer(a, b, lags) for b in steps] for a in steps])
-    cross = np.hstack([sample.outer(0, lag, lags) for lag in steps])
-    return np.hsplit(solve_psd(gram, cross.T).T, lags)
+    earlier = sample.carried.get(key := ("var", lags))
+    coefficients = _corrected(earlier, periods, sample.rows, gram) if earlier else None
+    if coefficients is None:
+        coefficients = solve_psd(gram, np.hstack([sample.outer(0, lag, lags) for lag in steps]).T)
+    sample.carried[key] = _Regression(periods, coefficients)
+    return np.hsplit(coefficients.T, lags)
+
+
+def _corrected(earlier: _Regression, periods: range, rows: Array, gram: Array) -> Array | None:
+    """B + G^-1 sum of x_t e_t' over the periods gained, less those lost; None if G is singular."""
+    before, coefficients = earlier
+    changed = np.array(sorted({*before} ^ {*periods}), int)
+    lags = range(1, len(gram) // rows.shape[1] + 1)
+    regressors = np.hstack([rows[changed - lag] for lag in lags])
+    if not 0 < len(changed) < rows.shape[1] or (gains := solve_definite(gram, regressors.T)) is None:
+        return None
+    signs = np.where((periods.start <= changed) & (changed < periods.stop), 1, -1)[:, None]
+    return coefficients + gains.dot(signs * (rows[changed] - regressors @ coefficients))
 
 
 def lag2_moments(sample: Sample) -> tuple[Array, Array]:

@@ -14,8 +14,10 @@ import dmfm
 from dmfm.estimation import kalman, moments
 from dmfm.estimation.linalg import leading_eigenvectors, solve_psd
 from dmfm.estimation.loadings import vector_loadings
+from dmfm.estimation.moments import Sample
 from dmfm.estimation.smoothing import running_means
 from dmfm.estimation.trend import detrend, retrend
+from dmfm.estimation.vector import fit_var
 from dmfm.evaluation.simulation import rotated_truth
 
 seeds = st.integers(0, 10_000)
@@ -199,3 +201,15 @@ def test_running_means(seed, length):
         for t in range(1, length + 1)
     ]
     assert_allclose(running_means(x, weights, (0.1, 1.0))[1:], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("lags", [1, 2])
+@pytest.mark.parametrize("dead_until", [0, 62])
+def test_a_var_that_moves_along_equals_least_squares_afresh(lags, dead_until):
+    x = np.random.default_rng(0).normal(size=(90, 3, 4))
+    x[:dead_until, 0, 0] = 0
+    sample, rows = Sample(x), x.reshape(90, -1)
+    for start, stop in [(0, 60), (0, 61), (1, 62), (3, 64), (3, 66), (3, 66), (0, 65), (30, 90)]:
+        lagged = np.hstack([rows[start + lags - lag : stop - lag] for lag in range(1, lags + 1)])
+        expected = np.linalg.lstsq(lagged, rows[start + lags : stop])[0]
+        assert_allclose(np.hstack(fit_var(sample.move(start, stop), lags)), expected.T, atol=1e-8)
