@@ -21,9 +21,9 @@ lint: .venv/dev
 	cd build/wheel && ../../$(BIN)/mypy --config-file ../../pyproject.toml dmfm
 	cd build/wheel && ../../$(BIN)/lint-imports --no-cache ../../pyproject.toml
 
-# mavats asks for an old numpy but runs on ours.
+# mavats asks for an old numpy but runs on ours. The first release, which is measured too, needs tqdm.
 bench: .venv/runtime
-	$(INSTALL) --no-deps mavats==0.1.5
+	$(INSTALL) --no-deps mavats==0.1.5 tqdm
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 league: .venv/runtime .venv/rivals/ready

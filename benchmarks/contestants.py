@@ -53,6 +53,15 @@ def duckdb_scan(folder: str) -> float:
     return perf_counter() - started
 
 
+def duckdb_csv(path: str) -> float:
+    import duckdb
+
+    started = perf_counter()
+    groups = "started_at::DATE, start_station_name, end_station_name"
+    duckdb.sql(f"SELECT {groups}, count(*) FROM read_csv(?) GROUP BY ALL", params=[path]).to_arrow_table()
+    return perf_counter() - started
+
+
 def pandas_aggregate(folder: str) -> float:
     import pandas as pd
 

@@ -15,16 +15,16 @@ class Measure(NamedTuple):
     gigabytes: float
 
 
-def measure(*arguments: object, whole: bool = False) -> Measure:
+def measure(*arguments: object, whole: bool = False, folder: Path | None = None) -> Measure:
     """Memory is summed over the process and its children. `whole` times the process, start-up included."""
     started, peak = time.perf_counter(), 0
     command = [sys.executable, *map(str, arguments)]
-    process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    process = psutil.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     while True:
         with suppress(psutil.Error):
             peak = max(peak, sum(member.memory_info().rss for member in [process, *process.children()]))
         with suppress(subprocess.TimeoutExpired):
-            output, errors = process.communicate(timeout=0.1)
+            output, errors = process.communicate(timeout=0.2)
             break
     if process.returncode:
         sys.exit(errors)

@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from daily import Daily
 from inputs import simulated_counts, taxi_counts, write_trips
 from measuring import Measure, contest, measure, show
 
@@ -13,6 +14,7 @@ from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
 SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest")
+DAILY_SECTIONS = ("forecast", "largest", "table", "resume", "demo", "csv")
 
 
 class Bench:
@@ -115,7 +117,9 @@ class Bench:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS + DAILY_SECTIONS)}; default: all"
+    )
     parser.add_argument("--counts", metavar="FOLDER", help="the three files of nyc-taxi-daily")
     parser.add_argument("--trips", metavar="FOLDER", help="the 36 files of nyc-taxi")
     parser.add_argument("--last", type=int, default=250, help="origins")
@@ -127,5 +131,6 @@ if __name__ == "__main__":
     print("| work | seconds | peak GB | |\n| :-- | --: | --: | :-- |")
     with TemporaryDirectory() as scratch:
         bench = Bench(options, Path(scratch))
-        for section in options.sections or SECTIONS:
-            getattr(bench, section)()
+        daily = Daily(Path(scratch), bench.counts(19))
+        for section in options.sections or SECTIONS + DAILY_SECTIONS:
+            getattr(bench if section in SECTIONS else daily, section)()

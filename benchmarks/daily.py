@@ -1,0 +1,125 @@
+"""The commands that are run each day, each beside its floor or the first release."""
+
+import json
+import os
+import shutil
+import subprocess
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from inputs import simulated_counts, write_rides
+from measuring import Measure, contest, measure, show
+
+from dmfm.models.protocol import LEVELS
+from dmfm.models.registry import METHODS
+
+RELEASE = "605d09d"
+DAYS, WEEK = 365, 7
+RIDES = """[source]
+files = "rides.csv"
+time = "started_at"
+origin = "start_station_name"
+destination = "end_station_name"
+[series]
+top = 20
+"""
+
+
+class Daily:
+    def __init__(self, scratch: Path, counts: Path) -> None:
+        """`counts` is a series of 19 x 19 x 750."""
+        self.scratch, self.counts, self.out = scratch, counts, scratch / "out"
+        os.environ["PREFECT_HOME"] = str(scratch / "prefect")
+        os.environ.pop("PREFECT_API_URL", None)
+
+    @cached_property
+    def release(self) -> Path:
+        """A folder from which `python -m dmfm` is the first release."""
+        (folder := self.scratch / "release").mkdir()
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        for part in ("flows", "sql"):
+            (folder / part).rename(folder / "dmfm" / part)
+        return folder
+
+    def again(self, *arguments: object, folder: Path | None = None) -> Measure:
+        places = ["--data-dir", self.out / "data", "--reports-dir", self.out / "reports"]
+        return measure("-m", "dmfm", *arguments, *places, whole=True, folder=folder)
+
+    def afresh(self, *arguments: object, folder: Path | None = None) -> Measure:
+        shutil.rmtree(self.out, ignore_errors=True)
+        return self.again(*arguments, folder=folder)
+
+    def _city(self, size: int, length: int = DAYS) -> tuple[Path, np.ndarray]:
+        """A series, and the week that follows it."""
+        values, path = simulated_counts(length + WEEK, size), self.scratch / "city.npz"
+        np.savez(path, values=values[:length], times=np.datetime64("2023-01-01") + np.arange(length))
+        return path, values[length:]
+
+    def _coverage(self, actual: np.ndarray) -> str:
+        table, y = pd.read_parquet(self.out / "reports/city/forecast.parquet"), actual.ravel()
+        shares = (
+            np.mean((table[f"DMFMX-lo-{level}"] <= y) & (y <= table[f"DMFMX-hi-{level}"])) for level in LEVELS
+        )
+        return "the intervals cover " + " and ".join(f"{share:.1%}" for share in shares)
+
+    def forecast(self) -> None:
+        path, actual = self._city(150)
+        old = self.afresh("forecast", path, folder=self.release)
+        show("150 x 150 x 365, the first release", old, self._coverage(actual))
+        new = self.afresh("forecast", path)
+        gain = f"{old.seconds / new.seconds:.1f} times as fast, in {new.gigabytes / old.gigabytes:.2f}"
+        show("150 x 150 x 365, `dmfm forecast`", new, f"{gain} of the memory; {self._coverage(actual)}")
+
+    def largest(self) -> None:
+        path, actual = self._city(500)
+        show("500 x 500 x 365, `dmfm forecast`", self.afresh("forecast", path), self._coverage(actual))
+
+    def table(self) -> None:
+        """The default methods, in two parts: these two would take the whole table many minutes."""
+        path, slow = self._city(83, 428)[0], ["MAR", "MARR"]
+        rest = ",".join(name for name in METHODS if name not in slow)
+        show("83 x 83 x 428, all but MAR and MARR", self.afresh("backtest", path, f"--methods={rest}"))
+        few = self.afresh("backtest", path, f"--methods={','.join(slow)}", "--last=4")
+        show("83 x 83 x 428, MAR and MARR at 4 of the 142 origins", few)
+
+    def _backtest_step(self) -> tuple[float, pd.Series]:
+        folder = self.out / "reports/growing"
+        seconds = json.loads((folder / "manifest.json").read_text())["timings"]["backtest"]
+        return seconds, pd.read_csv(folder / "rmse.csv")["rmse"]
+
+    def resume(self) -> None:
+        arrays, path = np.load(self.counts), self.scratch / "growing.npz"
+        for length, run in ((-1, self.afresh), (None, self.again)):
+            np.savez(path, values=arrays["values"][:length], times=arrays["times"][:length])
+            resumed = run("backtest", path, "--last=250")
+        seconds, scores = self._backtest_step()
+        whole = self.afresh("backtest", path, "--last=250")
+        all_seconds, fresh_scores = self._backtest_step()
+        show("19 x 19 x 750, the backtest step", whole._replace(seconds=all_seconds))
+        moved = (scores / fresh_scores - 1).abs().max()
+        remark = f"{seconds / all_seconds:.3f} of the whole; no RMSE differs by more than {moved:.4%}"
+        show("The same after one more day", resumed._replace(seconds=seconds), remark)
+
+    def demo(self) -> None:
+        plain = show("`dmfm backtest demo`", self.afresh("backtest", "demo"))
+        for label in ("`dmfm run demo`, with Prefect's database still to be made", "`dmfm run demo`"):
+            flow = self.afresh("run", "demo")
+            show(label, flow, f"{flow.seconds / plain.seconds:.2f} times the backtest")
+        idle, plain = self.again("run", "demo"), self.again("backtest", "demo")
+        show("`dmfm backtest demo`, with nothing new", plain)
+        show("`dmfm run demo`, with nothing new", idle, f"{idle.seconds / plain.seconds:.2f} times that")
+
+    def csv(self) -> None:
+        (study := self.scratch / "rides.toml").write_text(RIDES)
+        for millions in (5, 20):
+            path = write_rides(self.scratch / "rides.csv", millions * 10**6)
+            label = f"{millions} million rides in {path.stat().st_size / 1e9:.2f} GB"
+            floor = show(f"{label}, DuckDB's read and group-by", contest("duckdb_csv", path, whole=True))
+            ours = self.afresh("ingest", study)
+            show(f"{label}, `dmfm ingest`", ours, f"{ours.seconds / floor.seconds:.2f} times DuckDB")
+            init = measure("-m", "dmfm", "init", path, whole=True)
+            show(f"{label}, `dmfm init`", init, f"{init.seconds / ours.seconds:.2f} times the ingest")
+            path.unlink()
