@@ -138,7 +138,7 @@ def _as_a_flow(parameters: dict[str, Any], has_server: bool) -> str:
     with _lasting_imports():
         from dmfm.flows.server import run_once
 
-        import_module("dmfm.report.page")  # now, while the server is still starting
+        import_module("dmfm.report.plates")  # now, while the server is still starting
     return run_once(parameters, own)
 
 

@@ -67,7 +67,7 @@ def current_manifest(folder: Path, key: str) -> Manifest | None:
 
 
 def publish(findings: Findings, folder: Path, key: str, timings: dict[str, float]) -> Manifest:
-    from dmfm.report.page import write_page  # matplotlib is slow to load
+    from dmfm.report.plates import write_page  # matplotlib is slow to load
 
     started, previous = perf_counter(), read_manifest(folder)
     with staged(folder) as stage:

@@ -30,7 +30,7 @@ def write_page(findings: Findings, folder: Path) -> None:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    template = environment.from_string((files("dmfm.report") / "page.html").read_text(encoding="utf-8"))
+    template = environment.from_string((files("dmfm.report.page") / "index.html").read_text(encoding="utf-8"))
     page = template.render(
         findings=findings,
         rows=tables.score_rows(findings),
