@@ -30,8 +30,8 @@ def _simple(family: str, model: Callable[..., Model], names: str) -> dict[str, M
     dynamics = {
         "var": "vector autoregression",
         "ar": "one autoregression each",
-        "rw": "last value",
-        "mean": "mean",
+        "rw": "last detrended value",
+        "mean": "detrended mean",
     }
     return {
         name: Method(family, description, partial(model, dynamics=kind))
