@@ -12,6 +12,8 @@ from matplotlib import dates, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dmfm.figures.labels import short
+
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#666666"
 WIDTH = 5.2
@@ -32,10 +34,9 @@ STYLE = {
 
 
 class Plate(NamedTuple):
-    section: str
     name: str
     caption: str
-    figure: Figure | str  # or a note that says why there is none
+    figure: Figure
 
 
 @contextmanager
@@ -63,15 +64,6 @@ def save(figure: Figure, path: Path, stamp: str = "") -> None:
         figure.suptitle(stamp, x=0.99, ha="right", color=RED, fontsize=8)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, metadata={"Software": None})
-
-
-def short(label: str, most: int = 26) -> str:
-    """Cut from the middle, since names often differ only at their ends."""
-    label = " ".join(label.split())
-    if len(label) <= most:
-        return label
-    tail = label[-9:].rpartition(" ")[2]
-    return f"{label[: most - 2 - len(tail)].rstrip()}\u2026 {tail}"
 
 
 def place_ticks(axis: Any, labels: Sequence[str], **text: Any) -> None:

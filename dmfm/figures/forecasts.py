@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmfm.estimation.arrays import Array
-from dmfm.figures.drawing import BLUE, GREEN, GREY, ORANGE, canvas, short, time_axis
+from dmfm.figures.drawing import BLUE, GREEN, GREY, ORANGE, canvas, time_axis
+from dmfm.figures.labels import short
 from dmfm.figures.series import Places
 
 FAMILY_MARKS = ((BLUE, "o"), (ORANGE, "s"), (GREY, "^"), (GREEN, "D"))

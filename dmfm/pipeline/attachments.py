@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dmfm.errors import HostError, InputError
 from dmfm.files import fingerprint
+from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
 from dmfm.progress import untracked
 from dmfm.reading.side_files import read_stations
@@ -59,17 +60,17 @@ def zones_of_stations(run: Run, zoning: Zoning | None) -> dict[str, str] | None:
     return {station: zoning.label(code) for station, code in zip(stations.ids, codes) if code >= 0}
 
 
-def find_shapes(run: Run, replaced: bool) -> Path | str:
-    """The shapefile, or why there is none: a map is never worth a failed run.
+def find_shapes(run: Run, panel: Panel) -> Path | str:
+    """The file of zones, or why there is none: a map is never worth a failed run.
 
-    For a series from a `replaced` source, the study's own host is not tried.
+    For a series that came from --source, the study's own host is not tried.
     """
     source = run.study.source
-    if not (place := run.study.report.shapes):
+    if not (place := run.study.report.shapes or source.zones):
         return "the study names no shapefile"
     hasty = source.model_copy(update={"retries": min(source.retries, MOST_RETRIES)})
     run = replace(run, study=run.study.model_copy(update={"source": hasty}))
-    if replaced and not run.access.source:
+    if any(file.replaced for file in panel.provenance.inputs) and not run.access.source:
         run = replace(run, access=replace(run.access, network="never"))
     try:
         return find_attachment(run, place)

@@ -1,12 +1,8 @@
 """Figures of the data itself: where, how much, and which places move together."""
 
-import struct
 from collections.abc import Iterator
-from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
-import shapefile
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
@@ -25,11 +21,13 @@ from dmfm.figures.drawing import (
     place_ticks,
 )
 from dmfm.report.findings import Findings
+from dmfm.report.geography import FRAME, Geography
 
 GRID = 8  # places on each side of the grid of series
+MOST_LABELLED, LAND = 40, "#e8e8e8"  # on the map
 
 
-def data_plates(findings: Findings) -> Iterator[Plate]:
+def data_plates(findings: Findings, geography: Geography | str) -> Iterator[Plate]:
     x, trend = detrend(findings.panel.values, findings.study.backtest.alpha)
     total_trend = trend.sum(axis=(1, 2))
     del trend
@@ -37,21 +35,19 @@ def data_plates(findings: Findings) -> Iterator[Plate]:
         known_means(findings.panel.values),
         f"{findings.study.report.unit} per {findings.period}",
     )
-    yield Plate("data", "map", "The chosen zones.", _zone_map(findings))
+    if isinstance(geography, Geography) and any(outline.is_chosen for outline in geography.outlines):
+        yield Plate("map", "The chosen zones.", _zone_map(geography))
     yield Plate(
-        "data",
         "totals",
         f"All routes together in each {findings.period}, and the trend that is removed.",
         series.totals(findings.times, findings.panel.values, per_period, total_trend),
     )
     yield Plate(
-        "data",
         "detrended",
         "The detrended series among the busiest places, each scaled to its own range.",
         _grid(findings, x, means),
     )
     yield Plate(
-        "data",
         "mean",
         "The mean of each route. Colour follows the square root, so quiet routes show.",
         series.heat_map(means, (findings.origins, findings.destinations), f"mean {per_period}"),
@@ -63,56 +59,16 @@ def data_plates(findings: Findings) -> Iterator[Plate]:
         caption = f"Varimax loadings: {side} that share a strong colour in a column move together."
         if len(labels) > MOST_TICKS:
             caption += f" The {MOST_TICKS} with the largest loadings are shown."
-        yield Plate("loadings", f"loadings-{side}", caption, series.loadings([loading], [labels], [side]))
+        yield Plate(f"loadings-{side}", caption, series.loadings([loading], [labels], [side]))
 
 
-def _zone_map(findings: Findings) -> Figure | str:
-    if not isinstance(findings.shapes, Path):
-        return f"There is no map: {findings.shapes}."
-    field, chosen = findings.study.report.shape_id, {*findings.panel.origins, *findings.panel.destinations}
-    try:
-        with shapefile.Reader(findings.shapes, encodingErrors="replace") as reader:
-            zones = [
-                (
-                    str(zone.record[field]).strip().removesuffix(".0"),
-                    np.split(np.array(zone.shape.points), zone.shape.parts[1:]),
-                )
-                for zone in reader.iterShapeRecords()
-                if zone.shape.points
-            ]
-    except (
-        shapefile.ShapefileException,
-        BadZipFile,
-        struct.error,
-        OSError,
-        LookupError,
-        ValueError,
-        AttributeError,
-    ):
-        return f"There is no map: {findings.shapes.name} cannot be read as polygons with the field {field}."
-    marked = [(label, rings) for label, rings in zones if label in chosen]
-    if not marked:
-        return f"There is no map: no {field} in {findings.shapes.name} matches a chosen place."
+def _zone_map(geography: Geography) -> Figure:
     figure, axes = canvas(4.6)
-    for group, colour in ((zones, "#e8e8e8"), (marked, SKY)):
-        axes.add_collection(
-            PolyCollection([r for _, rings in group for r in rings], fc=colour, ec="white", lw=0.7)
-        )
-    for label, rings in marked if len(marked) <= 40 else ():
-        x, y = max(rings, key=len).T
-        cross = x * np.roll(y, -1) - np.roll(x, -1) * y
-        centre = [
-            ((v + np.roll(v, -1)) @ cross) / (3 * cross.sum()) if cross.sum() else v.mean() for v in (x, y)
-        ]
+    for is_chosen, rings in geography.outlines:
+        axes.add_collection(PolyCollection(rings, fc=SKY if is_chosen else LAND, ec="white", lw=0.7))
+    for label, centre in geography.centres.items() if len(geography.centres) <= MOST_LABELLED else ():
         axes.text(*centre, label, ha="center", va="center", fontsize=7.5)
-    points = np.concatenate([ring for _, rings in marked for ring in rings])
-    low, high = points.min(axis=0), points.max(axis=0)
-    margin = 0.2 * (high - low).max() or 1
-    in_degrees = np.abs(points).max() <= 180 and np.abs(points[:, 1]).max() < 89
-    aspect = 1 / np.cos(np.radians(points[:, 1].mean())) if in_degrees else 1
-    axes.set(
-        xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin), aspect=aspect
-    )
+    axes.set(xlim=(0, FRAME[0]), ylim=(FRAME[1], 0), aspect=1)
     axes.set_axis_off()
     return figure
 

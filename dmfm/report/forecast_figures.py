@@ -19,15 +19,9 @@ def forecast_plates(findings: Findings) -> Iterator[Plate]:
     ranking = findings.ranking
     baseline = findings.result.baseline
     caption = f"How far each method's RMSE is below that of {baseline}, with 95% block-bootstrap intervals."
-    can_compare = len(ranking) > 1 and np.nansum(findings.result.losses[baseline]) > 0
-    gain = (
-        findings.result.plot()
-        if can_compare
-        else "There is no chart of gains: it needs two methods, and a baseline with some error."
-    )
-    yield Plate("scores", "gain", caption, gain)
+    if len(ranking) > 1 and np.nansum(findings.result.losses[baseline]) > 0:
+        yield Plate("gain", caption, findings.result.plot())
     yield Plate(
-        "errors",
         "errors",
         f"The error of {ranking[0]} in each test {findings.period}; the worst are named.",
         _errors(findings),
@@ -35,14 +29,12 @@ def forecast_plates(findings: Findings) -> Iterator[Plate]:
     banded = next((name for name in ranking if name in findings.result.warm_up.forecasts), ranking[0])
     intervals = ", with 80% and 95% intervals" if banded in findings.result.warm_up.forecasts else ""
     yield Plate(
-        "errors",
         "routes",
         f"One-step forecasts by {banded} on the busiest routes{intervals}.",
         _routes(findings, banded),
     )
     if outlook := findings.outlook:
         yield Plate(
-            "outlook",
             "outlook",
             f"The forecast by {outlook.method} on the busiest routes, with 80% and 95% intervals.",
             _outlook(findings, outlook),

@@ -1,0 +1,105 @@
+"""Where the places are, in the flat frame that the maps are drawn in."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dmfm.errors import InputError
+from dmfm.estimation.arrays import Array
+from dmfm.reading.side_files import read_stations
+from dmfm.report.findings import Subject
+from dmfm.study.keys import Study
+
+if TYPE_CHECKING:
+    from dmfm.reading.geography.zones import Zones
+
+FRAME = np.array([600, 540])  # its width and height; y runs down
+FILLED = 0.8  # the share of the frame that the places span
+DETAIL = 0.5  # of the outlines, in the frame's units
+
+Points = dict[str, tuple[float, float]]
+
+
+class Outline(NamedTuple):
+    is_chosen: bool
+    rings: list[Array]  # each (points, 2)
+
+
+class Geography(NamedTuple):
+    centres: dict[str, Array]  # of the series' places that can be located
+    outlines: list[Outline]
+
+
+def has_geography(study: Study) -> bool:
+    return bool(study.report.shapes or study.source.zones or study.source.grid or study.source.stations)
+
+
+def locate(subject: Subject, shapes: Path | str) -> Geography | str:
+    """Or why not: a map is never worth a failed run. `shapes` is the file of zones, or why there is none."""
+    study, places = subject.study, list(dict.fromkeys(subject.panel.origins + subject.panel.destinations))
+    try:
+        points, zones = _own_points(study, places), _zones(study, shapes)
+    except InputError as error:
+        return str(error)
+    if zones and points and not zones.crs:
+        zones = None  # they cannot be laid under degrees
+    points = points or (_middles(zones) if zones else {})
+    if not points:
+        return str(shapes)
+    if not (points := {place: points[place] for place in places if place in points}):
+        return "no id among the zones or stations matches a chosen place"
+    return _framed(points, zones)
+
+
+def _zones(study: Study, shapes: Path | str) -> "Zones | None":
+    if isinstance(shapes, str):
+        return None
+    from dmfm.reading.geography.zones import read_zones  # its libraries are slow to load
+
+    return read_zones(
+        shapes, study.report.shape_id if study.report.shapes else study.source.zone_id
+    ).in_degrees()
+
+
+def _own_points(study: Study, places: list[str]) -> Points:
+    """Those of a grid's squares, or of stations that are not pooled into zones."""
+    if study.source.grid:
+        from dmfm.reading.geography.placing import Grid
+
+        return {place: centre for place in places if (centre := Grid(study.source.grid).centre(place))}
+    if study.source.zones or not (stations := read_stations(study)):
+        return {}
+    return {station: (x, y) for station, x, y in zip(*stations) if x or y}
+
+
+def _middles(zones: "Zones") -> Points:
+    """Of each label's largest piece."""
+    import shapely
+
+    pieces, zone = shapely.get_parts(zones.polygons, return_index=True)
+    return {zones.labels[zone[i]]: pieces[i].centroid.coords[0] for i in np.argsort(shapely.area(pieces))}
+
+
+def _framed(points: Points, zones: "Zones | None") -> Geography:
+    where = np.array(list(points.values()))
+    middle = (where.min(axis=0) + where.max(axis=0)) / 2
+    is_in_degrees = zones is None or zones.crs
+    stretch = np.array([np.cos(np.radians(middle[1])) if is_in_degrees else 1, -1])
+    scale = stretch * FILLED / ((np.ptp(where * stretch, axis=0) / FRAME).max() or 1)
+    centres = dict(zip(points, (where - middle) * scale + FRAME / 2))
+    if zones is None:
+        return Geography(centres, [])
+    import shapely
+
+    polygons = shapely.transform(zones.polygons, lambda xy: (xy - middle) * scale + FRAME / 2)
+    is_visible = shapely.intersects(shapely.envelope(polygons), shapely.box(0, 0, *FRAME))
+    outlines = [
+        Outline(
+            label in points, list(map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shape))))
+        )
+        for label, shape in zip(
+            np.array(zones.labels)[is_visible], shapely.simplify(polygons[is_visible], DETAIL)
+        )
+    ]
+    return Geography(centres, outlines)
