@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.files import DamagedFile, as_record, atomic, check_version
+from dmfm.panel import Panel
 from dmfm.progress import log
 
 FORMAT_VERSION = 1
@@ -40,6 +41,11 @@ class Facts:
 class Issue(NamedTuple):
     path: Path
     facts: Facts
+
+
+def grid_of(panel: Panel) -> str:
+    calendar = panel.calendar
+    return "numbered" if panel.times is None else f"{calendar.period.name}, hours {calendar.hours}"
 
 
 def read_issues(report_folder: Path) -> list[Issue]:

@@ -28,7 +28,7 @@ class UnusualPeriod(NamedTuple):
 class UnusualRoute(NamedTuple):
     origin: int
     destination: int
-    count: float
+    total: float
     usual: float
 
 
@@ -68,7 +68,7 @@ def _newest_and_its_like(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """The periods of the last day, or the last period; and for each, a row of its latest counterparts."""
     period, length = panel.calendar.period, len(panel.values)
     if panel.times is None or period.spans_days:
-        newest, slots = np.array([length - 1]), np.zeros(length)
+        newest, slots = np.array([length - 1]), np.zeros(length, int)
     else:
         days = DAILY.floor(panel.times)
         newest, slots = np.flatnonzero(days == days[-1]), period.slots(panel.times)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.archive import live
-from dmfm.archive.issues import Facts, Issue, add_issue, latest_of_each_cutoff, read_issues
+from dmfm.archive.issues import Facts, Issue, add_issue, grid_of, latest_of_each_cutoff, read_issues
 from dmfm.archive.status import Standing, Status, timestamp, write_status
 from dmfm.checks.notices import changed_places, unusual_volumes
 from dmfm.evaluation.outlook import Outlook
@@ -63,17 +63,12 @@ def _facts(panel: Panel, outlook: Outlook) -> Facts:
         cutoff=len(panel.values) - 1 if panel.times is None else str(panel.times[-1]),
         issued_at=datetime.now(UTC),
         horizon=len(outlook.times),
-        grid=_grid(panel),
+        grid=grid_of(panel),
         digest=fingerprint(outlook.method, arrays, panel.origins, panel.destinations),
         origins=panel.origins,
         destinations=panel.destinations,
         rehearsal_rmse=outlook.rehearsal_rmse,
     )
-
-
-def _grid(panel: Panel) -> str:
-    calendar = panel.calendar
-    return "numbered" if panel.times is None else f"{calendar.period.name}, hours {calendar.hours}"
 
 
 def _adopted(run: Run, panel: Panel) -> list[Issue]:
@@ -91,7 +86,7 @@ def _adopted(run: Run, panel: Panel) -> list[Issue]:
         cutoff=str(seen[-1]),
         issued_at=datetime.fromtimestamp(path.stat().st_mtime, UTC),
         horizon=len(dates),
-        grid=_grid(panel) if (panel.calendar.after(seen[-1], len(dates)) == dates).all() else "unknown",
+        grid=grid_of(panel) if (panel.calendar.after(seen[-1], len(dates)) == dates).all() else "unknown",
         digest="",
         origins=table["origin"].unique().to_pylist(),
         destinations=table["destination"].unique().to_pylist(),

@@ -125,10 +125,13 @@ def _csv_texts(column: pa.ChunkedArray) -> pa.Array:
     return pa.array(map(_csv_text, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
-def _csv_text(text: str) -> str:
+def inert(text: str) -> str:
     """A spreadsheet would run a label such as =1+1 as a formula; an apostrophe keeps it text."""
-    if re.match(r"\s*[=+@-]", text) and not re.fullmatch(r"-?[\d.]+", text):
-        text = f"'{text}"
+    return f"'{text}" if re.match(r"\s*[=+@-]", text) and not re.fullmatch(r"-?[\d.]+", text) else text
+
+
+def _csv_text(text: str) -> str:
+    text = inert(text)
     return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",\r\n]', text) else text
 
 

@@ -1,0 +1,136 @@
+"""The forecasts in a report folder, laid out by the series' own totals and routes.
+
+The page is made from these files, so it shows what was published, even while a newer forecast is held.
+"""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from pyarrow import csv
+
+from dmfm import ids
+from dmfm.archive.issues import Issue, grid_of, latest_of_each_cutoff
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.totals import totals
+from dmfm.models.protocol import LEVELS
+from dmfm.panel import Panel
+from dmfm.report.forecasts import inert
+
+SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
+KEYS = ["unique_id", "ds"]
+
+
+class Coming(NamedTuple):
+    method: str
+    times: np.ndarray
+    values: Array  # (suffixes, steps, totals then routes); NaN where the forecast has other places
+
+    @property
+    def network(self) -> Array:
+        return self.values[..., 0]
+
+
+def with_totals(routes: Array) -> Array:
+    """(..., origins, destinations) to (..., totals then routes). A total of nothing but gaps is a gap."""
+    is_known = ~np.isnan(routes)
+    sums = np.where(totals(is_known) > 0, totals(np.where(is_known, routes, 0)), np.nan)
+    return np.concatenate([sums, routes.reshape(*routes.shape[:-2], -1)], axis=-1)
+
+
+def read_coming(folder: Path, panel: Panel, issues: list[Issue]) -> Coming | None:
+    """None unless the folder has a forecast for periods like the series' own."""
+    try:
+        table = pq.ParquetFile(folder / "forecast.parquet", read_dictionary=["unique_id"]).read()
+    except (FileNotFoundError, pa.ArrowInvalid):
+        return None
+    times = np.unique(table["ds"].to_numpy())
+    if (times.dtype.kind == "M") != (panel.times is not None) or (
+        issues and issues[-1].facts.grid != grid_of(panel)
+    ):
+        return None
+    method = next(name for name in table.column_names if name + SUFFIXES[-1] in table.column_names)
+    columns = [method + suffix for suffix in SUFFIXES]
+    values = with_totals(_laid_out(panel, times, table.to_batches(), columns))
+    total_ids = [inert(total) for total in ids.of_totals(panel.origins, panel.destinations)]
+    values[1:, :, : len(total_ids)] = np.nan  # intervals do not add up
+    if (path := folder / "totals.csv").exists():
+        _enter_totals(path, total_ids, columns, values)
+    return Coming(method, times, values)
+
+
+def _enter_totals(path: Path, total_ids: list[str], columns: list[str], values: Array) -> None:
+    kinds = {"unique_id": pa.string()} | dict.fromkeys(columns, pa.float64())
+    try:
+        table = csv.read_csv(
+            path,
+            parse_options=csv.ParseOptions(newlines_in_values=True),
+            convert_options=csv.ConvertOptions(column_types=kinds, include_columns=list(kinds)),
+        )
+    except (pa.ArrowInvalid, pa.ArrowKeyError):  # saved again by a spreadsheet, or from another forecast
+        return
+    rows = pc.index_in(table["unique_id"], pa.array(total_ids)).fill_null(-1).to_numpy()
+    steps = np.arange(len(rows)) * values.shape[1] // max(len(rows), 1)
+    for layer, column in zip(values, columns):
+        layer[steps[rows >= 0], rows[rows >= 0]] = table[column].to_numpy()[rows >= 0]
+
+
+def read_past(panel: Panel, periods: int, backtest: tuple[Path, str] | None, issues: list[Issue]) -> Array:
+    """(periods, totals then routes): the last forecast issued for each of the latest periods.
+
+    Where none was, it is the last one by this method in this file of the backtest.
+    """
+    times = _floored(panel, panel.stamps[-periods:])
+    chosen = latest_of_each_cutoff(issues, grid_of(panel))
+    first = max(0, sum(issue.facts.cutoff_time < times[0] for issue in chosen) - 1)
+    files = [
+        (issue.path, issue.facts.method) for issue in chosen[first:] if issue.facts.cutoff_time < times[-1]
+    ]
+    batches = (
+        batch
+        for path, method in ([backtest] if backtest else []) + files
+        for batch in _since(path, method, times[0])
+    )
+    return with_totals(_laid_out(panel, times, batches, ["forecast"])[0])
+
+
+def _since(path: Path, method: str, first: np.datetime64 | int) -> Iterator[pa.RecordBatch]:
+    """In the file's order, which is that of the cutoffs. A file that is gone or damaged gives nothing."""
+    try:
+        with pq.ParquetFile(path, read_dictionary=["unique_id"]) as file:
+            for group in range(file.num_row_groups):
+                dates = file.metadata.row_group(group).column(KEYS.index("ds")).statistics
+                if dates and dates.has_min_max and np.array(dates.max, np.asarray(first).dtype) >= first:
+                    table = file.read_row_group(group, [*KEYS, method])
+                    yield from table.rename_columns([*KEYS, "forecast"]).to_batches()
+    except (FileNotFoundError, pa.ArrowInvalid):
+        return
+
+
+def _laid_out(
+    panel: Panel, times: np.ndarray, batches: Iterable[pa.RecordBatch], columns: list[str]
+) -> Array:
+    """(columns, times, origins, destinations), NaN where there is no row. A later row replaces an earlier."""
+    routes = pa.array(ids.of_routes(panel.origins, panel.destinations))
+    values = np.full((len(columns), len(times), len(routes)), np.nan)
+    for batch in batches:
+        labels, dates = batch["unique_id"], pc.dictionary_encode(batch["ds"])
+        route = pc.index_in(labels.dictionary, routes).fill_null(-1).to_numpy()[labels.indices.to_numpy()]
+        step = _positions(_floored(panel, dates.dictionary.to_numpy()), times)[dates.indices.to_numpy()]
+        known = (route >= 0) & (step >= 0)
+        for layer, column in zip(values, columns):
+            layer[step[known], route[known]] = batch[column].to_numpy()[known]
+    return values.reshape(len(columns), len(times), *panel.values.shape[1:])
+
+
+def _floored(panel: Panel, times: np.ndarray) -> np.ndarray:
+    return times if panel.times is None else panel.calendar.period.floor(times)
+
+
+def _positions(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
+    found = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
+    return np.where(times[found] == wanted, found, -1)
