@@ -144,7 +144,11 @@ def code_version() -> str:
     """Changes with any edit to the package, so that results are never older than the code."""
     package = Path(__file__).parent
     return fingerprint(
-        [checksum(file) for file in sorted(package.rglob("*")) if file.suffix in (".py", ".html")]
+        [
+            checksum(file)
+            for file in sorted(package.rglob("*"))
+            if file.suffix in (".py", ".html", ".css", ".js")
+        ]
     )
 
 

@@ -9,7 +9,7 @@ EVERY = "*"
 
 def of_routes(*sides: Sequence[str]) -> list[str]:
     """origin>destination, with any > or backslash in a label escaped so that ids are unique."""
-    return [">".join(route) for route in product(*(map(_escaped, side) for side in sides))]
+    return [">".join(route) for route in product(*(map(escaped, side) for side in sides))]
 
 
 def of_totals(origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
@@ -17,5 +17,5 @@ def of_totals(origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
     return [*of_routes([EVERY], [EVERY]), *of_routes(origins, [EVERY]), *of_routes([EVERY], destinations)]
 
 
-def _escaped(label: str) -> str:
+def escaped(label: str) -> str:
     return re.sub(r"([\\>])", r"\\\1", label)
