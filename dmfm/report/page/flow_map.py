@@ -1,0 +1,98 @@
+"""The main flows between places, as the shapes of an SVG map."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.estimation.arrays import Array
+from dmfm.figures.labels import short
+from dmfm.report.findings import Subject
+from dmfm.report.geography import FRAME, Geography
+from dmfm.report.page.explorer import link
+
+MOST_FLOWS, MOST_LABELS, LABEL_LENGTH = 40, 20, 20
+WIDEST = 8  # a line, in the frame's units
+BEND, CLEARANCE = 0.18, 7  # a flow bends to its right by this share of its length, and stops short of its end
+LETTER = np.array([8.5, 17])  # a generous width and height
+
+
+class Flow(NamedTuple):
+    name: str
+    mean: float
+    link: str
+    path: str
+    width: float
+
+
+class Label(NamedTuple):
+    text: str
+    x: int
+    y: int
+
+
+class FlowMap(NamedTuple):
+    land: str  # paths
+    zones: str
+    dots: list[list[int]]
+    flows: list[Flow]  # the largest first
+    labels: list[Label]
+
+
+def flow_map(subject: Subject, geography: Geography, means: Array) -> FlowMap:
+    """`means` is (origins, destinations). Trips within a place are not drawn."""
+    panel, centres = subject.panel, geography.centres
+    is_drawable = np.outer(np.isin(panel.origins, list(centres)), np.isin(panel.destinations, list(centres)))
+    sizes = np.where(is_drawable & np.not_equal.outer(panel.origins, panel.destinations), means, 0)
+    largest = np.unravel_index(np.argsort(-sizes, axis=None, kind="stable")[:MOST_FLOWS], sizes.shape)
+    routes = [(i, j) for i, j in zip(*largest) if sizes[i, j] > 0]
+    flows = [
+        Flow(
+            name=f"{subject.origins[i]} \u2192 {subject.destinations[j]}",
+            mean=sizes[i, j],
+            link=link(subject, i, j),
+            path=_curve(centres[panel.origins[i]], centres[panel.destinations[j]]),
+            width=round(max(1, WIDEST * sizes[i, j] / sizes.max()), 1),
+        )
+        for i, j in routes
+    ]
+    ends = dict.fromkeys(place for i, j in routes for place in (panel.origins[i], panel.destinations[j]))
+    land, zones = (
+        "".join(
+            _ring(ring)
+            for outline in geography.outlines
+            if outline.is_chosen == kind
+            for ring in outline.rings
+        )
+        for kind in (False, True)
+    )
+    dots = [centre.round().astype(int).tolist() for centre in centres.values()]
+    return FlowMap(land, zones, dots, flows, _labels([(subject.names.get(p, p), centres[p]) for p in ends]))
+
+
+def _point(point: Array) -> str:
+    return f"{point[0]:.0f},{point[1]:.0f}"
+
+
+def _ring(points: Array) -> str:
+    return f"M{' '.join(dict.fromkeys(map(_point, points)))}Z"
+
+
+def _curve(start: Array, end: Array) -> str:
+    along = end - start
+    control = (start + end) / 2 + BEND * np.array([-along[1], along[0]])
+    back = control - end
+    tip = end + back * CLEARANCE / max(np.hypot(*back), CLEARANCE)
+    return f"M{_point(start)}Q{_point(control)} {_point(tip)}"
+
+
+def _labels(places: list[tuple[str, Array]]) -> list[Label]:
+    """Above each place, the first ones first, leaving out any that would run into another."""
+    labels, taken = [], list[tuple[Array, Array]]()
+    for name, centre in places[:MOST_LABELS]:
+        text = short(name, LABEL_LENGTH)
+        half = LETTER * [len(text), 1] / 2
+        middle = np.clip(centre - [0, 0.8 * LETTER[1]], half, FRAME - half)
+        if not any((np.abs(middle - other) < half + reach).all() for other, reach in taken):
+            taken.append((middle, half))
+            labels.append(Label(text, round(middle[0]), round(middle[1])))
+    return labels
