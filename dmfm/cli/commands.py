@@ -85,12 +85,15 @@ def backtest(options: Namespace) -> str:
 
 def forecast(options: Namespace) -> str:
     from dmfm.pipeline.forecast import forecast_panel
+    from dmfm.pipeline.report import renew_page
 
     settings = {"horizon": options.horizon, "method": options.method}
     with _ingested(options, "if new", forecast=settings) as (run, panel):
         verdict = forecast_panel(run, panel)
+        renew_page(run, panel)
     verdict.raise_if_held()
-    return f"{verdict.totals}\n\nEach route, with intervals: {run.report_folder / 'forecast.csv'}"
+    table, page = run.report_folder / "forecast.csv", run.report_folder / "index.html"
+    return f"{verdict.totals}\n\nEach route, with intervals: {table}\nReport: {page}"
 
 
 def _flow_parameters(options: Namespace) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import shlex
 from pathlib import Path
 
-from dmfm.archive.status import read_status
+from dmfm.archive.status import Status, read_status
 from dmfm.errors import some
 from dmfm.evaluation.result import load_backtest
 from dmfm.files import checksum, fingerprint
@@ -15,34 +15,34 @@ from dmfm.pipeline.run import Run
 from dmfm.progress import log, warn
 from dmfm.reading.side_files import read_names
 from dmfm.report import publish
-from dmfm.report.findings import Findings
+from dmfm.report.findings import Findings, Subject
+from dmfm.report.geography import locate
+from dmfm.report.page.writing import Page
 from dmfm.sources.addresses import redact
+
+STALE_FORECAST = "forecast.csv is from other data or settings; `dmfm forecast` renews it"
 
 
 def write_report(run: Run, panel: Panel, backtest: Problem) -> str:
-    """Return the table as text. The report shows the forecast if the published one is current."""
-    study, folder, names = run.study, run.report_folder, read_names(run.study)
+    """Return the table as text."""
+    subject, folder = Subject(run.study, panel, read_names(run.study)), run.report_folder
     forecast = Problem.of_forecast(run, panel)
-    outlook = published_outlook(run, forecast)
-    status = read_status(folder)
-    if not outlook and status.state == "published":
-        log.warning("forecast.csv is from other data or settings; `dmfm forecast` renews it")
+    outlook, status, shapes = published_outlook(run, forecast), read_status(folder), find_shapes(run, panel)
     solved = [backtest, forecast] if outlook else [backtest]
     warnings = [
+        *warn([STALE_FORECAST] if not outlook and status.state == "published" else []),
         *panel.provenance.warnings,
         *(warning for problem in solved for warning in problem.warnings),
         *(status.warnings if outlook else []),
-        *(f"the forecast is held: {reason}" for reason in status.reasons),
-        *warn(_nameless(panel, names)),
+        *warn(_nameless(subject)),
     ]
-    shapes = find_shapes(run, replaced=any(file.replaced for file in panel.provenance.inputs))
     key = fingerprint(
         [problem.key for problem in solved],
-        publish.without_secrets(study),
+        publish.without_secrets(run.study),
         panel.provenance,
-        (panel.origins, panel.destinations, names),
-        checksum(shapes) if isinstance(shapes, Path) else None,
-        warnings,
+        (panel.origins, panel.destinations, subject.names),
+        (status.forecast, status.reasons, warnings),
+        [checksum(path) for path in _shown_files(run, shapes) if path.is_file()],
     )
     with run.holding_reports():
         manifest = publish.current_manifest(folder, key)
@@ -50,21 +50,54 @@ def write_report(run: Run, panel: Panel, backtest: Problem) -> str:
         log.info("Writing the report" if changed else "The report is up to date")
         if manifest is None:
             findings = Findings(
-                study=study,
+                study=run.study,
                 panel=panel,
-                names=names,
+                names=subject.names,
                 result=load_backtest(run.store.backtest),
                 outlook=outlook,
-                shapes=shapes,
-                warnings=list(dict.fromkeys(warnings)),
+                warnings=[*dict.fromkeys(warnings), *(f"the forecast is held: {r}" for r in status.reasons)],
                 command=_command(run, with_forecast=bool(outlook)),
             )
-            manifest = publish.publish(findings, folder, key, run.timings)
+            manifest = publish.publish(
+                findings, _page(run, subject, status, warnings, shapes), key, run.timings
+            )
         publish.add_to_history(folder, manifest, changed)
         return manifest.table
 
 
-def _nameless(panel: Panel, names: dict[str, str]) -> list[str]:
+def renew_page(run: Run, panel: Panel) -> None:
+    """After a forecast alone. The tables and figures stay as the last report left them."""
+    subject, shapes = Subject(run.study, panel, read_names(run.study)), find_shapes(run, panel)
+    with run.holding_reports():
+        status = read_status(run.report_folder)
+        warnings = [*panel.provenance.warnings, *status.warnings, *_nameless(subject)]
+        publish.renew_page(_page(run, subject, status, warnings, shapes))
+
+
+def _page(run: Run, subject: Subject, status: Status, warnings: list[str], shapes: Path | str) -> Page:
+    return Page(
+        subject=subject,
+        status=status,
+        warnings=[warning for warning in dict.fromkeys(warnings) if warning not in status.reasons],
+        geography=locate(subject, shapes),
+        folder=run.report_folder,
+        comparison=None,
+        backtest_folder=run.report_folder,
+    )
+
+
+def _shown_files(run: Run, shapes: Path | str) -> list[Path]:
+    """Those that the page draws on, beside the series and the results."""
+    stations = run.study.source.stations
+    return [
+        run.report_folder / "live.csv",
+        *([shapes] if isinstance(shapes, Path) else []),
+        *([run.study.path(stations)] if stations else []),
+    ]
+
+
+def _nameless(subject: Subject) -> list[str]:
+    panel, names = subject.panel, subject.names
     nameless = [
         place
         for place in dict.fromkeys(panel.origins + panel.destinations)

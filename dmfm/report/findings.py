@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
@@ -80,12 +79,22 @@ class Subject:
             f"{first} to {last}; {clock}."
         )
 
+    def coverage(self) -> str:
+        """How much of the traffic the series holds, and how thinly."""
+        values, trips, unit = self.panel.values, self.panel.provenance.trips, self.study.report.unit
+        in_use = (np.nan_to_num(values) != 0).any(axis=0)
+        empty = ((values == 0) & in_use).sum() / max((~np.isnan(values) & in_use).sum(), 1)
+        sentence = f"{empty:.0%} of the cells of the routes in use are empty."
+        if not trips or not trips.everywhere:
+            return sentence
+        rest = f", and {trips.pool} has the rest" if trips.pool else ""
+        return f"The named places cover {trips.named / trips.everywhere:.0%} of the {unit}{rest}; {sentence}"
+
 
 @dataclass(frozen=True, eq=False)
 class Findings(Subject):
     result: Backtest
     outlook: Outlook | None
-    shapes: Path | str  # the shapefile, or why there is none
     warnings: list[str]
     command: str
 
@@ -110,9 +119,9 @@ class Findings(Subject):
         return PUBLISHED_RMSE[name] if own == used else {}
 
     def headline(self) -> str:
-        return f"{self._caveat()} {self._winner()}".strip()
+        return f"{self.caveat()} {self._winner()}".strip()
 
-    def _caveat(self) -> str:
+    def caveat(self) -> str:
         """Said first if a forecast that needs no model does as well as the best."""
         best, simple = (
             self.result.scores["rmse_counts"].min(),
@@ -120,17 +129,6 @@ class Findings(Subject):
         )
         unbeaten = [f"{name} ({number(rmse)})" for name, rmse in simple.items() if best >= rmse]
         return f"No method beats forecasting {' or '.join(unbeaten)}." if unbeaten else ""
-
-    def coverage(self) -> str:
-        """How much of the traffic the series holds, and how thinly."""
-        values, trips, unit = self.panel.values, self.panel.provenance.trips, self.study.report.unit
-        in_use = (np.nan_to_num(values) != 0).any(axis=0)
-        empty = ((values == 0) & in_use).sum() / max((~np.isnan(values) & in_use).sum(), 1)
-        sentence = f"{empty:.0%} of the cells of the routes in use are empty."
-        if not trips or not trips.everywhere:
-            return sentence
-        rest = f", and {trips.pool} has the rest" if trips.pool else ""
-        return f"The named places cover {trips.named / trips.everywhere:.0%} of the {unit}{rest}; {sentence}"
 
     def _winner(self) -> str:
         best, *others = self.ranking

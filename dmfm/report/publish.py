@@ -3,7 +3,7 @@
 import json
 import platform
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -22,6 +22,8 @@ from dmfm.files import (
 from dmfm.folders import staged
 from dmfm.report import forecasts, tables
 from dmfm.report.findings import Findings
+from dmfm.report.page.comparison import Comparison
+from dmfm.report.page.writing import PAGE, Page
 from dmfm.sources.addresses import redact
 from dmfm.study.keys import Study
 
@@ -48,6 +50,7 @@ class Manifest:
     table: str
     outputs: dict[str, str]  # each file's checksum
     key: str
+    comparison: Comparison | None = None  # the first release did not keep it
 
 
 def read_manifest(folder: Path) -> Manifest | None:
@@ -66,22 +69,44 @@ def current_manifest(folder: Path, key: str) -> Manifest | None:
     return manifest if all(path.is_file() and checksum(path) == digest for path, digest in files) else None
 
 
-def publish(findings: Findings, folder: Path, key: str, timings: dict[str, float]) -> Manifest:
-    from dmfm.report.plates import write_page  # matplotlib is slow to load
+def publish(findings: Findings, page: Page, key: str, timings: dict[str, float]) -> Manifest:
+    """The page gains the comparison that is made here."""
+    from dmfm.report.plates import write_plates  # matplotlib is slow to load
 
-    started, previous = perf_counter(), read_manifest(folder)
+    folder, started, previous = page.folder, perf_counter(), read_manifest(page.folder)
     with staged(folder) as stage:
         (stage / "rmse.csv").write_text(tables.as_csv(findings), encoding="utf-8")
         (stage / "rmse.md").write_text(tables.as_markdown(findings), encoding="utf-8")
         forecasts.write_backtest(findings, stage / "forecasts.parquet")
-        write_page(findings, stage)
-        manifest = _manifest(findings, stage, folder, key)
+        comparison = Comparison.of(findings, write_plates(findings, page.geography, stage))
+        replace(page, comparison=comparison, backtest_folder=stage).write(stage / PAGE)
+        manifest = replace(_manifest(findings, stage, folder, key), comparison=comparison)
         description = _description(findings, timings | {"report": perf_counter() - started})
         save_json(stage / MANIFEST, FORMAT_VERSION, description | asdict(manifest))
     for figure in folder.glob("figures/*.png"):
         if previous and f"figures/{figure.name}" in previous.outputs.keys() - manifest.outputs.keys():
             figure.unlink()
     return manifest
+
+
+def renew_page(page: Page) -> None:
+    """With the comparison of the last report, if there is one. Its manifest keeps true checksums."""
+    folder, manifest = page.folder, read_manifest(page.folder)
+    with staged(folder) as stage:
+        replace(page, comparison=_comparison_in(manifest) if manifest else None).write(stage / PAGE)
+        if manifest:
+            renewed = [stage / PAGE, *(folder / name for name in forecasts.OUTLOOK_FILES)]
+            outputs = manifest.outputs | {path.name: checksum(path) for path in renewed if path.exists()}
+            if outputs != manifest.outputs:  # the figures may be behind, so the next report is made afresh
+                content = load_json(folder / MANIFEST, FORMAT_VERSION) | {"outputs": outputs, "key": ""}
+                save_json(stage / MANIFEST, FORMAT_VERSION, content)
+
+
+def _comparison_in(manifest: Manifest) -> Comparison:
+    figures = [Path(name).stem for name in manifest.outputs if name.startswith("figures/")]
+    return manifest.comparison or Comparison(
+        text=manifest.table, captions={name: name for name in figures}, until=manifest.backtest.until
+    )
 
 
 def _manifest(findings: Findings, stage: Path, folder: Path, key: str) -> Manifest:

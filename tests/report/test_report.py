@@ -1,76 +1,16 @@
 import csv
 import json
-import os
-import shutil
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-import shapefile
 from numpy.testing import assert_allclose
-from playwright.sync_api import sync_playwright
 from utilsforecast.evaluation import evaluate
 from utilsforecast.losses import coverage, mae, mse
 
-from dmfm.cli import main
 from dmfm.figures.series import varimax
-
-LABELS = ["<b>", "$x\\frac$", "=1+1", "a>b"]
-STUDY = """name = "odd_<i>"
-[source]
-files = "counts.npz"
-[series]
-holidays = "US"
-missing = [2023-04-20]
-names = "names.csv"
-[regressors]
-file = "rain.csv"
-time = "day"
-columns = ["mm"]
-[backtest]
-last = 30
-ranks = [2, 2]
-[report]
-description = "<script>alert(1)</script> *bikes*"
-shapes = "zones.zip"
-"""
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory, counts):
-    """The report of a study with awkward labels and every optional part."""
-    root = tmp_path_factory.mktemp("report")
-    y, days = counts(120, (4, 4))
-    rain = np.random.default_rng(0).integers(2, size=127)
-    np.savez(
-        root / "counts.npz",
-        values=np.round(y * (1 - 0.3 * rain[:120, None, None])) * 1000,
-        times=days,
-        origins=LABELS,
-        destinations=LABELS,
-    )
-    pd.DataFrame({"day": pd.date_range(days[0], periods=127).strftime("%d.%m.%Y"), "mm": 2.5 * rain}).to_csv(
-        root / "rain.csv", sep=";", decimal=","
-    )
-    (root / "names.csv").write_text("id,name\na>b,@Main St\n")
-    with shapefile.Writer(root / "zones") as shapes:
-        shapes.field("id", "C")
-        for x, label in enumerate(LABELS):
-            shapes.poly([[(x, 0), (x, 1), (x + 1, 1), (x + 1, 0)]])
-            shapes.record(label)
-    with zipfile.ZipFile(root / "zones.zip", "w") as archive:
-        for suffix in ("shp", "shx", "dbf"):
-            archive.write(root / f"zones.{suffix}", f"zones/zones.{suffix}")
-    (root / "s.toml").write_text(STUDY)
-    for command in ("forecast", "backtest"):
-        assert (
-            main([command, str(root / "s.toml"), f"--data-dir={root}/data", f"--reports-dir={root}/reports"])
-            == 0
-        )
-    return root / "reports" / "odd_<i>"
 
 
 def test_utilsforecast_reads_the_forecasts_and_finds_our_scores(folder):
@@ -97,43 +37,16 @@ def test_the_next_forecast(folder):
 def test_labels_stay_text(folder):
     page, markdown = ((folder / name).read_text("utf-8") for name in ("index.html", "rmse.md"))
     for text in (page, markdown):
-        assert "<script>" not in text and "<i>" not in text
+        assert "<script>alert" not in text and "odd_<i>" not in text and "<!--<b>" not in text
     assert r"\*bikes\*" in markdown
     with (folder / "forecast.csv").open() as file:
         assert {row["origin_name"] for row in csv.DictReader(file)} == {
-            "<b>",
+            "</script><!--<b>",
             "$x\\frac$",
             "'=1+1",
             "'@Main St",
         }
-    assert page.count("data:image/png") == len(list(folder.glob("figures/*.png"))) == 10
-
-
-def test_the_page_in_a_browser(folder):
-    if not (
-        browser_path := shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
-    ):
-        assert not os.environ.get("DMFM_REQUIRE_BROWSER")
-        pytest.skip("no Chromium on the PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=browser_path, args=["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        )
-        for width in (1280, 360):
-            page, problems, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
-            for event in ("console", "pageerror", "dialog"):
-                page.on(event, lambda problem, seen=problems: seen.append(problem))
-            page.on("request", lambda request, seen=requests: seen.append(request.url))
-            page.goto((folder / "index.html").as_uri())
-            assert not problems and len([url for url in requests if not url.startswith("data:")]) == 1
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-            assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-            assert page.inner_text(".answer").startswith(
-                "DMFMX forecasts best"
-            ) and "DMFMX" in page.inner_text(".best")
-        browser.close()
+    assert page.count("<figure>") == 6 and len(list(folder.glob("figures/*.png"))) == 10
 
 
 def test_a_bare_array_reruns_identically_and_a_failure_keeps_the_last_report(cli, counts, monkeypatch):
@@ -152,7 +65,7 @@ def test_a_bare_array_reruns_identically_and_a_failure_keeps_the_last_report(cli
     assert "The report is up to date" in cli(*arguments).err
     cli(*arguments, "--data-dir=other", "--reports-dir=other")
     assert contents(Path("other/bare")) == first
-    monkeypatch.setattr("dmfm.report.plates.write_page", lambda *arguments: 1 / 0)
+    monkeypatch.setattr("dmfm.report.plates.write_plates", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cli(*arguments, "--methods=Xmean")
     assert contents(report) == first

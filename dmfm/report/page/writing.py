@@ -1,0 +1,160 @@
+"""Gather what the page shows, and fill in its template."""
+
+import csv
+from base64 import b64encode
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from dmfm import __version__
+from dmfm.archive.issues import Issue, grid_of, read_issues
+from dmfm.archive.status import Status
+from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
+from dmfm.periods import DAILY
+from dmfm.report.findings import Subject
+from dmfm.report.geography import FRAME, Geography, has_geography
+from dmfm.report.page.comparison import Comparison
+from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
+from dmfm.report.page.flow_map import FlowMap, flow_map
+from dmfm.report.page.published import Coming, read_coming, read_past
+from dmfm.study import builtin
+
+PAGE = "index.html"
+MOST_UNUSUAL = 6
+# In an order that fills two columns evenly. The explorer and the map stand for the other figures.
+FIGURES = ("gain", "errors", "loadings-origins", "totals", "detrended", "loadings-destinations")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Page:
+    subject: Subject
+    status: Status
+    warnings: list[str]
+    geography: Geography | str
+    folder: Path  # has the published forecasts
+    comparison: Comparison | None
+    backtest_folder: Path  # has the comparison's figures and forecasts
+
+    def write(self, path: Path) -> None:
+        environment = Environment(
+            loader=PackageLoader(__package__, "."),
+            autoescape=True,
+            undefined=StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        environment.filters["amount"] = _amount
+        library = (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+        text = environment.get_template(PAGE).render(
+            page=self, library=library, frame=FRAME, version=__version__
+        )
+        path.write_text(text, encoding="utf-8")
+
+    @property
+    def opens_with_comparison(self) -> bool:
+        is_case_study = self.subject.study.argument in builtin.names() and not self.subject.simulated
+        return bool(self.comparison and self.comparison.headline) and (is_case_study or not self.coming)
+
+    @cached_property
+    def _issues(self) -> list[Issue]:
+        return read_issues(self.folder)
+
+    @cached_property
+    def coming(self) -> Coming | None:
+        return read_coming(self.folder, self.subject.panel, self._issues)
+
+    @cached_property
+    def tested_method(self) -> str | None:
+        """The one whose past forecasts are shown, if the backtest was of periods like these."""
+        if not self.comparison or self.comparison.grid != grid_of(self.subject.panel):
+            return None
+        ranking = self.comparison.ranking
+        return self.coming.method if self.coming and self.coming.method in ranking else ranking[0]
+
+    @cached_property
+    def explorer(self) -> Explorer:
+        method, periods = self.tested_method, recent_periods(self.subject, self.coming)
+        backtest = (self.backtest_folder / "forecasts.parquet", method) if method else None
+        past = read_past(self.subject.panel, periods, backtest, self._issues)
+        return Explorer(self.subject, past, self.coming, [route[:2] for route in self.unusual_routes or ()])
+
+    @property
+    def trust(self) -> str:
+        """How the published method has done."""
+        assert self.coming
+        if self.comparison and self.coming.method == self.tested_method:
+            return self.comparison.trust[self.coming.method]
+        rmse = self._issues[-1].facts.rehearsal_rmse if self._issues else None
+        if rmse is None:
+            return ""
+        return (
+            f"Rehearsed one step ahead on the latest {self.subject.period}s, {self.coming.method} had a "
+            f"typical error (RMSE) of {_amount(rmse)} {self.subject.study.report.unit} a route."
+        )
+
+    @cached_property
+    def live(self) -> list[dict[str, float]]:
+        """The rows of live.csv."""
+        try:
+            with (self.folder / "live.csv").open(encoding="utf-8") as file:
+                return [
+                    {name: float(cell or "nan") for name, cell in row.items()} for row in csv.DictReader(file)
+                ]
+        except (FileNotFoundError, ValueError):
+            return []
+
+    @property
+    def judged(self) -> tuple[str, int, str]:
+        """What is judged for being unusual, how many of them, and the label of the last."""
+        subject = self.subject
+        if subject.panel.times is None or not subject.panel.calendar.period.is_intraday:
+            return subject.period, min(MOST_JUDGED, len(subject.times)), subject.format(subject.times[-1:])[0]
+        days = np.unique(DAILY.floor(subject.panel.times))
+        return "day", min(MOST_JUDGED, len(days)), DAILY.labels(days[-1:])[0]
+
+    @property
+    def unusual_periods(self) -> list[UnusualPeriod]:
+        return unusual_periods(self.subject.panel, self.subject.times[0])[::-1][:MOST_UNUSUAL]
+
+    @cached_property
+    def unusual_routes(self) -> list[UnusualRoute] | None:
+        return unusual_routes(self.subject.panel, MOST_UNUSUAL)
+
+    def link(self, route: UnusualRoute) -> str:
+        return link(self.subject, route.origin, route.destination)
+
+    @cached_property
+    def map(self) -> FlowMap | None:
+        return (
+            None
+            if isinstance(self.geography, str)
+            else flow_map(self.subject, self.geography, self.explorer.means)
+        )
+
+    @property
+    def why_no_map(self) -> str:
+        """Empty unless the study asks for one."""
+        return self.geography if isinstance(self.geography, str) and has_geography(self.subject.study) else ""
+
+    @cached_property
+    def figures(self) -> dict[str, tuple[str, str]]:
+        """Each one's caption, and its PNG in base 64."""
+        captions = self.comparison.captions if self.comparison else {}
+        paths = {
+            name: self.backtest_folder / "figures" / f"{name}.png" for name in FIGURES if name in captions
+        }
+        return {
+            name: (captions[name], b64encode(path.read_bytes()).decode())
+            for name, path in paths.items()
+            if path.exists()
+        }
+
+
+def _amount(value: float | None) -> str:
+    """As explorer.js writes it."""
+    shown = None if value is None else rounded(float(value))
+    return "" if shown is None else f"{shown:,}" if isinstance(shown, int) else f"{shown:,.2f}"

@@ -1,0 +1,62 @@
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapefile
+
+from dmfm.cli import main
+
+LABELS = ["</script><!--<b>", "$x\\frac$", "=1+1", "a>b"]
+STUDY = """name = "odd_<i>"
+[source]
+files = "counts.npz"
+[series]
+holidays = "US"
+missing = [2023-04-20]
+names = "names.csv"
+[regressors]
+file = "rain.csv"
+time = "day"
+columns = ["mm"]
+[backtest]
+last = 30
+ranks = [2, 2]
+[report]
+description = "<script>alert(1)</script> *bikes*"
+shapes = "zones.zip"
+"""
+
+
+@pytest.fixture(scope="session")
+def folder(tmp_path_factory, counts):
+    """The report of a study with awkward labels and every optional part."""
+    root = tmp_path_factory.mktemp("report")
+    y, days = counts(120, (4, 4))
+    rain = np.random.default_rng(0).integers(2, size=127)
+    np.savez(
+        root / "counts.npz",
+        values=np.round(y * (1 - 0.3 * rain[:120, None, None])) * 1000,
+        times=days,
+        origins=LABELS,
+        destinations=LABELS,
+    )
+    pd.DataFrame({"day": pd.date_range(days[0], periods=127).strftime("%d.%m.%Y"), "mm": 2.5 * rain}).to_csv(
+        root / "rain.csv", sep=";", decimal=","
+    )
+    (root / "names.csv").write_text("id,name\na>b,@Main St\n")
+    with shapefile.Writer(root / "zones") as shapes:
+        shapes.field("id", "C")
+        for x, label in enumerate(LABELS):
+            shapes.poly([[(x, 0), (x, 1), (x + 1, 1), (x + 1, 0)]])
+            shapes.record(label)
+    with zipfile.ZipFile(root / "zones.zip", "w") as archive:
+        for suffix in ("shp", "shx", "dbf"):
+            archive.write(root / f"zones.{suffix}", f"zones/zones.{suffix}")
+    (root / "s.toml").write_text(STUDY)
+    for command in ("forecast", "backtest"):
+        assert (
+            main([command, str(root / "s.toml"), f"--data-dir={root}/data", f"--reports-dir={root}/reports"])
+            == 0
+        )
+    return root / "reports" / "odd_<i>"
