@@ -135,3 +135,11 @@ def test_a_fit_says_what_it_learned():
     assert_allclose(fit.loadings[0].T @ fit.loadings[0], np.eye(2), atol=1e-12)
     assert_allclose(fit.weights(3).sum(axis=1), 1)
     assert dmfm.DMFMX(without=["tracker"]).fit(draw(volume)).weights().loc[1, "factors"] == 1
+
+
+def test_hours_in_which_the_network_is_shut_are_forecast_as_empty():
+    hours, rng = np.datetime64("2024-01-01T00") + np.arange(24 * 21), np.random.default_rng(0)
+    is_open = (np.arange(len(hours)) % 24 >= 5)[:, None, None]
+    y = rng.poisson(is_open * rng.gamma(2, 3, (len(hours), 15, 15)))
+    totals = dmfm.DMFMX().fit(y, times=hours).forecast(24).mean.sum(axis=(1, 2))
+    assert totals[:5].max() < 0.003 * totals[5:].min()

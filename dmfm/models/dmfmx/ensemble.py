@@ -94,6 +94,8 @@ class Ensemble:
             weights = member_weights(np.where(np.isnan(errors), 0, errors), known + 1, origins[wanted])
             # Just after a break no error can tell yet, but only the tracker has started afresh.
             weights[tracker.breaks[origins[wanted] - 1]] = _alone("tracker")
+            # The factors add a little variance to every route, which adds up where there should be nothing.
+            weights[tracker.is_shut(step, chosen)[wanted]] = _alone("tracker")
             yield Step((weights[:, None] @ forecasts[wanted])[:, 0], weights)
 
     def _plain(self, factors: FactorParameters, history: History, horizon: int) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ HALF_LIFE = 200
 PENALTY = 4  # the periods with no correction that the coefficients are averaged with
 OUTLYING, PASSES = 1.5, 2  # a period counts for less once its squared error is this many times the median
 QUIET = 0.3  # the relative volume below which errors are no longer expected to shrink
+SHUT = 0.05  # a relative volume
 NOISE_POWER = 1.5  # squared errors grow as this power of the volume
 
 
@@ -110,6 +111,11 @@ class Tracker:
         relative = np.minimum(volumes / (volume.usual + NEGLIGIBLE), WIDEST_GAP)
         network = np.column_stack([np.ones(len(origins)), self.level.gaps[origins], surprise, relative])
         return Terms(trips, usual, network, profiles)
+
+    def is_shut(self, step: int, chosen: slice) -> Mask:
+        """For each origin, whether the network usually has next to no trips at the target's time."""
+        origins = self.origins[chosen]
+        return Views(self._volumes, origins, origins + step - 1).usual[:, 0] < SHUT
 
     def _spread(self, shares: Array, margins: Array) -> Array:
         """The routes of one pattern, scaled to the origins' and destinations' shares in another."""
