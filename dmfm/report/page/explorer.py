@@ -33,11 +33,10 @@ def link(subject: Subject, origin: int, destination: int) -> str:
     return f"#route={quote(route, safe='')}"
 
 
-def rounded(value: float) -> float | None:
-    if isnan(value):
-        return None
-    value = round(value, 0 if abs(value) >= WHOLE_FROM else 2)
-    return int(value) if value.is_integer() else value
+def rounded(values: Array) -> list[float | None]:
+    """As they are shown; None in a gap."""
+    shown = np.where(np.abs(values) >= WHOLE_FROM, values.round(), values.round(2)).tolist()
+    return [int(value) if value.is_integer() else None if isnan(value) else value for value in shown]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +88,7 @@ class Explorer:
             self.past[:, column],
             *(self.coming.values[..., column] if self.coming else ()),
         ]
-        return [[] if np.isnan(line).all() else list(map(rounded, line.tolist())) for line in lines]
+        return [[] if np.isnan(line).all() else rounded(line) for line in lines]
 
     def limits(self) -> str:
         """What a large network's page leaves out."""
@@ -125,7 +124,7 @@ class Explorer:
             "coming": self._times(self.coming.times if self.coming else subject.times[:0]),
             "matrix": {
                 "places": [(rows + 1).tolist(), (columns + 1).tolist()],
-                "means": [list(map(rounded, row)) for row in self.means[np.ix_(rows, columns)].tolist()],
+                "means": [rounded(row) for row in self.means[np.ix_(rows, columns)]],
             },
             "series": self._series,
         }

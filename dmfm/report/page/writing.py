@@ -156,5 +156,5 @@ class Page:
 
 def _amount(value: float | None) -> str:
     """As explorer.js writes it."""
-    shown = None if value is None else rounded(float(value))
+    (shown,) = rounded(np.array([value], float))
     return "" if shown is None else f"{shown:,}" if isinstance(shown, int) else f"{shown:,.2f}"
