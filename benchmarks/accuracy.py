@@ -54,12 +54,7 @@ def ranks() -> None:
 
 def _spans(panel: Panel) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     assert panel.times is not None
-    thinned = np.random.default_rng(0).binomial(panel.values.astype(int), 0.1)
-    return {
-        "2017": (panel.values, panel.times),
-        "2016": (panel.values[:500], panel.times[:500]),
-        "2017, a tenth of the trips, 200 days of history": (thinned[300:], panel.times[300:]),
-    }
+    return {"2017": (panel.values, panel.times), "2016": (panel.values[:500], panel.times[:500])}
 
 
 def ingredients(panel: Panel) -> None:
