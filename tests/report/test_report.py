@@ -22,6 +22,8 @@ def test_utilsforecast_reads_the_forecasts_and_finds_our_scores(folder):
     assert evaluate(table, [coverage], ["DMFMX"], level=[95])["DMFMX"].mean() == pytest.approx(
         ours.coverage_95["DMFMX"]
     )
+    covered = evaluate(table, [coverage], models=["DMFMX", "MFMLSE"], level=[80])
+    assert covered["MFMLSE"].mean() == pytest.approx(ours.coverage_80["MFMLSE"])
     assert ours.rmse["DMFMX"] < 0.6 * ours.rmse["MFMLSE"]  # it knows the rain
 
 
