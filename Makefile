@@ -3,7 +3,7 @@ STUDY ?= demo
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test lint bench league
+.PHONY: run test lint api bench league
 
 run: .venv/runtime
 	@$(BIN)/dmfm run $(STUDY) $(if $(SOURCE),--source "$(SOURCE)")
@@ -20,6 +20,9 @@ lint: .venv/dev
 	$(BIN)/python -m zipfile --extract dist/*.whl build/wheel
 	cd build/wheel && ../../$(BIN)/mypy --config-file ../../pyproject.toml dmfm
 	cd build/wheel && ../../$(BIN)/lint-imports --no-cache ../../pyproject.toml
+
+api: .venv/runtime
+	$(BIN)/python docs/write_api.py > docs/api.md
 
 # mavats asks for an old numpy but runs on ours. The first release, which is measured too, needs tqdm.
 bench: .venv/runtime
