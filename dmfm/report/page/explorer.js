@@ -1,6 +1,7 @@
 // Picking a route: by name, on the matrix, with the arrow keys, or by the address. Labels are only ever set as text.
 
 const byId = (id) => document.getElementById(id);
+const everySeries = JSON.parse(byId("series").textContent);
 const pickers = [byId("origin"), byId("destination")], matrix = byId("matrix");
 const ARROWS = { ArrowUp: [0, -1], ArrowDown: [0, 1], ArrowLeft: [1, -1], ArrowRight: [1, 1] };  // a side, and a move
 const HINT = `Rows are origins and columns destinations. Darker cells had more ${data.unit} lately; click one.`;
@@ -41,7 +42,7 @@ function showHeading(name, whyAbsent) {
 }
 
 function show(route) {
-  const series = data.series[route.join()];
+  const series = everySeries[route.join()];
   pickers.forEach((picker, side) => { picker.value = route[side]; });
   showHeading(nameOf(route), series ? "" : "This route is too quiet to be among those that the page carries. forecast.csv has it.");
   frameRoute(matrix, route);

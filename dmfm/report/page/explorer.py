@@ -4,11 +4,12 @@ import json
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from math import isnan
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dmfm import ids
 from dmfm.estimation.arrays import Array, known_means
@@ -20,6 +21,7 @@ ROOM = 3_300_000  # characters; with the chart library and the figures, the page
 LEAST_RECENT, MOST_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast
 MATRIX_SIDE = 100  # places; more could not be clicked
 TICK_LENGTH = 16
+AT_ONCE = 1000  # routes that are written before the room is counted again
 WHOLE_FROM = 1000  # larger amounts have no decimals
 
 
@@ -33,10 +35,18 @@ def link(subject: Subject, origin: int, destination: int) -> str:
     return f"#route={quote(route, safe='')}"
 
 
-def rounded(values: Array) -> list[float | None]:
-    """As they are shown; None in a gap."""
-    shown = np.where(np.abs(values) >= WHOLE_FROM, values.round(), values.round(2)).tolist()
-    return [int(value) if value.is_integer() else None if isnan(value) else value for value in shown]
+def rounded(values: Array) -> Array:
+    """As they are shown."""
+    return np.where(np.abs(values) >= WHOLE_FROM, values.round(), values.round(2))
+
+
+def _as_lists(lines: Array) -> pa.Array:
+    """Each row as a list in JSON, with null in a gap. One that is all gaps is empty."""
+    texts = pa.array(rounded(lines).ravel(), from_pandas=True).cast(pa.string()).fill_null("null")
+    rows = pa.ListArray.from_arrays(np.arange(len(lines) + 1) * lines.shape[1], texts)
+    return pc.binary_join_element_wise(
+        "[", pc.if_else(np.isnan(lines).all(axis=1), "", pc.binary_join(rows, ",")), "]", ""
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,29 +76,30 @@ class Explorer:
         return np.argsort(-np.abs(self.means), axis=None, kind="stable")
 
     @cached_property
-    def _series(self) -> dict[str, list[Any]]:
-        series = {key: self.series_at(column) for column, key in enumerate(self._total_keys)}
-        series |= dict(self._of_route(*route) for route in self.linked)
-        room = ROOM - len(_compact(series))
-        for route in zip(*np.unravel_index(self._busiest, self.means.shape)):
-            key, own = self._of_route(*route)
-            if (room := room - len(key + _compact(own))) < 0:
-                break
-            series[key] = own
+    def _series(self) -> dict[str, str]:
+        """By key, each as JSON."""
+        totals, width = len(self._total_keys), self.means.shape[1]
+        series = dict(zip(self._total_keys, self._as_json(np.arange(totals))))
+        routes = np.append([i * width + j for i, j in self.linked], self._busiest).astype(int)
+        room = ROOM - sum(map(len, series.values()))
+        for first in range(0, len(routes), AT_ONCE):
+            batch = routes[first : first + AT_ONCE]
+            for route, text in zip(batch.tolist(), self._as_json(totals + batch)):
+                key = f"{route // width + 1},{route % width + 1}"
+                if (room := room - len(key + text)) < 0:
+                    return series
+                series[key] = text
         return series
 
-    def _of_route(self, origin: int, destination: int) -> tuple[str, list[Any]]:
-        column = len(self._total_keys) + origin * self.means.shape[1] + destination
-        return f"{origin + 1},{destination + 1}", self.series_at(column)
+    def _as_json(self, columns: np.ndarray) -> list[str]:
+        """For each: the counts, the past forecasts, then the coming forecast and each of its bounds."""
+        layers = [self.counts, self.past, *(self.coming.values if self.coming else ())]
+        joined = pc.binary_join_element_wise(*(_as_lists(layer[:, columns].T) for layer in layers), ",")
+        return [f"[{text}]" for text in joined.to_pylist()]
 
-    def series_at(self, column: int) -> list[Any]:
-        """The counts, the past forecasts, then the coming forecast and each of its bounds."""
-        lines = [
-            self.counts[:, column],
-            self.past[:, column],
-            *(self.coming.values[..., column] if self.coming else ()),
-        ]
-        return [[] if np.isnan(line).all() else rounded(line) for line in lines]
+    @property
+    def network(self) -> list[list[float | None]]:
+        return list(json.loads(self._series[self._total_keys[0]]))
 
     def limits(self) -> str:
         """What a large network's page leaves out."""
@@ -124,11 +135,14 @@ class Explorer:
             "coming": self._times(self.coming.times if self.coming else subject.times[:0]),
             "matrix": {
                 "places": [(rows + 1).tolist(), (columns + 1).tolist()],
-                "means": [rounded(row) for row in self.means[np.ix_(rows, columns)]],
+                "means": rounded(self.means[np.ix_(rows, columns)]).tolist(),
             },
-            "series": self._series,
         }
-        return _compact(data).replace("<", r"\u003c")
+        return json.dumps(data).replace("<", r"\u003c")
+
+    def series_as_json(self) -> str:
+        """It has numbers only."""
+        return "{" + ",".join(f'"{key}":{text}' for key, text in self._series.items()) + "}"
 
     def _times(self, times: np.ndarray) -> dict[str, list[Any]]:
         positions = times.astype("M8[s]").astype(str) if times.dtype.kind == "M" else times
@@ -143,7 +157,3 @@ def _side(places: list[str], names: list[str], everywhere: str) -> list[dict[str
         {"id": ids.escaped(place), "name": name, "tick": short(name, TICK_LENGTH)}
         for place, name in zip([ids.EVERY, *places], [everywhere, *names])
     ]
-
-
-def _compact(data: object) -> str:
-    return json.dumps(data, separators=(",", ":"))

@@ -156,5 +156,6 @@ class Page:
 
 def _amount(value: float | None) -> str:
     """As explorer.js writes it."""
-    (shown,) = rounded(np.array([value], float))
-    return "" if shown is None else f"{shown:,}" if isinstance(shown, int) else f"{shown:,.2f}"
+    if np.isnan(shown := float(rounded(np.array(value, float)))):
+        return ""
+    return f"{shown:,.{0 if shown.is_integer() else 2}f}"
