@@ -89,7 +89,7 @@ class FactorMember:
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
         deviations = turned(bridged(z - expected[: len(z)]), parameters.bases)
         weights = observed_share(z) * discount(surprises(deviations), parameters.limit)
-        means = running_means(deviations, weights, SPEEDS)[first:].copy()
+        means = running_means(deviations, weights, SPEEDS)[first:]
         dynamics = Dynamics(parameters.persistence, parameters.core, parameters.interactions)
         return (
             self.in_counts(

@@ -61,13 +61,19 @@ def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weigher: Weigher) -> 
 
 
 def paths(dynamics: Dynamics, means: Array, horizon: int) -> Iterator[Array]:
-    """The (origins, cells) forecast at each step. The (origins, speeds, cells) means move on with it."""
+    """The (origins, cells) forecast at each step. Each of the (origins, speeds, cells) means moves
+    toward it at its own speed, and is kept as its gap from the level.
+    """
+    speeds = np.array(SPEEDS)
+    level, gaps = means[:, 0].copy(), means[:, 1:] - means[:, :1]
     for _ in range(horizon):
-        gaps = means[:, 1:] - means[:, :1]
-        expected = means[:, 0] + np.einsum("jc,tjc->tc", dynamics.persistence, gaps)
-        expected[:, dynamics.core] += flatten(gaps[:, FAST, dynamics.core]) @ dynamics.interactions
-        means = means + np.array(SPEEDS)[:, None] * (expected[:, None] - means)
-        yield expected
+        change = np.einsum("jc,tjc->tc", dynamics.persistence, gaps)
+        change[:, dynamics.core] += flatten(gaps[:, FAST, dynamics.core]) @ dynamics.interactions
+        yield level + change
+        level += speeds[0] * change
+        for gap, speed in zip(gaps.swapaxes(0, 1), speeds[1:]):
+            gap *= 1 - speed
+            gap += (speed - speeds[0]) * change
 
 
 def _deviations(x: Array, weights: Array) -> Array:

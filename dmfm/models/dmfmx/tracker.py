@@ -126,8 +126,8 @@ class Tracker:
         """(origins, routes), by that step's coefficients."""
         trips, shares, network, profiles = self.terms(step, chosen)
         shared, own, other = np.split(coefficients, np.cumsum([network.shape[1], self.gaps.shape[1]]))
-        correction = 1 + (network @ shared)[:, None] + np.einsum("k,okr->or", own, self.gaps[chosen])
-        return np.maximum(trips * (shares * correction + np.einsum("k,okr->or", other, profiles)), 0)
+        correction = 1 + (network @ shared)[:, None] + own.astype(PRECISION) @ self.gaps[chosen]
+        return np.maximum(trips * (shares * correction + other.astype(PRECISION) @ profiles), 0)
 
 
 class TrackerParameters(NamedTuple):
