@@ -1,6 +1,7 @@
 """The command line. It imports the work only once a command is chosen, so help comes at once."""
 
 import errno
+import gc
 import signal
 import sys
 from argparse import Namespace
@@ -23,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Every step survives a kill, so Ctrl-C need not wait for the downloads in flight.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     status = memory.status_in_a_child(partial(_run, options)) if memory.is_limited() else _run(options)
+    gc.freeze()  # the process is ending, so a last search for garbage would only delay it
     return _fail(memory.OUT_OF_MEMORY, 1) if status is None else status
 
 
