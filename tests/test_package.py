@@ -92,3 +92,21 @@ def test_each_public_name_has_an_example_that_runs(name, cli):
     )
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
+
+
+def test_the_api_reference_is_current():
+    written = subprocess.check_output([sys.executable, ROOT / "docs/write_api.py"], text=True)
+    assert written == (ROOT / "docs/api.md").read_text("utf-8"), "run `make api`"
+    assert all(f"\n## {name}\n" in written for name in dmfm.__all__)
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "data/README.md"], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`.*?`|\$.*?\$", "", page.read_text("utf-8"), flags=re.DOTALL)
+    for target, anchor in re.findall(r'(?:\]\(|src=")(?!http)([^#)"]*)#?([^)"]*)', text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert anchor.removesuffix("-1") in slugs, f"{target}#{anchor}"

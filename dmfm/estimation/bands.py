@@ -134,7 +134,8 @@ class _Width:
 
 def _quantiles(ratios: Array, shares: Array) -> Array:
     """Few errors understate the tail, so they are ranked as among one more: the next."""
-    return np.nanquantile(ratios, shares, method="weibull" if ratios.size <= FEW_ERRORS else "linear")
+    known = ratios[~np.isnan(ratios)]
+    return np.quantile(known, shares, method="weibull" if ratios.size <= FEW_ERRORS else "linear")
 
 
 def _root(x: Array) -> Array:

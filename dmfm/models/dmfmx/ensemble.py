@@ -11,6 +11,7 @@ from dmfm.estimation.linalg import flatten
 from dmfm.models.dmfmx.combination import MEMORY, PRIOR, member_weights
 from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.factors import FactorMember, FactorParameters
+from dmfm.models.dmfmx.patterns import PRECISION
 from dmfm.models.dmfmx.slots import UNKNOWN, Recurrence, Slots, cycle_of
 from dmfm.models.dmfmx.tracker import LESSONS, Tracker, TrackerParameters, learn_tracker
 from dmfm.models.history import History
@@ -72,9 +73,9 @@ class Ensemble:
         horizon: int,
     ) -> Iterator[Step]:
         """The members also forecast from the origins before the first, so that their errors are known."""
-        actual, length = flatten(history.values), len(history.values)
+        actual, length = flatten(history.values).astype(PRECISION), len(history.values)
         every_origin = np.arange(max(1, first - MEMORY - horizon + 1), length + 1)
-        by_factors = self.factors.steps(factors, history, every_origin[0], horizon)
+        by_factors = self.factors.steps(factors, history, every_origin[0], horizon, PRECISION)
         plain, multiples = self._plain(factors, history, horizon)
         slots = Slots.of(history, length + horizon, self.factors.without)
         tracker = Tracker(plain, slots, every_origin, np.arange(actual.shape[1]))
@@ -88,7 +89,7 @@ class Ensemble:
                 "factors": factor_forecasts[chosen],
                 "latest": latest * multiples[targets],
             }
-            forecasts = np.stack([by_member[member] for member in PRIOR], axis=1)
+            forecasts = np.stack([by_member[member] for member in PRIOR], axis=1, dtype=PRECISION)
             known, wanted = targets[targets < length], slice(first - origins[0], None)
             errors = forecasts[: len(known)] - actual[known, None]
             weights = member_weights(np.where(np.isnan(errors), 0, errors), known + 1, origins[wanted])
@@ -96,7 +97,7 @@ class Ensemble:
             weights[tracker.breaks[origins[wanted] - 1]] = _alone("tracker")
             # The factors add a little variance to every route, which adds up where there should be nothing.
             weights[tracker.is_shut(step, chosen)[wanted]] = _alone("tracker")
-            yield Step((weights[:, None] @ forecasts[wanted])[:, 0], weights)
+            yield Step((weights[:, None].astype(PRECISION) @ forecasts[wanted])[:, 0], weights)
 
     def _plain(self, factors: FactorParameters, history: History, horizon: int) -> tuple[Array, Array]:
         """The counts as a matrix for each period, had there been no gap, holiday or regressor; and the

@@ -82,20 +82,26 @@ class FactorMember:
         )
 
     def steps(
-        self, parameters: FactorParameters, history: History, first: int, horizon: int
+        self,
+        parameters: FactorParameters,
+        history: History,
+        first: int,
+        horizon: int,
+        precision: type = float,
     ) -> Iterator[Array]:
         """The (origins, cells) forecast of each step in turn, from origin `first` to the history's end."""
         z = self._transformed(history.values)
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
         deviations = turned(bridged(z - expected[: len(z)]), parameters.bases)
         weights = observed_share(z) * discount(surprises(deviations), parameters.limit)
-        means = running_means(deviations, weights, SPEEDS)[first:]
-        dynamics = Dynamics(parameters.persistence, parameters.core, parameters.interactions)
+        means = running_means(deviations, weights, SPEEDS)[first:].astype(precision)
+        persistence, variance, expected, *bases = (
+            array.astype(precision)
+            for array in (parameters.persistence, parameters.variance, expected[first:], *parameters.bases)
+        )
+        dynamics = Dynamics(persistence, parameters.core, parameters.interactions)
         return (
-            self.in_counts(
-                turned_back(path, parameters.bases) + expected[first + step :][: len(path)],
-                parameters.variance,
-            )
+            self.in_counts(turned_back(path, tuple(bases)) + expected[step:][: len(path)], variance)
             for step, path in enumerate(paths(dynamics, means, horizon))
         )
 

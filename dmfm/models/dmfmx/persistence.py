@@ -64,7 +64,7 @@ def paths(dynamics: Dynamics, means: Array, horizon: int) -> Iterator[Array]:
     """The (origins, cells) forecast at each step. Each of the (origins, speeds, cells) means moves
     toward it at its own speed, and is kept as its gap from the level.
     """
-    speeds = np.array(SPEEDS)
+    speeds = np.array(SPEEDS, means.dtype)
     level, gaps = means[:, 0].copy(), means[:, 1:] - means[:, :1]
     for _ in range(horizon):
         change = np.einsum("jc,tjc->tc", dynamics.persistence, gaps)

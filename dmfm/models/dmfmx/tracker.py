@@ -125,9 +125,10 @@ class Tracker:
     def forecast(self, coefficients: Array, step: int, chosen: slice = slice(None)) -> Array:
         """(origins, routes), by that step's coefficients."""
         trips, shares, network, profiles = self.terms(step, chosen)
-        shared, own, other = np.split(coefficients, np.cumsum([network.shape[1], self.gaps.shape[1]]))
-        correction = 1 + (network @ shared)[:, None] + own.astype(PRECISION) @ self.gaps[chosen]
-        return np.maximum(trips * (shares * correction + other.astype(PRECISION) @ profiles), 0)
+        ends = np.cumsum([network.shape[1], self.gaps.shape[1]])
+        shared, own, other = np.split(coefficients.astype(PRECISION), ends)
+        correction = (1 + network @ shared).astype(PRECISION)[:, None] + own @ self.gaps[chosen]
+        return np.maximum(trips.astype(PRECISION) * (shares * correction + other @ profiles), 0)
 
 
 class TrackerParameters(NamedTuple):
