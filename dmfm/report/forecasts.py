@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm import ids
@@ -16,11 +17,13 @@ from dmfm.estimation.totals import totals
 from dmfm.evaluation.outlook import Outlook
 from dmfm.models.labelled import interval_columns
 from dmfm.models.protocol import LEVELS
+from dmfm.parallel import in_order
 from dmfm.report.findings import Findings, Subject
 
 FORMAT_VERSION = 1
 OUTLOOK_FILES = ("forecast.csv", "forecast.parquet", "totals.csv")
-ROW_GROUP = 200_000
+ROW_GROUP, CSV_ROWS = 200_000, 80_000
+DIGITS, SMALLEST = 10, 1e-10  # in a CSV: the significant digits, and the size below which there are fewer
 
 
 def write_backtest(findings: Findings, path: Path) -> None:
@@ -108,20 +111,25 @@ def write_outlook(subject: Subject, outlook: Outlook, table: pa.Table, folder: P
 def _write_csv(subject: Subject, table: pa.Table, path: Path) -> None:
     times, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
     table = table.set_column(1, "ds", pa.array(subject.format(times)).take(step))
-    is_number = [pa.types.is_floating(kind) for kind in table.schema.types]
-    columns = [column if number else _csv_texts(column) for column, number in zip(table.columns, is_number)]
-    line = ",".join("%.10g" if number else "%s" for number in is_number) + "\n"
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(table.column_names) + "\n")
-        for batch in pa.table(columns, table.column_names).to_batches(ROW_GROUP // 10):
-            file.writelines(
-                line % row
-                for row in zip(*(column.to_numpy(zero_copy_only=False).tolist() for column in batch.columns))
-            )
+        for lines in in_order(_csv_lines, table.combine_chunks().to_batches(CSV_ROWS)):
+            file.write(lines)
 
 
-def _csv_texts(column: pa.ChunkedArray) -> pa.Array:
-    encoded = column.combine_chunks().dictionary_encode()
+def _csv_lines(rows: pa.RecordBatch) -> str:
+    cells = [_csv_numbers(c) if pa.types.is_floating(c.type) else _csv_texts(c) for c in rows.columns]
+    return "\n".join([*pc.binary_join_element_wise(*cells, ",").to_pylist(), ""])
+
+
+def _csv_numbers(column: pa.Array) -> pa.Array:
+    values = column.to_numpy()
+    scale = 10.0 ** np.maximum(DIGITS - np.ceil(np.log10(np.maximum(np.abs(values), SMALLEST))), 0)
+    return pa.array(np.round(values * scale) / scale).cast(pa.string())
+
+
+def _csv_texts(column: pa.Array) -> pa.Array:
+    encoded = column.dictionary_encode()
     return pa.array(map(_csv_text, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
