@@ -1,6 +1,7 @@
 """Weighted smoothers and self-tuning ridge regression, on (time, series) arrays."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -15,23 +16,31 @@ RIDGE_PENALTIES = np.array([0.1, 0.3, 1, 3, 10, 100])  # as multiples of the mea
 
 def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
     """(T + 1, alphas, series): row t holds the exponentially weighted means of the rows before t."""
-    age = np.arange(CHUNK)[:, None, None] - np.arange(-1, CHUNK)
-    decay = np.where(age >= 0, (1 - np.array(alphas))[:, None] ** np.abs(age), 0)
     means = np.empty((len(x) + 1, len(alphas), x.shape[1]))
-    means[0], total = x[0], np.zeros(len(alphas))
-    for start in range(0, len(x), CHUNK):
+    means[0] = x[0]
+    for start, shares in zip(
+        range(0, len(x), CHUNK), _shares(weights.astype(float).tobytes(), tuple(alphas))
+    ):
         rows, out = x[start : start + CHUNK], means[start + 1 : start + 1 + CHUNK]
-        # Each mean so far enters as one more row, weighted by all that it stands for.
-        part = decay[: len(rows), :, : len(rows) + 1]
-        shares = np.dstack([part[..., :1] * np.diag(total), part[..., 1:] * weights[start : start + CHUNK]])
-        totals = shares.sum(axis=2, keepdims=True)
-        np.matmul(
-            (shares / totals).reshape(-1, shares.shape[2]),
-            np.vstack([means[start], rows]),
-            out=out.reshape(-1, x.shape[1]),
-        )
-        total = totals[-1, :, 0]
+        np.matmul(shares, np.concatenate([means[start], rows]), out=out.reshape(-1, x.shape[1]))
     return means
+
+
+@lru_cache(maxsize=8)
+def _shares(packed_weights: bytes, alphas: tuple[float, ...]) -> list[Array]:
+    """For each chunk, the matrix from the means before it and its rows to its own means."""
+    weights, age = np.frombuffer(packed_weights), np.arange(CHUNK)[:, None, None] - np.arange(-1, CHUNK)
+    decay = np.where(age >= 0, (1 - np.array(alphas))[:, None] ** np.abs(age), 0)
+    matrices, total = [], np.zeros(len(alphas))
+    for start in range(0, len(weights), CHUNK):
+        own = weights[start : start + CHUNK]
+        # Each mean so far enters as one more row, weighted by all that it stands for.
+        part = decay[: len(own), :, : len(own) + 1]
+        shares = np.concatenate([part[..., :1] * np.diag(total), part[..., 1:] * own], axis=2)
+        totals = shares.sum(axis=2, keepdims=True)
+        matrices.append((shares / totals).reshape(-1, shares.shape[2]))
+        total = totals[-1, :, 0]
+    return matrices
 
 
 def local_level(x: Array, weights: Array, reach: float) -> Array:
