@@ -20,6 +20,7 @@ from dmfm.pipeline.run import Run
 from dmfm.progress import warn
 from dmfm.report.findings import Subject
 from dmfm.report.forecasts import outlook_table, write_outlook
+from dmfm.study import builtin
 
 
 def publish_outlook(run: Run, subject: Subject, outlook: Outlook, key: str, status: Status) -> Status:
@@ -50,6 +51,8 @@ def publish_outlook(run: Run, subject: Subject, outlook: Outlook, key: str, stat
 
 def _notices(run: Run, panel: Panel, earlier: list[Facts]) -> list[str]:
     """On what has changed since the forecast from the cutoff before, so that a rerun says the same."""
+    if run.study.argument in builtin.names():
+        return []  # their days are fixed and known, so nothing in them is news
     notices = unusual_volumes(panel, earlier[-1].cutoff_time if earlier else None)
     if earlier and run.study.series.top:
         notices += changed_places(panel, earlier[-1].origins, earlier[-1].destinations)

@@ -30,6 +30,7 @@ def test_the_case_study_on_a_small_stand_in(cli, shared):
 )
 def test_the_real_tables_match_the_reference_and_the_committed_ones(cli, shared, name, folder, trips):
     assert "warning" not in cli("backtest", name, "--source", shared / "data" / folder).err
+    assert "warning" not in cli("forecast", name, "--source", shared / "data" / folder).err
     values = np.load(f"data/{name}/series.npz")["values"]
     assert (values.shape, values.sum()) == ((750, 19, 19), trips)
     ours = pd.read_csv(f"reports/{name}/rmse.csv", index_col=0).rmse
