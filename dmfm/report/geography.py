@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dmfm.reading.geography.zones import Zones
 
 FRAME = np.array([600, 540])  # its width and height; y runs down
-FILLED = 0.8  # the share of the frame that the places span
+FILLED = 0.72  # the share of the frame that the places span
 DETAIL = 0.5  # of the outlines, in the frame's units
 
 Points = dict[str, tuple[float, float]]
