@@ -87,15 +87,22 @@ def backtest(
 
 
 def run_backtest(
-    history: History, settings: Settings, mapper: Mapper | None = None, earlier: Backtest | None = None
+    history: History,
+    settings: Settings,
+    mapper: Mapper | None = None,
+    earlier: Backtest | None = None,
+    code: str = "",
 ) -> Backtest:
-    """The forecasts of an `earlier` backtest are kept wherever nothing that they saw has changed."""
+    """The forecasts of an `earlier` backtest are kept wherever nothing that they saw has changed.
+
+    `code` names the version of dmfm, where results outlive it.
+    """
     y, origins = history.values, _test_origins(len(history.values), settings)
     warm_up = settings.warm_up_before(origins.start)
     scales = Scales.of(replace(history, places=None), warm_up.start, settings.alpha)
     models, ranks, validated = line_up(settings, scales, origins.start)
     ledger = Ledger(models, origins, (settings.horizon, *y.shape[1:]))
-    trail, kept = trail_of(history, settings, ledger), {}
+    trail, kept = trail_of(history, settings, ledger, code), {}
     standing = standing_origins(earlier, trail, settings, origins)
     if standing and earlier and earlier.trail:
         log.info("Backtest: %d of the %d origins are kept from the last run", len(standing), len(origins))

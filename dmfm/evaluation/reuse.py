@@ -9,11 +9,11 @@ from dmfm.evaluation.ledger import Ledger
 from dmfm.evaluation.result import Backtest, Trail
 from dmfm.evaluation.rolling import Mark, Track
 from dmfm.evaluation.settings import Settings
-from dmfm.files import code_version, fingerprint
+from dmfm.files import fingerprint
 from dmfm.models.history import History
 
 
-def trail_of(history: History, settings: Settings, ledger: Ledger) -> Trail:
+def trail_of(history: History, settings: Settings, ledger: Ledger, code: str) -> Trail:
     periods = len(history.values) + settings.horizon
     known = [history.stamps_until(periods).astype(np.int64)]
     if history.regressors is not None:
@@ -24,7 +24,7 @@ def trail_of(history: History, settings: Settings, ledger: Ledger) -> Trail:
     if not isinstance(calendar.holidays, str):  # a list, which grows with the series; the times show it
         calendar = replace(calendar, holidays=())
     return Trail(
-        setup=fingerprint(code_version(), replace(settings, last=None), ledger.models, calendar),
+        setup=fingerprint(code, replace(settings, last=None), ledger.models, calendar),
         first_refit=ledger.origins.start,
         values=_digests(history.values),
         in_advance=_digests(np.column_stack(known)),

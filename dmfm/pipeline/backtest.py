@@ -5,7 +5,7 @@ import numpy as np
 from dmfm.errors import InputError
 from dmfm.evaluation.backtest import run_backtest
 from dmfm.evaluation.result import FORMAT_VERSION, Backtest, load_backtest, save_backtest
-from dmfm.files import DamagedFile, is_current
+from dmfm.files import DamagedFile, code_version, is_current
 from dmfm.panel import Panel
 from dmfm.parallel import Mapper
 from dmfm.pipeline.problem import Problem
@@ -21,7 +21,7 @@ def backtest_panel(run: Run, panel: Panel, mapper: Mapper | None = None) -> Prob
         log.info("The backtest is up to date")
         return problem
     with run.timed("backtest"):
-        result = run_backtest(problem.history, problem.settings, mapper, _stored(run))
+        result = run_backtest(problem.history, problem.settings, mapper, _stored(run), code_version())
     if not result.forecasts:
         raise InputError(
             "; ".join(f"{name} cannot be estimated: {why}" for name, why in result.notes.items())

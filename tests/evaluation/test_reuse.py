@@ -80,3 +80,10 @@ def test_the_store_resumes(cli, counts):
         "backtest", "a.npz", "--methods", "iAR,VAR", "--last", 20, "--data-dir", "new", "--reports-dir", "new"
     )
     assert_array_equal(*(pd.read_csv(f"{folder}/a/rmse.csv")["rmse"] for folder in ("reports", "new")))
+
+
+def test_another_version_of_the_code_keeps_nothing(counts, rolled):
+    (y, days), settings = counts(), Settings(methods=["iAR"], last=20)
+    earlier = backtest.run_backtest(history(y, days, 119), settings, code="one")
+    backtest.run_backtest(history(y, days, 120), settings, earlier=earlier, code="two")
+    assert rolled == list(range(100, 120))
