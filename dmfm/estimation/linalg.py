@@ -73,7 +73,7 @@ def leading_eigenvectors(symmetric: Array, count: int) -> Array:
     """Eigenvectors of the largest eigenvalues, largest first."""
     size = len(symmetric)
     if size <= 32:
-        _, vectors, failed = lapack.dsyevd(symmetric)
+        _, vectors, failed = lapack.dsyev(symmetric)
     else:
         # dsyevr's steps, but with dstemr where it falls back on slow bisection for a subset.
         reflectors, diagonal, off, scales, _ = lapack.dsytrd(symmetric, lower=True, lwork=16 * size)
