@@ -150,3 +150,13 @@ def test_with_other_each_period_s_total_is_that_of_all_places(ingest, seed, choi
     assert pooled.series.values.size < whole.series.values.size and pooled.rows == whole.rows
     assert list(pooled.series.values.sum(axis=(1, 2))) == list(whole.series.values.sum(axis=(1, 2)))
     assert pooled.series.origins[-1] == pooled.series.destinations[-1] == pooled.series.pool
+
+
+def test_a_side_that_leaves_nothing_out_has_no_pool(ingest):
+    write(*(f"2024-01-01,hub,{place}" for place in "aabc"))
+    series = ingest(series="top = 1\nother = true").series
+    assert (series.origins, series.destinations, series.values.tolist()) == (
+        ["hub"],
+        ["a", "other"],
+        [[[2, 2]]],
+    )

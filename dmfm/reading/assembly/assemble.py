@@ -129,7 +129,7 @@ def _left_out(entries: Entries) -> dict[str, int]:
 
 def _positions(places: list[str], axis: list[str], pool: str | None) -> np.ndarray:
     index = {place: position for position, place in enumerate(axis)}
-    elsewhere = index[pool] if pool else -1
+    elsewhere = index.get(pool, -1) if pool else -1
     return np.array([index.get(place, elsewhere) for place in places], int)
 
 

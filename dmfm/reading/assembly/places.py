@@ -16,6 +16,7 @@ class Places(NamedTuple):
     origins: list[str]
     destinations: list[str]
     pool: str | None = None  # the place that stands for all the others
+    has_pool: tuple[bool, bool] = (False, False)  # among the origins, and among the destinations
 
     @property
     def named(self) -> list[str]:
@@ -23,7 +24,8 @@ class Places(NamedTuple):
 
     @property
     def axes(self) -> list[list[str]]:
-        return [[*places, self.pool] if self.pool else places for places in (self.origins, self.destinations)]
+        sides = zip((self.origins, self.destinations), self.has_pool)
+        return [[*places, self.pool] if self.pool and has_pool else places for places, has_pool in sides]
 
 
 def natural(labels: Iterable[str]) -> list[str]:
@@ -35,13 +37,12 @@ def natural(labels: Iterable[str]) -> list[str]:
 
 def choose_places(settings: SeriesSettings, network: Network, traffic: Traffic) -> Places:
     origins, destinations = _named_places(settings, network, traffic)
-    leaves_some_out = network.origins - set(origins) or network.destinations - set(destinations)
-    if not (settings.other and leaves_some_out):
+    leaves_out = bool(network.origins - set(origins)), bool(network.destinations - set(destinations))
+    if not (settings.other and any(leaves_out)):
         return Places(origins, destinations)
     labels = (POOL + "*" * copies for copies in count())
-    return Places(
-        origins, destinations, next(label for label in labels if label not in origins + destinations)
-    )
+    pool = next(label for label in labels if label not in origins + destinations)
+    return Places(origins, destinations, pool, (True, True) if origins == destinations else leaves_out)
 
 
 def _named_places(
