@@ -14,6 +14,7 @@ from dmfm.panel import Panel, default_last
 from dmfm.periods import DAILY, DAY, PERIODS, Period, weekday
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Run
+from dmfm.progress import log
 from dmfm.proposal.density import Cells, Design, choose_design, periods_to_try
 from dmfm.proposal.draft import Draft
 from dmfm.proposal.guess import Guess
@@ -34,6 +35,8 @@ LONGEST_SIDE = 40  # places, beyond which MAR is slow however few the routes
 FEW_METHODS = ["DMFMX", "SeasonalNaive", "MFMLSE", "MFV", "VFV", "iAR", "Xrw", "Xmean"]
 FITTED_CELLS = 1e8  # over all of a backtest's fits, which then take a minute or two
 RARE_CONFLICT = 20  # repeated ids for each one that is at another time; with fewer, the ids are reused
+THIN_SHARE = 0.2  # of the trips, among the named places
+THIN = "the rows are too few for much of a forecast by route; give a longer span, or pool stations into zones"
 LEAST_DAYS = 10
 LONG_SPAN = 2 * 365 * 86_400  # seconds
 SMALL_FILES = 2e7  # bytes that can be read again at no great cost
@@ -155,6 +158,9 @@ def _write_design(draft: Draft, design: Design, steps: np.ndarray) -> None:
     if design.top:
         draft.set(SERIES, "top", design.top, "the busiest places in the training span")
         draft.set(SERIES, "other", True, "the rest are pooled, so that every trip is kept")
+    if not design.is_dense or design.named < THIN_SHARE:
+        log.warning("%s", THIN)
+        draft.note(SERIES, f"Note: {THIN}")
 
 
 def _describe(draft: Draft, panel: Panel) -> None:

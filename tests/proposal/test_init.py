@@ -281,3 +281,14 @@ def test_bart_s_workbooks(unedited, shared):
     assert panel.values[1, panel.origins.index("EN"), panel.destinations.index("RM")] == pytest.approx(
         108.619, abs=1e-3
     )
+
+
+@pytest.mark.parametrize(("stations", "is_thin"), [(3, False), (200, True)])
+def test_it_says_when_the_rows_are_too_few(cli, stations, is_thin):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"time": pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(12 * 86400, size=3000), "s")}
+    )
+    table[["origin", "destination"]] = np.char.add("s", rng.integers(stations, size=(3000, 2)).astype(str))
+    table.to_csv("t.csv", index=False)
+    assert ("too few" in cli("init", "t.csv").err) == is_thin
