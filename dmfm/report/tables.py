@@ -16,6 +16,8 @@ PAPER_LAYOUT = {
     DIRECT: ["MAR", "", "MARR", "VAR", "iAR", "Xrw", "Xmean"],
 }
 
+KEY = "The star marks the lowest error. rmse.md explains the columns."
+
 
 class Row(NamedTuple):
     method: str
@@ -76,7 +78,7 @@ def as_text(findings: Findings) -> str:
     notes = [f"{row.method}: {row.note}" for row in rows if row.note]
     parts = [
         f"{findings.study.name}: {findings.statement()} {findings.coverage()}",
-        "\n".join(lines),
+        "\n".join([*lines, KEY]),
         "\n".join(notes),
     ]
     return "\n\n".join(filter(None, [*parts, f"{findings.headline()}\n{findings.paper_line()}".strip()]))
