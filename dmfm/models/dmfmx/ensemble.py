@@ -97,7 +97,8 @@ class Ensemble:
             weights[tracker.breaks[origins[wanted] - 1]] = _alone("tracker")
             # The factors add a little variance to every route, which adds up where there should be nothing.
             weights[tracker.is_shut(step, chosen)[wanted]] = _alone("tracker")
-            yield Step((weights[:, None].astype(PRECISION) @ forecasts[wanted])[:, 0], weights)
+            combined = weights[:, None].astype(PRECISION) @ forecasts[wanted]
+            yield Step(combined[:, 0].astype(float), weights)
 
     def _plain(self, factors: FactorParameters, history: History, horizon: int) -> tuple[Array, Array]:
         """The counts as a matrix for each period, had there been no gap, holiday or regressor; and the

@@ -94,15 +94,20 @@ class FactorMember:
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
         deviations = turned(bridged(z - expected[: len(z)]), parameters.bases)
         weights = observed_share(z) * discount(surprises(deviations), parameters.limit)
-        means = running_means(deviations, weights, SPEEDS)[first:].astype(precision)
-        persistence, variance, expected, *bases = (
-            array.astype(precision)
-            for array in (parameters.persistence, parameters.variance, expected[first:], *parameters.bases)
+        means = running_means(deviations, weights, SPEEDS)[first:]
+
+        def cast(array: Array) -> Array:
+            return array.astype(precision)
+
+        dynamics = Dynamics(cast(parameters.persistence), parameters.core, parameters.interactions)
+        bases, ahead, variance = (
+            tuple(map(cast, parameters.bases)),
+            cast(expected[first:]),
+            cast(parameters.variance),
         )
-        dynamics = Dynamics(persistence, parameters.core, parameters.interactions)
         return (
-            self.in_counts(turned_back(path, tuple(bases)) + expected[step:][: len(path)], variance)
-            for step, path in enumerate(paths(dynamics, means, horizon))
+            self.in_counts(turned_back(path, bases) + ahead[step:][: len(path)], variance)
+            for step, path in enumerate(paths(dynamics, cast(means), horizon))
         )
 
     def filled(self, parameters: FactorParameters, history: History) -> Array:
