@@ -97,6 +97,7 @@ class CountFit:
     -----
     An interval is (root(forecast) -/+ multiple * scale)^2. The scale is each cell's mean error between
     square roots over the last 60 origins, and the multiple is the quantile of all errors over their scales.
+    That is how the intervals of docs/models.md start; a backtest then adapts both.
 
     Examples
     --------

@@ -149,7 +149,7 @@ class DMFMXFit(CountFit):
         return explanation.weights(self.model.ensemble, self._parameters, self._history, horizon)
 
     def refit(self, history: History) -> "DMFMXFit":
-        """To nearly the same periods. The tracker's coefficients are kept, and the rest is learned again."""
+        """Fit again to nearly the same periods, keeping the tracker's coefficients."""
         return DMFMXFit(self.model, history, self.model.learn(history, self._parameters))
 
     def _named_parameters(self) -> Parts:

@@ -260,7 +260,7 @@ class DMFM(LinearModel):
 
     @property
     def has_intervals(self) -> bool:
-        """Only the paper's own model has, which spares the time and space of all the others'."""
+        """Whether a backtest calibrates intervals. To save time and space, only the paper's model does."""
         return self.dynamics == "mar"
 
     def _reduce(self, sample: Sample, previous: Loadings) -> Reduction:
