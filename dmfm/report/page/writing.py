@@ -3,12 +3,12 @@
 import csv
 from base64 import b64encode
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from dmfm import __version__
 from dmfm.archive.issues import Issue, grid_of, read_issues
@@ -40,18 +40,8 @@ class Page:
     backtest_folder: Path  # has the comparison's figures and forecasts
 
     def write(self, path: Path) -> None:
-        environment = Environment(
-            loader=PackageLoader(__package__, "."),
-            autoescape=True,
-            undefined=StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-        )
-        environment.filters["amount"] = _amount
         library = (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
-        text = environment.get_template(PAGE).render(
-            page=self, library=library, frame=FRAME, version=__version__
-        )
+        text = _template().render(page=self, library=library, frame=FRAME, version=__version__)
         path.write_text(text, encoding="utf-8")
 
     @property
@@ -152,6 +142,19 @@ class Page:
             for name, path in paths.items()
             if path.exists()
         }
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["amount"] = _amount
+    return environment.get_template(PAGE)
 
 
 def _amount(value: float | None) -> str:
