@@ -149,7 +149,8 @@ def test_with_other_each_period_s_total_is_that_of_all_places(ingest, seed, choi
     whole, pooled = (ingest("t.parquet", 'count = "n"', keys) for keys in ("", f"{choice}\nother = true"))
     assert pooled.series.values.size < whole.series.values.size and pooled.rows == whole.rows
     assert list(pooled.series.values.sum(axis=(1, 2))) == list(whole.series.values.sum(axis=(1, 2)))
-    assert pooled.series.origins[-1] == pooled.series.destinations[-1] == pooled.series.pool
+    assert pooled.series.origins[-1] == pooled.series.pool
+    assert (pooled.series.pool in pooled.series.destinations) != choice.startswith("origins")
 
 
 def test_a_side_that_leaves_nothing_out_has_no_pool(ingest):
