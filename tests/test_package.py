@@ -49,8 +49,10 @@ def test_python_examples_run(name, cli):
 
 
 def test_the_guide_to_your_own_data(cli):
-    """It runs on the real flights, with `backtest` for `run` to spare another Prefect start-up."""
-    script = "\n".join(blocks(ROOT / "docs/your-data.md", "sh")).replace("dmfm run", "dmfm backtest")
+    """It runs on the real flights, with a short `backtest` for `run` to spare time."""
+    script = "\n".join(blocks(ROOT / "docs/your-data.md", "sh")).replace(
+        "dmfm run", "dmfm backtest --last=15"
+    )
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     script = re.sub(r"^pip install.*", "", script, flags=re.MULTILINE)
     result = subprocess.run(
