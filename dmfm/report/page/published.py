@@ -16,7 +16,7 @@ from pyarrow import csv
 from dmfm import ids
 from dmfm.archive.issues import Issue, grid_of, latest_of_each_cutoff
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.totals import totals
+from dmfm.estimation.totals import actual_totals
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
 from dmfm.report.forecasts import inert
@@ -37,8 +37,7 @@ class Coming(NamedTuple):
 
 def with_totals(routes: Array) -> Array:
     """(..., origins, destinations) to (..., totals then routes). A total of nothing but gaps is a gap."""
-    is_known = ~np.isnan(routes)
-    sums = np.where(totals(is_known) > 0, totals(np.where(is_known, routes, 0)), np.nan)
+    sums = actual_totals(routes, np.zeros(routes.shape[-2:]))
     return np.concatenate([sums, routes.reshape(*routes.shape[:-2], -1)], axis=-1)
 
 
