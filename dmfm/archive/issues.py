@@ -48,6 +48,17 @@ def grid_of(panel: Panel) -> str:
     return "numbered" if panel.times is None else f"{calendar.period.name}, hours {calendar.hours}"
 
 
+def period_starts(panel: Panel, times: np.ndarray) -> np.ndarray:
+    """As forecasts are dated. A bare array's own times may lie inside their periods."""
+    return times if panel.times is None else panel.calendar.period.floor(times)
+
+
+def positions_among(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Of each wanted time among the sorted ones, or -1."""
+    found = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
+    return np.where(times[found] == wanted, found, -1)
+
+
 def read_issues(report_folder: Path) -> list[Issue]:
     """In the order in which they were issued."""
     issues = []

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dmfm.archive.issues import Issue
+from dmfm.archive.issues import Issue, period_starts, positions_among
 from dmfm.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
@@ -80,9 +80,7 @@ def _scores(issue: Issue, panel: Panel) -> list[Score]:
 
 def _actual(table: pa.Table, dates: np.ndarray, step: np.ndarray, panel: Panel) -> np.ndarray:
     """For each row; NaN where the panel lacks its period or its route."""
-    times = panel.stamps if panel.times is None else panel.calendar.period.floor(panel.times)
-    position = np.minimum(np.searchsorted(times, dates), len(times) - 1)
-    period = np.where(times[position] == dates, position, -1)[step]
+    period = positions_among(dates, period_starts(panel, panel.stamps))[step]
     origin, destination = (
         pc.index_in(table[side], pa.array(places)).fill_null(-1).to_numpy()
         for side, places in (("origin", panel.origins), ("destination", panel.destinations))

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from dmfm import ids
-from dmfm.archive.issues import Issue, grid_of, latest_of_each_cutoff
+from dmfm.archive.issues import Issue, grid_of, latest_of_each_cutoff, period_starts, positions_among
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.totals import actual_totals
 from dmfm.models.protocol import LEVELS
@@ -83,7 +83,7 @@ def read_past(panel: Panel, periods: int, backtest: tuple[Path, str] | None, iss
 
     Where none was, it is the last one by this method in this file of the backtest.
     """
-    times = _floored(panel, panel.stamps[-periods:])
+    times = period_starts(panel, panel.stamps[-periods:])
     chosen = latest_of_each_cutoff(issues, grid_of(panel))
     first = max(0, sum(issue.facts.cutoff_time < times[0] for issue in chosen) - 1)
     files = [
@@ -119,17 +119,10 @@ def _laid_out(
     for batch in batches:
         labels, dates = batch["unique_id"], pc.dictionary_encode(batch["ds"])
         route = pc.index_in(labels.dictionary, routes).fill_null(-1).to_numpy()[labels.indices.to_numpy()]
-        step = _positions(_floored(panel, dates.dictionary.to_numpy()), times)[dates.indices.to_numpy()]
+        step = positions_among(period_starts(panel, dates.dictionary.to_numpy()), times)[
+            dates.indices.to_numpy()
+        ]
         known = (route >= 0) & (step >= 0)
         for layer, column in zip(values, columns):
             layer[step[known], route[known]] = batch[column].to_numpy()[known]
     return values.reshape(len(columns), len(times), *panel.values.shape[1:])
-
-
-def _floored(panel: Panel, times: np.ndarray) -> np.ndarray:
-    return times if panel.times is None else panel.calendar.period.floor(times)
-
-
-def _positions(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
-    found = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
-    return np.where(times[found] == wanted, found, -1)
