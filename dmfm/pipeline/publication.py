@@ -19,7 +19,7 @@ from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
 from dmfm.progress import warn
 from dmfm.report.findings import Subject
-from dmfm.report.forecasts import outlook_table, write_outlook
+from dmfm.report.forecasts import method_in, outlook_table, write_outlook
 from dmfm.study import builtin
 
 
@@ -85,7 +85,7 @@ def _adopted(run: Run, panel: Panel) -> list[Issue]:
     if panel.times is None or dates.dtype.kind != "M" or not len(seen := panel.times[panel.times < dates[0]]):
         return []
     facts = Facts(
-        method=next(name for name in table.column_names if f"{name}-lo-95" in table.column_names),
+        method=method_in(table),
         cutoff=str(seen[-1]),
         issued_at=datetime.fromtimestamp(path.stat().st_mtime, UTC),
         horizon=len(dates),

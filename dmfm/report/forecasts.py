@@ -79,6 +79,11 @@ def outlook_table(subject: Subject, outlook: Outlook) -> pa.Table:
     return _marked(subject, table)
 
 
+def method_in(table: pa.Table) -> str:
+    """The one that made a table in the layout of `outlook_table`."""
+    return next(name for name in table.column_names if f"{name}-lo-95" in table.column_names)
+
+
 def totals_table(subject: Subject, outlook: Outlook) -> pa.Table:
     panel, steps, sums = subject.panel, len(outlook.mean), totals(outlook.mean)
     kinds = ["network", *["origin"] * len(panel.origins), *["destination"] * len(panel.destinations)]

@@ -19,7 +19,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.totals import actual_totals
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
-from dmfm.report.forecasts import inert
+from dmfm.report.forecasts import inert, method_in
 
 SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
 KEYS = ["unique_id", "ds"]
@@ -52,7 +52,7 @@ def read_coming(folder: Path, panel: Panel, issues: list[Issue]) -> Coming | Non
         issues and issues[-1].facts.grid != grid_of(panel)
     ):
         return None
-    method = next(name for name in table.column_names if name + SUFFIXES[-1] in table.column_names)
+    method = method_in(table)
     columns = [method + suffix for suffix in SUFFIXES]
     values = with_totals(_laid_out(panel, times, table.to_batches(), columns))
     total_ids = [inert(total) for total in ids.of_totals(panel.origins, panel.destinations)]
