@@ -20,7 +20,7 @@ from dmfm.figures.drawing import (
     canvas,
     place_ticks,
 )
-from dmfm.report.findings import Findings
+from dmfm.report.findings import Findings, busiest_places
 from dmfm.report.geography import FRAME, Geography
 
 GRID = 8  # places on each side of the grid of series
@@ -74,7 +74,7 @@ def _zone_map(geography: Geography) -> Figure:
 
 
 def _grid(findings: Findings, x: Array, means: Array) -> Figure:
-    rows, columns = (np.sort(np.argsort(-means.sum(axis=1 - side), kind="stable")[:GRID]) for side in (0, 1))
+    rows, columns = busiest_places(means, GRID)
     figure, axes = canvas(1.9 + 0.36 * len(rows))
     along = np.linspace(-0.45, 0.45, len(x))
     lines = [

@@ -159,6 +159,11 @@ class Findings(Subject):
         return f"{gap}, a gap that is {'' if p_value < 0.05 else 'not '}significant ({test})"
 
 
+def busiest_places(sizes: np.ndarray, most: int) -> list[np.ndarray]:
+    """The sorted positions of the origins with the largest sums, and of the destinations."""
+    return [np.sort(np.argsort(-sizes.sum(axis=1 - side), kind="stable")[:most]) for side in (0, 1)]
+
+
 def number(value: float) -> str:
     """Four significant figures or so, with no exponent."""
     if np.isnan(value):

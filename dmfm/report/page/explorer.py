@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from dmfm import ids
 from dmfm.estimation.arrays import Array, known_means
 from dmfm.figures.labels import short
-from dmfm.report.findings import Subject
+from dmfm.report.findings import Subject, busiest_places
 from dmfm.report.page.published import Coming, with_totals
 
 ROOM = 3_300_000  # characters; with the chart library and the figures, the page stays under 10 MB
@@ -120,10 +120,7 @@ class Explorer:
     def as_json(self) -> str:
         """Safe inside a script element, whatever the labels are."""
         subject, panel = self.subject, self.subject.panel
-        rows, columns = (
-            np.sort(np.argsort(-np.abs(self.means).sum(axis=1 - side), kind="stable")[:MATRIX_SIDE])
-            for side in (0, 1)
-        )
+        rows, columns = busiest_places(np.abs(self.means), MATRIX_SIDE)
         data = {
             "unit": subject.study.report.unit,
             "period": subject.period,
