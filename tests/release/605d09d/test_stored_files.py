@@ -1,4 +1,4 @@
-"""What the release, 605d09d, wrote still opens. These tests stay for good. See write_fixtures.py."""
+"""What the release, 605d09d, wrote still opens. These tests stay for good. See write.py."""
 
 import json
 import shutil
