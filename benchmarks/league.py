@@ -18,7 +18,7 @@ from dmfm.estimation.totals import totals
 from dmfm.evaluation.outlook import forecast_ahead
 from dmfm.evaluation.settings import Settings
 from dmfm.models.protocol import LEVELS
-from dmfm.parallel import on_processes
+from dmfm.runtime.parallel import on_processes
 
 HERE = Path(__file__).parent
 OUR_RIVALS = ["SeasonalNaive", "MFMLSE", "VFV"]

@@ -6,8 +6,8 @@ import numpy as np
 
 from dmfm.errors import InputError, counted, require_choice
 from dmfm.estimation.checks import require_memory, time_first
-from dmfm.grids import grid_of, infer_calendar
-from dmfm.periods import Period, Times, period_named
+from dmfm.time.frequency import grid_of, infer_calendar
+from dmfm.time.periods import Period, Times, period_named
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dmfm import frames
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError, counted, require_choice
 from dmfm.estimation.arrays import known_means
 from dmfm.estimation.checks import as_array
-from dmfm.grids import as_times, infer_calendar
-from dmfm.periods import Times
 from dmfm.provenance import Provenance
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import as_times, infer_calendar
+from dmfm.time.periods import Times
 
 DIMENSIONS = ["time", "origin", "destination"]
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from prefect import get_run_logger
 
-from dmfm.progress import log
+from dmfm.runtime.progress import log
 
 
 class _Forwarder(logging.Handler):

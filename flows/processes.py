@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dmfm.errors import HostError
-from dmfm.progress import log
+from dmfm.runtime.progress import log
 
 HOST = "127.0.0.1"
 USUAL_PORT = 4200  # Prefect's

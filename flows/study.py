@@ -12,7 +12,6 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.events import emit_event
 
 from dmfm.archive.status import Status
-from dmfm.folders import locked
 from dmfm.pipeline.backtest import backtest_panel
 from dmfm.pipeline.forecast import forecast_panel
 from dmfm.pipeline.ingest import tally_files
@@ -20,8 +19,9 @@ from dmfm.pipeline.preflight import check_study
 from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel
-from dmfm.progress import log, log_to_stderr
 from dmfm.report.tables import escape_markdown
+from dmfm.runtime.folders import locked
+from dmfm.runtime.progress import log, log_to_stderr
 from dmfm.sources.listing import Access
 from dmfm.study.loading import load_study
 

@@ -18,8 +18,8 @@ from prefect.futures import as_completed
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from dmfm.errors import HostError
-from dmfm.parallel import CORES, WORKERS, Mapper
-from dmfm.progress import log
+from dmfm.runtime.parallel import CORES, WORKERS, Mapper
+from dmfm.runtime.progress import log
 
 
 # Prefect walks and hashes a task's arguments, but not the inside of a partial. The store decides freshness.

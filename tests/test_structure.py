@@ -37,9 +37,9 @@ def sort_by_imports(sources):
 
 def test_no_files_import_each_other_in_a_circle():
     order = sort_by_imports(SOURCES)
-    assert order.index("dmfm.periods") < order.index("dmfm.cli")
+    assert order.index("dmfm.time.periods") < order.index("dmfm.cli")
     with pytest.raises(CycleError):
-        sort_by_imports(SOURCES | {"dmfm.periods": "def late():\n    from dmfm.panel import Panel"})
+        sort_by_imports(SOURCES | {"dmfm.time.periods": "def late():\n    from dmfm.panel import Panel"})
 
 
 def test_no_private_name_is_imported():

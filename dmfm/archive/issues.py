@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.files import DamagedFile, as_record, atomic, check_version
 from dmfm.panel import Panel
-from dmfm.progress import log
+from dmfm.runtime.files import DamagedFile, as_record, atomic, check_version
+from dmfm.runtime.progress import log
 
 FORMAT_VERSION = 1
 FOLDER = "issued"

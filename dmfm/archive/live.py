@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.archive.issues import Issue, period_starts, positions_among
-from dmfm.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
+from dmfm.runtime.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
 
 FORMAT_VERSION = 1
 DRIFT_PERIODS = 14

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
 
-from dmfm.files import DamagedFile, as_record, load_json, save_json
+from dmfm.runtime.files import DamagedFile, as_record, load_json, save_json
 
 FORMAT_VERSION = 1
 STATUS = "status.json"

@@ -7,7 +7,7 @@ import numpy as np
 
 from dmfm.evaluation.outlook import Outlook
 from dmfm.panel import Panel
-from dmfm.periods import DAY
+from dmfm.time.periods import DAY
 
 EXPLOSION = 3  # times the most that the series has ever had
 SMALL_COUNT = 10  # which any cell may reach

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.panel import Panel
-from dmfm.periods import DAILY
+from dmfm.time.periods import DAILY
 
 SEASONS = 4  # earlier periods at the same place in the week or year, whose median is what is usual
 COMPARED = 250  # earlier departures from the usual, which say how large one must be

@@ -33,7 +33,7 @@ def _run(options: Namespace) -> int:
         sys.stdout.reconfigure(encoding="utf-8")  # whatever the locale, as a study file must be
     try:
         from dmfm.cli import commands
-        from dmfm.progress import log_to_stderr
+        from dmfm.runtime.progress import log_to_stderr
 
         log_to_stderr()
         print(getattr(commands, options.command)(options))

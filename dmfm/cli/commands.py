@@ -29,10 +29,10 @@ def _ingested(
     options: Namespace, network: "Network", **overrides: dict[str, Any]
 ) -> Iterator[tuple["Run", "Panel"]]:
     """A run that holds its store, and its panel."""
-    from dmfm.folders import locked
     from dmfm.pipeline.ingest import tally_files
     from dmfm.pipeline.run import Run
     from dmfm.pipeline.series import build_panel
+    from dmfm.runtime.folders import locked
     from dmfm.sources.listing import Access
     from dmfm.study.loading import load_study
 
@@ -203,8 +203,8 @@ def init(options: Namespace) -> str:
 
 def simulate(options: Namespace) -> str:
     from dmfm.evaluation.simulation import Design, run_simulation
-    from dmfm.folders import locked, staged
     from dmfm.report.simulation import write_simulation
+    from dmfm.runtime.folders import locked, staged
 
     design = Design(
         options.dimensions, options.ranks, options.length, options.rho, options.snrs, options.seed

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm import machine
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.arrays import Array
+from dmfm.runtime import machine
 
 DEFAULT_RANK = 5  # the paper's
 TIME_NAMES = ("time", "t", "date", "ds", "period", "hour", "day", "week", "month", "year", "dim_0")

@@ -22,8 +22,8 @@ from dmfm.models.history import History
 from dmfm.models.protocol import RollingModel
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.panel import default_last
-from dmfm.parallel import Mapper, on_processes, on_threads, one_blas_thread
-from dmfm.progress import log, time_left
+from dmfm.runtime.parallel import Mapper, on_processes, on_threads, one_blas_thread
+from dmfm.runtime.progress import log, time_left
 
 BLOCK = 25  # origins in one job
 SLOW_MAR_CELLS = 3600

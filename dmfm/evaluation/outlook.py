@@ -16,8 +16,8 @@ from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
 from dmfm.models.protocol import LEVELS, RollingModel
 from dmfm.models.registry import method
-from dmfm.parallel import one_blas_thread
-from dmfm.periods import Times
+from dmfm.runtime.parallel import one_blas_thread
+from dmfm.time.periods import Times
 
 REHEARSAL = 40  # recent origins whose out-of-sample errors set the width of the intervals
 REHEARSAL_SHARE = 5  # but at most one in this many periods

@@ -13,11 +13,11 @@ from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.bands import Bounds, Calibration
 from dmfm.estimation.linalg import flatten
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
-from dmfm.files import load_arrays, load_header, save_arrays
 from dmfm.models import labelled
 from dmfm.models.history import History
 from dmfm.models.protocol import LEVELS, check_level
 from dmfm.models.registry import BENCHMARK, BEYOND, FAMILIES, METHODS
+from dmfm.runtime.files import load_arrays, load_header, save_arrays
 
 if TYPE_CHECKING:
     import pandas as pd

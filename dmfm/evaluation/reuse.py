@@ -9,8 +9,8 @@ from dmfm.evaluation.ledger import Ledger
 from dmfm.evaluation.result import Backtest, Trail
 from dmfm.evaluation.rolling import Mark, Track
 from dmfm.evaluation.settings import Settings
-from dmfm.files import fingerprint
 from dmfm.models.history import History
+from dmfm.runtime.files import fingerprint
 
 
 def trail_of(history: History, settings: Settings, ledger: Ledger, code: str) -> Trail:

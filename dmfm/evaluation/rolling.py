@@ -13,8 +13,8 @@ from dmfm.estimation.moments import Sample
 from dmfm.evaluation.forecaster import FAILURES, Forecaster, Scales, describe
 from dmfm.evaluation.settings import Settings
 from dmfm.models.protocol import RollingModel
-from dmfm.parallel import one_blas_thread
-from dmfm.progress import Advance, untracked
+from dmfm.runtime.parallel import one_blas_thread
+from dmfm.runtime.progress import Advance, untracked
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

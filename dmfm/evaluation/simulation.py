@@ -15,8 +15,8 @@ from dmfm.models.generator import Simulation, simulate
 from dmfm.models.history import History
 from dmfm.models.linear.fit import LinearFit
 from dmfm.models.linear.specs import DMFM, MAR
-from dmfm.parallel import on_processes, one_blas_thread
-from dmfm.progress import progress
+from dmfm.runtime.parallel import on_processes, one_blas_thread
+from dmfm.runtime.progress import progress
 
 PREDICTORS = {
     "LSE": partial(DMFM, estimator="lse"),

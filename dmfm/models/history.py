@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_series
 from dmfm.estimation.moments import Sample
-from dmfm.grids import as_times, infer_calendar
 from dmfm.panel import Panel
-from dmfm.periods import Times
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import as_times, infer_calendar
+from dmfm.time.periods import Times
 
 
 @dataclass(frozen=True, eq=False)

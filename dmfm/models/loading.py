@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.files import load_arrays
 from dmfm.models.protocol import Fit
 from dmfm.models.storage import FORMAT_VERSION, SaveableModel, SavedFit, saved_fit
+from dmfm.runtime.files import load_arrays
 
 
 def load(path: str | Path) -> Fit:

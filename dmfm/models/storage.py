@@ -12,8 +12,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dmfm.files import save_arrays
 from dmfm.models.protocol import Fit
+from dmfm.runtime.files import save_arrays
 
 FORMAT_VERSION = 2
 

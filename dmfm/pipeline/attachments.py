@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from dmfm.errors import HostError, InputError
-from dmfm.files import fingerprint
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
-from dmfm.progress import untracked
 from dmfm.reading.side_files import read_stations
 from dmfm.reading.zoning import Zoning
+from dmfm.runtime.files import fingerprint
+from dmfm.runtime.progress import untracked
 from dmfm.sources.addresses import Address, is_url, mirrored, redact, url_path
 from dmfm.sources.schemes import transport_for
 

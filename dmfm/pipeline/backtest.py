@@ -5,12 +5,12 @@ import numpy as np
 from dmfm.errors import InputError
 from dmfm.evaluation.backtest import run_backtest
 from dmfm.evaluation.result import FORMAT_VERSION, Backtest, load_backtest, save_backtest
-from dmfm.files import DamagedFile, code_version, is_current
 from dmfm.panel import Panel
-from dmfm.parallel import Mapper
 from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.run import Run
-from dmfm.progress import log, warn
+from dmfm.runtime.files import DamagedFile, code_version, is_current
+from dmfm.runtime.parallel import Mapper
+from dmfm.runtime.progress import log, warn
 
 
 def backtest_panel(run: Run, panel: Panel, mapper: Mapper | None = None) -> Problem:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.periods import DAILY, DAY, SECOND, Times
 from dmfm.pipeline.ingest import Inputs
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.tally import LATEST
 from dmfm.sources.receipts import File
 from dmfm.study.keys import Gap, Study
+from dmfm.time.periods import DAILY, DAY, SECOND, Times
 
 
 class Broken(NamedTuple):

@@ -8,15 +8,15 @@ from dmfm.archive.status import Status, read_status, timestamp, write_status
 from dmfm.checks.holds import explosion, old_age
 from dmfm.errors import Held, InputError, ModelFailure
 from dmfm.evaluation.outlook import Outlook, forecast_ahead
-from dmfm.files import NewerFormat, is_current, load_arrays, save_arrays
 from dmfm.panel import Panel
 from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.publication import publish_outlook
 from dmfm.pipeline.run import Run
-from dmfm.progress import log, warn
 from dmfm.reading.side_files import read_names
 from dmfm.report.findings import Subject
 from dmfm.report.forecasts import outlook_as_text
+from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays
+from dmfm.runtime.progress import log, warn
 
 FORMAT_VERSION = 2  # format 1 was a backtest; it is never current, so it is replaced
 ARRAYS = ("times", "mean", "lower", "upper", "totals_lower", "totals_upper")

@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from dmfm.evaluation import result
-from dmfm.files import is_current
-from dmfm.folders import locked
 from dmfm.pipeline import forecast
 from dmfm.pipeline.backtest import backtest_panel
 from dmfm.pipeline.ingest import Inputs, tally_files
@@ -14,6 +12,8 @@ from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel, series_is_current
 from dmfm.reading.panel_file import load_panel
+from dmfm.runtime.files import is_current
+from dmfm.runtime.folders import locked
 
 
 class _WorkToDo(Exception):

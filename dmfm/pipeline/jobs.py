@@ -8,12 +8,12 @@ from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, NamedTuple
 
 from dmfm.errors import InputError
-from dmfm.files import UNFINISHED, checksum
 from dmfm.pipeline.store import Store
-from dmfm.progress import Advance, untracked
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import FileTally
 from dmfm.reading.tallying.aggregate import aggregate
+from dmfm.runtime.files import UNFINISHED, checksum
+from dmfm.runtime.progress import Advance, untracked
 from dmfm.sources.addresses import query_digest, redact
 from dmfm.sources.downloads import Downloads
 from dmfm.sources.listing import Access

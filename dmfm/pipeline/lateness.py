@@ -8,9 +8,9 @@ import numpy as np
 
 from dmfm.archive.issues import Issue
 from dmfm.panel import Panel
-from dmfm.periods import DAY, SECOND, Times
 from dmfm.pipeline.ingest import Inputs
 from dmfm.sources.receipts import TallyReceipt
+from dmfm.time.periods import DAY, SECOND, Times
 
 LATE_BY = 3  # of the source's own periods
 RECENT = 12  # arrivals that say what is usual

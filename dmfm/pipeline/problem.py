@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 
 from dmfm.evaluation.settings import Settings
-from dmfm.files import array_digest, code_version, fingerprint
 from dmfm.models.history import History
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
 from dmfm.pipeline.run import Run
 from dmfm.reading.regressors import read_regressors
+from dmfm.runtime.files import array_digest, code_version, fingerprint
 from dmfm.study.keys import Study
 
 DEFAULT_METHOD = "DMFMX"

@@ -13,13 +13,13 @@ from dmfm.archive.status import Standing, Status, timestamp, write_status
 from dmfm.checks.notices import changed_places, unusual_volumes
 from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import stored_scores
-from dmfm.files import array_digest, fingerprint
-from dmfm.folders import staged
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
-from dmfm.progress import warn
 from dmfm.report.findings import Subject
 from dmfm.report.forecasts import method_in, outlook_table, write_outlook
+from dmfm.runtime.files import array_digest, fingerprint
+from dmfm.runtime.folders import staged
+from dmfm.runtime.progress import warn
 from dmfm.study import builtin
 
 

@@ -6,18 +6,18 @@ from pathlib import Path
 from dmfm.archive.status import Status, read_status
 from dmfm.errors import some
 from dmfm.evaluation.result import load_backtest
-from dmfm.files import checksum, fingerprint
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import find_shapes
 from dmfm.pipeline.forecast import published_outlook
 from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.run import Run
-from dmfm.progress import log, warn
 from dmfm.reading.side_files import read_names
 from dmfm.report import publish
 from dmfm.report.findings import Findings, Subject
 from dmfm.report.geography import locate
 from dmfm.report.page.writing import Page
+from dmfm.runtime.files import checksum, fingerprint
+from dmfm.runtime.progress import log, warn
 from dmfm.sources.addresses import redact
 
 STALE_FORECAST = "forecast.csv is from other data or settings; `dmfm forecast` renews it"

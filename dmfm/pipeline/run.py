@@ -8,9 +8,9 @@ from time import perf_counter
 
 from dmfm.archive.status import STATUS, read_status, timestamp, write_status
 from dmfm.errors import HostError, InputError
-from dmfm.files import NewerFormat
-from dmfm.folders import locked
 from dmfm.pipeline.store import Store
+from dmfm.runtime.files import NewerFormat
+from dmfm.runtime.folders import locked
 from dmfm.sources.listing import Access
 from dmfm.study.keys import Study
 

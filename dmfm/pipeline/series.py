@@ -7,20 +7,20 @@ import numpy as np
 
 from dmfm.archive.issues import read_issues
 from dmfm.errors import some
-from dmfm.files import code_version, fingerprint, is_current
-from dmfm.folders import locked
 from dmfm.panel import Panel
 from dmfm.pipeline.broken import broken_files
 from dmfm.pipeline.ingest import Inputs, tally_files
 from dmfm.pipeline.lateness import lateness
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.vanished import refuse_holes, vanished_files
-from dmfm.progress import log, warn
 from dmfm.provenance import Input
 from dmfm.reading import panel_file
 from dmfm.reading.assembly.assemble import assemble
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import Timeline
+from dmfm.runtime.files import code_version, fingerprint, is_current
+from dmfm.runtime.folders import locked
+from dmfm.runtime.progress import log, warn
 from dmfm.sources.listing import Access
 from dmfm.study.keys import Gap, Study
 from dmfm.study.loading import load_study

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from dmfm.files import DamagedFile, as_record, fingerprint, load_header
 from dmfm.reading import tally
+from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_header
 from dmfm.sources.downloads import Downloads
 from dmfm.sources.receipts import TallyReceipt
 

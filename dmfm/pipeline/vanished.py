@@ -3,12 +3,12 @@
 import numpy as np
 
 from dmfm.errors import InputError, some
-from dmfm.periods import DAILY
 from dmfm.pipeline.ingest import Inputs
 from dmfm.pipeline.run import Run
 from dmfm.reading.assembly.timeline import Timeline
 from dmfm.reading.tally import load_tally
 from dmfm.sources.patterns import matches, patterns_of
+from dmfm.time.periods import DAILY
 
 
 def vanished_files(run: Run, inputs: Inputs) -> list[str]:

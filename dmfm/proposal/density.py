@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.periods import DAILY, DAY, PERIODS, Period, Times, period_of_step
 from dmfm.reading.assembly.audit import first_days_only
 from dmfm.reading.assembly.traffic import Entries, Network
 from dmfm.reading.tally import compact
+from dmfm.time.periods import DAILY, DAY, PERIODS, Period, Times, period_of_step
 
 MOST_EMPTY = 0.55  # of the cells of the routes in use
 MOST_PLACES = 100

@@ -7,7 +7,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dmfm.errors import InputError
-from dmfm.progress import log, warn
 from dmfm.proposal import source_keys
 from dmfm.proposal.draft import Draft
 from dmfm.proposal.guess import Guess, guess_columns
@@ -15,6 +14,7 @@ from dmfm.proposal.sampling import Sample, layout_of, sample_of
 from dmfm.proposal.series_keys import Surveyor, finest_period, write_series
 from dmfm.reading.formats import context
 from dmfm.reading.values import Ambiguous
+from dmfm.runtime.progress import log, warn
 from dmfm.sources.disk import Disk
 from dmfm.study.loading import check_options
 

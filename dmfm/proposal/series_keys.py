@@ -7,14 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError
-from dmfm.grids import grid_of
 from dmfm.panel import Panel, default_last
-from dmfm.periods import DAILY, DAY, PERIODS, Period, weekday
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Run
-from dmfm.progress import log
 from dmfm.proposal.density import Cells, Design, choose_design, periods_to_try
 from dmfm.proposal.draft import Draft
 from dmfm.proposal.guess import Guess
@@ -27,7 +23,11 @@ from dmfm.reading.assembly.suspects import find_suspects
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.formats.table import CONFLICT_WARNING
 from dmfm.reading.values import clean_labels
+from dmfm.runtime.progress import log
 from dmfm.study.keys import WEEKDAYS, Study
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import grid_of
+from dmfm.time.periods import DAILY, DAY, PERIODS, Period, weekday
 
 SERIES = "series"
 ALL_METHODS_UP_TO = 450  # routes

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError
-from dmfm.files import as_record, load_arrays, load_header, save_arrays
 from dmfm.panel import Panel
 from dmfm.provenance import Provenance
+from dmfm.runtime.files import as_record, load_arrays, load_header, save_arrays
+from dmfm.time.calendar import Calendar
 
 FORMAT_VERSION = 2  # its calendar has more to say than in format 1
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmfm.files import fingerprint
-from dmfm.periods import PERIODS, Span, Times
 from dmfm.reading.formats.columns import Wanted
 from dmfm.reading.tally import EARLIEST, LATEST
 from dmfm.reading.zoning import Zoning
+from dmfm.runtime.files import fingerprint
 from dmfm.study.keys import Source, Study, as_tuple
+from dmfm.time.periods import PERIODS, Span, Times
 
 READER_VERSION = 2  # raise it when a fix changes what a file aggregates to
 NOT_IN_A_TALLY = {

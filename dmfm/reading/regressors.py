@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError
-from dmfm.periods import DAILY, PERIODS, Period, Times
 from dmfm.reading import values
 from dmfm.reading.side_files import read_columns
 from dmfm.study.keys import Study
+from dmfm.time.calendar import Calendar
+from dmfm.time.periods import DAILY, PERIODS, Period, Times
 
 MINUTE = np.timedelta64(60, "s")
 

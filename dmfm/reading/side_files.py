@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.errors import InputError
-from dmfm.progress import warn
 from dmfm.reading import values
 from dmfm.reading.assembly.labels import tidy
 from dmfm.reading.formats.opener import Opener
+from dmfm.runtime.progress import warn
 from dmfm.study.keys import Study
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dmfm.files import load_arrays, save_arrays
-from dmfm.periods import Times
 from dmfm.reading.values import Evidence
+from dmfm.runtime.files import load_arrays, save_arrays
+from dmfm.time.periods import Times
 
 FORMAT_VERSION = 2
 EARLIEST, LATEST = np.datetime64("1800-01-01T00"), np.datetime64("2200-01-01T00")  # others are unreadable

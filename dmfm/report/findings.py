@@ -11,10 +11,10 @@ from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
 from dmfm.panel import Panel
-from dmfm.periods import DAILY, Times
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.keys import Study
 from dmfm.study.loading import load_study
+from dmfm.time.periods import DAILY, Times
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ from dmfm.estimation.totals import totals
 from dmfm.evaluation.outlook import Outlook
 from dmfm.models.labelled import interval_columns
 from dmfm.models.protocol import LEVELS
-from dmfm.parallel import in_order
 from dmfm.report.findings import Findings, Subject
+from dmfm.runtime.parallel import in_order
 
 FORMAT_VERSION = 1
 OUTLOOK_FILES = ("forecast.csv", "forecast.parquet", "totals.csv")

@@ -10,7 +10,11 @@ from pathlib import Path
 from time import perf_counter
 
 from dmfm import __version__
-from dmfm.files import (
+from dmfm.report import forecasts, tables
+from dmfm.report.findings import Findings
+from dmfm.report.page.comparison import Comparison
+from dmfm.report.page.writing import PAGE, Page
+from dmfm.runtime.files import (
     DamagedFile,
     as_record,
     atomic,
@@ -19,11 +23,7 @@ from dmfm.files import (
     load_json,
     save_json,
 )
-from dmfm.folders import staged
-from dmfm.report import forecasts, tables
-from dmfm.report.findings import Findings
-from dmfm.report.page.comparison import Comparison
-from dmfm.report.page.writing import PAGE, Page
+from dmfm.runtime.folders import staged
 from dmfm.sources.addresses import redact
 from dmfm.study.keys import Study
 

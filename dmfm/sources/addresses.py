@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.files import fingerprint
-from dmfm.periods import Span
+from dmfm.runtime.files import fingerprint
 from dmfm.study.keys import URL_PLACEHOLDERS
+from dmfm.time.periods import Span
 
 _PARTS = re.compile(r"(\w+://)?(?(1)([^/?#]*))([^?#]*)(.*)", re.DOTALL)
 _HOST = re.compile(r"(\[[^]]*\]|[^:@]*)(:\d*)?")

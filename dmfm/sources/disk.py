@@ -4,7 +4,7 @@ import glob
 from pathlib import Path
 
 from dmfm.errors import InputError
-from dmfm.progress import Advance
+from dmfm.runtime.progress import Advance
 from dmfm.sources.patterns import is_clutter
 from dmfm.sources.transport import Fetched, Version
 

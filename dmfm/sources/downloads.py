@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from dmfm.errors import InputError
-from dmfm.files import DamagedFile, as_record, checksum, load_json, save_json
-from dmfm.progress import Advance, log
+from dmfm.runtime.files import DamagedFile, as_record, checksum, load_json, save_json
+from dmfm.runtime.progress import Advance, log
 from dmfm.sources.addresses import query_digest, redact
 from dmfm.sources.disk import stamp
 from dmfm.sources.receipts import DownloadReceipt, File

@@ -15,7 +15,7 @@ import requests
 from urllib3.exceptions import ConnectTimeoutError
 
 from dmfm.errors import HostError, InputError
-from dmfm.progress import Advance
+from dmfm.runtime.progress import Advance
 from dmfm.sources.addresses import redact
 from dmfm.sources.part import Part
 from dmfm.sources.retries import Retries, Setback

@@ -9,12 +9,12 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from dmfm.errors import HostError, InputError, some
-from dmfm.periods import SECOND, Times
 from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
 from dmfm.sources.patterns import Pattern, matches, patterns_of
 from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.sources.schemes import transport_for
 from dmfm.study.keys import Study
+from dmfm.time.periods import SECOND, Times
 
 # When a host is asked about a file: always, for new and missing ones, only for missing ones, or never.
 Network = Literal["check", "if new", "if missing", "never"]

@@ -9,8 +9,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.files import as_record, checksum, load_json, move_into_place, save_json
-from dmfm.progress import Advance
+from dmfm.runtime.files import as_record, checksum, load_json, move_into_place, save_json
+from dmfm.runtime.progress import Advance
 from dmfm.sources.transport import Version
 
 FORMAT_VERSION = 1

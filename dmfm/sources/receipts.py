@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from dmfm.periods import Span
 from dmfm.sources.addresses import is_url, query_digest, redact
 from dmfm.sources.transport import Version
+from dmfm.time.periods import Span
 
 
 @dataclass(frozen=True, kw_only=True)

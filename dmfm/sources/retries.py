@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from dmfm.errors import HostError
-from dmfm.progress import log
+from dmfm.runtime.progress import log
 from dmfm.sources.addresses import redact
 
 FIRST_WAIT = 2.0  # seconds

@@ -11,7 +11,7 @@ from typing import TypeVar
 from pyarrow import fs
 
 from dmfm.errors import HostError, InputError
-from dmfm.progress import Advance
+from dmfm.runtime.progress import Advance
 from dmfm.sources.addresses import redact
 from dmfm.sources.part import Part
 from dmfm.sources.patterns import WILDCARD, is_clutter, matches

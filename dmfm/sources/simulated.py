@@ -7,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError
-from dmfm.files import atomic, fingerprint, load_json, save_json
 from dmfm.models.generator import simulate
-from dmfm.periods import DAILY, DAY, Span, weekday
+from dmfm.runtime.files import atomic, fingerprint, load_json, save_json
 from dmfm.sources.addresses import Address
 from dmfm.sources.disk import stamp
 from dmfm.sources.receipts import File
+from dmfm.time.calendar import Calendar
+from dmfm.time.periods import DAILY, DAY, Span, weekday
 
 FORMAT_VERSION = 1
 ZONES = 12

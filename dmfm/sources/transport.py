@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from dmfm.progress import Advance
+from dmfm.runtime.progress import Advance
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from pydantic import (
     model_validator,
 )
 
-from dmfm.calendar import Calendar
 from dmfm.errors import require_choice
-from dmfm.periods import DAY, SECOND, period_named
+from dmfm.time.calendar import Calendar
+from dmfm.time.periods import DAY, SECOND, period_named
 
 FORMAT_VERSION = 1
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")

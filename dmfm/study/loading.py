@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dmfm.errors import InputError
-from dmfm.files import check_version
+from dmfm.runtime.files import check_version
 from dmfm.study import builtin
 from dmfm.study.keys import FORMAT_VERSION, Study
 

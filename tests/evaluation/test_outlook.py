@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dmfm
-from dmfm.calendar import Calendar
 from dmfm.evaluation.outlook import forecast_ahead
 from dmfm.evaluation.settings import Settings
 from dmfm.models.history import History
+from dmfm.time.calendar import Calendar
 
 
 @pytest.mark.parametrize("name", ["DMFMX", "MFV", "SeasonalNaive"])

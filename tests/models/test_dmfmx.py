@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import dmfm
-from dmfm.calendar import Calendar
+from dmfm.time.calendar import Calendar
 
 SIZES = np.outer([10, 20, 30], [10, 15, 20])
 

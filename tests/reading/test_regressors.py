@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from dmfm.calendar import Calendar
-from dmfm.periods import PERIODS
 from dmfm.reading.regressors import read_regressors
 from dmfm.study.loading import load_study
+from dmfm.time.calendar import Calendar
+from dmfm.time.periods import PERIODS
 
 HOURS = pd.date_range("2024-03-01", "2024-03-20", freq="h", inclusive="left")
 RAIN = pd.Series(np.random.default_rng(0).random(len(HOURS)).round(3), HOURS)

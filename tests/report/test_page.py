@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from playwright.sync_api import expect, sync_playwright
 
-from dmfm.files import checksum
+from dmfm.runtime.files import checksum
 
 COLUMNS = ["DMFMX", "DMFMX-lo-80", "DMFMX-hi-80", "DMFMX-lo-95", "DMFMX-hi-95"]
 ROUTES = {

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dmfm.folders import locked
 from dmfm.pipeline import jobs
 from dmfm.reading.recipe import Recipe
+from dmfm.runtime.folders import locked
 from dmfm.sources.addresses import redact
 
 JANUARY, FEBRUARY = "t_2023-01.parquet", "t_2023-02.parquet"

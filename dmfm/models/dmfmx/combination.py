@@ -8,7 +8,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
-from dmfm.periods import Integers
+from dmfm.time.periods import Integers
 
 PRIOR = {"tracker": 0.57, "factors": 0.43, "latest": 0.0}
 MEMORY, RATE = 24, 0.1  # the periods whose errors count, and the share forgotten in each

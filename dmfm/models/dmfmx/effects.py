@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dmfm.calendar import Calendar
 from dmfm.estimation.arrays import Array
-from dmfm.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
+from dmfm.time.calendar import Calendar
+from dmfm.time.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
 
 # A penalty is the number of periods with no effect that each estimate is averaged with.
 LIGHT, MODERATE, HEAVY = 0.1, 1.0, 6.0

@@ -15,7 +15,7 @@ from dmfm.models.dmfmx.patterns import PRECISION
 from dmfm.models.dmfmx.slots import UNKNOWN, Recurrence, Slots, cycle_of
 from dmfm.models.dmfmx.tracker import LESSONS, Tracker, TrackerParameters, learn_tracker
 from dmfm.models.history import History
-from dmfm.periods import Integers
+from dmfm.time.periods import Integers
 
 FACTOR_RECALL = 250  # periods that the factors alone look back; their slow mean has forgotten 99% by then
 RECALL, RECALLED_CYCLES = 400, 8  # the tracker looks back this many periods, or cycles if those are more

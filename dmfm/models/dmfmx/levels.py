@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.calendar import Mask
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.estimation.smoothing import running_means
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.periods import Integers
+from dmfm.time.calendar import Mask
+from dmfm.time.periods import Integers
 
 SPEEDS, INTRADAY_SPEEDS = (1, 0.4, 0.12, 0.04, 0.01), (1, 0.4, 0.12, 0.03, 0.006)
 STEADY = -2  # the speed against which a period's surprise is remembered for a year

@@ -18,7 +18,7 @@ from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.strips import Strips
 from dmfm.models.history import History
 from dmfm.models.storage import Parts
-from dmfm.parallel import WORKERS
+from dmfm.runtime.parallel import WORKERS
 
 if TYPE_CHECKING:
     import pandas as pd

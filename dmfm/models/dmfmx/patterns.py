@@ -12,7 +12,7 @@ import numpy as np
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.models.dmfmx.slots import Recurrence, Slots
-from dmfm.periods import Integers
+from dmfm.time.periods import Integers
 
 # The share of a sum that is forgotten each time that its class comes round.
 OVERALL_RATE, HOUR_RATE = 0.1, 0.045

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dmfm.calendar import Calendar, Mask
 from dmfm.models.history import History
-from dmfm.periods import DAY, WEEKS_A_YEAR, Integers, Times
+from dmfm.time.calendar import Calendar, Mask
+from dmfm.time.periods import DAY, WEEKS_A_YEAR, Integers, Times
 
 MONTHS_A_YEAR, DAYS_A_WEEK = 12, 7
 UNKNOWN = -1

@@ -14,8 +14,8 @@ from dmfm.models.dmfmx.factors import FactorParameters
 from dmfm.models.dmfmx.tracker import TrackerParameters
 from dmfm.models.history import History
 from dmfm.models.storage import Parts
-from dmfm.parallel import in_order, one_blas_thread
-from dmfm.progress import time_left
+from dmfm.runtime.parallel import in_order, one_blas_thread
+from dmfm.runtime.progress import time_left
 
 MOST_WHOLE, MOST_ROUTES = 8000, 3000  # routes in a network that is not cut, and in a strip
 

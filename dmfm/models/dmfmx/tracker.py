@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.calendar import Mask
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.levels import NetworkLevel, Pace
 from dmfm.models.dmfmx.patterns import PRECISION, Pattern, Views, relative_volumes, trailing_means
 from dmfm.models.dmfmx.slots import UNKNOWN, Slots
-from dmfm.periods import Integers
+from dmfm.time.calendar import Mask
+from dmfm.time.periods import Integers
 
 VOLUME_DOUBT, SHARE_DOUBT = 0.1, 2.5  # rounds that a slot needs to be half believed
 SMALL_ROUTE = 0.1  # a gap is damped where fewer trips are expected than this share of the mean route's

@@ -8,10 +8,10 @@ from math import prod
 import numpy as np
 
 from dmfm.errors import InputError, some
-from dmfm.periods import DAILY, DAY, Period, Times, period_of_step, weekday
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import Timeline
 from dmfm.study.keys import Rule, SeriesSettings, as_tuple, rule_name
+from dmfm.time.periods import DAILY, DAY, Period, Times, period_of_step, weekday
 
 MOST_CELLS = 100_000_000
 HALF_MONTH = 15

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.calendar import Calendar
-from dmfm.periods import DAY, MINUTE, PERIODS, SECOND, Period, Times, weekday
 from dmfm.reading.assembly.tallies import Steps
+from dmfm.time.calendar import Calendar
+from dmfm.time.periods import DAY, MINUTE, PERIODS, SECOND, Period, Times, weekday
 
 USUAL = 0.9  # the quantile of past silences that still counts as usual
 FAR = 10  # usual gaps, and at least a month

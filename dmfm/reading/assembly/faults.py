@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.errors import counted, some
-from dmfm.periods import DAILY, MINUTE, Times
 from dmfm.reading.assembly.ending import stops_early
 from dmfm.reading.assembly.overlaps import Overlap
 from dmfm.reading.assembly.tallies import Part, Tallies
 from dmfm.reading.assembly.timeline import Timeline
 from dmfm.reading.assembly.traffic import Entries, Network, Traffic
 from dmfm.reading.tally import BLANK_PLACE, BLANK_TIME, MALFORMED, OUTSIDE_FILE, UNREADABLE_TIME
+from dmfm.time.periods import DAILY, MINUTE, Times
 
 NEWEST = 3  # periods, or days if the periods are shorter
 COMPARED = 28  # earlier ones that say what is usual

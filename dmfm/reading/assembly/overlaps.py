@@ -8,9 +8,9 @@ from zlib import crc32
 
 import numpy as np
 
-from dmfm.periods import SECOND, minute_of_day
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.tally import WAY_BACK, Tally
+from dmfm.time.periods import SECOND, minute_of_day
 
 SHARED_TIME = 0.05  # the share of a step's rows that two files must both span, if they only touch
 SHORTEST_PERIOD = 5  # minutes; rows of counts are dated on its grid

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmfm.errors import some
-from dmfm.periods import DAILY
 from dmfm.reading.assembly.labels import look_alikes
 from dmfm.reading.assembly.traffic import Entries, Network, Traffic
 from dmfm.study.writing import toml_line
+from dmfm.time.periods import DAILY
 
 TOTAL_NAME = re.compile(
     r"(?i)\b(totale?s?|all|sum|gesamt|summe|insgesamt|tous|todos|world)\b|^_?t$|[合总総][计計]"

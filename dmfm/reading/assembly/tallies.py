@@ -10,12 +10,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dmfm.errors import counted
-from dmfm.periods import Times
 from dmfm.provenance import Unreadable
 from dmfm.reading.assembly.identities import REPEATED_ID, first_of_each_id
 from dmfm.reading.assembly.labels import tidy
 from dmfm.reading.tally import OUTSIDE_ZONES, FileTally, Tally, load_tally
 from dmfm.reading.values import settle
+from dmfm.time.periods import Times
 
 HELD_IN_MEMORY = 100e6  # bytes; more tallies than this are read again for each pass
 

@@ -5,14 +5,14 @@ from datetime import date
 
 import numpy as np
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError, counted, some
-from dmfm.grids import grid_of
-from dmfm.periods import DAILY, DAY, Times
 from dmfm.reading.assembly.ending import Now, main_span, why_unfinished
 from dmfm.reading.assembly.tallies import Steps
 from dmfm.reading.tally import Tally
 from dmfm.study.keys import Gap, SeriesSettings, through
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import grid_of
+from dmfm.time.periods import DAILY, DAY, Times
 
 OUTSIDE_SPAN, CLOSED, STRAY, UNFINISHED = -1, -2, -3, -4
 LEFT_OUT = {

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.periods import Times
 from dmfm.reading.assembly.labels import Spellings
 from dmfm.reading.assembly.tallies import Tallies
 from dmfm.reading.assembly.timeline import Timeline
 from dmfm.reading.tally import EARLIEST
+from dmfm.time.periods import Times
 
 EXCLUDED, BLANK = -1, -2  # in place of a place's index
 CHUNK = 2**16  # entries

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from dmfm.errors import InputError
-from dmfm.parallel import in_order
-from dmfm.progress import time_left
 from dmfm.reading.formats.table import Batch
+from dmfm.runtime.parallel import in_order
+from dmfm.runtime.progress import time_left
 
 PIECE, BLOCK = 2**23, 2**24  # bytes for one thread, and the most in one batch
 NEWLINE, QUOTE = b"\n", b'"'

@@ -10,9 +10,7 @@ from typing import Any
 
 import duckdb
 
-from dmfm import machine
 from dmfm.errors import InputError
-from dmfm.parallel import WORKERS
 from dmfm.reading.formats.opener import Opener
 from dmfm.reading.formats.table import Table
 from dmfm.reading.recipe import Recipe
@@ -21,6 +19,8 @@ from dmfm.reading.tallying.arrays import tally_array
 from dmfm.reading.tallying.database import Database
 from dmfm.reading.tallying.points import with_places
 from dmfm.reading.tallying.queries import TableQuery
+from dmfm.runtime import machine
+from dmfm.runtime.parallel import WORKERS
 from dmfm.study.keys import as_tuple
 
 MOST_MEMORY = 500 * 10**6  # bytes for one file, beyond which DuckDB spills to disk

@@ -4,17 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError
-from dmfm.files import load_arrays
-from dmfm.grids import as_times
 from dmfm.panel import Panel
-from dmfm.periods import DAILY, DAY, PERIODS, Period, Times, period_named
 from dmfm.reading.panel_file import FORMAT_VERSION, panel_from_arrays
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
 from dmfm.reading.values import MARKS, ORDERS, Evidence
+from dmfm.runtime.files import load_arrays
 from dmfm.study.keys import ArrayLayout
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import as_times
+from dmfm.time.periods import DAILY, DAY, PERIODS, Period, Times, period_named
 
 AXES = ("time", "origin", "destination")
 SPARE_DAYS = 3  # an array of days may be padded, as to 31 for February or 366 for any year

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dmfm.periods import Times
 from dmfm.reading import values
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import BLANK_PLACE, EARLIEST, Tally, compact
 from dmfm.reading.zoning import Zoning
+from dmfm.time.periods import Times
 
 KEPT = 0  # the reason of the rows that are not dropped
 ENTRIES = ("step", "origin", "destination", "total", "rows", "id")

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.periods import Span
 from dmfm.reading import values
 from dmfm.reading.recipe import Recipe
 from dmfm.reading.tally import (
@@ -32,6 +31,7 @@ from dmfm.reading.tallying.times import TimeReader
 from dmfm.reading.zoning import NO_FIX, OUTSIDE
 from dmfm.sql import query
 from dmfm.study.keys import Rule, as_tuple, rule_name
+from dmfm.time.periods import Span
 
 MICROS_A_MINUTE = 60_000_000
 

@@ -14,7 +14,6 @@ from dmfm import __version__
 from dmfm.archive.issues import Issue, grid_of, read_issues
 from dmfm.archive.status import Status
 from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
-from dmfm.periods import DAILY
 from dmfm.report.findings import Subject
 from dmfm.report.geography import FRAME, Geography, has_geography
 from dmfm.report.page.comparison import Comparison
@@ -22,6 +21,7 @@ from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
 from dmfm.report.page.flow_map import FlowMap, flow_map
 from dmfm.report.page.published import Coming, read_coming, read_past
 from dmfm.study import builtin
+from dmfm.time.periods import DAILY
 
 PAGE = "index.html"
 MOST_UNUSUAL = 6

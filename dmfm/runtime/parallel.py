@@ -14,7 +14,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from dmfm import machine
+from dmfm.runtime import machine
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]  # yields results in the jobs' order
 

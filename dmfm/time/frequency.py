@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dmfm.calendar import Calendar
 from dmfm.errors import InputError, counted
-from dmfm.periods import DAILY, DAY, PERIODS, SECOND, Period, Times, minute_of_day, weekday
-from dmfm.workdays import SATURDAY_AND_SUNDAY
+from dmfm.time.calendar import Calendar
+from dmfm.time.holidays import SATURDAY_AND_SUNDAY
+from dmfm.time.periods import DAILY, DAY, PERIODS, SECOND, Period, Times, minute_of_day, weekday
 
 CLOCK_CHANGE = 60  # minutes by which the times of daily values may differ
 MONTH_SLACK = 4 * DAY  # by which monthly values may differ in their date, as the first working day does

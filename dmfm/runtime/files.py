@@ -142,7 +142,7 @@ def is_current(path: Path, version: int, key: str) -> bool:
 @cache
 def code_version() -> str:
     """Changes with any edit to the package, so that results are never older than the code."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     return fingerprint(
         [
             checksum(file)

@@ -7,9 +7,9 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from dmfm import workdays
 from dmfm.errors import require_choice
-from dmfm.periods import DAILY, DAY, Period, Times, minute_of_day, period_named, weekday
+from dmfm.time.holidays import SATURDAY_AND_SUNDAY, around, usual_weekend
+from dmfm.time.periods import DAILY, DAY, Period, Times, minute_of_day, period_named, weekday
 
 Days = Literal["all", "weekdays", "business"]  # weekdays include holidays, business days do not
 Mask = NDArray[np.bool_]
@@ -40,8 +40,8 @@ class Calendar:
     def working_weekdays(self) -> Mask:
         """For Monday to Sunday, whether it is usually a working day."""
         if self.weekend is None and isinstance(self.holidays, str):
-            return ~np.isin(np.arange(7), workdays.usual_weekend(self.holidays))
-        return ~np.isin(np.arange(7), self.weekend or workdays.SATURDAY_AND_SUNDAY)
+            return ~np.isin(np.arange(7), usual_weekend(self.holidays))
+        return ~np.isin(np.arange(7), self.weekend or SATURDAY_AND_SUNDAY)
 
     @property
     def open_weekdays(self) -> Mask:
@@ -58,17 +58,17 @@ class Calendar:
     def holidays_around(self, times: Times) -> Times:
         """The holidays from the year before these times to the year after."""
         if isinstance(self.holidays, str):
-            return workdays.around(self.holidays, times).holidays
+            return around(self.holidays, times).holidays
         return np.array(self.holidays, "M8[D]")
 
     def is_weekend(self, times: Times) -> Mask:
         if self.weekend is None and isinstance(self.holidays, str):
-            return np.isin(times.astype("M8[D]"), workdays.around(self.holidays, times).weekends)
+            return np.isin(times.astype("M8[D]"), around(self.holidays, times).weekends)
         return ~self.working_weekdays[weekday(times)]
 
     def is_worked_weekend(self, times: Times) -> Mask:
         if self.weekend is None and isinstance(self.holidays, str):
-            return np.isin(times.astype("M8[D]"), workdays.around(self.holidays, times).worked_weekends)
+            return np.isin(times.astype("M8[D]"), around(self.holidays, times).worked_weekends)
         return np.zeros(len(times), bool)
 
     def is_holiday(self, times: Times) -> Mask:
@@ -120,7 +120,7 @@ class Calendar:
     def from_record(cls, record: Mapping[str, Any]) -> "Calendar":
         """Format 1 had no phase and no shut periods, and one weekend for every country."""
         period, holidays = period_named(record["every"]), record["holidays"]
-        weekend = record.get("weekend", workdays.SATURDAY_AND_SUNDAY)
+        weekend = record.get("weekend", SATURDAY_AND_SUNDAY)
         return cls(
             period=replace(period, phase=record.get("phase", period.phase)),
             hours=tuple(record["hours"]),

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
-from dmfm.calendar import Calendar
-from dmfm.grids import infer_calendar
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import infer_calendar
 
 
 def test_business_days_match_pandas_and_can_be_inferred():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dmfm.folders import locked, staged
+from dmfm.runtime.folders import locked, staged
 
 NAMES = ["a.csv", "b.parquet", "figures/c.png"]
 

@@ -1,6 +1,6 @@
 import pytest
 
-from dmfm import progress
+from dmfm.runtime import progress
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmfm
-from dmfm.grids import as_times, infer_calendar
+from dmfm.time.frequency import as_times, infer_calendar
 
 
 def every(frequency, periods=900, start="2021-03-01"):

@@ -1,6 +1,6 @@
 import pytest
 
-from dmfm import machine
+from dmfm.runtime import machine
 
 GIGABYTE = 2**30
 CASES = {

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.periods import Times
+from dmfm.time.periods import Times
 
 YEARS = range(1900, 2101)
 SATURDAY_AND_SUNDAY = (5, 6)

@@ -14,8 +14,8 @@ from tempfile import TemporaryDirectory
 
 from filelock import FileLock, Timeout
 
-from dmfm.files import UNFINISHED, flush
-from dmfm.progress import log
+from dmfm.runtime.files import UNFINISHED, flush
+from dmfm.runtime.progress import log
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""Atomic files, locks, parallel work, the machine's limits and progress messages."""
