@@ -11,7 +11,6 @@ from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 from prefect.events import emit_event
 
-from dmfm.archive.status import Status
 from dmfm.pipeline.backtest import backtest_panel
 from dmfm.pipeline.forecast import forecast_panel
 from dmfm.pipeline.ingest import tally_files
@@ -19,6 +18,7 @@ from dmfm.pipeline.preflight import check_study
 from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel
+from dmfm.publish.status import Status
 from dmfm.report.tables import escape_markdown
 from dmfm.runtime.folders import locked
 from dmfm.runtime.progress import log, log_to_stderr

@@ -17,7 +17,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from dmfm.cli import main
-from dmfm.reading.panel_file import load_panel
+from dmfm.ingest.panel_file import load_panel
 from dmfm.sources import retries
 
 os.environ.pop("PREFECT_API_URL", None)

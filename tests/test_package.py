@@ -15,7 +15,7 @@ from helpers import blocks
 
 import dmfm
 from dmfm.cli.parser import build_parser
-from dmfm.reading.panel_file import load_panel
+from dmfm.ingest.panel_file import load_panel
 from dmfm.study.keys import Section
 
 ROOT = Path(__file__).parents[1]

@@ -133,13 +133,13 @@ def run(options: Namespace) -> str:
 
 
 def _as_a_flow(parameters: dict[str, Any], has_server: bool) -> str:
-    from dmfm.flows.processes import OwnServer, start_watchdog
+    from dmfm.flows.servers.processes import OwnServer, start_watchdog
 
     start_watchdog()
     # Workers on other machines could not reach a server of ours, and must be free to start their own.
     own = None if has_server or parameters["dask"] else OwnServer.temporary()
     with _lasting_imports():
-        from dmfm.flows.server import run_once
+        from dmfm.flows.servers.running import run_once
 
         import_module("dmfm.report.plates")  # now, while the server is still starting
     return run_once(parameters, own)
@@ -171,8 +171,8 @@ def _without_prefect(run: "Run") -> str | None:
 
 def schedule(options: Namespace) -> str:
     parameters = _flow_parameters(options)
-    from dmfm.flows.processes import start_watchdog
-    from dmfm.flows.server import run_on_schedule
+    from dmfm.flows.servers.processes import start_watchdog
+    from dmfm.flows.servers.running import run_on_schedule
 
     start_watchdog()
     run_on_schedule(parameters, options.cron, options.timezone)
@@ -180,7 +180,7 @@ def schedule(options: Namespace) -> str:
 
 
 def status(options: Namespace) -> str:
-    from dmfm.archive.status import read_status
+    from dmfm.publish.status import read_status
     from dmfm.study.loading import load_study
 
     name = load_study(options.study).name
@@ -193,7 +193,7 @@ def init(options: Namespace) -> str:
         raise InputError("give init either some files or --from NAME")
     if options.built_in:
         return builtin.text(options.built_in).rstrip()
-    from dmfm.proposal.propose import propose_study
+    from dmfm.init.propose import propose_study
 
     # Paths in a study are relative to it, so find out where the shell is saving it, if that can be known.
     saved_as = Path("/dev/stdout").resolve()

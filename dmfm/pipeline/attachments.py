@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from dmfm.errors import HostError, InputError
+from dmfm.ingest.side_files import read_stations
+from dmfm.ingest.zoning import Zoning
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
-from dmfm.reading.side_files import read_stations
-from dmfm.reading.zoning import Zoning
 from dmfm.runtime.files import fingerprint
 from dmfm.runtime.progress import untracked
 from dmfm.sources.addresses import Address, is_url, mirrored, redact, url_path
@@ -44,8 +44,8 @@ def zoning_of(run: Run) -> Zoning | None:
     source = run.study.source
     if not (source.zones or source.grid):
         return None
-    from dmfm.reading.geography.placing import Grid, Polygons  # their libraries are slow to load
-    from dmfm.reading.geography.zones import read_zones
+    from dmfm.ingest.geography.placing import Grid, Polygons  # their libraries are slow to load
+    from dmfm.ingest.geography.zones import read_zones
 
     if source.zones:
         return Polygons(read_zones(find_attachment(run, source.zones), source.zone_id))

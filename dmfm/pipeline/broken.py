@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.ingest.assemble.tallies import Tallies
+from dmfm.ingest.tally import LATEST
 from dmfm.pipeline.ingest import Inputs
-from dmfm.reading.assembly.tallies import Tallies
-from dmfm.reading.tally import LATEST
 from dmfm.sources.receipts import File
 from dmfm.study.keys import Gap, Study
 from dmfm.time.periods import DAILY, DAY, SECOND, Times

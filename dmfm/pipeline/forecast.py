@@ -4,15 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from dmfm.archive.status import Status, read_status, timestamp, write_status
 from dmfm.checks.holds import explosion, old_age
 from dmfm.errors import Held, InputError, ModelFailure
 from dmfm.evaluation.outlook import Outlook, forecast_ahead
+from dmfm.ingest.side_files import read_names
 from dmfm.panel import Panel
 from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.publication import publish_outlook
 from dmfm.pipeline.run import Run
-from dmfm.reading.side_files import read_names
+from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.findings import Subject
 from dmfm.report.forecasts import outlook_as_text
 from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays

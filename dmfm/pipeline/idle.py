@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from dmfm.evaluation import result
+from dmfm.ingest.panel_file import load_panel
 from dmfm.pipeline import forecast
 from dmfm.pipeline.backtest import backtest_panel
 from dmfm.pipeline.ingest import Inputs, tally_files
@@ -11,7 +12,6 @@ from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel, series_is_current
-from dmfm.reading.panel_file import load_panel
 from dmfm.runtime.files import is_current
 from dmfm.runtime.folders import locked
 

@@ -10,15 +10,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from dmfm.errors import InputError, counted, some
+from dmfm.ingest.assemble.audit import are_few
+from dmfm.ingest.assemble.ending import Now
+from dmfm.ingest.panel_file import load_provenance
+from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.tally import load_tally, save_tally
+from dmfm.ingest.zoning import Zoning
 from dmfm.pipeline.attachments import refresh_regressors, zones_of_stations, zoning_of
 from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
 from dmfm.pipeline.run import Run
-from dmfm.reading.assembly.audit import are_few
-from dmfm.reading.assembly.ending import Now
-from dmfm.reading.panel_file import load_provenance
-from dmfm.reading.recipe import Recipe
-from dmfm.reading.tally import load_tally, save_tally
-from dmfm.reading.zoning import Zoning
 from dmfm.runtime.files import DamagedFile
 from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.runtime.progress import log, megabytes, progress

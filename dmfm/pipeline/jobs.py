@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, NamedTuple
 
 from dmfm.errors import InputError
+from dmfm.ingest.aggregate.files import aggregate
+from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.tally import FileTally
 from dmfm.pipeline.store import Store
-from dmfm.reading.recipe import Recipe
-from dmfm.reading.tally import FileTally
-from dmfm.reading.tallying.aggregate import aggregate
 from dmfm.runtime.files import UNFINISHED, checksum
 from dmfm.runtime.progress import Advance, untracked
 from dmfm.sources.addresses import query_digest, redact

@@ -6,9 +6,9 @@ from email.utils import parsedate_to_datetime
 
 import numpy as np
 
-from dmfm.archive.issues import Issue
 from dmfm.panel import Panel
 from dmfm.pipeline.ingest import Inputs
+from dmfm.publish.issued import Issue
 from dmfm.sources.receipts import TallyReceipt
 from dmfm.time.periods import DAY, SECOND, Times
 

@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from dmfm.evaluation.settings import Settings
+from dmfm.ingest.regressors import read_regressors
 from dmfm.models.history import History
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
 from dmfm.pipeline.run import Run
-from dmfm.reading.regressors import read_regressors
 from dmfm.runtime.files import array_digest, code_version, fingerprint
 from dmfm.study.keys import Study
 

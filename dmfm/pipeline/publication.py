@@ -7,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.archive import live
-from dmfm.archive.issues import Facts, Issue, add_issue, grid_of, latest_of_each_cutoff, read_issues
-from dmfm.archive.status import Standing, Status, timestamp, write_status
 from dmfm.checks.notices import changed_places, unusual_volumes
 from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import stored_scores
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
+from dmfm.publish import live
+from dmfm.publish.issued import Facts, Issue, add_issue, grid_of, latest_of_each_cutoff, read_issues
+from dmfm.publish.status import Standing, Status, timestamp, write_status
 from dmfm.report.findings import Subject
 from dmfm.report.forecasts import method_in, outlook_table, write_outlook
 from dmfm.runtime.files import array_digest, fingerprint

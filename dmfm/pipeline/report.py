@@ -3,15 +3,15 @@
 import shlex
 from pathlib import Path
 
-from dmfm.archive.status import Status, read_status
 from dmfm.errors import some
 from dmfm.evaluation.result import load_backtest
+from dmfm.ingest.side_files import read_names
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import find_shapes
 from dmfm.pipeline.forecast import published_outlook
 from dmfm.pipeline.problem import Problem
 from dmfm.pipeline.run import Run
-from dmfm.reading.side_files import read_names
+from dmfm.publish.status import Status, read_status
 from dmfm.report import publish
 from dmfm.report.findings import Findings, Subject
 from dmfm.report.geography import locate

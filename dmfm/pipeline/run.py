@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from time import perf_counter
 
-from dmfm.archive.status import STATUS, read_status, timestamp, write_status
 from dmfm.errors import HostError, InputError
 from dmfm.pipeline.store import Store
+from dmfm.publish.status import STATUS, read_status, timestamp, write_status
 from dmfm.runtime.files import NewerFormat
 from dmfm.runtime.folders import locked
 from dmfm.sources.listing import Access

@@ -5,8 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dmfm.archive.issues import read_issues
 from dmfm.errors import some
+from dmfm.ingest import panel_file
+from dmfm.ingest.assemble.series import assemble
+from dmfm.ingest.assemble.tallies import Tallies
+from dmfm.ingest.assemble.timeline import Timeline
 from dmfm.panel import Panel
 from dmfm.pipeline.broken import broken_files
 from dmfm.pipeline.ingest import Inputs, tally_files
@@ -14,10 +17,7 @@ from dmfm.pipeline.lateness import lateness
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.vanished import refuse_holes, vanished_files
 from dmfm.provenance import Input
-from dmfm.reading import panel_file
-from dmfm.reading.assembly.assemble import assemble
-from dmfm.reading.assembly.tallies import Tallies
-from dmfm.reading.assembly.timeline import Timeline
+from dmfm.publish.issued import read_issues
 from dmfm.runtime.files import code_version, fingerprint, is_current
 from dmfm.runtime.folders import locked
 from dmfm.runtime.progress import log, warn

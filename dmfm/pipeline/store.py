@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from dmfm.reading import tally
+from dmfm.ingest import tally
 from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_header
 from dmfm.sources.downloads import Downloads
 from dmfm.sources.receipts import TallyReceipt

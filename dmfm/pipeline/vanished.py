@@ -3,10 +3,10 @@
 import numpy as np
 
 from dmfm.errors import InputError, some
+from dmfm.ingest.assemble.timeline import Timeline
+from dmfm.ingest.tally import load_tally
 from dmfm.pipeline.ingest import Inputs
 from dmfm.pipeline.run import Run
-from dmfm.reading.assembly.timeline import Timeline
-from dmfm.reading.tally import load_tally
 from dmfm.sources.patterns import matches, patterns_of
 from dmfm.time.periods import DAILY
 

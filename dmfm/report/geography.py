@@ -7,12 +7,12 @@ import numpy as np
 
 from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array
-from dmfm.reading.side_files import read_stations
+from dmfm.ingest.side_files import read_stations
 from dmfm.report.findings import Subject
 from dmfm.study.keys import Study
 
 if TYPE_CHECKING:
-    from dmfm.reading.geography.zones import Zones
+    from dmfm.ingest.geography.zones import Zones
 
 FRAME = np.array([600, 540])  # its width and height; y runs down
 FILLED = 0.72  # the share of the frame that the places span
@@ -55,7 +55,7 @@ def locate(subject: Subject, shapes: Path | str) -> Geography | str:
 def _zones(study: Study, shapes: Path | str) -> "Zones | None":
     if isinstance(shapes, str):
         return None
-    from dmfm.reading.geography.zones import read_zones  # its libraries are slow to load
+    from dmfm.ingest.geography.zones import read_zones  # its libraries are slow to load
 
     return read_zones(
         shapes, study.report.shape_id if study.report.shapes else study.source.zone_id
@@ -65,7 +65,7 @@ def _zones(study: Study, shapes: Path | str) -> "Zones | None":
 def _own_points(study: Study, places: list[str]) -> Points:
     """Those of a grid's squares, or of stations that are not pooled into zones."""
     if study.source.grid:
-        from dmfm.reading.geography.placing import Grid
+        from dmfm.ingest.geography.placing import Grid
 
         return {place: centre for place in places if (centre := Grid(study.source.grid).centre(place))}
     if study.source.zones or not (stations := read_stations(study)):

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dmfm.ingest.recipe import Recipe
 from dmfm.pipeline import jobs
-from dmfm.reading.recipe import Recipe
 from dmfm.runtime.folders import locked
 from dmfm.sources.addresses import redact
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dmfm.archive.issues import grid_of
+from dmfm.publish.issued import grid_of
 from dmfm.report import tables
 from dmfm.report.findings import Findings, number
 

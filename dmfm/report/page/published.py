@@ -14,11 +14,11 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from dmfm import ids
-from dmfm.archive.issues import Issue, grid_of, latest_of_each_cutoff, period_starts, positions_among
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.totals import actual_totals
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
+from dmfm.publish.issued import Issue, grid_of, latest_of_each_cutoff, period_starts, positions_among
 from dmfm.report.forecasts import inert, method_in
 
 SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns

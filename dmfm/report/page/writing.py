@@ -11,9 +11,9 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from dmfm import __version__
-from dmfm.archive.issues import Issue, grid_of, read_issues
-from dmfm.archive.status import Status
 from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
+from dmfm.publish.issued import Issue, grid_of, read_issues
+from dmfm.publish.status import Status
 from dmfm.report.findings import Subject
 from dmfm.report.geography import FRAME, Geography, has_geography
 from dmfm.report.page.comparison import Comparison

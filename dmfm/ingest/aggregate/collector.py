@@ -1,0 +1,125 @@
+"""The answer of sql/tally.sql, packed into a tally a batch at a time so that it is never held whole."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dmfm.ingest import values
+from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.tally import BLANK_PLACE, EARLIEST, Tally, compact
+from dmfm.ingest.zoning import Zoning
+from dmfm.time.periods import Times
+
+KEPT = 0  # the reason of the rows that are not dropped
+ENTRIES = ("step", "origin", "destination", "total", "rows", "id")
+
+
+class Places:
+    """Numbers the labels of one side, as written, in the order in which they come."""
+
+    def __init__(self, zoning: Zoning | None) -> None:
+        self._zoning = zoning
+        self._numbers: dict[Any, int] = {}
+
+    def encode(self, column: pa.Array) -> np.ndarray:
+        encoded = column.dictionary_encode()
+        codes, numbers = encoded.indices.to_numpy(), np.zeros(len(encoded.dictionary), np.int32)
+        used = np.flatnonzero(np.bincount(codes))  # an enumeration has the labels of dropped rows too
+        numbers[used] = [
+            self._numbers.setdefault(label, len(self._numbers))
+            for label in _as_text(encoded.dictionary.take(used))
+        ]
+        return numbers.take(codes)
+
+    def cleaned(self) -> np.ndarray:
+        """The label that each number stands for, or "". What one label means depends on all the others."""
+        written = list(self._numbers)
+        labels = map(self._zoning.label, written) if self._zoning else values.clean_labels(written)
+        return np.array(list(labels), object)
+
+
+def _as_text(labels: pa.Array) -> list[Any]:
+    if pa.types.is_floating(labels.type):
+        return [np.format_float_positional(number, trim="-") for number in labels.to_numpy()]
+    return list(labels.to_pylist())
+
+
+class Collector:
+    def __init__(self, recipe: Recipe) -> None:
+        self.rows_by_reason = Counter[int]()
+        self._recipe = recipe
+        self._sides = {"origin": Places(recipe.zoning), "destination": Places(recipe.zoning)}
+        self._entries = defaultdict[str, list[np.ndarray]](list)
+        self._edges: list[pa.Table] = []
+        self._lost: list[pa.Table] = []
+
+    def add(self, groups: pa.RecordBatch) -> None:
+        reasons = groups["reason"].to_numpy()
+        rows = np.bincount(reasons, groups["rows"].to_numpy()).astype(int)
+        self.rows_by_reason.update(dict(enumerate(rows.tolist())))
+        self._lost.append(pa.table(groups.select(["step", "rows"]).filter(reasons != KEPT)))
+        kept = groups.filter(reasons == KEPT)
+        self._edges.append(_edges(pa.table(kept)))
+        for name in set(ENTRIES) & set(kept.schema.names):
+            column = self._sides[name].encode(kept[name]) if name in self._sides else kept[name].to_numpy()
+            self._entries[name].append(column.copy() if name == "id" else compact(column).copy())
+
+    def tally(self, dropped: Counter[str], examples: dict[str, str]) -> Tally:
+        entries = {name: np.concatenate(self._entries.pop(name)) for name in list(self._entries)}
+        labels = {side: places.cleaned() for side, places in self._sides.items()}
+        unnamed = self._drop_unnamed(entries, labels)
+        origins, origin = _in_order(labels["origin"], entries["origin"])
+        destinations, destination = _in_order(labels["destination"], entries["destination"])
+        steps = _edges(pa.concat_tables(self._edges)).sort_by("step")
+        if unnamed:
+            steps = steps.filter(np.isin(steps["step"], entries["step"]))
+        lost = pa.concat_tables(self._lost).drop_null().group_by("step").aggregate([("rows", "sum")])
+        lost = lost.sort_by("step")
+        return Tally(
+            starts=self._starts(steps["step"].to_numpy()),
+            lost_starts=self._starts(lost["step"].to_numpy()),
+            lost_rows=lost["rows_sum"].to_numpy(),
+            firsts=steps["first"].to_numpy().astype("M8[us]").astype("M8[s]"),
+            lasts=steps["last"].to_numpy().astype("M8[us]").astype("M8[s]"),
+            origins=origins,
+            destinations=destinations,
+            dropped=dict(dropped + Counter({BLANK_PLACE: unnamed})),
+            examples=examples,
+            step=pc.index_in(entries["step"].astype(np.int32), steps["step"].combine_chunks()).to_numpy(),
+            origin=origin,
+            destination=destination,
+            total=entries["total"],
+            rows=entries["rows"],
+            ids=entries.get("id"),
+        )
+
+    def _drop_unnamed(self, entries: dict[str, np.ndarray], labels: dict[str, np.ndarray]) -> int:
+        """Take out the entries with a label such as NULL, and return their rows."""
+        is_blank = np.logical_or(*((labels[side] == "")[entries[side]] for side in labels))
+        if not is_blank.any():
+            return 0
+        lost = {name: entries[name][is_blank] for name in ("step", "rows")}
+        self._lost.append(pa.table(lost).cast(self._lost[0].schema))
+        entries.update({name: column[~is_blank] for name, column in entries.items()})
+        return int(lost["rows"].sum())
+
+    def _starts(self, steps: np.ndarray) -> Times:
+        return (EARLIEST + steps * np.timedelta64(self._recipe.step, "m")).astype("M8[s]")
+
+
+def _in_order(labels: np.ndarray, numbers: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The sorted labels, and where among them these numbers stand."""
+    is_used = np.zeros(len(labels), bool)
+    is_used[numbers] = True
+    places = sorted(set(labels[is_used].tolist()))
+    positions = {label: position for position, label in enumerate(places)}
+    return places, compact(np.array([positions.get(label, 0) for label in labels], int))[numbers]
+
+
+def _edges(groups: pa.Table) -> pa.Table:
+    """The times of each step's first and last rows."""
+    edges = groups.group_by("step", use_threads=False).aggregate([("first", "min"), ("last", "max")])
+    return edges.rename_columns({"first_min": "first", "last_max": "last"})

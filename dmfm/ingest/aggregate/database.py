@@ -1,0 +1,128 @@
+"""One table in DuckDB: its columns as SQL, and the lookups that Python fills in for it."""
+
+import glob
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import duckdb
+import pyarrow as pa
+
+from dmfm.ingest.formats.table import Table
+from dmfm.sql import query
+
+T = TypeVar("T")
+
+BATCH = 500_000  # rows of an answer
+SAMPLE = 2000  # values from which the way that a column is written is judged
+FIXED_DECIMALS = 4  # a type with more is a warehouse's default, and its trailing zeros mean nothing
+
+
+@dataclass(frozen=True)
+class Lookup(Generic[T]):
+    """A text column's distinct values, parsed in Python in each way that fits."""
+
+    rows: dict[str, int]
+    parsed: dict[str, dict[str, T]]
+
+    def under(self, option: str) -> list[T | None]:
+        return [found.get(option) for found in self.parsed.values()]
+
+
+class Database:
+    def __init__(self, connection: duckdb.DuckDBPyConnection, table: Table, scratch: Path) -> None:
+        self.table, self._connection, self._scratch = table, connection, scratch
+        self._parameters: dict[str, object] = {}
+        self._enumerations = count()
+        self._path = self.bind(glob.escape(str(table.path.absolute())))
+
+    def bind(self, value: object) -> str:
+        """SQL that stands for a value. Whatever comes from a user enters a query this way."""
+        name = f"p{len(self._parameters)}"
+        self._parameters[name] = value
+        return f"${name}"
+
+    def run(self, sql: str) -> duckdb.DuckDBPyRelation:
+        used = {name: self._parameters[name] for name in re.findall(r"\$(p\d+)", sql)}
+        return self._connection.sql(sql, params=used)
+
+    def stored(self, rows: str) -> str:
+        """Rows that are dear to compute, written to disk once; return the SQL that reads them."""
+        path = str((self._scratch / "stored.parquet").absolute())
+        self.run(f"COPY ({rows}) TO {self.bind(path)} (FORMAT parquet)")
+        return f"FROM read_parquet({self.bind(glob.escape(path))}, hive_partitioning = false)"
+
+    def batches(self, sql: str) -> Iterator[pa.RecordBatch]:
+        """The answer as it comes, with an empty batch first so that there always is one."""
+        reader = self.run(sql).to_arrow_reader(BATCH)
+        yield pa.RecordBatch.from_pylist([], reader.schema)
+        yield from reader
+
+    def select(self, selection: dict[str, str]) -> str:
+        return query(
+            "columns",
+            selection=", ".join(f'{expression} AS "{alias}"' for alias, expression in selection.items()),
+            path=self._path,
+            positions=", ".join(f"c{i}" for i in range(len(self.table.schema))),
+        )
+
+    def type_of(self, column: str) -> pa.DataType:
+        if column in self.table.constants:
+            return pa.string()
+        kind = self.table.schema.types[self.table.positions[column]]
+        return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+    def is_number(self, column: str) -> bool:
+        checks = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
+        return any(check(self.type_of(column)) for check in checks)
+
+    def typed(self, column: str) -> str:
+        if column in self.table.constants:
+            return f"{self.bind(self.table.constants[column])}::VARCHAR"
+        return f"c{self.table.positions[column]}"
+
+    def text(self, column: str) -> str:
+        """SQL for the column as people would write it; NULL where blank."""
+        kind, value = self.type_of(column), self.typed(column)
+        if pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind):
+            value = f"coalesce(try(decode({value}::BLOB)), {value}::VARCHAR)"
+        elif pa.types.is_decimal(kind) and kind.scale > FIXED_DECIMALS:
+            value = f"rtrim(rtrim({value}::VARCHAR, '0'), '.')"
+        elif pa.types.is_decimal(kind) or pa.types.is_floating(kind):
+            value = without_zero_fraction(f"{value}::VARCHAR")
+        return f"nullif(trim({value}::VARCHAR), '')"
+
+    def labels(self, column: str) -> str:
+        """Like `text`, but as an enumeration, which groups as fast as a number."""
+        text, kind = self.text(column), f"labels{next(self._enumerations)}"
+        found = self.run(
+            f"SELECT DISTINCT label FROM ({self.select({'label': text})}) WHERE label IS NOT NULL"
+        )
+        self._connection.register("found", found.to_arrow_table())
+        self._connection.execute(f"CREATE TYPE {kind} AS ENUM (FROM found)")
+        return f"{text}::{kind}"
+
+    def sample(self, expression: str) -> list[str]:
+        """Its first values that are not NULL, as text."""
+        first = f"FROM ({self.select({'value': expression})}) WHERE value IS NOT NULL LIMIT {SAMPLE}"
+        return [text for (text,) in self.run(f"SELECT value::VARCHAR FROM ({first})").fetchall()]
+
+    def distinct(self, rows: str, alias: str) -> dict[str, int]:
+        return dict(self.run(query("distinct", column=alias, rows=rows)).fetchall())
+
+    def lookup(self, rows: str, alias: str, parse: Callable[[str], dict[str, T]]) -> Lookup[T]:
+        counts = self.distinct(rows, alias)
+        return Lookup(counts, {text: parse(text) for text in counts})
+
+    def join(self, name: str, on: str, texts: list[str], **columns: pa.Array) -> str:
+        """Make a table of what these texts mean, and return the SQL that joins it."""
+        self._connection.register(name, pa.table({"text": pa.array(texts, pa.string()), **columns}))
+        return f"LEFT JOIN {name} ON {name}.text = source.{on}"
+
+
+def without_zero_fraction(text: str) -> str:
+    """A whole number that went through floats, as it was."""
+    return rf"regexp_replace({text}, '^(-?\d+)\.0+$', '\1')"

@@ -1,0 +1,100 @@
+"""Files that overlap, so that their rows would count twice."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from dmfm.ingest.assemble.tallies import Tallies
+from dmfm.ingest.tally import WAY_BACK, Tally
+from dmfm.time.periods import SECOND, minute_of_day
+
+SHARED_TIME = 0.05  # the share of a step's rows that two files must both span, if they only touch
+SHORTEST_PERIOD = 5  # minutes; rows of counts are dated on its grid
+SAME_TIME = 0.8  # two files that share this much of their time in a step cover it alike
+
+
+class Extent(NamedTuple):
+    """What one table has in one step."""
+
+    first: np.datetime64
+    last: np.datetime64
+    rows: int
+    signature: float  # of its routes and their totals
+    origins: frozenset[str]  # of the whole table
+    destinations: frozenset[str]
+
+    def is_copy_of(self, other: "Extent") -> bool:
+        return (self.first, self.last, self.rows, self.signature) == (
+            other.first,
+            other.last,
+            other.rows,
+            other.signature,
+        )
+
+
+class Overlap(NamedTuple):
+    tables: tuple[str, str]
+    first: np.datetime64  # of the steps in which they overlap
+    last: np.datetime64
+    is_certain: bool  # or else the rows have no clock times, and may be of different kinds
+
+
+def overlaps(tallies: Tallies) -> list[Overlap]:
+    """Files that split the rows by place or by kind cover the same time too, but do not overlap."""
+    by_step = defaultdict(list)
+    for _, name, _, tally in tallies:
+        if not name.endswith(WAY_BACK) and np.isin(tally.starts, tallies.shared_steps).any():
+            for start, extent in _extents(tally):
+                by_step[start].append((name, extent))
+    shared = defaultdict(list)
+    for start, holders in by_step.items():
+        for (name, extent), (other_name, other) in combinations(holders, 2):
+            if extent.origins & other.origins and extent.destinations & other.destinations:
+                shared[name, other_name].append((start, extent, other))
+    found = []
+    for names, steps in shared.items():
+        if _look_repeated([(a, b) for _, a, b in steps]):
+            starts = [start for start, _, _ in steps]
+            copies = sum(a.is_copy_of(b) for _, a, b in steps)
+            is_certain = 2 * copies > len(steps) or any(_has_minutes(a) for _, a, _ in steps)
+            found.append(Overlap(names, min(starts), max(starts), is_certain))
+    return found
+
+
+def _extents(tally: Tally) -> Iterable[tuple[np.datetime64, Extent]]:
+    firsts = tally.starts if tally.firsts is None else tally.firsts
+    lasts = tally.starts if tally.lasts is None else tally.lasts
+    routes = _marks(tally.origins)[tally.origin] * np.sqrt(_marks(tally.destinations))[tally.destination]
+    rows, signatures = (np.bincount(tally.step, w, len(firsts)) for w in (tally.rows, routes * tally.total))
+    places = frozenset(tally.origins), frozenset(tally.destinations)
+    for step, start in enumerate(tally.starts):
+        yield start, Extent(firsts[step], lasts[step], int(rows[step]), round(signatures[step], 6), *places)
+
+
+def _marks(labels: list[str]) -> np.ndarray:
+    """An arbitrary number below 1 for each label."""
+    return np.array([crc32(label.encode()) / 2**32 for label in labels])
+
+
+def _has_minutes(extent: Extent) -> bool:
+    return bool((minute_of_day(np.array([extent.first, extent.last])) % SHORTEST_PERIOD).any())
+
+
+def _look_repeated(steps: Sequence[tuple[Extent, Extent]]) -> bool:
+    """The same rows begin or end at the same moment. Files that only meet must share a stretch of time."""
+    if len(steps) > 2:
+        return 2 * sum(a.first == b.first or a.last == b.last for a, b in steps) >= len(steps)
+    return any((a.first, a.last) == (b.first, b.last) or _run_into_each_other(a, b) for a, b in steps)
+
+
+def _run_into_each_other(a: Extent, b: Extent) -> bool:
+    common = (min(a.last, b.last) - max(a.first, b.first)) / SECOND
+    whole = (max(a.last, b.last) - min(a.first, b.first)) / SECOND
+    if common <= 0 or common >= SAME_TIME * whole:
+        return False
+    shared_rows = min(extent.rows * common / ((extent.last - extent.first) / SECOND) for extent in (a, b))
+    return bool(shared_rows >= SHARED_TIME * (a.rows + b.rows))

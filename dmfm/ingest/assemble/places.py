@@ -1,0 +1,83 @@
+"""Choosing the origins and destinations, from the training span alone."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import count
+from typing import NamedTuple
+
+from dmfm.ingest.assemble.traffic import Network, Traffic
+from dmfm.study.keys import SeriesSettings
+
+POOL = "other"
+
+
+class Places(NamedTuple):
+    origins: list[str]
+    destinations: list[str]
+    pool: str | None = None  # the place that stands for all the others
+    has_pool: tuple[bool, bool] = (False, False)  # among the origins, and among the destinations
+
+    @property
+    def named(self) -> list[str]:
+        return list(dict.fromkeys(self.origins + self.destinations))
+
+    @property
+    def axes(self) -> list[list[str]]:
+        sides = zip((self.origins, self.destinations), self.has_pool)
+        return [[*places, self.pool] if self.pool and has_pool else places for places, has_pool in sides]
+
+
+def natural(labels: Iterable[str]) -> list[str]:
+    """Sorted with 9 before 10."""
+    return sorted(
+        labels, key=lambda label: (re.sub(r"\d+", lambda number: number[0].zfill(20), label), label)
+    )
+
+
+def choose_places(settings: SeriesSettings, network: Network, traffic: Traffic) -> Places:
+    origins, destinations = _named_places(settings, network, traffic)
+    leaves_out = bool(network.origins - set(origins)), bool(network.destinations - set(destinations))
+    if not (settings.other and any(leaves_out)):
+        return Places(origins, destinations)
+    labels = (POOL + "*" * copies for copies in count())
+    pool = next(label for label in labels if label not in origins + destinations)
+    return Places(origins, destinations, pool, (True, True) if origins == destinations else leaves_out)
+
+
+def _named_places(
+    settings: SeriesSettings, network: Network, traffic: Traffic
+) -> tuple[list[str], list[str]]:
+    if settings.places:
+        return (listed := _listed(settings.places, network)), list(listed)
+    leaving, arriving = (
+        Counter({place: totals[network.index[place]] for place in places})
+        for places, totals in zip((network.origins, network.destinations), traffic.training)
+    )
+    tops = settings.top if isinstance(settings.top, tuple) else (settings.top, settings.top)
+    if not isinstance(settings.top, tuple) and is_one_network(leaving, arriving):
+        leaving = arriving = Counter({place: leaving[place] + arriving[place] for place in network.places})
+    origins, destinations = (
+        _listed(listed, network) if listed else _busiest(totals, top)
+        for listed, totals, top in zip((settings.origins, settings.destinations), (leaving, arriving), tops)
+    )
+    return origins, destinations
+
+
+def _listed(labels: Iterable[str], network: Network) -> list[str]:
+    return list(dict.fromkeys(map(network.spellings.name, labels)))
+
+
+def is_one_network(leaving: Counter[str], arriving: Counter[str]) -> bool:
+    """Whether most trips start where others end and the reverse, unlike flights out of one city."""
+    return all(
+        2 * sum(amount for label, amount in side.items() if other[label]) >= side.total()
+        for side, other in ((leaving, arriving), (arriving, leaving))
+    )
+
+
+def _busiest(traffic: Counter[str], top: int | None) -> list[str]:
+    if top is None:
+        return natural(traffic)
+    # A place first seen in the test span must not fill a spare seat.
+    return natural(sorted(natural(+traffic), key=lambda label: -traffic[label])[:top])

@@ -1,0 +1,39 @@
+"""Columns that a table gets from where it lies: the keys in a Hive path, and dates in names or titles."""
+
+import re
+from collections.abc import Iterable
+from urllib.parse import unquote
+
+from dmfm.ingest import values
+
+FILE, SHEET, CELL = "{file}", "{sheet}", "{cell}"
+HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_YEAR, _MONTH, _DAY, _GAP = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"[-_./ ]"
+DATES = [  # the most exact first; the groups are the parts, in the order in which they are written
+    rf"({_YEAR}){_GAP}?({_MONTH}){_GAP}?({_DAY})",
+    rf"(\d\d?)[-_./](\d\d?)[-_./]({_YEAR})",
+    rf"(\d\d?){_GAP}?([^\W\d_]{{3,}}){_GAP}?({_YEAR})",
+    rf"([^\W\d_]{{3,}}){_GAP}(\d\d?),?{_GAP}({_YEAR})",
+    rf"({_YEAR}){_GAP}?([qwm]\d\d?|{_MONTH}|[^\W\d_]{{3,}})",
+    rf"(q\d|{_MONTH}(?={_GAP})|[^\W\d_]{{3,}}){_GAP}?({_YEAR})",
+    rf"({_YEAR})",
+]
+
+
+def path_columns(name: str) -> dict[str, str]:
+    pairs = (folder.partition("=") for folder in name.split("/")[:-1])
+    columns = {
+        unquote(key): "" if value == HIVE_NULL else unquote(value) for key, is_pair, value in pairs if is_pair
+    }
+    return columns | found_as(FILE, [name.rpartition("/")[2], name])
+
+
+def found_as(column: str, texts: Iterable[str]) -> dict[str, str]:
+    """The column with the most exact date in these texts; nothing if they have none."""
+    texts = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower() for text in texts]
+    for pattern in DATES:
+        for text in texts:
+            for match in reversed(list(re.finditer(rf"(?<!\d){pattern}(?!\d)", text))):
+                if values.parse_date(date := "-".join(match.groups())):
+                    return {column: date}
+    return {}

@@ -1,0 +1,101 @@
+"""CSV and its relatives, in whatever encoding and dialect they were saved."""
+
+import csv
+import re
+import shutil
+from contextlib import suppress
+from io import StringIO
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple, TextIO
+
+from dmfm.errors import InputError
+from dmfm.ingest.formats import encodings
+from dmfm.ingest.formats.bodies import Body, first_record
+from dmfm.ingest.formats.columns import HEADER_WITHIN, Wanted, numbered, pick_header
+from dmfm.ingest.formats.encodings import Decoding
+
+DELIMITERS = ",;\t|"
+
+
+class Layout(NamedTuple):
+    header: list[str]
+    delimiter: str
+    decoding: Decoding
+    top: list[str]  # the lines above the body
+    header_start: int  # among them
+
+
+def split_header(
+    path: Path,
+    copy: Path,
+    name: str,
+    wanted: Wanted,
+    encoding: str | None,
+    most: int | None,
+    is_headed: bool = True,
+) -> tuple[Layout, Body]:
+    """Find the header, the delimiter and the rows. Text that is not UTF-8 already is written to `copy`.
+
+    With `most`, only about that many characters are read. Unless `is_headed`, the first row stays among them.
+    """
+
+    def split(decoding: Decoding) -> tuple[Layout, Body]:
+        with path.open(encoding=decoding.codec, errors=decoding.errors) as text:
+            lines = list(islice(text, HEADER_WITHIN))
+            layout = _layout(lines, decoding, name, wanted if is_headed else {})
+            if not is_headed:
+                layout = layout._replace(
+                    header=numbered(len(layout.header)), top=layout.top[: layout.header_start]
+                )
+            if decoding == Decoding(encodings.UTF8) and not most:
+                return layout, Body.of(path, _size_of_lines(path, len(layout.top)))
+            _copy(lines[len(layout.top) :], text, copy, most)
+            return layout, Body.of(copy)
+
+    codec = encodings.declared(path, encoding)
+    with suppress(UnicodeError):
+        return split(Decoding(codec))
+    if codec == encodings.UTF8:
+        codec = (decoding := encodings.detected(path, name)).codec
+        with suppress(UnicodeError):
+            return split(decoding)
+    raise InputError(f"{name} is not valid {codec} text; set encoding in the study")
+
+
+def _size_of_lines(path: Path, count: int) -> int:
+    """In bytes, of which Latin-1 makes one character each."""
+    with path.open(encoding="latin-1", newline="") as text:
+        return sum(map(len, islice(text, count)))
+
+
+def _copy(lines: list[str], rest: TextIO, target: Path, most: int | None) -> None:
+    with target.open("w", encoding="utf-8", newline="") as out:
+        out.writelines(lines)
+        if most:
+            out.write(rest.read(most) + rest.readline())
+        else:
+            shutil.copyfileobj(rest, out, 2**20)
+
+
+def _layout(lines: list[str], decoding: Decoding, name: str, wanted: Wanted) -> Layout:
+    if not "".join(lines).strip():
+        raise InputError(f"{name} is empty: it has not even a header")
+    if "\0" in lines[0] or re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
+        raise InputError(
+            f"{name} is not a table; dmfm reads Parquet, CSV, TSV, JSON, xlsx, npz, gzip and zip"
+        )
+    candidates = []
+    for delimiter in DELIMITERS:
+        records = [first_record(lines[start:], delimiter) for start in range(len(lines))]
+        quality, start = pick_header([cells for cells, _ in records], wanted)
+        header, length = records[start]
+        candidates.append((quality, Layout(header, delimiter, decoding, lines[: start + length], start)))
+    return max(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def all_rows(layout: Layout, body: Body) -> list[list[str]]:
+    """With the titles above them."""
+    content = body.path.read_bytes()[body.pieces[0].start :] if body.pieces else b""
+    text = StringIO(content.decode("utf-8-sig"), newline=None)
+    return list(csv.reader(chain(layout.top, text), delimiter=layout.delimiter))

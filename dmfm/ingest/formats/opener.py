@@ -1,0 +1,257 @@
+"""Open any supported file as Parquet tables, so that one query serves every format."""
+
+import gzip
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, count, islice
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from dmfm.errors import InputError
+from dmfm.ingest.formats import context, delimited, records, workbooks
+from dmfm.ingest.formats.bodies import Parser
+from dmfm.ingest.formats.columns import (
+    HEADER_WITHIN,
+    MissingColumn,
+    Wanted,
+    locate,
+    matches,
+    numbered,
+    pick_header,
+)
+from dmfm.ingest.formats.kinds import kind_of
+from dmfm.ingest.formats.matrices import find_matrix
+from dmfm.ingest.formats.table import Batch, Table, in_batches, text_schema, write_text_columns
+from dmfm.study.keys import MatrixLayout
+
+MEMBER_SUFFIXES = (
+    *(".csv", ".tsv", ".txt", ".tab", ".dat", ".json", ".jsonl", ".ndjson"),
+    *(".parquet", ".xlsx", ".xls", ".gz", ".zip", ""),
+)
+DEEPEST_ARCHIVE = 4
+UNDECODED = "\ufffd"
+EDGE_TOTAL = "a total at the matrix's edge"
+
+Batches = Callable[[Sequence[int]], Iterable[Batch]]  # from the positions of the columns that are kept
+
+
+@dataclass
+class Opener:
+    """Opens one file. With no wanted columns, it keeps them all."""
+
+    scratch: Path
+    wanted: Wanted
+    encoding: str | None = None
+    max_unpacked_gb: float = 10
+    has_header: bool = True
+    matrix: MatrixLayout | None = None
+    sample_bytes: int | None = None  # to read only about this much of a text
+    warnings: list[str] = field(default_factory=list)
+    _unpacked: int = 0
+    _numbers: Iterator[int] = field(default_factory=count)
+
+    def tables(self, path: Path, name: str, depth: int = 0) -> Iterator[Table]:
+        if depth > DEEPEST_ARCHIVE:
+            raise InputError(f"{name} has archives within archives too many times over; unpack it first")
+        try:
+            kind = kind_of(path, name)
+            if kind == "parquet":
+                yield self._parquet(path, name)
+            elif kind == "text":
+                yield self._text(path, name)
+            elif kind == "json":
+                yield self._json(path, name)
+            elif kind == "gzip":
+                with gzip.open(path) as packed:
+                    yield from self._unpack(packed, name, depth)
+            else:
+                self.reserve(path, name)
+                parts = self._sheets(path, name) if kind == "xlsx" else self._members(path, name, depth)
+                yield from self._related(parts, name)
+        except (zipfile.BadZipFile, gzip.BadGzipFile, EOFError, zlib.error, pa.ArrowInvalid) as error:
+            raise InputError(f"{name} is damaged or cut short ({error}); get a fresh copy") from error
+        except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+            raise InputError(f"{name} cannot be opened: {error.strerror}") from error
+
+    def reserve(self, archive: Path, name: str) -> None:
+        """Refuse a zip by the sizes that it declares, before anything is unpacked."""
+        with zipfile.ZipFile(archive) as opened:
+            self._check_size(self._unpacked + sum(member.file_size for member in opened.infolist()), name)
+
+    def _check_size(self, size: int, name: str) -> None:
+        if size > self.max_unpacked_gb * 1e9:
+            raise InputError(
+                f"{name} unpacks to more than the limit of {self.max_unpacked_gb:g} GB; if that is right, "
+                "raise max_unpacked_gb in [source]"
+            )
+
+    def _temporary(self) -> Path:
+        return self.scratch / str(next(self._numbers))
+
+    def _unpack(self, packed: IO[bytes] | gzip.GzipFile, name: str, depth: int) -> Iterator[Table]:
+        with (path := self._temporary()).open("wb") as out:
+            while chunk := packed.read(2**20):
+                self._unpacked += out.write(chunk)
+                self._check_size(self._unpacked, name)
+        yield from self.tables(path, name, depth + 1)
+        path.unlink()
+
+    def _members(self, path: Path, name: str, depth: int) -> Iterator[tuple[str, Iterator[Table]]]:
+        with zipfile.ZipFile(path) as archive:
+            for member in sorted(archive.infolist(), key=lambda member: member.filename):
+                inner, label = PurePosixPath(member.filename), f"{name}/{member.filename}"
+                if member.is_dir() or "__MACOSX" in inner.parts or inner.name.startswith("."):
+                    continue
+                if inner.suffix.lower() not in MEMBER_SUFFIXES or not member.file_size:
+                    self.warnings.append(f"{label} is not a table and was passed over")
+                    continue
+                try:
+                    packed = archive.open(member)
+                except RuntimeError as error:
+                    raise InputError(f"{label} cannot be unpacked ({error}); unzip it first") from error
+                with packed:
+                    yield label, self._unpack(packed, label, depth)
+
+    def _related(self, parts: Iterable[tuple[str, Iterator[Table]]], name: str) -> Iterator[Table]:
+        """Pass over the parts of an archive or workbook that have none of the columns, unless all are so."""
+        found, refusal = False, InputError(f"{name} holds no table")
+        for label, tables in parts:
+            try:
+                yield from tables
+                found = True
+            except MissingColumn as error:
+                if not error.unrelated:
+                    raise
+                self.warnings.append(f"{label} has none of the study's columns and was passed over")
+                refusal = error
+        if not found:
+            raise refusal
+
+    def _parquet(self, path: Path, name: str) -> Table:
+        """Spark and Hive store INT96 times in UTC. Impala stores the wall clock."""
+        with pq.ParquetFile(path) as file:
+            schema, is_impala = file.schema_arrow, "impala" in (file.metadata.created_by or "").lower()
+            int96 = [leaf.path for leaf in file.schema if leaf.physical_type == "INT96" and not is_impala]
+        positions, constants = self._locate(schema.names, name, {})
+        in_utc = frozenset(column for column, index in positions.items() if schema.names[index] in int96)
+        return Table(
+            name=name, path=path, schema=schema, positions=positions, constants=constants, in_utc=in_utc
+        )
+
+    def _text(self, path: Path, name: str) -> Table:
+        copy, is_headed = self._temporary(), self.has_header and not self.matrix
+        layout, body = delimited.split_header(
+            path, copy, name, self.wanted, self.encoding, self.sample_bytes, is_headed
+        )
+        header, doubt = layout.header, layout.decoding.doubt
+        if doubt and UNDECODED in "".join(header) and len(matches(header, self.wanted)) < len(self.wanted):
+            raise InputError(doubt)
+        if self.matrix:
+            table = self._matrix(name, delimited.all_rows(layout, body), layout.delimiter, {})
+        else:
+            batches = Parser(body, name, len(header), layout.delimiter).batches
+            table = self._written(
+                name,
+                header,
+                layout.delimiter,
+                batches,
+                context.found_as(context.CELL, layout.top[: layout.header_start]),
+            )
+        copy.unlink(missing_ok=True)
+        if doubt and self.wanted and _has_undecoded_text(table):
+            raise InputError(doubt)
+        if layout.decoding.warning:
+            self.warnings.append(layout.decoding.warning)
+        return table
+
+    def _json(self, path: Path, name: str) -> Table:
+        header, rows = records.header_and_rows(path, name)
+        batches = islice(in_batches(rows), 1 if self.sample_bytes else None)
+        return self._written(name, header or list(self.wanted), ",", batches, {})
+
+    def _sheets(self, path: Path, name: str) -> Iterator[tuple[str, Iterator[Table]]]:
+        chosen = self.matrix.sheet if self.matrix else None
+        for number, (title, rows) in enumerate(workbooks.sheets(path, name), start=1):
+            if chosen in (None, number, title):
+                yield (
+                    (label := f"{name} [{title}]"),
+                    self._sheet(rows, label, context.found_as(context.SHEET, [title])),
+                )
+
+    def _sheet(self, rows: workbooks.Rows, name: str, around: dict[str, str]) -> Iterator[Table]:
+        top = list(islice(rows, HEADER_WITHIN))
+        if not any(map(any, top)):
+            return
+        if self.matrix:
+            yield self._matrix(name, [*top, *rows], ",", around)
+            return
+        start = pick_header(top, self.wanted if self.has_header else {})[1]
+        around = around | context.found_as(context.CELL, chain.from_iterable(top[:start]))
+        header = top[start] if self.has_header else numbered(len(top[start]))
+        # Cells beside the table cannot have shifted it, as extra fields in a text file can.
+        body = (row[: len(header)] for row in chain(top[start + self.has_header :], rows) if any(row))
+        yield self._written(
+            name, header, ",", islice(in_batches(body), 1 if self.sample_bytes else None), around
+        )
+
+    def _matrix(self, name: str, rows: list[list[str]], delimiter: str, around: dict[str, str]) -> Table:
+        assert self.matrix
+        if not (found := find_matrix(rows)):
+            raise MissingColumn(
+                f"{name} has no matrix: a row of places, then a row of numbers for each place", unrelated=True
+            )
+        sides = ["origin", "destination"] if self.matrix.rows == "origin" else ["destination", "origin"]
+        around = around | context.found_as(context.CELL, found.titles)
+        table = self._written(name, [*sides, "count"], delimiter, [found.entries()], around)
+        return replace(table, left_out={EDGE_TOTAL: found.totals})
+
+    def _written(
+        self,
+        name: str,
+        header: list[str],
+        delimiter: str,
+        batches: Iterable[Batch] | Batches,
+        around: dict[str, str],
+    ) -> Table:
+        positions, constants = self._locate(header, name, around)
+        path = self._temporary()
+        kept = list(positions.values())
+        warnings = write_text_columns(
+            path, header, kept, delimiter, batches(kept) if callable(batches) else batches
+        )
+        self.warnings += [f"{name} {warning}" for warning in warnings if self.wanted]
+        return Table(
+            name=name,
+            path=path,
+            schema=text_schema(len(positions)),
+            positions={column: index for index, column in enumerate(positions)},
+            constants=constants,
+            delimiter=delimiter,
+        )
+
+    def _locate(
+        self, header: Sequence[str], name: str, around: dict[str, str]
+    ) -> tuple[dict[str, int], dict[str, str]]:
+        """The wanted columns' positions in the header, and the values of those that the context gives."""
+        given = {
+            key: value for key, value in (context.path_columns(name) | around).items() if key not in header
+        }
+        names = [*header, *given]
+        if self.wanted:
+            found = locate(names, self.wanted, name)
+        else:
+            found = {cell.strip(): index for index, cell in enumerate(names) if cell.strip()}
+        constants = {column: given[names[index]] for column, index in found.items() if index >= len(header)}
+        return {column: index for column, index in found.items() if column not in constants}, constants
+
+
+def _has_undecoded_text(table: Table) -> bool:
+    with pq.ParquetFile(table.path) as file:
+        columns = (column for batch in file.iter_batches() for column in batch.columns)
+        return any(pc.any(pc.match_substring(column, UNDECODED)).as_py() for column in columns)

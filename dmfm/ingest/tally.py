@@ -1,0 +1,124 @@
+"""What is kept of a file: its totals by time and route, and an account of its other rows."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmfm.ingest.values import Evidence
+from dmfm.runtime.files import load_arrays, save_arrays
+from dmfm.time.periods import Times
+
+FORMAT_VERSION = 2
+EARLIEST, LATEST = np.datetime64("1800-01-01T00"), np.datetime64("2200-01-01T00")  # others are unreadable
+
+# Why a row is dropped. These texts are stored, and are keys of manifest.json.
+BLANK_PLACE = "blank origin or destination"
+BLANK_TIME, UNREADABLE_TIME, MALFORMED = "blank time", "unreadable time", "too many fields"
+OUTSIDE_FILE = "outside the file's period"
+OUTSIDE_ZONES = "outside the zones"
+WAY_BACK = " (the way back)"  # ends the name of a table's second tally, under count_back
+OUTSIDE_HOURS = "outside the hours"
+
+LISTS = ("origins", "destinations", "dropped", "examples")  # a tally's fields, by where they are stored
+ENTRIES = ("step", "origin", "destination", "total", "rows", "ids")
+ARRAYS = ("starts", "firsts", "lasts", "lost_starts", "lost_rows", *ENTRIES)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tally:
+    """One reading of one table. Time is cut into steps: the study's periods, or days if those are longer."""
+
+    starts: Times  # of the steps that have rows, in order
+    firsts: Times | None = None  # the time of each step's first row; format 1 did not keep it
+    lasts: Times | None = None
+    lost_starts: Times | None = None  # of the steps that lost rows to a blank or unreadable value
+    lost_rows: np.ndarray | None = None
+    origins: list[str]
+    destinations: list[str]
+    dropped: dict[str, int]
+    examples: dict[str, str]  # for each reason that means a value could not be read
+    # An entry for each step and route that has rows:
+    step: np.ndarray  # index into starts
+    origin: np.ndarray  # index into origins
+    destination: np.ndarray
+    total: np.ndarray
+    rows: np.ndarray
+    ids: np.ndarray | None = None  # if the study has `id`, an entry for each id too: its hash, or 0 if blank
+
+    @cached_property
+    def rows_by_step(self) -> np.ndarray:
+        return np.bincount(self.step, self.rows, len(self.starts)).astype(int)
+
+    def where(self, is_kept: np.ndarray, reason: str) -> "Tally":
+        """With the rows of the other entries dropped for this reason."""
+        entries: dict[str, Any] = {
+            name: getattr(self, name)[is_kept] for name in ENTRIES if getattr(self, name) is not None
+        }
+        dropped = self.dropped.get(reason, 0) + int(self.rows[~is_kept].sum())
+        return replace(self, dropped=self.dropped | {reason: dropped}, **entries)
+
+
+@dataclass(frozen=True, eq=False)
+class TableTally:
+    """A table whose date order or decimal mark only other files can settle is tallied every way."""
+
+    name: str
+    rows: int
+    readings: dict[str, Tally]  # by date order and decimal mark, such as "dmy,"
+    dates: Evidence
+    numbers: Evidence
+    zones: list[str] | None = None  # the zones or offsets that its times are written in, if that is known
+
+
+@dataclass(frozen=True, eq=False)
+class FileTally:
+    tables: list[TableTally]
+    warnings: list[str] = field(default_factory=list)
+
+
+def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> None:
+    arrays: dict[str, np.ndarray] = {}
+    tables = []
+    for index, table in enumerate(tally.tables):
+        readings = {}
+        for key, reading in table.readings.items():
+            readings[key] = {name: getattr(reading, name) for name in LISTS}
+            present = [name for name in ARRAYS if getattr(reading, name) is not None]
+            arrays |= {f"{index}{key}{name}": compact(getattr(reading, name)) for name in present}
+        evidence = {"dates": asdict(table.dates), "numbers": asdict(table.numbers)}
+        tables.append(
+            {"name": table.name, "rows": table.rows, "readings": readings, "zones": table.zones, **evidence}
+        )
+    header = {"record": receipt, "tables": tables, "warnings": tally.warnings}
+    save_arrays(path, FORMAT_VERSION, header, arrays)
+
+
+def load_tally(path: Path) -> FileTally:
+    header, arrays = load_arrays(path, FORMAT_VERSION)
+    tables = []
+    for index, table in enumerate(header["tables"]):
+        readings = {
+            key: Tally(**lists | _arrays_of(f"{index}{key}", arrays))
+            for key, lists in table["readings"].items()
+        }
+        evidence = Evidence(**table["dates"]), Evidence(**table["numbers"])
+        tables.append(TableTally(table["name"], table["rows"], readings, *evidence, table.get("zones")))
+    return FileTally(tables, header["warnings"])
+
+
+def _arrays_of(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+    if "hour" in own:  # format 1 gave each entry its hours since EARLIEST
+        hours, own["step"] = np.unique(own.pop("hour"), return_inverse=True)
+        own["starts"] = (EARLIEST + hours.astype("m8[h]")).astype("M8[s]")
+    return own
+
+
+def compact(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind not in "iu" or array.min(initial=0) < 0:
+        return array
+    return array.astype(np.min_scalar_type(array.max(initial=0)))

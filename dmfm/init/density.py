@@ -1,0 +1,124 @@
+"""The period and the number of places at which a series is dense enough to model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dmfm.ingest.assemble.audit import first_days_only
+from dmfm.ingest.assemble.traffic import Entries, Network
+from dmfm.ingest.tally import compact
+from dmfm.time.periods import DAILY, DAY, PERIODS, Period, Times, period_of_step
+
+MOST_EMPTY = 0.55  # of the cells of the routes in use
+MOST_PLACES = 100
+SIZES = (MOST_PLACES, 70, 50, 40, 30, 20, 15, 10, 7, 5, 3, 2)
+MOST_CELLS = 5_000_000
+MOST_PERIODS, LEAST_PERIODS = 5000, 16
+NAMED_SHARE = 0.5  # of the trips; with less, a longer period with more places is tried
+SHORT_SPAN = 90 * DAY  # single trips are studied by the hour only over less than this
+LADDER = ("hour", "day", "week", "month", "quarter", "year")
+
+
+class Design(NamedTuple):
+    period: Period
+    top: int | None  # None for all the places
+    empty: float  # the share of the cells of the routes in use
+    named: float  # the share of the trips
+
+    @property
+    def is_dense(self) -> bool:
+        return self.empty <= MOST_EMPTY
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The trips among the busiest places, and one more place for all the others."""
+
+    times: Times  # of the survey's periods
+    period: np.ndarray  # this and the next two have an entry for each cell in use, perhaps several times
+    origin: np.ndarray  # the place's rank
+    destination: np.ndarray
+    named: np.ndarray  # the share of the trips among the places up to each rank
+    places: int  # in the files
+
+    @classmethod
+    def of(cls, network: Network, traffic: np.ndarray) -> "Cells":
+        rank = compact(np.minimum(np.argsort(np.argsort(-traffic, kind="stable")), MOST_PLACES))
+        in_use, trips = [], np.zeros(MOST_PLACES + 1)
+        for entries in map(Entries.counted, network):
+            ends, has_trips = (rank[entries.origin], rank[entries.destination]), entries.total > 0
+            trips += np.bincount(np.maximum(*ends), entries.known_total, len(trips))
+            in_use.append([column[has_trips] for column in (compact(entries.period), *ends)])
+        period, origin, destination = map(np.concatenate, zip(*in_use))
+        return cls(
+            network.timeline.times, period, origin, destination, trips.cumsum() / trips.sum(), len(rank)
+        )
+
+    def designs(self, period: Period) -> Iterator[Design]:
+        """From the most places to the fewest."""
+        index = np.unique(period.floor(self.times), return_inverse=True)[1]
+        length, side = index[-1] + 1, MOST_PLACES + 1
+        used = np.zeros((length, side, side), bool)
+        used[index[self.period], self.origin, self.destination] = True
+        sizes = sorted(
+            {size for size in (self.places, *SIZES) if size <= min(self.places, MOST_PLACES)}, reverse=True
+        )
+        for size in sizes:
+            used = _pooled(used, size)
+            routes = np.asarray(used.any(axis=0))
+            if (
+                length * routes.any(axis=0).sum() * routes.any(axis=1).sum() <= MOST_CELLS
+                or size == sizes[-1]
+            ):
+                empty = 1 - used.sum() / (length * routes.sum())
+                yield Design(period, None if size == self.places else size, empty, self.named[size - 1])
+
+
+def _pooled(used: np.ndarray, size: int) -> np.ndarray:
+    """With all places from this rank on as one."""
+    at = np.arange(size + 1)
+    return np.logical_or.reduceat(np.logical_or.reduceat(used, at, axis=1), at, axis=2)
+
+
+def choose_design(cells: Cells, periods: list[Period]) -> Design:
+    """The shortest period at which dense places hold enough of the trips; else the nearest thing to that."""
+    best = []
+    for period in periods:
+        designs = list(cells.designs(period))
+        best.append(next((design for design in designs if design.is_dense), designs[-1]))
+        if best[-1].is_dense and best[-1].named >= NAMED_SHARE:
+            return best[-1]
+    dense = [design for design in best if design.is_dense]
+    return max(dense, key=lambda design: design.named) if dense else best[-1]
+
+
+def periods_to_try(steps: Times, finest: Period, is_counts: bool) -> list[Period]:
+    """From the rows' own grid up, as long as enough periods are left."""
+    days = np.unique(DAILY.floor(steps))
+    own = period_of_step(np.median(np.diff(days))) if len(days) > 1 else DAILY
+    if first_days_only(days):
+        own = PERIODS["month"]
+    elif (
+        own == DAILY
+        and (steps != DAILY.floor(steps)).any()
+        and (is_counts or days[-1] - days[0] < SHORT_SPAN)
+    ):
+        own = finest
+    longer = [PERIODS[name] for name in LADDER if PERIODS[name].length > own.length]
+    # Weeks do not add up to months.
+    ladder = [
+        _from_first_day(period, days[0]) for period in ([own] if own.name == "week" else [own, *longer])
+    ]
+    counts = [len(period.between(steps[0], steps[-1])) for period in ladder]
+    fitting = [
+        period
+        for period, count in zip(ladder, counts)
+        if count >= LEAST_PERIODS and (count <= MOST_PERIODS or not period.is_intraday)
+    ]
+    return fitting or ladder[:1]
+
+
+def _from_first_day(period: Period, day: np.datetime64) -> Period:
+    return period.starting_at(day) if period.name == "week" else period

@@ -1,0 +1,156 @@
+"""Which columns hold the two ends of a trip: two that share their labels, or two pairs of coordinates."""
+
+import re
+from dataclasses import dataclass, field
+from itertools import combinations, permutations
+
+import numpy as np
+
+from dmfm.init import vocabulary as words
+from dmfm.init.column import Column
+
+SHARED = 0.6  # the share of their labels that two unnamed columns must have in common
+LEAST_PLACES = 3  # two flags share their labels too
+MOSTLY_BLANK = 0.5
+GRIDS = (250, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)  # metres
+BUSY_SQUARES, BUSY_SHARE = 30, 0.9  # so few squares should hold this share of the points
+METRES_A_DEGREE = 111_320
+
+Pair = tuple[Column, Column]
+
+
+@dataclass(frozen=True)
+class EndsGuess:
+    origin: list[Column]  # one column, a longitude and a latitude, or none if it cannot tell
+    destination: list[Column]
+    candidates: tuple[list[Column], list[Column]]
+    is_directed: bool = True  # whether the names say which end is which
+    grid: int | None = None
+    names: list[Pair] = field(default_factory=list)  # columns of ids, each with its column of names
+
+
+def guess_ends(columns: list[Column]) -> EndsGuess:
+    labels = [column for column in columns if _may_be_places(column)]
+    named = [
+        (a, b)
+        for a, b in permutations(labels, 2)
+        if a.is_named(words.ORIGIN) and b.is_named(words.DESTINATION)
+    ]
+    named = sorted((pair for pair in named if _are_alike(*pair)), key=lambda pair: -_merit(*pair))
+    points = _points(columns)
+    if named and not (points and _is_mostly_blank(named[0][0])):
+        return _from_pairs(named, is_directed=True)
+    if points:
+        return points
+    unnamed = sorted(
+        (pair for pair in combinations(labels, 2) if _share_labels(*pair)), key=lambda pair: -_merit(*pair)
+    )
+    if unnamed and not _is_contested(unnamed):
+        return _from_pairs(unnamed, is_directed=False)
+    return EndsGuess([], [], (labels, labels))
+
+
+def _may_be_places(column: Column) -> bool:
+    is_amount = column.is_numeric and column.is_named(words.COUNT) and not column.is_named(words.IDENTIFIER)
+    is_measure = column.is_named(f"{words.MEASURE}|{words.LONGITUDE}|{words.LATITUDE}") and (
+        column.is_numeric or column.holds_clocks or len(column.words) > 1
+    )
+    return bool(column.examined) and not (is_amount or is_measure or column.name.startswith("{"))
+
+
+def _is_mostly_blank(column: Column) -> bool:
+    return column.texts.count("") > MOSTLY_BLANK * len(column.texts)
+
+
+def _overlap(a: Column, b: Column) -> float:
+    return len(a.labels & b.labels) / (len(a.labels | b.labels) or 1)
+
+
+def _are_twins(a: Column, b: Column) -> bool:
+    """Their names differ only in the word for the end, or in a number."""
+    stems = [
+        re.sub(rf"{words.ORIGIN}|{words.DESTINATION}|\d|\b[ab]$", "", column.words).strip()
+        for column in (a, b)
+    ]
+    return stems[0] == stems[1] and not a.name.isdigit()
+
+
+def _are_alike(a: Column, b: Column) -> bool:
+    return _are_twins(a, b) or _overlap(a, b) > 0 or not (a.is_numeric or b.is_numeric)
+
+
+def _share_labels(a: Column, b: Column) -> bool:
+    """The first rows of a sorted table may have few origins. Small numbers overlap by chance."""
+    if max(len(a.labels), len(b.labels)) < LEAST_PLACES or a.texts == b.texts:
+        return False
+    if a.is_numeric and not _are_twins(a, b):
+        return b.position == a.position + 1 and _overlap(a, b) >= SHARED
+    return len(a.labels & b.labels) >= SHARED * min(len(a.labels), len(b.labels))
+
+
+def _merit(a: Column, b: Column) -> float:
+    return (
+        _name_merit(a) + _name_merit(b) + 2 * _overlap(a, b) + 2 * _are_twins(a, b) + (not a.is_numeric) / 2
+    )
+
+
+def _name_merit(column: Column) -> int:
+    return 2 * (column.is_named(words.PLACE) or " " not in column.words) + column.is_named(words.IDENTIFIER)
+
+
+def _is_contested(pairs: list[Pair]) -> bool:
+    """Whether a pair that divides the rows otherwise is just as likely."""
+    best, routes = pairs[0], [len(set(zip(a.texts, b.texts))) for a, b in pairs]
+    return any(
+        _merit(*pair) > _merit(*best) - 0.25 and count != routes[0]
+        for pair, count in zip(pairs[1:], routes[1:])
+    )
+
+
+def _from_pairs(pairs: list[Pair], is_directed: bool) -> EndsGuess:
+    origins, destinations = (list(dict.fromkeys(side)) for side in zip(*pairs))
+    names = [
+        (side[0], other)
+        for side in (destinations, origins)
+        for other in [c for c in side[1:] if c.is_named(words.NAME) and _is_a_function(side[0], c)][:1]
+    ]
+    return EndsGuess(origins[:1], destinations[:1], (origins, destinations), is_directed, names=names)
+
+
+def _is_a_function(ids: Column, names: Column) -> bool:
+    """Whether nearly each id has a name of its own."""
+    return 0.8 * len(set(zip(ids.texts, names.texts))) <= min(len(ids.distinct), len(names.distinct))
+
+
+def _points(columns: list[Column]) -> EndsGuess | None:
+    longitudes, latitudes = (
+        sorted(
+            (
+                c
+                for c in columns
+                if c.is_named(name) and c.is_numeric and np.median(np.abs(c.numbers)) <= most
+            ),
+            key=lambda column: column.is_named(words.DESTINATION) - column.is_named(words.ORIGIN),
+        )
+        for name, most in ((words.LONGITUDE, 180), (words.LATITUDE, 90))
+    )
+    if len(longitudes) < 2 or len(latitudes) < 2:
+        return None
+    origin, destination = [longitudes[0], latitudes[0]], [longitudes[-1], latitudes[-1]]
+    return EndsGuess(origin, destination, ([], []), longitudes[0].is_named(words.ORIGIN), _grid(*origin))
+
+
+def _grid(longitude: Column, latitude: Column) -> int:
+    """The finest on which a few squares hold most of the points."""
+    rows = [
+        row
+        for row in zip(longitude.texts, latitude.texts)
+        if all(re.fullmatch(r"-?\d+[.,]\d+", t) for t in row)
+    ]
+    points = np.array([[float(text.replace(",", ".")) for text in row] for row in rows]).reshape(-1, 2)
+    metres = METRES_A_DEGREE * points * [np.cos(np.radians(np.median(latitude.numbers))), 1]
+    for size in GRIDS:
+        counts = np.sort(np.unique(metres // size, axis=0, return_counts=True)[1])
+        if counts[-BUSY_SQUARES:].sum() >= BUSY_SHARE * counts.sum():
+            break
+    return size

@@ -1,0 +1,204 @@
+"""The [series] and [backtest] of a proposed study, from one pass over all the rows."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from math import ceil
+from pathlib import Path
+
+import numpy as np
+
+from dmfm.errors import InputError
+from dmfm.ingest.assemble.audit import first_days_only
+from dmfm.ingest.assemble.ending import Now
+from dmfm.ingest.assemble.identities import REPEATED_ID
+from dmfm.ingest.assemble.overlaps import overlaps
+from dmfm.ingest.assemble.series import assemble, survey
+from dmfm.ingest.assemble.suspects import find_suspects
+from dmfm.ingest.assemble.tallies import Tallies
+from dmfm.ingest.formats.table import CONFLICT_WARNING
+from dmfm.ingest.values import clean_labels
+from dmfm.init.density import Cells, Design, choose_design, periods_to_try
+from dmfm.init.draft import Draft
+from dmfm.init.guess import Guess
+from dmfm.panel import Panel, default_last
+from dmfm.pipeline.ingest import tally_files
+from dmfm.pipeline.run import Run
+from dmfm.runtime.progress import log
+from dmfm.study.keys import WEEKDAYS, Study
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import grid_of
+from dmfm.time.periods import DAILY, DAY, PERIODS, Period, weekday
+
+SERIES = "series"
+ALL_METHODS_UP_TO = 450  # routes
+LONGEST_SIDE = 40  # places, beyond which MAR is slow however few the routes
+FEW_METHODS = ["DMFMX", "SeasonalNaive", "MFMLSE", "MFV", "VFV", "iAR", "Xrw", "Xmean"]
+FITTED_CELLS = 1e8  # over all of a backtest's fits, which then take a minute or two
+RARE_CONFLICT = 20  # repeated ids for each one that is at another time; with fewer, the ids are reused
+THIN_SHARE = 0.2  # of the trips, among the named places
+THIN = "the rows are too few for much of a forecast by route; give a longer span, or pool stations into zones"
+LEAST_DAYS = 10
+LONG_SPAN = 2 * 365 * 86_400  # seconds
+SMALL_FILES = 2e7  # bytes that can be read again at no great cost
+
+
+@dataclass
+class Surveyor:
+    """Reads the files as the draft says, in the shortest period that it may come to need."""
+
+    draft: Draft
+    files: list[str]
+    scratch: Path
+    finest: Period
+
+    def read(self, **source: str) -> tuple[Tallies, Now]:
+        study = self.draft.study(self.files, source, every=self.finest.name)
+        run = Run(study, self.scratch / str(len(source)), self.scratch)
+        run.store.folder.mkdir(parents=True)
+        inputs = tally_files(run)
+        assert inputs
+        return Tallies([run.store.tallies.path(file.name) for file in inputs.files]), inputs.written(
+            study.source.timezone
+        )
+
+
+def finest_period(guess: Guess | None) -> Period:
+    """That of a table of counts, or hours for single trips."""
+    if guess is None:
+        return PERIODS["5min"]
+    step = int(np.gcd.reduce(np.append(guess.time.minutes, 60)))
+    is_own_grid = guess.count.chosen and f"{step}min" in PERIODS
+    return PERIODS[f"{step}min" if is_own_grid else "hour"]
+
+
+def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -> None:
+    draft, (tallies, now) = surveyor.draft, surveyor.read()
+    if guess and guess.ids and _may_repeat(guess, tallies, surveyor.files):
+        tallies = _with_id(surveyor, guess.ids[0].name) or tallies
+    network, traffic = survey(_by_step(surveyor, tallies), tallies, now)
+    suspects = find_suspects(network, traffic, set(network.places))
+    if suspects.merge:
+        draft.set(
+            SERIES,
+            "merge",
+            suspects.merge,
+            "these differ only in spelling; remove any that are not one place",
+        )
+    if suspects.exclude:
+        draft.set(SERIES, "exclude", suspects.exclude, "the sum of the other places")
+    _write_days(draft, network.timeline.counted, country)
+    if draft.keys[SERIES].keys() - {"holidays"}:
+        network, traffic = survey(_by_step(surveyor, tallies), tallies, now)
+
+    steps = network.timeline.counted
+    finest = _period_of_rows(steps, surveyor.finest)
+    periods = periods_to_try(steps, finest, is_counts=guess is None or bool(guess.count.chosen))
+    _write_design(draft, choose_design(Cells.of(network, traffic.training.sum(axis=0)), periods), steps)
+    panel = assemble(draft.study(surveyor.files), tallies, now).panel
+    _describe(draft, panel)
+    if guess:
+        _write_names(draft, guess, panel)
+    _write_backtest(draft, panel)
+
+
+def _by_step(surveyor: Surveyor, tallies: Tallies) -> Study:
+    """The draft, by the tallies' own steps; by the day if the rows run over many years."""
+    starts = tallies.steps.starts
+    is_long = len(starts) and (np.quantile(starts.astype(np.int64), [0.05, 0.95]) @ [-1, 1]) > LONG_SPAN
+    is_daily = is_long or (starts == DAILY.floor(starts)).all()
+    return surveyor.draft.study(surveyor.files, every="day" if is_daily else surveyor.finest.name)
+
+
+def _period_of_rows(steps: np.ndarray, finest: Period) -> Period:
+    """Rows that are read more finely than they are dated show their own grid."""
+    own = grid_of(steps)
+    return PERIODS[own.name] if own and own.is_intraday else finest
+
+
+def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:
+    """Reading ids is dear, so large files must show some sign."""
+    ids = [text for text in guess.ids[0].texts if text]
+    return (
+        sum(Path(file).stat().st_size for file in files) < SMALL_FILES
+        or len(set(ids)) < len(ids)
+        or any(CONFLICT_WARNING in warning for warning in tallies.warnings)
+        or bool(overlaps(tallies))
+    )
+
+
+def _with_id(surveyor: Surveyor, column: str) -> Tallies | None:
+    """None unless the ids show that some rows are copies of others."""
+    with suppress(InputError):
+        tallies, _ = surveyor.read(id=column)
+        if tallies.dropped[REPEATED_ID] > RARE_CONFLICT * tallies.id_conflicts:
+            surveyor.draft.set(
+                "source", "id", column, "some rows stand twice; those that share an id count once"
+            )
+            return tallies
+    return None
+
+
+def _write_days(draft: Draft, steps: np.ndarray, country: str | None) -> None:
+    days = np.unique(DAILY.floor(steps))
+    calendar = Calendar(days="business", holidays=country or ())
+    if len(days) >= LEAST_DAYS and np.median(np.diff(days)) == DAY and calendar.is_open(days).all():
+        draft.set(SERIES, "days", "business", "no rows fall on a day off")
+    if country:
+        draft.set(SERIES, "holidays", country)
+    else:
+        draft.suggest(SERIES, "holidays", "US", "name your country, and DMFMX allows for its holidays")
+
+
+def _write_design(draft: Draft, design: Design, steps: np.ndarray) -> None:
+    period = design.period
+    reason = first_days_only(steps) or f"{design.empty:.0%} of the cells of the routes in use are empty"
+    draft.set(SERIES, "every", period.name, reason)
+    if period.name == "week" and period != PERIODS["week"]:
+        draft.set(SERIES, "week_start", WEEKDAYS[weekday(steps[:1])[0]], "as the rows do")
+    if design.top:
+        draft.set(SERIES, "top", design.top, "the busiest places in the training span")
+        draft.set(SERIES, "other", True, "the rest are pooled, so that every trip is kept")
+    if not design.is_dense or design.named < THIN_SHARE:
+        log.warning("%s", THIN)
+        draft.note(SERIES, f"Note: {THIN}")
+
+
+def _describe(draft: Draft, panel: Panel) -> None:
+    trips, rows = panel.provenance.trips, panel.provenance.rows
+    assert trips and rows
+    span = " to ".join(panel.calendar.period.labels(panel.stamps[[0, -1]]))
+    size = " x ".join(map(str, panel.values.shape[1:]))
+    draft.note(
+        SERIES,
+        f"{size} places from {span}. The named places hold {trips.named / (trips.everywhere or 1):.0%} of "
+        "the trips.",
+    )
+    if rows.dropped:
+        draft.note(
+            SERIES,
+            f"Of {rows.read:,} rows, these are left out: "
+            f"{', '.join(f'{n:,} {why}' for why, n in rows.dropped.items())}",
+        )
+    for warning in panel.provenance.warnings:
+        draft.note(SERIES, f"Note: {warning}")
+
+
+def _write_names(draft: Draft, guess: Guess, panel: Panel) -> None:
+    names = {
+        place: name
+        for ids, own in guess.ends.names
+        for place, name in zip(clean_labels(ids.texts), own.texts)
+        if name
+    }
+    for place in dict.fromkeys(panel.origins + panel.destinations):
+        if place in names:
+            draft.set("series.names", place, names[place])
+
+
+def _write_backtest(draft: Draft, panel: Panel) -> None:
+    length, last = len(panel.values), default_last(len(panel.values))
+    draft.set("backtest", "last", last, f"the test span, of {length:,} periods")
+    if panel.values[0].size > ALL_METHODS_UP_TO or max(panel.values.shape[1:]) > LONGEST_SIDE:
+        draft.set("backtest", "methods", FEW_METHODS, "those that are quick at this size")
+    if (every := ceil(last * panel.values.size / FITTED_CELLS)) > 1:
+        draft.set("backtest", "refit_every", every, "to keep the backtest to a few minutes")

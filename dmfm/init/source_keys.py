@@ -1,0 +1,113 @@
+"""The [source] of a proposed study."""
+
+from collections.abc import Sequence
+
+from dmfm.ingest.formats.columns import matches
+from dmfm.init.column import Column
+from dmfm.init.draft import Draft
+from dmfm.init.guess import Guess, guess_columns
+from dmfm.init.sampling import Layout, Sample
+from dmfm.study.writing import toml_value
+
+SOURCE = "source"
+
+
+def write_layout(draft: Draft, layout: Layout) -> None:
+    if not layout.has_header:
+        draft.set(SOURCE, "header", False, 'the columns are "1", "2" and so on')
+    if layout.matrix:
+        remark = "as its titles say" if layout.is_directed else 'check this: the rows may be "destination"'
+        if layout.matrix.sheet:
+            remark += "; the other sheets are not read"
+        draft.set(SOURCE, "matrix", layout.matrix.model_dump(exclude_none=True), remark)
+
+
+def write_time(draft: Draft, guess: Guess, timezone: str | None, is_in_utc: bool) -> None:
+    _choose_or_ask(draft, "time", guess.time.columns, guess.time.candidates)
+    if guess.time.time_format:
+        draft.set(SOURCE, "time_format", guess.time.time_format)
+    if not (guess.time.has_offsets or is_in_utc):
+        if timezone:
+            draft.note(SOURCE, f"The times have no offset, so they are taken as they stand, in {timezone}.")
+    elif timezone:
+        draft.set(SOURCE, "timezone", timezone)
+    else:
+        draft.suggest(
+            SOURCE, "timezone", "Europe/Oslo", "the times carry an offset; name your zone to get local time"
+        )
+
+
+def write_ends(draft: Draft, guess: Guess) -> None:
+    ends = guess.ends
+    _choose_or_ask(draft, "origin", ends.origin, ends.candidates[0])
+    _choose_or_ask(draft, "destination", ends.destination, ends.candidates[1])
+    if ends.origin and not ends.is_directed:
+        draft.note(SOURCE, "Check the direction: the names do not say which end is which.")
+    if ends.grid:
+        draft.set(
+            SOURCE,
+            "grid",
+            ends.grid,
+            'squares of this many metres; or zones = "FILE" and zone_id, for polygons',
+        )
+
+
+def write_count(draft: Draft, guess: Guess) -> None:
+    count = guess.count
+    if count.chosen:
+        _choose_or_ask(draft, "count", [count.chosen], count.candidates)
+    elif count.is_unclear:
+        draft.set(
+            SOURCE,
+            "count",
+            "?",
+            f"cannot tell; {_listed(count.candidates)}. Remove this line if a row is one trip",
+        )
+        draft.questions.append("count")
+    else:
+        others = f" For a count, {_listed(count.candidates)}" if count.candidates else ""
+        draft.note(SOURCE, f"Each row counts as one trip.{others}")
+    if count.way_back:
+        draft.suggest(
+            SOURCE, "count_back", count.way_back.name, "the way back: add it to get both directions"
+        )
+    rules = [[name, "!=", value] for name, value in count.only.items()]
+    rules += [[column.name, "!=", "?"] for column in count.mixed if column.name not in count.only]
+    if rules:
+        units = [
+            f"for {column.name}, choose one of {toml_value(sorted(column.distinct))}"
+            for column in count.mixed
+        ]
+        draft.set(SOURCE, "drop", rules, "; ".join(units) or "the other rows are parts of these totals")
+        draft.questions += ["drop"] if any(rule[2] == "?" for rule in rules) else []
+
+
+def write_aliases(draft: Draft, guess: Guess, samples: Sequence[Sample]) -> None:
+    """The names that the chosen columns have in other files."""
+    aliases: dict[str, list[str]] = {}
+    for sample in samples:
+        header = [column.name for column in sample.columns]
+        absent = {name for names in guess.roles.values() for name in names if not matches(header, {name: ()})}
+        for role, theirs in (guess_columns(sample.columns).roles if absent else {}).items():
+            ours = guess.roles[role]
+            for name, other in zip(ours, theirs) if len(ours) == len(theirs) else ():
+                if name in absent and other not in aliases.setdefault(name, []):
+                    aliases[name].append(other)
+    if aliases:
+        draft.set(SOURCE, "aliases", aliases, "in other files")
+
+
+def _choose_or_ask(draft: Draft, key: str, chosen: list[Column], candidates: list[Column]) -> None:
+    if not chosen:
+        draft.note(SOURCE, f"{key} = ?  # cannot tell; {_listed(candidates)}")
+        draft.questions.append(key)
+        return
+    names = [column.name for column in chosen]
+    remark = f"a guess; {_listed(candidates)}" if len(candidates) > 1 else "a guess"
+    draft.set(SOURCE, key, names if len(names) > 1 else names[0], remark)
+
+
+def _listed(candidates: list[Column]) -> str:
+    if not candidates:
+        return "no column looks like one"
+    return f"the candidates: {', '.join(toml_value(column.name) for column in candidates)}"

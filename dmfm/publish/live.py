@@ -1,0 +1,136 @@
+"""live.csv: the issued forecasts against the counts that have since come in."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import cache
+from math import nan, sqrt
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from dmfm.models.protocol import LEVELS
+from dmfm.panel import Panel
+from dmfm.publish.issued import Issue, period_starts, positions_among
+from dmfm.runtime.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
+
+FORMAT_VERSION = 1
+DRIFT_PERIODS = 14
+DRIFT = 1.5  # times the promised RMSE, in three quarters of those periods
+
+
+@dataclass(frozen=True)
+class Score:
+    """One issue at one step."""
+
+    step: int
+    cells: int
+    squares: float
+    inside: list[int]  # for each level
+
+
+@dataclass(frozen=True)
+class Scored:
+    key: str  # of the counts that it was scored against
+    scores: list[Score]
+
+
+def score_issues(issues: Sequence[Issue], panel: Panel, memo: Path) -> list[Score]:
+    """In the issues' order. `memo` spares reading again those whose counts have not changed."""
+    known: dict[str, Scored] = {}
+    with suppress(DamagedFile):
+        known = as_record(dict[str, Scored], load_json(memo, FORMAT_VERSION))
+    times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations)
+    digest_of = cache(lambda period: (str(times[period]), array_digest(panel.values[period])))
+    scored = {}
+    for issue in issues:
+        first = int(np.searchsorted(times, issue.facts.cutoff_time, "right"))
+        periods = range(first, min(first + issue.facts.horizon, len(times)))
+        key, name = fingerprint(labels, [digest_of(period) for period in periods]), issue.path.name
+        with suppress(FileNotFoundError):
+            is_known = name in known and known[name].key == key
+            scored[name] = known[name] if is_known else Scored(key, _scores(issue, panel) if periods else [])
+    if scored != known:
+        save_json(memo, FORMAT_VERSION, {name: asdict(entry) for name, entry in scored.items()})
+    return [score for entry in scored.values() for score in entry.scores]
+
+
+def _scores(issue: Issue, panel: Panel) -> list[Score]:
+    table, method = pq.read_table(issue.path), issue.facts.method
+    dates, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
+    actual = _actual(table, dates, step, panel)
+    is_known = ~np.isnan(actual)
+    squares = np.where(is_known, (actual - table[method].to_numpy()) ** 2, 0)
+    inside = [
+        (table[f"{method}-lo-{level}"].to_numpy() <= actual)
+        & (actual <= table[f"{method}-hi-{level}"].to_numpy())
+        for level in LEVELS
+    ]
+    sums = np.array([np.bincount(step, column) for column in (is_known, squares, *inside)]).T
+    return [
+        Score(index + 1, int(cells), float(total), [int(count) for count in counts])
+        for index, (cells, total, *counts) in enumerate(sums)
+        if cells
+    ]
+
+
+def _actual(table: pa.Table, dates: np.ndarray, step: np.ndarray, panel: Panel) -> np.ndarray:
+    """For each row; NaN where the panel lacks its period or its route."""
+    period = positions_among(dates, period_starts(panel, panel.stamps))[step]
+    origin, destination = (
+        pc.index_in(table[side], pa.array(places)).fill_null(-1).to_numpy()
+        for side, places in (("origin", panel.origins), ("destination", panel.destinations))
+    )
+    return np.where(
+        (period >= 0) & (origin >= 0) & (destination >= 0), panel.values[period, origin, destination], nan
+    )
+
+
+def live_table(scores: Sequence[Score], promised: Mapping[str, float]) -> list[dict[str, float]]:
+    """A row for each step. `promised` is the method's row of the backtest's scores."""
+    by_step = defaultdict(list)
+    for score in scores:
+        by_step[score.step].append(score)
+    return [_row(step, by_step[step], promised) for step in sorted(by_step)]
+
+
+COLUMNS = [
+    "step",
+    "periods",
+    "rmse_counts",
+    *(f"coverage_{level}" for level in LEVELS),
+    "backtest_rmse_counts",
+    *(f"backtest_coverage_{level}" for level in LEVELS),
+]
+
+
+def _row(step: int, scores: list[Score], promised: Mapping[str, float]) -> dict[str, float]:
+    cells = sum(score.cells for score in scores)
+    rmse = sqrt(sum(score.squares for score in scores) / cells)
+    coverage = np.sum([score.inside for score in scores], axis=0) / cells
+    promised_rmse = promised.get("rmse_counts" if step == 1 else f"rmse_counts_h{step}", nan)
+    promised_coverage = [promised.get(f"coverage_{level}", nan) if step == 1 else nan for level in LEVELS]
+    return dict(zip(COLUMNS, [step, len(scores), rmse, *coverage, promised_rmse, *promised_coverage]))
+
+
+def as_csv(rows: list[dict[str, float]]) -> str:
+    lines = [
+        COLUMNS,
+        *(["" if np.isnan(value) else f"{value:.12g}" for value in row.values()] for row in rows),
+    ]
+    return "".join(",".join(line) + "\n" for line in lines)
+
+
+def drift(scores: Sequence[Score], promised: float | None) -> list[str]:
+    """The quartile keeps a few blizzards from counting as drift."""
+    errors = [sqrt(score.squares / score.cells) for score in scores if score.step == 1][-DRIFT_PERIODS:]
+    if not promised or len(errors) < DRIFT_PERIODS or np.quantile(errors, 0.25) <= DRIFT * promised:
+        return []
+    return [
+        f"accuracy has drifted: over the last {DRIFT_PERIODS} forecasts, the usual one-step RMSE was "
+        f"{np.median(errors):.4g}, against the {promised:.4g} that was expected"
+    ]

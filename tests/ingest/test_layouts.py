@@ -1,0 +1,126 @@
+"""Tables with no header, JSON, folders, and matrices."""
+
+import gzip
+import json
+import pickle
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from helpers import trips, write
+from scipy.io import savemat
+
+from dmfm.ingest.formats.context import path_columns
+
+TABLE = trips(size=50, days=3).sort_values("when")
+CELLS = TABLE.groupby([TABLE["when"].dt.strftime("%F"), "from", "to"]).size().to_dict()
+ENDS = 'origin = "from"\ndestination = "to"'
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+def test_no_header(ingest, name):
+    (TABLE.to_csv if name == "t.csv" else TABLE.to_excel)(name, header=False, index=False)
+    assert (
+        ingest(name, "header = false", columns='time = "1"\norigin = "2"\ndestination = "3"').cells == CELLS
+    )
+
+
+@pytest.mark.parametrize("form", ["array", "lines", "gzip", "wrapped"])
+def test_json(ingest, form):
+    text = TABLE.to_json(orient="records", date_format="iso", lines=form in ("lines", "gzip"))
+    if form == "wrapped":
+        text = json.dumps({"links": [{"rel": "next"}], "data": {"trips": json.loads(text)}}, indent=1)
+    Path("t.json").write_bytes(gzip.compress(text.encode()) if form == "gzip" else text.encode())
+    assert ingest("t.json").cells == CELLS
+    Path("t.json").write_text(text[:-30])
+    assert "cut short" in ingest("t.json", status=2).err
+
+
+def test_nested_keys_and_numbers_as_written(ingest):
+    Path("t.json").write_text('[{"when": "2024-01-01", "from": {"id": 1000.10}, "to": {"id": 7}}]')
+    columns = 'time = "when"\norigin = "from.id"\ndestination = "to.id"'
+    assert ingest("t.json", columns=columns).cells == {("2024-01-01", "1000.10", "7"): 1}
+
+
+@pytest.mark.parametrize("keys", [["date"], ["year", "month", "day"], ["date", "from"]])
+def test_a_hive_folder(ingest, keys):
+    when = TABLE["when"].dt
+    table = TABLE.assign(date=when.strftime("%F"), year=when.year, month=when.month, day=when.day)
+    table[list(dict.fromkeys([*keys, "from", "to"]))].to_parquet("trips", partition_cols=keys)
+    for clutter in ("_SUCCESS", ".part-0.crc"):
+        Path("trips", clutter).touch()
+    assert ingest("trips", columns=f"time = {[key for key in keys if key != 'from']}\n{ENDS}").cells == CELLS
+
+
+@pytest.mark.parametrize(
+    ("name", "date"),
+    [
+        ("od_2024-03-05.csv", "2024-03-05"),
+        ("v2/20240305_od.csv.gz", "2024-03-05"),
+        ("2024/03/05/part-00000.csv", "2024-03-05"),
+        ("2023/Ridership_202403.xlsx", "2024-03"),
+        ("Ridership_December2017.xlsx", "december-2017"),
+        ("trips 2015 Q1.csv", "2015-q1"),
+        ("flows_2019.csv", "2019"),
+        ("part-00017.csv", None),
+    ],
+)
+def test_the_date_in_a_path(name, date):
+    assert path_columns(name).get("{file}") == date
+
+
+@pytest.mark.parametrize(
+    ("written", "day"),
+    [("Jan-84", "1984-01-01"), ("01/07/19 - 01/13/19", "2019-01-07"), ("3 févr. 2021", "2021-02-03")],
+)
+def test_months_and_ranges(ingest, written, day):
+    write(f"{written},a,b")
+    assert list(ingest().cells) == [(day, "a", "b")]
+
+
+def matrix(month, corner=""):
+    values = np.arange(1, 10).reshape(3, 3) * month
+    rows = [[label, *row, sum(row)] for label, row in zip(["A", "B", 19], values.tolist())]
+    return [
+        [corner, "A", "B", 19, "Exits"],
+        *rows,
+        ["Entries", *values.sum(axis=0).tolist(), int(values.sum())],
+    ]
+
+
+@pytest.mark.parametrize("time", ["{cell}", "{sheet}", "{file}"])
+def test_a_matrix_for_each_sheet_or_file(ingest, time):
+    for month in (1, 2):
+        book = openpyxl.Workbook()
+        book.active.title = f"2024-0{month}"
+        for row in [["Riders", None, datetime(2024, month, 1)], [], *matrix(month), [], ["Source: us"]]:
+            book.active.append(row)
+        book.create_sheet("Notes").append(["Nothing to see"])
+        book.save(f"od_20240{month}.xlsx")
+    result = ingest("*.xlsx", 'matrix.rows = "destination"', 'every = "month"', f'time = "{time}"')
+    assert result.cells["2024-02", "B", "A"] == 4 and result.series.values.sum() == 45 * 3
+    assert result.rows["dropped"] == {"a total at the matrix's edge": 14}
+
+
+def test_a_matrix_in_a_text_file(ingest):
+    pd.DataFrame(matrix(1, "from/to")).to_csv("2024-01.csv", sep=";", header=False, index=False)
+    assert ingest("*.csv", "matrix = {}", columns='time = "{file}"').cells["2024-01-01", "A", "B"] == 2
+
+
+@pytest.mark.parametrize(
+    ("save", "what"),
+    [
+        (lambda file: np.save(file, np.ones((2, 2, 2))), ".npy"),
+        (lambda file: savemat(file, {"od": np.ones((2, 2, 2))}), "MATLAB"),
+        (lambda file: file.write(b"\x89HDF\r\n\x1a\n" + bytes(500)), "HDF5"),
+        (lambda file: pickle.dump([1], file), "pickle"),
+    ],
+)
+def test_what_is_not_read_is_named(cli, ingest, save, what):
+    with Path("t.bin").open("wb") as file:
+        save(file)
+    for error in (ingest("t.bin", status=2).err, cli("init", "t.bin", status=2).err):
+        assert what in error and "od.npz" in error
