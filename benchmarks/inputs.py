@@ -12,7 +12,7 @@ from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel
 from dmfm.sources.listing import Access
-from dmfm.study.loading import load_study
+from dmfm.study.files import load_study
 
 RIDES_AT_ONCE = 500_000
 

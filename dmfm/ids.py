@@ -1,4 +1,4 @@
-"""The `unique_id` of a route or a total, as the tables give it."""
+"""The `unique_id` of a route or a total, and place names shortened for display."""
 
 import re
 from collections.abc import Sequence
@@ -19,3 +19,12 @@ def of_totals(origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
 
 def escaped(label: str) -> str:
     return re.sub(r"([\\>])", r"\\\1", label)
+
+
+def short(label: str, most: int = 26) -> str:
+    """Cut from the middle, since names often differ only at their ends."""
+    label = " ".join(label.split())
+    if len(label) <= most:
+        return label
+    tail = label[-(most // 3 + 1) :].rpartition(" ")[2]
+    return f"{label[: most - 2 - len(tail)].rstrip()}\u2026 {tail}"

@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from dmfm.flows.logs import forwarded
-from dmfm.flows.tasks import step, task_mapper
+from dmfm.flows.tasks import forwarded, step, task_mapper
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 from prefect.events import emit_event
@@ -23,7 +22,7 @@ from dmfm.report.tables import escape_markdown
 from dmfm.runtime.folders import locked
 from dmfm.runtime.progress import log, log_to_stderr
 from dmfm.sources.listing import Access
-from dmfm.study.loading import load_study
+from dmfm.study.files import load_study
 
 HELD_EVENT = "dmfm.forecast.held"
 

@@ -11,8 +11,7 @@ from itertools import islice
 from typing import Any
 from urllib.parse import urlsplit
 
-from dmfm.flows.logs import forwarded
-from prefect import get_client, task
+from prefect import get_client, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import as_completed
 from prefect.settings import PREFECT_API_URL, temporary_settings
@@ -20,6 +19,33 @@ from prefect.settings import PREFECT_API_URL, temporary_settings
 from dmfm.errors import HostError
 from dmfm.runtime.parallel import CORES, WORKERS, Mapper
 from dmfm.runtime.progress import log
+
+
+class _Forwarder(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._run_log = get_run_logger()  # found now, since the lines may come from any thread
+        self.warnings: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._run_log.log(record.levelno, "%s", record.getMessage())
+        if record.levelno >= logging.WARNING:
+            self.warnings.append(record.getMessage())
+
+
+@contextmanager
+def forwarded() -> Iterator[list[str]]:
+    """Yield the warnings as they gather. In a process that forwards already, it adds nothing."""
+    if any(isinstance(handler, _Forwarder) for handler in log.handlers):
+        yield []
+        return
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    log.addHandler(handler := _Forwarder())
+    try:
+        yield handler.warnings
+    finally:
+        log.removeHandler(handler)
 
 
 # Prefect walks and hashes a task's arguments, but not the inside of a partial. The store decides freshness.

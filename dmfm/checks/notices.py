@@ -7,7 +7,7 @@ import numpy as np
 from dmfm.checks.unusual import unusual_periods
 from dmfm.errors import some
 from dmfm.panel import Panel
-from dmfm.study.writing import toml_line
+from dmfm.study.files import toml_line
 
 MOST_NAMED = 5
 

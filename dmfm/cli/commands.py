@@ -34,7 +34,7 @@ def _ingested(
     from dmfm.pipeline.series import build_panel
     from dmfm.runtime.folders import locked
     from dmfm.sources.listing import Access
-    from dmfm.study.loading import load_study
+    from dmfm.study.files import load_study
 
     study = load_study(options.study, **overrides)
     if overrides:
@@ -100,7 +100,7 @@ def _flow_parameters(options: Namespace) -> dict[str, Any]:
     """Check what can be checked before Prefect starts, and keep its internals off the terminal."""
     from dmfm.pipeline.preflight import check_study
     from dmfm.sources.addresses import redact
-    from dmfm.study.loading import load_study
+    from dmfm.study.files import load_study
 
     check_study(load_study(options.study))
     if options.dask and not find_spec("prefect_dask"):
@@ -119,7 +119,7 @@ def _flow_parameters(options: Namespace) -> dict[str, Any]:
 def run(options: Namespace) -> str:
     from dmfm.pipeline.run import Run
     from dmfm.sources.listing import Access
-    from dmfm.study.loading import load_study
+    from dmfm.study.files import load_study
 
     parameters, study = _flow_parameters(options), load_study(options.study)
     source = options.source or os.environ.get("DMFM_SOURCE")
@@ -141,7 +141,7 @@ def _as_a_flow(parameters: dict[str, Any], has_server: bool) -> str:
     with _lasting_imports():
         from dmfm.flows.servers.running import run_once
 
-        import_module("dmfm.report.plates")  # now, while the server is still starting
+        import_module("dmfm.report.figures")  # now, while the server is still starting
     return run_once(parameters, own)
 
 
@@ -181,7 +181,7 @@ def schedule(options: Namespace) -> str:
 
 def status(options: Namespace) -> str:
     from dmfm.publish.status import read_status
-    from dmfm.study.loading import load_study
+    from dmfm.study.files import load_study
 
     name = load_study(options.study).name
     found = read_status(Path(options.reports_dir, name))

@@ -1,4 +1,4 @@
-"""Whether differences in accuracy are more than chance. Each test takes one loss a period."""
+"""Tests of whether differences in accuracy are more than chance, and the errors of naive forecasts."""
 
 from functools import lru_cache
 from math import ceil, erfc, sqrt
@@ -10,6 +10,8 @@ from dmfm.estimation.arrays import Array
 
 RESAMPLES = 2000
 WAVES, LEAST_WAVES = 0.4, 3  # n periods give WAVES n^(2/3) cosines
+
+NAMES = ("zero", "the mean", "the last value")
 
 
 def standard_error(series: Array) -> float:
@@ -86,3 +88,21 @@ def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) ->
         highest = max(highest, float(np.mean(gaps[pairs].max(axis=(0, 1)) > worst.max())))
         p_values[remaining.pop(int(worst.argmax()))] = highest
     return p_values
+
+
+def simple_rmses(y: Array, last: int) -> dict[str, float]:
+    """One step ahead, over the last periods; gaps are skipped."""
+    zero, total, seen, latest = np.zeros((4, *y.shape[1:]))
+    squares, cells = np.zeros(len(NAMES)), 0
+    for index, period in enumerate(y):
+        known = ~np.isnan(period)
+        if index >= len(y) - last:
+            squares += [
+                np.sum((period - guess) ** 2, where=known)
+                for guess in (zero, total / np.maximum(seen, 1), latest)
+            ]
+            cells += int(known.sum())
+        np.add(total, period, out=total, where=known)
+        np.copyto(latest, period, where=known)
+        seen += known
+    return dict(zip(NAMES, np.sqrt(squares / max(cells, 1)).tolist()))

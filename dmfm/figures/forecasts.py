@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from dmfm.estimation.arrays import Array
 from dmfm.figures.drawing import BLUE, GREEN, GREY, ORANGE, canvas, time_axis
-from dmfm.figures.labels import short
 from dmfm.figures.series import Places
+from dmfm.ids import short
 
 FAMILY_MARKS = ((BLUE, "o"), (ORANGE, "s"), (GREY, "^"), (GREEN, "D"))
 WORST_SHOWN = -50  # percent; one wild method would flatten the rest

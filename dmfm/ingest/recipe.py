@@ -1,15 +1,18 @@
 """All that a file's tally depends on. Places, days and the span are chosen later, so can change freely."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from dmfm.ingest.formats.columns import Wanted
 from dmfm.ingest.tally import EARLIEST, LATEST
-from dmfm.ingest.zoning import Zoning
 from dmfm.runtime.files import fingerprint
 from dmfm.study.keys import Source, Study, as_tuple
 from dmfm.time.periods import PERIODS, Span, Times
+
+OUTSIDE, NO_FIX = -1, -2  # in place of a place's code
 
 READER_VERSION = 2  # raise it when a fix changes what a file aggregates to
 NOT_IN_A_TALLY = {
@@ -29,6 +32,17 @@ NOT_IN_A_TALLY = {
     "retries",
     "timeout",
 }
+
+
+class Zoning(Protocol):
+    @property
+    def key(self) -> str:
+        """It changes if any point's place might."""
+
+    def placer(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """A function from longitudes and latitudes to codes."""
+
+    def label(self, code: int) -> str: ...
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from dmfm.study.files import toml_line
 from dmfm.study.keys import Study
-from dmfm.study.writing import toml_line
 
 HEADING = "# Written by `dmfm init`. Check the guesses, then give this file to `dmfm run`."
 SECTIONS = ("source", "series", "series.names", "backtest")

@@ -11,12 +11,12 @@ from dmfm.ingest.formats import context
 from dmfm.ingest.values import Ambiguous
 from dmfm.init import source_keys
 from dmfm.init.draft import Draft
-from dmfm.init.guess import Guess, guess_columns
 from dmfm.init.sampling import Sample, layout_of, sample_of
 from dmfm.init.series_keys import Surveyor, finest_period, write_series
+from dmfm.init.source_keys import Guess, guess_columns
 from dmfm.runtime.progress import log, warn
-from dmfm.sources.disk import Disk
-from dmfm.study.loading import check_options
+from dmfm.sources.transport import Disk
+from dmfm.study.files import check_options
 
 MOST_SAMPLED = 24  # files, spread over the list
 

@@ -10,16 +10,15 @@ import numpy as np
 from dmfm.errors import InputError
 from dmfm.ingest.assemble.audit import first_days_only
 from dmfm.ingest.assemble.ending import Now
-from dmfm.ingest.assemble.identities import REPEATED_ID
 from dmfm.ingest.assemble.overlaps import overlaps
 from dmfm.ingest.assemble.series import assemble, survey
 from dmfm.ingest.assemble.suspects import find_suspects
-from dmfm.ingest.assemble.tallies import Tallies
+from dmfm.ingest.assemble.tallies import REPEATED_ID, Tallies
 from dmfm.ingest.formats.table import CONFLICT_WARNING
 from dmfm.ingest.values import clean_labels
 from dmfm.init.density import Cells, Design, choose_design, periods_to_try
 from dmfm.init.draft import Draft
-from dmfm.init.guess import Guess
+from dmfm.init.source_keys import Guess
 from dmfm.panel import Panel, default_last
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Run

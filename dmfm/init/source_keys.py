@@ -1,15 +1,43 @@
-"""The [source] of a proposed study."""
+"""Guessing what each column is for, and writing the [source] of a proposed study."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from dmfm.ingest.formats.columns import matches
 from dmfm.init.column import Column
+from dmfm.init.counts import CountGuess, guess_count, trip_ids
 from dmfm.init.draft import Draft
-from dmfm.init.guess import Guess, guess_columns
+from dmfm.init.ends import EndsGuess, guess_ends
 from dmfm.init.sampling import Layout, Sample
-from dmfm.study.writing import toml_value
+from dmfm.init.times import TimeGuess, guess_time
+from dmfm.study.files import toml_value
 
 SOURCE = "source"
+
+
+@dataclass(frozen=True)
+class Guess:
+    time: TimeGuess
+    ends: EndsGuess
+    count: CountGuess
+    ids: list[Column]
+
+    @property
+    def roles(self) -> dict[str, list[str]]:
+        """The columns' names for each key of [source]; none where it cannot tell."""
+        count = [self.count.chosen] if self.count.chosen else []
+        columns = self.time.columns, self.ends.origin, self.ends.destination, count
+        keys = "time", "origin", "destination", "count"
+        return {key: [column.name for column in found] for key, found in zip(keys, columns)}
+
+
+def guess_columns(columns: list[Column]) -> Guess:
+    time = guess_time(columns)
+    rest = [column for column in columns if column not in time.columns + time.others]
+    ends = guess_ends(rest)
+    keys = time.columns + ends.origin + ends.destination
+    rest = [column for column in rest if column not in keys]
+    return Guess(time, ends, guess_count(rest, keys, time), trip_ids(rest))
 
 
 def write_layout(draft: Draft, layout: Layout) -> None:

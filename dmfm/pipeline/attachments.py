@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from dmfm.errors import HostError, InputError
+from dmfm.ingest.recipe import Zoning
 from dmfm.ingest.side_files import read_stations
-from dmfm.ingest.zoning import Zoning
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
 from dmfm.runtime.files import fingerprint
 from dmfm.runtime.progress import untracked
 from dmfm.sources.addresses import Address, is_url, mirrored, redact, url_path
-from dmfm.sources.schemes import transport_for
+from dmfm.sources.downloads import transport_for
 
 MOST_RETRIES = 2  # for a map
 

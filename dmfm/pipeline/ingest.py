@@ -13,9 +13,8 @@ from dmfm.errors import InputError, counted, some
 from dmfm.ingest.assemble.audit import are_few
 from dmfm.ingest.assemble.ending import Now
 from dmfm.ingest.panel_file import load_provenance
-from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.recipe import Recipe, Zoning
 from dmfm.ingest.tally import load_tally, save_tally
-from dmfm.ingest.zoning import Zoning
 from dmfm.pipeline.attachments import refresh_regressors, zones_of_stations, zoning_of
 from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
 from dmfm.pipeline.run import Run

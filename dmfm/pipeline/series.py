@@ -22,8 +22,8 @@ from dmfm.runtime.files import code_version, fingerprint, is_current
 from dmfm.runtime.folders import locked
 from dmfm.runtime.progress import log, warn
 from dmfm.sources.listing import Access
+from dmfm.study.files import load_study
 from dmfm.study.keys import Gap, Study
-from dmfm.study.loading import load_study
 
 
 def panel_of_study(study: str, source: str | None, data_dir: Path) -> Panel:

@@ -5,15 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dmfm.evaluation.baselines import simple_rmses
-from dmfm.evaluation.comparison import winners_p_value
+from dmfm.evaluation.comparison import simple_rmses, winners_p_value
 from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
 from dmfm.panel import Panel
 from dmfm.study.builtin import PUBLISHED_RMSE
+from dmfm.study.files import load_study
 from dmfm.study.keys import Study
-from dmfm.study.loading import load_study
 from dmfm.time.periods import DAILY, Times
 
 

@@ -71,7 +71,7 @@ def current_manifest(folder: Path, key: str) -> Manifest | None:
 
 def publish(findings: Findings, page: Page, key: str, timings: dict[str, float]) -> Manifest:
     """The page gains the comparison that is made here."""
-    from dmfm.report.plates import write_plates  # matplotlib is slow to load
+    from dmfm.report.figures import write_plates  # matplotlib is slow to load
 
     folder, started, previous = page.folder, perf_counter(), read_manifest(page.folder)
     with staged(folder) as stage:

@@ -1,19 +1,44 @@
-"""The folder of raw downloads. Each has a receipt beside it."""
+"""Choosing the transport for a location, and keeping raw downloads with a receipt beside each."""
 
+import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from string import Template
 
 from dmfm.errors import InputError
 from dmfm.runtime.files import DamagedFile, as_record, checksum, load_json, save_json
 from dmfm.runtime.progress import Advance, log
-from dmfm.sources.addresses import query_digest, redact
-from dmfm.sources.disk import stamp
+from dmfm.sources.addresses import host_of, is_url, query_digest, redact
 from dmfm.sources.receipts import DownloadReceipt, File
-from dmfm.sources.schemes import transport_for
+from dmfm.sources.retries import Retries
+from dmfm.sources.transport import Disk, Transport, stamp
 from dmfm.study.keys import Source
 
 FORMAT_VERSION = 1
+
+
+def transport_for(location: str, source: Source) -> Transport:
+    if not is_url(location):
+        return Disk()
+    # Their libraries are slow to load.
+    if location.startswith("s3://"):
+        from dmfm.sources.s3 import S3
+
+        return S3(Retries(source.retries), source.timeout)
+    from dmfm.sources.http import Http
+
+    is_own_host = bool(source.url) and host_of(location) == host_of(source.url or "")
+    return Http(Retries(source.retries), source.timeout, _headers(source) if is_own_host else {})
+
+
+def _headers(source: Source) -> dict[str, str]:
+    try:
+        return {name: Template(value).substitute(os.environ) for name, value in source.headers.items()}
+    except KeyError as error:
+        raise InputError(f"headers in [source] needs the environment variable {error.args[0]}") from None
+    except ValueError:
+        raise InputError("headers in [source] has a stray $; write ${NAME} for a variable, or $$") from None
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 
 from dmfm.errors import HostError, InputError, some
 from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
+from dmfm.sources.downloads import transport_for
 from dmfm.sources.patterns import Pattern, matches, patterns_of
 from dmfm.sources.receipts import File, TallyReceipt
-from dmfm.sources.schemes import transport_for
 from dmfm.study.keys import Study
 from dmfm.time.periods import SECOND, Times
 

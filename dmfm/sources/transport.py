@@ -1,10 +1,13 @@
-"""What every way of reaching files offers: list, version and fetch."""
+"""The interface through which files are listed and fetched, and its implementation for local files."""
 
+import glob
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from dmfm.errors import InputError
 from dmfm.runtime.progress import Advance
+from dmfm.sources.patterns import is_clutter
 
 
 @dataclass(frozen=True)
@@ -39,3 +42,25 @@ class Transport(Protocol):
 
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
         """Make the file readable here: where it lies, or at `target`, which appears only once it is whole."""
+
+
+class Disk:
+    def list(self, pattern: str) -> list[str]:
+        found = map(Path, glob.glob(pattern, recursive=True))  # noqa: PTH207
+        return sorted(str(path) for path in found if path.is_file() and not is_clutter(str(path)))
+
+    def version(self, location: str) -> Version | None:
+        return stamp(Path(location))
+
+    def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
+        if not (version := self.version(location)):
+            raise InputError(f"{location} cannot be opened: it is no longer there")
+        return Fetched(Path(location), version)
+
+
+def stamp(path: Path) -> Version | None:
+    """Unlike the modification time, the change time cannot be set back."""
+    if not path.is_file():
+        return None
+    status = path.stat()
+    return Version(size=status.st_size, changed=(status.st_mtime_ns, status.st_ctime_ns))

@@ -28,7 +28,7 @@ from prefect.settings import (
 
 from dmfm.errors import HostError, InputError
 from dmfm.sources.addresses import redact
-from dmfm.study.loading import load_study
+from dmfm.study.files import load_study
 
 POLL, PATIENCE = 1, 15  # seconds between health checks, and of silence before the server is given up
 REFUSALS = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dmfm.ingest.regressors import read_regressors
-from dmfm.study.loading import load_study
+from dmfm.study.files import load_study
 from dmfm.time.calendar import Calendar
 from dmfm.time.periods import PERIODS
 

@@ -8,9 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dmfm.ingest import values
-from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.recipe import Recipe, Zoning
 from dmfm.ingest.tally import BLANK_PLACE, EARLIEST, Tally, compact
-from dmfm.ingest.zoning import Zoning
 from dmfm.time.periods import Times
 
 KEPT = 0  # the reason of the rows that are not dropped

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.ingest.formats.table import BATCH, Table
-from dmfm.ingest.zoning import Zoning
+from dmfm.ingest.recipe import Zoning
 
 DECIMAL = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 READ_BUFFER = 2**20  # bytes; without one, a column's whole row group is read at once

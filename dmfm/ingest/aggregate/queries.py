@@ -14,7 +14,7 @@ from dmfm.ingest.aggregate.collector import Collector
 from dmfm.ingest.aggregate.database import Database, without_zero_fraction
 from dmfm.ingest.aggregate.points import point_column
 from dmfm.ingest.aggregate.times import TimeReader
-from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.recipe import NO_FIX, OUTSIDE, Recipe
 from dmfm.ingest.tally import (
     BLANK_PLACE,
     BLANK_TIME,
@@ -28,7 +28,6 @@ from dmfm.ingest.tally import (
     TableTally,
     Tally,
 )
-from dmfm.ingest.zoning import NO_FIX, OUTSIDE
 from dmfm.sql import query
 from dmfm.study.keys import Rule, as_tuple, rule_name
 from dmfm.time.periods import Span

@@ -8,7 +8,7 @@ import numpy as np
 from dmfm.errors import some
 from dmfm.ingest.assemble.labels import look_alikes
 from dmfm.ingest.assemble.traffic import Entries, Network, Traffic
-from dmfm.study.writing import toml_line
+from dmfm.study.files import toml_line
 from dmfm.time.periods import DAILY
 
 TOTAL_NAME = re.compile(

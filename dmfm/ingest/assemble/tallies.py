@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dmfm.errors import counted
-from dmfm.ingest.assemble.identities import REPEATED_ID, first_of_each_id
 from dmfm.ingest.assemble.labels import tidy
 from dmfm.ingest.tally import OUTSIDE_ZONES, FileTally, Tally, load_tally
 from dmfm.ingest.values import settle
@@ -18,6 +17,8 @@ from dmfm.provenance import Unreadable
 from dmfm.time.periods import Times
 
 HELD_IN_MEMORY = 100e6  # bytes; more tallies than this are read again for each pass
+
+REPEATED_ID = "repeats another row's id"
 
 
 class Part(NamedTuple):
@@ -177,3 +178,14 @@ def _pooled(tally: Tally, zones: Mapping[str, str]) -> Tally:
         tally.destination
     ]
     return replace(tally.where(is_placed, OUTSIDE_ZONES), origins=origins, destinations=destinations)
+
+
+def first_of_each_id(tallies: Sequence[Tally]) -> tuple[list[np.ndarray], int]:
+    """For each tally, which entries stand; and how many of the others are at another time than their twin."""
+    ids = np.concatenate([tally.ids.astype(np.uint64) for tally in tallies if tally.ids is not None])
+    starts = np.concatenate([tally.starts[tally.step] for tally in tallies])
+    _, first, twin = np.unique(ids, return_index=True, return_inverse=True)
+    stands = ids == 0
+    stands[first] = True
+    conflicts = np.count_nonzero(~stands & (starts != starts[first][twin]))
+    return np.split(stands, np.cumsum([len(tally.step) for tally in tallies])[:-1]), int(conflicts)

@@ -12,7 +12,7 @@ import shapely
 
 from dmfm.errors import InputError
 from dmfm.ingest.geography.zones import WGS84, Zones
-from dmfm.ingest.zoning import NO_FIX, OUTSIDE
+from dmfm.ingest.recipe import NO_FIX, OUTSIDE
 
 UTM_ZONES, UTM_WIDTH = 60, 6  # degrees
 UTM_NORTH, UTM_SOUTH = 32600, 32700  # EPSG's codes, less the zone's number

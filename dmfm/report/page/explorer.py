@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from dmfm import ids
 from dmfm.estimation.arrays import Array, known_means
-from dmfm.figures.labels import short
+from dmfm.ids import short
 from dmfm.report.findings import Subject, busiest_places
 from dmfm.report.page.published import Coming, with_totals
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.figures.labels import short
+from dmfm.ids import short
 from dmfm.report.findings import Subject
 from dmfm.report.geography import FRAME, Geography
 from dmfm.report.page.explorer import link

@@ -1,6 +1,9 @@
-"""Read a study, and say what is wrong with it in the file's own terms."""
+"""Reading a study file, explaining its mistakes, and writing keys in its syntax."""
 
+import json
+import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -75,3 +78,18 @@ def check_options(country: str | None, timezone: str | None) -> None:
         Study.model_validate({"name": "any", "source": source, "series": {"holidays": country}})
     except ValidationError as error:
         raise InputError(_explain(error)) from None
+
+
+def toml_line(key: str, value: object, comment: str = "") -> str:
+    name = key if re.fullmatch(r"[A-Za-z_]\w*", key, re.ASCII) else toml_value(key)
+    return f"{name} = {toml_value(value)}" + (f"  # {comment}" if comment else "")
+
+
+def toml_value(value: object) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(toml_line(key, item) for key, item in value.items())} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    return str(value)

@@ -1,0 +1,179 @@
+"""The report's figures, of the forecasts and of the data."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+
+from dmfm.estimation.arrays import Array, known_means
+from dmfm.estimation.iteration import Stopping
+from dmfm.estimation.loadings import fit_loadings
+from dmfm.estimation.moments import Sample
+from dmfm.estimation.trend import detrend
+from dmfm.evaluation.outlook import Outlook
+from dmfm.figures import drawing, forecasts, series
+from dmfm.figures.drawing import (
+    BLUE,
+    MOST_TICKS,
+    RED,
+    SKY,
+    Plate,
+    canvas,
+    place_ticks,
+    time_axis,
+)
+from dmfm.models.protocol import LEVELS
+from dmfm.report.findings import Findings, busiest_places
+from dmfm.report.geography import FRAME, Geography
+
+RECENT = 80  # periods shown for a route
+
+GRID = 8  # places on each side of the grid of series
+MOST_LABELLED, LAND = 40, "#e8e8e8"  # on the map
+
+
+def write_plates(findings: Findings, geography: Geography | str, folder: Path) -> dict[str, str]:
+    """Write them under figures/, and return each one's caption by its name."""
+    stamp = "Simulated data" if findings.simulated else "Unverified data" if findings.unverified else ""
+    captions = {}
+    with drawing.house_style():
+        for name, caption, figure in chain(forecast_plates(findings), data_plates(findings, geography)):
+            drawing.save(figure, folder / "figures" / f"{name}.png", stamp)
+            captions[name] = caption
+    return captions
+
+
+def forecast_plates(findings: Findings) -> Iterator[Plate]:
+    ranking = findings.ranking
+    baseline = findings.result.baseline
+    caption = f"How far each method's RMSE is below that of {baseline}, with 95% block-bootstrap intervals."
+    if len(ranking) > 1 and np.nansum(findings.result.losses[baseline]) > 0:
+        yield Plate("gain", caption, findings.result.plot())
+    yield Plate(
+        "errors",
+        f"The error of {ranking[0]} in each test {findings.period}; the worst are named.",
+        _errors(findings),
+    )
+    banded = next((name for name in ranking if name in findings.result.warm_up.forecasts), ranking[0])
+    intervals = ", with 80% and 95% intervals" if banded in findings.result.warm_up.forecasts else ""
+    yield Plate(
+        "routes",
+        f"One-step forecasts by {banded} on the busiest routes{intervals}.",
+        _routes(findings, banded),
+    )
+    if outlook := findings.outlook:
+        yield Plate(
+            "outlook",
+            f"The forecast by {outlook.method} on the busiest routes, with 80% and 95% intervals.",
+            _outlook(findings, outlook),
+        )
+
+
+def _errors(findings: Findings) -> Figure:
+    times, errors = findings.test_times, np.sqrt(findings.result.losses[findings.ranking[0]])
+    figure, axes = canvas(3.5)
+    axes.plot(times, errors, color=BLUE)
+    worst = [i for i in np.argsort(-errors, kind="stable")[:4] if errors[i] == errors[i]]
+    for index, marker, label in zip(worst, "os^D", findings.format(times[worst])):
+        axes.plot(times[index], errors[index], marker, color=RED, mfc="none", ms=6, label=label)
+    axes.set_ylabel(f"RMSE ({findings.study.report.unit} per route)")
+    axes.set_ylim(bottom=0)
+    time_axis(axes, times)
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+def _routes(findings: Findings, name: str) -> Figure:
+    result, (i, j) = findings.result, forecasts.busiest(findings.result.actual)
+    past, bounds = min(RECENT, len(result.actual)), {}
+    if name in result.warm_up.forecasts:
+        recent = islice(result.bands(name), len(result.actual) - past, None)
+        by_level = np.stack([[bound[:, 0, i, j] for bound in pair] for pair in recent], axis=2).swapaxes(0, 1)
+        bounds = dict(zip(LEVELS, by_level))
+    return _on_busiest(
+        findings,
+        past,
+        forecasts.Path(findings.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds),
+    )
+
+
+def _outlook(findings: Findings, outlook: Outlook) -> Figure:
+    i, j = forecasts.busiest(findings.result.actual)
+    bounds = dict(zip(LEVELS, zip(outlook.lower[..., i, j], outlook.upper[..., i, j])))
+    return _on_busiest(
+        findings, max(20, 3 * len(outlook.mean)), forecasts.Path(outlook.times, outlook.mean[:, i, j], bounds)
+    )
+
+
+def _on_busiest(findings: Findings, past: int, path: forecasts.Path) -> Figure:
+    places, shown = (findings.origins, findings.destinations), forecasts.busiest(findings.result.actual)
+    return forecasts.routes(
+        findings.times[-past:], findings.panel.values[-past:], places, shown, path, findings.study.report.unit
+    )
+
+
+def data_plates(findings: Findings, geography: Geography | str) -> Iterator[Plate]:
+    x, trend = detrend(findings.panel.values, findings.study.backtest.alpha)
+    total_trend = trend.sum(axis=(1, 2))
+    del trend
+    means, per_period = (
+        known_means(findings.panel.values),
+        f"{findings.study.report.unit} per {findings.period}",
+    )
+    if isinstance(geography, Geography) and any(outline.is_chosen for outline in geography.outlines):
+        yield Plate("map", "The chosen zones.", _zone_map(geography))
+    yield Plate(
+        "totals",
+        f"All routes together in each {findings.period}, and the trend that is removed.",
+        series.totals(findings.times, findings.panel.values, per_period, total_trend),
+    )
+    yield Plate(
+        "detrended",
+        "The detrended series among the busiest places, each scaled to its own range.",
+        _grid(findings, x, means),
+    )
+    yield Plate(
+        "mean",
+        "The mean of each route. Colour follows the square root, so quiet routes show.",
+        series.heat_map(means, (findings.origins, findings.destinations), f"mean {per_period}"),
+    )
+    loadings, _ = fit_loadings(Sample(x), findings.result.ranks, "tipup", True, 1, Stopping(1e-4, 50))
+    for side, loading, labels in zip(
+        ("origins", "destinations"), loadings, (findings.origins, findings.destinations)
+    ):
+        caption = f"Varimax loadings: {side} that share a strong colour in a column move together."
+        if len(labels) > MOST_TICKS:
+            caption += f" The {MOST_TICKS} with the largest loadings are shown."
+        yield Plate(f"loadings-{side}", caption, series.loadings([loading], [labels], [side]))
+
+
+def _zone_map(geography: Geography) -> Figure:
+    figure, axes = canvas(4.6)
+    for is_chosen, rings in geography.outlines:
+        axes.add_collection(PolyCollection(rings, fc=SKY if is_chosen else LAND, ec="white", lw=0.7))
+    for label, centre in geography.centres.items() if len(geography.centres) <= MOST_LABELLED else ():
+        axes.text(*centre, label, ha="center", va="center", fontsize=7.5)
+    axes.set(xlim=(0, FRAME[0]), ylim=(FRAME[1], 0), aspect=1)
+    axes.set_axis_off()
+    return figure
+
+
+def _grid(findings: Findings, x: Array, means: Array) -> Figure:
+    rows, columns = busiest_places(means, GRID)
+    figure, axes = canvas(1.9 + 0.36 * len(rows))
+    along = np.linspace(-0.45, 0.45, len(x))
+    lines = [
+        np.column_stack([j + along, i - 0.45 * x[:, row, column] / (np.abs(x[:, row, column]).max() or 1)])
+        for i, row in enumerate(rows)
+        for j, column in enumerate(columns)
+    ]
+    axes.add_collection(LineCollection(lines, color=BLUE, lw=0.25))
+    axes.set(
+        xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5), xlabel="destination", ylabel="origin"
+    )
+    place_ticks(axes.yaxis, [findings.origins[i] for i in rows])
+    place_ticks(axes.xaxis, [findings.destinations[j] for j in columns], rotation=90)
+    return figure
