@@ -15,7 +15,7 @@ import pandas as pd
 
 import dmfm
 from dmfm.estimation.totals import totals
-from dmfm.evaluation.outlook import forecast_ahead
+from dmfm.evaluation.ahead import forecast_ahead
 from dmfm.evaluation.settings import Settings
 from dmfm.models.protocol import LEVELS
 from dmfm.runtime.parallel import on_processes

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from dmfm.evaluation.outlook import Outlook
+from dmfm.evaluation.ahead import ForecastResult
 from dmfm.panel import Panel
 from dmfm.time.periods import DAY
 
@@ -13,21 +13,21 @@ EXPLOSION = 3  # times the most that the series has ever had
 SMALL_COUNT = 10  # which any cell may reach
 
 
-def explosion(outlook: Outlook, panel: Panel) -> list[str]:
+def explosion(forecast: ForecastResult, panel: Panel) -> list[str]:
     """In the forecast's total or in one of its cells."""
     largest_cell = max(np.nanmax(panel.values), -np.nanmin(panel.values))
     largest_total = max(np.nansum(np.abs(period)) for period in panel.values)
-    cell, total = outlook.extreme, np.abs(outlook.mean).sum(axis=(1, 2)).max()
+    cell, total = forecast.extreme, np.abs(forecast.mean).sum(axis=(1, 2)).max()
     if cell > EXPLOSION * largest_cell + SMALL_COUNT:
         size = f"reaches {cell:.3g} on one route, where the most so far is {largest_cell:,.0f}"
     elif total > EXPLOSION * largest_total + SMALL_COUNT:
         size = f"reaches a total of {total:.3g}, where the most so far is {largest_total:,.0f}"
-    elif not np.isfinite([outlook.lower, outlook.upper]).all():
+    elif not np.isfinite([forecast.lower, forecast.upper]).all():
         size = "has intervals that are not finite"
     else:
         return []
     return [
-        f"the forecast by {outlook.method} explodes: it {size}. Choose another method or a shorter horizon"
+        f"the forecast by {forecast.method} explodes: it {size}. Choose another method or a shorter horizon"
     ]
 
 

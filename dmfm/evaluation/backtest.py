@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from dmfm.errors import InputError
 from dmfm.estimation.moments import MOST_DENSE_CELLS
 from dmfm.estimation.trend import ALPHA
+from dmfm.evaluation.collector import ResultCollector
 from dmfm.evaluation.forecaster import Scales
 from dmfm.evaluation.foreign import ForeignModel
-from dmfm.evaluation.ledger import Ledger
-from dmfm.evaluation.lineup import line_up
+from dmfm.evaluation.resolve import resolve_models
 from dmfm.evaluation.result import Backtest, WarmUp
 from dmfm.evaluation.reuse import standing_origins, standing_tracks, trail_of
 from dmfm.evaluation.rolling import Block, roll
@@ -100,9 +100,9 @@ def run_backtest(
     y, origins = history.values, _test_origins(len(history.values), settings)
     warm_up = settings.warm_up_before(origins.start)
     scales = Scales.of(replace(history, places=None), warm_up.start, settings.alpha)
-    models, ranks, validated = line_up(settings, scales, origins.start)
-    ledger = Ledger(models, origins, (settings.horizon, *y.shape[1:]))
-    trail, kept = trail_of(history, settings, ledger, code), {}
+    models, ranks, validated = resolve_models(settings, scales, origins.start)
+    collector = ResultCollector(models, origins, (settings.horizon, *y.shape[1:]))
+    trail, kept = trail_of(history, settings, collector, code), {}
     standing = standing_origins(earlier, trail, settings, origins)
     if standing and earlier and earlier.trail:
         log.info("Backtest: %d of the %d origins are kept from the last run", len(standing), len(origins))
@@ -111,23 +111,23 @@ def run_backtest(
             standing_tracks(earlier, standing, warm_up),
         )
         for name, track in kept.items():
-            ledger.enter(name, standing, track)
+            collector.enter(name, standing, track)
 
     resumed, afresh = (
-        {name: models[name] for name in ledger.forecasts if (name in kept) == is_kept}
+        {name: models[name] for name in collector.forecasts if (name in kept) == is_kept}
         for is_kept in (True, False)
     )
     blocks = _blocks(scales, afresh, settings, origins, warm_up)
     blocks += _blocks(scales, resumed, settings, origins[len(standing) :], warm_up[:0])
-    _run(blocks, mapper, ledger)
+    _run(blocks, mapper, collector)
     return Backtest(
         methods=tuple(models),
-        forecasts=ledger.forecasts,
-        notes=ledger.notes(history.times is not None, validated),
+        forecasts=collector.forecasts,
+        notes=collector.notes(history.times is not None, validated),
         ranks=ranks,
         alpha=settings.alpha,
         actual=y[origins.start :].copy(),
-        warm_up=WarmUp(y[warm_up.start : origins.start].copy(), ledger.warm_ups),
+        warm_up=WarmUp(y[warm_up.start : origins.start].copy(), collector.warm_ups),
         history=history,
         trail=trail,
     )
@@ -171,10 +171,11 @@ def _local_mapper(blocks: list[Block]) -> Mapper:
     return on_processes if blocks[0].scales.counts.values[0].size <= MOST_DENSE_CELLS else on_threads
 
 
-def _run(blocks: list[Block], mapper: Mapper | None, ledger: Ledger) -> None:
+def _run(blocks: list[Block], mapper: Mapper | None, collector: ResultCollector) -> None:
     """The workers of a given `mapper` may be on other machines, so they report only when they finish."""
     if any(
-        ledger.forecasts[name][0, 0].size > SLOW_MAR_CELLS for name in {"MAR", "MARR"} & set(ledger.forecasts)
+        collector.forecasts[name][0, 0].size > SLOW_MAR_CELLS
+        for name in {"MAR", "MARR"} & set(collector.forecasts)
     ):
         log.info("MAR and MARR take seconds for each origin at this size; list other methods to skip them")
     work = [len(block.origins) * len(block.models) for block in blocks]
@@ -182,5 +183,5 @@ def _run(blocks: list[Block], mapper: Mapper | None, ledger: Ledger) -> None:
         jobs = blocks if mapper else [replace(block, advance=advance) for block in blocks]
         for block, size, tracks in zip(blocks, work, (mapper or _local_mapper(blocks))(roll, jobs)):
             for name, track in tracks.items():
-                ledger.enter(name, block.origins, track)
+                collector.enter(name, block.origins, track)
             advance(size if mapper else 0)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xxhash
 
-from dmfm.evaluation.ledger import Ledger
+from dmfm.evaluation.collector import ResultCollector
 from dmfm.evaluation.result import Backtest, Trail
 from dmfm.evaluation.rolling import Mark, Track
 from dmfm.evaluation.settings import Settings
@@ -13,7 +13,7 @@ from dmfm.models.history import History
 from dmfm.runtime.files import fingerprint
 
 
-def trail_of(history: History, settings: Settings, ledger: Ledger, code: str) -> Trail:
+def trail_of(history: History, settings: Settings, collector: ResultCollector, code: str) -> Trail:
     periods = len(history.values) + settings.horizon
     known = [history.stamps_until(periods).astype(np.int64)]
     if history.regressors is not None:
@@ -24,11 +24,11 @@ def trail_of(history: History, settings: Settings, ledger: Ledger, code: str) ->
     if not isinstance(calendar.holidays, str):  # a list, which grows with the series; the times show it
         calendar = replace(calendar, holidays=())
     return Trail(
-        setup=fingerprint(code, replace(settings, last=None), ledger.models, calendar),
-        first_refit=ledger.origins.start,
+        setup=fingerprint(code, replace(settings, last=None), collector.models, calendar),
+        first_refit=collector.origins.start,
         values=_digests(history.values),
         in_advance=_digests(np.column_stack(known)),
-        marks=ledger.marks,
+        marks=collector.marks,
     )
 
 

@@ -33,7 +33,7 @@ STYLE = {
 }
 
 
-class Plate(NamedTuple):
+class CaptionedFigure(NamedTuple):
     name: str
     caption: str
     figure: Figure

@@ -19,7 +19,7 @@ ROUTES_SHOWN = 3
 Routes = tuple[np.ndarray, ...]  # the origins' positions, and the destinations'
 
 
-class Path(NamedTuple):
+class ForecastLine(NamedTuple):
     """Forecasts of the routes that are shown."""
 
     times: np.ndarray
@@ -32,7 +32,9 @@ def busiest(values: Array) -> Routes:
     return np.unravel_index(np.argsort(-totals.ravel(), kind="stable")[:ROUTES_SHOWN], totals.shape)
 
 
-def routes(times: np.ndarray, values: Array, places: Places, shown: Routes, path: Path, unit: str) -> Figure:
+def routes(
+    times: np.ndarray, values: Array, places: Places, shown: Routes, path: ForecastLine, unit: str
+) -> Figure:
     """A panel for each route: what happened at these times, and the forecasts."""
     figure, grid = canvas(1.1 + 1.3 * len(shown[0]), len(shown[0]), sharex=True, squeeze=False)
     for route, (axes, i, j) in enumerate(zip(grid.flat, *shown)):
@@ -45,7 +47,7 @@ def routes(times: np.ndarray, values: Array, places: Places, shown: Routes, path
     return figure
 
 
-def _overlay(axes: Axes, path: Path, route: int) -> None:
+def _overlay(axes: Axes, path: ForecastLine, route: int) -> None:
     times = path.times
     axes.plot(
         times,

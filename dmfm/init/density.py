@@ -21,7 +21,7 @@ SHORT_SPAN = 90 * DAY  # single trips are studied by the hour only over less tha
 LADDER = ("hour", "day", "week", "month", "quarter", "year")
 
 
-class Design(NamedTuple):
+class Resolution(NamedTuple):
     period: Period
     top: int | None  # None for all the places
     empty: float  # the share of the cells of the routes in use
@@ -56,7 +56,7 @@ class Cells:
             network.timeline.times, period, origin, destination, trips.cumsum() / trips.sum(), len(rank)
         )
 
-    def designs(self, period: Period) -> Iterator[Design]:
+    def resolutions(self, period: Period) -> Iterator[Resolution]:
         """From the most places to the fewest."""
         index = np.unique(period.floor(self.times), return_inverse=True)[1]
         length, side = index[-1] + 1, MOST_PLACES + 1
@@ -73,7 +73,7 @@ class Cells:
                 or size == sizes[-1]
             ):
                 empty = 1 - used.sum() / (length * routes.sum())
-                yield Design(period, None if size == self.places else size, empty, self.named[size - 1])
+                yield Resolution(period, None if size == self.places else size, empty, self.named[size - 1])
 
 
 def _pooled(used: np.ndarray, size: int) -> np.ndarray:
@@ -82,16 +82,16 @@ def _pooled(used: np.ndarray, size: int) -> np.ndarray:
     return np.logical_or.reduceat(np.logical_or.reduceat(used, at, axis=1), at, axis=2)
 
 
-def choose_design(cells: Cells, periods: list[Period]) -> Design:
+def choose_resolution(cells: Cells, periods: list[Period]) -> Resolution:
     """The shortest period at which dense places hold enough of the trips; else the nearest thing to that."""
     best = []
     for period in periods:
-        designs = list(cells.designs(period))
-        best.append(next((design for design in designs if design.is_dense), designs[-1]))
+        resolutions = list(cells.resolutions(period))
+        best.append(next((resolution for resolution in resolutions if resolution.is_dense), resolutions[-1]))
         if best[-1].is_dense and best[-1].named >= NAMED_SHARE:
             return best[-1]
-    dense = [design for design in best if design.is_dense]
-    return max(dense, key=lambda design: design.named) if dense else best[-1]
+    dense = [resolution for resolution in best if resolution.is_dense]
+    return max(dense, key=lambda resolution: resolution.named) if dense else best[-1]
 
 
 def periods_to_try(steps: Times, finest: Period, is_counts: bool) -> list[Period]:

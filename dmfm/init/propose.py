@@ -11,7 +11,7 @@ from dmfm.ingest.formats import context
 from dmfm.ingest.values import Ambiguous
 from dmfm.init import source_keys
 from dmfm.init.draft import Draft
-from dmfm.init.sampling import Sample, layout_of, sample_of
+from dmfm.init.sampling import RowSample, layout_of, sample_of
 from dmfm.init.series_keys import Surveyor, finest_period, write_series
 from dmfm.init.source_keys import Guess, guess_columns
 from dmfm.runtime.progress import log, warn
@@ -65,7 +65,7 @@ def _write_source(draft: Draft, paths: list[Path], timezone: str | None) -> Gues
     return guess
 
 
-def _tells_tables_apart(name: str, samples: list[Sample]) -> bool:
+def _tells_tables_apart(name: str, samples: list[RowSample]) -> bool:
     """A date in a title or a name is the period only if every file has one, and they differ."""
     if name not in (context.CELL, context.SHEET, context.FILE):
         return True

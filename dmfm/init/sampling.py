@@ -35,7 +35,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Sample:
+class RowSample:
     columns: list[Column]
     warnings: list[str]
     is_in_utc: bool
@@ -51,7 +51,7 @@ def layout_of(path: Path, name: str) -> Layout:
     return Layout(has_header=not _header_is_a_row(sample_of(path, name, Layout(has_header=False))))
 
 
-def sample_of(path: Path, name: str, layout: Layout) -> Sample:
+def sample_of(path: Path, name: str, layout: Layout) -> RowSample:
     """From the file's largest table."""
     with TemporaryDirectory() as scratch:
         opener = Opener(
@@ -62,7 +62,7 @@ def sample_of(path: Path, name: str, layout: Layout) -> Sample:
             for t in opener.tables(path, name)
         ]
     _, columns, is_in_utc = max(found, key=lambda entry: entry[0], default=(0, [], False))
-    return Sample(columns, opener.warnings, is_in_utc)
+    return RowSample(columns, opener.warnings, is_in_utc)
 
 
 def _columns(table: Table) -> list[Column]:
@@ -87,7 +87,7 @@ def _texts(column: pa.Array) -> list[str]:
         return [""] * len(column)
 
 
-def _header_is_a_row(sample: Sample) -> bool:
+def _header_is_a_row(sample: RowSample) -> bool:
     """Whether the first row has dates and numbers wherever the other rows do."""
     numbered = [column for column in sample.columns if column.name.isdigit() and len(column.texts) > 1]
     below = [(Column("", 0, column.texts[:1]), Column("", 0, column.texts[1:])) for column in numbered]

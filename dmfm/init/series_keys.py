@@ -16,7 +16,7 @@ from dmfm.ingest.assemble.suspects import find_suspects
 from dmfm.ingest.assemble.tallies import REPEATED_ID, Tallies
 from dmfm.ingest.formats.table import CONFLICT_WARNING
 from dmfm.ingest.values import clean_labels
-from dmfm.init.density import Cells, Design, choose_design, periods_to_try
+from dmfm.init.density import Cells, Resolution, choose_resolution, periods_to_try
 from dmfm.init.draft import Draft
 from dmfm.init.source_keys import Guess
 from dmfm.panel import Panel, default_last
@@ -92,7 +92,9 @@ def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -
     steps = network.timeline.counted
     finest = _period_of_rows(steps, surveyor.finest)
     periods = periods_to_try(steps, finest, is_counts=guess is None or bool(guess.count.chosen))
-    _write_design(draft, choose_design(Cells.of(network, traffic.training.sum(axis=0)), periods), steps)
+    _write_resolution(
+        draft, choose_resolution(Cells.of(network, traffic.training.sum(axis=0)), periods), steps
+    )
     panel = assemble(draft.study(surveyor.files), tallies, now).panel
     _describe(draft, panel)
     if guess:
@@ -148,16 +150,16 @@ def _write_days(draft: Draft, steps: np.ndarray, country: str | None) -> None:
         draft.suggest(SERIES, "holidays", "US", "name your country, and DMFMX allows for its holidays")
 
 
-def _write_design(draft: Draft, design: Design, steps: np.ndarray) -> None:
-    period = design.period
-    reason = first_days_only(steps) or f"{design.empty:.0%} of the cells of the routes in use are empty"
+def _write_resolution(draft: Draft, resolution: Resolution, steps: np.ndarray) -> None:
+    period = resolution.period
+    reason = first_days_only(steps) or f"{resolution.empty:.0%} of the cells of the routes in use are empty"
     draft.set(SERIES, "every", period.name, reason)
     if period.name == "week" and period != PERIODS["week"]:
         draft.set(SERIES, "week_start", WEEKDAYS[weekday(steps[:1])[0]], "as the rows do")
-    if design.top:
-        draft.set(SERIES, "top", design.top, "the busiest places in the training span")
+    if resolution.top:
+        draft.set(SERIES, "top", resolution.top, "the busiest places in the training span")
         draft.set(SERIES, "other", True, "the rest are pooled, so that every trip is kept")
-    if not design.is_dense or design.named < THIN_SHARE:
+    if not resolution.is_dense or resolution.named < THIN_SHARE:
         log.warning("%s", THIN)
         draft.note(SERIES, f"Note: {THIN}")
 

@@ -8,7 +8,7 @@ from dmfm.init.column import Column
 from dmfm.init.counts import CountGuess, guess_count, trip_ids
 from dmfm.init.draft import Draft
 from dmfm.init.ends import EndsGuess, guess_ends
-from dmfm.init.sampling import Layout, Sample
+from dmfm.init.sampling import Layout, RowSample
 from dmfm.init.times import TimeGuess, guess_time
 from dmfm.study.files import toml_value
 
@@ -110,7 +110,7 @@ def write_count(draft: Draft, guess: Guess) -> None:
         draft.questions += ["drop"] if any(rule[2] == "?" for rule in rules) else []
 
 
-def write_aliases(draft: Draft, guess: Guess, samples: Sequence[Sample]) -> None:
+def write_aliases(draft: Draft, guess: Guess, samples: Sequence[RowSample]) -> None:
     """The names that the chosen columns have in other files."""
     aliases: dict[str, list[str]] = {}
     for sample in samples:

@@ -118,7 +118,7 @@ def plot_forecast(history: History, times: np.ndarray, mean: Array, intervals: I
     values = _as_matrices(history.values[past])
     i, j = shown = forecasts.busiest(values)
     bounds = {level: [_as_matrices(bound)[:, i, j] for bound in pair] for level, pair in intervals.items()}
-    path = forecasts.Path(times, _as_matrices(mean)[:, i, j], bounds)
+    path = forecasts.ForecastLine(times, _as_matrices(mean)[:, i, j], bounds)
     with drawing.house_style():
         return forecasts.routes(
             history.stamps_until(len(history.values))[past], values, _two_sides(history), shown, path, ""

@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 from dmfm.checks.holds import explosion, old_age
 from dmfm.errors import Held, InputError, ModelFailure
-from dmfm.evaluation.outlook import Outlook, forecast_ahead
+from dmfm.evaluation.ahead import ForecastResult, forecast_ahead
 from dmfm.ingest.side_files import read_names
 from dmfm.panel import Panel
-from dmfm.pipeline.problem import Problem
-from dmfm.pipeline.publication import publish_outlook
+from dmfm.pipeline.model_inputs import ModelInputs
+from dmfm.pipeline.publication import publish_forecast
 from dmfm.pipeline.run import Run
 from dmfm.publish.status import Status, read_status, timestamp, write_status
-from dmfm.report.findings import Subject
-from dmfm.report.forecasts import outlook_as_text
+from dmfm.report.content import LabelledPanel
+from dmfm.report.forecasts import forecast_as_text
 from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays
 from dmfm.runtime.progress import log, warn
 
 FORMAT_VERSION = 2  # format 1 was a backtest; it is never current, so it is replaced
 ARRAYS = ("times", "mean", "lower", "upper", "totals_lower", "totals_upper")
-FACTS = ("method", "extreme", "rehearsal_rmse")
+METADATA = ("method", "extreme", "rehearsal_rmse")
 
 
 class Verdict(NamedTuple):
@@ -40,25 +40,25 @@ class Verdict(NamedTuple):
 
 def forecast_panel(run: Run, panel: Panel, strict: bool = True) -> Verdict:
     """Unless `strict`, settings that do not suit the series hold the forecast rather than raising."""
-    study, problem = run.study, Problem.of_forecast(run, panel)
+    study, model_inputs = run.study, ModelInputs.of_forecast(run, panel)
     faults = panel.provenance.faults
     warnings = [warning for warning in panel.provenance.warnings if warning not in faults] + warn(
-        problem.warnings
+        model_inputs.warnings
     )
     reasons = faults + old_age(panel, study.checks.max_age_days, study.source.timezone)
-    subject, outlook = Subject(study, panel, read_names(study)), None
+    labelled, forecast = LabelledPanel(study, panel, read_names(study)), None
     if run.force or not reasons:
         try:
-            outlook = _current_outlook(run, problem)
-            reasons += explosion(outlook, panel)
+            forecast = _current_forecast(run, model_inputs)
+            reasons += explosion(forecast, panel)
         except InputError as error:
             if isinstance(error, NewerFormat) or (strict and not isinstance(error, ModelFailure)):
                 raise
             reasons += [f"{error}. Choose another method or horizon in [forecast]"]
-    (last_period,) = subject.format(panel.stamps[-1:])
+    (last_period,) = labelled.format(panel.stamps[-1:])
     with run.holding_reports():
         status = replace(read_status(run.report_folder), last_period=last_period, checked_at=timestamp())
-        if outlook is None or (reasons and not run.force):
+        if forecast is None or (reasons and not run.force):
             write_status(
                 status := replace(status, state="held", reasons=reasons, warnings=warnings), run.report_folder
             )
@@ -66,30 +66,37 @@ def forecast_panel(run: Run, panel: Panel, strict: bool = True) -> Verdict:
         warnings += warn([f"published by --force, although {reason}" for reason in reasons])
         status = replace(status, state="published", reasons=[], warnings=warnings)
         return Verdict(
-            publish_outlook(run, subject, outlook, problem.key, status), outlook_as_text(subject, outlook)
+            publish_forecast(run, labelled, forecast, model_inputs.key, status),
+            forecast_as_text(labelled, forecast),
         )
 
 
-def published_outlook(run: Run, problem: Problem) -> Outlook | None:
-    """None unless the forecast in the report folder solves this problem."""
+def published_forecast(run: Run, model_inputs: ModelInputs) -> ForecastResult | None:
+    """None unless the forecast in the report folder solves this model_inputs."""
     standing = read_status(run.report_folder).forecast
-    return _stored(run.store.forecast, problem.key) if standing and standing.key == problem.key else None
+    return (
+        _stored(run.store.forecast, model_inputs.key)
+        if standing and standing.key == model_inputs.key
+        else None
+    )
 
 
-def _current_outlook(run: Run, problem: Problem) -> Outlook:
-    if outlook := _stored(run.store.forecast, problem.key):
+def _current_forecast(run: Run, model_inputs: ModelInputs) -> ForecastResult:
+    if forecast := _stored(run.store.forecast, model_inputs.key):
         log.info("The forecast is up to date")
-        return outlook
+        return forecast
     with run.timed("forecast"):
-        outlook = forecast_ahead(problem.history, problem.settings)
-    header = {"key": problem.key} | {name: getattr(outlook, name) for name in FACTS}
-    save_arrays(run.store.forecast, FORMAT_VERSION, header, {name: getattr(outlook, name) for name in ARRAYS})
-    return outlook
+        forecast = forecast_ahead(model_inputs.history, model_inputs.settings)
+    header = {"key": model_inputs.key} | {name: getattr(forecast, name) for name in METADATA}
+    save_arrays(
+        run.store.forecast, FORMAT_VERSION, header, {name: getattr(forecast, name) for name in ARRAYS}
+    )
+    return forecast
 
 
-def _stored(path: Path, key: str) -> Outlook | None:
+def _stored(path: Path, key: str) -> ForecastResult | None:
     if not is_current(path, FORMAT_VERSION, key):
         return None
     fields, arrays = load_arrays(path, FORMAT_VERSION)
     fields.update(arrays)
-    return Outlook(**{name: fields[name] for name in FACTS + ARRAYS})
+    return ForecastResult(**{name: fields[name] for name in METADATA + ARRAYS})

@@ -8,7 +8,7 @@ from dmfm.ingest.panel_file import load_panel
 from dmfm.pipeline import forecast
 from dmfm.pipeline.backtest import backtest_panel
 from dmfm.pipeline.ingest import Inputs, tally_files
-from dmfm.pipeline.problem import Problem
+from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.series import build_panel, series_is_current
@@ -37,8 +37,8 @@ def run_if_idle(run: Run) -> str | None:
             if not _all_is_current(run, inputs):
                 return None
             panel = build_panel(run, inputs)
-        problem, verdict = backtest_panel(run, panel), forecast.forecast_panel(run, panel, strict=False)
-        table = write_report(run, panel, problem)
+        model_inputs, verdict = backtest_panel(run, panel), forecast.forecast_panel(run, panel, strict=False)
+        table = write_report(run, panel, model_inputs)
     verdict.raise_if_held()
     return table
 
@@ -48,5 +48,5 @@ def _all_is_current(run: Run, inputs: Inputs | None) -> bool:
         return False
     panel = load_panel(run.series_path)
     return is_current(
-        run.store.backtest, result.FORMAT_VERSION, Problem.of_backtest(run, panel).key
-    ) and is_current(run.store.forecast, forecast.FORMAT_VERSION, Problem.of_forecast(run, panel).key)
+        run.store.backtest, result.FORMAT_VERSION, ModelInputs.of_backtest(run, panel).key
+    ) and is_current(run.store.forecast, forecast.FORMAT_VERSION, ModelInputs.of_forecast(run, panel).key)

@@ -16,7 +16,7 @@ from dmfm.ingest.panel_file import load_provenance
 from dmfm.ingest.recipe import Recipe, Zoning
 from dmfm.ingest.tally import load_tally, save_tally
 from dmfm.pipeline.attachments import refresh_regressors, zones_of_stations, zoning_of
-from dmfm.pipeline.jobs import Job, Parcels, fetch_and_aggregate
+from dmfm.pipeline.jobs import Job, RemoteJobs, fetch_and_aggregate
 from dmfm.pipeline.run import Run
 from dmfm.runtime.files import DamagedFile
 from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_threads
@@ -139,7 +139,7 @@ def _carry_out(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[st
         threads = max(1, CORES // min(WORKERS, len(jobs) or 1))
         jobs = [replace(job, threads=threads, advance=fetched) for job in jobs]
         for receipt, tally, failure in mapper(
-            fetch_and_aggregate, jobs if shared_disk else Parcels(jobs, store.downloads)
+            fetch_and_aggregate, jobs if shared_disk else RemoteJobs(jobs, store.downloads)
         ):
             if failure:
                 failures[receipt.name] = failure

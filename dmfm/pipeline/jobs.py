@@ -109,7 +109,7 @@ def _readable_copy(job: Job, downloads: Downloads, scratch: Path) -> _Copy:
         raise InputError(f"{file.location} cannot be opened: {error.strerror}") from error
 
 
-class Parcels(Sequence[Job]):
+class RemoteJobs(Sequence[Job]):
     """Jobs for workers with their own disks. A file held here is read only when its job is sent."""
 
     def __init__(self, jobs: list[Job], downloads: Downloads) -> None:

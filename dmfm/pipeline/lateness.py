@@ -8,7 +8,7 @@ import numpy as np
 
 from dmfm.panel import Panel
 from dmfm.pipeline.ingest import Inputs
-from dmfm.publish.issued import Issue
+from dmfm.publish.issued import IssuedForecast
 from dmfm.sources.receipts import TallyReceipt
 from dmfm.time.periods import DAY, SECOND, Times
 
@@ -16,7 +16,7 @@ LATE_BY = 3  # of the source's own periods
 RECENT = 12  # arrivals that say what is usual
 
 
-def lateness(panel: Panel, inputs: Inputs, issues: Sequence[Issue]) -> list[str]:
+def lateness(panel: Panel, inputs: Inputs, issues: Sequence[IssuedForecast]) -> list[str]:
     """Times are compared across zones, but the error is the same in the usual delay and in today's."""
     ends = np.array(panel.provenance.file_ends, "M8[s]")
     if panel.times is None or np.isnat(ends).all():
@@ -60,9 +60,9 @@ def _arrival(receipt: TallyReceipt) -> int:
     return int(receipt.written or 0)
 
 
-def _issue_delays(panel: Panel, issues: Sequence[Issue]) -> list[np.timedelta64]:
+def _issue_delays(panel: Panel, issues: Sequence[IssuedForecast]) -> list[np.timedelta64]:
     """How long after its data each earlier forecast was first issued."""
-    firsts = {issue.facts.cutoff_time: issue.facts.issued_at for issue in reversed(issues)}
+    firsts = {issue.metadata.cutoff_time: issue.metadata.issued_at for issue in reversed(issues)}
     return [
         np.datetime64(issued_at.replace(tzinfo=None), "s") - panel.calendar.period.end(np.array([cutoff]))[0]
         for cutoff, issued_at in sorted(firsts.items())

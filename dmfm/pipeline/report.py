@@ -8,12 +8,12 @@ from dmfm.evaluation.result import load_backtest
 from dmfm.ingest.side_files import read_names
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import find_shapes
-from dmfm.pipeline.forecast import published_outlook
-from dmfm.pipeline.problem import Problem
+from dmfm.pipeline.forecast import published_forecast
+from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.run import Run
 from dmfm.publish.status import Status, read_status
 from dmfm.report import publish
-from dmfm.report.findings import Findings, Subject
+from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.report.geography import locate
 from dmfm.report.page.writing import Page
 from dmfm.runtime.files import checksum, fingerprint
@@ -23,24 +23,24 @@ from dmfm.sources.addresses import redact
 STALE_FORECAST = "forecast.csv is from other data or settings; `dmfm forecast` renews it"
 
 
-def write_report(run: Run, panel: Panel, backtest: Problem) -> str:
+def write_report(run: Run, panel: Panel, backtest: ModelInputs) -> str:
     """Return the table as text."""
-    subject, folder = Subject(run.study, panel, read_names(run.study)), run.report_folder
-    forecast = Problem.of_forecast(run, panel)
-    outlook, status, shapes = published_outlook(run, forecast), read_status(folder), find_shapes(run, panel)
-    solved = [backtest, forecast] if outlook else [backtest]
+    labelled, folder = LabelledPanel(run.study, panel, read_names(run.study)), run.report_folder
+    ahead = ModelInputs.of_forecast(run, panel)
+    forecast, status, shapes = published_forecast(run, ahead), read_status(folder), find_shapes(run, panel)
+    solved = [backtest, ahead] if forecast else [backtest]
     warnings = [
-        *warn([STALE_FORECAST] if not outlook and status.state == "published" else []),
+        *warn([STALE_FORECAST] if not forecast and status.state == "published" else []),
         *panel.provenance.warnings,
-        *(warning for problem in solved for warning in problem.warnings),
-        *(status.warnings if outlook else []),
-        *warn(_nameless(subject)),
+        *(warning for model_inputs in solved for warning in model_inputs.warnings),
+        *(status.warnings if forecast else []),
+        *warn(_nameless(labelled)),
     ]
     key = fingerprint(
-        [problem.key for problem in solved],
+        [model_inputs.key for model_inputs in solved],
         publish.without_secrets(run.study),
         panel.provenance,
-        (panel.origins, panel.destinations, subject.names),
+        (panel.origins, panel.destinations, labelled.names),
         (status.forecast, status.reasons, warnings),
         [checksum(path) for path in _shown_files(run, shapes) if path.is_file()],
     )
@@ -49,17 +49,17 @@ def write_report(run: Run, panel: Panel, backtest: Problem) -> str:
         changed = manifest is None
         log.info("Writing the report" if changed else "The report is up to date")
         if manifest is None:
-            findings = Findings(
+            content = ReportContent(
                 study=run.study,
                 panel=panel,
-                names=subject.names,
+                names=labelled.names,
                 result=load_backtest(run.store.backtest),
-                outlook=outlook,
+                forecast=forecast,
                 warnings=[*dict.fromkeys(warnings), *(f"the forecast is held: {r}" for r in status.reasons)],
-                command=_command(run, with_forecast=bool(outlook)),
+                command=_command(run, with_forecast=bool(forecast)),
             )
             manifest = publish.publish(
-                findings, _page(run, subject, status, warnings, shapes), key, run.timings
+                content, _page(run, labelled, status, warnings, shapes), key, run.timings
             )
         publish.add_to_history(folder, manifest, changed)
         return manifest.table
@@ -67,19 +67,19 @@ def write_report(run: Run, panel: Panel, backtest: Problem) -> str:
 
 def renew_page(run: Run, panel: Panel) -> None:
     """After a forecast alone. The tables and figures stay as the last report left them."""
-    subject, shapes = Subject(run.study, panel, read_names(run.study)), find_shapes(run, panel)
+    labelled, shapes = LabelledPanel(run.study, panel, read_names(run.study)), find_shapes(run, panel)
     with run.holding_reports():
         status = read_status(run.report_folder)
-        warnings = [*panel.provenance.warnings, *status.warnings, *_nameless(subject)]
-        publish.renew_page(_page(run, subject, status, warnings, shapes))
+        warnings = [*panel.provenance.warnings, *status.warnings, *_nameless(labelled)]
+        publish.renew_page(_page(run, labelled, status, warnings, shapes))
 
 
-def _page(run: Run, subject: Subject, status: Status, warnings: list[str], shapes: Path | str) -> Page:
+def _page(run: Run, labelled: LabelledPanel, status: Status, warnings: list[str], shapes: Path | str) -> Page:
     return Page(
-        subject=subject,
+        labelled=labelled,
         status=status,
         warnings=[warning for warning in dict.fromkeys(warnings) if warning not in status.reasons],
-        geography=locate(subject, shapes),
+        geography=locate(labelled, shapes),
         folder=run.report_folder,
         comparison=None,
         backtest_folder=run.report_folder,
@@ -96,8 +96,8 @@ def _shown_files(run: Run, shapes: Path | str) -> list[Path]:
     ]
 
 
-def _nameless(subject: Subject) -> list[str]:
-    panel, names = subject.panel, subject.names
+def _nameless(labelled: LabelledPanel) -> list[str]:
+    panel, names = labelled.panel, labelled.names
     nameless = [
         place
         for place in dict.fromkeys(panel.origins + panel.destinations)

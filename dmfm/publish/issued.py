@@ -16,11 +16,11 @@ from dmfm.runtime.progress import log
 
 FORMAT_VERSION = 1
 FOLDER = "issued"
-FACTS = b"dmfm"  # the key in a file's metadata
+METADATA = b"dmfm"  # the key in a file's metadata
 
 
 @dataclass(frozen=True, kw_only=True)
-class Facts:
+class IssueMetadata:
     """What is known of an issue without reading its rows."""
 
     method: str
@@ -38,9 +38,9 @@ class Facts:
         return np.datetime64(self.cutoff, "s") if isinstance(self.cutoff, str) else self.cutoff
 
 
-class Issue(NamedTuple):
+class IssuedForecast(NamedTuple):
     path: Path
-    facts: Facts
+    metadata: IssueMetadata
 
 
 def grid_of(panel: Panel) -> str:
@@ -59,34 +59,36 @@ def positions_among(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.where(times[found] == wanted, found, -1)
 
 
-def read_issues(report_folder: Path) -> list[Issue]:
+def read_issues(report_folder: Path) -> list[IssuedForecast]:
     """In the order in which they were issued."""
     issues = []
     for path in sorted((report_folder / FOLDER).glob("*.parquet")):
         try:
-            metadata = pq.read_schema(path).metadata or {}
-            check_version(path, int(metadata[b"format_version"]), FORMAT_VERSION)
-            issues.append(Issue(path, as_record(Facts, json.loads(metadata[FACTS]))))
+            stored = pq.read_schema(path).metadata or {}
+            check_version(path, int(stored[b"format_version"]), FORMAT_VERSION)
+            issues.append(IssuedForecast(path, as_record(IssueMetadata, json.loads(stored[METADATA]))))
         except FileNotFoundError:
             continue
         except (pa.ArrowInvalid, OSError, KeyError, DamagedFile):
             log.warning("%s is not a readable issue, and is left out of the live scores", path)
-    return sorted(issues, key=lambda issue: issue.facts.issued_at)
+    return sorted(issues, key=lambda issue: issue.metadata.issued_at)
 
 
-def add_issue(report_folder: Path, table: pa.Table, facts: Facts) -> Issue:
+def add_issue(report_folder: Path, table: pa.Table, metadata: IssueMetadata) -> IssuedForecast:
     """Keep a table in the layout of forecast.parquet."""
-    cutoff = np.full(len(table), facts.cutoff_time).astype(table["ds"].type.to_pandas_dtype())
-    issued_at = pa.repeat(pa.scalar(facts.issued_at, pa.timestamp("us", "UTC")), len(table))
-    metadata = (table.schema.metadata or {}) | {FACTS: json.dumps(asdict(facts), default=datetime.isoformat)}
+    cutoff = np.full(len(table), metadata.cutoff_time).astype(table["ds"].type.to_pandas_dtype())
+    issued_at = pa.repeat(pa.scalar(metadata.issued_at, pa.timestamp("us", "UTC")), len(table))
+    stored = (table.schema.metadata or {}) | {
+        METADATA: json.dumps(asdict(metadata), default=datetime.isoformat)
+    }
     table = table.append_column("cutoff", pa.array(cutoff)).append_column("issued_at", issued_at)
-    path = report_folder / FOLDER / f"{facts.issued_at.astimezone(UTC):%Y%m%dT%H%M%S.%f}Z.parquet"
+    path = report_folder / FOLDER / f"{metadata.issued_at.astimezone(UTC):%Y%m%dT%H%M%S.%f}Z.parquet"
     with atomic(path) as draft:
-        pq.write_table(table.replace_schema_metadata(metadata), draft)
-    return Issue(path, facts)
+        pq.write_table(table.replace_schema_metadata(stored), draft)
+    return IssuedForecast(path, metadata)
 
 
-def latest_of_each_cutoff(issues: list[Issue], grid: str) -> list[Issue]:
+def latest_of_each_cutoff(issues: list[IssuedForecast], grid: str) -> list[IssuedForecast]:
     """In the order of their cutoffs."""
-    latest = {issue.facts.cutoff_time: issue for issue in issues if issue.facts.grid == grid}
+    latest = {issue.metadata.cutoff_time: issue for issue in issues if issue.metadata.grid == grid}
     return [latest[cutoff] for cutoff in sorted(latest)]

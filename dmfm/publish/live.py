@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
-from dmfm.publish.issued import Issue, period_starts, positions_among
+from dmfm.publish.issued import IssuedForecast, period_starts, positions_among
 from dmfm.runtime.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
 
 FORMAT_VERSION = 1
@@ -39,7 +39,7 @@ class Scored:
     scores: list[Score]
 
 
-def score_issues(issues: Sequence[Issue], panel: Panel, memo: Path) -> list[Score]:
+def score_issues(issues: Sequence[IssuedForecast], panel: Panel, memo: Path) -> list[Score]:
     """In the issues' order. `memo` spares reading again those whose counts have not changed."""
     known: dict[str, Scored] = {}
     with suppress(DamagedFile):
@@ -48,8 +48,8 @@ def score_issues(issues: Sequence[Issue], panel: Panel, memo: Path) -> list[Scor
     digest_of = cache(lambda period: (str(times[period]), array_digest(panel.values[period])))
     scored = {}
     for issue in issues:
-        first = int(np.searchsorted(times, issue.facts.cutoff_time, "right"))
-        periods = range(first, min(first + issue.facts.horizon, len(times)))
+        first = int(np.searchsorted(times, issue.metadata.cutoff_time, "right"))
+        periods = range(first, min(first + issue.metadata.horizon, len(times)))
         key, name = fingerprint(labels, [digest_of(period) for period in periods]), issue.path.name
         with suppress(FileNotFoundError):
             is_known = name in known and known[name].key == key
@@ -59,8 +59,8 @@ def score_issues(issues: Sequence[Issue], panel: Panel, memo: Path) -> list[Scor
     return [score for entry in scored.values() for score in entry.scores]
 
 
-def _scores(issue: Issue, panel: Panel) -> list[Score]:
-    table, method = pq.read_table(issue.path), issue.facts.method
+def _scores(issue: IssuedForecast, panel: Panel) -> list[Score]:
+    table, method = pq.read_table(issue.path), issue.metadata.method
     dates, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
     actual = _actual(table, dates, step, panel)
     is_known = ~np.isnan(actual)

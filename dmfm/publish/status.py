@@ -12,7 +12,7 @@ STATUS = "status.json"
 
 
 @dataclass(frozen=True)
-class Standing:
+class PublishedForecast:
     """The forecast that is in the folder."""
 
     method: str
@@ -28,7 +28,7 @@ class Status:
     reasons: list[str] = field(default_factory=list)  # for the hold
     warnings: list[str] = field(default_factory=list)
     checked_at: str | None = None
-    forecast: Standing | None = None
+    forecast: PublishedForecast | None = None
 
     def as_text(self, name: str) -> str:
         lines = [f"{name}: {'no forecast has been published' if self.state == 'none' else self.state}"]

@@ -13,20 +13,20 @@ from dmfm.estimation.iteration import Stopping
 from dmfm.estimation.loadings import fit_loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend
-from dmfm.evaluation.outlook import Outlook
+from dmfm.evaluation.ahead import ForecastResult
 from dmfm.figures import drawing, forecasts, series
 from dmfm.figures.drawing import (
     BLUE,
     MOST_TICKS,
     RED,
     SKY,
-    Plate,
+    CaptionedFigure,
     canvas,
     place_ticks,
     time_axis,
 )
 from dmfm.models.protocol import LEVELS
-from dmfm.report.findings import Findings, busiest_places
+from dmfm.report.content import ReportContent, busiest_places
 from dmfm.report.geography import FRAME, Geography
 
 RECENT = 80  # periods shown for a route
@@ -35,119 +35,121 @@ GRID = 8  # places on each side of the grid of series
 MOST_LABELLED, LAND = 40, "#e8e8e8"  # on the map
 
 
-def write_plates(findings: Findings, geography: Geography | str, folder: Path) -> dict[str, str]:
+def write_figures(content: ReportContent, geography: Geography | str, folder: Path) -> dict[str, str]:
     """Write them under figures/, and return each one's caption by its name."""
-    stamp = "Simulated data" if findings.simulated else "Unverified data" if findings.unverified else ""
+    stamp = "Simulated data" if content.simulated else "Unverified data" if content.unverified else ""
     captions = {}
     with drawing.house_style():
-        for name, caption, figure in chain(forecast_plates(findings), data_plates(findings, geography)):
+        for name, caption, figure in chain(_forecast_figures(content), _data_figures(content, geography)):
             drawing.save(figure, folder / "figures" / f"{name}.png", stamp)
             captions[name] = caption
     return captions
 
 
-def forecast_plates(findings: Findings) -> Iterator[Plate]:
-    ranking = findings.ranking
-    baseline = findings.result.baseline
+def _forecast_figures(content: ReportContent) -> Iterator[CaptionedFigure]:
+    ranking = content.ranking
+    baseline = content.result.baseline
     caption = f"How far each method's RMSE is below that of {baseline}, with 95% block-bootstrap intervals."
-    if len(ranking) > 1 and np.nansum(findings.result.losses[baseline]) > 0:
-        yield Plate("gain", caption, findings.result.plot())
-    yield Plate(
+    if len(ranking) > 1 and np.nansum(content.result.losses[baseline]) > 0:
+        yield CaptionedFigure("gain", caption, content.result.plot())
+    yield CaptionedFigure(
         "errors",
-        f"The error of {ranking[0]} in each test {findings.period}; the worst are named.",
-        _errors(findings),
+        f"The error of {ranking[0]} in each test {content.period}; the worst are named.",
+        _errors(content),
     )
-    banded = next((name for name in ranking if name in findings.result.warm_up.forecasts), ranking[0])
-    intervals = ", with 80% and 95% intervals" if banded in findings.result.warm_up.forecasts else ""
-    yield Plate(
+    banded = next((name for name in ranking if name in content.result.warm_up.forecasts), ranking[0])
+    intervals = ", with 80% and 95% intervals" if banded in content.result.warm_up.forecasts else ""
+    yield CaptionedFigure(
         "routes",
         f"One-step forecasts by {banded} on the busiest routes{intervals}.",
-        _routes(findings, banded),
+        _routes(content, banded),
     )
-    if outlook := findings.outlook:
-        yield Plate(
+    if forecast := content.forecast:
+        yield CaptionedFigure(
             "outlook",
-            f"The forecast by {outlook.method} on the busiest routes, with 80% and 95% intervals.",
-            _outlook(findings, outlook),
+            f"The forecast by {forecast.method} on the busiest routes, with 80% and 95% intervals.",
+            _coming_routes(content, forecast),
         )
 
 
-def _errors(findings: Findings) -> Figure:
-    times, errors = findings.test_times, np.sqrt(findings.result.losses[findings.ranking[0]])
+def _errors(content: ReportContent) -> Figure:
+    times, errors = content.test_times, np.sqrt(content.result.losses[content.ranking[0]])
     figure, axes = canvas(3.5)
     axes.plot(times, errors, color=BLUE)
     worst = [i for i in np.argsort(-errors, kind="stable")[:4] if errors[i] == errors[i]]
-    for index, marker, label in zip(worst, "os^D", findings.format(times[worst])):
+    for index, marker, label in zip(worst, "os^D", content.format(times[worst])):
         axes.plot(times[index], errors[index], marker, color=RED, mfc="none", ms=6, label=label)
-    axes.set_ylabel(f"RMSE ({findings.study.report.unit} per route)")
+    axes.set_ylabel(f"RMSE ({content.study.report.unit} per route)")
     axes.set_ylim(bottom=0)
     time_axis(axes, times)
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
-def _routes(findings: Findings, name: str) -> Figure:
-    result, (i, j) = findings.result, forecasts.busiest(findings.result.actual)
+def _routes(content: ReportContent, name: str) -> Figure:
+    result, (i, j) = content.result, forecasts.busiest(content.result.actual)
     past, bounds = min(RECENT, len(result.actual)), {}
     if name in result.warm_up.forecasts:
         recent = islice(result.bands(name), len(result.actual) - past, None)
         by_level = np.stack([[bound[:, 0, i, j] for bound in pair] for pair in recent], axis=2).swapaxes(0, 1)
         bounds = dict(zip(LEVELS, by_level))
     return _on_busiest(
-        findings,
+        content,
         past,
-        forecasts.Path(findings.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds),
+        forecasts.ForecastLine(content.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds),
     )
 
 
-def _outlook(findings: Findings, outlook: Outlook) -> Figure:
-    i, j = forecasts.busiest(findings.result.actual)
-    bounds = dict(zip(LEVELS, zip(outlook.lower[..., i, j], outlook.upper[..., i, j])))
+def _coming_routes(content: ReportContent, forecast: ForecastResult) -> Figure:
+    i, j = forecasts.busiest(content.result.actual)
+    bounds = dict(zip(LEVELS, zip(forecast.lower[..., i, j], forecast.upper[..., i, j])))
     return _on_busiest(
-        findings, max(20, 3 * len(outlook.mean)), forecasts.Path(outlook.times, outlook.mean[:, i, j], bounds)
+        content,
+        max(20, 3 * len(forecast.mean)),
+        forecasts.ForecastLine(forecast.times, forecast.mean[:, i, j], bounds),
     )
 
 
-def _on_busiest(findings: Findings, past: int, path: forecasts.Path) -> Figure:
-    places, shown = (findings.origins, findings.destinations), forecasts.busiest(findings.result.actual)
+def _on_busiest(content: ReportContent, past: int, path: forecasts.ForecastLine) -> Figure:
+    places, shown = (content.origins, content.destinations), forecasts.busiest(content.result.actual)
     return forecasts.routes(
-        findings.times[-past:], findings.panel.values[-past:], places, shown, path, findings.study.report.unit
+        content.times[-past:], content.panel.values[-past:], places, shown, path, content.study.report.unit
     )
 
 
-def data_plates(findings: Findings, geography: Geography | str) -> Iterator[Plate]:
-    x, trend = detrend(findings.panel.values, findings.study.backtest.alpha)
+def _data_figures(content: ReportContent, geography: Geography | str) -> Iterator[CaptionedFigure]:
+    x, trend = detrend(content.panel.values, content.study.backtest.alpha)
     total_trend = trend.sum(axis=(1, 2))
     del trend
     means, per_period = (
-        known_means(findings.panel.values),
-        f"{findings.study.report.unit} per {findings.period}",
+        known_means(content.panel.values),
+        f"{content.study.report.unit} per {content.period}",
     )
     if isinstance(geography, Geography) and any(outline.is_chosen for outline in geography.outlines):
-        yield Plate("map", "The chosen zones.", _zone_map(geography))
-    yield Plate(
+        yield CaptionedFigure("map", "The chosen zones.", _zone_map(geography))
+    yield CaptionedFigure(
         "totals",
-        f"All routes together in each {findings.period}, and the trend that is removed.",
-        series.totals(findings.times, findings.panel.values, per_period, total_trend),
+        f"All routes together in each {content.period}, and the trend that is removed.",
+        series.totals(content.times, content.panel.values, per_period, total_trend),
     )
-    yield Plate(
+    yield CaptionedFigure(
         "detrended",
         "The detrended series among the busiest places, each scaled to its own range.",
-        _grid(findings, x, means),
+        _grid(content, x, means),
     )
-    yield Plate(
+    yield CaptionedFigure(
         "mean",
         "The mean of each route. Colour follows the square root, so quiet routes show.",
-        series.heat_map(means, (findings.origins, findings.destinations), f"mean {per_period}"),
+        series.heat_map(means, (content.origins, content.destinations), f"mean {per_period}"),
     )
-    loadings, _ = fit_loadings(Sample(x), findings.result.ranks, "tipup", True, 1, Stopping(1e-4, 50))
+    loadings, _ = fit_loadings(Sample(x), content.result.ranks, "tipup", True, 1, Stopping(1e-4, 50))
     for side, loading, labels in zip(
-        ("origins", "destinations"), loadings, (findings.origins, findings.destinations)
+        ("origins", "destinations"), loadings, (content.origins, content.destinations)
     ):
         caption = f"Varimax loadings: {side} that share a strong colour in a column move together."
         if len(labels) > MOST_TICKS:
             caption += f" The {MOST_TICKS} with the largest loadings are shown."
-        yield Plate(f"loadings-{side}", caption, series.loadings([loading], [labels], [side]))
+        yield CaptionedFigure(f"loadings-{side}", caption, series.loadings([loading], [labels], [side]))
 
 
 def _zone_map(geography: Geography) -> Figure:
@@ -161,7 +163,7 @@ def _zone_map(geography: Geography) -> Figure:
     return figure
 
 
-def _grid(findings: Findings, x: Array, means: Array) -> Figure:
+def _grid(content: ReportContent, x: Array, means: Array) -> Figure:
     rows, columns = busiest_places(means, GRID)
     figure, axes = canvas(1.9 + 0.36 * len(rows))
     along = np.linspace(-0.45, 0.45, len(x))
@@ -174,6 +176,6 @@ def _grid(findings: Findings, x: Array, means: Array) -> Figure:
     axes.set(
         xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5), xlabel="destination", ylabel="origin"
     )
-    place_ticks(axes.yaxis, [findings.origins[i] for i in rows])
-    place_ticks(axes.xaxis, [findings.destinations[j] for j in columns], rotation=90)
+    place_ticks(axes.yaxis, [content.origins[i] for i in rows])
+    place_ticks(axes.xaxis, [content.destinations[j] for j in columns], rotation=90)
     return figure

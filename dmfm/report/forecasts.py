@@ -14,36 +14,36 @@ from dmfm import ids
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import flatten
 from dmfm.estimation.totals import totals
-from dmfm.evaluation.outlook import Outlook
+from dmfm.evaluation.ahead import ForecastResult
 from dmfm.models.labelled import interval_columns
 from dmfm.models.protocol import LEVELS
-from dmfm.report.findings import Findings, Subject
+from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.runtime.parallel import in_order
 
 FORMAT_VERSION = 1
-OUTLOOK_FILES = ("forecast.csv", "forecast.parquet", "totals.csv")
+FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv")
 ROW_GROUP, CSV_ROWS = 200_000, 80_000
 DIGITS, SMALLEST = 10, 1e-10  # in a CSV: the significant digits, and the size below which there are fewer
 
 
-def write_backtest(findings: Findings, path: Path) -> None:
+def write_backtest(content: ReportContent, path: Path) -> None:
     """One origin at a time, since a large city's table is many times its series."""
-    tables = _backtest_tables(findings)
+    tables = _backtest_tables(content)
     first = next(tables)
-    origins_per_group = max(1, ROW_GROUP // (findings.result.actual[0].size * findings.result.horizon))
+    origins_per_group = max(1, ROW_GROUP // (content.result.actual[0].size * content.result.horizon))
     tables = chain([first], tables)
     with pq.ParquetWriter(
         path,
-        first.schema.with_metadata(_metadata(findings)),
+        first.schema.with_metadata(_metadata(content)),
         use_dictionary=["unique_id", "ds", "cutoff", "y"],
     ) as writer:
         while group := list(islice(tables, origins_per_group)):
             writer.write_table(pa.concat_tables(group))
 
 
-def _backtest_tables(findings: Findings) -> Iterator[pa.Table]:
-    result, routes = findings.result, route_ids(findings)
-    times = _stamps(findings.times[-len(result.actual) - 1 :])
+def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
+    result, routes = content.result, route_ids(content)
+    times = _stamps(content.times[-len(result.actual) - 1 :])
     bands = {name: result.bands(name) for name in result.warm_up.forecasts}
     for origin in range(len(result.actual)):
         actual = result.actual[origin : origin + result.horizon]
@@ -63,59 +63,59 @@ def _backtest_tables(findings: Findings) -> Iterator[pa.Table]:
         yield table if known.all() else table.filter(known)
 
 
-def outlook_table(subject: Subject, outlook: Outlook) -> pa.Table:
-    panel, steps = subject.panel, len(outlook.mean)
-    _, origin, destination = np.indices(outlook.mean.shape).reshape(3, -1)
+def forecast_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
+    panel, steps = labelled.panel, len(forecast.mean)
+    _, origin, destination = np.indices(forecast.mean.shape).reshape(3, -1)
     table = pa.table({
-        "unique_id": pa.concat_arrays([route_ids(subject)] * steps),
-        "ds": _stamps(outlook.times).repeat(outlook.mean[0].size),
+        "unique_id": pa.concat_arrays([route_ids(labelled)] * steps),
+        "ds": _stamps(forecast.times).repeat(forecast.mean[0].size),
         "origin": pa.array(panel.origins).take(origin),
         "destination": pa.array(panel.destinations).take(destination),
-        "origin_name": pa.array(subject.origins).take(origin),
-        "destination_name": pa.array(subject.destinations).take(destination),
-        outlook.method: outlook.mean.ravel(),
-        **_interval_columns(outlook.method, outlook.lower, outlook.upper),
+        "origin_name": pa.array(labelled.origins).take(origin),
+        "destination_name": pa.array(labelled.destinations).take(destination),
+        forecast.method: forecast.mean.ravel(),
+        **_interval_columns(forecast.method, forecast.lower, forecast.upper),
     })  # fmt: skip
-    return _marked(subject, table)
+    return _marked(labelled, table)
 
 
 def method_in(table: pa.Table) -> str:
-    """The one that made a table in the layout of `outlook_table`."""
+    """The one that made a table in the layout of `forecast_table`."""
     return next(name for name in table.column_names if f"{name}-lo-95" in table.column_names)
 
 
-def totals_table(subject: Subject, outlook: Outlook) -> pa.Table:
-    panel, steps, sums = subject.panel, len(outlook.mean), totals(outlook.mean)
+def totals_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
+    panel, steps, sums = labelled.panel, len(forecast.mean), totals(forecast.mean)
     kinds = ["network", *["origin"] * len(panel.origins), *["destination"] * len(panel.destinations)]
     table = pa.table({
         "unique_id": ids.of_totals(panel.origins, panel.destinations) * steps,
-        "ds": _stamps(outlook.times).repeat(len(kinds)),
+        "ds": _stamps(forecast.times).repeat(len(kinds)),
         "level": kinds * steps,
         "place": ["", *panel.origins, *panel.destinations] * steps,
-        "place_name": ["", *subject.origins, *subject.destinations] * steps,
-        outlook.method: sums.ravel(),
-        **_interval_columns(outlook.method, outlook.totals_lower, outlook.totals_upper),
+        "place_name": ["", *labelled.origins, *labelled.destinations] * steps,
+        forecast.method: sums.ravel(),
+        **_interval_columns(forecast.method, forecast.totals_lower, forecast.totals_upper),
     })  # fmt: skip
-    return _marked(subject, table)
+    return _marked(labelled, table)
 
 
-def _marked(subject: Subject, table: pa.Table) -> pa.Table:
+def _marked(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
     """With a statement of where the data came from."""
-    if subject.simulated:
+    if labelled.simulated:
         table = table.append_column("data", pa.repeat("simulated", len(table)))
-    return table.replace_schema_metadata(_metadata(subject))
+    return table.replace_schema_metadata(_metadata(labelled))
 
 
-def write_outlook(subject: Subject, outlook: Outlook, table: pa.Table, folder: Path) -> None:
-    """`table` is the outlook's `outlook_table`."""
+def write_forecast(labelled: LabelledPanel, forecast: ForecastResult, table: pa.Table, folder: Path) -> None:
+    """`table` is the forecast's `forecast_table`."""
     pq.write_table(table, folder / "forecast.parquet")
-    _write_csv(subject, table, folder / "forecast.csv")
-    _write_csv(subject, totals_table(subject, outlook), folder / "totals.csv")
+    _write_csv(labelled, table, folder / "forecast.csv")
+    _write_csv(labelled, totals_table(labelled, forecast), folder / "totals.csv")
 
 
-def _write_csv(subject: Subject, table: pa.Table, path: Path) -> None:
+def _write_csv(labelled: LabelledPanel, table: pa.Table, path: Path) -> None:
     times, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
-    table = table.set_column(1, "ds", pa.array(subject.format(times)).take(step))
+    table = table.set_column(1, "ds", pa.array(labelled.format(times)).take(step))
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(table.column_names) + "\n")
         for lines in in_order(_csv_lines, table.combine_chunks().to_batches(CSV_ROWS)):
@@ -152,20 +152,20 @@ def _interval_columns(name: str, lower: Array, upper: Array) -> dict[str, Array]
     return interval_columns(name, dict(zip(LEVELS, zip(flatten(lower), flatten(upper)))))
 
 
-def route_ids(subject: Subject) -> pa.Array:
-    return pa.array(ids.of_routes(subject.panel.origins, subject.panel.destinations))
+def route_ids(labelled: LabelledPanel) -> pa.Array:
+    return pa.array(ids.of_routes(labelled.panel.origins, labelled.panel.destinations))
 
 
 def _stamps(times: np.ndarray) -> np.ndarray:
     return times.astype("M8[us]") if times.dtype.kind == "M" else times
 
 
-def _metadata(subject: Subject) -> dict[str, str]:
-    return {"format_version": str(FORMAT_VERSION), "data": subject.statement()}
+def _metadata(labelled: LabelledPanel) -> dict[str, str]:
+    return {"format_version": str(FORMAT_VERSION), "data": labelled.statement()}
 
 
-def outlook_as_text(subject: Subject, outlook: Outlook) -> str:
-    study, times = subject.study, subject.format(outlook.times)
-    totals = [f"{time}  {step.sum():>12,.0f}" for time, step in zip(times, outlook.mean)]
-    title = f"{outlook.method} forecast of {study.report.unit} on all routes:"
-    return "\n".join([f"{study.name}: {subject.statement()}", "", title, *totals])
+def forecast_as_text(labelled: LabelledPanel, forecast: ForecastResult) -> str:
+    study, times = labelled.study, labelled.format(forecast.times)
+    totals = [f"{time}  {step.sum():>12,.0f}" for time, step in zip(times, forecast.mean)]
+    title = f"{forecast.method} forecast of {study.report.unit} on all routes:"
+    return "\n".join([f"{study.name}: {labelled.statement()}", "", title, *totals])

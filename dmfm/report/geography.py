@@ -8,7 +8,7 @@ import numpy as np
 from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array
 from dmfm.ingest.side_files import read_stations
-from dmfm.report.findings import Subject
+from dmfm.report.content import LabelledPanel
 from dmfm.study.keys import Study
 
 if TYPE_CHECKING:
@@ -35,9 +35,9 @@ def has_geography(study: Study) -> bool:
     return bool(study.report.shapes or study.source.zones or study.source.grid or study.source.stations)
 
 
-def locate(subject: Subject, shapes: Path | str) -> Geography | str:
+def locate(labelled: LabelledPanel, shapes: Path | str) -> Geography | str:
     """Or why not: a map is never worth a failed run. `shapes` is the file of zones, or why there is none."""
-    study, places = subject.study, list(dict.fromkeys(subject.panel.origins + subject.panel.destinations))
+    study, places = labelled.study, list(dict.fromkeys(labelled.panel.origins + labelled.panel.destinations))
     try:
         points, zones = _own_points(study, places), _zones(study, shapes)
     except InputError as error:

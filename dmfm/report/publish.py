@@ -11,7 +11,7 @@ from time import perf_counter
 
 from dmfm import __version__
 from dmfm.report import forecasts, tables
-from dmfm.report.findings import Findings
+from dmfm.report.content import ReportContent
 from dmfm.report.page.comparison import Comparison
 from dmfm.report.page.writing import PAGE, Page
 from dmfm.runtime.files import (
@@ -69,19 +69,19 @@ def current_manifest(folder: Path, key: str) -> Manifest | None:
     return manifest if all(path.is_file() and checksum(path) == digest for path, digest in files) else None
 
 
-def publish(findings: Findings, page: Page, key: str, timings: dict[str, float]) -> Manifest:
+def publish(content: ReportContent, page: Page, key: str, timings: dict[str, float]) -> Manifest:
     """The page gains the comparison that is made here."""
-    from dmfm.report.figures import write_plates  # matplotlib is slow to load
+    from dmfm.report.figures import write_figures  # matplotlib is slow to load
 
     folder, started, previous = page.folder, perf_counter(), read_manifest(page.folder)
     with staged(folder) as stage:
-        (stage / "rmse.csv").write_text(tables.as_csv(findings), encoding="utf-8")
-        (stage / "rmse.md").write_text(tables.as_markdown(findings), encoding="utf-8")
-        forecasts.write_backtest(findings, stage / "forecasts.parquet")
-        comparison = Comparison.of(findings, write_plates(findings, page.geography, stage))
+        (stage / "rmse.csv").write_text(tables.as_csv(content), encoding="utf-8")
+        (stage / "rmse.md").write_text(tables.as_markdown(content), encoding="utf-8")
+        forecasts.write_backtest(content, stage / "forecasts.parquet")
+        comparison = Comparison.of(content, write_figures(content, page.geography, stage))
         replace(page, comparison=comparison, backtest_folder=stage).write(stage / PAGE)
-        manifest = replace(_manifest(findings, stage, folder, key), comparison=comparison)
-        description = _description(findings, timings | {"report": perf_counter() - started})
+        manifest = replace(_manifest(content, stage, folder, key), comparison=comparison)
+        description = _description(content, timings | {"report": perf_counter() - started})
         save_json(stage / MANIFEST, FORMAT_VERSION, description | asdict(manifest))
     for figure in folder.glob("figures/*.png"):
         if previous and f"figures/{figure.name}" in previous.outputs.keys() - manifest.outputs.keys():
@@ -95,11 +95,11 @@ def renew_page(page: Page) -> None:
     with staged(folder) as stage:
         replace(page, comparison=_comparison_in(manifest) if manifest else None).write(stage / PAGE)
         if manifest:
-            renewed = [stage / PAGE, *(folder / name for name in forecasts.OUTLOOK_FILES)]
+            renewed = [stage / PAGE, *(folder / name for name in forecasts.FORECAST_FILES)]
             outputs = manifest.outputs | {path.name: checksum(path) for path in renewed if path.exists()}
             if outputs != manifest.outputs:  # the figures may be behind, so the next report is made afresh
-                content = load_json(folder / MANIFEST, FORMAT_VERSION) | {"outputs": outputs, "key": ""}
-                save_json(stage / MANIFEST, FORMAT_VERSION, content)
+                stored = load_json(folder / MANIFEST, FORMAT_VERSION) | {"outputs": outputs, "key": ""}
+                save_json(stage / MANIFEST, FORMAT_VERSION, stored)
 
 
 def _comparison_in(manifest: Manifest) -> Comparison:
@@ -109,37 +109,37 @@ def _comparison_in(manifest: Manifest) -> Comparison:
     )
 
 
-def _manifest(findings: Findings, stage: Path, folder: Path, key: str) -> Manifest:
-    result, files = findings.result, filter(Path.is_file, sorted(stage.rglob("*")))
+def _manifest(content: ReportContent, stage: Path, folder: Path, key: str) -> Manifest:
+    result, files = content.result, filter(Path.is_file, sorted(stage.rglob("*")))
     outputs = {path.relative_to(stage).as_posix(): checksum(path) for path in files}
-    if findings.outlook:  # the forecast step has put these in place
+    if content.forecast:  # the forecast step has put these in place
         outputs |= {
-            name: checksum(folder / name) for name in forecasts.OUTLOOK_FILES if (folder / name).exists()
+            name: checksum(folder / name) for name in forecasts.FORECAST_FILES if (folder / name).exists()
         }
     return Manifest(
-        simulated=findings.simulated,
+        simulated=content.simulated,
         backtest=BacktestSummary(
             last=len(result.actual),
             ranks=result.ranks,
-            until=findings.format(findings.times[-1:])[0],
+            until=content.format(content.times[-1:])[0],
             rmse_counts=result.scores["rmse_counts"].dropna().to_dict(),
             notes=result.notes,
         ),
-        table=tables.as_text(findings),
+        table=tables.as_text(content),
         outputs=outputs,
         key=key,
     )
 
 
-def _description(findings: Findings, timings: dict[str, float]) -> dict[str, object]:
+def _description(content: ReportContent, timings: dict[str, float]) -> dict[str, object]:
     """The part of manifest.json that is only for its reader."""
-    panel, libraries = findings.panel, {name: version(name) for name in LIBRARIES}
+    panel, libraries = content.panel, {name: version(name) for name in LIBRARIES}
     return {
-        "data": findings.statement(),
-        "study": without_secrets(findings.study),
+        "data": content.statement(),
+        "study": without_secrets(content.study),
         "series": {"shape": panel.values.shape, "origins": panel.origins, "destinations": panel.destinations},
         **asdict(panel.provenance),
-        "warnings": findings.warnings,
+        "warnings": content.warnings,
         "versions": {"dmfm": __version__, "python": platform.python_version(), **libraries},
         "timings": {step: round(seconds, 2) for step, seconds in timings.items()},
     }

@@ -14,7 +14,7 @@ QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
 def write_simulation(runs: pd.DataFrame, folder: Path, title: str) -> str:
-    """Write each figure and the boxes in it as CSV; return the findings as text."""
+    """Write each figure and the boxes in it as CSV; return the conclusions as text."""
     error, pse = (
         runs.pivot(index=["snr", "repetition"], columns="method", values=v) for v in ("error", "pse")
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.models.registry import BENCHMARK, BEYOND, DIRECT, MATRIX, METHODS, VECTOR
-from dmfm.report.findings import Findings, number
+from dmfm.report.content import ReportContent, number
 
 # The paper's Table 1: a row for each dynamics, a column for each reduction.
 PAPER_LAYOUT = {
@@ -28,16 +28,16 @@ class Row(NamedTuple):
     note: str
 
 
-def score_rows(findings: Findings) -> list[Row]:
+def score_rows(content: ReportContent) -> list[Row]:
     """Family by family, leaving out the columns that are empty throughout."""
-    rows, unit, horizon = [], findings.study.report.unit, findings.result.horizon
+    rows, unit, horizon = [], content.study.report.unit, content.result.horizon
     for name, method in METHODS.items():
-        if name not in findings.result.methods:
+        if name not in content.result.methods:
             continue
-        score = findings.result.scores.loc[name]
+        score = content.result.scores.loc[name]
         cells = {
             "RMSE": number(score.rmse),
-            "Paper": number(findings.published.get(name, np.nan)),
+            "Paper": number(content.published.get(name, np.nan)),
             f"RMSE, {unit}": number(score.rmse_counts),
             f"MAE, {unit}": number(score.mae),
             f"RMSE, step {horizon}": number(score.get(f"rmse_counts_h{horizon}", np.nan)),
@@ -47,26 +47,26 @@ def score_rows(findings: Findings) -> list[Row]:
             "95% cover": _share(score.coverage_95),
         }
         rows.append(
-            Row(name, method.family, method.description, cells, name == findings.ranking[0], score.note)
+            Row(name, method.family, method.description, cells, name == content.ranking[0], score.note)
         )
     used = [column for column in rows[0].cells if any(row.cells[column] for row in rows)]
     return [row._replace(cells={column: row.cells[column] for column in used}) for row in rows]
 
 
-def legend(findings: Findings) -> str:
-    result, unit = findings.result, findings.study.report.unit
+def legend(content: ReportContent) -> str:
+    result, unit = content.result, content.study.report.unit
     later = f" The RMSE at step {result.horizon} is in {unit}." if result.horizon > 1 else ""
     return (
-        f"One-step forecasts of the last {len(result.actual):,} {findings.period}s, with ranks "
+        f"One-step forecasts of the last {len(result.actual):,} {content.period}s, with ranks "
         f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is "
-        f"{1 - findings.study.backtest.alpha:g} times the RMSE in {unit}. DM p is the Diebold-Mariano "
+        f"{1 - content.study.backtest.alpha:g} times the RMSE in {unit}. DM p is the Diebold-Mariano "
         f"p-value against {BENCHMARK}. A method with an MCS p of 0.1 or more is in the 90% model confidence "
         f"set: it may be the best. Cover is the share of outcomes inside the intervals.{later}"
     )
 
 
-def as_text(findings: Findings) -> str:
-    rows = score_rows(findings)
+def as_text(content: ReportContent) -> str:
+    rows = score_rows(content)
     table = [["method", *rows[0].cells]] + [
         [f"{row.method} *" if row.best else row.method, *row.cells.values()] for row in rows
     ]
@@ -77,16 +77,16 @@ def as_text(findings: Findings) -> str:
     ]
     notes = [f"{row.method}: {row.note}" for row in rows if row.note]
     parts = [
-        f"{findings.study.name}: {findings.statement()} {findings.coverage()}",
+        f"{content.study.name}: {content.statement()} {content.coverage()}",
         "\n".join([*lines, KEY]),
         "\n".join(notes),
     ]
-    return "\n\n".join(filter(None, [*parts, f"{findings.headline()}\n{findings.paper_line()}".strip()]))
+    return "\n\n".join(filter(None, [*parts, f"{content.headline()}\n{content.paper_line()}".strip()]))
 
 
-def as_markdown(findings: Findings) -> str:
-    rows = {row.method: row for row in score_rows(findings)}
-    columns = ["RMSE", "Paper"] if findings.published else ["RMSE"]
+def as_markdown(content: ReportContent) -> str:
+    rows = {row.method: row for row in score_rows(content)}
+    columns = ["RMSE", "Paper"] if content.published else ["RMSE"]
 
     def line(row: Row | None, shown: list[str]) -> list[str]:
         cells = (
@@ -102,22 +102,22 @@ def as_markdown(findings: Findings) -> str:
     beyond = [line(row, ["RMSE"]) for row in rows.values() if row.family == BEYOND]
     every = list(next(iter(rows.values())).cells)
     parts = [
-        f"# {escape_markdown(findings.study.name)}",
-        escape_markdown(f"{findings.statement()} {findings.coverage()}"),
-        escape_markdown(f"{findings.headline()} {findings.paper_line()}".strip()),
+        f"# {escape_markdown(content.study.name)}",
+        escape_markdown(f"{content.statement()} {content.coverage()}"),
+        escape_markdown(f"{content.headline()} {content.paper_line()}".strip()),
         _markdown_table([cell for family in PAPER_LAYOUT for cell in (family, *columns)], grid),
         _markdown_table([BEYOND, "RMSE"], beyond),
         "## All scores",
         _markdown_table(["Method", *every], [line(row, every) for row in rows.values()]),
-        escape_markdown(legend(findings)),
+        escape_markdown(legend(content)),
         "\n".join(f"- {row.method}: {escape_markdown(row.note)}" for row in rows.values() if row.note),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def as_csv(findings: Findings) -> str:
-    scores = findings.result.scores
-    return (scores.assign(data="simulated") if findings.simulated else scores).to_csv(
+def as_csv(content: ReportContent) -> str:
+    scores = content.result.scores
+    return (scores.assign(data="simulated") if content.simulated else scores).to_csv(
         float_format="%.10g", lineterminator="\n"
     )
 

@@ -17,8 +17,8 @@ from urllib3.exceptions import ConnectTimeoutError
 from dmfm.errors import HostError, InputError
 from dmfm.runtime.progress import Advance
 from dmfm.sources.addresses import redact
-from dmfm.sources.part import Part
-from dmfm.sources.retries import Retries, Setback
+from dmfm.sources.partial import PartialDownload
+from dmfm.sources.retries import Retries, TransientError
 from dmfm.sources.transport import Fetched, Version
 
 CONNECT_TIMEOUT = 5.0
@@ -58,7 +58,7 @@ class Http:
         return self.retries.ask(partial(self._ask, location), location)
 
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
-        part = Part(target, advance)
+        part = PartialDownload(target, advance)
         version = self.retries.transfer(partial(self._download, location, part), location, part.size)
         part.finish()
         return Fetched(target, version)
@@ -74,24 +74,24 @@ class Http:
             is_empty = reply.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE
             return _version(reply) if is_empty or _is_published(reply, url) else None
 
-    def _download(self, url: str, part: Part) -> Version:
+    def _download(self, url: str, part: PartialDownload) -> Version:
         """A copy that the host's reply does not vouch for must equal another."""
         for _ in range(2):
             version, has_end = self._receive(url, part)
             if version.size is not None and part.size() < version.size:
-                raise Setback("the reply was cut short")
+                raise TransientError("the reply was cut short")
             # A broken file that comes twice alike is broken at the host, and is for the reader to report.
             if flaw := part.flaw():
                 if not part.is_web_page() and part.is_confirmed():
                     return version
                 part.discard()
-                raise Setback(flaw)
+                raise TransientError(flaw)
             if (has_end and part.size() and not self._was_republished(url, version)) or part.is_confirmed():
                 return version
             part.discard()
-        raise Setback("two copies of it differ")
+        raise TransientError("two copies of it differ")
 
-    def _receive(self, url: str, part: Part) -> tuple[Version, bool]:
+    def _receive(self, url: str, part: PartialDownload) -> tuple[Version, bool]:
         """Continue the part or start it again. Also say whether a cut in the reply would have shown."""
         begun = part.version()
         validator = _validator(begun)
@@ -111,7 +111,7 @@ class Http:
                 part.begin(Version() if _is_encoded(reply) else version)
             elif not (continues and version.agrees_with(begun)):
                 part.discard()
-                raise Setback("the host cannot continue the same version")
+                raise TransientError("the host cannot continue the same version")
             part.append(reply.iter_content(CHUNK))
         return version, "Content-Length" in headers or "chunked" in headers.get(
             "Transfer-Encoding", ""
@@ -123,7 +123,7 @@ class Http:
         return not after.agrees_with(version) and after.agrees_with(self._peek(url))
 
     def _peek(self, url: str) -> Version:
-        with suppress(Setback), self._request("HEAD", url) as reply:
+        with suppress(TransientError), self._request("HEAD", url) as reply:
             if reply.status_code == HTTPStatus.OK:
                 return _version(reply)
         return Version()
@@ -152,11 +152,11 @@ def _in_our_words(error: Exception, url: str) -> Exception:
     if isinstance(error, requests.TooManyRedirects):
         return HostError(f"{redact(url)} redirects in a loop; it may need a sign-in, or have moved")
     if isinstance(error, requests.exceptions.SSLError):
-        return Setback("no secure connection could be made", unreachable=True)
+        return TransientError("no secure connection could be made", unreachable=True)
     reason = getattr(error.args[0], "reason", None) if error.args else None
     if isinstance(reason, ConnectTimeoutError) or isinstance(error, requests.exceptions.ProxyError):
-        return Setback("no connection could be made", unreachable=True)
-    return Setback("the connection stalled" if "timed out" in str(error) else "the connection broke")
+        return TransientError("no connection could be made", unreachable=True)
+    return TransientError("the connection stalled" if "timed out" in str(error) else "the connection broke")
 
 
 def _is_published(reply: requests.Response, url: str) -> bool:
@@ -164,7 +164,7 @@ def _is_published(reply: requests.Response, url: str) -> bool:
     if status in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
         return True
     if status == HTTPStatus.ACCEPTED:
-        raise Setback("the host is still preparing the file (HTTP 202)", wait=wait)
+        raise TransientError("the host is still preparing the file (HTTP 202)", wait=wait)
     body = next(reply.iter_content(ERROR_BODY), b"")
     is_refusal = status in (HTTPStatus.BAD_REQUEST, HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
     if is_refusal and (EXPIRED.search(body) or _has_expired(url)):
@@ -172,12 +172,12 @@ def _is_published(reply: requests.Response, url: str) -> bool:
     if status in (HTTPStatus.NOT_FOUND, HTTPStatus.GONE) or (is_refusal and b"<Code>AccessDenied" in body):
         return False
     if status == HTTPStatus.FORBIDDEN:
-        raise Setback("the host blocked the request (HTTP 403)", wait=wait)
+        raise TransientError("the host blocked the request (HTTP 403)", wait=wait)
     if (
         status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
         or status >= HTTPStatus.INTERNAL_SERVER_ERROR
     ):
-        raise Setback(f"the host is busy or failing (HTTP {status})", wait=wait)
+        raise TransientError(f"the host is busy or failing (HTTP {status})", wait=wait)
     raise HostError(f"{redact(url)} answered HTTP {status}; check the address and its credentials")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from dmfm.errors import HostError, InputError, some
 from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
 from dmfm.sources.downloads import transport_for
-from dmfm.sources.patterns import Pattern, matches, patterns_of
+from dmfm.sources.patterns import FilePattern, matches, patterns_of
 from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.study.keys import Study
 from dmfm.time.periods import SECOND, Times
@@ -86,7 +86,7 @@ class Lister:
                 )
         return list(found.values())
 
-    def _on_disk(self, pattern: Pattern) -> list[File]:
+    def _on_disk(self, pattern: FilePattern) -> list[File]:
         root, is_absolute = Path(pattern.root), Path(pattern.names).is_absolute()
         transport, wildcard = (
             transport_for(pattern.place, self.study.source),
@@ -105,7 +105,7 @@ class Lister:
             if (version := transport.version(location))
         ]
 
-    def _in_bucket(self, pattern: Pattern) -> list[File]:
+    def _in_bucket(self, pattern: FilePattern) -> list[File]:
         """Or, if its host is not to be asked, the files that matched before."""
         transport, replaced = transport_for(pattern.place, self.study.source), bool(self.access.source)
         if self.access.network in ("if missing", "never"):

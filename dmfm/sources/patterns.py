@@ -15,7 +15,7 @@ CLUTTER = re.compile(
 MEANINGS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 
-class Pattern(NamedTuple):
+class FilePattern(NamedTuple):
     root: str  # a folder, or the start of an address
     names: str  # what the files' names match
 
@@ -24,19 +24,21 @@ class Pattern(NamedTuple):
         return self.root + self.names if is_url(self.root) else str(Path(self.root, self.names))
 
 
-def patterns_of(study: Study, base: str | None) -> list[Pattern]:
+def patterns_of(study: Study, base: str | None) -> list[FilePattern]:
     """Under another base, only the last part of each counts."""
     if base:
-        return [Pattern(f"{base.rstrip('/')}/", written.rpartition("/")[2]) for written in study.source.files]
+        return [
+            FilePattern(f"{base.rstrip('/')}/", written.rpartition("/")[2]) for written in study.source.files
+        ]
     return [_as_written(written, study) for written in study.source.files]
 
 
-def _as_written(written: str, study: Study) -> Pattern:
+def _as_written(written: str, study: Study) -> FilePattern:
     if is_url(written):
         scheme, _, names = written.partition("://")
-        return Pattern(f"{scheme}://", names)
+        return FilePattern(f"{scheme}://", names)
     path = Path(written).expanduser()
-    return Pattern(str(study.path(".")), str(path / "**/*" if study.path(written).is_dir() else path))
+    return FilePattern(str(study.path(".")), str(path / "**/*" if study.path(written).is_dir() else path))
 
 
 def is_clutter(location: str) -> bool:

@@ -15,7 +15,7 @@ LONGEST_WAIT = 900.0
 T = TypeVar("T")
 
 
-class Setback(Exception):
+class TransientError(Exception):
     """A failure that may pass. Its text is our own, since a library's would quote the address's secrets."""
 
     def __init__(self, cause: str, *, wait: float = 0.0, unreachable: bool = False) -> None:
@@ -34,15 +34,15 @@ class Retries:
         while True:
             try:
                 return question()
-            except Setback as setback:
+            except TransientError as failure:
                 failures += 1
-                if setback.unreachable and failures > min(self.limit, 1):
+                if failure.unreachable and failures > min(self.limit, 1):
                     raise HostError(
-                        f"cannot reach {redact(location)}: {setback}. Without a network, try `dmfm run "
+                        f"cannot reach {redact(location)}: {failure}. Without a network, try `dmfm run "
                         "demo`, or give a mirror or a folder of the files with --source, or use what is "
                         "stored with --offline"
                     ) from None
-                self._wait_or_give_up(setback, failures, location)
+                self._wait_or_give_up(failure, failures, location)
 
     def transfer(self, attempt: Callable[[], T], location: str, bytes_held: Callable[[], int]) -> T:
         """For a download. An attempt that got further than any before starts the count again."""
@@ -50,18 +50,18 @@ class Retries:
         while True:
             try:
                 return attempt()
-            except Setback as setback:
+            except TransientError as failure:
                 failures = 1 if bytes_held() > most else failures + 1
                 most = max(most, bytes_held())
-                self._wait_or_give_up(setback, failures, location)
+                self._wait_or_give_up(failure, failures, location)
 
-    def _wait_or_give_up(self, setback: Setback, failures: int, location: str) -> None:
-        wait = max(min(FIRST_WAIT * 2 ** (failures - 1), LONGEST_WAIT), setback.wait)
+    def _wait_or_give_up(self, failure: TransientError, failures: int, location: str) -> None:
+        wait = max(min(FIRST_WAIT * 2 ** (failures - 1), LONGEST_WAIT), failure.wait)
         if failures > self.limit or wait > LONGEST_WAIT:
             asked = f", and the host asks for a wait of {wait:.0f} s" if wait > LONGEST_WAIT else ""
             raise HostError(
-                f"gave up on {redact(location)} after {failures} tries: {setback}{asked}. Run again later; "
+                f"gave up on {redact(location)} after {failures} tries: {failure}{asked}. Run again later; "
                 "what was fetched is kept"
             ) from None
-        log.warning("%s: %s; trying again in %.0f s", redact(location), setback, wait)
+        log.warning("%s: %s; trying again in %.0f s", redact(location), failure, wait)
         time.sleep(wait)

@@ -13,9 +13,9 @@ from pyarrow import fs
 from dmfm.errors import HostError, InputError
 from dmfm.runtime.progress import Advance
 from dmfm.sources.addresses import redact
-from dmfm.sources.part import Part
+from dmfm.sources.partial import PartialDownload
 from dmfm.sources.patterns import WILDCARD, is_clutter, matches
-from dmfm.sources.retries import Retries, Setback
+from dmfm.sources.retries import Retries, TransientError
 from dmfm.sources.transport import Fetched, Version
 
 SCHEME = "s3://"
@@ -55,7 +55,7 @@ class S3:
         return self.retries.ask(partial(_guarded, partial(self._head, location), location), location)
 
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
-        part = Part(target, advance)
+        part = PartialDownload(target, advance)
         attempt = partial(_guarded, partial(self._download, location, part), location)
         version = self.retries.transfer(attempt, location, part.size)
         part.finish()
@@ -68,7 +68,7 @@ class S3:
         except FileNotFoundError:
             return None
 
-    def _download(self, location: str, part: Part) -> Version:
+    def _download(self, location: str, part: PartialDownload) -> Version:
         if not (version := self._head(location)):
             raise HostError(f"{redact(location)} was withdrawn while it was being fetched")
         if part.version() != version:
@@ -78,7 +78,7 @@ class S3:
             part.append(iter(partial(file.read, CHUNK), b""))
         if self._head(location) != version:
             part.discard()
-            raise Setback("it was replaced during the download")
+            raise TransientError("it was replaced during the download")
         return version
 
     @property
@@ -122,4 +122,4 @@ def _guarded(action: Callable[[], T], location: str) -> T:
                 f"S3 refused {redact(location)} ({code}); check AWS's credentials, and that AWS_REGION is "
                 "the bucket's"
             ) from None
-        raise Setback(f"S3 answered {code}", unreachable=code == "NETWORK_CONNECTION") from None
+        raise TransientError(f"S3 answered {code}", unreachable=code == "NETWORK_CONNECTION") from None

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from dmfm.evaluation.outlook import forecast_ahead
+from dmfm.evaluation.ahead import forecast_ahead
 from dmfm.evaluation.settings import Settings
 from dmfm.models.history import History
 

@@ -216,7 +216,7 @@ def test_a_folder_is_read_in_place_and_rows_outside_a_files_month_are_dropped(cl
     ],
 )
 def test_a_newer_format_is_refused_and_left_alone(cli, pattern, monkeypatch):
-    monkeypatch.setattr("dmfm.report.figures.write_plates", lambda *arguments: {})
+    monkeypatch.setattr("dmfm.report.figures.write_figures", lambda *arguments: {})
     cli("backtest", "s.toml", "--methods=Xmean")
     path = next(Path().glob(pattern))
     if path.suffix == ".json":

@@ -16,7 +16,7 @@ KEPT = 0  # the reason of the rows that are not dropped
 ENTRIES = ("step", "origin", "destination", "total", "rows", "id")
 
 
-class Places:
+class LabelEncoder:
     """Numbers the labels of one side, as written, in the order in which they come."""
 
     def __init__(self, zoning: Zoning | None) -> None:
@@ -50,7 +50,7 @@ class Collector:
     def __init__(self, recipe: Recipe) -> None:
         self.rows_by_reason = Counter[int]()
         self._recipe = recipe
-        self._sides = {"origin": Places(recipe.zoning), "destination": Places(recipe.zoning)}
+        self._sides = {"origin": LabelEncoder(recipe.zoning), "destination": LabelEncoder(recipe.zoning)}
         self._entries = defaultdict[str, list[np.ndarray]](list)
         self._edges: list[pa.Table] = []
         self._lost: list[pa.Table] = []

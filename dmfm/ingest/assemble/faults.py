@@ -8,7 +8,7 @@ import numpy as np
 from dmfm.errors import counted, some
 from dmfm.ingest.assemble.ending import stops_early
 from dmfm.ingest.assemble.overlaps import Overlap
-from dmfm.ingest.assemble.tallies import Part, Tallies
+from dmfm.ingest.assemble.tallies import CountedTable, Tallies
 from dmfm.ingest.assemble.timeline import Timeline
 from dmfm.ingest.assemble.traffic import Entries, Network, Traffic
 from dmfm.ingest.tally import BLANK_PLACE, BLANK_TIME, MALFORMED, OUTSIDE_FILE, UNREADABLE_TIME
@@ -149,7 +149,7 @@ class _FileAccount(NamedTuple):
     last: np.datetime64 | None
 
     @classmethod
-    def of(cls, part: Part) -> "_FileAccount":
+    def of(cls, part: CountedTable) -> "_FileAccount":
         dropped, rows = part.tally.dropped, part.tally.rows_by_step.cumsum()
         undated = (MALFORMED, BLANK_TIME, UNREADABLE_TIME)
         flaws = {name: dropped[name] for name in (*undated, BLANK_PLACE, OUTSIDE_FILE) if dropped.get(name)}

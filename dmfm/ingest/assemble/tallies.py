@@ -21,7 +21,7 @@ HELD_IN_MEMORY = 100e6  # bytes; more tallies than this are read again for each 
 REPEATED_ID = "repeats another row's id"
 
 
-class Part(NamedTuple):
+class CountedTable(NamedTuple):
     """One table's tally."""
 
     file: int  # its place among the study's files
@@ -91,18 +91,18 @@ class Tallies:
             self._settle_ids()
         self._survey()
 
-    def __iter__(self) -> Iterator[Part]:
+    def __iter__(self) -> Iterator[CountedTable]:
         for index, part in enumerate(self._as_stored()):
             yield part._replace(tally=_once_each(part.tally, self._masks[index])) if self._masks else part
 
     def _files(self) -> Iterator[FileTally]:
         return map(self._load, self._paths)
 
-    def _as_stored(self) -> Iterator[Part]:
+    def _as_stored(self) -> Iterator[CountedTable]:
         for index, file in enumerate(self._files()):
             for table in file.tables:
                 reading = table.readings[self._orders[table.name] + self._marks[table.name]]
-                yield Part(
+                yield CountedTable(
                     index,
                     table.name,
                     table.rows,

@@ -18,7 +18,7 @@ from dmfm.ingest.formats.encodings import Decoding
 DELIMITERS = ",;\t|"
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     header: list[str]
     delimiter: str
     decoding: Decoding
@@ -34,13 +34,13 @@ def split_header(
     encoding: str | None,
     most: int | None,
     is_headed: bool = True,
-) -> tuple[Layout, Body]:
+) -> tuple[TextLayout, Body]:
     """Find the header, the delimiter and the rows. Text that is not UTF-8 already is written to `copy`.
 
     With `most`, only about that many characters are read. Unless `is_headed`, the first row stays among them.
     """
 
-    def split(decoding: Decoding) -> tuple[Layout, Body]:
+    def split(decoding: Decoding) -> tuple[TextLayout, Body]:
         with path.open(encoding=decoding.codec, errors=decoding.errors) as text:
             lines = list(islice(text, HEADER_WITHIN))
             layout = _layout(lines, decoding, name, wanted if is_headed else {})
@@ -78,7 +78,7 @@ def _copy(lines: list[str], rest: TextIO, target: Path, most: int | None) -> Non
             shutil.copyfileobj(rest, out, 2**20)
 
 
-def _layout(lines: list[str], decoding: Decoding, name: str, wanted: Wanted) -> Layout:
+def _layout(lines: list[str], decoding: Decoding, name: str, wanted: Wanted) -> TextLayout:
     if not "".join(lines).strip():
         raise InputError(f"{name} is empty: it has not even a header")
     if "\0" in lines[0] or re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
@@ -90,11 +90,11 @@ def _layout(lines: list[str], decoding: Decoding, name: str, wanted: Wanted) -> 
         records = [first_record(lines[start:], delimiter) for start in range(len(lines))]
         quality, start = pick_header([cells for cells, _ in records], wanted)
         header, length = records[start]
-        candidates.append((quality, Layout(header, delimiter, decoding, lines[: start + length], start)))
+        candidates.append((quality, TextLayout(header, delimiter, decoding, lines[: start + length], start)))
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def all_rows(layout: Layout, body: Body) -> list[list[str]]:
+def all_rows(layout: TextLayout, body: Body) -> list[list[str]]:
     """With the titles above them."""
     content = body.path.read_bytes()[body.pieces[0].start :] if body.pieces else b""
     text = StringIO(content.decode("utf-8-sig"), newline=None)

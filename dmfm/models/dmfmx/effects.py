@@ -25,13 +25,13 @@ class Effect(NamedTuple):
     name: str  # effects of one name are read as one
 
 
-class Design(NamedTuple):
+class DesignMatrix(NamedTuple):
     columns: Array  # (periods, k)
     penalties: Array  # (k,)
     names: NDArray[np.str_]  # (k,)
 
     @classmethod
-    def of(cls, effects: list[Effect]) -> "Design":
+    def of(cls, effects: list[Effect]) -> "DesignMatrix":
         penalties = [np.full(effect.columns.shape[1], effect.penalty) for effect in effects]
         names = [np.full(effect.columns.shape[1], effect.name) for effect in effects]
         return cls(
@@ -40,8 +40,8 @@ class Design(NamedTuple):
             np.concatenate(names),
         )
 
-    def only(self, chosen: np.ndarray) -> "Design":
-        return Design(self.columns[:, chosen], self.penalties[chosen], self.names[chosen])
+    def only(self, chosen: np.ndarray) -> "DesignMatrix":
+        return DesignMatrix(self.columns[:, chosen], self.penalties[chosen], self.names[chosen])
 
 
 def seasons(times: Times, calendar: Calendar) -> list[Effect]:

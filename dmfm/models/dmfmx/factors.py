@@ -21,7 +21,7 @@ from dmfm.estimation.linalg import NEGLIGIBLE, flatten
 from dmfm.estimation.smoothing import discount, running_means
 from dmfm.models.dmfmx import effects
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, turned, turned_back
-from dmfm.models.dmfmx.persistence import SPEEDS, Dynamics, FittedDynamics, fit_dynamics, paths
+from dmfm.models.dmfmx.persistence import SPEEDS, FittedPersistence, Persistence, fit_dynamics, paths
 from dmfm.models.dmfmx.regression import regress, shrunk_effects
 from dmfm.models.dmfmx.regressors import STRAIGHT, joints_of, moments_of, regressor_effects
 from dmfm.models.dmfmx.weights import Weigher, bridged, observed_share, surprises
@@ -39,7 +39,7 @@ class FactorParameters(NamedTuple):
     columns: np.ndarray  # which columns of the design have occurred
     effects: Array  # (columns, cells)
     limit: float  # the surprise above which a period is discounted
-    persistence: Array  # this and the next two are the `Dynamics`
+    persistence: Array  # this and the next two are the `Persistence`
     core: np.ndarray
     interactions: Array
     variance: Array  # (cells,) of the errors, in the data's own basis
@@ -99,7 +99,7 @@ class FactorMember:
         def cast(array: Array) -> Array:
             return array.astype(precision)
 
-        dynamics = Dynamics(cast(parameters.persistence), parameters.core, parameters.interactions)
+        dynamics = Persistence(cast(parameters.persistence), parameters.core, parameters.interactions)
         bases, ahead, variance = (
             tuple(map(cast, parameters.bases)),
             cast(expected[first:]),
@@ -119,12 +119,16 @@ class FactorMember:
         z = bridged(self._transformed(values) - expected) + expected
         return np.where(missing, self.in_counts(z).reshape(values.shape), values)
 
-    def multiples(self, parameters: FactorParameters, design: effects.Design, chosen: np.ndarray) -> Array:
+    def multiples(
+        self, parameters: FactorParameters, design: effects.DesignMatrix, chosen: np.ndarray
+    ) -> Array:
         """(periods, cells): the factor by which these columns of the design change a typical count."""
         change = design.columns[:, chosen] @ parameters.effects[chosen] / (parameters.typical + NEGLIGIBLE)
         return np.clip(np.maximum(1 + change, 0) ** (2 if self._uses("roots") else 1), *WIDEST_MULTIPLES)
 
-    def known_design(self, parameters: FactorParameters, history: History, periods: int) -> effects.Design:
+    def known_design(
+        self, parameters: FactorParameters, history: History, periods: int
+    ) -> effects.DesignMatrix:
         """The columns that the fit has effects for."""
         design = self._design(history, periods, parameters.joints, parameters.regressor_moments)
         return design.only(parameters.columns)
@@ -148,13 +152,13 @@ class FactorMember:
         z = np.maximum(z, 0)
         return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
 
-    def _design(self, history: History, periods: int, joints: Array, moments: Array) -> effects.Design:
+    def _design(self, history: History, periods: int, joints: Array, moments: Array) -> effects.DesignMatrix:
         parts, times = regressor_effects(history, periods, joints, moments), history.times_until(periods)
         if times is not None and self._uses("seasons"):
             parts += effects.seasons(times, history.calendar)
         if times is not None and self._uses("holidays"):
             parts += effects.holidays(times, history.calendar)
-        return effects.Design.of(parts)
+        return effects.DesignMatrix.of(parts)
 
     def _blocks(self, shape: tuple[int, ...]) -> Blocks:
         ranks = self.ranks or default_ranks(shape)
@@ -162,6 +166,6 @@ class FactorMember:
         return blocks if self._uses("interactions") else blocks.without_core()
 
 
-def _recent_variance(fitted: FittedDynamics, bases: Bases) -> Array:
+def _recent_variance(fitted: FittedPersistence, bases: Bases) -> Array:
     errors = turned_back(fitted.errors[-RECENT:], bases)
     return np.average(errors**2, axis=0, weights=fitted.weights[-RECENT:])

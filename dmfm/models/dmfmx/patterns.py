@@ -41,7 +41,7 @@ class ClassSums:
         return self._sums[self._recurrence.latest(classes, origins)]
 
 
-class Pattern:
+class SeasonalProfile:
     def __init__(self, x: Array, weights: Array, slots: Slots, doubt: float) -> None:
         """`x` is (T, series). `doubt` is the number of rounds that a slot needs to be half believed."""
         sums = partial(ClassSums, x * weights[:, None], weights)
@@ -55,7 +55,7 @@ class Pattern:
 class Views:
     """What each target period is expected to be, as seen from its origin. Each view is (origins, series)."""
 
-    def __init__(self, pattern: Pattern, origins: Integers, targets: Integers) -> None:
+    def __init__(self, pattern: SeasonalProfile, origins: Integers, targets: Integers) -> None:
         self._pattern, self._origins, slots = pattern, origins, pattern.slots
         self._kind, self._slot = slots.kind[targets], slots.slot[targets]
         self.overall = _leaning(pattern.overall.before(origins, np.zeros_like(targets)), 0, NEGLIGIBLE)

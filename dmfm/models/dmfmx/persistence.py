@@ -27,19 +27,19 @@ PASSES = 2
 PENALTY = 10  # the periods with no persistence that a block of one cell is averaged with
 
 
-class Dynamics(NamedTuple):
+class Persistence(NamedTuple):
     persistence: Array  # (speeds - 1, cells)
     core: np.ndarray  # the factors' positions among the cells
     interactions: Array  # (2 factors, factors)
 
 
-class FittedDynamics(NamedTuple):
-    dynamics: Dynamics
+class FittedPersistence(NamedTuple):
+    dynamics: Persistence
     errors: Array  # (T, cells), before the interactions
     weights: Array  # (T,)
 
 
-def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weigher: Weigher) -> FittedDynamics:
+def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weigher: Weigher) -> FittedPersistence:
     """`weights` are those of the periods in the running means."""
     recency = weigher.observed * weigher.recency(HALF_LIFE)
     recency[:BURN_IN] = 0
@@ -55,12 +55,12 @@ def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weigher: Weigher) -> 
         if len(group):  # a block lies wholly inside the core, or wholly outside it
             fast[:, :, group] = own[:, FAST]
     interactions = tuned_ridge(flatten(fast), errors[:, blocks.core], recency * weights, groups)
-    return FittedDynamics(
-        Dynamics(persistence, blocks.core, interactions), errors, weigher.observed * weights
+    return FittedPersistence(
+        Persistence(persistence, blocks.core, interactions), errors, weigher.observed * weights
     )
 
 
-def paths(dynamics: Dynamics, means: Array, horizon: int) -> Iterator[Array]:
+def paths(dynamics: Persistence, means: Array, horizon: int) -> Iterator[Array]:
     """The (origins, cells) forecast at each step. Each of the (origins, speeds, cells) means moves
     toward it at its own speed, and is kept as its gap from the level.
     """

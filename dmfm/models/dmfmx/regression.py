@@ -8,7 +8,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import local_level
 from dmfm.models.dmfmx.blocks import Bases, Blocks, turned, turned_back
-from dmfm.models.dmfmx.effects import Design
+from dmfm.models.dmfmx.effects import DesignMatrix
 from dmfm.models.dmfmx.weights import Weigher, bridged
 
 REACH, INTRADAY_REACH = 5, 15  # periods on each side that the level is smoothed over
@@ -23,7 +23,7 @@ class Regression(NamedTuple):
     residuals: Array  # (T, cells), weighted
 
 
-def regress(z: Array, design: Design, weigher: Weigher) -> Regression:
+def regress(z: Array, design: DesignMatrix, weigher: Weigher) -> Regression:
     """B = (X'WX + penalties)^-1 X'Wz, after a two-sided local level is taken from both X and z."""
     reach = INTRADAY_REACH if weigher.periods_a_day > 1 else REACH
     weights, filled = weigher.observed, bridged(z)

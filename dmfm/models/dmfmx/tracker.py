@@ -15,7 +15,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.levels import NetworkLevel, Pace
-from dmfm.models.dmfmx.patterns import PRECISION, Pattern, Views, relative_volumes, trailing_means
+from dmfm.models.dmfmx.patterns import PRECISION, SeasonalProfile, Views, relative_volumes, trailing_means
 from dmfm.models.dmfmx.slots import UNKNOWN, Slots
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
@@ -54,8 +54,8 @@ class Tracker:
 
         volumes, is_used = relative_volumes(self.totals, slots), self.totals > 0
         shares = series / np.where(is_used, self.totals, 1)[:, None]
-        self._volumes = Pattern(volumes[:, None], np.ones(len(y)), slots, VOLUME_DOUBT)
-        self._shares = Pattern(shares, is_used * np.sqrt(np.minimum(volumes, 1)), slots, SHARE_DOUBT)
+        self._volumes = SeasonalProfile(volumes[:, None], np.ones(len(y)), slots, VOLUME_DOUBT)
+        self._shares = SeasonalProfile(shares, is_used * np.sqrt(np.minimum(volumes, 1)), slots, SHARE_DOUBT)
 
         periods = np.arange(len(y))
         seen = periods + (periods < slots.first_round)  # at first, each period is its own profile

@@ -25,7 +25,7 @@ STABLE_RADIUS = 0.98
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
+class DynamicsSettings:
     kind: Kind = "mar"
     estimator: Estimator
     lags: int = 1
@@ -37,7 +37,7 @@ class Recipe:
     start: Start = "identity"
 
 
-def fit_dynamics(sample: Sample, recipe: Recipe, warm: Sequence[Term] | None = None) -> Dynamics:
+def fit_dynamics(sample: Sample, recipe: DynamicsSettings, warm: Sequence[Term] | None = None) -> Dynamics:
     """`warm` is where a "mar" iteration begins."""
     if recipe.kind == "mean":
         return Dynamics(recipe.kind, recipe.estimator, level=sample.values.mean(axis=0))
@@ -57,21 +57,21 @@ def fit_dynamics(sample: Sample, recipe: Recipe, warm: Sequence[Term] | None = N
     return fitted
 
 
-def _fit_unstructured(sample: Sample, recipe: Recipe) -> Dynamics:
+def _fit_unstructured(sample: Sample, recipe: DynamicsSettings) -> Dynamics:
     weights = list(vector.fit_ar(sample, recipe.lags)) if recipe.kind == "ar" else _var(sample, recipe)
     return Dynamics(
         recipe.kind, recipe.estimator, tuple(Term(lag, (w,)) for lag, w in enumerate(weights, start=1))
     )
 
 
-def _var(sample: Sample, recipe: Recipe) -> list[Array]:
+def _var(sample: Sample, recipe: DynamicsSettings) -> list[Array]:
     if recipe.estimator != "l2e":
         return vector.fit_var(sample, recipe.lags)
     cross, gram = vector.lag2_moments(sample)
     return [cross @ invert_psd(gram)]
 
 
-def _projected(sample: Sample, recipe: Recipe) -> Dynamics:
+def _projected(sample: Sample, recipe: DynamicsSettings) -> Dynamics:
     matrices = enumerate(_var(sample, recipe), start=1)
     parts = [
         multilinear.project(matrix, sample.shape, lag, recipe.terms, recipe.stopping)
@@ -81,7 +81,7 @@ def _projected(sample: Sample, recipe: Recipe) -> Dynamics:
     return Dynamics("mar", "proj", found, converged=all(part.converged for part in parts))
 
 
-def _fit_mar(sample: Sample, recipe: Recipe, warm: Sequence[Term] | None) -> Dynamics:
+def _fit_mar(sample: Sample, recipe: DynamicsSettings, warm: Sequence[Term] | None) -> Dynamics:
     if recipe.estimator == "proj":
         return _projected(sample, recipe)
     problem = _problem(sample, recipe)
@@ -95,7 +95,7 @@ def _fit_mar(sample: Sample, recipe: Recipe, warm: Sequence[Term] | None) -> Dyn
     )
 
 
-def _problem(sample: Sample, recipe: Recipe) -> Problem:
+def _problem(sample: Sample, recipe: DynamicsSettings) -> Problem:
     lags, terms, ranks = recipe.lags, recipe.terms, recipe.ranks and as_ranks(recipe.ranks, sample.shape)
     unknowns = lags * terms * sum(size * size for size in sample.shape)
     require_length(len(sample), lags + ceil(unknowns / sample.cells), f"estimating {unknowns:,} coefficients")

@@ -22,7 +22,7 @@ from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose, squares
 from dmfm.models.history import History
 from dmfm.models.linear import uncertainty
 from dmfm.models.linear.dynamics import Dynamics, Estimator
-from dmfm.models.linear.estimators import Recipe, fit_dynamics
+from dmfm.models.linear.estimators import DynamicsSettings, fit_dynamics
 from dmfm.models.linear.parameters import Parameters, project
 from dmfm.models.protocol import Forecast
 from dmfm.models.storage import Parts, save_fit
@@ -35,7 +35,7 @@ class Specification(Protocol):
     """What a fit needs to know of its model."""
 
     @property
-    def recipe(self) -> Recipe: ...
+    def recipe(self) -> DynamicsSettings: ...
 
 
 def _frozen(array: Array) -> Array:
@@ -222,7 +222,7 @@ class LinearFit:
     @cached_property
     def state_space(self) -> kalman.StateSpace:
         """The state-space form of the factors. It is estimated by L2E, whatever the model's estimator."""
-        recipe = Recipe(estimator="l2e", noise=self.model.recipe.noise)
+        recipe = DynamicsSettings(estimator="l2e", noise=self.model.recipe.noise)
         system = self._dynamics.system or fit_dynamics(Sample(self.factors), recipe).system
         assert system
         return system

@@ -20,7 +20,7 @@ from dmfm.estimation.multilinear import Term
 from dmfm.estimation.ranks import select_ranks
 from dmfm.models.history import History
 from dmfm.models.linear.dynamics import Estimator, Kind
-from dmfm.models.linear.estimators import Noise, Recipe, Start, fit_dynamics
+from dmfm.models.linear.estimators import DynamicsSettings, Noise, Start, fit_dynamics
 from dmfm.models.linear.fit import LinearFit, restored
 from dmfm.models.linear.parameters import Parameters, project
 from dmfm.models.storage import Parts, SaveableModel
@@ -152,8 +152,8 @@ class LinearModel(SaveableModel):
         return None
 
     @cached_property
-    def recipe(self) -> Recipe:
-        return Recipe(
+    def recipe(self) -> DynamicsSettings:
+        return DynamicsSettings(
             kind=self.dynamics,
             estimator=self.estimator,
             lags=self.lags,

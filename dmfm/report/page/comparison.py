@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from dmfm.publish.issued import grid_of
 from dmfm.report import tables
-from dmfm.report.findings import Findings, number
+from dmfm.report.content import ReportContent, number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,31 +22,31 @@ class Comparison:
     command: str = ""
 
     @classmethod
-    def of(cls, findings: Findings, captions: dict[str, str]) -> "Comparison":
-        caveat = findings.caveat()
+    def of(cls, content: ReportContent, captions: dict[str, str]) -> "Comparison":
+        caveat = content.caveat()
         return cls(
-            headline=findings.headline(),
-            paper_line=findings.paper_line(),
-            rows=tables.score_rows(findings),
-            legend=tables.legend(findings),
+            headline=content.headline(),
+            paper_line=content.paper_line(),
+            rows=tables.score_rows(content),
+            legend=tables.legend(content),
             captions=captions,
-            trust={name: f"{_record_of(findings, name)} {caveat}".strip() for name in findings.ranking},
-            ranking=findings.ranking,
-            until=findings.format(findings.times[-1:])[0],
-            grid=grid_of(findings.panel),
-            command=findings.command,
+            trust={name: f"{_record_of(content, name)} {caveat}".strip() for name in content.ranking},
+            ranking=content.ranking,
+            until=content.format(content.times[-1:])[0],
+            grid=grid_of(content.panel),
+            command=content.command,
         )
 
 
-def _record_of(findings: Findings, name: str) -> str:
+def _record_of(content: ReportContent, name: str) -> str:
     scores, best, (until,) = (
-        findings.result.accuracy,
-        findings.ranking[0],
-        findings.format(findings.times[-1:]),
+        content.result.accuracy,
+        content.ranking[0],
+        content.format(content.times[-1:]),
     )
-    own, unit = scores[name], findings.study.report.unit
+    own, unit = scores[name], content.study.report.unit
     text = (
-        f"Tested one step ahead on the {len(findings.result.actual):,} {findings.period}s up to {until}, "
+        f"Tested one step ahead on the {len(content.result.actual):,} {content.period}s up to {until}, "
         f"{name} had a typical error (RMSE) of {number(own['rmse_counts'])} {unit} a route"
     )
     if name != best:

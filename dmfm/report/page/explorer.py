@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from dmfm import ids
 from dmfm.estimation.arrays import Array, known_means
 from dmfm.ids import short
-from dmfm.report.findings import Subject, busiest_places
-from dmfm.report.page.published import Coming, with_totals
+from dmfm.report.content import LabelledPanel, busiest_places
+from dmfm.report.page.published import ComingForecast, with_totals
 
 ROOM = 3_300_000  # characters; with the chart library and the figures, the page stays under 10 MB
 LEAST_RECENT, MOST_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast
@@ -25,13 +25,13 @@ AT_ONCE = 1000  # routes that are written before the room is counted again
 WHOLE_FROM = 1000  # larger amounts have no decimals
 
 
-def recent_periods(subject: Subject, coming: Coming | None) -> int:
+def recent_periods(labelled: LabelledPanel, coming: ComingForecast | None) -> int:
     wanted = np.clip(RECENT_HORIZONS * len(coming.times) if coming else 0, LEAST_RECENT, MOST_RECENT)
-    return min(int(wanted), len(subject.times))
+    return min(int(wanted), len(labelled.times))
 
 
-def link(subject: Subject, origin: int, destination: int) -> str:
-    (route,) = ids.of_routes([subject.panel.origins[origin]], [subject.panel.destinations[destination]])
+def link(labelled: LabelledPanel, origin: int, destination: int) -> str:
+    (route,) = ids.of_routes([labelled.panel.origins[origin]], [labelled.panel.destinations[destination]])
     return f"#route={quote(route, safe='')}"
 
 
@@ -51,19 +51,19 @@ def _as_lists(lines: Array) -> pa.Array:
 
 @dataclass(frozen=True, eq=False)
 class Explorer:
-    subject: Subject
+    labelled: LabelledPanel
     past: Array  # (recent periods, totals then routes)
-    coming: Coming | None
+    coming: ComingForecast | None
     linked: list[tuple[int, int]]  # routes that the page names, which it carries however quiet
 
     @cached_property
     def counts(self) -> Array:
-        return with_totals(self.subject.panel.values[-len(self.past) :])
+        return with_totals(self.labelled.panel.values[-len(self.past) :])
 
     @cached_property
     def means(self) -> Array:
         """(origins, destinations), over the recent periods."""
-        return known_means(self.subject.panel.values[-len(self.past) :])
+        return known_means(self.labelled.panel.values[-len(self.past) :])
 
     @cached_property
     def _total_keys(self) -> list[str]:
@@ -110,7 +110,7 @@ class Explorer:
             share = sizes[self._busiest[:carried]].sum() / (sizes.sum() or 1)
             notes.append(
                 f"This page carries all the totals and the {carried:,} busiest of the {len(sizes):,} routes, "
-                f"which have about {share:.0%} of the {self.subject.study.report.unit}. "
+                f"which have about {share:.0%} of the {self.labelled.study.report.unit}. "
                 "forecast.csv has every route."
             )
         if max(self.means.shape) > MATRIX_SIDE:
@@ -119,17 +119,17 @@ class Explorer:
 
     def as_json(self) -> str:
         """Safe inside a script element, whatever the labels are."""
-        subject, panel = self.subject, self.subject.panel
+        labelled, panel = self.labelled, self.labelled.panel
         rows, columns = busiest_places(np.abs(self.means), MATRIX_SIDE)
         data = {
-            "unit": subject.study.report.unit,
-            "period": subject.period,
+            "unit": labelled.study.report.unit,
+            "period": labelled.period,
             "sides": [
-                _side(panel.origins, subject.origins, "All origins"),
-                _side(panel.destinations, subject.destinations, "All destinations"),
+                _side(panel.origins, labelled.origins, "All origins"),
+                _side(panel.destinations, labelled.destinations, "All destinations"),
             ],
-            "recent": self._times(subject.times[-len(self.past) :]),
-            "coming": self._times(self.coming.times if self.coming else subject.times[:0]),
+            "recent": self._times(labelled.times[-len(self.past) :]),
+            "coming": self._times(self.coming.times if self.coming else labelled.times[:0]),
             "matrix": {
                 "places": [(rows + 1).tolist(), (columns + 1).tolist()],
                 "means": rounded(self.means[np.ix_(rows, columns)]).tolist(),
@@ -143,7 +143,7 @@ class Explorer:
 
     def _times(self, times: np.ndarray) -> dict[str, list[Any]]:
         positions = times.astype("M8[s]").astype(str) if times.dtype.kind == "M" else times
-        return {"positions": positions.tolist(), "labels": self.subject.format(times)}
+        return {"positions": positions.tolist(), "labels": self.labelled.format(times)}
 
 
 def _side(places: list[str], names: list[str], everywhere: str) -> list[dict[str, str]]:

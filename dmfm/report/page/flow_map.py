@@ -6,7 +6,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.ids import short
-from dmfm.report.findings import Subject
+from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography
 from dmfm.report.page.explorer import link
 
@@ -38,18 +38,18 @@ class FlowMap(NamedTuple):
     labels: list[Label]
 
 
-def flow_map(subject: Subject, geography: Geography, means: Array) -> FlowMap:
+def flow_map(labelled: LabelledPanel, geography: Geography, means: Array) -> FlowMap:
     """`means` is (origins, destinations). Trips within a place are not drawn."""
-    panel, centres = subject.panel, geography.centres
+    panel, centres = labelled.panel, geography.centres
     is_drawable = np.outer(np.isin(panel.origins, list(centres)), np.isin(panel.destinations, list(centres)))
     sizes = np.where(is_drawable & np.not_equal.outer(panel.origins, panel.destinations), means, 0)
     largest = np.unravel_index(np.argsort(-sizes, axis=None, kind="stable")[:MOST_FLOWS], sizes.shape)
     routes = [(i, j) for i, j in zip(*largest) if sizes[i, j] > 0]
     flows = [
         Flow(
-            name=f"{subject.origins[i]} \u2192 {subject.destinations[j]}",
+            name=f"{labelled.origins[i]} \u2192 {labelled.destinations[j]}",
             mean=sizes[i, j],
-            link=link(subject, i, j),
+            link=link(labelled, i, j),
             path=_curve(centres[panel.origins[i]], centres[panel.destinations[j]]),
             width=round(max(1, WIDEST * sizes[i, j] / sizes.max()), 1),
         )
@@ -66,7 +66,7 @@ def flow_map(subject: Subject, geography: Geography, means: Array) -> FlowMap:
         for kind in (False, True)
     )
     dots = [centre.round().astype(int).tolist() for centre in centres.values()]
-    return FlowMap(land, zones, dots, flows, _labels([(subject.names.get(p, p), centres[p]) for p in ends]))
+    return FlowMap(land, zones, dots, flows, _labels([(labelled.names.get(p, p), centres[p]) for p in ends]))
 
 
 def _point(point: Array) -> str:

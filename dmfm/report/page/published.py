@@ -18,14 +18,14 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.totals import actual_totals
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
-from dmfm.publish.issued import Issue, grid_of, latest_of_each_cutoff, period_starts, positions_among
+from dmfm.publish.issued import IssuedForecast, grid_of, latest_of_each_cutoff, period_starts, positions_among
 from dmfm.report.forecasts import inert, method_in
 
 SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
 KEYS = ["unique_id", "ds"]
 
 
-class Coming(NamedTuple):
+class ComingForecast(NamedTuple):
     method: str
     times: np.ndarray
     values: Array  # (suffixes, steps, totals then routes); NaN where the forecast has other places
@@ -41,7 +41,7 @@ def with_totals(routes: Array) -> Array:
     return np.concatenate([sums, routes.reshape(*routes.shape[:-2], -1)], axis=-1)
 
 
-def read_coming(folder: Path, panel: Panel, issues: list[Issue]) -> Coming | None:
+def read_coming(folder: Path, panel: Panel, issues: list[IssuedForecast]) -> ComingForecast | None:
     """None unless the folder has a forecast for periods like the series' own."""
     try:
         table = pq.ParquetFile(folder / "forecast.parquet", read_dictionary=["unique_id"]).read()
@@ -49,7 +49,7 @@ def read_coming(folder: Path, panel: Panel, issues: list[Issue]) -> Coming | Non
         return None
     times = np.unique(table["ds"].to_numpy())
     if (times.dtype.kind == "M") != (panel.times is not None) or (
-        issues and issues[-1].facts.grid != grid_of(panel)
+        issues and issues[-1].metadata.grid != grid_of(panel)
     ):
         return None
     method = method_in(table)
@@ -59,7 +59,7 @@ def read_coming(folder: Path, panel: Panel, issues: list[Issue]) -> Coming | Non
     values[1:, :, : len(total_ids)] = np.nan  # intervals do not add up
     if (path := folder / "totals.csv").exists():
         _enter_totals(path, total_ids, columns, values)
-    return Coming(method, times, values)
+    return ComingForecast(method, times, values)
 
 
 def _enter_totals(path: Path, total_ids: list[str], columns: list[str], values: Array) -> None:
@@ -78,16 +78,20 @@ def _enter_totals(path: Path, total_ids: list[str], columns: list[str], values: 
         layer[steps[rows >= 0], rows[rows >= 0]] = table[column].to_numpy()[rows >= 0]
 
 
-def read_past(panel: Panel, periods: int, backtest: tuple[Path, str] | None, issues: list[Issue]) -> Array:
+def read_past(
+    panel: Panel, periods: int, backtest: tuple[Path, str] | None, issues: list[IssuedForecast]
+) -> Array:
     """(periods, totals then routes): the last forecast issued for each of the latest periods.
 
     Where none was, it is the last one by this method in this file of the backtest.
     """
     times = period_starts(panel, panel.stamps[-periods:])
     chosen = latest_of_each_cutoff(issues, grid_of(panel))
-    first = max(0, sum(issue.facts.cutoff_time < times[0] for issue in chosen) - 1)
+    first = max(0, sum(issue.metadata.cutoff_time < times[0] for issue in chosen) - 1)
     files = [
-        (issue.path, issue.facts.method) for issue in chosen[first:] if issue.facts.cutoff_time < times[-1]
+        (issue.path, issue.metadata.method)
+        for issue in chosen[first:]
+        if issue.metadata.cutoff_time < times[-1]
     ]
     batches = (
         batch

@@ -12,14 +12,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from dmfm import __version__
 from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
-from dmfm.publish.issued import Issue, grid_of, read_issues
+from dmfm.publish.issued import IssuedForecast, grid_of, read_issues
 from dmfm.publish.status import Status
-from dmfm.report.findings import Subject
+from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography, has_geography
 from dmfm.report.page.comparison import Comparison
 from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
 from dmfm.report.page.flow_map import FlowMap, flow_map
-from dmfm.report.page.published import Coming, read_coming, read_past
+from dmfm.report.page.published import ComingForecast, read_coming, read_past
 from dmfm.study import builtin
 from dmfm.time.periods import DAILY
 
@@ -31,7 +31,7 @@ FIGURES = ("gain", "errors", "loadings-origins", "totals", "detrended", "loading
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Page:
-    subject: Subject
+    labelled: LabelledPanel
     status: Status
     warnings: list[str]
     geography: Geography | str
@@ -46,31 +46,31 @@ class Page:
 
     @property
     def opens_with_comparison(self) -> bool:
-        is_case_study = self.subject.study.argument in builtin.names() and not self.subject.simulated
+        is_case_study = self.labelled.study.argument in builtin.names() and not self.labelled.simulated
         return bool(self.comparison and self.comparison.headline) and (is_case_study or not self.coming)
 
     @cached_property
-    def _issues(self) -> list[Issue]:
+    def _issues(self) -> list[IssuedForecast]:
         return read_issues(self.folder)
 
     @cached_property
-    def coming(self) -> Coming | None:
-        return read_coming(self.folder, self.subject.panel, self._issues)
+    def coming(self) -> ComingForecast | None:
+        return read_coming(self.folder, self.labelled.panel, self._issues)
 
     @cached_property
     def tested_method(self) -> str | None:
         """The one whose past forecasts are shown, if the backtest was of periods like these."""
-        if not self.comparison or self.comparison.grid != grid_of(self.subject.panel):
+        if not self.comparison or self.comparison.grid != grid_of(self.labelled.panel):
             return None
         ranking = self.comparison.ranking
         return self.coming.method if self.coming and self.coming.method in ranking else ranking[0]
 
     @cached_property
     def explorer(self) -> Explorer:
-        method, periods = self.tested_method, recent_periods(self.subject, self.coming)
+        method, periods = self.tested_method, recent_periods(self.labelled, self.coming)
         backtest = (self.backtest_folder / "forecasts.parquet", method) if method else None
-        past = read_past(self.subject.panel, periods, backtest, self._issues)
-        return Explorer(self.subject, past, self.coming, [route[:2] for route in self.unusual_routes or ()])
+        past = read_past(self.labelled.panel, periods, backtest, self._issues)
+        return Explorer(self.labelled, past, self.coming, [route[:2] for route in self.unusual_routes or ()])
 
     @property
     def trust(self) -> str:
@@ -78,12 +78,12 @@ class Page:
         assert self.coming
         if self.comparison and self.coming.method == self.tested_method:
             return self.comparison.trust[self.coming.method]
-        rmse = self._issues[-1].facts.rehearsal_rmse if self._issues else None
+        rmse = self._issues[-1].metadata.rehearsal_rmse if self._issues else None
         if rmse is None:
             return ""
         return (
-            f"Rehearsed one step ahead on the latest {self.subject.period}s, {self.coming.method} had a "
-            f"typical error (RMSE) of {_amount(rmse)} {self.subject.study.report.unit} a route."
+            f"Rehearsed one step ahead on the latest {self.labelled.period}s, {self.coming.method} had a "
+            f"typical error (RMSE) of {_amount(rmse)} {self.labelled.study.report.unit} a route."
         )
 
     @cached_property
@@ -100,35 +100,41 @@ class Page:
     @property
     def judged(self) -> tuple[str, int, str]:
         """What is judged for being unusual, how many of them, and the label of the last."""
-        subject = self.subject
-        if subject.panel.times is None or not subject.panel.calendar.period.is_intraday:
-            return subject.period, min(MOST_JUDGED, len(subject.times)), subject.format(subject.times[-1:])[0]
-        days = np.unique(DAILY.floor(subject.panel.times))
+        labelled = self.labelled
+        if labelled.panel.times is None or not labelled.panel.calendar.period.is_intraday:
+            return (
+                labelled.period,
+                min(MOST_JUDGED, len(labelled.times)),
+                labelled.format(labelled.times[-1:])[0],
+            )
+        days = np.unique(DAILY.floor(labelled.panel.times))
         return "day", min(MOST_JUDGED, len(days)), DAILY.labels(days[-1:])[0]
 
     @property
     def unusual_periods(self) -> list[UnusualPeriod]:
-        return unusual_periods(self.subject.panel, self.subject.times[0])[::-1][:MOST_UNUSUAL]
+        return unusual_periods(self.labelled.panel, self.labelled.times[0])[::-1][:MOST_UNUSUAL]
 
     @cached_property
     def unusual_routes(self) -> list[UnusualRoute] | None:
-        return unusual_routes(self.subject.panel, MOST_UNUSUAL)
+        return unusual_routes(self.labelled.panel, MOST_UNUSUAL)
 
     def link(self, route: UnusualRoute) -> str:
-        return link(self.subject, route.origin, route.destination)
+        return link(self.labelled, route.origin, route.destination)
 
     @cached_property
     def map(self) -> FlowMap | None:
         return (
             None
             if isinstance(self.geography, str)
-            else flow_map(self.subject, self.geography, self.explorer.means)
+            else flow_map(self.labelled, self.geography, self.explorer.means)
         )
 
     @property
     def why_no_map(self) -> str:
         """Empty unless the study asks for one."""
-        return self.geography if isinstance(self.geography, str) and has_geography(self.subject.study) else ""
+        return (
+            self.geography if isinstance(self.geography, str) and has_geography(self.labelled.study) else ""
+        )
 
     @cached_property
     def figures(self) -> dict[str, tuple[str, str]]:

@@ -13,7 +13,7 @@ from dmfm.models.labelled import dimensions
 from dmfm.models.protocol import RollingModel
 
 
-class Ledger:
+class ResultCollector:
     def __init__(self, models: dict[str, RollingModel], origins: range, path_shape: tuple[int, ...]) -> None:
         self.models, self.origins = models, origins
         self.forecasts: dict[str, Array] = {}

@@ -20,7 +20,7 @@ HORIZON_SHARE = 4  # a default horizon is at most one in this many periods
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class ModelInputs:
     history: History
     settings: Settings
     warnings: list[str]

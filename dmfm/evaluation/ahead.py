@@ -11,7 +11,7 @@ from dmfm.estimation.bands import Calibration
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.totals import actual_totals, total_bounds, totals
 from dmfm.evaluation.forecaster import FAILURES, Forecaster, Scales, describe
-from dmfm.evaluation.lineup import line_up
+from dmfm.evaluation.resolve import resolve_models
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
 from dmfm.models.protocol import LEVELS, RollingModel
@@ -24,7 +24,7 @@ REHEARSAL_SHARE = 5  # but at most one in this many periods
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class ForecastResult:
     method: str
     times: Times | np.ndarray  # or the periods' numbers, if the series has no times
     mean: Array  # (horizon, origins, destinations)
@@ -44,7 +44,7 @@ class Rehearsal(NamedTuple):
     actual_totals: Array
 
 
-def forecast_ahead(history: History, settings: Settings) -> Outlook:
+def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
     """By the settings' one method. It is fitted twice: before the rehearsal, and to all the data."""
     length, (name,) = len(history.values), settings.methods
     rehearsal = _rehearsal_origins(length, settings)
@@ -52,7 +52,7 @@ def forecast_ahead(history: History, settings: Settings) -> Outlook:
     scales = Scales.of(
         history, settings.warm_up_before(rehearsal.start).start, settings.alpha if needs_trend else None
     )
-    model = line_up(settings, scales, rehearsal.start).models[name]
+    model = resolve_models(settings, scales, rehearsal.start).models[name]
     try:
         with one_blas_thread():
             rehearsed = _rehearse(model, scales, settings, rehearsal)
@@ -65,7 +65,7 @@ def forecast_ahead(history: History, settings: Settings) -> Outlook:
     totals_lower, totals_upper = total_bounds(
         rehearsed.actual_totals, rehearsed.totals, rehearsed.warm_up, totals(shown), LEVELS
     )
-    return Outlook(
+    return ForecastResult(
         method=name,
         times=length + np.arange(settings.horizon) if times is None else times[length:],
         mean=shown,

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dmfm
-from dmfm.evaluation.outlook import forecast_ahead
+from dmfm.evaluation.ahead import forecast_ahead
 from dmfm.evaluation.settings import Settings
 from dmfm.models.history import History
 from dmfm.time.calendar import Calendar

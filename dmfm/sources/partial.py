@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!|html|head|body|\?xml)", re.IGNORECASE)
 
 
-class Part:
+class PartialDownload:
     """A note beside it has its version, so that a later run can resume it."""
 
     def __init__(self, target: Path, advance: Advance) -> None:

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.comparison import simple_rmses, winners_p_value
-from dmfm.evaluation.outlook import Outlook
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
 from dmfm.panel import Panel
@@ -17,7 +17,7 @@ from dmfm.time.periods import DAILY, Times
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class LabelledPanel:
     """The series, as its reader knows it."""
 
     study: Study
@@ -91,9 +91,9 @@ class Subject:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings(Subject):
+class ReportContent(LabelledPanel):
     result: Backtest
-    outlook: Outlook | None
+    forecast: ForecastResult | None
     warnings: list[str]
     command: str
 

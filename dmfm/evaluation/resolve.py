@@ -19,13 +19,13 @@ from dmfm.models.registry import BENCHMARK, method
 from dmfm.models.validation import Ranks, cross_validated_ranks
 
 
-class Lineup(NamedTuple):
+class ResolvedModels(NamedTuple):
     models: dict[str, RollingModel]
     ranks: Ranks  # of the named methods; under "cv", of MFMLSE or else the first that has any
     validated: dict[str, Ranks]  # under "cv", each method's own
 
 
-def line_up(settings: Settings, scales: Scales, origin: int) -> Lineup:
+def resolve_models(settings: Settings, scales: Scales, origin: int) -> ResolvedModels:
     ranks = _common_ranks(settings, scales.detrended.values[:origin])
     validated = _validated(settings, scales, origin) if _asks(settings, "cv") else {}
     models: dict[str, RollingModel] = {}
@@ -34,7 +34,9 @@ def line_up(settings: Settings, scales: Scales, origin: int) -> Lineup:
             models[entry] = _named(entry, settings, validated.get(entry, ranks))
         else:
             models[_free_name(entry, [*models, *settings.methods])] = as_rolling_model(entry)
-    return Lineup(models, validated.get(BENCHMARK) or next(iter(validated.values()), ranks), validated)
+    return ResolvedModels(
+        models, validated.get(BENCHMARK) or next(iter(validated.values()), ranks), validated
+    )
 
 
 def _asks(settings: Settings, rule: str) -> bool:
