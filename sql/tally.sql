@@ -1,8 +1,8 @@
--- One pass over a file: the total of each step and route, and the number of rows dropped by reason.
+-- One pass over a file: the total of each bucket and route, and the number of rows dropped by reason.
 -- Rows with an id stay apart, since another file may repeat them.
 SELECT
     reason,
-    CASE WHEN reason IN ({dated}) AND NOT ({outside}) THEN ((micros - {earliest}) // {step})::INTEGER END AS step,
+    CASE WHEN reason IN ({dated}) AND NOT ({outside}) THEN ((micros - {earliest}) // {bucket})::INTEGER END AS bucket,
     CASE WHEN reason = 0 THEN origin END AS origin,
     CASE WHEN reason = 0 THEN destination END AS destination,
     {id}

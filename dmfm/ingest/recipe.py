@@ -1,4 +1,4 @@
-"""All that a file's tally depends on. Places, days and the span are chosen later, so can change freely."""
+"""The recipe: every setting that a file's tally depends on. Places, days and dates are applied later."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,35 +12,24 @@ from dmfm.runtime.files import fingerprint
 from dmfm.study.keys import Source, Study, as_tuple
 from dmfm.time.periods import PERIODS, Span, Times
 
-OUTSIDE, NO_FIX = -1, -2  # in place of a place's code
+OUTSIDE, NO_FIX = -1, -2  # the place codes of a point in no zone, and of a point at 0,0
 
 READER_VERSION = 2  # raise it when a fix changes what a file aggregates to
-NOT_IN_A_TALLY = {
-    "files",
-    "url",
-    "aliases",
-    "clip",
-    "max_unreadable",
-    "max_unpacked_gb",
-    "sha256",
-    "headers",
-    "zones",
-    "zone_id",
-    "grid",
-    "stations",
-    "station_columns",
-    "retries",
-    "timeout",
+NOT_IN_A_TALLY = {  # the keys of [source] that are left out of the fingerprint
+    *("files", "url", "sha256", "headers", "retries", "timeout", "max_unreadable", "max_unpacked_gb"),
+    *("aliases", "clip", "zones", "zone_id", "grid", "stations", "station_columns"),
 }
 
 
 class Zoning(Protocol):
+    """A way to assign points to places. The implementations, in geography/, are slow to import."""
+
     @property
     def key(self) -> str:
-        """It changes if any point's place might."""
+        """Return a fingerprint that changes whenever a point could fall in a different place."""
 
     def placer(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """A function from longitudes and latitudes to codes."""
+        """Return a function that maps longitudes and latitudes to place codes."""
 
     def label(self, code: int) -> str: ...
 
@@ -49,7 +38,7 @@ class Zoning(Protocol):
 class Recipe:
     source: Source
     hours: tuple[int, int]
-    step: int  # minutes in each step of the tally
+    bucket_minutes: int
     span: Span | None  # the time that the file is named for
     array_start: np.datetime64 | None  # the first period of an array that has no times
     zoning: Zoning | None = None  # for rows with coordinates
@@ -59,23 +48,17 @@ class Recipe:
     def of(cls, study: Study, span: Span | None, zoning: Zoning | None = None) -> "Recipe":
         source, series = study.source, study.series
         start = span[0] if span else np.datetime64(series.start) if series.start and not source.time else None
-        return cls(
-            source,
-            series.hours,
-            series.calendar.period.minutes,
-            span,
-            start,
-            zoning if source.has_coordinates else None,
-        )
+        zoning = zoning if source.has_coordinates else None
+        return cls(source, series.hours, series.calendar.period.minutes, span, start, zoning)
 
     @property
     def clip(self) -> Span:
-        """Rows outside it are dropped."""
+        """Return the time span outside which rows are dropped."""
         return self.span if self.span and self.source.clip else (EARLIEST, LATEST)
 
     def floor(self, times: Times) -> Times:
-        """The start of the step that holds each time."""
-        return times.astype(f"M8[{self.step}m]").astype("M8[s]")
+        """Return the start of the time bucket that holds each time."""
+        return times.astype(f"M8[{self.bucket_minutes}m]").astype("M8[s]")
 
     @property
     def columns(self) -> Wanted:
@@ -92,16 +75,18 @@ class Recipe:
 
     @property
     def key(self) -> str:
-        """Stored tallies hold these keys, so a recipe must keep the one that it has."""
+        """Return the fingerprint stored with each tally. Changing its formula would invalidate them all."""
         reading = self.source.model_dump(exclude=NOT_IN_A_TALLY, exclude_defaults=True)
         if self.zoning:
             reading["zoning"] = self.zoning.key
-        hours = self.step // 60 if self.step % 60 == 0 else self.step / 60
+        hours = self.bucket_minutes // 60 if self.bucket_minutes % 60 == 0 else self.bucket_minutes / 60
         return fingerprint(self.reader, reading, self.columns, self.hours, hours, self.clip, self.array_start)
 
-    def stand_ins(self) -> list["Recipe"]:
-        """Those whose tallies will do if the file is gone: by an earlier reader, or in finer steps."""
-        steps = {period.minutes for period in PERIODS.values() if self.step % period.minutes == 0}
+    def compatible(self) -> list["Recipe"]:
+        """List the recipes whose tallies can serve if the raw file is gone: older readers, finer buckets."""
+        lengths = {period.minutes for period in PERIODS.values() if self.bucket_minutes % period.minutes == 0}
         return [
-            replace(self, reader=reader, step=step) for reader in range(1, self.reader + 1) for step in steps
+            replace(self, reader=reader, bucket_minutes=minutes)
+            for reader in range(1, self.reader + 1)
+            for minutes in lengths
         ]

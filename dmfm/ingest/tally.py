@@ -1,4 +1,7 @@
-"""What is kept of a file: its totals by time and route, and an account of its other rows."""
+"""A tally is what is stored of an input file: its totals by time bucket and route, and its dropped rows.
+
+A time bucket is one of the study's periods, or one day if the periods are longer.
+"""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -24,37 +27,38 @@ WAY_BACK = " (the way back)"  # ends the name of a table's second tally, under c
 OUTSIDE_HOURS = "outside the hours"
 
 LISTS = ("origins", "destinations", "dropped", "examples")  # a tally's fields, by where they are stored
-ENTRIES = ("step", "origin", "destination", "total", "rows", "ids")
+ENTRIES = ("bucket", "origin", "destination", "total", "rows", "ids")
 ARRAYS = ("starts", "firsts", "lasts", "lost_starts", "lost_rows", *ENTRIES)
+STORED_BUCKET = "step"  # the name of the array `bucket` in a file
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tally:
-    """One reading of one table. Time is cut into steps: the study's periods, or days if those are longer."""
+    """The totals of one table, read with one date order and one decimal mark."""
 
-    starts: Times  # of the steps that have rows, in order
-    firsts: Times | None = None  # the time of each step's first row; format 1 did not keep it
+    starts: Times  # of the buckets that have rows, in order
+    firsts: Times | None = None  # the time of each bucket's first row; format 1 did not keep it
     lasts: Times | None = None
-    lost_starts: Times | None = None  # of the steps that lost rows to a blank or unreadable value
+    lost_starts: Times | None = None  # of the buckets that lost rows to a blank or unreadable value
     lost_rows: np.ndarray | None = None
     origins: list[str]
     destinations: list[str]
     dropped: dict[str, int]
-    examples: dict[str, str]  # for each reason that means a value could not be read
-    # An entry for each step and route that has rows:
-    step: np.ndarray  # index into starts
+    examples: dict[str, str]  # an unreadable value, for each drop reason that has one
+    # The arrays below have one entry for each bucket and route that has rows.
+    bucket: np.ndarray  # index into starts
     origin: np.ndarray  # index into origins
     destination: np.ndarray
     total: np.ndarray
     rows: np.ndarray
-    ids: np.ndarray | None = None  # if the study has `id`, an entry for each id too: its hash, or 0 if blank
+    ids: np.ndarray | None = None  # with `id`, entries are split by id too: its hash, or 0 if it is blank
 
     @cached_property
-    def rows_by_step(self) -> np.ndarray:
-        return np.bincount(self.step, self.rows, len(self.starts)).astype(int)
+    def rows_by_bucket(self) -> np.ndarray:
+        return np.bincount(self.bucket, self.rows, len(self.starts)).astype(int)
 
     def where(self, is_kept: np.ndarray, reason: str) -> "Tally":
-        """With the rows of the other entries dropped for this reason."""
+        """Keep the chosen entries, and count the rows of the others as dropped for this reason."""
         entries: dict[str, Any] = {
             name: getattr(self, name)[is_kept] for name in ENTRIES if getattr(self, name) is not None
         }
@@ -64,7 +68,7 @@ class Tally:
 
 @dataclass(frozen=True, eq=False)
 class TableTally:
-    """A table whose date order or decimal mark only other files can settle is tallied every way."""
+    """A table's tallies. If its date order or decimal mark is ambiguous, there is one for each choice."""
 
     name: str
     rows: int
@@ -87,8 +91,9 @@ def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> N
         readings = {}
         for key, reading in table.readings.items():
             readings[key] = {name: getattr(reading, name) for name in LISTS}
-            present = [name for name in ARRAYS if getattr(reading, name) is not None]
-            arrays |= {f"{index}{key}{name}": compact(getattr(reading, name)) for name in present}
+            for name in ARRAYS:
+                if (array := getattr(reading, name)) is not None:
+                    arrays[f"{index}{key}{STORED_BUCKET if name == 'bucket' else name}"] = compact(array)
         evidence = {"dates": asdict(table.dates), "numbers": asdict(table.numbers)}
         tables.append(
             {"name": table.name, "rows": table.rows, "readings": readings, "zones": table.zones, **evidence}
@@ -113,12 +118,15 @@ def load_tally(path: Path) -> FileTally:
 def _arrays_of(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
     if "hour" in own:  # format 1 gave each entry its hours since EARLIEST
-        hours, own["step"] = np.unique(own.pop("hour"), return_inverse=True)
+        hours, own["bucket"] = np.unique(own.pop("hour"), return_inverse=True)
         own["starts"] = (EARLIEST + hours.astype("m8[h]")).astype("M8[s]")
+    else:
+        own["bucket"] = own.pop(STORED_BUCKET)
     return own
 
 
 def compact(array: np.ndarray) -> np.ndarray:
+    """Convert non-negative integers to the smallest type that holds them."""
     if array.dtype.kind not in "iu" or array.min(initial=0) < 0:
         return array
     return array.astype(np.min_scalar_type(array.max(initial=0)))

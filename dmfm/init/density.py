@@ -94,15 +94,15 @@ def choose_resolution(cells: Cells, periods: list[Period]) -> Resolution:
     return max(dense, key=lambda resolution: resolution.named) if dense else best[-1]
 
 
-def periods_to_try(steps: Times, finest: Period, is_counts: bool) -> list[Period]:
+def periods_to_try(buckets: Times, finest: Period, is_counts: bool) -> list[Period]:
     """From the rows' own grid up, as long as enough periods are left."""
-    days = np.unique(DAILY.floor(steps))
+    days = np.unique(DAILY.floor(buckets))
     own = period_of_step(np.median(np.diff(days))) if len(days) > 1 else DAILY
     if first_days_only(days):
         own = PERIODS["month"]
     elif (
         own == DAILY
-        and (steps != DAILY.floor(steps)).any()
+        and (buckets != DAILY.floor(buckets)).any()
         and (is_counts or days[-1] - days[0] < SHORT_SPAN)
     ):
         own = finest
@@ -111,7 +111,7 @@ def periods_to_try(steps: Times, finest: Period, is_counts: bool) -> list[Period
     ladder = [
         _from_first_day(period, days[0]) for period in ([own] if own.name == "week" else [own, *longer])
     ]
-    counts = [len(period.between(steps[0], steps[-1])) for period in ladder]
+    counts = [len(period.between(buckets[0], buckets[-1])) for period in ladder]
     fitting = [
         period
         for period, count in zip(ladder, counts)

@@ -65,16 +65,16 @@ def finest_period(guess: Guess | None) -> Period:
     """That of a table of counts, or hours for single trips."""
     if guess is None:
         return PERIODS["5min"]
-    step = int(np.gcd.reduce(np.append(guess.time.minutes, 60)))
-    is_own_grid = guess.count.chosen and f"{step}min" in PERIODS
-    return PERIODS[f"{step}min" if is_own_grid else "hour"]
+    bucket = int(np.gcd.reduce(np.append(guess.time.minutes, 60)))
+    is_own_grid = guess.count.chosen and f"{bucket}min" in PERIODS
+    return PERIODS[f"{bucket}min" if is_own_grid else "hour"]
 
 
 def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -> None:
     draft, (tallies, now) = surveyor.draft, surveyor.read()
     if guess and guess.ids and _may_repeat(guess, tallies, surveyor.files):
         tallies = _with_id(surveyor, guess.ids[0].name) or tallies
-    network, traffic = survey(_by_step(surveyor, tallies), tallies, now)
+    network, traffic = survey(_by_bucket(surveyor, tallies), tallies, now)
     suspects = find_suspects(network, traffic, set(network.places))
     if suspects.merge:
         draft.set(
@@ -85,15 +85,15 @@ def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -
         )
     if suspects.exclude:
         draft.set(SERIES, "exclude", suspects.exclude, "the sum of the other places")
-    _write_days(draft, network.timeline.counted, country)
+    _write_days(draft, network.timeline.kept_starts, country)
     if draft.keys[SERIES].keys() - {"holidays"}:
-        network, traffic = survey(_by_step(surveyor, tallies), tallies, now)
+        network, traffic = survey(_by_bucket(surveyor, tallies), tallies, now)
 
-    steps = network.timeline.counted
-    finest = _period_of_rows(steps, surveyor.finest)
-    periods = periods_to_try(steps, finest, is_counts=guess is None or bool(guess.count.chosen))
+    buckets = network.timeline.kept_starts
+    finest = _period_of_rows(buckets, surveyor.finest)
+    periods = periods_to_try(buckets, finest, is_counts=guess is None or bool(guess.count.chosen))
     _write_resolution(
-        draft, choose_resolution(Cells.of(network, traffic.training.sum(axis=0)), periods), steps
+        draft, choose_resolution(Cells.of(network, traffic.training.sum(axis=0)), periods), buckets
     )
     panel = assemble(draft.study(surveyor.files), tallies, now).panel
     _describe(draft, panel)
@@ -102,17 +102,17 @@ def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -
     _write_backtest(draft, panel)
 
 
-def _by_step(surveyor: Surveyor, tallies: Tallies) -> Study:
-    """The draft, by the tallies' own steps; by the day if the rows run over many years."""
-    starts = tallies.steps.starts
+def _by_bucket(surveyor: Surveyor, tallies: Tallies) -> Study:
+    """The draft, by the tallies' own buckets; by the day if the rows run over many years."""
+    starts = tallies.buckets.starts
     is_long = len(starts) and (np.quantile(starts.astype(np.int64), [0.05, 0.95]) @ [-1, 1]) > LONG_SPAN
     is_daily = is_long or (starts == DAILY.floor(starts)).all()
     return surveyor.draft.study(surveyor.files, every="day" if is_daily else surveyor.finest.name)
 
 
-def _period_of_rows(steps: np.ndarray, finest: Period) -> Period:
+def _period_of_rows(buckets: np.ndarray, finest: Period) -> Period:
     """Rows that are read more finely than they are dated show their own grid."""
-    own = grid_of(steps)
+    own = grid_of(buckets)
     return PERIODS[own.name] if own and own.is_intraday else finest
 
 
@@ -139,8 +139,8 @@ def _with_id(surveyor: Surveyor, column: str) -> Tallies | None:
     return None
 
 
-def _write_days(draft: Draft, steps: np.ndarray, country: str | None) -> None:
-    days = np.unique(DAILY.floor(steps))
+def _write_days(draft: Draft, buckets: np.ndarray, country: str | None) -> None:
+    days = np.unique(DAILY.floor(buckets))
     calendar = Calendar(days="business", holidays=country or ())
     if len(days) >= LEAST_DAYS and np.median(np.diff(days)) == DAY and calendar.is_open(days).all():
         draft.set(SERIES, "days", "business", "no rows fall on a day off")
@@ -150,12 +150,12 @@ def _write_days(draft: Draft, steps: np.ndarray, country: str | None) -> None:
         draft.suggest(SERIES, "holidays", "US", "name your country, and DMFMX allows for its holidays")
 
 
-def _write_resolution(draft: Draft, resolution: Resolution, steps: np.ndarray) -> None:
+def _write_resolution(draft: Draft, resolution: Resolution, buckets: np.ndarray) -> None:
     period = resolution.period
-    reason = first_days_only(steps) or f"{resolution.empty:.0%} of the cells of the routes in use are empty"
+    reason = first_days_only(buckets) or f"{resolution.empty:.0%} of the cells of the routes in use are empty"
     draft.set(SERIES, "every", period.name, reason)
     if period.name == "week" and period != PERIODS["week"]:
-        draft.set(SERIES, "week_start", WEEKDAYS[weekday(steps[:1])[0]], "as the rows do")
+        draft.set(SERIES, "week_start", WEEKDAYS[weekday(buckets[:1])[0]], "as the rows do")
     if resolution.top:
         draft.set(SERIES, "top", resolution.top, "the busiest places in the training span")
         draft.set(SERIES, "other", True, "the rest are pooled, so that every trip is kept")

@@ -93,7 +93,7 @@ def _job_for(run: Run, file: File, zoning: Zoning | None) -> Job | None:
     job = Job(file=file, recipe=recipe, access=run.access, tallied=None, store=run.store)
     if not (receipt := _sound_receipt(run, file)):
         return job
-    if not _is_at_hand(run, file) and receipt.recipe in (other.key for other in recipe.stand_ins()):
+    if not _is_at_hand(run, file) and receipt.recipe in (other.key for other in recipe.compatible()):
         return job if receipt.why_stale(file, receipt.recipe, pinned) else None
     reason = receipt.why_stale(file, recipe.key, pinned) or _why_copy_is_suspect(run, file)
     if not reason:
@@ -169,6 +169,6 @@ def _by_older_reader(run: Run, files: list[File], receipts: list[TallyReceipt]) 
         file.name
         for file, receipt in zip(files, receipts)
         if run.study.source.timezone
-        and receipt.recipe in (r.key for r in Recipe.of(run.study, file.span).stand_ins() if r.reader == 1)
+        and receipt.recipe in (r.key for r in Recipe.of(run.study, file.span).compatible() if r.reader == 1)
     ]
     return [f"tallied by an older dmfm, and not at hand to be read again: {some(old)}"] if old else []

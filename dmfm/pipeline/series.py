@@ -88,7 +88,7 @@ def _with_gaps(study: Study, gaps: list[Gap]) -> Study:
 def _file_ends(tallies: Tallies, timeline: Timeline, files: int) -> list[str | None]:
     ends: list[str | None] = [None] * files
     for part in tallies:
-        periods = timeline.fates_of(part.tally)[part.tally.rows_by_step > 0]
+        periods = timeline.period_index_of(part.tally)[part.tally.rows_by_bucket > 0]
         if (periods >= 0).any():
             end = str(timeline.calendar.period.end(timeline.times[[periods.max()]])[0])
             ends[part.file] = max(end, ends[part.file] or end)

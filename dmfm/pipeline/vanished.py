@@ -32,7 +32,7 @@ def refuse_holes(run: Run, name: str, timeline: Timeline) -> None:
     inside = (days >= DAILY.floor(timeline.times[:1])) & (
         days < timeline.calendar.period.end(timeline.times[-1:])
     )
-    days = np.setdiff1d(days[inside & timeline.calendar.is_open(days)], DAILY.floor(timeline.steps.starts))
+    days = np.setdiff1d(days[inside & timeline.calendar.is_open(days)], DAILY.floor(timeline.buckets.starts))
     holes = np.array([day for day in days if not run.study.series.is_missing(day)])
     if len(holes):
         raise InputError(

@@ -1,1 +1,1 @@
-"""From one file's tables or array to its tally."""
+"""Aggregating one file, of rows or of an array, into its tally."""

@@ -33,7 +33,7 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
     starts, firsts = np.unique(recipe.floor(times[kept]), return_index=True)
     values = panel.values[kept]
     totals, counts = np.add.reduceat(values, firsts), np.add.reduceat(values != 0, firsts, dtype=int)
-    step, origin, destination = cells = np.nonzero(counts)
+    bucket, origin, destination = cells = np.nonzero(counts)
     tally = Tally(
         starts=starts,
         firsts=times[kept][firsts],
@@ -42,7 +42,7 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
         destinations=panel.destinations,
         dropped={reason: int(count) for reason, count in dropped.items() if count},
         examples={},
-        step=step,
+        bucket=bucket,
         origin=origin,
         destination=destination,
         total=totals[cells],
@@ -82,14 +82,14 @@ def _times(given: np.ndarray | None, length: int, name: str, recipe: Recipe) -> 
 
 
 def _implied_period(length: int, name: str, recipe: Recipe) -> Period:
-    """As stated; else the one that fills the time that the file is named for; else the tally's step."""
+    """Return the array's period: as stated, or the one that exactly fills the file's span, or a bucket."""
     if stated := recipe.source.array.every:
         return period_named(stated)
     days = (recipe.span[1] - recipe.span[0]) // DAY if recipe.span else None
-    steps = [period for period in PERIODS.values() if not period.spans_days]
-    if filling := [period for period in steps if days and length == days * period.per_day]:
+    candidates = [period for period in PERIODS.values() if not period.spans_days]
+    if filling := [period for period in candidates if days and length == days * period.per_day]:
         return filling[0]
-    period = next(period for period in steps if period.minutes == recipe.step)
+    period = next(period for period in candidates if period.minutes == recipe.bucket_minutes)
     if period == DAILY and days and recipe.source.clip and length > days + SPARE_DAYS:
         raise InputError(
             f"{name} has no times, and its {length:,} periods are too many for the {days} days that it is "

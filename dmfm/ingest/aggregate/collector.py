@@ -1,4 +1,4 @@
-"""The answer of sql/tally.sql, packed into a tally a batch at a time so that it is never held whole."""
+"""Collecting the result of sql/tally.sql into a tally, batch by batch to keep memory small."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -13,11 +13,11 @@ from dmfm.ingest.tally import BLANK_PLACE, EARLIEST, Tally, compact
 from dmfm.time.periods import Times
 
 KEPT = 0  # the reason of the rows that are not dropped
-ENTRIES = ("step", "origin", "destination", "total", "rows", "id")
+ENTRIES = ("bucket", "origin", "destination", "total", "rows", "id")
 
 
 class LabelEncoder:
-    """Numbers the labels of one side, as written, in the order in which they come."""
+    """Gives each distinct origin or destination label a number, in order of first appearance."""
 
     def __init__(self, zoning: Zoning | None) -> None:
         self._zoning = zoning
@@ -34,7 +34,7 @@ class LabelEncoder:
         return numbers.take(codes)
 
     def cleaned(self) -> np.ndarray:
-        """The label that each number stands for, or "". What one label means depends on all the others."""
+        """Return the cleaned label of each number, or "" for a blank. Cleaning needs all the labels."""
         written = list(self._numbers)
         labels = map(self._zoning.label, written) if self._zoning else values.clean_labels(written)
         return np.array(list(labels), object)
@@ -52,16 +52,16 @@ class Collector:
         self._recipe = recipe
         self._sides = {"origin": LabelEncoder(recipe.zoning), "destination": LabelEncoder(recipe.zoning)}
         self._entries = defaultdict[str, list[np.ndarray]](list)
-        self._edges: list[pa.Table] = []
+        self._row_times: list[pa.Table] = []
         self._lost: list[pa.Table] = []
 
     def add(self, groups: pa.RecordBatch) -> None:
         reasons = groups["reason"].to_numpy()
         rows = np.bincount(reasons, groups["rows"].to_numpy()).astype(int)
         self.rows_by_reason.update(dict(enumerate(rows.tolist())))
-        self._lost.append(pa.table(groups.select(["step", "rows"]).filter(reasons != KEPT)))
+        self._lost.append(pa.table(groups.select(["bucket", "rows"]).filter(reasons != KEPT)))
         kept = groups.filter(reasons == KEPT)
-        self._edges.append(_edges(pa.table(kept)))
+        self._row_times.append(_row_times(pa.table(kept)))
         for name in set(ENTRIES) & set(kept.schema.names):
             column = self._sides[name].encode(kept[name]) if name in self._sides else kept[name].to_numpy()
             self._entries[name].append(column.copy() if name == "id" else compact(column).copy())
@@ -70,24 +70,26 @@ class Collector:
         entries = {name: np.concatenate(self._entries.pop(name)) for name in list(self._entries)}
         labels = {side: places.cleaned() for side, places in self._sides.items()}
         unnamed = self._drop_unnamed(entries, labels)
-        origins, origin = _in_order(labels["origin"], entries["origin"])
-        destinations, destination = _in_order(labels["destination"], entries["destination"])
-        steps = _edges(pa.concat_tables(self._edges)).sort_by("step")
+        origins, origin = _sorted_labels(labels["origin"], entries["origin"])
+        destinations, destination = _sorted_labels(labels["destination"], entries["destination"])
+        buckets = _row_times(pa.concat_tables(self._row_times)).sort_by("bucket")
         if unnamed:
-            steps = steps.filter(np.isin(steps["step"], entries["step"]))
-        lost = pa.concat_tables(self._lost).drop_null().group_by("step").aggregate([("rows", "sum")])
-        lost = lost.sort_by("step")
+            buckets = buckets.filter(np.isin(buckets["bucket"], entries["bucket"]))
+        lost = pa.concat_tables(self._lost).drop_null().group_by("bucket").aggregate([("rows", "sum")])
+        lost = lost.sort_by("bucket")
         return Tally(
-            starts=self._starts(steps["step"].to_numpy()),
-            lost_starts=self._starts(lost["step"].to_numpy()),
+            starts=self._starts(buckets["bucket"].to_numpy()),
+            lost_starts=self._starts(lost["bucket"].to_numpy()),
             lost_rows=lost["rows_sum"].to_numpy(),
-            firsts=steps["first"].to_numpy().astype("M8[us]").astype("M8[s]"),
-            lasts=steps["last"].to_numpy().astype("M8[us]").astype("M8[s]"),
+            firsts=buckets["first"].to_numpy().astype("M8[us]").astype("M8[s]"),
+            lasts=buckets["last"].to_numpy().astype("M8[us]").astype("M8[s]"),
             origins=origins,
             destinations=destinations,
             dropped=dict(dropped + Counter({BLANK_PLACE: unnamed})),
             examples=examples,
-            step=pc.index_in(entries["step"].astype(np.int32), steps["step"].combine_chunks()).to_numpy(),
+            bucket=pc.index_in(
+                entries["bucket"].astype(np.int32), buckets["bucket"].combine_chunks()
+            ).to_numpy(),
             origin=origin,
             destination=destination,
             total=entries["total"],
@@ -96,21 +98,21 @@ class Collector:
         )
 
     def _drop_unnamed(self, entries: dict[str, np.ndarray], labels: dict[str, np.ndarray]) -> int:
-        """Take out the entries with a label such as NULL, and return their rows."""
+        """Remove the entries whose label means blank, such as NULL, and return their number of rows."""
         is_blank = np.logical_or(*((labels[side] == "")[entries[side]] for side in labels))
         if not is_blank.any():
             return 0
-        lost = {name: entries[name][is_blank] for name in ("step", "rows")}
+        lost = {name: entries[name][is_blank] for name in ("bucket", "rows")}
         self._lost.append(pa.table(lost).cast(self._lost[0].schema))
         entries.update({name: column[~is_blank] for name, column in entries.items()})
         return int(lost["rows"].sum())
 
-    def _starts(self, steps: np.ndarray) -> Times:
-        return (EARLIEST + steps * np.timedelta64(self._recipe.step, "m")).astype("M8[s]")
+    def _starts(self, buckets: np.ndarray) -> Times:
+        return (EARLIEST + buckets * np.timedelta64(self._recipe.bucket_minutes, "m")).astype("M8[s]")
 
 
-def _in_order(labels: np.ndarray, numbers: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The sorted labels, and where among them these numbers stand."""
+def _sorted_labels(labels: np.ndarray, numbers: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Return the labels in use, sorted, and the entries' numbers as positions in that list."""
     is_used = np.zeros(len(labels), bool)
     is_used[numbers] = True
     places = sorted(set(labels[is_used].tolist()))
@@ -118,7 +120,7 @@ def _in_order(labels: np.ndarray, numbers: np.ndarray) -> tuple[list[str], np.nd
     return places, compact(np.array([positions.get(label, 0) for label in labels], int))[numbers]
 
 
-def _edges(groups: pa.Table) -> pa.Table:
-    """The times of each step's first and last rows."""
-    edges = groups.group_by("step", use_threads=False).aggregate([("first", "min"), ("last", "max")])
+def _row_times(groups: pa.Table) -> pa.Table:
+    """Return the times of each bucket's first and last rows."""
+    edges = groups.group_by("bucket", use_threads=False).aggregate([("first", "min"), ("last", "max")])
     return edges.rename_columns({"first_min": "first", "last_max": "last"})

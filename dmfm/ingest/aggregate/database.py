@@ -1,4 +1,4 @@
-"""One table in DuckDB: its columns as SQL, and the lookups that Python fills in for it."""
+"""One table in DuckDB: SQL for its columns, and lookup tables of values that are parsed in Python."""
 
 import glob
 import re
@@ -16,14 +16,14 @@ from dmfm.sql import query
 
 T = TypeVar("T")
 
-BATCH = 500_000  # rows of an answer
+BATCH = 500_000  # rows of a result
 SAMPLE = 2000  # values from which the way that a column is written is judged
 FIXED_DECIMALS = 4  # a type with more is a warehouse's default, and its trailing zeros mean nothing
 
 
 @dataclass(frozen=True)
 class Lookup(Generic[T]):
-    """A text column's distinct values, parsed in Python in each way that fits."""
+    """A text column's distinct values, with their row counts and every way in which each can be parsed."""
 
     rows: dict[str, int]
     parsed: dict[str, dict[str, T]]
@@ -40,7 +40,7 @@ class Database:
         self._path = self.bind(glob.escape(str(table.path.absolute())))
 
     def bind(self, value: object) -> str:
-        """SQL that stands for a value. Whatever comes from a user enters a query this way."""
+        """Return a query parameter for the value. Everything from a user enters a query this way."""
         name = f"p{len(self._parameters)}"
         self._parameters[name] = value
         return f"${name}"
@@ -50,13 +50,13 @@ class Database:
         return self._connection.sql(sql, params=used)
 
     def stored(self, rows: str) -> str:
-        """Rows that are dear to compute, written to disk once; return the SQL that reads them."""
+        """Run a costly query once into a scratch file, and return the SQL that reads that file."""
         path = str((self._scratch / "stored.parquet").absolute())
         self.run(f"COPY ({rows}) TO {self.bind(path)} (FORMAT parquet)")
         return f"FROM read_parquet({self.bind(glob.escape(path))}, hive_partitioning = false)"
 
     def batches(self, sql: str) -> Iterator[pa.RecordBatch]:
-        """The answer as it comes, with an empty batch first so that there always is one."""
+        """Stream the query's result. An empty batch comes first, so that there is always at least one."""
         reader = self.run(sql).to_arrow_reader(BATCH)
         yield pa.RecordBatch.from_pylist([], reader.schema)
         yield from reader
@@ -85,7 +85,7 @@ class Database:
         return f"c{self.table.positions[column]}"
 
     def text(self, column: str) -> str:
-        """SQL for the column as people would write it; NULL where blank."""
+        """Return SQL for the column as trimmed text, with NULL where it is blank."""
         kind, value = self.type_of(column), self.typed(column)
         if pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind):
             value = f"coalesce(try(decode({value}::BLOB)), {value}::VARCHAR)"
@@ -96,7 +96,7 @@ class Database:
         return f"nullif(trim({value}::VARCHAR), '')"
 
     def labels(self, column: str) -> str:
-        """Like `text`, but as an enumeration, which groups as fast as a number."""
+        """Return SQL for the column as an enumeration, which groups much faster than text."""
         text, kind = self.text(column), f"labels{next(self._enumerations)}"
         found = self.run(
             f"SELECT DISTINCT label FROM ({self.select({'label': text})}) WHERE label IS NOT NULL"
@@ -106,7 +106,7 @@ class Database:
         return f"{text}::{kind}"
 
     def sample(self, expression: str) -> list[str]:
-        """Its first values that are not NULL, as text."""
+        """Return the expression's first non-null values, as text."""
         first = f"FROM ({self.select({'value': expression})}) WHERE value IS NOT NULL LIMIT {SAMPLE}"
         return [text for (text,) in self.run(f"SELECT value::VARCHAR FROM ({first})").fetchall()]
 
@@ -118,11 +118,11 @@ class Database:
         return Lookup(counts, {text: parse(text) for text in counts})
 
     def join(self, name: str, on: str, texts: list[str], **columns: pa.Array) -> str:
-        """Make a table of what these texts mean, and return the SQL that joins it."""
+        """Register a lookup table from these texts to their parsed values, and return its JOIN clause."""
         self._connection.register(name, pa.table({"text": pa.array(texts, pa.string()), **columns}))
         return f"LEFT JOIN {name} ON {name}.text = source.{on}"
 
 
 def without_zero_fraction(text: str) -> str:
-    """A whole number that went through floats, as it was."""
+    """Return SQL that turns "12.0" into "12", for whole numbers that were once stored as floats."""
     return rf"regexp_replace({text}, '^(-?\d+)\.0+$', '\1')"

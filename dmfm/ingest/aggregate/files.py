@@ -49,7 +49,7 @@ def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int
 
 
 def _directions(table: Table, recipe: Recipe) -> Iterator[tuple[Table, Recipe]]:
-    """A table with a count for each direction is read twice, the second time with its ends swapped."""
+    """Yield the table, and with `count_back` yield it again with origin and destination swapped."""
     yield table, recipe
     if (source := recipe.source).count_back:
         swapped = {"origin": source.destination, "destination": source.origin, "count": source.count_back}

@@ -21,7 +21,7 @@ def point_column(pair: Sequence[str]) -> str:
 
 
 def with_places(table: Table, pairs: Sequence[Sequence[str]], zoning: Zoning, path: Path) -> Table:
-    """A copy at `path` with the codes first. A code is null where a coordinate is blank or no number."""
+    """Copy the table to `path`, with the place codes as its first columns. Bad coordinates give null."""
     place, names = zoning.placer(), table.schema.names
     kept = {column: names[index] for column, index in table.positions.items()}
     if table.delimiter:
@@ -41,7 +41,7 @@ def with_places(table: Table, pairs: Sequence[Sequence[str]], zoning: Zoning, pa
 
 
 def _degrees(column: pa.Array) -> np.ndarray:
-    """They are too small for a thousands separator, so a comma is a decimal mark."""
+    """Parse coordinates. They are too small for a thousands separator, so a comma is a decimal mark."""
     if not pa.types.is_floating(column.type):
         text = pc.replace_substring(pc.utf8_trim_whitespace(column.cast(pa.string())), ",", ".")
         column = pc.if_else(pc.match_substring_regex(text, DECIMAL), text, None)

@@ -1,4 +1,4 @@
-"""Fill in the queries in sql/ for one table, and turn their answer into a tally."""
+"""Fill in the queries in sql/ for one table, and turn their result into a tally."""
 
 from collections import Counter
 from dataclasses import replace
@@ -41,11 +41,11 @@ class Reason(NamedTuple):
     name: str
     condition: str  # in SQL
     example: str | None = None  # SQL for the value that could not be read
-    is_loss: bool = False  # whether it is a flaw in a row that has a time
+    is_loss: bool = False  # whether such rows are also counted by time bucket, for the checks
 
 
 class TableQuery:
-    """Typed columns are used as they are; text goes through lookups that Python parses."""
+    """Tallies one table. Typed columns are used as they are; distinct texts are parsed in Python."""
 
     def __init__(self, database: Database, recipe: Recipe) -> None:
         self.db, self.recipe, self.source = database, recipe, recipe.source
@@ -63,7 +63,7 @@ class TableQuery:
         }
 
     def tally(self) -> TableTally:
-        """In each way that the table's dates and numbers can be read."""
+        """Tally the table once for each date order and decimal mark that fits it."""
         source, table = self.source, self.db.table
         orders = [values.format_order(source.time_format)] if source.time_format else values.ORDERS
         dates = values.weigh(self.times.dates.parsed, self.times.dates.rows, orders)
@@ -75,14 +75,8 @@ class TableQuery:
             order + mark: self._reading(order, mark)
             for order, mark in product(dates.readings, marks.readings)
         }
-        return TableTally(
-            table.name,
-            self.read + sum(table.left_out.values()),
-            readings,
-            dates,
-            marks,
-            sorted(self.times.zones),
-        )
+        read = self.read + sum(table.left_out.values())
+        return TableTally(table.name, read, readings, dates, marks, sorted(self.times.zones))
 
     def _is_typed_number(self, column: str) -> bool:
         return self.db.is_number(column) or pa.types.is_boolean(self.db.type_of(column))
@@ -132,7 +126,7 @@ class TableQuery:
         )
 
     def _reasons(self) -> list[Reason]:
-        """In the order in which they are tried."""
+        """List the reasons to drop a row, in the order in which they are tried."""
         reasons = [
             Reason(MALFORMED, "malformed IS NOT NULL", "malformed"),
             Reason(BLANK_PLACE, "origin IS NULL OR destination IS NULL", is_loss=True),
@@ -167,11 +161,9 @@ class TableQuery:
         right = ", ".join(map(self.db.bind, as_tuple(value)))
         or_blank = f" OR {left} IS NULL" if operator in ("!=", "not in") else ""
         applies = Reason(rule_name(rule), f"{left} {operator} ({right}){or_blank}")
-        return (
-            [Reason(f"unreadable {column}", unreadable, alias, is_loss=True), applies]
-            if unreadable
-            else [applies]
-        )
+        if unreadable:
+            return [Reason(f"unreadable {column}", unreadable, alias, is_loss=True), applies]
+        return [applies]
 
     def _reading(self, order: str, mark: str) -> Tally:
         reasons = dict(enumerate(self._reasons(), start=1))
@@ -198,7 +190,7 @@ class TableQuery:
             total=total,
             id=identity if self.source.id else "",
             earliest=_micros(EARLIEST),
-            step=self.recipe.step * MICROS_A_MINUTE,
+            bucket=self.recipe.bucket_minutes * MICROS_A_MINUTE,
         )
 
 

@@ -65,10 +65,10 @@ def check_size(timeline: Timeline, shape: tuple[int, int, int]) -> None:
 
 
 def check_span(settings: SeriesSettings, timeline: Timeline) -> None:
-    steps = timeline.counted
-    jump = max(np.diff(steps), default=0 * DAY)
+    buckets = timeline.kept_starts
+    jump = max(np.diff(buckets), default=0 * DAY)
     if not (settings.start and isinstance(settings.end, date)) and jump > LONGEST_SILENCE:
-        span = " to ".join(timeline.calendar.period.labels(steps[[0, -1]]))
+        span = " to ".join(timeline.calendar.period.labels(buckets[[0, -1]]))
         raise InputError(
             f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are "
             "strays; set start and end in [series]"
@@ -104,7 +104,7 @@ def doubtful_zones(timezone: str | None, zones: Mapping[str, list[str] | None]) 
 def empty_periods(timeline: Timeline, is_gap: np.ndarray) -> Times:
     """Those with no rows that are not declared gaps, nor at a time when the system is usually shut."""
     times, period = timeline.times, timeline.calendar.period
-    is_empty = ~np.isin(np.arange(len(times)), timeline.fates) & ~is_gap
+    is_empty = ~np.isin(np.arange(len(times)), timeline.period_index) & ~is_gap
     if period.is_intraday and not _coarser_grid(timeline):
         for slots in (period.slot_of_day(times), period.slots(times)):
             occurrences, empties = np.bincount(slots), np.bincount(slots, is_empty)
@@ -113,8 +113,8 @@ def empty_periods(timeline: Timeline, is_gap: np.ndarray) -> Times:
 
 
 def _coarser_grid(timeline: Timeline) -> Period | None:
-    steps = timeline.counted
-    period = period_of_step(np.median(np.diff(steps))) if len(steps) > 2 else timeline.calendar.period
+    buckets = timeline.kept_starts
+    period = period_of_step(np.median(np.diff(buckets))) if len(buckets) > 2 else timeline.calendar.period
     return period if period.length > timeline.calendar.period.length else None
 
 
@@ -136,14 +136,16 @@ def first_days_only(days: Times) -> str | None:
 
 def _advice_on_empty(timeline: Timeline, empty: Times) -> str:
     """The likeliest remedy."""
-    period, times, steps = timeline.calendar.period, timeline.times, timeline.counted
+    period, times, buckets = timeline.calendar.period, timeline.times, timeline.kept_starts
     if coarser := _coarser_grid(timeline):
         return f'the rows are about one {coarser.noun} apart, so try every = "{coarser.name}" in [series]'
-    if pattern := first_days_only(steps):
+    if pattern := first_days_only(buckets):
         return f'{pattern}, so try every = "month" in [series]'
-    first, last = period.floor(steps[[0, -1]])
+    first, last = period.floor(buckets[[0, -1]])
     if first > times[0] + DAY or last < times[-1] - DAY:
-        return f"the rows run from {' to '.join(period.labels(steps[[0, -1]]))} only, so check start and end"
+        return (
+            f"the rows run from {' to '.join(period.labels(buckets[[0, -1]]))} only, so check start and end"
+        )
     if not period.spans_days and len(empty) > 2 and not timeline.calendar.is_working_day(empty).any():
         return 'all are days off, so try days = "business" in [series]'
     return "if they are gaps, list them under missing in [series]"
@@ -151,7 +153,7 @@ def _advice_on_empty(timeline: Timeline, empty: Times) -> str:
 
 def part_first_period(timeline: Timeline) -> list[str]:
     """Of a week or longer, made from daily rows."""
-    calendar, days = timeline.calendar, np.unique(DAILY.floor(timeline.counted))
+    calendar, days = timeline.calendar, np.unique(DAILY.floor(timeline.kept_starts))
     if not calendar.period.spans_days or len(timeline.times) < 2 or np.median(np.diff(days)) > DAY:
         return []
     missed = calendar.daily.between(timeline.times[0], days[0])[:-1]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.ingest.assemble.tallies import Steps
+from dmfm.ingest.assemble.tallies import Buckets
 from dmfm.time.calendar import Calendar
 from dmfm.time.periods import DAY, MINUTE, PERIODS, SECOND, Period, Times, weekday
 
@@ -14,10 +14,10 @@ VERY_FAR = 550 * DAY  # more than any off season
 THIN = 0.25  # of a usual day's rows
 MINORITY = 0.1  # of all the rows
 
-RECENT = 28  # steps that a last step is compared with
+RECENT = 28  # buckets that a last bucket is compared with
 LEAST_COMPARED = 3
 GAPS_OF_SILENCE = 10  # rows that come at random leave so long a silence once in 20,000 times
-LEAST_SILENCE = 1 / 48  # of a step
+LEAST_SILENCE = 1 / 48  # of a bucket
 FURTHEST_ZONE = np.timedelta64(14, "h")  # ahead of UTC
 
 
@@ -32,9 +32,9 @@ class Now(NamedTuple):
         return self.time if self.is_local else self.time + FURTHEST_ZONE
 
 
-def main_span(steps: Steps, now: Now) -> tuple[np.datetime64, np.datetime64]:
+def main_span(buckets: Buckets, now: Now) -> tuple[np.datetime64, np.datetime64]:
     """The first and last day, once the few rows that lie far from the rest are left out."""
-    days = steps.grouped(steps.starts.astype("M8[D]"))
+    days = buckets.grouped(buckets.starts.astype("M8[D]"))
     if len(days) == 1:
         return days.starts[0], days.starts[0]
     gaps, by_size = np.diff(days.starts), np.sort(days.rows)
@@ -42,7 +42,7 @@ def main_span(steps: Steps, now: Now) -> tuple[np.datetime64, np.datetime64]:
     usual_rows = by_size[np.searchsorted(by_size.cumsum(), MINORITY * by_size.sum())]
     usual_gap = min(_usual_gap(gaps, np.minimum(days.rows[:-1], days.rows[1:])), 366 * DAY)
 
-    def is_stray(run: Steps, gap: np.timedelta64) -> bool:
+    def is_stray(run: Buckets, gap: np.timedelta64) -> bool:
         rows = run.rows.sum()
         is_far = gap > max(FAR * usual_gap, 31 * DAY)
         is_unreal = gap > VERY_FAR and is_far and rows < MINORITY * days.rows.sum()
@@ -68,15 +68,15 @@ def _usual_gap(gaps: np.ndarray, weights: np.ndarray) -> np.timedelta64:
     return np.quantile(gaps / DAY, USUAL, weights=weights, method="inverted_cdf").astype(int) * DAY
 
 
-def why_unfinished(steps: Steps, calendar: Calendar, now: Now) -> str | None:
-    """Why the period of the last step is not whole. Its volume has no say."""
-    period, last = calendar.period, steps.starts[-1]
-    last_row = last if np.isnat(steps.lasts[-1]) else steps.lasts[-1]
+def why_unfinished(buckets: Buckets, calendar: Calendar, now: Now) -> str | None:
+    """Why the period of the last bucket is not whole. Its volume has no say."""
+    period, last = calendar.period, buckets.starts[-1]
+    last_row = last if np.isnat(buckets.lasts[-1]) else buckets.lasts[-1]
     if _is_running(calendar, last_row, now):
         return "it was not over when the files were written"
-    if period.spans_days and _lacks_days(np.unique(steps.starts.astype("M8[D]")), calendar):
+    if period.spans_days and _lacks_days(np.unique(buckets.starts.astype("M8[D]")), calendar):
         return f"its rows stop on {last.astype('M8[D]')}"
-    if stops_early(steps, period):
+    if stops_early(buckets, period):
         return f"its rows stop at {str(last_row.astype('M8[m]')).replace('T', ' ')}"
     return None
 
@@ -111,16 +111,16 @@ def _lacks_days(days: Times, calendar: Calendar) -> bool:
     return bool(left[-1] >= np.quantile(np.diff(places), USUAL, method="lower") and not is_habit)
 
 
-def stops_early(steps: Steps, period: Period) -> bool:
-    """Whether the last step ends in a silence that neither earlier steps nor its own sparseness explain."""
-    earlier = steps.where(np.flatnonzero(~np.isnat(steps.lasts[:-1])))
-    alike = earlier.where(period.slot_of_day(earlier.starts) == period.slot_of_day(steps.starts[-1:]))
+def stops_early(buckets: Buckets, period: Period) -> bool:
+    """Say whether the last bucket's rows stop earlier than in recent buckets, by more than chance."""
+    earlier = buckets.where(np.flatnonzero(~np.isnat(buckets.lasts[:-1])))
+    alike = earlier.where(period.slot_of_day(earlier.starts) == period.slot_of_day(buckets.starts[-1:]))
     compared = (alike if len(alike) >= LEAST_COMPARED else earlier).where(slice(-RECENT, None))
-    if len(compared) < LEAST_COMPARED or np.isnat(steps.lasts[-1]):
+    if len(compared) < LEAST_COMPARED or np.isnat(buckets.lasts[-1]):
         return False
     early, usual = np.quantile((compared.lasts - compared.starts) / SECOND, [1 - USUAL, 0.5])
-    own_gap = (steps.lasts[-1] - steps.firsts[-1]) / SECOND / max(steps.rows[-1] - 1, 1)
+    own_gap = (buckets.lasts[-1] - buckets.firsts[-1]) / SECOND / max(buckets.rows[-1] - 1, 1)
     margin = max(
         2 * (usual - early), GAPS_OF_SILENCE * own_gap, LEAST_SILENCE * period.minutes * MINUTE / SECOND
     )
-    return bool((steps.lasts[-1] - steps.starts[-1]) / SECOND < early - margin)
+    return bool((buckets.lasts[-1] - buckets.starts[-1]) / SECOND < early - margin)

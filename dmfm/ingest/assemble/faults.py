@@ -81,7 +81,7 @@ def find_faults(
         *_unknown_places(network, traffic, chosen, recent),
         *_silent_places(network, recent),
         *_cut_off(tallies, network.timeline, recent),
-        *_empty_steps(network.timeline, recent),
+        *_empty_buckets(network.timeline, recent),
     ]
     return [fault for fault in faults if fault.until is None or not recent.is_declared(fault.until)]
 
@@ -150,7 +150,7 @@ class _FileAccount(NamedTuple):
 
     @classmethod
     def of(cls, part: CountedTable) -> "_FileAccount":
-        dropped, rows = part.tally.dropped, part.tally.rows_by_step.cumsum()
+        dropped, rows = part.tally.dropped, part.tally.rows_by_bucket.cumsum()
         undated = (MALFORMED, BLANK_TIME, UNREADABLE_TIME)
         flaws = {name: dropped[name] for name in (*undated, BLANK_PLACE, OUTSIDE_FILE) if dropped.get(name)}
         return cls(
@@ -174,7 +174,7 @@ def _lost_rows(tallies: Tallies, timeline: Timeline, recent: Recent) -> Iterator
     for *_, tally in tallies:
         if tally.lost_starts is not None and tally.lost_rows is not None:
             lost += by_unit(tally.lost_starts, tally.lost_rows)
-    rows = lost + by_unit(timeline.steps.starts, timeline.steps.rows)
+    rows = lost + by_unit(timeline.buckets.starts, timeline.buckets.rows)
     units = [unit for unit in np.flatnonzero(lost > JUMP * rows).tolist() if _jumps(lost, rows, unit)]
     for unit in units[-NEWEST:]:
         yield recent.fault(
@@ -249,23 +249,23 @@ def _silent_places(network: Network, recent: Recent) -> Iterator[Fault]:
 
 def _cut_off(tallies: Tallies, timeline: Timeline, recent: Recent) -> Iterator[Fault]:
     """A file whose rows stop early, although later files go on."""
-    steps = timeline.counted_steps
+    buckets = timeline.kept_buckets
     for _, name, _, tally in tallies:
         for last in [] if tally.lasts is None else tally.lasts[tally.lasts >= recent.since][-1:]:
-            for index in np.flatnonzero(steps.lasts[:-1] == last):
-                if stops_early(steps.where(slice(index + 1)), timeline.calendar.period):
+            for index in np.flatnonzero(buckets.lasts[:-1] == last):
+                if stops_early(buckets.where(slice(index + 1)), timeline.calendar.period):
                     yield Fault(
                         f"{name} is cut off: its rows stop at {str(last).replace('T', ' ')}. {REMEDY}", last
                     )
 
 
-def _empty_steps(timeline: Timeline, recent: Recent) -> Iterator[Fault]:
+def _empty_buckets(timeline: Timeline, recent: Recent) -> Iterator[Fault]:
     """Days, or shorter periods, with no rows although the same time in earlier weeks always had plenty."""
     calendar = timeline.calendar if timeline.calendar.period.is_intraday else timeline.calendar.daily
-    steps = timeline.counted_steps
-    times = calendar.between(steps.starts[0], steps.starts[-1])
+    buckets = timeline.kept_buckets
+    times = calendar.between(buckets.starts[0], buckets.starts[-1])
     rows, slots = np.zeros(len(times)), calendar.period.slots(times)
-    rows[np.searchsorted(times, steps.starts)] = steps.rows
+    rows[np.searchsorted(times, buckets.starts)] = buckets.rows
     suspects = np.flatnonzero((rows == 0) & (times >= recent.since) & ~calendar.is_holiday(times))
     empty = []
     for index in suspects:

@@ -12,13 +12,13 @@ from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.tally import WAY_BACK, Tally
 from dmfm.time.periods import SECOND, minute_of_day
 
-SHARED_TIME = 0.05  # the share of a step's rows that two files must both span, if they only touch
+SHARED_TIME = 0.05  # the share of a bucket's rows that two files must both span, if they only touch
 SHORTEST_PERIOD = 5  # minutes; rows of counts are dated on its grid
-SAME_TIME = 0.8  # two files that share this much of their time in a step cover it alike
+SAME_TIME = 0.8  # two files that share this much of their time in a bucket cover it alike
 
 
 class Extent(NamedTuple):
-    """What one table has in one step."""
+    """What one table has in one bucket."""
 
     first: np.datetime64
     last: np.datetime64
@@ -38,29 +38,29 @@ class Extent(NamedTuple):
 
 class Overlap(NamedTuple):
     tables: tuple[str, str]
-    first: np.datetime64  # of the steps in which they overlap
+    first: np.datetime64  # of the buckets in which they overlap
     last: np.datetime64
     is_certain: bool  # or else the rows have no clock times, and may be of different kinds
 
 
 def overlaps(tallies: Tallies) -> list[Overlap]:
     """Files that split the rows by place or by kind cover the same time too, but do not overlap."""
-    by_step = defaultdict(list)
+    by_bucket = defaultdict(list)
     for _, name, _, tally in tallies:
-        if not name.endswith(WAY_BACK) and np.isin(tally.starts, tallies.shared_steps).any():
+        if not name.endswith(WAY_BACK) and np.isin(tally.starts, tallies.shared_buckets).any():
             for start, extent in _extents(tally):
-                by_step[start].append((name, extent))
+                by_bucket[start].append((name, extent))
     shared = defaultdict(list)
-    for start, holders in by_step.items():
+    for start, holders in by_bucket.items():
         for (name, extent), (other_name, other) in combinations(holders, 2):
             if extent.origins & other.origins and extent.destinations & other.destinations:
                 shared[name, other_name].append((start, extent, other))
     found = []
-    for names, steps in shared.items():
-        if _look_repeated([(a, b) for _, a, b in steps]):
-            starts = [start for start, _, _ in steps]
-            copies = sum(a.is_copy_of(b) for _, a, b in steps)
-            is_certain = 2 * copies > len(steps) or any(_has_minutes(a) for _, a, _ in steps)
+    for names, buckets in shared.items():
+        if _look_repeated([(a, b) for _, a, b in buckets]):
+            starts = [start for start, _, _ in buckets]
+            copies = sum(a.is_copy_of(b) for _, a, b in buckets)
+            is_certain = 2 * copies > len(buckets) or any(_has_minutes(a) for _, a, _ in buckets)
             found.append(Overlap(names, min(starts), max(starts), is_certain))
     return found
 
@@ -69,10 +69,13 @@ def _extents(tally: Tally) -> Iterable[tuple[np.datetime64, Extent]]:
     firsts = tally.starts if tally.firsts is None else tally.firsts
     lasts = tally.starts if tally.lasts is None else tally.lasts
     routes = _marks(tally.origins)[tally.origin] * np.sqrt(_marks(tally.destinations))[tally.destination]
-    rows, signatures = (np.bincount(tally.step, w, len(firsts)) for w in (tally.rows, routes * tally.total))
+    rows, signatures = (np.bincount(tally.bucket, w, len(firsts)) for w in (tally.rows, routes * tally.total))
     places = frozenset(tally.origins), frozenset(tally.destinations)
-    for step, start in enumerate(tally.starts):
-        yield start, Extent(firsts[step], lasts[step], int(rows[step]), round(signatures[step], 6), *places)
+    for bucket, start in enumerate(tally.starts):
+        yield (
+            start,
+            Extent(firsts[bucket], lasts[bucket], int(rows[bucket]), round(signatures[bucket], 6), *places),
+        )
 
 
 def _marks(labels: list[str]) -> np.ndarray:
@@ -84,11 +87,11 @@ def _has_minutes(extent: Extent) -> bool:
     return bool((minute_of_day(np.array([extent.first, extent.last])) % SHORTEST_PERIOD).any())
 
 
-def _look_repeated(steps: Sequence[tuple[Extent, Extent]]) -> bool:
+def _look_repeated(buckets: Sequence[tuple[Extent, Extent]]) -> bool:
     """The same rows begin or end at the same moment. Files that only meet must share a stretch of time."""
-    if len(steps) > 2:
-        return 2 * sum(a.first == b.first or a.last == b.last for a, b in steps) >= len(steps)
-    return any((a.first, a.last) == (b.first, b.last) or _run_into_each_other(a, b) for a, b in steps)
+    if len(buckets) > 2:
+        return 2 * sum(a.first == b.first or a.last == b.last for a, b in buckets) >= len(buckets)
+    return any((a.first, a.last) == (b.first, b.last) or _run_into_each_other(a, b) for a, b in buckets)
 
 
 def _run_into_each_other(a: Extent, b: Extent) -> bool:

@@ -66,8 +66,8 @@ def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) ->
 def survey(study: Study, tallies: Tallies, now: Now) -> tuple[Network, Traffic]:
     """The periods and all the places, before any is chosen."""
     settings = study.series
-    audit.require_rows(len(tallies.steps), tallies.dropped, tallies.names)
-    timeline = Timeline(settings, tallies.steps, now)
+    audit.require_rows(len(tallies.buckets), tallies.dropped, tallies.names)
+    timeline = Timeline(settings, tallies.buckets, now)
     audit.check_span(settings, timeline)
     spellings = Spellings(tallies.origins | tallies.destinations, settings.merge, settings.exclude)
     network, length = Network(tallies, timeline, spellings), len(timeline.times)

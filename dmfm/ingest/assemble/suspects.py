@@ -107,7 +107,7 @@ def _changeover(network: Network, traffic: Traffic, chosen: set[str], explained:
     is_notable = min(weight[old].sum(), weight[new].sum()) >= NOTABLE * traffic.overall.sum() / len(times)
     if not (len(old) and len(new) and is_notable and chosen & {*places[old], *places[new]}):
         return []
-    (day,) = DAILY.labels(traffic.last_step[old].max(keepdims=True))
+    (day,) = DAILY.labels(traffic.last_bucket[old].max(keepdims=True))
     example = toml_line("merge", {str(places[new[0]]): [str(places[old[0]])]})
     return [
         f"the places {some(places[old].tolist())} stop on {day}, and {some(places[new].tolist())} begin. If "

@@ -35,8 +35,8 @@ class CountedTable(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
-    """The steps that have rows, in order."""
+class Buckets:
+    """The buckets that have rows, in order."""
 
     starts: Times
     firsts: Times  # the time of each one's first row; NaT where a tally did not keep it
@@ -50,11 +50,11 @@ class Steps:
             starts=tally.starts,
             firsts=unknown if tally.firsts is None else tally.firsts,
             lasts=unknown if tally.lasts is None else tally.lasts,
-            rows=tally.rows_by_step,
+            rows=tally.rows_by_bucket,
         )
 
     @classmethod
-    def joined(cls, parts: Sequence["Steps"]) -> Self:
+    def joined(cls, parts: Sequence["Buckets"]) -> Self:
         columns = [np.concatenate(column) for column in zip(*(vars(part).values() for part in parts))]
         everything = cls(*columns)
         return everything.where(np.argsort(everything.starts, kind="stable")).grouped(
@@ -142,21 +142,21 @@ class Tallies:
         self.read, self.dropped = 0, Counter[str]()
         self.unreadable: list[Unreadable] = []
         self.origins, self.destinations = set[str](), set[str]()
-        steps = []
+        buckets = []
         for _, name, read, tally in self:
             self.read += read
             self.dropped.update(tally.dropped)
             self.origins.update(tally.origins)
             self.destinations.update(tally.destinations)
-            steps.append(Steps.of(tally))
+            buckets.append(Buckets.of(tally))
             self.unreadable += [
                 Unreadable(name, reason, tally.dropped[reason], example)
                 for reason, example in tally.examples.items()
             ]
-        starts, tables = np.unique(np.concatenate([own.starts for own in steps]), return_counts=True)
-        self.shared_steps = starts[tables > 1]
-        every_step = Steps.joined(steps)
-        self.steps = every_step.where(every_step.rows > 0)
+        starts, tables = np.unique(np.concatenate([own.starts for own in buckets]), return_counts=True)
+        self.shared_buckets = starts[tables > 1]
+        every_bucket = Buckets.joined(buckets)
+        self.buckets = every_bucket.where(every_bucket.rows > 0)
 
 
 def _once_each(tally: Tally, is_first: np.ndarray) -> Tally:
@@ -183,9 +183,9 @@ def _pooled(tally: Tally, zones: Mapping[str, str]) -> Tally:
 def first_of_each_id(tallies: Sequence[Tally]) -> tuple[list[np.ndarray], int]:
     """For each tally, which entries stand; and how many of the others are at another time than their twin."""
     ids = np.concatenate([tally.ids.astype(np.uint64) for tally in tallies if tally.ids is not None])
-    starts = np.concatenate([tally.starts[tally.step] for tally in tallies])
+    starts = np.concatenate([tally.starts[tally.bucket] for tally in tallies])
     _, first, twin = np.unique(ids, return_index=True, return_inverse=True)
     stands = ids == 0
     stands[first] = True
     conflicts = np.count_nonzero(~stands & (starts != starts[first][twin]))
-    return np.split(stands, np.cumsum([len(tally.step) for tally in tallies])[:-1]), int(conflicts)
+    return np.split(stands, np.cumsum([len(tally.bucket) for tally in tallies])[:-1]), int(conflicts)

@@ -24,7 +24,7 @@ class Entries(NamedTuple):
     destination: np.ndarray
     total: np.ndarray
     rows: np.ndarray
-    start: Times  # of the step
+    start: Times  # of the bucket
 
     @property
     def known_total(self) -> np.ndarray:
@@ -57,19 +57,19 @@ class Network:
     def since(self, period: int | None) -> Iterator[Entries]:
         """The entries from this period on, or all. They come in chunks that fit the processor's cache."""
         for *_, tally in self._tallies:
-            fates = self.timeline.fates_of(tally)
+            period_index = self.timeline.period_index_of(tally)
             origins, destinations = self._numbered(tally.origins), self._numbered(tally.destinations)
-            for first in range(0, len(tally.step), CHUNK):
+            for first in range(0, len(tally.bucket), CHUNK):
                 chunk: slice | np.ndarray = slice(first, first + CHUNK)
                 if period is not None:
-                    chunk = first + np.flatnonzero(fates.take(tally.step[chunk]) >= period)
+                    chunk = first + np.flatnonzero(period_index.take(tally.bucket[chunk]) >= period)
                 yield Entries(
-                    period=fates.take(tally.step[chunk]),
+                    period=period_index.take(tally.bucket[chunk]),
                     origin=origins.take(tally.origin[chunk]),
                     destination=destinations.take(tally.destination[chunk]),
                     total=tally.total[chunk].astype(float),
                     rows=tally.rows[chunk].astype(float),
-                    start=tally.starts.take(tally.step[chunk]),
+                    start=tally.starts.take(tally.bucket[chunk]),
                 )
 
     def _numbered(self, labels: list[str]) -> np.ndarray:
@@ -85,7 +85,7 @@ class Traffic:
     rows: np.ndarray  # at either end
     first: np.ndarray  # the first period with rows
     last: np.ndarray
-    last_step: Times
+    last_bucket: Times
 
     @classmethod
     def of(cls, network: Network, training_periods: int) -> "Traffic":
@@ -96,7 +96,7 @@ class Traffic:
             rows=np.zeros(size),
             first=np.full(size, len(network.timeline.times)),
             last=np.full(size, -1),
-            last_step=np.full(size, EARLIEST, "M8[s]"),
+            last_bucket=np.full(size, EARLIEST, "M8[s]"),
         )
         for entries in map(Entries.counted, network):
             totals = entries.known_total
@@ -107,5 +107,5 @@ class Traffic:
                 traffic.rows[:] += np.bincount(place, entries.rows, size)
                 np.minimum.at(traffic.first, place, entries.period)
                 np.maximum.at(traffic.last, place, entries.period)
-                np.maximum.at(traffic.last_step.view(np.int64), place, entries.start.view(np.int64))
+                np.maximum.at(traffic.last_bucket.view(np.int64), place, entries.start.view(np.int64))
         return traffic
