@@ -1,38 +1,35 @@
 """A study's regressors, such as the weather, brought onto the series' periods."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from dmfm.errors import InputError
 from dmfm.ingest import values
+from dmfm.ingest.aggregate.times import read_times
 from dmfm.ingest.side_files import read_columns
 from dmfm.study.keys import Study
 from dmfm.time.calendar import Calendar
-from dmfm.time.periods import DAILY, PERIODS, Period, Times
-
-MINUTE = np.timedelta64(60, "s")
+from dmfm.time.periods import DAILY, MINUTE, PERIODS, Period, Times
 
 
 def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) -> np.ndarray:
-    """A row for each time, with NaN where the file has nothing.
+    """Return the (times, regressors) values, with NaN where the file has none.
 
-    A period takes the mean of the rows within it, or, if the file is coarser, of those in its hour or day.
+    A period takes the mean of the file's rows within it. A coarser row serves all the periods in it.
     """
     settings, file = study.regressors, path.name
     assert settings
     (stamps, *columns), delimiter = read_columns(study, path, file, (settings.time, *settings.columns))
     filled = [index for index, row in enumerate(zip(stamps, *columns)) if "".join(row).strip()]
-    written = _local_times(
-        [stamps[i].strip() for i in filled], settings.time_format, study.source.timezone, file
-    )
-    marks = [settings.decimal] if settings.decimal else values.MARKS
-    numbers = _parse([column[i] for column in columns for i in filled], "numbers", marks, file, delimiter)
+    texts = [stamps[i] for i in filled]
+    written = read_times(texts, file, settings.time_format)
+    if (
+        study.source.timezone and (written != DAILY.floor(written)).any()
+    ):  # midnight UTC still means that date
+        written = read_times(texts, file, settings.time_format, study.source.timezone)
+    numbers = _numbers([column[i] for column in columns for i in filled], settings.decimal, file, delimiter)
     rows = np.array(numbers, float).reshape(len(columns), -1).T
 
     step = _step_of(written)
@@ -43,29 +40,6 @@ def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) 
     if np.isnan(table).all():
         raise InputError(f"{file} has no values for the series' dates")
     return table
-
-
-def _local_times(texts: list[str], time_format: str | None, timezone: str | None, file: str) -> Times:
-    """As in the series, a time with an offset is moved to the study's time zone, if it has one."""
-    parts = pc.extract_regex(pa.array(texts, pa.string()), values.TIME_PATTERN)
-    orders = [values.format_order(time_format)] if time_format else values.ORDERS
-    days = np.array(_parse(parts.field("date").to_pylist(), "dates", orders, file, None), "M8[s]")
-    clock_texts = [
-        clock + suffix for clock, suffix in zip(*(parts.field(n).to_pylist() for n in ("clock", "suffix")))
-    ]
-    distinct = list(dict.fromkeys(clock_texts))
-    known = dict(zip(distinct, values.parse_clocks(distinct)))
-    if unreadable := [text for text, clock in known.items() if clock.minutes is None]:
-        raise InputError(f"{file} has times of day that cannot be read, such as {unreadable[0]!r}")
-    clocks = [known[text] for text in clock_texts]
-    written = days + np.array([clock.minutes for clock in clocks], int) * MINUTE
-    if not timezone or len(distinct) == 1:  # a date stamped midnight UTC still means that date
-        return written
-    offsets = np.array([clock.offset for clock in clocks], float)
-    instants = pa.array(written - np.nan_to_num(offsets).astype(int) * MINUTE).cast(
-        pa.timestamp("s", timezone)
-    )
-    return np.where(np.isnan(offsets), written, pc.local_timestamp(instants).to_numpy())
 
 
 def _step_of(written: Times) -> Period:
@@ -92,14 +66,10 @@ def _means(rows: np.ndarray, row_periods: Times, wanted: Times) -> np.ndarray:
     return (sums / np.where(counts, counts, np.nan))[index[: len(wanted)]]
 
 
-def _parse(texts: list[str], question: str, options: Sequence[str], file: str, delimiter: str | None) -> list:
+def _numbers(texts: list[str], decimal: str | None, file: str, delimiter: str | None) -> list[float]:
     rows = Counter(texts)
-    parse = values.parse_date if question == "dates" else values.parse_number
-    parsed = {text: parse(text) for text in rows}
-    evidence = values.weigh(parsed, rows, options)
-    if question == "numbers":
-        evidence = replace(evidence, custom=values.customary_mark(delimiter or ",", evidence, rows))
-    choice = values.settle(question, {file: evidence})[file]
-    if unreadable := [text for text in rows if choice not in parsed[text]]:
-        raise InputError(f"{file} has {question} that cannot be read, such as {unreadable[0]!r}")
-    return [parsed[text][choice] for text in texts]
+    parsed = {text: values.parse_number(text) for text in rows}
+    mark = values.settle("numbers", {file: values.weigh_marks(parsed, rows, decimal, delimiter or ",")})[file]
+    if unreadable := [text for text in rows if mark not in parsed[text]]:
+        raise InputError(f"{file} has numbers that cannot be read, such as {unreadable[0]!r}")
+    return [parsed[text][mark] for text in texts]

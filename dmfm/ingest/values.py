@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
 from typing import Any, NamedTuple
@@ -230,15 +230,20 @@ def weigh(
     return Evidence(best, next(doubts, None))
 
 
-def customary_mark(delimiter: str | None, evidence: Evidence, texts: Iterable[str]) -> str | None:
-    """The decimal mark that a file's delimiter implies, where that is safe to assume.
+def weigh_marks(
+    parsed: Mapping[str, Mapping[str, float]],
+    rows: Mapping[str, int],
+    stated: str | None,
+    delimiter: str | None,
+) -> Evidence:
+    """Weigh the decimal marks, and fall back on the one that the file's delimiter implies where that is safe.
 
     Comma-separated files have decimal points. In the others, 1,234 (or 1.234 between semicolons) is a
     thousand only if it stands among plain whole numbers.
     """
-    mark = "," if delimiter == ";" else "."
-    among_whole_numbers = evidence.doubt and mark not in evidence.doubt and any(map(str.isdigit, texts))
-    return mark if delimiter == "," or among_whole_numbers else None
+    evidence, mark = weigh(parsed, rows, [stated] if stated else MARKS), "," if delimiter == ";" else "."
+    among_whole_numbers = evidence.doubt and mark not in evidence.doubt and any(map(str.isdigit, rows))
+    return replace(evidence, custom=mark) if delimiter == "," or among_whole_numbers else evidence
 
 
 class Ambiguous(InputError):

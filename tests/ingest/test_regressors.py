@@ -25,9 +25,9 @@ columns = ["mm"]
 """
 
 
-def read(tmp_path, stamps, rain, calendar):
+def read(tmp_path, stamps, rain, calendar, keys=""):
     pd.DataFrame({"at": stamps, "mm": np.array(rain)}).to_csv(tmp_path / "rain.csv", index=False)
-    (tmp_path / "s.toml").write_text(STUDY)
+    (tmp_path / "s.toml").write_text(STUDY + keys)
     times = calendar.between(np.datetime64("2024-03-11"), np.datetime64("2024-03-15"))
     table = read_regressors(load_study(str(tmp_path / "s.toml")), tmp_path / "rain.csv", times, calendar)
     return pd.Series(table[:, 0], times)
@@ -48,6 +48,24 @@ def test_hourly_values_reach_their_own_periods(tmp_path, stamps, every):
     found = read(tmp_path, stamps, RAIN, Calendar(PERIODS[every]))
     expected = RAIN.resample("3h").mean() if every == "3h" else RAIN
     assert_allclose(found, expected.reindex(found.index, method="ffill"))
+
+
+@pytest.mark.parametrize(
+    ("time_format", "stamps"),
+    [
+        ("epoch", (HOURS + pd.Timedelta("4h") - pd.Timestamp(0)) // pd.Timedelta("1s")),
+        ("%Y%m%d%H", HOURS.strftime("%Y%m%d%H")),
+        ("%H:%M on %d.%m.%y", HOURS.strftime("%H:%M on %d.%m.%y")),
+    ],
+)
+def test_a_time_format_means_what_it_does_in_the_source(tmp_path, time_format, stamps):
+    found = read(tmp_path, stamps, RAIN, Calendar(PERIODS["hour"]), f'time_format = "{time_format}"')
+    assert_allclose(found, RAIN[found.index])
+
+
+def test_an_unreadable_time_is_named(tmp_path):
+    with pytest.raises(ValueError, match=r"rain\.csv has times that cannot be read, such as 'soon'"):
+        read(tmp_path, [*HOURS[:-1], "soon"], RAIN, Calendar())
 
 
 def test_a_morning_takes_its_own_hours(tmp_path):

@@ -3,6 +3,7 @@
 import glob
 import re
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -11,8 +12,9 @@ from typing import Generic, TypeVar
 import duckdb
 import pyarrow as pa
 
+from dmfm.errors import InputError
 from dmfm.ingest.formats.table import Table
-from dmfm.sql import query
+from dmfm.sql import connect, query
 
 T = TypeVar("T")
 
@@ -121,6 +123,15 @@ class Database:
         """Register a lookup table from these texts to their parsed values, and return its JOIN clause."""
         self._connection.register(name, pa.table({"text": pa.array(texts, pa.string()), **columns}))
         return f"LEFT JOIN {name} ON {name}.text = source.{on}"
+
+
+@contextmanager
+def open_database(table: Table, scratch: Path, threads: int = 1) -> Iterator[Database]:
+    try:
+        with connect(scratch, threads) as connection:
+            yield Database(connection, table, scratch)
+    except duckdb.Error as error:
+        raise InputError(f"{table.name} cannot be read: {str(error).splitlines()[0]}") from error
 
 
 def without_zero_fraction(text: str) -> str:

@@ -1,7 +1,6 @@
 """Fill in the queries in sql/ for one table, and turn their result into a tally."""
 
 from collections import Counter
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -49,7 +48,7 @@ class TableQuery:
 
     def __init__(self, database: Database, recipe: Recipe) -> None:
         self.db, self.recipe, self.source = database, recipe, recipe.source
-        self.times = TimeReader(database, self.source)
+        self.times = TimeReader(database, self.source.time, self.source.time_format, self.source.timezone)
         self.numeric = {"amount": self.source.count} if self.source.count else {}
         for index, (column, _, value) in enumerate(self.source.drop):
             if isinstance(as_tuple(value)[0], float):
@@ -65,12 +64,10 @@ class TableQuery:
     def tally(self) -> TableTally:
         """Tally the table once for each date order and decimal mark that fits it."""
         source, table = self.source, self.db.table
-        orders = [values.format_order(source.time_format)] if source.time_format else values.ORDERS
-        dates = values.weigh(self.times.dates.parsed, self.times.dates.rows, orders)
+        dates = self.times.date_evidence()
         parsed = {text: found for lookup in self.numbers.values() for text, found in lookup.parsed.items()}
         rows = {text: count for lookup in self.numbers.values() for text, count in lookup.rows.items()}
-        marks = values.weigh(parsed, rows, [source.decimal] if source.decimal else values.MARKS)
-        marks = replace(marks, custom=values.customary_mark(table.delimiter, marks, rows))
+        marks = values.weigh_marks(parsed, rows, source.decimal, table.delimiter)
         readings = {
             order + mark: self._reading(order, mark)
             for order, mark in product(dates.readings, marks.readings)
