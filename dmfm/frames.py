@@ -6,7 +6,7 @@ import numpy as np
 
 from dmfm.errors import InputError, counted, require_choice
 from dmfm.estimation.checks import require_memory, time_first
-from dmfm.time.frequency import grid_of, infer_calendar
+from dmfm.time.frequency import infer_calendar
 from dmfm.time.periods import Period, Times, period_named
 
 if TYPE_CHECKING:
@@ -72,9 +72,10 @@ def _wall_clock(column: "pd.Series") -> Times:
 
 
 def _own_period(stamps: Times) -> Period:
-    if period := grid_of(np.unique(stamps)):
-        return period
-    raise InputError('the times are on no grid; say what to sum them to, such as every="day"')
+    try:
+        return infer_calendar(np.unique(stamps)).period
+    except InputError:
+        raise InputError('the times are on no grid; say what to sum them to, such as every="day"') from None
 
 
 def _open_periods(times: Times) -> Times:

@@ -11,6 +11,7 @@ from dmfm.ingest.aggregate.times import read_times
 from dmfm.ingest.side_files import read_columns
 from dmfm.study.keys import Study
 from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import infer_period
 from dmfm.time.periods import DAILY, MINUTE, PERIODS, Period, Times
 
 
@@ -32,29 +33,21 @@ def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) 
     numbers = _numbers([column[i] for column in columns for i in filled], settings.decimal, file, delimiter)
     rows = np.array(numbers, float).reshape(len(columns), -1).T
 
-    step = _step_of(written)
-    if step.is_intraday and not calendar.period.is_intraday:
-        rows[~_overlaps_hours(written, step, calendar)] = np.nan
-    period = max(step, calendar.period, key=lambda period: period.length)
+    frequency = min(PERIODS[infer_period(np.unique(written)).name], DAILY, key=lambda period: period.length)
+    if frequency.is_intraday and not calendar.period.is_intraday:
+        rows[~_overlaps_hours(written, frequency, calendar)] = np.nan
+    period = max(frequency, calendar.period, key=lambda period: period.length)
     table = _means(rows, period.floor(written), period.floor(times))
     if np.isnan(table).all():
         raise InputError(f"{file} has no values for the series' dates")
     return table
 
 
-def _step_of(written: Times) -> Period:
-    """The shortest period, up to a day, that spans the usual time between two rows."""
-    gaps = np.diff(np.unique(written))
-    usual = np.median(gaps) if len(gaps) else DAILY.length
-    return next(
-        (period for period in PERIODS.values() if period.is_intraday and period.length >= usual), DAILY
-    )
-
-
-def _overlaps_hours(written: Times, step: Period, calendar: Calendar) -> np.ndarray:
-    start = step.floor(written)
+def _overlaps_hours(written: Times, frequency: Period, calendar: Calendar) -> np.ndarray:
+    start = frequency.floor(written)
     return np.any(
-        [calendar.in_hours(start + late) for late in np.arange(0 * MINUTE, step.length, 5 * MINUTE)], axis=0
+        [calendar.in_hours(start + late) for late in np.arange(0 * MINUTE, frequency.length, 5 * MINUTE)],
+        axis=0,
     )
 
 

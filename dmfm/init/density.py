@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.ingest.assemble.audit import first_days_only
 from dmfm.ingest.assemble.traffic import Entries, Network
 from dmfm.ingest.tally import compact
-from dmfm.time.periods import DAILY, DAY, PERIODS, Period, Times, period_of_step
+from dmfm.time.frequency import first_days_only, infer_period
+from dmfm.time.periods import DAILY, DAY, PERIODS, Period, Times
 
 MOST_EMPTY = 0.55  # of the cells of the routes in use
 MOST_PLACES = 100
@@ -97,7 +97,7 @@ def choose_resolution(cells: Cells, periods: list[Period]) -> Resolution:
 def periods_to_try(buckets: Times, finest: Period, is_counts: bool) -> list[Period]:
     """From the rows' own grid up, as long as enough periods are left."""
     days = np.unique(DAILY.floor(buckets))
-    own = period_of_step(np.median(np.diff(days))) if len(days) > 1 else DAILY
+    own = PERIODS[infer_period(days).name]
     if first_days_only(days):
         own = PERIODS["month"]
     elif (

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.ingest.assemble.audit import first_days_only
 from dmfm.ingest.assemble.ending import Now
 from dmfm.ingest.assemble.overlaps import overlaps
 from dmfm.ingest.assemble.series import assemble, survey
@@ -25,7 +24,7 @@ from dmfm.pipeline.run import Run
 from dmfm.runtime.progress import log
 from dmfm.study.keys import WEEKDAYS, Study
 from dmfm.time.calendar import Calendar
-from dmfm.time.frequency import grid_of
+from dmfm.time.frequency import first_days_only, infer_period
 from dmfm.time.periods import DAILY, DAY, PERIODS, Period, weekday
 
 SERIES = "series"
@@ -112,8 +111,8 @@ def _by_bucket(surveyor: Surveyor, tallies: Tallies) -> Study:
 
 def _period_of_rows(buckets: np.ndarray, finest: Period) -> Period:
     """Rows that are read more finely than they are dated show their own grid."""
-    own = grid_of(buckets)
-    return PERIODS[own.name] if own and own.is_intraday else finest
+    own = infer_period(buckets)
+    return PERIODS[own.name] if own.is_intraday and (own.floor(buckets) == buckets).all() else finest
 
 
 def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:

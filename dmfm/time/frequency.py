@@ -1,4 +1,4 @@
-"""From the times that a user gives to the calendar that they lie on."""
+"""Inferring the frequency and the calendar of a series from its times."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,11 +13,13 @@ from dmfm.time.periods import DAILY, DAY, PERIODS, SECOND, Period, Times, minute
 CLOCK_CHANGE = 60  # minutes by which the times of daily values may differ
 MONTH_SLACK = 4 * DAY  # by which monthly values may differ in their date, as the first working day does
 TWO_WEEKS = 13 * DAY  # over less than this, an absent weekday may be chance
+SHORTEST_SPACING = 0.9  # as a share of a period's average length; February is shorter than a month
+HALF_MONTH = 15  # days
 UNITS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 
 
 def as_times(times: Any, length: int) -> Times:
-    """One increasing wall-clock time for each period, to the nearest second."""
+    """Convert to wall-clock times in whole seconds, and check that there is one a period, in order."""
     given = np.asarray(times)
     try:
         if given.dtype.kind not in "MUSO":
@@ -40,16 +42,24 @@ def _wall_clock(time: Any) -> Any:
     return time.replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
 
 
+def infer_period(times: Times) -> Period:
+    """Return the kind of period that sorted, distinct times are usually apart.
+
+    That is their exact grid, if they mostly follow one another on it. Otherwise it is the longest period that
+    fits in their median spacing.
+    """
+    grid = _exact_grid(times)
+    if grid and _calendar_on(grid, times):
+        return grid
+    spacing, kinds = np.median(np.diff(times)), list(PERIODS.values())
+    usual = next((kind for kind in reversed(kinds) if SHORTEST_SPACING * kind.length <= spacing), kinds[0])
+    return grid if grid and grid.name == usual.name else usual
+
+
 def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
-    """The calendar that these times lie on. Weekdays absent from a business-day series are its holidays."""
-    if period := grid_of(times):
-        calendar = Calendar(period, holidays=holidays or ())
-        if period.is_intraday:
-            calendar = _with_hours(calendar, times)
-        if not period.spans_days:
-            calendar = _with_days(calendar, np.unique(times.astype("M8[D]")))
-        if _mostly_follow_one_another(times, calendar):
-            return calendar
+    """Return the calendar that the times lie on. Weekdays that a business-day series skips are holidays."""
+    if (grid := _exact_grid(times)) and (calendar := _calendar_on(grid, times, holidays)):
+        return calendar
     raise InputError(
         f"the times are on no grid: they are {_spacing(times)}. Expected whole parts of an hour "
         "from 5 minutes, whole parts of a day, days, weeks, months, quarters or years; sum the values to one "
@@ -57,8 +67,25 @@ def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
     )
 
 
-def grid_of(times: Times) -> Period | None:
-    """The period whose multiples part all these times, if it is a known kind."""
+def first_days_only(days: Times) -> str | None:
+    """Describe days that all fall early in their months, as in a table of each month's typical week."""
+    latest = int(((days - days.astype("M8[M]")) // DAY).max()) + 1
+    is_so = 1 < latest <= HALF_MONTH and len(np.unique(days.astype("M8[M]"))) > 2
+    return f"only days 1 to {latest} of each month have rows" if is_so else None
+
+
+def _calendar_on(period: Period, times: Times, holidays: str | None = None) -> Calendar | None:
+    """Return the calendar that skips the hours and days the times skip, or None if they are too scattered."""
+    calendar = Calendar(period, holidays=holidays or ())
+    if period.is_intraday:
+        calendar = _with_hours(calendar, times)
+    if not period.spans_days:
+        calendar = _with_days(calendar, np.unique(times.astype("M8[D]")))
+    return calendar if _mostly_follow_one_another(times, calendar) else None
+
+
+def _exact_grid(times: Times) -> Period | None:
+    """Return the greatest common divisor of the times' spacings, if that is a known kind of period."""
     if len(times) < 2:
         return DAILY
     unit, anchor = _unit_and_anchor(times)
@@ -71,7 +98,7 @@ def grid_of(times: Times) -> Period | None:
 
 
 def _unit_and_anchor(times: Times) -> tuple[str, np.datetime64 | None]:
-    """What the times count in, and a time at which a period starts, if they show one."""
+    """Return whether the times advance by minutes, days or months, and a period's start if one shows."""
     days, months = times.astype("M8[D]"), times.astype("M8[M]")
     if not np.diff(days).all() or np.ptp(minute_of_day(times)) > CLOCK_CHANGE:
         return "m", times[0]
@@ -119,7 +146,7 @@ def _with_days(calendar: Calendar, days: Times) -> Calendar:
 
 
 def _mostly_follow_one_another(times: Times, calendar: Calendar) -> bool:
-    """A few gaps are allowed. One stray time must not make the grid finer, nor scattered ones make a grid."""
+    """Allow a few gaps, but not a grid that rests on one stray time or on scattered ones."""
     if len(times) < 3:
         return True
     if calendar.period.is_intraday:
@@ -131,14 +158,14 @@ def _mostly_follow_one_another(times: Times, calendar: Calendar) -> bool:
 
 
 def _spacing(times: Times) -> str:
-    steps, counts = np.unique(np.diff(times), return_counts=True)
-    usual = _duration(steps[counts.argmax()])
-    if len(steps) == 1:
+    spacings, counts = np.unique(np.diff(times), return_counts=True)
+    usual = _duration(spacings[counts.argmax()])
+    if len(spacings) == 1:
         return f"{usual} apart"
-    return f"most often {usual} apart, but from {_duration(steps[0])} to {_duration(steps[-1])}"
+    return f"most often {usual} apart, but from {_duration(spacings[0])} to {_duration(spacings[-1])}"
 
 
-def _duration(step: np.timedelta64) -> str:
-    seconds = int(step / SECOND)
+def _duration(spacing: np.timedelta64) -> str:
+    seconds = int(spacing / SECOND)
     unit = next(name for name, size in UNITS.items() if seconds % size == 0)
     return counted(seconds // UNITS[unit], unit)

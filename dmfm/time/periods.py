@@ -132,17 +132,9 @@ PERIODS = {
 }
 DAILY = PERIODS["day"]
 OTHER_NAMES = {"60min": "hour", "1h": "hour"}
-SHORTEST_MONTH = 0.9  # February, as a share of the average month
 
 
 def period_named(name: str) -> Period:
     name = OTHER_NAMES.get(name, name)
     require_choice("period", name, PERIODS)
     return PERIODS[name]
-
-
-def period_of_step(step: np.timedelta64) -> Period:
-    """The longest kind of period that fits between two times this far apart; else the shortest."""
-    kinds = list(PERIODS.values())
-    fitting = [kind for kind in kinds if kind.length * (SHORTEST_MONTH if kind.unit == "M" else 1) <= step]
-    return fitting[-1] if fitting else kinds[0]

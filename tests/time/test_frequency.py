@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmfm
-from dmfm.time.frequency import as_times, infer_calendar
+from dmfm.time.frequency import as_times, infer_calendar, infer_period
 
 
 def every(frequency, periods=900, start="2021-03-01"):
@@ -70,6 +70,23 @@ def test_other_ways_to_date_a_period(times, following):
 def test_times_on_no_grid_are_refused_with_their_step(times, step):
     with pytest.raises(ValueError, match=f"no grid.*{step}"):
         dmfm.DMFMX().fit(np.ones((len(times), 2, 2)), times=times)
+
+
+@pytest.mark.parametrize(
+    ("times", "name"),
+    [
+        (every("h", 200).insert(7, pd.Timestamp("2021-03-01 06:30")), "hour"),
+        (every("h", 200) + pd.to_timedelta(np.random.default_rng(0).integers(5, size=200), "min"), "hour"),
+        (every("h", 200)[every("h", 200).hour.isin([7, 8])], "hour"),
+        (every("min", 50), "5min"),
+        (every("B"), "day"),
+        (every("10D", 50), "week"),
+        (every("28D", 50), "month"),
+        (every("YS-APR", 5), "year"),
+    ],
+)
+def test_the_usual_period_is_found_on_a_grid_or_off_it(times, name):
+    assert infer_period(as_times(times, len(times))).name == name
 
 
 @pytest.mark.parametrize(("frequency", "season"), [("15min", 96), ("30min", 48), ("QS", 4)])

@@ -11,10 +11,10 @@ from dmfm.errors import InputError, some
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import Timeline
 from dmfm.study.keys import Rule, SeriesSettings, as_tuple, rule_name
-from dmfm.time.periods import DAILY, DAY, Period, Times, period_of_step, weekday
+from dmfm.time.frequency import first_days_only, infer_period
+from dmfm.time.periods import DAILY, DAY, Period, Times, weekday
 
 MOST_CELLS = 100_000_000
-HALF_MONTH = 15
 FEW_FILES = 2  # or a tenth of them
 LONGEST_SILENCE = 3650 * DAY
 SHUT = 2 / 3  # a time of day or of the week is one of closure if it is empty this often
@@ -113,8 +113,7 @@ def empty_periods(timeline: Timeline, is_gap: np.ndarray) -> Times:
 
 
 def _coarser_grid(timeline: Timeline) -> Period | None:
-    buckets = timeline.kept_starts
-    period = period_of_step(np.median(np.diff(buckets))) if len(buckets) > 2 else timeline.calendar.period
+    period = infer_period(timeline.kept_starts) if len(timeline.kept_starts) > 2 else timeline.calendar.period
     return period if period.length > timeline.calendar.period.length else None
 
 
@@ -125,13 +124,6 @@ def about_empty_periods(timeline: Timeline, empty: Times) -> list[str]:
     return [
         f"periods with no rows ({len(empty):,}) count as zero: {labels}; {_advice_on_empty(timeline, empty)}"
     ]
-
-
-def first_days_only(days: Times) -> str | None:
-    """As in a table of each month's typical week."""
-    latest = int(((days - days.astype("M8[M]")) // DAY).max()) + 1
-    is_so = 1 < latest <= HALF_MONTH and len(np.unique(days.astype("M8[M]"))) > 2
-    return f"only days 1 to {latest} of each month have rows" if is_so else None
 
 
 def _advice_on_empty(timeline: Timeline, empty: Times) -> str:

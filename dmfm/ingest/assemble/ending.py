@@ -6,6 +6,7 @@ import numpy as np
 
 from dmfm.ingest.assemble.tallies import Buckets
 from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import infer_period
 from dmfm.time.periods import DAY, MINUTE, PERIODS, SECOND, Period, Times, weekday
 
 USUAL = 0.9  # the quantile of past silences that still counts as usual
@@ -96,7 +97,7 @@ def _lacks_days(days: Times, calendar: Calendar) -> bool:
     if len(days) < LEAST_COMPARED:
         return False
     end = calendar.period.end(days[-1:])[0]
-    if np.median(np.diff(days)) >= 28 * DAY:
+    if infer_period(days).unit == "M":
         expected = PERIODS["month"].between(days[0], end - SECOND)
         if np.median(np.diff(calendar.period.number(days))) >= 1:  # a row a period, wherever it is dated
             return False

@@ -11,7 +11,7 @@ from dmfm.ingest.assemble.tallies import Buckets
 from dmfm.ingest.tally import Tally
 from dmfm.study.keys import Gap, SeriesSettings, through
 from dmfm.time.calendar import Calendar
-from dmfm.time.frequency import grid_of
+from dmfm.time.frequency import infer_period
 from dmfm.time.periods import DAILY, DAY, Times
 
 OUTSIDE_SPAN, CLOSED, STRAY, UNFINISHED = -1, -2, -3, -4
@@ -133,7 +133,7 @@ class Timeline:
 
 def _fitted_calendar(settings: SeriesSettings, starts: Times) -> Calendar:
     """Rows that are weeks, quarters or years already say where each begins."""
-    calendar, own = settings.calendar, grid_of(starts)
-    if own and own.spans_days and own.name == calendar.period.name and not settings.week_start:
+    calendar, own = settings.calendar, infer_period(starts)
+    if own.spans_days and own.name == calendar.period.name and not settings.week_start:
         return replace(calendar, period=own)
     return calendar
