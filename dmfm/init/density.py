@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.ingest.assemble.traffic import Entries, Network
+from dmfm.ingest.assemble.network import Entries, Network
 from dmfm.ingest.tally import compact
 from dmfm.time.frequency import first_days_only, infer_period
 from dmfm.time.periods import DAILY, DAY, PERIODS, Period, Times
@@ -47,9 +47,9 @@ class Cells:
     def of(cls, network: Network, traffic: np.ndarray) -> "Cells":
         rank = compact(np.minimum(np.argsort(np.argsort(-traffic, kind="stable")), MOST_PLACES))
         in_use, trips = [], np.zeros(MOST_PLACES + 1)
-        for entries in map(Entries.counted, network):
+        for entries in map(Entries.kept, network):
             ends, has_trips = (rank[entries.origin], rank[entries.destination]), entries.total > 0
-            trips += np.bincount(np.maximum(*ends), entries.known_total, len(trips))
+            trips += np.bincount(np.maximum(*ends), np.nan_to_num(entries.total), len(trips))
             in_use.append([column[has_trips] for column in (compact(entries.period), *ends)])
         period, origin, destination = map(np.concatenate, zip(*in_use))
         return cls(

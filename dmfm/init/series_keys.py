@@ -73,8 +73,8 @@ def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -
     draft, (tallies, now) = surveyor.draft, surveyor.read()
     if guess and guess.ids and _may_repeat(guess, tallies, surveyor.files):
         tallies = _with_id(surveyor, guess.ids[0].name) or tallies
-    network, traffic = survey(_by_bucket(surveyor, tallies), tallies, now)
-    suspects = find_suspects(network, traffic, set(network.places))
+    network = survey(_by_bucket(surveyor, tallies), tallies, now)
+    suspects = find_suspects(network, network.traffic, set(network.places))
     if suspects.merge:
         draft.set(
             SERIES,
@@ -86,13 +86,13 @@ def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -
         draft.set(SERIES, "exclude", suspects.exclude, "the sum of the other places")
     _write_days(draft, network.timeline.kept_starts, country)
     if draft.keys[SERIES].keys() - {"holidays"}:
-        network, traffic = survey(_by_bucket(surveyor, tallies), tallies, now)
+        network = survey(_by_bucket(surveyor, tallies), tallies, now)
 
     buckets = network.timeline.kept_starts
     finest = _period_of_rows(buckets, surveyor.finest)
     periods = periods_to_try(buckets, finest, is_counts=guess is None or bool(guess.count.chosen))
     _write_resolution(
-        draft, choose_resolution(Cells.of(network, traffic.training.sum(axis=0)), periods), buckets
+        draft, choose_resolution(Cells.of(network, network.traffic.training.sum(axis=0)), periods), buckets
     )
     panel = assemble(draft.study(surveyor.files), tallies, now).panel
     _describe(draft, panel)

@@ -61,7 +61,7 @@ def test_one_odd_time_far_down_changes_nothing_else(tmp_path, monkeypatch, last)
 def test_labels_mean_the_same_in_every_batch_and_chunk(ingest, monkeypatch):
     """Alone in a batch, 7.0 would lose its ending and NA would be a place."""
     monkeypatch.setattr("dmfm.ingest.aggregate.database.BATCH", 1)
-    monkeypatch.setattr("dmfm.ingest.assemble.traffic.CHUNK", 2)
+    monkeypatch.setattr("dmfm.ingest.assemble.network.CHUNK", 2)
     write(*(f"2024-01-0{day},{origin},1" for day, origin in enumerate(["7.0", "7.5", "NA", "8.0"], 1)))
     result = ingest()
     assert result.cells == {

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from dmfm.errors import counted, some
 from dmfm.ingest.assemble.ending import stops_early
+from dmfm.ingest.assemble.network import Network, Traffic
 from dmfm.ingest.assemble.overlaps import Overlap
 from dmfm.ingest.assemble.tallies import CountedTable, Tallies
 from dmfm.ingest.assemble.timeline import Timeline
-from dmfm.ingest.assemble.traffic import Entries, Network, Traffic
 from dmfm.ingest.tally import BLANK_PLACE, BLANK_TIME, MALFORMED, OUTSIDE_FILE, UNREADABLE_TIME
+from dmfm.sql import query
 from dmfm.time.periods import DAILY, MINUTE, Times
 
 NEWEST = 3  # periods, or days if the periods are shorter
@@ -57,13 +59,12 @@ class Recent:
             fault.until is not None and bool(fault.until >= self.since) and not self.is_declared(fault.until)
         )
 
-    def entries(self, network: Network) -> Iterator[Entries]:
-        """Those of the newest units, and of the ones that they are compared with."""
-        first = int(np.searchsorted(self.of_period, self.newest[0] - COMPARED))
-        return map(Entries.counted, network.since(first))
-
-    def sums(self, entries: Entries, weights: np.ndarray) -> np.ndarray:
-        return np.bincount(self.of_period[entries.period], weights, len(self.starts))
+    def totals(
+        self, network: Network, sql: str, shape: tuple[int, ...], first: int, **tables: pa.Table
+    ) -> list[np.ndarray]:
+        """Query the entries from the unit `first` on, with a table `units` that gives each period's unit."""
+        units = pa.table({"period": np.arange(len(self.of_period)), "unit": self.of_period})
+        return network.totals(sql, shape, int(np.searchsorted(self.of_period, first)), units=units, **tables)
 
     def fault(self, unit: int, cause: str, remedy: str = REMEDY) -> Fault:
         (label,) = self.period.labels(self.starts[unit : unit + 1])
@@ -187,16 +188,13 @@ def _unknown_places(
 ) -> Iterator[Fault]:
     """Trips at places that have only just appeared, or at those that the study leaves out."""
     born = recent.of_period[np.minimum(traffic.first, len(recent.of_period) - 1)]
-    trips, at_new, kept = np.zeros((3, len(recent.starts)))
-    for entries in recent.entries(network):
-        totals, youngest = (
-            entries.known_total,
-            np.maximum(born[entries.origin], born[entries.destination]),
-        )
-        is_new = (youngest >= LEAST_COMPARED) & (recent.of_period[entries.period] - youngest < NEW_FOR)
-        trips += recent.sums(entries, totals)
-        at_new += recent.sums(entries, totals * is_new)
-        kept += recent.sums(entries, totals * (chosen[0, entries.origin] & chosen[1, entries.destination]))
+    places = pa.table(
+        {"place": np.arange(len(born)), "opened": born, "is_origin": chosen[0], "is_destination": chosen[1]}
+    )
+    sql = query("recent_shares", new_for=NEW_FOR, settled=LEAST_COMPARED)
+    trips, at_new, kept = recent.totals(
+        network, sql, recent.starts.shape, recent.newest[0] - COMPARED, places=places
+    )
     shares = kept / np.maximum(trips, 1e-9)
     for unit in recent.newest:
         before = [earlier for earlier in range(max(unit - COMPARED, 0), recent.newest[0]) if trips[earlier]]
@@ -221,13 +219,8 @@ def _unknown_places(
 def _silent_places(network: Network, recent: Recent) -> Iterator[Fault]:
     """A file sorted by place and cut off lacks the last places at one end only; a closed one lacks both."""
     first = max(len(recent.starts) - COMPARED, 0)
-    trips = np.zeros((2, len(recent.starts) - first, len(network.places)))
-    for entries in recent.entries(network):
-        units = recent.of_period[entries.period] - first
-        is_compared = units >= 0
-        for side, place in enumerate((entries.origin, entries.destination)):
-            cells = units * len(network.places) + place
-            np.add.at(trips[side].reshape(-1), cells[is_compared], entries.known_total[is_compared])
+    shape = (2, len(recent.starts) - first, len(network.places))
+    (trips,) = recent.totals(network, query("recent_places", first=first), shape, first)
     before = trips[:, : recent.newest[0] - first]
     before = before[:, before[0].any(axis=1)]
     if before.shape[1] < LEAST_COMPARED:

@@ -1,4 +1,4 @@
-"""Choosing the origins and destinations, from the training span alone."""
+"""Choosing the series' origins and destinations. The busiest are ranked on the training span alone."""
 
 import re
 from collections import Counter
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from itertools import count
 from typing import NamedTuple
 
-from dmfm.ingest.assemble.traffic import Network, Traffic
+from dmfm.ingest.assemble.network import Network
 from dmfm.study.keys import SeriesSettings
 
 POOL = "other"
@@ -24,19 +24,20 @@ class Places(NamedTuple):
 
     @property
     def axes(self) -> list[list[str]]:
+        """Return the labels of the two axes, each ending with the pool if it has one."""
         sides = zip((self.origins, self.destinations), self.has_pool)
         return [[*places, self.pool] if self.pool and has_pool else places for places, has_pool in sides]
 
 
 def natural(labels: Iterable[str]) -> list[str]:
-    """Sorted with 9 before 10."""
+    """Sort labels so that numbers in them compare by value: 9 before 10."""
     return sorted(
         labels, key=lambda label: (re.sub(r"\d+", lambda number: number[0].zfill(20), label), label)
     )
 
 
-def choose_places(settings: SeriesSettings, network: Network, traffic: Traffic) -> Places:
-    origins, destinations = _named_places(settings, network, traffic)
+def choose_places(settings: SeriesSettings, network: Network) -> Places:
+    origins, destinations = _named_places(settings, network)
     leaves_out = bool(network.origins - set(origins)), bool(network.destinations - set(destinations))
     if not (settings.other and any(leaves_out)):
         return Places(origins, destinations)
@@ -45,14 +46,12 @@ def choose_places(settings: SeriesSettings, network: Network, traffic: Traffic) 
     return Places(origins, destinations, pool, (True, True) if origins == destinations else leaves_out)
 
 
-def _named_places(
-    settings: SeriesSettings, network: Network, traffic: Traffic
-) -> tuple[list[str], list[str]]:
+def _named_places(settings: SeriesSettings, network: Network) -> tuple[list[str], list[str]]:
     if settings.places:
         return (listed := _listed(settings.places, network)), list(listed)
     leaving, arriving = (
         Counter({place: totals[network.index[place]] for place in places})
-        for places, totals in zip((network.origins, network.destinations), traffic.training)
+        for places, totals in zip((network.origins, network.destinations), network.traffic.training)
     )
     tops = settings.top if isinstance(settings.top, tuple) else (settings.top, settings.top)
     if not isinstance(settings.top, tuple) and is_one_network(leaving, arriving):
@@ -69,7 +68,7 @@ def _listed(labels: Iterable[str], network: Network) -> list[str]:
 
 
 def is_one_network(leaving: Counter[str], arriving: Counter[str]) -> bool:
-    """Whether most trips start where others end and the reverse, unlike flights out of one city."""
+    """Say whether origins and destinations are mostly the same places, unlike flights out of one city."""
     return all(
         2 * sum(amount for label, amount in side.items() if other[label]) >= side.total()
         for side, other in ((leaving, arriving), (arriving, leaving))
@@ -79,5 +78,5 @@ def is_one_network(leaving: Counter[str], arriving: Counter[str]) -> bool:
 def _busiest(traffic: Counter[str], top: int | None) -> list[str]:
     if top is None:
         return natural(traffic)
-    # A place first seen in the test span must not fill a spare seat.
+    # Unary plus drops the places with no trips, so that none is chosen for its trips in the test span.
     return natural(sorted(natural(+traffic), key=lambda label: -traffic[label])[:top])

@@ -11,12 +11,12 @@ from dmfm.ingest.assemble import audit
 from dmfm.ingest.assemble.ending import Now
 from dmfm.ingest.assemble.faults import Recent, find_faults, of_overlaps
 from dmfm.ingest.assemble.labels import Spellings
+from dmfm.ingest.assemble.network import BLANK, Entries, Network, Traffic
 from dmfm.ingest.assemble.overlaps import overlaps
 from dmfm.ingest.assemble.places import Places, choose_places
 from dmfm.ingest.assemble.suspects import find_suspects
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import LEFT_OUT, Timeline
-from dmfm.ingest.assemble.traffic import BLANK, Entries, Network, Traffic
 from dmfm.ingest.tally import BLANK_PLACE
 from dmfm.panel import Panel, default_last
 from dmfm.provenance import Provenance, RowCounts, TripCounts
@@ -32,8 +32,9 @@ class Assembly(NamedTuple):
 def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) -> Assembly:
     """If `lenient`, a few files whose rows cannot be read do not stop it."""
     warnings = _source_warnings(study, tallies, lenient)
-    network, traffic = survey(study, tallies, now)
-    timeline, places = network.timeline, choose_places(study.series, network, traffic)
+    network = survey(study, tallies, now)
+    traffic = network.traffic
+    timeline, places = network.timeline, choose_places(study.series, network)
     panel = _filled_panel(places, network, traffic, tallies)
     for gap in study.series.missing:
         _mark(gap, panel, network)
@@ -63,15 +64,14 @@ def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) ->
     return Assembly(replace(panel, provenance=provenance), timeline, recent)
 
 
-def survey(study: Study, tallies: Tallies, now: Now) -> tuple[Network, Traffic]:
+def survey(study: Study, tallies: Tallies, now: Now) -> Network:
     """The periods and all the places, before any is chosen."""
     settings = study.series
     audit.require_rows(len(tallies.buckets), tallies.dropped, tallies.names)
     timeline = Timeline(settings, tallies.buckets, now)
     audit.check_span(settings, timeline)
     spellings = Spellings(tallies.origins | tallies.destinations, settings.merge, settings.exclude)
-    network, length = Network(tallies, timeline, spellings), len(timeline.times)
-    return network, Traffic.of(network, max(1, length - (study.backtest.last or default_last(length))))
+    return Network(tallies, timeline, spellings, study.backtest.last or default_last(len(timeline.times)))
 
 
 def _filled_panel(places: Places, network: Network, traffic: Traffic, tallies: Tallies) -> Panel:
@@ -109,7 +109,7 @@ def _fill(panel: Panel, network: Network, dropped: Counter[str], pool: str | Non
     kept = 0
     for entries in network:
         dropped.update(_left_out(entries))
-        period, origin, destination, total, rows, _ = entries.counted()
+        period, origin, destination, total, rows, _ = entries.kept()
         row, column = row_of[origin], column_of[destination]
         chosen = (row >= 0) & (column >= 0)
         cells = np.ravel_multi_index((period[chosen], row[chosen], column[chosen]), panel.values.shape)

@@ -7,7 +7,8 @@ import numpy as np
 
 from dmfm.errors import some
 from dmfm.ingest.assemble.labels import look_alikes
-from dmfm.ingest.assemble.traffic import Entries, Network, Traffic
+from dmfm.ingest.assemble.network import Network, Traffic
+from dmfm.sql import query
 from dmfm.study.files import toml_line
 from dmfm.time.periods import DAILY
 
@@ -65,23 +66,10 @@ def _totals(network: Network, traffic: Traffic) -> list[str]:
 
 def _is_sum(network: Network, side: int, place: int) -> bool:
     """In every period, and for each place at the other end. A hub may have half the trips, but not so."""
-    cells, signed = [], []
-    for entries in map(Entries.counted, network):
-        own, other = (
-            (entries.origin, entries.destination) if side == 0 else (entries.destination, entries.origin)
-        )
-        found, cell = np.unique(entries.period * len(network.places) + other, return_inverse=True)
-        cells.append(found)
-        totals = entries.known_total
-        signed.append(
-            [np.bincount(cell, totals * share, len(found)) for share in (own == place, own != place)]
-        )
-    cell = np.unique(np.concatenate(cells), return_inverse=True)[1]
-    total, rest = (np.bincount(cell, column) for column in np.concatenate(signed, axis=1))
-    both = (total > 0) & (rest > 0)
-    return bool(
-        total[both].sum() > total.sum() / 2 and np.abs(total - rest)[both].sum() <= MISMATCH * total.sum()
-    )
+    end, opposite = ("origin", "destination") if side == 0 else ("destination", "origin")
+    sql = query("place_against_others", end=end, opposite=opposite, place=place)
+    trips, compared, mismatch = network.totals(sql, ())
+    return bool(compared > trips / 2 and mismatch <= MISMATCH * trips)
 
 
 def _changeover(network: Network, traffic: Traffic, chosen: set[str], explained: set[str]) -> list[str]:
