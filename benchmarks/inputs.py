@@ -10,7 +10,7 @@ from pyarrow import csv
 from dmfm.panel import Panel
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Run
-from dmfm.pipeline.series import build_panel
+from dmfm.pipeline.series import build_dataset
 from dmfm.sources.listing import Access
 from dmfm.study.files import load_study
 
@@ -33,7 +33,7 @@ def taxi_counts(folder: str, scratch: Path, manhattan: bool = False) -> Panel:
     study = load_study("nyc-taxi-daily", series={"places": everywhere if manhattan else None})
     run = Run(study, scratch, scratch, Access(folder))
     run.store.folder.mkdir(exist_ok=True)
-    return build_panel(run, tally_files(run))
+    return build_dataset(run, tally_files(run)).panel
 
 
 def write_trips(folder: Path, rows: int = 2_000_000) -> Path:

@@ -1,6 +1,9 @@
-"""Where a panel came from: its input files, what became of their rows, and what to know about it."""
+"""Where a panel came from: its input files, what became of their rows, and what the checks found."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from dmfm.checks.finding import Finding, messages
 
 
 @dataclass(frozen=True)
@@ -14,10 +17,10 @@ class RowCounts:
 
 @dataclass(frozen=True)
 class TripCounts:
-    """In the series' periods."""
+    """The trips in the series' periods: at any place, and among the places that it names."""
 
     everywhere: float
-    named: float  # between the places that the series names
+    named: float
     pool: str | None = None  # the label of the place that stands for all the others, if there is one
 
 
@@ -34,21 +37,33 @@ class Input:
     name: str
     location: str  # without credentials
     checksum: str
-    replaced: bool  # whether --source put it elsewhere than the study says
+    replaced: bool  # whether it came from --source instead of the study's own address
     bytes: int | None
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """Its fields are keys of manifest.json. They are empty for a panel that was not built from files."""
+    """Its fields are keys of manifest.json. They are empty for a panel that was made from an array."""
 
     rows: RowCounts | None = None
     trips: TripCounts | None = None
     unreadable: list[Unreadable] = field(default_factory=list)
     empty_periods: list[str] = field(default_factory=list)
     incomplete_period: str | None = None
-    warnings: list[str] = field(default_factory=list)
-    faults: list[str] = field(default_factory=list)  # the warnings that are reasons to hold a forecast
+    findings: list[Finding] = field(default_factory=list)
     inputs: list[Input] = field(default_factory=list)
     file_ends: list[str | None] = field(default_factory=list)  # for each input, when its last period ends
     simulated: bool = False
+
+    @property
+    def warnings(self) -> list[str]:
+        """The messages of all the findings."""
+        return messages(self.findings)
+
+    @property
+    def faults(self) -> list[str]:
+        """The messages of the findings that hold a forecast."""
+        return messages(self.findings, "hold")
+
+    def as_record(self) -> dict[str, Any]:
+        return asdict(self) | {"warnings": self.warnings, "faults": self.faults}

@@ -10,14 +10,15 @@ from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 from prefect.events import emit_event
 
-from dmfm.pipeline.backtest import backtest_panel
-from dmfm.pipeline.forecast import forecast_panel
+from dmfm.checks.finding import messages
+from dmfm.pipeline.backtest import backtest_dataset
+from dmfm.pipeline.forecast import forecast_dataset
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.preflight import check_study
 from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
-from dmfm.pipeline.series import build_panel
-from dmfm.publish.status import Status
+from dmfm.pipeline.series import build_dataset
+from dmfm.publish.status import Status, read_status
 from dmfm.report.tables import escape_markdown
 from dmfm.runtime.folders import locked
 from dmfm.runtime.progress import log, log_to_stderr
@@ -71,18 +72,19 @@ def run_study(
         discard_raw=discard_raw,
         shared_disk=not dask,
     )
-    run = Run(load_study(study), Path(data_dir), Path(reports_dir), access, is_guarded=True, force=force)
+    run = Run(load_study(study), Path(data_dir), Path(reports_dir), access, command="run", force=force)
     check_study(run.study)
     with forwarded() as warnings, locked(run.store.folder):
         with run.failure_shown_in_status(), task_mapper(dask) as mapper:
-            panel = step("series", build_panel, run, tally_files(run, mapper))
-            backtest = step("backtest", backtest_panel, run, panel, mapper if dask else None)
-        verdict = step("forecast", forecast_panel, run, panel, False)
-        if verdict.status.state == "held":
-            _emit_hold(run, verdict.status)
-        table = step("report", write_report, run, panel, backtest)
-        _store_artifact(run, verdict.status, warnings)
-    verdict.raise_if_held()
+            panel = step("series", build_dataset, run, tally_files(run, mapper))
+            step("backtest", backtest_dataset, run, panel, mapper if dask else None)
+        try:
+            step("forecast", forecast_dataset, run, panel)
+        finally:
+            if (status := read_status(run.report_folder)).state == "held":
+                _emit_hold(run, status)
+            table = step("report", write_report, run, panel)
+            _store_artifact(run, status, warnings)
     return str(table)
 
 
@@ -90,15 +92,24 @@ def _emit_hold(run: Run, status: Status) -> None:
     emit_event(
         HELD_EVENT,
         resource={"prefect.resource.id": f"dmfm.study.{run.study.name}"},
-        payload={"study": run.study.name, "last_period": status.last_period, "reasons": status.reasons},
+        payload={
+            "study": run.study.name,
+            "last_period": status.last_period,
+            "reasons": messages(status.findings, "hold"),
+        },
     )
 
 
 def _store_artifact(run: Run, status: Status, warnings: list[str]) -> None:
-    others = [warning for warning in dict.fromkeys(warnings) if warning not in status.reasons]
+    others = [
+        warning for warning in dict.fromkeys(warnings) if warning not in messages(status.findings, "hold")
+    ]
     notes = [
         "\n".join([f"## {title}\n", *(f"- {escape_markdown(line)}" for line in lines)])
-        for title, lines in (("The forecast is held", status.reasons), ("Warnings", others))
+        for title, lines in (
+            ("The forecast is held", messages(status.findings, "hold")),
+            ("Warnings", others),
+        )
         if lines
     ]
     table = (run.report_folder / "rmse.md").read_text(encoding="utf-8")

@@ -1,1 +1,1 @@
-"""What is judged between the panel and a published forecast. Faults in the rows are found in assembly."""
+"""The checks that warn of a problem or hold a forecast. registry.py lists them all."""

@@ -1,4 +1,4 @@
-"""Periods and routes that stand far from the series' own history."""
+"""Finding periods and routes that are far from what is usual. The `volume` check and the page use this."""
 
 from math import isnan
 from statistics import median
@@ -10,8 +10,8 @@ from dmfm.panel import Panel
 from dmfm.time.periods import DAILY
 
 SEASONS = 4  # earlier periods at the same place in the week or year, whose median is what is usual
-COMPARED = 250  # earlier departures from the usual, which say how large one must be
-LEAST_COMPARED = 8
+MOST_DEVIATIONS = 250  # earlier deviations from the usual, which say how large one must be
+LEAST_DEVIATIONS = 8
 SPREADS = 6  # times their median size, in logs
 LEAST_CHANGE = 4 / 3  # as a factor, up or down
 MOST_JUDGED = 31
@@ -33,17 +33,17 @@ class UnusualRoute(NamedTuple):
 
 
 def unusual_periods(panel: Panel, since: np.datetime64 | int | None) -> list[UnusualPeriod]:
-    """Among the latest after `since`; or in the last, if that is not known. Short ones go by the day."""
+    """Return the unusual periods after `since`, or judge only the last. Hours are summed to days first."""
     if np.nanmin(panel.values) < 0:
         return []
     labels, times, totals, usual = _volumes(panel)
-    departures = np.log((totals + 1) / (usual + 1))
+    deviations = np.log((totals + 1) / (usual + 1))
     first = len(times) - 1 if since is None else int(np.searchsorted(times, since, "right"))
     found = []
     for index in range(max(min(first, len(times) - 1), len(times) - MOST_JUDGED), len(times)):
-        earlier = np.abs(departures[max(index - COMPARED, 0) : index])
+        earlier = np.abs(deviations[max(index - MOST_DEVIATIONS, 0) : index])
         earlier = earlier[~np.isnan(earlier)]
-        if len(earlier) >= LEAST_COMPARED and abs(departures[index]) > max(
+        if len(earlier) >= LEAST_DEVIATIONS and abs(deviations[index]) > max(
             SPREADS * np.median(earlier), np.log(LEAST_CHANGE)
         ):
             found.append(UnusualPeriod(labels[index], totals[index], usual[index]))
@@ -51,21 +51,21 @@ def unusual_periods(panel: Panel, since: np.datetime64 | int | None) -> list[Unu
 
 
 def unusual_routes(panel: Panel, most: int) -> list[UnusualRoute] | None:
-    """In the last period or day, the oddest first. None if there is too little history to tell."""
-    newest, earlier = _newest_and_its_like(panel)
+    """Return the most unusual routes of the last period or day, or None if the history is too short."""
+    newest, earlier = _newest_and_comparable(panel)
     if earlier.shape[1] < SEASONS:
         return None
     counts = panel.values[newest].sum(axis=0)
     before = np.array([panel.values[periods].sum(axis=0) for periods in earlier.T])
     roots, usual = np.sqrt(np.maximum(before, 0)), np.median(before, axis=0)
-    departures = np.abs(np.sqrt(np.maximum(counts, 0)) - np.median(roots, axis=0))
-    scores = np.nan_to_num(departures / np.sqrt(roots.var(axis=0) + COUNTING_NOISE))
+    deviations = np.abs(np.sqrt(np.maximum(counts, 0)) - np.median(roots, axis=0))
+    scores = np.nan_to_num(deviations / np.sqrt(roots.var(axis=0) + COUNTING_NOISE))
     oddest = zip(*np.unravel_index(np.argsort(-scores, axis=None, kind="stable")[:most], scores.shape))
     return [UnusualRoute(i, j, counts[i, j], usual[i, j]) for i, j in oddest if scores[i, j] > ROUTE_SPREADS]
 
 
-def _newest_and_its_like(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-    """The periods of the last day, or the last period; and for each, a row of its latest counterparts."""
+def _newest_and_comparable(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Return the last day's periods, or the last period, and for each the same time in earlier weeks."""
     period, length = panel.calendar.period, len(panel.values)
     if panel.times is None or period.spans_days:
         newest, slots = np.array([length - 1]), np.zeros(length, int)
@@ -74,12 +74,12 @@ def _newest_and_its_like(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         newest, slots = np.flatnonzero(days == days[-1]), period.slots(panel.times)
     is_known = ~panel.is_gap & (np.arange(length) < newest[0])
     earlier = [np.flatnonzero(is_known & (slots == slots[index]))[::-1] for index in newest]
-    rounds = min(ROUTE_SEASONS, *map(len, earlier))
-    return newest, np.array([periods[:rounds] for periods in earlier])
+    weeks = min(ROUTE_SEASONS, *map(len, earlier))
+    return newest, np.array([periods[:weeks] for periods in earlier])
 
 
 def _volumes(panel: Panel) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
-    """The label, time, total and usual total of each period or day. The usual one is NaN on a holiday."""
+    """Return the label, time, total and usual total of each period or day. A holiday has no usual total."""
     totals = np.where(panel.is_gap, np.nan, np.nansum(panel.values, axis=(1, 2)))
     if panel.times is None:
         return list(map(str, panel.stamps)), panel.stamps, totals, _usual(totals, np.zeros(len(totals), int))
@@ -89,15 +89,12 @@ def _volumes(panel: Panel) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarra
     is_holiday = panel.calendar.is_holiday(times)
     usual = np.where(is_holiday, np.nan, _usual(np.where(is_holiday, np.nan, totals), period.slots(times)))
     days, at = np.unique(DAILY.floor(times), return_index=True)
-    return (
-        DAILY.labels(days),
-        np.maximum.reduceat(times, at),
-        np.add.reduceat(totals, at),
-        np.add.reduceat(usual, at),
-    )
+    totals, usual = np.add.reduceat(totals, at), np.add.reduceat(usual, at)
+    return DAILY.labels(days), np.maximum.reduceat(times, at), totals, usual
 
 
 def _usual(totals: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Return for each period the median total of the last few periods in the same slot."""
     usual, seen = np.full(len(totals), np.nan), dict[int, list[float]]()
     for index, (total, slot) in enumerate(zip(totals.tolist(), slots.tolist())):
         if earlier := seen.setdefault(slot, []):

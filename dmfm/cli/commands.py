@@ -6,7 +6,6 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,7 +16,7 @@ from dmfm.errors import InputError
 from dmfm.study import builtin
 
 if TYPE_CHECKING:
-    from dmfm.panel import Panel
+    from dmfm.checks.freshness import Dataset
     from dmfm.pipeline.run import Run
     from dmfm.sources.listing import Network
 
@@ -27,11 +26,11 @@ BACKTEST_FLAGS = ("last", "methods", "ranks", "horizon", "refit_every", "window"
 @contextmanager
 def _ingested(
     options: Namespace, network: "Network", **overrides: dict[str, Any]
-) -> Iterator[tuple["Run", "Panel"]]:
+) -> Iterator[tuple["Run", "Dataset"]]:
     """A run that holds its store, and its panel."""
     from dmfm.pipeline.ingest import tally_files
     from dmfm.pipeline.run import Run
-    from dmfm.pipeline.series import build_panel
+    from dmfm.pipeline.series import build_dataset
     from dmfm.runtime.folders import locked
     from dmfm.sources.listing import Access
     from dmfm.study.files import load_study
@@ -47,24 +46,24 @@ def _ingested(
         if value is not None
     )
     access = Access(options.source, "never" if options.offline else network, options.discard_raw)
-    is_guarded = options.command == "forecast"
     run = Run(
         study,
         Path(options.data_dir),
         Path(options.reports_dir),
         access,
         flags,
-        is_guarded,
-        is_guarded and options.force,
+        options.command,
+        options.command == "forecast" and options.force,
     )
     with locked(run.store.folder):
         with run.failure_shown_in_status():
-            panel = build_panel(run, tally_files(run))
+            panel = build_dataset(run, tally_files(run))
         yield run, panel
 
 
 def ingest(options: Namespace) -> str:
-    with _ingested(options, "check") as (run, panel):
+    with _ingested(options, "check") as (run, dataset):
+        panel = dataset.panel
         simulated = ", simulated" if panel.provenance.simulated else ""
         lines = [f"Series: {run.series_path} ({' x '.join(map(str, panel.values.shape))}){simulated}"]
     if rows := panel.provenance.rows:
@@ -74,26 +73,29 @@ def ingest(options: Namespace) -> str:
 
 
 def backtest(options: Namespace) -> str:
-    from dmfm.pipeline.backtest import backtest_panel
+    from dmfm.pipeline.backtest import backtest_dataset
     from dmfm.pipeline.report import write_report
 
     settings = {key: getattr(options, key) for key in BACKTEST_FLAGS}
     with _ingested(options, "if missing", backtest=settings) as (run, panel):
-        table = write_report(run, panel, backtest_panel(run, panel))
+        backtest_dataset(run, panel)
+        table = write_report(run, panel)
     return f"{table}\n\nReport: {run.report_folder / 'index.html'}"
 
 
 def forecast(options: Namespace) -> str:
-    from dmfm.pipeline.forecast import forecast_panel
+    from dmfm.pipeline.forecast import forecast_dataset
     from dmfm.pipeline.report import renew_page
+    from dmfm.report.content import LabelledPanel
 
     settings = {"horizon": options.horizon, "method": options.method}
     with _ingested(options, "if new", forecast=settings) as (run, panel):
-        verdict = forecast_panel(run, panel)
-        renew_page(run, panel)
-    verdict.raise_if_held()
+        try:
+            totals = forecast_dataset(run, panel)
+        finally:
+            renew_page(run, LabelledPanel(run.study, panel.panel, panel.names))
     table, page = run.report_folder / "forecast.csv", run.report_folder / "index.html"
-    return f"{verdict.totals}\n\nEach route, with intervals: {table}\nReport: {page}"
+    return f"{totals}\n\nEach route, with intervals: {table}\nReport: {page}"
 
 
 def _flow_parameters(options: Namespace) -> dict[str, Any]:
@@ -125,7 +127,7 @@ def run(options: Namespace) -> str:
     source = options.source or os.environ.get("DMFM_SOURCE")
     access = Access(source, "never" if options.offline else "check", options.discard_raw)
     early = Run(
-        study, Path(options.data_dir), Path(options.reports_dir), access, is_guarded=True, force=options.force
+        study, Path(options.data_dir), Path(options.reports_dir), access, command="run", force=options.force
     )
     has_server = names_a_server()
     table = (None if has_server else _without_prefect(early)) or _as_a_flow(parameters, has_server)
@@ -185,7 +187,9 @@ def status(options: Namespace) -> str:
 
     name = load_study(options.study).name
     found = read_status(Path(options.reports_dir, name))
-    return json.dumps(asdict(found), indent=1, ensure_ascii=False) if options.json else found.as_text(name)
+    return (
+        json.dumps(found.as_record(), indent=1, ensure_ascii=False) if options.json else found.as_text(name)
+    )
 
 
 def init(options: Namespace) -> str:

@@ -1,1 +1,4 @@
-"""From files to a panel, in three stages: formats, tallying and assembly."""
+"""From rows to a panel.
+
+formats/ opens a file as tables, aggregate/ sums each file into a tally, and assemble/ joins the tallies.
+"""

@@ -1,18 +1,19 @@
-"""A panel in an .npz: the store's series.npz, or a user's own array."""
+"""Saving and loading a panel as an .npz: the store's series.npz, or a user's own array."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from dmfm.checks.finding import upgraded
 from dmfm.errors import InputError
 from dmfm.panel import Panel
 from dmfm.provenance import Provenance
-from dmfm.runtime.files import as_record, load_arrays, load_header, save_arrays
+from dmfm.runtime.files import as_record, load_arrays, save_arrays
 from dmfm.time.calendar import Calendar
 
-FORMAT_VERSION = 2  # its calendar has more to say than in format 1
+FORMAT_VERSION = 2  # format 1 had fewer fields in its calendar
 
 
 def save_panel(panel: Panel, path: Path, key: str) -> None:
@@ -23,7 +24,7 @@ def save_panel(panel: Panel, path: Path, key: str) -> None:
         "origins": np.array(panel.origins, str),
         "destinations": np.array(panel.destinations, str),
     }
-    header = {"key": key, "calendar": panel.calendar.as_record(), "provenance": asdict(panel.provenance)}
+    header = {"key": key, "calendar": panel.calendar.as_record(), "provenance": panel.provenance.as_record()}
     save_arrays(path, FORMAT_VERSION, header, arrays)
 
 
@@ -33,18 +34,10 @@ def load_panel(path: Path) -> Panel:
     if "calendar" not in header:
         return panel_from_arrays(arrays, str(path))
     times = arrays.pop("times").astype("M8[s]")
-    calendar, provenance = (
-        Calendar.from_record(header["calendar"]),
-        as_record(Provenance, header["provenance"]),
-    )
-    return replace(
-        panel_from_arrays(arrays, str(path)), times=times, calendar=calendar, provenance=provenance
-    )
-
-
-def load_provenance(path: Path) -> Provenance:
-    """Without reading the values."""
-    return as_record(Provenance, load_header(path, FORMAT_VERSION).get("provenance", {}))
+    stored = header["provenance"]
+    stored.setdefault("findings", upgraded(stored.get("faults", []), stored.get("warnings", [])))
+    panel, calendar = panel_from_arrays(arrays, str(path)), Calendar.from_record(header["calendar"])
+    return replace(panel, times=times, calendar=calendar, provenance=as_record(Provenance, stored))
 
 
 def panel_from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Panel:

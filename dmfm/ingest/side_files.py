@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dmfm.checks.finding import messages
 from dmfm.errors import InputError
 from dmfm.ingest import values
 from dmfm.ingest.assemble.labels import tidy
@@ -30,7 +31,7 @@ def read_columns(
                 raise InputError(f"{file} has a row with too many fields: {malformed[0].as_py()[:80]!r}")
             for texts, name in zip(found, columns or table.positions):
                 texts += content.column(table.positions[name]).cast(pa.string()).fill_null("").to_pylist()
-    warn(opener.warnings)
+    warn(messages(opener.notes))
     return found, table.delimiter
 
 

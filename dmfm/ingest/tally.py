@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dmfm.checks.finding import Finding, messages, upgraded
 from dmfm.ingest.values import Evidence
 from dmfm.runtime.files import load_arrays, save_arrays
 from dmfm.time.periods import Times
@@ -81,7 +82,7 @@ class TableTally:
 @dataclass(frozen=True, eq=False)
 class FileTally:
     tables: list[TableTally]
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)  # what was assumed or skipped in reading the file
 
 
 def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> None:
@@ -98,7 +99,8 @@ def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> N
         tables.append(
             {"name": table.name, "rows": table.rows, "readings": readings, "zones": table.zones, **evidence}
         )
-    header = {"record": receipt, "tables": tables, "warnings": tally.warnings}
+    notes = {"notes": list(map(asdict, tally.notes)), "warnings": messages(tally.notes)}
+    header = {"record": receipt, "tables": tables, **notes}
     save_arrays(path, FORMAT_VERSION, header, arrays)
 
 
@@ -112,7 +114,9 @@ def load_tally(path: Path) -> FileTally:
         }
         evidence = Evidence(**table["dates"]), Evidence(**table["numbers"])
         tables.append(TableTally(table["name"], table["rows"], readings, *evidence, table.get("zones")))
-    return FileTally(tables, header["warnings"])
+    return FileTally(
+        tables, [Finding(**note) for note in header.get("notes", upgraded([], header["warnings"]))]
+    )
 
 
 def _arrays_of(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dmfm.checks.finding import messages
 from dmfm.ingest.formats import context, delimited, workbooks
 from dmfm.ingest.formats.kinds import kind_of
 from dmfm.ingest.formats.matrices import Matrix, find_matrix
@@ -62,7 +63,7 @@ def sample_of(path: Path, name: str, layout: Layout) -> RowSample:
             for t in opener.tables(path, name)
         ]
     _, columns, is_in_utc = max(found, key=lambda entry: entry[0], default=(0, [], False))
-    return RowSample(columns, opener.warnings, is_in_utc)
+    return RowSample(columns, messages(opener.notes), is_in_utc)
 
 
 def _columns(table: Table) -> list[Column]:

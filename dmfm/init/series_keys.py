@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from dmfm.checks.overlaps import overlaps
+from dmfm.checks.places import find_totals
+from dmfm.checks.registry import run_checks
 from dmfm.errors import InputError
-from dmfm.ingest.assemble.ending import Now
-from dmfm.ingest.assemble.overlaps import overlaps
-from dmfm.ingest.assemble.series import assemble, survey
-from dmfm.ingest.assemble.suspects import find_suspects
+from dmfm.ingest.assemble.series import assemble, described_panel, survey
 from dmfm.ingest.assemble.tallies import REPEATED_ID, Tallies
-from dmfm.ingest.formats.table import CONFLICT_WARNING
+from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.values import clean_labels
 from dmfm.init.density import Cells, Resolution, choose_resolution, periods_to_try
 from dmfm.init.draft import Draft
@@ -49,15 +49,12 @@ class Surveyor:
     scratch: Path
     finest: Period
 
-    def read(self, **source: str) -> tuple[Tallies, Now]:
+    def read(self, **source: str) -> tuple[Tallies, Inputs]:
         study = self.draft.study(self.files, source, every=self.finest.name)
         run = Run(study, self.scratch / str(len(source)), self.scratch)
         run.store.folder.mkdir(parents=True)
         inputs = tally_files(run)
-        assert inputs
-        return Tallies([run.store.tallies.path(file.name) for file in inputs.files]), inputs.written(
-            study.source.timezone
-        )
+        return Tallies.stored(inputs.tallies), inputs
 
 
 def finest_period(guess: Guess | None) -> Period:
@@ -70,23 +67,17 @@ def finest_period(guess: Guess | None) -> Period:
 
 
 def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -> None:
-    draft, (tallies, now) = surveyor.draft, surveyor.read()
+    draft, (tallies, inputs) = surveyor.draft, surveyor.read()
     if guess and guess.ids and _may_repeat(guess, tallies, surveyor.files):
         tallies = _with_id(surveyor, guess.ids[0].name) or tallies
-    network = survey(_by_bucket(surveyor, tallies), tallies, now)
-    suspects = find_suspects(network, network.traffic, set(network.places))
-    if suspects.merge:
-        draft.set(
-            SERIES,
-            "merge",
-            suspects.merge,
-            "these differ only in spelling; remove any that are not one place",
-        )
-    if suspects.exclude:
-        draft.set(SERIES, "exclude", suspects.exclude, "the sum of the other places")
+    network = survey(_by_bucket(surveyor, tallies), tallies, inputs)
+    if merge := network.look_alikes:
+        draft.set(SERIES, "merge", merge, "these differ only in spelling; remove any that are not one place")
+    if totals := find_totals(network):
+        draft.set(SERIES, "exclude", totals, "the sum of the other places")
     _write_days(draft, network.timeline.kept_starts, country)
     if draft.keys[SERIES].keys() - {"holidays"}:
-        network = survey(_by_bucket(surveyor, tallies), tallies, now)
+        network = survey(_by_bucket(surveyor, tallies), tallies, inputs)
 
     buckets = network.timeline.kept_starts
     finest = _period_of_rows(buckets, surveyor.finest)
@@ -94,7 +85,8 @@ def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -
     _write_resolution(
         draft, choose_resolution(Cells.of(network, network.traffic.training.sum(axis=0)), periods), buckets
     )
-    panel = assemble(draft.study(surveyor.files), tallies, now).panel
+    assembly = assemble(draft.study(surveyor.files), tallies, inputs)
+    panel = described_panel(assembly, run_checks(assembly))
     _describe(draft, panel)
     if guess:
         _write_names(draft, guess, panel)
@@ -121,7 +113,7 @@ def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:
     return (
         sum(Path(file).stat().st_size for file in files) < SMALL_FILES
         or len(set(ids)) < len(ids)
-        or any(CONFLICT_WARNING in warning for warning in tallies.warnings)
+        or any(note.code == "merge_conflict" for note in tallies.notes)
         or bool(overlaps(tallies))
     )
 

@@ -1,1 +1,1 @@
-"""The steps of a run, as plain functions. Each does nothing if its stored result is current."""
+"""The stages of a run, and their sequence. A stage does nothing if its stored result is current."""

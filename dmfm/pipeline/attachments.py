@@ -1,4 +1,4 @@
-"""The files that a study names beside its rows, such as zones, on a disk or at an address."""
+"""Finding or fetching the files that a study names besides its trips: zones and regressors."""
 
 import re
 import shutil
@@ -19,7 +19,7 @@ MOST_RETRIES = 2  # for a map
 
 
 def find_attachment(run: Run, place: str) -> Path:
-    """A copy in the folder of --source, or a stored one; else it is fetched, once."""
+    """Return a local path for a file or URL. A URL is looked for under --source, and downloaded only once."""
     if not is_url(place):
         if not (path := run.study.path(place)).is_file():
             raise InputError(f"{place} does not exist; paths are relative to the study file")
@@ -34,9 +34,8 @@ def find_attachment(run: Run, place: str) -> Path:
         if transport.version(location):
             return transport.fetch(location, stored, untracked).path
     if not stored.exists():
-        raise InputError(
-            f"{name} is not in the source folder" if base else f"{redact(place)} could not be fetched"
-        )
+        cause = f"{name} is not in the source folder" if base else f"{redact(place)} could not be fetched"
+        raise InputError(cause)
     return stored
 
 
@@ -53,7 +52,7 @@ def zoning_of(run: Run) -> Zoning | None:
 
 
 def zones_of_stations(run: Run, zoning: Zoning | None) -> dict[str, str] | None:
-    """None unless the study pools its stations."""
+    """Return each station's zone, or None if the study does not pool its stations."""
     if not zoning or run.study.source.has_coordinates or not (stations := read_stations(run.study)):
         return None
     codes = zoning.placer()(stations.longitudes, stations.latitudes).tolist()
@@ -61,15 +60,15 @@ def zones_of_stations(run: Run, zoning: Zoning | None) -> dict[str, str] | None:
 
 
 def find_shapes(run: Run, panel: Panel) -> Path | str:
-    """The file of zones, or why there is none: a map is never worth a failed run.
+    """Return the file of zones for the map, or the reason why there is none, since a map must not fail a run.
 
-    For a series that came from --source, the study's own host is not tried.
+    If the series came from --source, the study's own host is not asked.
     """
     source = run.study.source
     if not (place := run.study.report.shapes or source.zones):
         return "the study names no shapefile"
-    hasty = source.model_copy(update={"retries": min(source.retries, MOST_RETRIES)})
-    run = replace(run, study=run.study.model_copy(update={"source": hasty}))
+    impatient = source.model_copy(update={"retries": min(source.retries, MOST_RETRIES)})
+    run = replace(run, study=run.study.model_copy(update={"source": impatient}))
     if any(file.replaced for file in panel.provenance.inputs) and not run.access.source:
         run = replace(run, access=replace(run.access, network="never"))
     try:
@@ -91,13 +90,13 @@ def _stored_regressors(run: Run, url: str) -> Path:
     return run.store.folder / "regressors" / f"{fingerprint(url)[:8]}-{name}"
 
 
-def refresh_regressors(run: Run) -> list[str]:
-    """Fetch them afresh, since a weather forecast changes. Failing that, warn and keep the last copy."""
+def refresh_regressors(run: Run) -> str | None:
+    """Fetch the regressors again, since a weather forecast changes. If that fails, return why."""
     if not (run.study.regressors and (url := run.study.regressors.url)):
-        return []
+        return None
     stored = _stored_regressors(run, url)
     if stored.exists() and run.access.network in ("if missing", "never"):
-        return []
+        return None
     if run.access.network == "never":
         raise InputError(f"the regressors at {redact(url)} are not stored; run once without --offline")
     try:
@@ -105,8 +104,8 @@ def refresh_regressors(run: Run) -> list[str]:
     except (HostError, InputError) as error:
         if not stored.exists():
             raise
-        return [f"the regressors could not be fetched, so the last copy is used: {error}"]
-    return []
+        return str(error)
+    return None
 
 
 def _fetch_copy(run: Run, url: str, target: Path) -> None:

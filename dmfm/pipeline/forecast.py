@@ -1,16 +1,15 @@
-"""The forecast step: fit, forecast, check, and publish or hold."""
+"""The forecast stage: fit, forecast and check, then publish the forecast or hold it."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
-from dmfm.checks.holds import explosion, old_age
+from dmfm.checks.finding import Finding, holds
+from dmfm.checks.freshness import Dataset
+from dmfm.checks.registry import apply_settings, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
 from dmfm.evaluation.ahead import ForecastResult, forecast_ahead
-from dmfm.ingest.side_files import read_names
-from dmfm.panel import Panel
 from dmfm.pipeline.model_inputs import ModelInputs
-from dmfm.pipeline.publication import publish_forecast
+from dmfm.pipeline.publication import candidate_for, publish_forecast
 from dmfm.pipeline.run import Run
 from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
@@ -23,71 +22,63 @@ ARRAYS = ("times", "mean", "lower", "upper", "totals_lower", "totals_upper")
 METADATA = ("method", "extreme", "rehearsal_rmse")
 
 
-class Verdict(NamedTuple):
-    status: Status
-    totals: str = ""  # of the forecast, if it was published
-
-    def raise_if_held(self) -> None:
-        if self.status.state == "held":
-            standing = self.status.forecast
-            stands = f"The one from {standing.cutoff} stands" if standing else "Nothing new is published"
-            reasons = "\n".join(f"  - {reason}" for reason in self.status.reasons)
-            raise Held(
-                f"the forecast is held:\n{reasons}\n{stands}. Run again once that is put right; --force "
-                "publishes regardless"
-            )
-
-
-def forecast_panel(run: Run, panel: Panel, strict: bool = True) -> Verdict:
-    """Unless `strict`, settings that do not suit the series hold the forecast rather than raising."""
-    study, model_inputs = run.study, ModelInputs.of_forecast(run, panel)
-    faults = panel.provenance.faults
-    warnings = [warning for warning in panel.provenance.warnings if warning not in faults] + warn(
-        model_inputs.warnings
-    )
-    reasons = faults + old_age(panel, study.checks.max_age_days, study.source.timezone)
-    labelled, forecast = LabelledPanel(study, panel, read_names(study)), None
-    if run.force or not reasons:
-        try:
-            forecast = _current_forecast(run, model_inputs)
-            reasons += explosion(forecast, panel)
-        except InputError as error:
-            if isinstance(error, NewerFormat) or (strict and not isinstance(error, ModelFailure)):
-                raise
-            reasons += [f"{error}. Choose another method or horizon in [forecast]"]
-    (last_period,) = labelled.format(panel.stamps[-1:])
-    with run.holding_reports():
+def forecast_dataset(run: Run, dataset: Dataset) -> str:
+    """Publish the forecast and return its totals as text, or record why not and raise `Held`."""
+    inputs, findings = ModelInputs.of_forecast(dataset), list(dataset.panel.provenance.findings)
+    labelled, forecast = LabelledPanel(dataset.study, dataset.panel, dataset.names), None
+    try:
+        forecast = _current_forecast(run, inputs) if run.force or not holds(findings) else None
+    except InputError as error:
+        # With `dmfm forecast`, a horizon that does not suit the series is the user's mistake, and no hold.
+        if isinstance(error, NewerFormat) or not (run.backtests or isinstance(error, ModelFailure)):
+            raise
+        message = f"{error}. Choose another method or horizon in [forecast]"
+        findings.append(Finding(message, "hold", code="model_failure"))
+    with run.report_lock():
+        (last_period,) = labelled.format(dataset.panel.stamps[-1:])
         status = replace(read_status(run.report_folder), last_period=last_period, checked_at=timestamp())
-        if forecast is None or (reasons and not run.force):
-            write_status(
-                status := replace(status, state="held", reasons=reasons, warnings=warnings), run.report_folder
-            )
-            return Verdict(status)
-        warnings += warn([f"published by --force, although {reason}" for reason in reasons])
-        status = replace(status, state="published", reasons=[], warnings=warnings)
-        return Verdict(
-            publish_forecast(run, labelled, forecast, model_inputs.key, status),
-            forecast_as_text(labelled, forecast),
-        )
+        if forecast is None:
+            raise _held(run, replace(status, findings=findings))
+        candidate = candidate_for(run, dataset, forecast, status)
+        warn(own := apply_settings(run_checks(candidate), run.study.checks))
+        findings += own
+        if holds(findings) and not run.force:
+            raise _held(run, replace(status, findings=findings))
+        forced = [
+            replace(hold, message=f"published by --force, although {hold.message}")
+            for hold in holds(findings)
+        ]
+        warn(forced)
+        warnings = [each for each in findings if each.severity == "warn"]
+        warnings += [replace(hold, severity="warn") for hold in forced]
+        publish_forecast(run, labelled, candidate, inputs.key, replace(status, findings=warnings))
+    return forecast_as_text(labelled, forecast)
 
 
-def published_forecast(run: Run, model_inputs: ModelInputs) -> ForecastResult | None:
-    """None unless the forecast in the report folder solves this model_inputs."""
-    standing = read_status(run.report_folder).forecast
-    return (
-        _stored(run.store.forecast, model_inputs.key)
-        if standing and standing.key == model_inputs.key
-        else None
+def published_forecast(run: Run, inputs: ModelInputs) -> ForecastResult | None:
+    """Return the forecast in the report folder, if it was made from these inputs."""
+    published = read_status(run.report_folder).forecast
+    return _stored(run.store.forecast, inputs.key) if published and published.key == inputs.key else None
+
+
+def _held(run: Run, status: Status) -> Held:
+    """Record the hold in the status, and return the exception that explains it."""
+    write_status(replace(status, state="held"), run.report_folder)
+    stands = (
+        f"The one from {status.forecast.cutoff} stands" if status.forecast else "Nothing new is published"
     )
+    reasons = "".join(f"  - {finding}\n" for finding in holds(status.findings))
+    remedy = "Run again once that is put right; --force publishes regardless"
+    return Held(f"the forecast is held:\n{reasons}{stands}. {remedy}")
 
 
-def _current_forecast(run: Run, model_inputs: ModelInputs) -> ForecastResult:
-    if forecast := _stored(run.store.forecast, model_inputs.key):
+def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastResult:
+    if forecast := _stored(run.store.forecast, inputs.key):
         log.info("The forecast is up to date")
         return forecast
     with run.timed("forecast"):
-        forecast = forecast_ahead(model_inputs.history, model_inputs.settings)
-    header = {"key": model_inputs.key} | {name: getattr(forecast, name) for name in METADATA}
+        forecast = forecast_ahead(inputs.history, inputs.settings)
+    header = {"key": inputs.key} | {name: getattr(forecast, name) for name in METADATA}
     save_arrays(
         run.store.forecast, FORMAT_VERSION, header, {name: getattr(forecast, name) for name in ARRAYS}
     )

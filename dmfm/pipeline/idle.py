@@ -3,15 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from dmfm.checks.freshness import Dataset
 from dmfm.evaluation import result
-from dmfm.ingest.panel_file import load_panel
 from dmfm.pipeline import forecast
-from dmfm.pipeline.backtest import backtest_panel
-from dmfm.pipeline.ingest import Inputs, tally_files
+from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.report import write_report
 from dmfm.pipeline.run import Run
-from dmfm.pipeline.series import build_panel, series_is_current
+from dmfm.pipeline.series import build_dataset, series_is_current
 from dmfm.runtime.files import is_current
 from dmfm.runtime.folders import locked
 
@@ -34,19 +33,19 @@ def run_if_idle(run: Run) -> str | None:
                 inputs = tally_files(run, _refusing)
             except _WorkToDo:
                 return None
-            if not _all_is_current(run, inputs):
+            if not series_is_current(run, inputs):
                 return None
-            panel = build_panel(run, inputs)
-        model_inputs, verdict = backtest_panel(run, panel), forecast.forecast_panel(run, panel, strict=False)
-        table = write_report(run, panel, model_inputs)
-    verdict.raise_if_held()
+            dataset = build_dataset(run, inputs)
+        if not _all_is_current(run, dataset):
+            return None
+        try:
+            forecast.forecast_dataset(run, dataset)
+        finally:
+            table = write_report(run, dataset)
     return table
 
 
-def _all_is_current(run: Run, inputs: Inputs | None) -> bool:
-    if inputs and not series_is_current(run, inputs):
-        return False
-    panel = load_panel(run.series_path)
+def _all_is_current(run: Run, dataset: Dataset) -> bool:
     return is_current(
-        run.store.backtest, result.FORMAT_VERSION, ModelInputs.of_backtest(run, panel).key
-    ) and is_current(run.store.forecast, forecast.FORMAT_VERSION, ModelInputs.of_forecast(run, panel).key)
+        run.store.backtest, result.FORMAT_VERSION, ModelInputs.of_backtest(dataset).key
+    ) and is_current(run.store.forecast, forecast.FORMAT_VERSION, ModelInputs.of_forecast(dataset).key)

@@ -1,57 +1,36 @@
-"""The first step: a current tally for each file, redoing only what has changed."""
+"""The first stage: bring each file's tally up to date, redoing only what has changed."""
 
-import time
-from collections import defaultdict
-from dataclasses import asdict, dataclass, replace
-from datetime import datetime
+from dataclasses import asdict, replace
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
-import numpy as np
-
-from dmfm.errors import InputError, counted, some
-from dmfm.ingest.assemble.audit import are_few
-from dmfm.ingest.assemble.ending import Now
-from dmfm.ingest.panel_file import load_provenance
+from dmfm.errors import InputError, counted
+from dmfm.ingest import panel_file
+from dmfm.ingest.assemble.refusals import are_few
+from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.recipe import Recipe, Zoning
 from dmfm.ingest.tally import load_tally, save_tally
 from dmfm.pipeline.attachments import refresh_regressors, zones_of_stations, zoning_of
 from dmfm.pipeline.jobs import Job, RemoteJobs, fetch_and_aggregate
 from dmfm.pipeline.run import Run
-from dmfm.runtime.files import DamagedFile
+from dmfm.runtime.files import DamagedFile, load_header
 from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.runtime.progress import log, megabytes, progress
 from dmfm.sources.listing import Lister, Listing, addresses_of
+from dmfm.sources.patterns import matches, patterns_of
 from dmfm.sources.receipts import File, TallyReceipt
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
-class Inputs:
-    listing: Listing
-    files: list[File]  # those of the listing that have a tally
-    receipts: list[TallyReceipt]
-    failures: dict[str, str]  # why each file that cannot be read cannot
-    pooling: dict[str, str] | None  # each station's zone
-    warnings: list[str]
-
-    def written(self, timezone: str | None) -> Now:
-        """When the newest content was written or fetched: no row can be later."""
-        moment = min(max(receipt.written or time.time() for receipt in self.receipts), time.time())
-        local = datetime.fromtimestamp(moment, ZoneInfo(timezone or "UTC")).replace(tzinfo=None)
-        return Now(np.datetime64(local, "s"), is_local=bool(timezone))
-
-
-def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
-    """Fetch and aggregate the new and changed files, side by side. A bare .npz has none."""
+def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs:
+    """Fetch and aggregate the new and changed files in parallel. A bare .npz has no files."""
     if run.study.is_array:
-        return None
+        return Inputs()
     with run.timed("files"):
-        load_provenance(run.store.series)  # refuses a newer store before anything in it is touched
-        stale_regressors = refresh_regressors(run)
+        load_header(run.store.series, panel_file.FORMAT_VERSION)  # refuses a newer store before touching it
+        regressors_failure = refresh_regressors(run)
         listing, zoning = _list_files(run), zoning_of(run)
         jobs = [job for file in listing.files if (job := _job_for(run, file, zoning))]
         log.info("Files: %d, of which %d new or changed", len(listing.files), len(jobs))
-        failures = _carry_out(run, jobs, mapper, len(listing.files))
+        failures = _run_jobs(run, jobs, mapper, len(listing.files))
         for file in listing.files:
             if file.is_remote and run.access.discard_raw:
                 run.store.downloads.discard(file)
@@ -59,14 +38,16 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs | None:
     untallied = {job.name for job in jobs if job.name in failures and not job.tallied}
     files = [file for file in listing.files if file.name not in untallied]
     receipts = [receipt for file in files if (receipt := run.store.tallies.of(file.name))]
-    warnings = listing.warnings + stale_regressors + _twins(receipts) + _by_older_reader(run, files, receipts)
     return Inputs(
         listing=listing,
         files=files,
         receipts=receipts,
+        tallies=[run.store.tallies.path(file.name) for file in files],
         failures=failures,
+        vanished=_vanished(run, listing, receipts),
+        by_older_reader=[f.name for f, receipt in zip(files, receipts) if _may_be_in_utc(run, f, receipt)],
         pooling=zones_of_stations(run, zoning),
-        warnings=warnings,
+        regressors_failure=regressors_failure,
     )
 
 
@@ -81,19 +62,17 @@ def _list_files(run: Run) -> Listing:
     if source.url and source.simulate is not None and not run.access.source:
         from dmfm.sources.simulated import simulated_files  # it loads SciPy
 
-        return Listing(
-            simulated_files(run.store.downloads.folder, addresses_of(run.study), source.simulate), []
-        )
+        return Listing(simulated_files(run.store.downloads.folder, addresses_of(run.study), source.simulate))
     return Lister(run.study, run.access, run.store.tallies).files()
 
 
 def _job_for(run: Run, file: File, zoning: Zoning | None) -> Job | None:
-    """None if the file's tally is current."""
+    """Return the job that renews the file's tally, or None if the tally is current."""
     recipe, pinned = Recipe.of(run.study, file.span, zoning), run.study.source.pinned(file.name)
     job = Job(file=file, recipe=recipe, access=run.access, tallied=None, store=run.store)
-    if not (receipt := _sound_receipt(run, file)):
+    if not (receipt := _receipt_if_undamaged(run, file)):
         return job
-    if not _is_at_hand(run, file) and receipt.recipe in (other.key for other in recipe.compatible()):
+    if not _is_available(run, file) and receipt.recipe in (other.key for other in recipe.compatible()):
         return job if receipt.why_stale(file, receipt.recipe, pinned) else None
     reason = receipt.why_stale(file, recipe.key, pinned) or _why_copy_is_suspect(run, file)
     if not reason:
@@ -102,14 +81,14 @@ def _job_for(run: Run, file: File, zoning: Zoning | None) -> Job | None:
     return job if receipt.why_unusable(recipe.key, pinned) else replace(job, tallied=receipt.checksum)
 
 
-def _is_at_hand(run: Run, file: File) -> bool:
-    """Whether it can be read again without asking a host that this run would leave alone."""
+def _is_available(run: Run, file: File) -> bool:
+    """Say whether the file can be read again, from the disk or from a host that this run may ask."""
     if not file.is_remote:
         return Path(file.location).exists()
     return run.store.downloads.path(file).exists() or (run.access.network == "check" and not file.is_gone)
 
 
-def _sound_receipt(run: Run, file: File) -> TallyReceipt | None:
+def _receipt_if_undamaged(run: Run, file: File) -> TallyReceipt | None:
     try:
         load_tally(run.store.tallies.path(file.name))
     except DamagedFile:
@@ -125,8 +104,11 @@ def _why_copy_is_suspect(run: Run, file: File) -> str | None:
     )
 
 
-def _carry_out(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str, str]:
-    """Store the tallies; return the failures that a guarded run can go on with."""
+def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str, str]:
+    """Run the jobs and store their tallies. Return the errors of the unreadable files, by name.
+
+    A run that publishes goes on past a few such files, so that it can hold the forecast. Any other raises.
+    """
     store, shared_disk, failures = run.store, run.access.shared_disk, {}
     wanted = [job.file for job in jobs if job.file.is_remote and not store.downloads.holds(job.file)]
     size = sum(file.version.size or 0 for file in wanted)
@@ -143,7 +125,7 @@ def _carry_out(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[st
         ):
             if failure:
                 failures[receipt.name] = failure
-                if not (run.is_guarded and are_few(len(failures), files)):
+                if not (run.publishes and are_few(len(failures), files)):
                     raise InputError(next(iter(failures.values())))
             else:
                 path = store.tallies.path(receipt.name)
@@ -152,23 +134,21 @@ def _carry_out(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[st
     return failures
 
 
-def _twins(receipts: list[TallyReceipt]) -> list[str]:
-    names = defaultdict(list)
-    for receipt in receipts:
-        names[receipt.checksum].append(receipt.name)
-    return [
-        f"{' and '.join(same[:5])} have the same content, and each is counted"
-        for same in names.values()
-        if len(same) > 1
-    ]
+def _vanished(run: Run, listing: Listing, receipts: list[TallyReceipt]) -> dict[str, Path]:
+    """Return the tallies of files that the study matched before, and that are gone and not renamed."""
+    patterns = patterns_of(run.study, run.access.source)
+    names, contents = {file.name for file in listing.files}, {receipt.checksum for receipt in receipts}
+    return {
+        receipt.name: run.store.tallies.path(receipt.name)
+        for receipt in (run.store.tallies.all() if patterns else [])
+        if receipt.name not in names
+        and receipt.checksum not in contents
+        and receipt.replaced == bool(run.access.source)
+        and any(matches(receipt.name, pattern.names) for pattern in patterns)
+    }
 
 
-def _by_older_reader(run: Run, files: list[File], receipts: list[TallyReceipt]) -> list[str]:
-    """With `timezone`, the first reader took Spark's times for local ones."""
-    old = [
-        file.name
-        for file, receipt in zip(files, receipts)
-        if run.study.source.timezone
-        and receipt.recipe in (r.key for r in Recipe.of(run.study, file.span).compatible() if r.reader == 1)
-    ]
-    return [f"tallied by an older dmfm, and not at hand to be read again: {some(old)}"] if old else []
+def _may_be_in_utc(run: Run, file: File, receipt: TallyReceipt) -> bool:
+    """Say whether the tally is by the first reader, which ignored `timezone` for Spark's times."""
+    first = (recipe.key for recipe in Recipe.of(run.study, file.span).compatible() if recipe.reader == 1)
+    return bool(run.study.source.timezone) and receipt.recipe in first

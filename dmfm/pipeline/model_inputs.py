@@ -1,76 +1,41 @@
-"""What the backtest and the forecast are each computed from."""
+"""The inputs of the backtest and of the forecast, and the key that says whether a stored result fits them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
+from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.settings import Settings
-from dmfm.ingest.regressors import read_regressors
 from dmfm.models.history import History
-from dmfm.panel import Panel
-from dmfm.pipeline.attachments import regressors_file
-from dmfm.pipeline.run import Run
 from dmfm.runtime.files import array_digest, code_version, fingerprint
-from dmfm.study.keys import Study
 
 DEFAULT_METHOD = "DMFMX"
-HORIZON_SHARE = 4  # a default horizon is at most one in this many periods
 
 
 @dataclass(frozen=True, eq=False)
 class ModelInputs:
     history: History
     settings: Settings
-    warnings: list[str]
 
     @classmethod
-    def of_backtest(cls, run: Run, panel: Panel) -> Self:
-        history = _history(run, panel, ahead=0)
-        return cls(history, _settings(run.study), _unknown_regressors(history, 0, "past"))
+    def of_backtest(cls, dataset: Dataset) -> Self:
+        panel, settings = dataset.panel, Settings(**dataset.study.backtest.model_dump(exclude_none=True))
+        regressors = None if dataset.regressors is None else dataset.regressors[: len(panel.values)]
+        return cls(History(panel.values, panel.times, panel.calendar, regressors), settings)
 
     @classmethod
-    def of_forecast(cls, run: Run, panel: Panel) -> Self:
-        study, length, settings = run.study, len(panel.values), _settings(run.study)
-        usual_method = DEFAULT_METHOD if DEFAULT_METHOD in settings.methods else settings.methods[0]
-        usual_horizon = max(1, min(panel.calendar.usual_horizon, length // HORIZON_SHARE))
-        settings = replace(
-            settings,
-            methods=[study.forecast.method or usual_method],
-            horizon=study.forecast.horizon or usual_horizon,
-            last=None,
-            refit_every=1,
+    def of_forecast(cls, dataset: Dataset) -> Self:
+        study, length, past = dataset.study, len(dataset.panel.values), cls.of_backtest(dataset)
+        tested, horizon = past.settings.methods, study.forecast_horizon(dataset.panel.calendar, length)
+        method = study.forecast.method or (DEFAULT_METHOD if DEFAULT_METHOD in tested else tested[0])
+        times = past.history.times_until(length + horizon)
+        history = replace(past.history, times=times, regressors=dataset.regressors)
+        return cls(
+            history, replace(past.settings, methods=[method], horizon=horizon, last=None, refit_every=1)
         )
-        history = _history(run, panel, ahead=settings.horizon)
-        return cls(history, settings, _unknown_regressors(history, length, "forecast"))
 
     @cached_property
     def key(self) -> str:
-        """A stored result with this key is current."""
-        history = self.history
-        arrays = [
-            array_digest(a) for a in (history.values, history.times, history.regressors) if a is not None
-        ]
-        return fingerprint(code_version(), arrays, history.calendar, self.settings)
-
-
-def _settings(study: Study) -> Settings:
-    return Settings(**study.backtest.model_dump(exclude_none=True))
-
-
-def _history(run: Run, panel: Panel, ahead: int) -> History:
-    history = History(panel.values, panel.times, panel.calendar)
-    if (times := history.times_until(len(panel.values) + ahead)) is None:
-        return history
-    path = regressors_file(run)
-    return replace(
-        history,
-        times=times,
-        regressors=read_regressors(run.study, path, times, panel.calendar) if path else None,
-    )
-
-
-def _unknown_regressors(history: History, start: int, which: str) -> list[str]:
-    unknown = 0 if history.regressors is None else np.isnan(history.regressors[start:]).any(axis=1).sum()
-    return [f"{unknown:,} {which} periods lack a regressor, so its mean stands in"] if unknown else []
+        arrays = (self.history.values, self.history.times, self.history.regressors)
+        digests = [array_digest(array) for array in arrays if array is not None]
+        return fingerprint(code_version(), digests, self.history.calendar, self.settings)

@@ -1,5 +1,6 @@
 """Mistakes in a study that would otherwise show only after a long download."""
 
+from dmfm.checks.registry import validate_settings
 from dmfm.errors import InputError, require_choice
 from dmfm.models.registry import METHODS
 from dmfm.study.keys import Study
@@ -7,6 +8,7 @@ from dmfm.study.keys import Study
 
 def check_study(study: Study) -> None:
     try:
+        validate_settings(study.checks)
         for name in filter(None, (*(study.backtest.methods or ()), study.forecast.method)):
             require_choice("method", name, METHODS)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Publishing a forecast that has passed its checks: archive it, score the earlier ones, replace the files."""
+"""Scoring the forecasts that were published earlier, and publishing a new one."""
 
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.checks.notices import changed_places, unusual_volumes
+from dmfm.checks.forecasts import Candidate
+from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.result import stored_scores
 from dmfm.panel import Panel
@@ -19,55 +20,50 @@ from dmfm.publish.issued import (
     add_issue,
     grid_of,
     latest_of_each_cutoff,
-    read_issues,
 )
 from dmfm.publish.status import PublishedForecast, Status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import forecast_table, method_in, write_forecast
 from dmfm.runtime.files import array_digest, fingerprint
 from dmfm.runtime.folders import staged
-from dmfm.runtime.progress import warn
-from dmfm.study import builtin
+
+
+def candidate_for(run: Run, dataset: Dataset, forecast: ForecastResult, status: Status) -> Candidate:
+    """Score the earlier forecasts against the series as it is now, for the checks and for live.csv."""
+    panel = dataset.panel
+    issued = dataset.issued or ([] if status.forecast else _archive_first_release(run, panel))
+    latest = latest_of_each_cutoff(issued, grid_of(panel))
+    earlier = [each.metadata for each in latest if each.metadata.cutoff_time < panel.stamps[-1]]
+    expected = stored_scores(run.store.backtest).get(forecast.method, {}).get("rmse_counts")
+    return Candidate(
+        dataset=dataset,
+        forecast=forecast,
+        previous=earlier[-1] if earlier else None,
+        live_scores=live.score_issues(latest, panel, run.store.live_scores),
+        expected_rmse=expected or (earlier[0].rehearsal_rmse if earlier else None),
+    )
 
 
 def publish_forecast(
-    run: Run, labelled: LabelledPanel, forecast: ForecastResult, key: str, status: Status
-) -> Status:
-    """The issue is archived first, so that a kill can never lose one that was public."""
-    folder, panel, table = run.report_folder, labelled.panel, forecast_table(labelled, forecast)
-    issues, metadata = read_issues(folder), _metadata(panel, forecast)
-    if not issues and not status.forecast:
-        issues += _adopted(run, panel)
-    if not issues or issues[-1].metadata.digest != metadata.digest:
-        issues.append(add_issue(folder, table, metadata))
-
-    latest = latest_of_each_cutoff(issues, metadata.grid)
-    scores = live.score_issues(latest, panel, run.store.live_scores)
-    promised = stored_scores(run.store.backtest).get(forecast.method, {})
-    notices = live.drift(scores, promised.get("rmse_counts") or latest[0].metadata.rehearsal_rmse)
-    notices += _notices(
-        run, panel, [issue.metadata for issue in latest if issue.metadata.cutoff_time < metadata.cutoff_time]
+    run: Run, labelled: LabelledPanel, candidate: Candidate, key: str, status: Status
+) -> None:
+    """Archive the forecast, then replace the public files. In that order, a kill never loses one."""
+    folder, forecast, issued = run.report_folder, candidate.forecast, candidate.dataset.issued
+    table, metadata = forecast_table(labelled, forecast), _metadata(labelled.panel, forecast)
+    if issued and issued[-1].metadata.digest == metadata.digest:
+        metadata = issued[-1].metadata
+    else:
+        add_issue(folder, table, metadata)
+    published = PublishedForecast(
+        forecast.method, str(status.last_period), timestamp(metadata.issued_at), key
     )
-
-    standing = PublishedForecast(
-        forecast.method, str(status.last_period), timestamp(issues[-1].metadata.issued_at), key
+    scores = live.live_table(
+        candidate.live_scores, stored_scores(run.store.backtest).get(forecast.method, {})
     )
-    status = replace(status, forecast=standing, warnings=status.warnings + warn(notices))
     with staged(folder) as stage:
         write_forecast(labelled, forecast, table, stage)
-        (stage / "live.csv").write_text(live.as_csv(live.live_table(scores, promised)), encoding="utf-8")
-        write_status(status, stage)
-    return status
-
-
-def _notices(run: Run, panel: Panel, earlier: list[IssueMetadata]) -> list[str]:
-    """On what has changed since the forecast from the cutoff before, so that a rerun says the same."""
-    if run.study.argument in builtin.names():
-        return []  # their days are fixed and known, so nothing in them is news
-    notices = unusual_volumes(panel, earlier[-1].cutoff_time if earlier else None)
-    if earlier and run.study.series.top:
-        notices += changed_places(panel, earlier[-1].origins, earlier[-1].destinations)
-    return notices
+        (stage / "live.csv").write_text(live.as_csv(scores), encoding="utf-8")
+        write_status(replace(status, state="published", forecast=published), stage)
 
 
 def _metadata(panel: Panel, forecast: ForecastResult) -> IssueMetadata:
@@ -87,8 +83,8 @@ def _metadata(panel: Panel, forecast: ForecastResult) -> IssueMetadata:
     )
 
 
-def _adopted(run: Run, panel: Panel) -> list[IssuedForecast]:
-    """The forecast that the first release left, which kept no archive."""
+def _archive_first_release(run: Run, panel: Panel) -> list[IssuedForecast]:
+    """Add the folder's forecast to the archive if the first release wrote it, since that kept no archive."""
     path = run.report_folder / "forecast.parquet"
     try:
         table = pq.read_table(path)

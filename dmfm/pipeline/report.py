@@ -1,17 +1,16 @@
-"""The report step: the tables, figures and page, from the stored backtest and forecast."""
+"""The report stage: the tables, figures and page, from the stored backtest and forecast."""
 
 import shlex
 from pathlib import Path
 
-from dmfm.errors import some
+from dmfm.checks.finding import Finding, holds, messages
+from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.result import load_backtest
-from dmfm.ingest.side_files import read_names
-from dmfm.panel import Panel
 from dmfm.pipeline.attachments import find_shapes
 from dmfm.pipeline.forecast import published_forecast
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.run import Run
-from dmfm.publish.status import Status, read_status
+from dmfm.publish.status import read_status
 from dmfm.report import publish
 from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.report.geography import locate
@@ -20,90 +19,67 @@ from dmfm.runtime.files import checksum, fingerprint
 from dmfm.runtime.progress import log, warn
 from dmfm.sources.addresses import redact
 
-STALE_FORECAST = "forecast.csv is from other data or settings; `dmfm forecast` renews it"
+STALE_FORECAST = Finding(
+    "forecast.csv is from other data or settings; `dmfm forecast` renews it", code="stale_forecast"
+)
 
 
-def write_report(run: Run, panel: Panel, backtest: ModelInputs) -> str:
-    """Return the table as text."""
-    labelled, folder = LabelledPanel(run.study, panel, read_names(run.study)), run.report_folder
-    ahead = ModelInputs.of_forecast(run, panel)
-    forecast, status, shapes = published_forecast(run, ahead), read_status(folder), find_shapes(run, panel)
-    solved = [backtest, ahead] if forecast else [backtest]
-    warnings = [
-        *warn([STALE_FORECAST] if not forecast and status.state == "published" else []),
-        *panel.provenance.warnings,
-        *(warning for model_inputs in solved for warning in model_inputs.warnings),
-        *(status.warnings if forecast else []),
-        *warn(_nameless(labelled)),
-    ]
+def write_report(run: Run, dataset: Dataset) -> str:
+    """Bring the report up to date, and return its table as text."""
+    study, panel, folder = dataset.study, dataset.panel, run.report_folder
+    ahead, shapes = ModelInputs.of_forecast(dataset), find_shapes(run, panel)
+    forecast, status, findings = (
+        published_forecast(run, ahead),
+        read_status(folder),
+        panel.provenance.findings,
+    )
+    if forecast:
+        findings = findings + status.findings
+    elif status.state == "published":
+        warn([STALE_FORECAST])
+        findings = [STALE_FORECAST, *findings]
     key = fingerprint(
-        [model_inputs.key for model_inputs in solved],
-        publish.without_secrets(run.study),
-        panel.provenance,
-        (panel.origins, panel.destinations, labelled.names),
-        (status.forecast, status.reasons, warnings),
+        (ModelInputs.of_backtest(dataset).key, ahead.key if forecast else None),
+        publish.without_secrets(study),
+        (panel.provenance, panel.origins, panel.destinations, dataset.names),
+        (status.forecast, holds(status.findings), findings),
         [checksum(path) for path in _shown_files(run, shapes) if path.is_file()],
     )
-    with run.holding_reports():
+    with run.report_lock():
         manifest = publish.current_manifest(folder, key)
         changed = manifest is None
         log.info("Writing the report" if changed else "The report is up to date")
         if manifest is None:
-            content = ReportContent(
-                study=run.study,
-                panel=panel,
-                names=labelled.names,
-                result=load_backtest(run.store.backtest),
-                forecast=forecast,
-                warnings=[*dict.fromkeys(warnings), *(f"the forecast is held: {r}" for r in status.reasons)],
-                command=_command(run, with_forecast=bool(forecast)),
-            )
-            manifest = publish.publish(
-                content, _page(run, labelled, status, warnings, shapes), key, run.timings
-            )
+            page = _page(run, LabelledPanel(study, panel, dataset.names), findings, shapes)
+            warnings = messages(page.warnings) + [
+                f"the forecast is held: {hold.message}" for hold in page.holds
+            ]
+            result, command = load_backtest(run.store.backtest), _command(run, with_forecast=bool(forecast))
+            content = ReportContent(study, panel, dataset.names, result, forecast, warnings, command)
+            manifest = publish.publish(content, page, key, run.timings)
         publish.add_to_history(folder, manifest, changed)
         return manifest.table
 
 
-def renew_page(run: Run, panel: Panel) -> None:
-    """After a forecast alone. The tables and figures stay as the last report left them."""
-    labelled, shapes = LabelledPanel(run.study, panel, read_names(run.study)), find_shapes(run, panel)
-    with run.holding_reports():
-        status = read_status(run.report_folder)
-        warnings = [*panel.provenance.warnings, *status.warnings, *_nameless(labelled)]
-        publish.renew_page(_page(run, labelled, status, warnings, shapes))
+def renew_page(run: Run, labelled: LabelledPanel) -> None:
+    """Rewrite the page to show the current status. The tables and figures stay as they are."""
+    shapes = find_shapes(run, labelled.panel)
+    with run.report_lock():
+        publish.renew_page(_page(run, labelled, read_status(run.report_folder).findings, shapes))
 
 
-def _page(run: Run, labelled: LabelledPanel, status: Status, warnings: list[str], shapes: Path | str) -> Page:
-    return Page(
-        labelled=labelled,
-        status=status,
-        warnings=[warning for warning in dict.fromkeys(warnings) if warning not in status.reasons],
-        geography=locate(labelled, shapes),
-        folder=run.report_folder,
-        comparison=None,
-        backtest_folder=run.report_folder,
-    )
+def _page(run: Run, labelled: LabelledPanel, findings: list[Finding], shapes: Path | str) -> Page:
+    folder = run.report_folder
+    held = holds(read_status(folder).findings)
+    warnings = [each for index, each in enumerate(findings) if each not in held + findings[:index]]
+    return Page(labelled, held, warnings, locate(labelled, shapes), folder, backtest_folder=folder)
 
 
 def _shown_files(run: Run, shapes: Path | str) -> list[Path]:
-    """Those that the page draws on, beside the series and the results."""
+    """List the other files that the page is made from, so that a change in one renews it."""
     stations = run.study.source.stations
-    return [
-        run.report_folder / "live.csv",
-        *([shapes] if isinstance(shapes, Path) else []),
-        *([run.study.path(stations)] if stations else []),
-    ]
-
-
-def _nameless(labelled: LabelledPanel) -> list[str]:
-    panel, names = labelled.panel, labelled.names
-    nameless = [
-        place
-        for place in dict.fromkeys(panel.origins + panel.destinations)
-        if place not in (*names, panel.pool)
-    ]
-    return [f"names in [series] has no entry for {some(nameless)}"] if names and nameless else []
+    paths = [run.report_folder / "live.csv", shapes, stations and run.study.path(stations)]
+    return [path for path in paths if isinstance(path, Path)]
 
 
 def _command(run: Run, with_forecast: bool) -> str:

@@ -5,7 +5,9 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from time import perf_counter
+from typing import Literal
 
+from dmfm.checks.finding import Finding
 from dmfm.errors import HostError, InputError
 from dmfm.pipeline.store import Store
 from dmfm.publish.status import STATUS, read_status, timestamp, write_status
@@ -13,6 +15,8 @@ from dmfm.runtime.files import NewerFormat
 from dmfm.runtime.folders import locked
 from dmfm.sources.listing import Access
 from dmfm.study.keys import Study
+
+Command = Literal["ingest", "backtest", "forecast", "run"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,9 +26,17 @@ class Run:
     reports_dir: Path
     access: Access = field(default_factory=Access)
     flags: tuple[str, ...] = ()  # those that changed the study, to show how to reproduce the run
-    is_guarded: bool = False  # whether a broken file holds the forecast, rather than stopping the run
+    command: Command = "ingest"
     force: bool = False  # whether to publish whatever the checks find
     timings: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def publishes(self) -> bool:
+        return self.command in ("run", "forecast")
+
+    @property
+    def backtests(self) -> bool:
+        return self.command in ("run", "backtest")
 
     @property
     def store(self) -> Store:
@@ -38,7 +50,7 @@ class Run:
     def report_folder(self) -> Path:
         return self.reports_dir / self.study.name
 
-    def holding_reports(self) -> AbstractContextManager[None]:
+    def report_lock(self) -> AbstractContextManager[None]:
         """Runs with different stores may share a report folder. The store's own lock is held already."""
         is_store = self.report_folder.resolve() == self.store.folder.resolve()
         return nullcontext() if is_store else locked(self.report_folder)
@@ -56,11 +68,15 @@ class Run:
             yield
         except (InputError, HostError) as error:
             if (
-                self.is_guarded
+                self.publishes
                 and not isinstance(error, NewerFormat)
                 and (self.report_folder / STATUS).exists()
             ):
-                with self.holding_reports():
-                    status = replace(read_status(self.report_folder), state="held", reasons=[str(error)])
+                with self.report_lock():
+                    status = replace(
+                        read_status(self.report_folder),
+                        state="held",
+                        findings=[Finding(str(error), "hold", code="error")],
+                    )
                     write_status(replace(status, checked_at=timestamp()), self.report_folder)
             raise

@@ -19,8 +19,6 @@ from dmfm.publish.issued import IssuedForecast, period_starts, positions_among
 from dmfm.runtime.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
 
 FORMAT_VERSION = 1
-DRIFT_PERIODS = 14
-DRIFT = 1.5  # times the promised RMSE, in three quarters of those periods
 
 
 @dataclass(frozen=True)
@@ -123,14 +121,3 @@ def as_csv(rows: list[dict[str, float]]) -> str:
         *(["" if np.isnan(value) else f"{value:.12g}" for value in row.values()] for row in rows),
     ]
     return "".join(",".join(line) + "\n" for line in lines)
-
-
-def drift(scores: Sequence[Score], promised: float | None) -> list[str]:
-    """The quartile keeps a few blizzards from counting as drift."""
-    errors = [sqrt(score.squares / score.cells) for score in scores if score.step == 1][-DRIFT_PERIODS:]
-    if not promised or len(errors) < DRIFT_PERIODS or np.quantile(errors, 0.25) <= DRIFT * promised:
-        return []
-    return [
-        f"accuracy has drifted: over the last {DRIFT_PERIODS} forecasts, the usual one-step RMSE was "
-        f"{np.median(errors):.4g}, against the {promised:.4g} that was expected"
-    ]

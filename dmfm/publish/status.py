@@ -3,8 +3,9 @@
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
+from dmfm.checks.finding import Finding, holds, messages, upgraded
 from dmfm.runtime.files import DamagedFile, as_record, load_json, save_json
 
 FORMAT_VERSION = 1
@@ -13,38 +14,45 @@ STATUS = "status.json"
 
 @dataclass(frozen=True)
 class PublishedForecast:
-    """The forecast that is in the folder."""
+    """The forecast that is in the report folder now."""
 
     method: str
     cutoff: str  # the last period that it has seen
     issued_at: str
-    key: str  # of the problem that it solves
+    key: str  # the fingerprint of the model's inputs
 
 
 @dataclass(frozen=True, kw_only=True)
 class Status:
     state: Literal["published", "held", "none"]
     last_period: str | None = None  # of the data
-    reasons: list[str] = field(default_factory=list)  # for the hold
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     checked_at: str | None = None
     forecast: PublishedForecast | None = None
+
+    def as_record(self) -> dict[str, Any]:
+        """Return the content of status.json, which also lists the findings' messages by severity."""
+        by_severity = {
+            "reasons": messages(self.findings, "hold"),
+            "warnings": messages(self.findings, "warn"),
+        }
+        return asdict(self) | by_severity
 
     def as_text(self, name: str) -> str:
         lines = [f"{name}: {'no forecast has been published' if self.state == 'none' else self.state}"]
         if self.checked_at:
             lines.append(f"Checked at {self.checked_at}, with data up to {self.last_period}")
-        if standing := self.forecast:
-            lines.append(
-                f"The forecast is by {standing.method} from {standing.cutoff}, issued at {standing.issued_at}"
-            )
-        lines += [f"held: {reason}" for reason in self.reasons]
-        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+        if last := self.forecast:
+            lines.append(f"The forecast is by {last.method} from {last.cutoff}, issued at {last.issued_at}")
+        lines += [f"held: {finding}" for finding in holds(self.findings)]
+        return "\n".join(lines + [f"warning: {each}" for each in self.findings if each.severity == "warn"])
 
 
 def read_status(folder: Path) -> Status:
+    stored = load_json(folder / STATUS, FORMAT_VERSION)
+    stored.setdefault("findings", upgraded(stored.get("reasons", []), stored.get("warnings", [])))
     try:
-        return as_record(Status, load_json(folder / STATUS, FORMAT_VERSION))
+        return as_record(Status, stored)
     except DamagedFile:
         if not (folder / "forecast.csv").exists():
             return Status(state="none")
@@ -54,7 +62,7 @@ def read_status(folder: Path) -> Status:
 
 
 def write_status(status: Status, folder: Path) -> None:
-    save_json(folder / STATUS, FORMAT_VERSION, asdict(status))
+    save_json(folder / STATUS, FORMAT_VERSION, status.as_record())
 
 
 def timestamp(moment: datetime | None = None) -> str:

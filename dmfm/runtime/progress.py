@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from mmap import mmap
 from threading import Lock
@@ -11,25 +11,25 @@ from time import monotonic
 log = logging.getLogger("dmfm")
 
 LINES = 5
-FIRST_WORD, PAUSE = 2, 10  # seconds before slow work says how long it will take, and between such lines
+QUIET_FOR, PAUSE = 2, 10  # seconds before slow work says how long it will take, and between such lines
 REDRAW, CLEAR_LINE = 0.2, "\r\x1b[K"  # on a terminal
 
 Advance = Callable[[int], object]  # adds to the amount of work done
 
 
 def untracked(amount: int) -> None:
-    """The `Advance` of work that nobody watches."""
+    """Do nothing. This is the `Advance` for work whose progress is not shown."""
 
 
-def _say(text: str, end: str = "\n") -> None:
-    """On a terminal, in the place of any line of progress."""
+def _write(text: str, end: str = "\n") -> None:
+    """Write to standard error, replacing the progress line if that is a terminal."""
     sys.stderr.write((CLEAR_LINE if sys.stderr.isatty() else "") + text + end)
     sys.stderr.flush()
 
 
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        _say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        _write(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
 
 def log_to_stderr() -> None:
@@ -39,11 +39,9 @@ def log_to_stderr() -> None:
         log.propagate = False
 
 
-def warn(warnings: list[str]) -> list[str]:
-    """Log them, and hand them back for the report."""
+def warn(warnings: Iterable[object]) -> None:
     for warning in warnings:
         log.warning("%s", warning)
-    return warnings
 
 
 def megabytes(size: float) -> str:
@@ -60,55 +58,54 @@ def _duration(seconds: float) -> str:
 
 @contextmanager
 def progress(label: str, total: int, unit: str) -> Iterator[Advance]:
-    """Work whose fifths go in the log. Yield a function, safe in any thread, that adds to the amount done.
-
-    The unit "B" is bytes.
-    """
+    """Log each fifth of some work. Yield a thread-safe function to advance it. The unit "B" is bytes."""
     done, shown, lock = 0, 0, Lock()
 
     def advance(amount: int) -> None:
         nonlocal done, shown
         with lock:
             done += amount
-            if total and (step := min(done * LINES // total, LINES)) > shown and not sys.stderr.isatty():
-                shown = step
+            if total and (fifths := min(done * LINES // total, LINES)) > shown and not sys.stderr.isatty():
+                shown = fifths
                 log.info("%s: %s", label, _amount(done, total, unit))
             else:
-                tell(done)
+                show(done)
 
-    with _teller(label, total, unit) as tell:
+    with _time_left_display(label, total, unit) as show:
         yield advance
 
 
 @contextmanager
 def time_left(label: str, total: int, unit: str) -> Iterator[Advance]:
-    """Work that is mentioned only if it proves slow. Forked workers may advance it too."""
+    """Show the time left, but only if the work proves slow. Forked workers may advance it too."""
     shared = memoryview(mmap(-1, 8)).cast("q")  # a rare lost update costs nothing
 
     def advance(amount: int) -> None:
         shared[0] += amount
-        tell(shared[0])
+        show(shared[0])
 
-    with _teller(label, total, unit) as tell:
+    with _time_left_display(label, total, unit) as show:
         yield advance
 
 
 @contextmanager
-def _teller(label: str, total: int, unit: str) -> Iterator[Callable[[int], None]]:
+def _time_left_display(label: str, total: int, unit: str) -> Iterator[Callable[[int], None]]:
     """Yield a function that shows the amount done and the time left: in place on a terminal, else seldom."""
     started, is_terminal = monotonic(), sys.stderr.isatty()
-    is_heard = any(isinstance(handler, _Stderr) for handler in log.handlers)
+    is_logging = any(isinstance(handler, _Stderr) for handler in log.handlers)
     due = memoryview(mmap(-1, 8)).cast("d")
-    due[0] = started + FIRST_WORD
+    due[0] = started + QUIET_FOR
 
-    def tell(done: int) -> None:
-        if is_heard and 0 < done < total and (now := monotonic()) >= due[0]:
+    def show(done: int) -> None:
+        if is_logging and 0 < done < total and (now := monotonic()) >= due[0]:
             due[0] = now + (REDRAW if is_terminal else PAUSE)
             left = _duration((now - started) * (total - done) / done)
-            _say(f"{label}: {_amount(done, total, unit)}, about {left} left", end="" if is_terminal else "\n")
+            _write(
+                f"{label}: {_amount(done, total, unit)}, about {left} left", end="" if is_terminal else "\n"
+            )
 
     try:
-        yield tell
+        yield show
     finally:
-        if is_terminal and due[0] > started + FIRST_WORD:
-            _say("", end="")
+        if is_terminal and due[0] > started + QUIET_FOR:
+            _write("", end="")

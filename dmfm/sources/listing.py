@@ -1,6 +1,7 @@
 """List a study's files, and find out which version of each is current."""
 
 import glob
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from dmfm.errors import HostError, InputError, some
+from dmfm.errors import HostError, InputError
 from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
 from dmfm.sources.downloads import transport_for
 from dmfm.sources.patterns import FilePattern, matches, patterns_of
@@ -32,8 +33,9 @@ class Access:
 
 class Listing(NamedTuple):
     files: list[File]
-    warnings: list[str]
     awaited: str | None = None  # the next file of an open-ended study, which is not there yet
+    with_new_query: Sequence[str] = ()  # files whose stored copy was fetched with another query in the url
+    failure: str | None = None  # why the host could not be asked for new files
 
 
 class Receipts(Protocol):
@@ -57,12 +59,12 @@ class Lister:
     def files(self) -> Listing:
         """In order."""
         try:
-            return self._at_addresses() if self.study.source.url else Listing(self._matching_patterns(), [])
+            return self._at_addresses() if self.study.source.url else Listing(self._matching_patterns())
         except HostError as error:
             if self.access.network != "if new":
                 raise
             stored = replace(self, access=replace(self.access, network="if missing")).files()
-            return stored._replace(warnings=[*stored.warnings, f"could not look for new files: {error}"])
+            return stored._replace(failure=str(error))
 
     def first_contact(self) -> None:
         """Fail at once if no file matches, or if there is no way to the host."""
@@ -160,7 +162,8 @@ class Lister:
         # An old file may expire. If the only one is gone, or a mirror has none, the source has moved.
         if len(self._gone) == len(files) and (self.access.source or not files[0].span):
             raise self._refusal(self._gone[-1])
-        return Listing(files, self._notes(files), absent[0].name if absent else None)
+        with_new_query = [file.name for file in files if file.recalled and self._has_new_query(file)]
+        return Listing(files, absent[0].name if absent else None, with_new_query)
 
     def _is_needed(self, address: Address) -> bool:
         """Not if every day that it would add to the series is a declared gap."""
@@ -184,18 +187,6 @@ class Lister:
             return None
         self._gone.append(address)
         return replace(self._as_received(address, receipt), is_gone=True)
-
-    def _notes(self, files: list[File]) -> list[str]:
-        """On the files that stand as they were stored, although their place or their address has changed."""
-        notes = []
-        if gone := [address.name for address in self._gone]:
-            where = redact(self.access.source or self._gone[0].url).rpartition("/")[0] or "their place"
-            notes.append(f"no longer at {where}, so what was tallied earlier stands: {some(gone)}")
-        if unchecked := [file.name for file in files if file.recalled and self._has_new_query(file)]:
-            notes.append(
-                f"the url's query has changed, but these could not be fetched again: {some(unchecked)}"
-            )
-        return notes
 
     def _has_new_query(self, file: File) -> bool:
         receipt = self.receipts.of(file.name)

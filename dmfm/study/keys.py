@@ -24,6 +24,7 @@ from dmfm.time.calendar import Calendar
 from dmfm.time.periods import DAY, SECOND, period_named
 
 FORMAT_VERSION = 1
+HORIZON_SHARE = 4  # a default horizon is at most one in this many periods
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
@@ -88,7 +89,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
-        for key in table if isinstance(table, dict) else ():
+        for key in table if isinstance(table, dict) and cls.model_config["extra"] == "forbid" else ():
             require_choice("key", key, cls.model_fields)
         return table
 
@@ -296,7 +297,15 @@ class ForecastSettings(Section):
 
 
 class CheckSettings(Section):
+    """Any other key is the code of a check. The registry of checks validates those."""
+
+    model_config = ConfigDict(extra="allow")
+
     max_age_days: Annotated[float, Field(ge=0)] | None = None
+
+    @property
+    def by_code(self) -> dict[str, Any]:
+        return self.model_extra or {}
 
 
 class ReportSettings(Section):
@@ -331,6 +340,10 @@ class Study(Section):
     def is_array(self) -> bool:
         """Whether this stands for a bare .npz, which is a series already."""
         return self.argument.lower().endswith(".npz")
+
+    def forecast_horizon(self, calendar: Calendar, length: int) -> int:
+        """Return the horizon as it is set, or else the usual one for a series of this many periods."""
+        return self.forecast.horizon or max(1, min(calendar.usual_horizon, length // HORIZON_SHARE))
 
     def path(self, relative: str) -> Path:
         return Path(self.argument).parent / Path(relative).expanduser()

@@ -206,7 +206,7 @@ def test_stations_and_squares_are_mapped(cli, counts, pooling):
 def test_a_report_of_the_first_release_keeps_its_table(cli, counts):
     y, days = counts()
     np.savez("daily.npz", values=y, times=days)
-    shutil.copytree(Path(__file__).parents[1] / "release/written/reports/daily", "reports/daily")
+    shutil.copytree(Path(__file__).parents[1] / "release/605d09d/written/reports/daily", "reports/daily")
     table = json.loads(Path("reports/daily/manifest.json").read_text())["table"]
     cli("forecast", "daily.npz")
     assert table.splitlines()[3] in Path("reports/daily/index.html").read_text()

@@ -15,6 +15,8 @@ from dmfm.ingest.recipe import Recipe
 from dmfm.ingest.tally import WAY_BACK, FileTally
 from dmfm.study.keys import as_tuple
 
+SPARK_TIMES = "its times are of Spark's kind, which are in UTC; set timezone in [source] to get local time"
+
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:
     source = recipe.source
@@ -23,7 +25,7 @@ def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int
     )
     if name.lower().endswith(".npz"):
         if zipfile.is_zipfile(path):
-            opener.reserve(path, name)
+            opener.check_declared_size(path, name)
         return tally_array(path, name, recipe)
     tallies = []
     for found in opener.tables(path, name):
@@ -32,10 +34,10 @@ def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int
             found = with_places(found, ends, recipe.zoning, scratch / "placed")
         for table, way in _directions(found, recipe):
             with open_database(table, scratch, threads) as database:
-                query = TableQuery(database, way)
-                tallies.append(query.tally())
-                opener.warnings += query.times.warnings
-    return FileTally(tallies, opener.warnings)
+                tallies.append(TableQuery(database, way).tally())
+        if source.time[0] in found.in_utc and not source.timezone:
+            opener.note("utc_times", f"{found.name}: {SPARK_TIMES}")
+    return FileTally(tallies, opener.notes)
 
 
 def _directions(table: Table, recipe: Recipe) -> Iterator[tuple[Table, Recipe]]:

@@ -26,7 +26,6 @@ STANDARD = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?"
 JUST_SHORT = r":59[.,][5-9]"  # of a whole minute
 QUARTER, WEEK = r"q(ua)?r?t|trim|^q$|kwart", r"week|seman|semaine|woche|^(k?w|wk)$"
 HOUR = r"hour|heure|hora|stunde|time|^hr?$"
-SPARK_WARNING = "its times are of Spark's kind, which are in UTC; set timezone in [source] to get local time"
 
 
 class TimeReader:
@@ -49,11 +48,6 @@ class TimeReader:
         self.dates = Lookup[date]({}, {})
         self.zones = {self._zone} if self._zone else set()  # those that the times are written in
         self._clock_joins: list[str] = []
-
-    @property
-    def warnings(self) -> list[str]:
-        is_unconverted = self.columns[0] in self.db.table.in_utc and not self.timezone
-        return [f"{self.db.table.name}: {SPARK_WARNING}"] if is_unconverted else []
 
     def _is_all_standard(self) -> bool:
         """Say whether every time is like 2024-01-31 08:15:00, which DuckDB can read without lookups."""

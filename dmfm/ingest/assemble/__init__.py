@@ -1,1 +1,1 @@
-"""From all the tallies to the panel, accounting for every row."""
+"""Joining the tallies of all the files into one panel. series.py is the entry point."""

@@ -1,4 +1,4 @@
-"""Where the rows really begin and end: without stray dates, and without an unfinished last period."""
+"""Finding stray dates at either end of the rows, and telling whether the last period is unfinished."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,16 @@ from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_period
 from dmfm.time.periods import DAY, MINUTE, PERIODS, SECOND, Period, Times, weekday
 
-USUAL = 0.9  # the quantile of past silences that still counts as usual
-FAR = 10  # usual gaps, and at least a month
+USUAL = 0.9  # the quantile of earlier pauses between rows that still counts as usual
+FAR = 10  # times the usual pause, and at least a month
 VERY_FAR = 550 * DAY  # more than any off season
-THIN = 0.25  # of a usual day's rows
-MINORITY = 0.1  # of all the rows
+THIN = 0.25  # a run of days is stray if it has at most this share of a usual day's rows
+MINORITY = 0.1  # a share of all the rows
 
 RECENT = 28  # buckets that a last bucket is compared with
-LEAST_COMPARED = 3
-GAPS_OF_SILENCE = 10  # rows that come at random leave so long a silence once in 20,000 times
-LEAST_SILENCE = 1 / 48  # of a bucket
+LEAST_EARLIER = 3
+SILENT_PAUSES = 10  # rows that arrive at random pause for this many mean pauses once in 20,000 times
+LEAST_SILENCE = 1 / 48  # as a share of a bucket
 FURTHEST_ZONE = np.timedelta64(14, "h")  # ahead of UTC
 
 
@@ -30,27 +30,29 @@ class Now(NamedTuple):
 
     @property
     def at_the_latest(self) -> np.datetime64:
+        """The latest that the local clock can have shown, allowing for an unknown time zone."""
         return self.time if self.is_local else self.time + FURTHEST_ZONE
 
 
 def main_span(buckets: Buckets, now: Now) -> tuple[np.datetime64, np.datetime64]:
-    """The first and last day, once the few rows that lie far from the rest are left out."""
+    """Return the first and last day, leaving out small runs of days that lie apart from the rest."""
     days = buckets.grouped(buckets.starts.astype("M8[D]"))
     if len(days) == 1:
         return days.starts[0], days.starts[0]
-    gaps, by_size = np.diff(days.starts), np.sort(days.rows)
-    # Weighing by rows keeps the strays from setting the bar.
+    pauses, by_size = np.diff(days.starts), np.sort(days.rows)
+    # Days are weighted by their rows, so that the strays do not define what is usual.
     usual_rows = by_size[np.searchsorted(by_size.cumsum(), MINORITY * by_size.sum())]
-    usual_gap = min(_usual_gap(gaps, np.minimum(days.rows[:-1], days.rows[1:])), 366 * DAY)
+    usual_pause = min(_usual_pause(pauses, np.minimum(days.rows[:-1], days.rows[1:])), 366 * DAY)
 
-    def is_stray(run: Buckets, gap: np.timedelta64) -> bool:
+    def is_stray(run: Buckets, pause: np.timedelta64) -> bool:
         rows = run.rows.sum()
-        is_far = gap > max(FAR * usual_gap, 31 * DAY)
-        is_unreal = gap > VERY_FAR and is_far and rows < MINORITY * days.rows.sum()
-        return bool(rows <= THIN * usual_rows or (is_far and rows <= max(1, usual_rows / 2)) or is_unreal)
+        is_far = pause > max(FAR * usual_pause, 31 * DAY)
+        is_misdated = pause > VERY_FAR and is_far and rows < MINORITY * days.rows.sum()
+        return bool(rows <= THIN * usual_rows or (is_far and rows <= max(1, usual_rows / 2)) or is_misdated)
 
     runs = [
-        days.where(index) for index in np.split(np.arange(len(days)), np.flatnonzero(gaps > usual_gap) + 1)
+        days.where(index)
+        for index in np.split(np.arange(len(days)), np.flatnonzero(pauses > usual_pause) + 1)
     ]
     while len(runs) > 1:
         is_future = (
@@ -65,12 +67,12 @@ def main_span(buckets: Buckets, now: Now) -> tuple[np.datetime64, np.datetime64]
     return runs[0].starts[0], runs[-1].starts[-1]
 
 
-def _usual_gap(gaps: np.ndarray, weights: np.ndarray) -> np.timedelta64:
-    return np.quantile(gaps / DAY, USUAL, weights=weights, method="inverted_cdf").astype(int) * DAY
+def _usual_pause(pauses: np.ndarray, weights: np.ndarray) -> np.timedelta64:
+    return np.quantile(pauses / DAY, USUAL, weights=weights, method="inverted_cdf").astype(int) * DAY
 
 
 def why_unfinished(buckets: Buckets, calendar: Calendar, now: Now) -> str | None:
-    """Why the period of the last bucket is not whole. Its volume has no say."""
+    """Say why the last period is unfinished, or return None. Low volume alone is never a reason."""
     period, last = calendar.period, buckets.starts[-1]
     last_row = last if np.isnat(buckets.lasts[-1]) else buckets.lasts[-1]
     if _is_running(calendar, last_row, now):
@@ -83,18 +85,19 @@ def why_unfinished(buckets: Buckets, calendar: Calendar, now: Now) -> str | None
 
 
 def _is_running(calendar: Calendar, last_row: np.datetime64, now: Now) -> bool:
+    """Say whether the last row's period was still under way when the files were written."""
     start, end = (edge(np.array([last_row]))[0] for edge in (calendar.period.floor, calendar.period.end))
     if not calendar.period.is_intraday:
         last_day = calendar.daily.between(start, end - SECOND)[-1]
         end = last_day + np.timedelta64(calendar.hours[1], "h")
-    # Rows later than UTC's clock show that theirs is ahead of it, by an unknown amount.
+    # A row later than the time in UTC shows that local time is ahead of UTC, by an unknown amount.
     clock = now.time if last_row <= now.time else now.at_the_latest
     return bool(start <= clock < end) if now.is_local else bool(start <= now.time and clock < end)
 
 
 def _lacks_days(days: Times, calendar: Calendar) -> bool:
-    """Whether more of the period is left after its last row than the rows usually leave between them."""
-    if len(days) < LEAST_COMPARED:
+    """Say whether the last week or month has more days after its last row than usually pass between rows."""
+    if len(days) < LEAST_EARLIER:
         return False
     end = calendar.period.end(days[-1:])[0]
     if infer_period(days).unit == "M":
@@ -104,24 +107,24 @@ def _lacks_days(days: Times, calendar: Calendar) -> bool:
     else:
         expected = calendar.daily.between(days[0], end - SECOND)
         expected = expected[np.isin(weekday(expected), weekday(days)) | (days[-1] - days[0] < 7 * DAY)]
-    places = np.searchsorted(expected, days, "right")
+    positions = np.searchsorted(expected, days, "right")
     numbers = calendar.period.number(days)
     lasts = np.flatnonzero(np.diff(numbers, append=numbers[-1] + 1))
-    left = np.searchsorted(expected, calendar.period.end(days[lasts])) - places[lasts]
-    is_habit = len(left) > LEAST_COMPARED and left[:-1].min() > 0 and left[-1] <= left[:-1].max()
-    return bool(left[-1] >= np.quantile(np.diff(places), USUAL, method="lower") and not is_habit)
+    left = np.searchsorted(expected, calendar.period.end(days[lasts])) - positions[lasts]
+    always_ends_early = len(left) > LEAST_EARLIER and left[:-1].min() > 0 and left[-1] <= left[:-1].max()
+    return bool(left[-1] >= np.quantile(np.diff(positions), USUAL, method="lower") and not always_ends_early)
 
 
 def stops_early(buckets: Buckets, period: Period) -> bool:
     """Say whether the last bucket's rows stop earlier than in recent buckets, by more than chance."""
     earlier = buckets.where(np.flatnonzero(~np.isnat(buckets.lasts[:-1])))
     alike = earlier.where(period.slot_of_day(earlier.starts) == period.slot_of_day(buckets.starts[-1:]))
-    compared = (alike if len(alike) >= LEAST_COMPARED else earlier).where(slice(-RECENT, None))
-    if len(compared) < LEAST_COMPARED or np.isnat(buckets.lasts[-1]):
+    compared = (alike if len(alike) >= LEAST_EARLIER else earlier).where(slice(-RECENT, None))
+    if len(compared) < LEAST_EARLIER or np.isnat(buckets.lasts[-1]):
         return False
     early, usual = np.quantile((compared.lasts - compared.starts) / SECOND, [1 - USUAL, 0.5])
-    own_gap = (buckets.lasts[-1] - buckets.firsts[-1]) / SECOND / max(buckets.rows[-1] - 1, 1)
+    mean_pause = (buckets.lasts[-1] - buckets.firsts[-1]) / SECOND / max(buckets.rows[-1] - 1, 1)
     margin = max(
-        2 * (usual - early), GAPS_OF_SILENCE * own_gap, LEAST_SILENCE * period.minutes * MINUTE / SECOND
+        2 * (usual - early), SILENT_PAUSES * mean_pause, LEAST_SILENCE * period.minutes * MINUTE / SECOND
     )
     return bool((buckets.lasts[-1] - buckets.starts[-1]) / SECOND < early - margin)

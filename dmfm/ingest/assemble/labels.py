@@ -1,4 +1,4 @@
-"""From the labels in the files to places: one for each spelling that is certainly the same, or is merged."""
+"""Mapping the labels in the files to places, across different spellings and the study's `merge`."""
 
 import re
 import unicodedata
@@ -20,17 +20,17 @@ def _folded(characters: re.Pattern[str], label: str) -> str:
 
 
 def tidy(label: str) -> str:
-    """With plain spaces, plain letters and digits, and nothing that cannot be seen."""
+    """Normalise spaces and full-width characters, and remove invisible ones."""
     return _folded(WIDE_LETTERS, " ".join(unicodedata.normalize("NFC", INVISIBLE.sub("", label)).split()))
 
 
 def identity(label: str) -> str:
-    """Labels with the same identity are one place."""
+    """Return a key that is equal for labels that are certainly the same place."""
     return _folded(WIDE_OR_NARROW, tidy(label))
 
 
 def likeness(label: str) -> str:
-    """Labels with the same likeness may well be one place, but only the user can say."""
+    """Return a looser key, without case, accents or punctuation. Equal keys only suggest the same place."""
     with suppress(UnicodeError):
         label = label.encode("cp1252").decode()  # UTF-8 that was once read as cp1252
     text = unicodedata.normalize("NFKD", label).casefold()
@@ -41,6 +41,8 @@ def likeness(label: str) -> str:
 
 
 class Spellings:
+    """The place that each label stands for. `unused` lists the study's labels that no file has."""
+
     def __init__(
         self, labels: Iterable[str], merge: Mapping[str, Sequence[str]], exclude: Sequence[str]
     ) -> None:
@@ -68,7 +70,7 @@ class Spellings:
         self._names |= targets | merged
 
     def name(self, label: str) -> str:
-        """The place that a label, in a file or in the study, stands for."""
+        """Return the place for a label from a file or from the study, or "" if it is blank."""
         return self._names.get(identity(label)) or tidy(label)
 
     def is_excluded(self, place: str) -> bool:
@@ -76,7 +78,7 @@ class Spellings:
 
 
 def look_alikes(traffic: Mapping[str, float]) -> dict[str, list[str]]:
-    """The `merge` that would join the places that look alike, each group under its best spelling."""
+    """Group the places that look alike under their best spelling, in the form of the key `merge`."""
     groups = defaultdict(list)
     for place in sorted(traffic, key=lambda place: (_oddness(place), -traffic[place], place)):
         groups[likeness(place)].append(place)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dmfm.ingest.assemble.labels import Spellings
+from dmfm.ingest.assemble.labels import Spellings, look_alikes
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import Timeline
 from dmfm.sql import connect, query
@@ -107,6 +107,10 @@ class Network:
         for array, column in zip(arrays, columns[len(shape) :]):
             array[tuple(columns[: len(shape)])] = column if shape else column[0]
         return arrays
+
+    @cached_property
+    def look_alikes(self) -> dict[str, list[str]]:
+        return look_alikes(dict(zip(self.places, self.traffic.overall.sum(axis=0))))
 
     @cached_property
     def traffic(self) -> Traffic:

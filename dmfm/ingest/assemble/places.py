@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from itertools import count
 from typing import NamedTuple
 
+from dmfm.errors import some
 from dmfm.ingest.assemble.network import Network
 from dmfm.study.keys import SeriesSettings
 
@@ -80,3 +81,9 @@ def _busiest(traffic: Counter[str], top: int | None) -> list[str]:
         return natural(traffic)
     # Unary plus drops the places with no trips, so that none is chosen for its trips in the test span.
     return natural(sorted(natural(+traffic), key=lambda label: -traffic[label])[:top])
+
+
+def describe_absent(places: Places, network: Network) -> str:
+    """Name the places that the study lists and no row has, or return "" if there are none."""
+    absent = [place for place in places.named if place not in network.index] + network.spellings.unused
+    return f"no rows name the places {some(absent)}; the files have {some(network.places)}" if absent else ""

@@ -1,125 +1,123 @@
-"""Join the files' tallies into the panel, a file at a time, accounting for every row."""
+"""Assembling the panel from the tallies, with an account of every row that is kept or dropped."""
 
-from collections import Counter
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, some
-from dmfm.ingest.assemble import audit
-from dmfm.ingest.assemble.ending import Now
-from dmfm.ingest.assemble.faults import Recent, find_faults, of_overlaps
+from dmfm.ingest.assemble import refusals
 from dmfm.ingest.assemble.labels import Spellings
-from dmfm.ingest.assemble.network import BLANK, Entries, Network, Traffic
-from dmfm.ingest.assemble.overlaps import overlaps
-from dmfm.ingest.assemble.places import Places, choose_places
-from dmfm.ingest.assemble.suspects import find_suspects
+from dmfm.ingest.assemble.network import BLANK, Entries, Network
+from dmfm.ingest.assemble.places import Places, choose_places, describe_absent
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import LEFT_OUT, Timeline
+from dmfm.ingest.inputs import Inputs, UnreadableFile
 from dmfm.ingest.tally import BLANK_PLACE
 from dmfm.panel import Panel, default_last
 from dmfm.provenance import Provenance, RowCounts, TripCounts
 from dmfm.study.keys import Gap, Study
+from dmfm.time.periods import DAILY, Times
 
 
-class Assembly(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """A new panel and everything that it was made from. The checks on files, rows and places read this."""
+
+    study: Study
+    inputs: Inputs
+    unreadable_files: list[UnreadableFile]
+    network: Network
+    places: Places
     panel: Panel
-    timeline: Timeline
-    recent: Recent
+
+    @cached_property
+    def is_gap(self) -> np.ndarray:
+        return self.panel.is_gap
+
+    @cached_property
+    def empty_periods(self) -> Times:
+        return self.network.timeline.empty_periods(self.is_gap)
 
 
-def assemble(study: Study, tallies: Tallies, now: Now, lenient: bool = False) -> Assembly:
-    """If `lenient`, a few files whose rows cannot be read do not stop it."""
-    warnings = _source_warnings(study, tallies, lenient)
-    network = survey(study, tallies, now)
-    traffic = network.traffic
-    timeline, places = network.timeline, choose_places(study.series, network)
-    panel = _filled_panel(places, network, traffic, tallies)
-    for gap in study.series.missing:
-        _mark(gap, panel, network)
-
-    suspects = find_suspects(network, traffic, set(network.places if places.pool else places.named))
-    recent = Recent(timeline, panel.is_gap)
-    chosen = np.array([np.isin(network.places, axis) for axis in (places.origins, places.destinations)])
-    faults = find_faults(tallies, network, traffic, chosen, recent)
-    if not study.source.id:
-        faults += of_overlaps(overlaps(tallies), recent)
-    empty = audit.empty_periods(timeline, panel.is_gap)
-    provenance = replace(
-        panel.provenance,
-        empty_periods=timeline.calendar.period.labels(empty),
-        incomplete_period=timeline.unfinished,
-        faults=[fault.message for fault in faults if recent.holds(fault)],
-        warnings=[
-            *warnings,
-            *timeline.warnings,
-            *audit.part_first_period(timeline),
-            *_absent_places(places, network),
-            *suspects.warnings,
-            *(fault.message for fault in faults),
-            *audit.about_empty_periods(timeline, empty),
-        ],
+def assemble(study: Study, tallies: Tallies, inputs: Inputs, lenient: bool = False) -> Assembly:
+    """Build a study's panel. If `lenient`, a few files whose rows cannot be read do not stop it."""
+    unreadable = inputs.unreadable_files(tallies, study.series)
+    study = _with_gaps(
+        study, [file.days for file in unreadable if len(file.days) and not file.has_earlier_tally]
     )
-    return Assembly(replace(panel, provenance=provenance), timeline, recent)
+    refusals.require_readable(tallies, study.source.max_unreadable, lenient)
+    network = survey(study, tallies, inputs)
+    places = choose_places(study.series, network)
+    refusals.require_size(network.timeline, (len(network.timeline.times), *map(len, places.axes)))
+    panel = sum_entries(network, places)
+    for gap in study.series.missing:
+        _mark_gap(gap, panel, network)
+    for name, tally in inputs.vanished.items():
+        refusals.require_no_holes(name, tally, study.series, network.timeline)
+    return Assembly(study, inputs, unreadable, network, places, panel)
 
 
-def survey(study: Study, tallies: Tallies, now: Now) -> Network:
-    """The periods and all the places, before any is chosen."""
+def survey(study: Study, tallies: Tallies, inputs: Inputs) -> Network:
+    """Find the periods and all the places, before any places are chosen."""
     settings = study.series
-    audit.require_rows(len(tallies.buckets), tallies.dropped, tallies.names)
-    timeline = Timeline(settings, tallies.buckets, now)
-    audit.check_span(settings, timeline)
+    refusals.require_rows(len(tallies.buckets), tallies.dropped, tallies.names)
+    timeline = Timeline(settings, tallies.buckets, inputs.written(study.source.timezone))
+    refusals.require_plausible_span(settings, timeline)
     spellings = Spellings(tallies.origins | tallies.destinations, settings.merge, settings.exclude)
     return Network(tallies, timeline, spellings, study.backtest.last or default_last(len(timeline.times)))
 
 
-def _filled_panel(places: Places, network: Network, traffic: Traffic, tallies: Tallies) -> Panel:
-    timeline, (origins, destinations), dropped = network.timeline, places.axes, tallies.dropped.copy()
-    audit.check_size(timeline, shape := (len(timeline.times), len(origins), len(destinations)))
-    panel = Panel(np.zeros(shape), timeline.times, origins, destinations, timeline.calendar)
-    kept = _fill(panel, network, dropped, places.pool)
-    audit.require_rows(kept, dropped, tallies.names, "; ".join(_absent_places(places, network)))
-    named = panel.values[:, : len(places.origins), : len(places.destinations)]
-    provenance = Provenance(
-        rows=RowCounts(tallies.read, kept, dict(sorted((+dropped).items()))),
-        trips=TripCounts(
-            float(traffic.overall[0].sum()), float(named.sum(where=~np.isnan(named))), places.pool
-        ),
-        unreadable=tallies.unreadable,
-    )
-    return replace(panel, provenance=provenance)
-
-
-def _source_warnings(study: Study, tallies: Tallies, lenient: bool) -> list[str]:
-    source = study.source
-    return [
-        *tallies.warnings,
-        *audit.check_unreadable(tallies, source.max_unreadable, lenient),
-        *audit.idle_rules(source.drop, tallies.dropped),
-        *audit.doubtful_zones(source.timezone, tallies.zones),
-    ]
-
-
-def _fill(panel: Panel, network: Network, dropped: Counter[str], pool: str | None) -> int:
-    """Add the entries to the panel, and the rows of the rest to `dropped`; return the rows kept."""
-    row_of, column_of = (
-        _positions(network.places, axis, pool) for axis in (panel.origins, panel.destinations)
-    )
-    kept = 0
+def sum_entries(network: Network, places: Places) -> Panel:
+    """Add each entry to its cell of a new panel, or count its rows as dropped."""
+    tallies, timeline, (origins, destinations) = network.tallies, network.timeline, places.axes
+    values = np.zeros((len(timeline.times), len(origins), len(destinations)))
+    row_of, column_of = (_positions(network.places, axis, places.pool) for axis in places.axes)
+    kept, dropped = 0, tallies.dropped.copy()
     for entries in network:
-        dropped.update(_left_out(entries))
+        dropped.update(_rows_left_out(entries))
         period, origin, destination, total, rows, _ = entries.kept()
         row, column = row_of[origin], column_of[destination]
         chosen = (row >= 0) & (column >= 0)
-        cells = np.ravel_multi_index((period[chosen], row[chosen], column[chosen]), panel.values.shape)
-        np.add.at(panel.values.reshape(-1), cells, total[chosen])
+        cells = np.ravel_multi_index((period[chosen], row[chosen], column[chosen]), values.shape)
+        np.add.at(values.reshape(-1), cells, total[chosen])
         dropped["other places"] += int(rows[~chosen].sum())
         kept += int(rows[chosen].sum())
-    return kept
+    refusals.require_rows(kept, dropped, tallies.names, describe_absent(places, network))
+    named = values[:, : len(places.origins), : len(places.destinations)]
+    everywhere, among_named = network.traffic.overall[0].sum(), named.sum(where=~np.isnan(named))
+    provenance = Provenance(
+        rows=RowCounts(tallies.read, kept, dict(sorted((+dropped).items()))),
+        trips=TripCounts(float(everywhere), float(among_named), places.pool),
+        unreadable=tallies.unreadable,
+    )
+    return Panel(values, timeline.times, origins, destinations, timeline.calendar, provenance)
 
 
-def _left_out(entries: Entries) -> dict[str, int]:
+def described_panel(assembly: Assembly, findings: list[Finding]) -> Panel:
+    """Return the panel with its provenance complete."""
+    timeline = assembly.network.timeline
+    provenance = replace(
+        assembly.panel.provenance,
+        empty_periods=timeline.calendar.period.labels(assembly.empty_periods),
+        incomplete_period=timeline.unfinished[-1].label if timeline.unfinished else None,
+        findings=findings,
+        inputs=assembly.inputs.records,
+        file_ends=_file_ends(assembly.network, len(assembly.inputs.files)),
+        simulated=assembly.study.source.simulate is not None,
+    )
+    return replace(assembly.panel, provenance=provenance)
+
+
+def _with_gaps(study: Study, spans: list[Times]) -> Study:
+    """Declare these days missing, so that the days of an unreadable file are gaps and never zeros."""
+    gaps = [Gap.model_validate(dict(zip(("start", "end"), DAILY.labels(days[[0, -1]])))) for days in spans]
+    series = study.series.model_copy(update={"missing": (*study.series.missing, *gaps)})
+    return study.model_copy(update={"series": series})
+
+
+def _rows_left_out(entries: Entries) -> dict[str, int]:
     in_time, place = entries.period >= 0, np.minimum(entries.origin, entries.destination)
     reasons = {name: entries.period == code for code, name in LEFT_OUT.items()}
     reasons[BLANK_PLACE] = in_time & (place == BLANK)
@@ -128,24 +126,26 @@ def _left_out(entries: Entries) -> dict[str, int]:
 
 
 def _positions(places: list[str], axis: list[str], pool: str | None) -> np.ndarray:
+    """Return each place's position on the axis. One that is not on it gets the pool's, or else -1."""
     index = {place: position for position, place in enumerate(axis)}
     elsewhere = index.get(pool, -1) if pool else -1
     return np.array([index.get(place, elsewhere) for place in places], int)
 
 
-def _absent_places(places: Places, network: Network) -> list[str]:
-    """Those that the study names and the files do not."""
-    listed = [place for place in places.named if place not in network.index]
-    absent = listed + network.spellings.unused
-    return (
-        [f"no rows name the places {some(absent)}; the files have {some(network.places)}"] if absent else []
-    )
-
-
-def _mark(gap: Gap, panel: Panel, network: Network) -> None:
+def _mark_gap(gap: Gap, panel: Panel, network: Network) -> None:
     places = [network.spellings.name(label) for label in gap.places or ()]
     if unknown := set(places) - {*network.places, *panel.origins, *panel.destinations}:
         raise InputError(f"missing in [series] names {some(sorted(unknown))}, which the files do not have")
     periods = panel.values[network.timeline.covered_by(gap)]
     periods[:, np.isin(panel.origins, places or panel.origins)] = np.nan
     periods[:, :, np.isin(panel.destinations, places or panel.destinations)] = np.nan
+
+
+def _file_ends(network: Network, files: int) -> list[str | None]:
+    """Return when each file's last period ends, or None for a file that adds no rows."""
+    timeline, last = network.timeline, dict[int, int]()
+    for table in network.tallies:
+        periods = timeline.period_index_of(table.tally)[table.tally.rows_by_bucket > 0]
+        last[table.file] = periods.max(initial=last.get(table.file, -1))
+    ends = timeline.calendar.period.end(timeline.times)
+    return [str(ends[last[file]]) if last.get(file, -1) >= 0 else None for file in range(files)]

@@ -1,18 +1,18 @@
-"""All of a study's tallies, under the one reading that the files together support."""
+"""The tallies of all of a study's files, read consistently, and their rows by time bucket."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from dmfm.errors import counted
+from dmfm.checks.finding import Finding
 from dmfm.ingest.assemble.labels import tidy
 from dmfm.ingest.tally import OUTSIDE_ZONES, FileTally, Tally, load_tally
-from dmfm.ingest.values import settle
+from dmfm.ingest.values import Evidence, settle
 from dmfm.provenance import Unreadable
 from dmfm.time.periods import Times
 
@@ -22,9 +22,9 @@ REPEATED_ID = "repeats another row's id"
 
 
 class CountedTable(NamedTuple):
-    """One table's tally."""
+    """One table of an input file, with its tally."""
 
-    file: int  # its place among the study's files
+    file: int  # the file's position among the study's files
     name: str
     read: int  # rows
     tally: Tally
@@ -36,7 +36,7 @@ class CountedTable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Buckets:
-    """The buckets that have rows, in order."""
+    """The time buckets that have rows, in order, as parallel arrays."""
 
     starts: Times
     firsts: Times  # the time of each one's first row; NaT where a tally did not keep it
@@ -46,23 +46,18 @@ class Buckets:
     @classmethod
     def of(cls, tally: Tally) -> Self:
         unknown = np.full(len(tally.starts), "NaT", "M8[s]")
-        return cls(
-            starts=tally.starts,
-            firsts=unknown if tally.firsts is None else tally.firsts,
-            lasts=unknown if tally.lasts is None else tally.lasts,
-            rows=tally.rows_by_bucket,
-        )
+        firsts, lasts = (unknown if times is None else times for times in (tally.firsts, tally.lasts))
+        return cls(tally.starts, firsts, lasts, tally.rows_by_bucket)
 
     @classmethod
     def joined(cls, parts: Sequence["Buckets"]) -> Self:
         columns = [np.concatenate(column) for column in zip(*(vars(part).values() for part in parts))]
         everything = cls(*columns)
-        return everything.where(np.argsort(everything.starts, kind="stable")).grouped(
-            np.sort(everything.starts)
-        )
+        in_order = everything.where(np.argsort(everything.starts, kind="stable"))
+        return in_order.grouped(in_order.starts)
 
     def grouped(self, keys: Times) -> Self:
-        """Joined where their keys, which are in order, are equal."""
+        """Merge the buckets that share a key. There is one key for each bucket, and they must be sorted."""
         starts, at = np.unique(keys, return_index=True)
         firsts, lasts = np.minimum.reduceat(self.firsts, at), np.maximum.reduceat(self.lasts, at)
         return type(self)(starts.astype("M8[s]"), firsts, lasts, np.add.reduceat(self.rows, at))
@@ -75,70 +70,56 @@ class Buckets:
 
 
 class Tallies:
-    """Iterating gives each table's tally, less the rows whose id another row has."""
+    """The tallies of all the files. Iterating gives each table's, without rows that repeat an id.
 
-    def __init__(self, paths: Sequence[Path], pooling: Mapping[str, str] | None = None) -> None:
-        """`pooling` gives each station's zone."""
-        self._pooling = pooling
-        is_small = sum(path.stat().st_size for path in paths) < HELD_IN_MEMORY
-        self._paths, self._load = paths, cache(load_tally) if is_small else load_tally
-        self._masks: list[np.ndarray] | None = None
-        self.warnings: list[str] = []
+    `load` gives the files' tallies, and is called for each pass. `pooling` maps each station to its zone.
+    """
+
+    def __init__(
+        self, load: Callable[[], Iterable[FileTally]], pooling: Mapping[str, str] | None = None
+    ) -> None:
+        self._load, self._pooling = load, pooling
+        self.notes: list[Finding] = []
+        self.zones: dict[str, list[str] | None] = {}  # the time zones written in each table that has rows
+        self.numbers: dict[str, Evidence] = {}
+        self._choose_readings()
+        self._masks: list[np.ndarray] = []
         self.id_conflicts = 0  # rows that repeat an id at another time
-        self.zones: dict[str, list[str] | None] = {}  # for each table that has rows
-        self._settle_readings()
-        if any(part.tally.ids is not None for part in self._as_stored()):
-            self._settle_ids()
-        self._survey()
+        if any(table.tally.ids is not None for table in self._with_repeats()):
+            self._masks, self.id_conflicts = _first_of_each_id(
+                [table.tally for table in self._with_repeats()]
+            )
+        self._summarise()
+
+    @classmethod
+    def stored(cls, paths: Sequence[Path], pooling: Mapping[str, str] | None = None) -> Self:
+        is_small = sum(path.stat().st_size for path in paths) < HELD_IN_MEMORY
+        return cls(partial(map, cache(load_tally) if is_small else load_tally, paths), pooling)
 
     def __iter__(self) -> Iterator[CountedTable]:
-        for index, part in enumerate(self._as_stored()):
-            yield part._replace(tally=_once_each(part.tally, self._masks[index])) if self._masks else part
+        for index, table in enumerate(self._with_repeats()):
+            yield table._replace(tally=_once_each(table.tally, self._masks[index])) if self._masks else table
 
-    def _files(self) -> Iterator[FileTally]:
-        return map(self._load, self._paths)
-
-    def _as_stored(self) -> Iterator[CountedTable]:
-        for index, file in enumerate(self._files()):
+    def _with_repeats(self) -> Iterator[CountedTable]:
+        for index, file in enumerate(self._load()):
             for table in file.tables:
-                reading = table.readings[self._orders[table.name] + self._marks[table.name]]
-                yield CountedTable(
-                    index,
-                    table.name,
-                    table.rows,
-                    reading if self._pooling is None else _pooled(reading, self._pooling),
-                )
+                tally = table.readings[self._orders[table.name] + self.marks[table.name]]
+                tally = tally if self._pooling is None else _pooled(tally, self._pooling)
+                yield CountedTable(index, table.name, table.rows, tally)
 
-    def _settle_readings(self) -> None:
-        dates, numbers = {}, {}
-        for file in self._files():
-            self.warnings += file.warnings
+    def _choose_readings(self) -> None:
+        """Choose each table's date order and decimal mark, from the evidence of all the tables."""
+        dates = {}
+        for file in self._load():
+            self.notes += file.notes
             for table in file.tables:
-                dates[table.name], numbers[table.name] = table.dates, table.numbers
+                dates[table.name], self.numbers[table.name] = table.dates, table.numbers
                 if table.rows:
                     self.zones[table.name] = table.zones
-        self.names, self._orders, self._marks = (
-            list(dates),
-            settle("dates", dates),
-            settle("numbers", numbers),
-        )
-        if all(len(evidence.options) > 1 for evidence in numbers.values()):
-            self.warnings += [
-                f"{name}: {evidence.doubt!r} was read with {self._marks[name]!r} as the decimal mark; "
-                "set decimal to confirm or change that"
-                for name, evidence in numbers.items()
-                if evidence.doubt
-            ]
+        self.names = list(dates)
+        self._orders, self.marks = settle("dates", dates), settle("numbers", self.numbers)
 
-    def _settle_ids(self) -> None:
-        self._masks, self.id_conflicts = first_of_each_id([part.tally for part in self._as_stored()])
-        if self.id_conflicts:
-            self.warnings.append(
-                f"{counted(self.id_conflicts, 'row')} repeat an id at another time, and count once all the "
-                "same; if the column does not tell trips apart across files, remove id from [source]"
-            )
-
-    def _survey(self) -> None:
+    def _summarise(self) -> None:
         self.read, self.dropped = 0, Counter[str]()
         self.unreadable: list[Unreadable] = []
         self.origins, self.destinations = set[str](), set[str]()
@@ -160,32 +141,29 @@ class Tallies:
 
 
 def _once_each(tally: Tally, is_first: np.ndarray) -> Tally:
-    """An entry with an id stands for one row, however many had it."""
+    """Count each id once: drop the entries that repeat one, and reduce the others to a single row."""
     assert tally.ids is not None
     rows = np.where(tally.ids != 0, 1, tally.rows)
     single = replace(tally, total=tally.total * (rows / tally.rows), rows=rows).where(is_first, REPEATED_ID)
-    return replace(
-        single, dropped=tally.dropped | {REPEATED_ID: int(tally.rows.sum()) - int(single.rows.sum())}
-    )
+    repeats = int(tally.rows.sum()) - int(single.rows.sum())
+    return replace(single, dropped=tally.dropped | {REPEATED_ID: repeats})
 
 
 def _pooled(tally: Tally, zones: Mapping[str, str]) -> Tally:
-    """With each station's zone for its label. A label may then stand more than once."""
-    origins, destinations = (
-        [zones.get(tidy(label), "") for label in side] for side in (tally.origins, tally.destinations)
-    )
-    is_placed = (np.array(origins, str) != "")[tally.origin] & (np.array(destinations, str) != "")[
-        tally.destination
-    ]
+    """Replace each station's label by its zone's, and drop the rows of stations that are in no zone."""
+    origins = [zones.get(tidy(label), "") for label in tally.origins]
+    destinations = [zones.get(tidy(label), "") for label in tally.destinations]
+    has_origin, has_destination = np.array(origins, str) != "", np.array(destinations, str) != ""
+    is_placed = has_origin[tally.origin] & has_destination[tally.destination]
     return replace(tally.where(is_placed, OUTSIDE_ZONES), origins=origins, destinations=destinations)
 
 
-def first_of_each_id(tallies: Sequence[Tally]) -> tuple[list[np.ndarray], int]:
-    """For each tally, which entries stand; and how many of the others are at another time than their twin."""
+def _first_of_each_id(tallies: Sequence[Tally]) -> tuple[list[np.ndarray], int]:
+    """Mark each id's first entry in every tally, and count the repeats that are at a different time."""
     ids = np.concatenate([tally.ids.astype(np.uint64) for tally in tallies if tally.ids is not None])
     starts = np.concatenate([tally.starts[tally.bucket] for tally in tallies])
-    _, first, twin = np.unique(ids, return_index=True, return_inverse=True)
-    stands = ids == 0
-    stands[first] = True
-    conflicts = np.count_nonzero(~stands & (starts != starts[first][twin]))
-    return np.split(stands, np.cumsum([len(tally.bucket) for tally in tallies])[:-1]), int(conflicts)
+    _, first, original = np.unique(ids, return_index=True, return_inverse=True)
+    is_first = ids == 0
+    is_first[first] = True
+    conflicts = np.count_nonzero(~is_first & (starts != starts[first][original]))
+    return np.split(is_first, np.cumsum([len(tally.bucket) for tally in tallies])[:-1]), int(conflicts)

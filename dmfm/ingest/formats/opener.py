@@ -13,18 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from dmfm.checks.finding import Finding
 from dmfm.errors import InputError
-from dmfm.ingest.formats import context, delimited, records, workbooks
+from dmfm.ingest.formats import columns, context, delimited, records, workbooks
 from dmfm.ingest.formats.bodies import Parser
-from dmfm.ingest.formats.columns import (
-    HEADER_WITHIN,
-    MissingColumn,
-    Wanted,
-    locate,
-    matches,
-    numbered,
-    pick_header,
-)
+from dmfm.ingest.formats.columns import MissingColumn, Wanted
 from dmfm.ingest.formats.kinds import kind_of
 from dmfm.ingest.formats.matrices import find_matrix
 from dmfm.ingest.formats.table import Batch, Table, in_batches, text_schema, write_text_columns
@@ -36,14 +29,16 @@ MEMBER_SUFFIXES = (
 )
 DEEPEST_ARCHIVE = 4
 UNDECODED = "\ufffd"
+CONFLICT = "has the marks of a merge conflict, so it may hold rows twice; mend it, or set id in [source]"
+SHORT_ROWS = "rows with fewer fields than its header; their last ones were taken as blank"
 EDGE_TOTAL = "a total at the matrix's edge"
 
-Batches = Callable[[Sequence[int]], Iterable[Batch]]  # from the positions of the columns that are kept
+Batches = Iterable[Batch] | Callable[[Sequence[int]], Iterable[Batch]]  # a function gets the kept columns
 
 
 @dataclass
 class Opener:
-    """Opens one file. With no wanted columns, it keeps them all."""
+    """Converts one file to tables that have the `wanted` columns, or all columns if none is named."""
 
     scratch: Path
     wanted: Wanted
@@ -52,7 +47,7 @@ class Opener:
     has_header: bool = True
     matrix: MatrixLayout | None = None
     sample_bytes: int | None = None  # to read only about this much of a text
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)  # what had to be assumed or skipped
     _unpacked: int = 0
     _numbers: Iterator[int] = field(default_factory=count)
 
@@ -71,16 +66,19 @@ class Opener:
                 with gzip.open(path) as packed:
                     yield from self._unpack(packed, name, depth)
             else:
-                self.reserve(path, name)
+                self.check_declared_size(path, name)
                 parts = self._sheets(path, name) if kind == "xlsx" else self._members(path, name, depth)
-                yield from self._related(parts, name)
+                yield from self._relevant_tables(parts, name)
         except (zipfile.BadZipFile, gzip.BadGzipFile, EOFError, zlib.error, pa.ArrowInvalid) as error:
             raise InputError(f"{name} is damaged or cut short ({error}); get a fresh copy") from error
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
             raise InputError(f"{name} cannot be opened: {error.strerror}") from error
 
-    def reserve(self, archive: Path, name: str) -> None:
-        """Refuse a zip by the sizes that it declares, before anything is unpacked."""
+    def note(self, code: str, message: str) -> None:
+        self.notes.append(Finding(message, code=code))
+
+    def check_declared_size(self, archive: Path, name: str) -> None:
+        """Raise, before unpacking anything, if the sizes that a zip declares exceed the limit."""
         with zipfile.ZipFile(archive) as opened:
             self._check_size(self._unpacked + sum(member.file_size for member in opened.infolist()), name)
 
@@ -109,7 +107,7 @@ class Opener:
                 if member.is_dir() or "__MACOSX" in inner.parts or inner.name.startswith("."):
                     continue
                 if inner.suffix.lower() not in MEMBER_SUFFIXES or not member.file_size:
-                    self.warnings.append(f"{label} is not a table and was passed over")
+                    self.note("skipped_table", f"{label} is not a table and was passed over")
                     continue
                 try:
                     packed = archive.open(member)
@@ -118,8 +116,8 @@ class Opener:
                 with packed:
                     yield label, self._unpack(packed, label, depth)
 
-    def _related(self, parts: Iterable[tuple[str, Iterator[Table]]], name: str) -> Iterator[Table]:
-        """Pass over the parts of an archive or workbook that have none of the columns, unless all are so."""
+    def _relevant_tables(self, parts: Iterable[tuple[str, Iterator[Table]]], name: str) -> Iterator[Table]:
+        """Yield the tables of an archive or workbook. Skip those with no wanted column; raise if all are."""
         found, refusal = False, InputError(f"{name} holds no table")
         for label, tables in parts:
             try:
@@ -128,13 +126,13 @@ class Opener:
             except MissingColumn as error:
                 if not error.unrelated:
                     raise
-                self.warnings.append(f"{label} has none of the study's columns and was passed over")
+                self.note("skipped_table", f"{label} has none of the study's columns and was passed over")
                 refusal = error
         if not found:
             raise refusal
 
     def _parquet(self, path: Path, name: str) -> Table:
-        """Spark and Hive store INT96 times in UTC. Impala stores the wall clock."""
+        """Describe a Parquet file. Its INT96 times are in UTC, unless Impala wrote them."""
         with pq.ParquetFile(path) as file:
             schema, is_impala = file.schema_arrow, "impala" in (file.metadata.created_by or "").lower()
             int96 = [leaf.path for leaf in file.schema if leaf.physical_type == "INT96" and not is_impala]
@@ -150,82 +148,77 @@ class Opener:
             path, copy, name, self.wanted, self.encoding, self.sample_bytes, is_headed
         )
         header, doubt = layout.header, layout.decoding.doubt
-        if doubt and UNDECODED in "".join(header) and len(matches(header, self.wanted)) < len(self.wanted):
+        if (
+            doubt
+            and UNDECODED in "".join(header)
+            and len(columns.matches(header, self.wanted)) < len(self.wanted)
+        ):
             raise InputError(doubt)
         if self.matrix:
             table = self._matrix(name, delimited.all_rows(layout, body), layout.delimiter, {})
         else:
             batches = Parser(body, name, len(header), layout.delimiter).batches
-            table = self._written(
-                name,
-                header,
-                layout.delimiter,
-                batches,
-                context.found_as(context.CELL, layout.top[: layout.header_start]),
-            )
+            titles = context.found_as(context.CELL, layout.top[: layout.header_start])
+            table = self._write_table(name, header, layout.delimiter, batches, titles)
         copy.unlink(missing_ok=True)
         if doubt and self.wanted and _has_undecoded_text(table):
             raise InputError(doubt)
         if layout.decoding.warning:
-            self.warnings.append(layout.decoding.warning)
+            self.note("encoding", layout.decoding.warning)
         return table
 
     def _json(self, path: Path, name: str) -> Table:
         header, rows = records.header_and_rows(path, name)
-        batches = islice(in_batches(rows), 1 if self.sample_bytes else None)
-        return self._written(name, header or list(self.wanted), ",", batches, {})
+        return self._write_table(name, header or list(self.wanted), ",", self._batches(rows), {})
+
+    def _batches(self, rows: Iterator[list[str]]) -> Iterator[Batch]:
+        return islice(in_batches(rows), 1 if self.sample_bytes else None)
 
     def _sheets(self, path: Path, name: str) -> Iterator[tuple[str, Iterator[Table]]]:
         chosen = self.matrix.sheet if self.matrix else None
         for number, (title, rows) in enumerate(workbooks.sheets(path, name), start=1):
             if chosen in (None, number, title):
-                yield (
-                    (label := f"{name} [{title}]"),
-                    self._sheet(rows, label, context.found_as(context.SHEET, [title])),
-                )
+                label = f"{name} [{title}]"
+                yield label, self._sheet(rows, label, context.found_as(context.SHEET, [title]))
 
-    def _sheet(self, rows: workbooks.Rows, name: str, around: dict[str, str]) -> Iterator[Table]:
-        top = list(islice(rows, HEADER_WITHIN))
+    def _sheet(self, rows: workbooks.Rows, name: str, titles: dict[str, str]) -> Iterator[Table]:
+        top = list(islice(rows, columns.HEADER_WITHIN))
         if not any(map(any, top)):
             return
         if self.matrix:
-            yield self._matrix(name, [*top, *rows], ",", around)
+            yield self._matrix(name, [*top, *rows], ",", titles)
             return
-        start = pick_header(top, self.wanted if self.has_header else {})[1]
-        around = around | context.found_as(context.CELL, chain.from_iterable(top[:start]))
-        header = top[start] if self.has_header else numbered(len(top[start]))
+        start = columns.pick_header(top, self.wanted if self.has_header else {})[1]
+        titles = titles | context.found_as(context.CELL, chain.from_iterable(top[:start]))
+        header = top[start] if self.has_header else columns.numbered(len(top[start]))
         # Cells beside the table cannot have shifted it, as extra fields in a text file can.
         body = (row[: len(header)] for row in chain(top[start + self.has_header :], rows) if any(row))
-        yield self._written(
-            name, header, ",", islice(in_batches(body), 1 if self.sample_bytes else None), around
-        )
+        yield self._write_table(name, header, ",", self._batches(body), titles)
 
-    def _matrix(self, name: str, rows: list[list[str]], delimiter: str, around: dict[str, str]) -> Table:
+    def _matrix(self, name: str, rows: list[list[str]], delimiter: str, titles: dict[str, str]) -> Table:
         assert self.matrix
         if not (found := find_matrix(rows)):
             raise MissingColumn(
                 f"{name} has no matrix: a row of places, then a row of numbers for each place", unrelated=True
             )
         sides = ["origin", "destination"] if self.matrix.rows == "origin" else ["destination", "origin"]
-        around = around | context.found_as(context.CELL, found.titles)
-        table = self._written(name, [*sides, "count"], delimiter, [found.entries()], around)
+        titles = titles | context.found_as(context.CELL, found.titles)
+        table = self._write_table(name, [*sides, "count"], delimiter, [found.entries()], titles)
         return replace(table, left_out={EDGE_TOTAL: found.totals})
 
-    def _written(
-        self,
-        name: str,
-        header: list[str],
-        delimiter: str,
-        batches: Iterable[Batch] | Batches,
-        around: dict[str, str],
+    def _write_table(
+        self, name: str, header: list[str], delimiter: str, batches: Batches, titles: dict[str, str]
     ) -> Table:
-        positions, constants = self._locate(header, name, around)
+        positions, constants = self._locate(header, name, titles)
         path = self._temporary()
         kept = list(positions.values())
-        warnings = write_text_columns(
+        flaws = write_text_columns(
             path, header, kept, delimiter, batches(kept) if callable(batches) else batches
         )
-        self.warnings += [f"{name} {warning}" for warning in warnings if self.wanted]
+        if self.wanted and flaws.has_conflict_marks:
+            self.note("merge_conflict", f"{name} {CONFLICT}")
+        if self.wanted and flaws.short_rows:
+            self.note("short_rows", f"{name} has {flaws.short_rows:,} {SHORT_ROWS}")
         return Table(
             name=name,
             path=path,
@@ -236,15 +229,15 @@ class Opener:
         )
 
     def _locate(
-        self, header: Sequence[str], name: str, around: dict[str, str]
+        self, header: Sequence[str], name: str, titles: dict[str, str]
     ) -> tuple[dict[str, int], dict[str, str]]:
-        """The wanted columns' positions in the header, and the values of those that the context gives."""
+        """Find the wanted columns. Return their positions, and the values of those from a path or title."""
         given = {
-            key: value for key, value in (context.path_columns(name) | around).items() if key not in header
+            key: value for key, value in (context.path_columns(name) | titles).items() if key not in header
         }
         names = [*header, *given]
         if self.wanted:
-            found = locate(names, self.wanted, name)
+            found = columns.locate(names, self.wanted, name)
         else:
             found = {cell.strip(): index for index, cell in enumerate(names) if cell.strip()}
         constants = {column: given[names[index]] for column, index in found.items() if index >= len(header)}
@@ -253,5 +246,5 @@ class Opener:
 
 def _has_undecoded_text(table: Table) -> bool:
     with pq.ParquetFile(table.path) as file:
-        columns = (column for batch in file.iter_batches() for column in batch.columns)
-        return any(pc.any(pc.match_substring(column, UNDECODED)).as_py() for column in columns)
+        arrays = (column for batch in file.iter_batches() for column in batch.columns)
+        return any(pc.any(pc.match_substring(column, UNDECODED)).as_py() for column in arrays)

@@ -1,10 +1,10 @@
-"""A table with the wanted columns in a Parquet file, and the writer that makes one from rows of text."""
+"""The Parquet table that every input format is converted to, and the writer that makes one from text."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,11 +12,8 @@ import pyarrow.parquet as pq
 Batch: TypeAlias = pa.RecordBatch | list[list[str]]  # columns named by position, or rows of any width
 
 BATCH = 50_000  # rows
-DICTIONARY = 2**16  # bytes: room for a batch's places, but little time is lost on its times
+DICTIONARY = 2**16  # bytes; enough to encode a column of places, and to give up early on one of times
 CONFLICT_MARK = "<<<<<<<"
-CONFLICT_WARNING = (
-    "has the marks of a merge conflict, so it may hold rows twice; mend it, or set id in [source]"
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,11 +21,16 @@ class Table:
     name: str
     path: Path
     schema: pa.Schema
-    positions: dict[str, int]  # of each wanted column that it has
-    constants: dict[str, str]  # the wanted columns that its name, path or titles give
+    positions: dict[str, int]  # the position of each wanted column in the Parquet file
+    constants: dict[str, str]  # the wanted columns whose one value comes from the path or a title
     delimiter: str | None = None  # set if it was text; its last column then holds the rows that are malformed
     in_utc: frozenset[str] = frozenset()  # the columns of times that are in UTC without saying so
     left_out: dict[str, int] = field(default_factory=dict)  # rows that are not in it, by reason
+
+
+class Flaws(NamedTuple):
+    short_rows: int  # with fewer fields than the header
+    has_conflict_marks: bool
 
 
 def in_batches(rows: Iterator[list[str]]) -> Iterator[Batch]:
@@ -38,8 +40,8 @@ def in_batches(rows: Iterator[list[str]]) -> Iterator[Batch]:
 
 def write_text_columns(
     path: Path, header: Sequence[str], kept: Sequence[int], delimiter: str, batches: Iterable[Batch]
-) -> list[str]:
-    """Write the kept columns, and then one for the rows with too many fields. Return what to warn of."""
+) -> Flaws:
+    """Write the kept columns as Parquet, and a last column with the text of any row that is too long."""
     named = max((i + 1 for i, cell in enumerate(header) if cell.strip()), default=0)
     schema, short, has_conflict = text_schema(len(kept)), 0, False
     with pq.ParquetWriter(
@@ -56,12 +58,7 @@ def write_text_columns(
             else:
                 columns, malformed = [batch[str(i)] for i in kept], pa.nulls(len(batch), pa.string())
             writer.write_table(pa.table([*columns, malformed], schema=schema))
-    warnings = [CONFLICT_WARNING] if has_conflict else []
-    if short:
-        warnings.append(
-            f"has {short:,} rows with fewer fields than its header; their last ones were taken as blank"
-        )
-    return warnings
+    return Flaws(short, has_conflict)
 
 
 def text_schema(columns: int) -> pa.Schema:

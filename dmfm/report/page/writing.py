@@ -11,9 +11,9 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from dmfm import __version__
+from dmfm.checks.finding import Finding
 from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
 from dmfm.publish.issued import IssuedForecast, grid_of, read_issues
-from dmfm.publish.status import Status
 from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography, has_geography
 from dmfm.report.page.comparison import Comparison
@@ -29,15 +29,15 @@ MOST_UNUSUAL = 6
 FIGURES = ("gain", "errors", "loadings-origins", "totals", "detrended", "loadings-destinations")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Page:
     labelled: LabelledPanel
-    status: Status
-    warnings: list[str]
+    holds: list[Finding]
+    warnings: list[Finding]
     geography: Geography | str
     folder: Path  # has the published forecasts
-    comparison: Comparison | None
     backtest_folder: Path  # has the comparison's figures and forecasts
+    comparison: Comparison | None = None
 
     def write(self, path: Path) -> None:
         library = (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")

@@ -1,50 +1,66 @@
-"""Files that overlap, so that their rows would count twice."""
+"""The check for files that overlap, so that their rows would count twice."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 from zlib import crc32
 
 import numpy as np
 
+from dmfm.checks.finding import Finding, Severity
+from dmfm.checks.recent import Recent
+from dmfm.errors import some
+from dmfm.ingest.assemble.series import Assembly
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.tally import WAY_BACK, Tally
-from dmfm.time.periods import SECOND, minute_of_day
+from dmfm.time.periods import DAILY, SECOND, minute_of_day
 
-SHARED_TIME = 0.05  # the share of a bucket's rows that two files must both span, if they only touch
+SHARED_TIME = 0.05  # the share of a bucket's rows that must lie in the time that two adjacent files share
 SHORTEST_PERIOD = 5  # minutes; rows of counts are dated on its grid
 SAME_TIME = 0.8  # two files that share this much of their time in a bucket cover it alike
 
 
 class Extent(NamedTuple):
-    """What one table has in one bucket."""
+    """A summary of one table's rows in one time bucket."""
 
     first: np.datetime64
     last: np.datetime64
     rows: int
-    signature: float  # of its routes and their totals
+    signature: float  # a checksum of its routes and their totals
     origins: frozenset[str]  # of the whole table
     destinations: frozenset[str]
 
     def is_copy_of(self, other: "Extent") -> bool:
-        return (self.first, self.last, self.rows, self.signature) == (
-            other.first,
-            other.last,
-            other.rows,
-            other.signature,
-        )
+        same_times = (self.first, self.last) == (other.first, other.last)
+        return same_times and (self.rows, self.signature) == (other.rows, other.signature)
 
 
 class Overlap(NamedTuple):
     tables: tuple[str, str]
     first: np.datetime64  # of the buckets in which they overlap
     last: np.datetime64
-    is_certain: bool  # or else the rows have no clock times, and may be of different kinds
+    is_certain: bool  # false if the rows differ and have no clock times, so they may be of different kinds
+
+
+def overlapping_files(assembly: Assembly) -> Iterator[Finding]:
+    """Yield one finding for the overlaps that hold a forecast, and one for the rest."""
+    if assembly.study.source.id:  # rows that share an id count once
+        return
+    recent, groups = Recent(assembly), defaultdict(list)
+    for tables, first, last, is_certain in overlaps(assembly.network.tallies):
+        is_fault = is_certain and not recent.is_excused(last)
+        groups[recent.severity(last) if is_fault else "warn"].append(
+            f"{' and '.join(tables)} from {' to '.join(DAILY.labels(np.array([first, last])))}"
+        )
+    remedy = 'Rows in both count twice: remove the copies, or write id = "COLUMN" in [source]'
+    for severity in get_args(Severity):
+        if pairs := groups[severity]:
+            yield Finding(f"some files overlap: {some(pairs, most=5)}. {remedy}", severity)
 
 
 def overlaps(tallies: Tallies) -> list[Overlap]:
-    """Files that split the rows by place or by kind cover the same time too, but do not overlap."""
+    """Find tables that repeat each other's rows, as opposed to splitting them by place or by kind."""
     by_bucket = defaultdict(list)
     for _, name, _, tally in tallies:
         if not name.endswith(WAY_BACK) and np.isin(tally.starts, tallies.shared_buckets).any():
@@ -68,7 +84,7 @@ def overlaps(tallies: Tallies) -> list[Overlap]:
 def _extents(tally: Tally) -> Iterable[tuple[np.datetime64, Extent]]:
     firsts = tally.starts if tally.firsts is None else tally.firsts
     lasts = tally.starts if tally.lasts is None else tally.lasts
-    routes = _marks(tally.origins)[tally.origin] * np.sqrt(_marks(tally.destinations))[tally.destination]
+    routes = _hashes(tally.origins)[tally.origin] * np.sqrt(_hashes(tally.destinations))[tally.destination]
     rows, signatures = (np.bincount(tally.bucket, w, len(firsts)) for w in (tally.rows, routes * tally.total))
     places = frozenset(tally.origins), frozenset(tally.destinations)
     for bucket, start in enumerate(tally.starts):
@@ -78,8 +94,8 @@ def _extents(tally: Tally) -> Iterable[tuple[np.datetime64, Extent]]:
         )
 
 
-def _marks(labels: list[str]) -> np.ndarray:
-    """An arbitrary number below 1 for each label."""
+def _hashes(labels: list[str]) -> np.ndarray:
+    """Hash each label to a number between 0 and 1."""
     return np.array([crc32(label.encode()) / 2**32 for label in labels])
 
 
@@ -88,7 +104,7 @@ def _has_minutes(extent: Extent) -> bool:
 
 
 def _look_repeated(buckets: Sequence[tuple[Extent, Extent]]) -> bool:
-    """The same rows begin or end at the same moment. Files that only meet must share a stretch of time."""
+    """Say whether the tables' rows begin or end at the same moments, or run well into each other."""
     if len(buckets) > 2:
         return 2 * sum(a.first == b.first or a.last == b.last for a, b in buckets) >= len(buckets)
     return any((a.first, a.last) == (b.first, b.last) or _run_into_each_other(a, b) for a, b in buckets)

@@ -1,0 +1,39 @@
+"""The record that every check returns. It imports nothing else of dmfm, so any layer may use it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Severity = Literal["hold", "warn"]
+
+EARLIER_RELEASE = "earlier_release"  # the code of a message that was stored before messages had codes
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One problem that a check has found."""
+
+    message: str  # the cause, and what to do about it
+    severity: Severity = "warn"
+    periods: list[str] = field(
+        default_factory=list
+    )  # the first and the last that are affected, if it is about some
+    places: list[str] = field(default_factory=list)
+    code: str = ""  # the registry fills it in
+
+    def __str__(self) -> str:
+        return f"[{self.code}] {self.message}"
+
+
+def holds(findings: Iterable[Finding]) -> list[Finding]:
+    return [finding for finding in findings if finding.severity == "hold"]
+
+
+def messages(findings: Iterable[Finding], severity: Severity | None = None) -> list[str]:
+    return [finding.message for finding in findings if severity in (None, finding.severity)]
+
+
+def upgraded(held: Sequence[str], warnings: Sequence[str]) -> list[dict[str, Any]]:
+    """Convert the plain messages that earlier releases stored to the stored form of findings."""
+    severities = dict.fromkeys(warnings, "warn") | dict.fromkeys(held, "hold")
+    return [{"message": text, "severity": kind, "code": EARLIER_RELEASE} for text, kind in severities.items()]

@@ -1,0 +1,101 @@
+"""Checks on a forecast that is about to be published, and on what has changed since the one before it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import sqrt
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dmfm.checks.finding import Finding
+from dmfm.checks.freshness import Dataset, missing_regressors
+from dmfm.checks.unusual import unusual_periods
+from dmfm.errors import some
+from dmfm.publish.issued import IssueMetadata
+from dmfm.study import builtin
+from dmfm.study.files import toml_line
+
+if TYPE_CHECKING:  # they load SciPy, which `dmfm ingest` does not need
+    from dmfm.evaluation.ahead import ForecastResult
+    from dmfm.publish.live import Score
+
+EXPLOSION = 3  # times the most that the series has ever had
+SMALL_COUNT = 10  # which any cell may reach
+MOST_NAMED = 5  # unusual periods
+DRIFT_PERIODS = 14
+DRIFT = 1.5  # times the expected RMSE, in three quarters of those periods
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A forecast that has not been published yet, with the record of the earlier ones."""
+
+    dataset: Dataset
+    forecast: "ForecastResult"
+    previous: IssueMetadata | None  # of the latest forecast from an earlier cutoff
+    live_scores: list["Score"]
+    expected_rmse: float | None  # one step ahead
+
+
+def explosion(candidate: Candidate) -> Iterator[Finding]:
+    forecast, values = candidate.forecast, candidate.dataset.panel.values
+    largest_cell = max(np.nanmax(values), -np.nanmin(values))
+    largest_total = max(np.nansum(np.abs(period)) for period in values)
+    cell, total = forecast.extreme, np.abs(forecast.mean).sum(axis=(1, 2)).max()
+    if cell > EXPLOSION * largest_cell + SMALL_COUNT:
+        size = f"reaches {cell:.3g} on one route, where the most so far is {largest_cell:,.0f}"
+    elif total > EXPLOSION * largest_total + SMALL_COUNT:
+        size = f"reaches a total of {total:.3g}, where the most so far is {largest_total:,.0f}"
+    elif not np.isfinite([forecast.lower, forecast.upper]).all():
+        size = "has intervals that are not finite"
+    else:
+        return
+    remedy = "Choose another method or a shorter horizon"
+    yield Finding(f"the forecast by {forecast.method} explodes: it {size}. {remedy}", "hold")
+
+
+def future_regressors(candidate: Candidate) -> Iterator[Finding]:
+    return missing_regressors(candidate.dataset, slice(len(candidate.dataset.panel.values), None), "forecast")
+
+
+def drift(candidate: Candidate) -> Iterator[Finding]:
+    """Warn if most recent one-step errors are well above the expected. A few storms do not count."""
+    errors = [sqrt(score.squares / score.cells) for score in candidate.live_scores if score.step == 1]
+    errors, expected = errors[-DRIFT_PERIODS:], candidate.expected_rmse
+    if expected and len(errors) == DRIFT_PERIODS and np.quantile(errors, 0.25) > DRIFT * expected:
+        yield Finding(
+            f"accuracy has drifted: over the last {DRIFT_PERIODS} forecasts, the usual one-step RMSE was "
+            f"{np.median(errors):.4g}, against the {expected:.4g} that was expected"
+        )
+
+
+def volume(candidate: Candidate) -> Iterator[Finding]:
+    """Find unusual totals since the previous forecast. A built-in study's days are history, and no news."""
+    since = candidate.previous.cutoff_time if candidate.previous else None
+    if candidate.dataset.study.argument in builtin.names():
+        return
+    if unusual := unusual_periods(candidate.dataset.panel, since)[-MOST_NAMED:]:
+        found = [f"{label} has {total:,.0f}, against a usual {usual:,.0f}" for label, total, usual in unusual]
+        yield Finding(f"unusual volume: {'; '.join(found)}", periods=[unusual[0].label, unusual[-1].label])
+
+
+def top_places(candidate: Candidate) -> Iterator[Finding]:
+    """Warn if `top` now chooses other places than it did for the previous forecast."""
+    panel, previous = candidate.dataset.panel, candidate.previous
+    if not (previous and candidate.dataset.study.series.top):
+        return
+    sides = ((previous.origins, panel.origins), (previous.destinations, panel.destinations))
+    came = sorted({place for old, new in sides for place in set(new) - set(old)})
+    went = sorted({place for old, new in sides for place in set(old) - set(new)})
+    if came and went:
+        origins, destinations = ([place for place in old if place != panel.pool] for old, _ in sides)
+        keys = (
+            {"places": origins}
+            if origins == destinations
+            else {"origins": origins, "destinations": destinations}
+        )
+        yield Finding(
+            f"the top places have changed: {some(came)} in, {some(went)} out. To keep the earlier ones, "
+            f"replace top in [series] with {' and '.join(toml_line(*key) for key in keys.items())}",
+            places=came + went,
+        )

@@ -1,0 +1,138 @@
+"""Checks made on every run: whether the data is old, late or stale, and what its side tables lack."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from email.utils import parsedate_to_datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from dmfm.checks.finding import Finding
+from dmfm.errors import some
+from dmfm.ingest.inputs import Inputs
+from dmfm.panel import Panel
+from dmfm.publish.issued import IssuedForecast
+from dmfm.sources.addresses import redact
+from dmfm.sources.receipts import TallyReceipt
+from dmfm.study.keys import Study
+from dmfm.time.periods import DAY, SECOND, Times
+
+LATE_BY = 3  # delivery intervals
+RECENT = 12  # deliveries that show what is usual
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """The series and all that goes with it. The stages after the series read nothing else of the input."""
+
+    study: Study
+    inputs: Inputs
+    panel: Panel
+    issued: list[IssuedForecast]  # the forecasts that earlier runs published
+    names: dict[str, str]  # of the places
+    regressors: np.ndarray | None  # a row for each period, and for each period of the forecast
+
+
+def old_data(dataset: Dataset) -> Iterator[Finding]:
+    panel, limit = dataset.panel, dataset.study.checks.max_age_days
+    if limit is None or panel.times is None or not len(last := panel.times[~panel.is_gap][-1:]):
+        return
+    now = datetime.now(ZoneInfo(dataset.study.source.timezone or "UTC")).replace(tzinfo=None)
+    if (age := (np.datetime64(now, "s") - panel.calendar.period.end(last)[0]) / DAY) > limit:
+        cause = f"the data is {age:.1f} days old: it ends with {panel.calendar.period.labels(last)[0]}"
+        yield Finding(
+            f"{cause}. Supply newer files, or raise max_age_days from {limit:g} in [checks]", "hold"
+        )
+
+
+def stale_files(dataset: Dataset) -> Iterator[Finding]:
+    """Warn wherever a stored copy or tally is used because the original could not be had."""
+    inputs, listing = dataset.inputs, dataset.inputs.listing
+    if gone := [file for file in listing.files if file.is_gone]:
+        where, names = redact(gone[0].location).rpartition("/")[0], [file.name for file in gone]
+        yield Finding(f"no longer at {where}, so what was tallied earlier stands: {some(names)}")
+    if stale := listing.with_new_query:
+        yield Finding(f"the url's query has changed, but these could not be fetched again: {some(stale)}")
+    if listing.failure:
+        yield Finding(f"could not look for new files: {listing.failure}")
+    if names := inputs.by_older_reader:
+        yield Finding(f"tallied by an older dmfm, and not at hand to be read again: {some(names)}")
+
+
+def stale_regressors(dataset: Dataset) -> Iterator[Finding]:
+    if failure := dataset.inputs.regressors_failure:
+        yield Finding(f"the regressors could not be fetched, so the last copy is used: {failure}")
+
+
+def past_regressors(dataset: Dataset) -> Iterator[Finding]:
+    return missing_regressors(dataset, slice(len(dataset.panel.values)), "past")
+
+
+def missing_regressors(dataset: Dataset, periods: slice, which: str) -> Iterator[Finding]:
+    if dataset.regressors is not None and (count := np.isnan(dataset.regressors[periods]).any(axis=1).sum()):
+        yield Finding(f"{count:,} {which} periods lack a regressor, so its mean stands in")
+
+
+def unnamed_places(dataset: Dataset) -> Iterator[Finding]:
+    panel, known = dataset.panel, {*dataset.names, dataset.panel.pool}
+    unnamed = [place for place in dict.fromkeys(panel.origins + panel.destinations) if place not in known]
+    if dataset.names and unnamed:
+        yield Finding(f"names in [series] has no entry for {some(unnamed)}", places=unnamed)
+
+
+def late_source(dataset: Dataset) -> Iterator[Finding]:
+    """Warn if the next file of a study with `end = "latest"` is much later than its files usually are.
+
+    Local times are compared with UTC, but that error is the same in the usual delay and in today's.
+    """
+    panel, inputs = dataset.panel, dataset.inputs
+    ends = np.array(panel.provenance.file_ends, "M8[s]")
+    if dataset.study.series.end != "latest" or np.isnat(ends).all():
+        return
+    end, interval = np.nanmax(ends), _delivery_interval(panel, inputs, ends[~np.isnat(ends)])
+    delays = _file_delays(ends, inputs.receipts, interval) or _forecast_delays(panel, dataset.issued)
+    usual = max(np.median(delays[-RECENT:]), 0 * DAY) if delays else 0 * DAY
+    if (overdue := np.datetime64("now") - (end + interval) - usual) > LATE_BY * interval:
+        last_day = (end - SECOND).astype("M8[D]")
+        yield Finding(
+            f"{inputs.listing.awaited or 'newer data'} is overdue: it is {overdue / DAY:,.0f} days later "
+            f"than usual, and the rows end on {last_day}. The source may have stopped or moved"
+        )
+
+
+def _delivery_interval(panel: Panel, inputs: Inputs, ends: Times) -> np.timedelta64:
+    """Return how often data arrives: once for each file's span, or each period if the newest file grows."""
+    least, span = max(panel.calendar.period.length, DAY), inputs.files[-1].span
+    if span:
+        is_growing = span[1] - ends.max() > max(3 * DAY, (span[1] - span[0]) / 10)
+        return least if is_growing else max(span[1] - span[0], least)
+    spacings = np.diff(np.unique(ends))
+    return max(np.median(spacings[-RECENT:]), least) if len(spacings) > 1 else least
+
+
+def _file_delays(
+    ends: Times, receipts: Sequence[TallyReceipt], interval: np.timedelta64
+) -> list[np.timedelta64]:
+    """Return how long after its last period each file arrived, ignoring files that came in one batch."""
+    known = ~np.isnat(ends)
+    arrivals = np.array([_arrival(receipt) for receipt in receipts], "M8[s]")[known]
+    came_alone = np.diff(arrivals, prepend=arrivals[0]) >= interval / 2
+    return list((arrivals - ends[known])[came_alone])
+
+
+def _arrival(receipt: TallyReceipt) -> int:
+    with suppress(ValueError):
+        return int(parsedate_to_datetime(receipt.version.modified or "").timestamp())
+    return int(receipt.written or 0)
+
+
+def _forecast_delays(panel: Panel, issued: Sequence[IssuedForecast]) -> list[np.timedelta64]:
+    """Return how long after its cutoff each earlier forecast was first issued."""
+    firsts = {issue.metadata.cutoff_time: issue.metadata.issued_at for issue in reversed(issued)}
+    return [
+        np.datetime64(issued_at.replace(tzinfo=None), "s") - panel.calendar.period.end(np.array([cutoff]))[0]
+        for cutoff, issued_at in sorted(firsts.items())
+        if isinstance(cutoff, np.datetime64) and cutoff < panel.stamps[-1]
+    ]

@@ -1,0 +1,168 @@
+"""Checks on the places: absent, misspelt, renamed or silent ones, and totals that pass for places."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from dmfm.checks.finding import Finding
+from dmfm.checks.recent import BASELINE, ENOUGH, LEAST_BASELINE, REMEDY, Recent, has_jumped
+from dmfm.errors import some
+from dmfm.ingest.assemble.network import Network
+from dmfm.ingest.assemble.places import describe_absent
+from dmfm.ingest.assemble.series import Assembly
+from dmfm.sql import query
+from dmfm.study.files import toml_line
+from dmfm.time.periods import DAILY
+
+MOST_SHOWN = 30  # groups of similar names
+
+TOTAL_NAME = re.compile(
+    r"(?i)\b(totale?s?|all|sum|gesamt|summe|insgesamt|tous|todos|world)\b|^_?t$|[合总総][计計]"
+)
+HALF = (0.45, 0.55)  # a total holds about this share of the trips on its axis
+NAMED_TOTAL_FROM = 0.4  # a total may leave some places out, or take in some that the file suppresses
+MISMATCH = 0.02  # the share by which rounding may set a total apart from its parts
+
+SILENT_ROWS = 20  # a place has stopped if it would usually have had this many rows since its last
+CHANGEOVER = 3  # periods between one id's last row and another's first, or more for places with few rows
+NOTABLE = 0.02  # the share of all the trips that renamed places must have
+
+NEW_FOR = 7  # days, or longer periods, for which a place is new after its first row
+KEPT_SHARE = 0.75  # the study's places may fall to this multiple of their lowest recent share
+SILENT_SHARE = 0.15  # the usual share of the trips that silent places must have
+
+
+def absent_places(assembly: Assembly) -> Iterator[Finding]:
+    if message := describe_absent(assembly.places, assembly.network):
+        yield Finding(message)
+
+
+def similar_places(assembly: Assembly) -> Iterator[Finding]:
+    used = _used_places(assembly)
+    if groups := [
+        (best, rest) for best, rest in assembly.network.look_alikes.items() if used & {best, *rest}
+    ]:
+        more = f", and {len(groups) - MOST_SHOWN} more like these" if len(groups) > MOST_SHOWN else ""
+        yield Finding(
+            "some places differ only in spelling, and are kept apart. If they are the same, write in "
+            f"[series]: {toml_line('merge', dict(groups[:MOST_SHOWN]))}{more}",
+            places=[place for best, rest in groups for place in (best, *rest)],
+        )
+
+
+def total_places(assembly: Assembly) -> Iterator[Finding]:
+    if totals := [place for place in find_totals(assembly.network) if place in _used_places(assembly)]:
+        yield Finding(
+            f"{some(totals)} equals the sum of the other places, so trips count twice. If it is a total, "
+            f"write in [series]: {toml_line('exclude', totals)}",
+            places=totals,
+        )
+
+
+def find_totals(network: Network) -> list[str]:
+    """Return the places that have about half of all the trips, and are named as a total or add up as one."""
+    found = []
+    for ends, totals in zip((("origin", "destination"), ("destination", "origin")), network.traffic.overall):
+        if np.count_nonzero(totals) <= 2:
+            continue
+        for index in np.flatnonzero(totals >= NAMED_TOTAL_FROM * totals.sum()).tolist():
+            is_half = HALF[0] <= totals[index] / totals.sum() <= HALF[1]
+            if TOTAL_NAME.search(network.places[index]) or (is_half and _is_sum(network, index, *ends)):
+                found.append(network.places[index])
+    return list(dict.fromkeys(found))
+
+
+def _is_sum(network: Network, place: int, end: str, opposite: str) -> bool:
+    """Say whether the place equals the sum of the others cell by cell, which a busy hub does not."""
+    sql = query("place_against_others", end=end, opposite=opposite, place=place)
+    trips, compared, mismatch = network.totals(sql, ())
+    return bool(compared > trips / 2 and mismatch <= MISMATCH * trips)
+
+
+def renamed_places(assembly: Assembly) -> Iterator[Finding]:
+    """Find places that stop for good just as others begin, as when ids are renumbered."""
+    network, traffic = assembly.network, assembly.network.traffic
+    length, places = len(network.timeline.times), np.array(network.places)
+    lifetime = traffic.last - traffic.first + 1
+    rate, weight = traffic.rows / lifetime, traffic.overall.sum(axis=0) / lifetime
+    misspelt = [place for best, rest in network.look_alikes.items() for place in (best, *rest)]
+    is_open = (traffic.rows >= SILENT_ROWS) & ~np.isin(places, misspelt)
+    stopped = np.flatnonzero(is_open & (rate * (length - 1 - traffic.last) >= SILENT_ROWS))
+    begun = np.flatnonzero(is_open & (rate * traffic.first >= SILENT_ROWS))
+    if not len(stopped) or not len(begun):
+        return
+    slack = CHANGEOVER * np.maximum(1, 1 / np.maximum(rate, 1 / length))
+
+    def changes_near(period: int) -> tuple[np.ndarray, np.ndarray]:
+        old = stopped[np.abs(traffic.last[stopped] - period) <= slack[stopped]]
+        new = begun[np.abs(traffic.first[begun] - period - 1) <= slack[begun]]
+        return np.setdiff1d(old, new), np.setdiff1d(new, old)
+
+    def size(change: tuple[np.ndarray, np.ndarray]) -> float:
+        return min(weight[side].sum() for side in change)
+
+    old, new = largest = max(map(changes_near, np.unique(traffic.last[stopped])), key=size)
+    ended, started = places[old].tolist(), places[new].tolist()
+    is_notable = size(largest) >= NOTABLE * traffic.overall.sum() / length
+    if ended and started and is_notable and _used_places(assembly) & {*ended, *started}:
+        (day,) = DAILY.labels(traffic.last_bucket[old].max(keepdims=True))
+        example = toml_line("merge", {started[0]: ended[:1]})
+        yield Finding(
+            f"the places {some(ended)} stop on {day}, and {some(started)} begin. If the ids were changed, "
+            f"pair each new one with its old one in [series], in the form {example}",
+            periods=[day, day],
+            places=ended + started,
+        )
+
+
+def unknown_places(assembly: Assembly) -> Iterator[Finding]:
+    """Find a jump in the trips at places that have only just appeared, or that the study leaves out."""
+    network, recent = assembly.network, Recent(assembly)
+    opened = recent.unit_of_period[network.traffic.first]
+    places = {"place": np.arange(len(opened)), "opened": opened}
+    places["is_origin"] = np.isin(network.places, assembly.places.origins)
+    places["is_destination"] = np.isin(network.places, assembly.places.destinations)
+    sql, first = query("recent_shares", new_for=NEW_FOR, settled=LEAST_BASELINE), recent.newest[0] - BASELINE
+    trips, at_new, kept = recent.totals(sql, recent.starts.shape, first, places=pa.table(places))
+    shares = np.divide(kept, trips, out=np.zeros(len(trips)), where=trips > 0)
+    for unit in recent.newest:
+        baseline = slice(max(unit - BASELINE, 0), recent.newest[0])
+        before = shares[baseline][trips[baseline] != 0]
+        is_judged = len(before) >= LEAST_BASELINE and before.min() * trips[unit] >= 3 * ENOUGH
+        if has_jumped(at_new, trips, unit):
+            names = [place for place, start in zip(network.places, opened) if 0 <= unit - start < NEW_FOR]
+            cause = f"{at_new[unit] / trips[unit]:.0%} of the trips are at unknown places"
+            remedy = f"If ids were renamed, write merge in [series]; else {REMEDY.lower()}"
+            yield from recent.fault_in(unit, f"{cause}, such as {some(names, most=5)}. {remedy}", names)
+        elif is_judged and shares[unit] < KEPT_SHARE * before.min():
+            cause = f"the study's places have {shares[unit]:.0%} of the trips"
+            yield from recent.fault_in(unit, f"{cause}, not the usual {np.median(before):.0%}. {REMEDY}")
+
+
+def silent_places(assembly: Assembly) -> Iterator[Finding]:
+    """Find busy places with no trips at one end only, as when a file that is sorted by place is cut off."""
+    recent, places = Recent(assembly), np.array(assembly.network.places)
+    first = max(len(recent.starts) - BASELINE, 0)
+    shape = (2, len(recent.starts) - first, len(places))  # departures and arrivals
+    (trips,) = recent.totals(query("recent_places", first=first), shape, first)
+    before = trips[:, : recent.newest[0] - first]
+    before = before[:, before[0].any(axis=1)]
+    if before.shape[1] < LEAST_BASELINE:
+        return
+    shares = before.sum(axis=1) / before[0].sum() * before.all(axis=1)
+    for unit in recent.newest:
+        now = trips[:, unit - first]
+        for side, end in enumerate(("from", "to")):
+            is_open = (now[1 - side] > 0) | (shares[1 - side] == 0)  # a closed place has none at either end
+            is_silent = (now[side] == 0) & (shares[side] * now[0].sum() >= ENOUGH / 3) & is_open
+            if shares[side, is_silent].sum() >= SILENT_SHARE:
+                names = places[is_silent].tolist()
+                cause = f"there are no trips {end} {some(names, most=5)}, as if a file were cut off"
+                yield from recent.fault_in(unit, f"{cause}. {REMEDY}", names)
+
+
+def _used_places(assembly: Assembly) -> set[str]:
+    """Return the places whose trips are in the panel, under their own name or pooled."""
+    return set(assembly.network.places if assembly.places.pool else assembly.places.named)

@@ -1,0 +1,158 @@
+"""Checks on the rows' values and times: what was dropped, and which periods have none."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dmfm.checks.finding import Finding
+from dmfm.checks.recent import ENOUGH, JUMP, LEAST_BASELINE, NEWEST, REMEDY, Recent, has_jumped
+from dmfm.errors import counted, some
+from dmfm.ingest.assemble.refusals import describe_unreadable
+from dmfm.ingest.assemble.series import Assembly
+from dmfm.ingest.assemble.timeline import STRAY, Timeline
+from dmfm.study.keys import as_tuple, rule_name
+from dmfm.time.frequency import first_days_only
+from dmfm.time.periods import DAILY, DAY, MINUTE, Times, weekday
+
+CLOCK_CHANGE = 60 * MINUTE  # the longest stretch with no rows that needs no other explanation
+
+
+def unreadable_rows(assembly: Assembly) -> Iterator[Finding]:
+    if assembly.network.tallies.unreadable:
+        yield Finding(describe_unreadable(assembly.network.tallies))
+
+
+def blank_values(assembly: Assembly) -> Iterator[Finding]:
+    """Find days or periods in which unusually many rows lack a place or a count."""
+    timeline, recent = assembly.network.timeline, Recent(assembly)
+
+    def by_unit(starts: Times, rows: np.ndarray) -> np.ndarray:
+        floors = recent.unit.floor(starts)
+        inside = np.isin(floors, recent.starts) & timeline.calendar.is_open(starts)
+        return np.bincount(np.searchsorted(recent.starts, floors[inside]), rows[inside], len(recent.starts))
+
+    lost = np.zeros(len(recent.starts))
+    for *_, tally in assembly.network.tallies:
+        if tally.lost_starts is not None and tally.lost_rows is not None:
+            lost += by_unit(tally.lost_starts, tally.lost_rows)
+    rows = lost + by_unit(timeline.buckets.starts, timeline.buckets.rows)
+    units = [unit for unit in np.flatnonzero(lost > JUMP * rows).tolist() if has_jumped(lost, rows, unit)]
+    for unit in units[-NEWEST:]:
+        cause = f"{lost[unit] / rows[unit]:.0%} of the rows have a blank place or no usable count"
+        yield from recent.fault_in(unit, f"{cause}. {REMEDY}")
+
+
+def decimal_mark(assembly: Assembly) -> Iterator[Finding]:
+    """Warn if no file settles the decimal mark, so that it was taken from the delimiter."""
+    tallies = assembly.network.tallies
+    if all(len(evidence.options) > 1 for evidence in tallies.numbers.values()):
+        for name, example in ((name, each.doubt) for name, each in tallies.numbers.items() if each.doubt):
+            cause = f"{example!r} was read with {tallies.marks[name]!r} as the decimal mark"
+            yield Finding(f"{name}: {cause}; set decimal to confirm or change that")
+
+
+def reused_ids(assembly: Assembly) -> Iterator[Finding]:
+    if rows := assembly.network.tallies.id_conflicts:
+        yield Finding(
+            f"{counted(rows, 'row')} repeat an id at another time, and count once all the same; if the "
+            "column does not tell trips apart across files, remove id from [source]"
+        )
+
+
+def unused_rules(assembly: Assembly) -> Iterator[Finding]:
+    """Find drop rules on text that match nothing, which are probably misspelt. One on numbers need not."""
+    for rule in assembly.study.source.drop:
+        if isinstance(as_tuple(rule[2])[0], str) and not assembly.network.tallies.dropped[rule_name(rule)]:
+            yield Finding(f"the rule {rule_name(rule)!r} drops no rows; text must match exactly")
+
+
+def time_zones(assembly: Assembly) -> Iterator[Finding]:
+    timezone, zones = assembly.study.source.timezone, assembly.network.tallies.zones
+    if not zones or None in zones.values():  # the first release's tallies did not record them
+        return
+    written = {zone for table in zones.values() for zone in table or ()}
+    if timezone and not written:
+        cause = "no time in the files has an offset or a zone"
+        yield Finding(f'timezone = "{timezone}" changes nothing, since {cause}; they are taken as local')
+    if not timezone and (len(written) > 2 or ("UTC" in written and written - {"UTC", "+00:00"})):
+        names = some(sorted(written))
+        yield Finding(f"the times are in several zones ({names}); set timezone in [source] to line them up")
+
+
+def stray_dates(assembly: Assembly) -> Iterator[Finding]:
+    timeline = assembly.network.timeline
+    if strays := timeline.buckets.where(timeline.is_stray):
+        days = DAILY.labels(np.unique(DAILY.floor(strays.starts)))
+        rows = f"{counted(strays.rows.sum(), 'row')} with stray dates, far from the rest: {some(days)}"
+        set_aside = f"set aside {rows}; to keep them, set start and end in [series]"
+        yield Finding(
+            set_aside if STRAY in timeline.period_index else f"kept {rows}", periods=[days[0], days[-1]]
+        )
+
+
+def unfinished_period(assembly: Assembly) -> Iterator[Finding]:
+    for label, rows, cause, is_kept in assembly.network.timeline.unfinished:
+        kept = f"{label} looks incomplete, as {cause}; set end to leave it out"
+        set_aside = f"set aside the unfinished last period, {label}, with {counted(rows, 'row')}: {cause}"
+        yield Finding(
+            kept if is_kept else f"{set_aside}; to keep it, set end in [series]", periods=[label, label]
+        )
+
+
+def partial_first_period(assembly: Assembly) -> Iterator[Finding]:
+    """Warn if daily rows are summed to weeks or longer periods, and start in the middle of the first."""
+    timeline = assembly.network.timeline
+    calendar, times, days = timeline.calendar, timeline.times, np.unique(DAILY.floor(timeline.kept_starts))
+    if not calendar.period.spans_days or len(times) < 2 or np.median(np.diff(days)) > DAY:
+        return
+    missed = calendar.daily.between(times[0], days[0])[:-1]
+    if np.isin(weekday(missed), weekday(days)).any() and days[0] < times[1]:
+        first, second = calendar.period.labels(times[:1])[0], DAILY.labels(times[1:2])[0]
+        message = f"the first period, {first}, lacks its first days; to leave it out, set start = {second}"
+        yield Finding(message, periods=[first, first])
+
+
+def missing_rows(assembly: Assembly) -> Iterator[Finding]:
+    """Find recent days or hours with no rows, where the same time in earlier weeks always had plenty."""
+    timeline, recent = assembly.network.timeline, Recent(assembly)
+    calendar = timeline.calendar if timeline.calendar.period.is_intraday else timeline.calendar.daily
+    buckets = timeline.kept_buckets
+    times = calendar.between(buckets.starts[0], buckets.starts[-1])
+    rows, slots = np.zeros(len(times)), calendar.period.slots(times)
+    rows[np.searchsorted(times, buckets.starts)] = buckets.rows
+    empty = []
+    for index in np.flatnonzero((rows == 0) & (times >= recent.since) & ~calendar.is_holiday(times)):
+        earlier = rows[:index][slots[:index] == slots[index]][-LEAST_BASELINE:]
+        if _are_dependable(earlier) and not recent.is_excused(times[index]):
+            empty.append(times[index])
+    if len(empty) * calendar.period.length > CLOCK_CHANGE:
+        labels = some(calendar.period.labels(np.array(empty)), most=5)
+        yield from recent.fault(f"there are no rows for {labels}, which would count as zero. {REMEDY}", empty)
+
+
+def _are_dependable(rows: np.ndarray) -> bool:
+    """Say whether there were always many rows, or always the same number, as in a table of counts."""
+    return len(rows) > 1 and bool(rows.min() >= ENOUGH or (not np.ptp(rows) and rows[0] > 1))
+
+
+def empty_periods(assembly: Assembly) -> Iterator[Finding]:
+    if labels := assembly.panel.calendar.period.labels(assembly.empty_periods):
+        advice = _likeliest_remedy(assembly.network.timeline, assembly.empty_periods)
+        message = f"periods with no rows ({len(labels):,}) count as zero: {some(labels)}; {advice}"
+        yield Finding(message, periods=[labels[0], labels[-1]])
+
+
+def _likeliest_remedy(timeline: Timeline, empty: Times) -> str:
+    period, times, buckets = timeline.calendar.period, timeline.times, timeline.kept_starts
+    if coarser := timeline.coarser_period:
+        return f'the rows are about one {coarser.noun} apart, so try every = "{coarser.name}" in [series]'
+    if pattern := first_days_only(buckets):
+        return f'{pattern}, so try every = "month" in [series]'
+    first, last = period.floor(buckets[[0, -1]])
+    if first > times[0] + DAY or last < times[-1] - DAY:
+        return (
+            f"the rows run from {' to '.join(period.labels(buckets[[0, -1]]))} only, so check start and end"
+        )
+    if not period.spans_days and len(empty) > 2 and not timeline.calendar.is_working_day(empty).any():
+        return 'all are days off, so try days = "business" in [series]'
+    return "if they are gaps, list them under missing in [series]"

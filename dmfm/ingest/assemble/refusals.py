@@ -1,0 +1,91 @@
+"""The errors that stop a run because no series can be assembled. What only warns or holds is in checks/."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import date
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from dmfm.errors import InputError, some
+from dmfm.ingest.assemble.tallies import Tallies
+from dmfm.ingest.assemble.timeline import Timeline
+from dmfm.ingest.tally import load_tally
+from dmfm.study.keys import SeriesSettings
+from dmfm.time.periods import DAILY, DAY
+
+MOST_CELLS = 100_000_000
+FEW_FILES = 2  # or a tenth of them
+LONGEST_SILENCE = 3650 * DAY
+
+
+def are_few(broken: int, files: int) -> bool:
+    """Say whether so few files are broken that the fault is theirs, and not the study's."""
+    return broken < files and broken <= max(FEW_FILES, files // 10)
+
+
+def require_rows(kept: int, dropped: Counter[str], files: Sequence[str], hint: str = "") -> None:
+    if not kept:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in (+dropped).most_common())
+        cause = (
+            f"all {dropped.total():,} rows were dropped: {reasons}"
+            if dropped.total()
+            else "there are no rows below the header"
+        )
+        raise InputError(f"{some(files)}: {cause}; {hint or 'check the study against the files'}")
+
+
+def require_size(timeline: Timeline, shape: tuple[int, ...]) -> None:
+    if (cells := prod(shape)) > MOST_CELLS:
+        span = " to ".join(timeline.calendar.period.labels(timeline.times[[0, -1]]))
+        raise InputError(
+            f"the series would be {shape[0]:,} periods ({span}) x {shape[1]:,} x {shape[2]:,} places, or "
+            f"{cells:,} cells; the limit is {MOST_CELLS:,}. In [series], set start and end, a smaller top, "
+            "or a longer every"
+        )
+
+
+def require_plausible_span(settings: SeriesSettings, timeline: Timeline) -> None:
+    buckets = timeline.kept_starts
+    jump = max(np.diff(buckets), default=0 * DAY)
+    if not (settings.start and isinstance(settings.end, date)) and jump > LONGEST_SILENCE:
+        span = " to ".join(timeline.calendar.period.labels(buckets[[0, -1]]))
+        raise InputError(
+            f"the rows run from {span} with {jump // (365 * DAY)} empty years between, so some dates are "
+            "strays; set start and end in [series]"
+        )
+
+
+def require_readable(tallies: Tallies, limit: float, lenient: bool) -> None:
+    """Raise if too many rows cannot be read. If `lenient`, allow that when they come from a few bad files."""
+    if sum(item.rows for item in tallies.unreadable) <= limit * tallies.read:
+        return
+    bad_files = sum(table.unreadable > limit * table.read for table in tallies)
+    if not (lenient and are_few(bad_files, len(tallies.names))):
+        raise InputError(
+            f"{describe_unreadable(tallies)}. That is above the limit of {100 * limit:g}%: mend the file, "
+            "or set time_format, decimal or max_unreadable in [source]"
+        )
+
+
+def describe_unreadable(tallies: Tallies) -> str:
+    count = sum(item.rows for item in tallies.unreadable)
+    worst = max(tallies.unreadable, key=lambda item: item.rows)
+    example = f"{worst.example!r} in {worst.file} ({worst.reason})"
+    return f"{count:,} of {tallies.read:,} rows cannot be read, such as {example}"
+
+
+def require_no_holes(name: str, tally: Path, settings: SeriesSettings, timeline: Timeline) -> None:
+    """Raise if days that only a vanished file had rows for would now count as zero."""
+    starts = [min(table.readings.items())[1].starts for table in load_tally(tally).tables]
+    days, calendar, times = np.unique(DAILY.floor(np.concatenate(starts))), timeline.calendar, timeline.times
+    inside = (
+        (days >= DAILY.floor(times[:1])) & (days < calendar.period.end(times[-1:])) & calendar.is_open(days)
+    )
+    days = np.setdiff1d(days[inside], DAILY.floor(timeline.buckets.starts))
+    if holes := [label for day, label in zip(days, DAILY.labels(days)) if not settings.is_missing(day)]:
+        raise InputError(
+            f"{name} has vanished, and no other file has rows for {some(holes, most=3)}. A missing file is "
+            "never counted as zeros: put it back, or list its dates under missing in [series]"
+        )
