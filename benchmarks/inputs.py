@@ -8,9 +8,8 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from dmfm.panel import Panel
-from dmfm.pipeline.ingest import tally_files
-from dmfm.pipeline.run import Run
-from dmfm.pipeline.series import build_dataset
+from dmfm.pipeline.run import Request
+from dmfm.pipeline.sequence import execute
 from dmfm.sources.listing import Access
 from dmfm.study.files import load_study
 
@@ -30,10 +29,10 @@ def simulated_counts(length: int, size: int) -> np.ndarray:
 def taxi_counts(folder: str, scratch: Path, manhattan: bool = False) -> Panel:
     """The series of `nyc-taxi-daily` from a folder of its three files, for midtown or all 69 zones."""
     everywhere = load_study("nyc-taxi-daily").source.array.places
-    study = load_study("nyc-taxi-daily", series={"places": everywhere if manhattan else None})
-    run = Run(study, scratch, scratch, Access(folder))
-    run.store.folder.mkdir(exist_ok=True)
-    return build_dataset(run, tally_files(run)).panel
+    overrides = {"series": {"places": everywhere if manhattan else None}}
+    folders = {"data_dir": scratch, "reports_dir": scratch}
+    request = Request(argument="nyc-taxi-daily", access=Access(folder), overrides=overrides, **folders)
+    return execute(request).dataset.panel
 
 
 def write_trips(folder: Path, rows: int = 2_000_000) -> Path:

@@ -1,5 +1,6 @@
 """The errors and warnings that dmfm raises, and their common phrases."""
 
+import errno
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
@@ -44,10 +45,20 @@ def require_count(what: str, value: object, least: int = 1) -> None:
 
 
 def some(items: Sequence[str], most: int = 10) -> str:
-    """A list for a message."""
+    """Join the first few items for a message, and count the rest."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
 
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def describe_error(error: Exception) -> str:
+    """Return an error's message for the user. One that dmfm did not expect also names its type."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        remedy = "Free some space and run again; --discard-raw needs less"
+        return f"the disk is full: cannot write {error.filename or 'a file'}. {remedy}"
+    if isinstance(error, OSError):
+        return f"cannot use {error.filename or 'a file'}: {error.strerror or error}"
+    return str(error) if isinstance(error, InputError | HostError) else f"{type(error).__name__}: {error}"

@@ -1,4 +1,4 @@
-"""The labelled series that the steps pass around."""
+"""The panel: a series of trips by period, origin and destination, with its labels."""
 
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -117,9 +117,7 @@ class Panel:
         cls, study: str | Path, *, source: str | Path | None = None, data_dir: str | Path = "data"
     ) -> "Panel":
         """What `dmfm ingest` builds, from a study's file or a built-in study's name. Prefect is not used."""
-        # The steps pass panels around, so they cannot also be imported from here.
-        steps = import_module("dmfm.pipeline.series")
-        return steps.panel_of_study(str(study), source and str(source), Path(data_dir))
+        return _library().panel_of_study(str(study), source and str(source), Path(data_dir))
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each period and route: `time`, `origin`, `destination` and `count`."""
@@ -164,6 +162,11 @@ class Panel:
 def default_last(length: int) -> int:
     """How many periods are tested unless the user says: a third, up to the paper's 250."""
     return max(1, min(250, length // 3))
+
+
+def _library() -> Any:
+    """Import the pipeline on first use. It depends on this module, and it loads DuckDB."""
+    return import_module("dmfm.pipeline.library")
 
 
 def _as_cube(values: ArrayLike) -> NDArray[np.float64]:

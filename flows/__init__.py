@@ -13,7 +13,7 @@ prepare()
 
 
 def __getattr__(name: str) -> Any:
-    """Prefect takes seconds to import, and a server of our own can start meanwhile."""
+    """Import the flow on first use. Prefect takes seconds to load, and our server can start meanwhile."""
     if name != "run_study":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from dmfm.flows.study import run_study

@@ -32,7 +32,7 @@ def _keep_loopback_from_proxies() -> None:
 
 
 def _find_a_writable_home() -> None:
-    """A server of our own needs a database there. The user's profiles are still read from where they are."""
+    """Use a temporary PREFECT_HOME if the user's cannot be written, but keep reading the user's profiles."""
     home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
     try:
         home.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 from urllib.parse import urlsplit
 
-from prefect import get_client, get_run_logger, task
+from prefect import Task, get_client, get_run_logger
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import as_completed
 from prefect.settings import PREFECT_API_URL, temporary_settings
@@ -35,7 +35,7 @@ class _Forwarder(logging.Handler):
 
 @contextmanager
 def forwarded() -> Iterator[list[str]]:
-    """Yield the warnings as they gather. In a process that forwards already, it adds nothing."""
+    """Send our log to the Prefect run's log, unless it already goes there. Yield the list of warnings."""
     if any(isinstance(handler, _Forwarder) for handler in log.handlers):
         yield []
         return
@@ -48,21 +48,28 @@ def forwarded() -> Iterator[list[str]]:
         log.removeHandler(handler)
 
 
-# Prefect walks and hashes a task's arguments, but not the inside of a partial. The store decides freshness.
-@task(cache_policy=NO_CACHE, persist_result=False)
 def _call(work: Callable[[], Any]) -> Any:
-    with forwarded():  # for a worker on a cluster
+    with forwarded():  # needed on a cluster's worker
         return work()
 
 
-def step(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    return _call.with_options(name=name)(partial(function, *arguments))
+def as_task(name: str, run_name: str) -> Task[Any, Any]:
+    """Return a task that calls the function it is given. It has no cache, as the store is one.
+
+    Its work comes as a partial because Prefect would otherwise walk through every array in the arguments.
+    """
+    literal = run_name.replace("{", "{{").replace("}", "}}")  # Prefect formats it
+    task = Task(_call, name=name, task_run_name=literal, cache_policy=NO_CACHE, persist_result=False)
+    task.task_key = (
+        name  # by default it is that of `_call`, and Prefect would take all the stages for one task
+    )
+    return task
 
 
 def _map(
     submit: Callable[..., Any], width: int, function: Callable[[Any], Any], jobs: Sequence[Any]
 ) -> Iterator[Any]:
-    """A task for each job, `width` at a time, so that a failure stops the rest and memory stays bounded."""
+    """Run each job as a task, `width` at a time, so that a failure stops the rest and memory stays small."""
     running: dict[Any, int] = {}
     done: dict[int, Any] = {}
     waiting = iter(enumerate(jobs))
@@ -70,9 +77,7 @@ def _map(
         for wanted in range(len(jobs)):
             while wanted not in done:
                 for index, job in islice(waiting, width - len(running)):
-                    title = job.name.replace("{", "{{").replace("}", "}}")  # Prefect formats it
-                    named = _call.with_options(name=job.kind, task_run_name=title)
-                    running[submit(named, {"work": partial(function, job)})] = index
+                    running[submit(as_task(job.kind, job.name), {"work": partial(function, job)})] = index
                 finished = next(as_completed(list(running)))
                 done[running.pop(finished)] = finished.result()
             yield done.pop(wanted)

@@ -1,6 +1,5 @@
 """The command line. It imports the work only once a command is chosen, so help comes at once."""
 
-import errno
 import gc
 import signal
 import sys
@@ -11,7 +10,7 @@ from io import TextIOWrapper
 
 from dmfm.cli import memory
 from dmfm.cli.parser import build_parser
-from dmfm.errors import Held, HostError, InputError
+from dmfm.errors import Held, HostError, InputError, describe_error
 
 EXIT_STATUS = {HostError: 1, InputError: 2, Held: 3}
 
@@ -21,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is not None:
         return _run(options)
     if options.command not in ("run", "schedule"):
-        # Every step survives a kill, so Ctrl-C need not wait for the downloads in flight.
+        # Every stage survives a kill, so Ctrl-C need not wait for the downloads in flight.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     status = memory.status_in_a_child(partial(_run, options)) if memory.is_limited() else _run(options)
     gc.freeze()  # the process is ending, so a last search for garbage would only delay it
@@ -45,21 +44,12 @@ def _run(options: Namespace) -> int:
         if memory.is_lack_of_memory(error):
             return _fail(memory.OUT_OF_MEMORY, 1)
         if isinstance(error, OSError):
-            return _fail(_about_a_file(error), 1)
+            return _fail(describe_error(error), 1)
         for kind, status in EXIT_STATUS.items():
             if isinstance(error, kind):
                 return _fail(str(error), status)
         raise
     return 0
-
-
-def _about_a_file(error: OSError) -> str:
-    where = error.filename or "a file"
-    if error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return (
-            f"the disk is full: cannot write {where}. Free some space and run again; --discard-raw needs less"
-        )
-    return f"cannot use {where}: {error.strerror or error}"
 
 
 def _fail(message: str, status: int) -> int:

@@ -1,11 +1,11 @@
-"""What each command does; it returns the text to print. Each imports only what it needs."""
+"""What each command does. Each returns the text to print, and imports only what it needs."""
 
 import gc
 import json
 import os
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,56 +16,40 @@ from dmfm.errors import InputError
 from dmfm.study import builtin
 
 if TYPE_CHECKING:
-    from dmfm.checks.freshness import Dataset
-    from dmfm.pipeline.run import Run
+    from dmfm.pipeline.run import Request
+    from dmfm.pipeline.sequence import Outcome
     from dmfm.sources.listing import Network
 
 BACKTEST_FLAGS = ("last", "methods", "ranks", "horizon", "refit_every", "window")
+FLOW_PARAMETERS = ("study", "data_dir", "reports_dir", "source", "offline", "discard_raw", "dask", "force")
 
 
-@contextmanager
-def _ingested(
-    options: Namespace, network: "Network", **overrides: dict[str, Any]
-) -> Iterator[tuple["Run", "Dataset"]]:
-    """A run that holds its store, and its panel."""
-    from dmfm.pipeline.ingest import tally_files
-    from dmfm.pipeline.run import Run
-    from dmfm.pipeline.series import build_dataset
-    from dmfm.runtime.folders import locked
+def _request(options: Namespace, network: "Network", **overrides: dict[str, Any]) -> "Request":
+    from dmfm.pipeline.run import Request
     from dmfm.sources.listing import Access
-    from dmfm.study.files import load_study
 
-    study = load_study(options.study, **overrides)
-    if overrides:
-        from dmfm.pipeline.preflight import check_study
+    return Request(
+        command="run" if options.command == "schedule" else options.command,
+        argument=options.study,
+        data_dir=Path(options.data_dir),
+        reports_dir=Path(options.reports_dir),
+        access=Access(options.source, "never" if options.offline else network, options.discard_raw),
+        overrides=overrides,
+        force=getattr(options, "force", False),
+    )
 
-        check_study(study)
-    flags = tuple(
-        f"--{key.replace('_', '-')}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
-        for key, value in overrides.get("backtest", {}).items()
-        if value is not None
-    )
-    access = Access(options.source, "never" if options.offline else network, options.discard_raw)
-    run = Run(
-        study,
-        Path(options.data_dir),
-        Path(options.reports_dir),
-        access,
-        flags,
-        options.command,
-        options.command == "forecast" and options.force,
-    )
-    with locked(run.store.folder):
-        with run.failure_shown_in_status():
-            panel = build_dataset(run, tally_files(run))
-        yield run, panel
+
+def _execute(request: "Request") -> "Outcome":
+    from dmfm.pipeline.sequence import execute
+
+    return execute(request)
 
 
 def ingest(options: Namespace) -> str:
-    with _ingested(options, "check") as (run, dataset):
-        panel = dataset.panel
-        simulated = ", simulated" if panel.provenance.simulated else ""
-        lines = [f"Series: {run.series_path} ({' x '.join(map(str, panel.values.shape))}){simulated}"]
+    outcome = _execute(_request(options, "check"))
+    panel = outcome.dataset.panel
+    simulated = ", simulated" if panel.provenance.simulated else ""
+    lines = [f"Series: {outcome.run.series_path} ({' x '.join(map(str, panel.values.shape))}){simulated}"]
     if rows := panel.provenance.rows:
         lines += [f"{rows.read:>15,} rows read", f"{rows.kept:>15,} kept"]
         lines += [f"{count:>15,} dropped: {reason}" for reason, count in rows.dropped.items()]
@@ -73,122 +57,90 @@ def ingest(options: Namespace) -> str:
 
 
 def backtest(options: Namespace) -> str:
-    from dmfm.pipeline.backtest import backtest_dataset
-    from dmfm.pipeline.report import write_report
-
     settings = {key: getattr(options, key) for key in BACKTEST_FLAGS}
-    with _ingested(options, "if missing", backtest=settings) as (run, panel):
-        backtest_dataset(run, panel)
-        table = write_report(run, panel)
-    return f"{table}\n\nReport: {run.report_folder / 'index.html'}"
+    outcome = _execute(_request(options, "if missing", backtest=settings))
+    return f"{outcome.table}\n\nReport: {outcome.run.report_folder / 'index.html'}"
 
 
 def forecast(options: Namespace) -> str:
-    from dmfm.pipeline.forecast import forecast_dataset
-    from dmfm.pipeline.report import renew_page
-    from dmfm.report.content import LabelledPanel
+    outcome = _execute(
+        _request(options, "if new", forecast={"horizon": options.horizon, "method": options.method})
+    )
+    table, page = (outcome.run.report_folder / name for name in ("forecast.csv", "index.html"))
+    return f"{outcome.totals}\n\nEach route, with intervals: {table}\nReport: {page}"
 
-    settings = {"horizon": options.horizon, "method": options.method}
-    with _ingested(options, "if new", forecast=settings) as (run, panel):
-        try:
-            totals = forecast_dataset(run, panel)
-        finally:
-            renew_page(run, LabelledPanel(run.study, panel.panel, panel.names))
-    table, page = run.report_folder / "forecast.csv", run.report_folder / "index.html"
-    return f"{totals}\n\nEach route, with intervals: {table}\nReport: {page}"
+
+def run(options: Namespace) -> str:
+    """Run the flow. With no Prefect server configured, a run that has nothing to do does not start one."""
+    from dmfm.pipeline.run import NotIdle
+    from dmfm.study.files import study_name
+
+    options.source = options.source or os.environ.get("DMFM_SOURCE")
+    request, has_server, table = _request(options, "check"), names_a_server(), ""
+    with suppress(NotIdle):
+        table = "" if has_server else _execute(replace(request, idle_only=True)).table
+    table = table or _as_a_flow(options, request, has_server)
+    return f"{table}\n\nReport: {request.reports_dir / study_name(options.study) / 'index.html'}"
+
+
+def _as_a_flow(options: Namespace, request: "Request", has_server: bool) -> str:
+    from dmfm.flows.servers.processes import OwnServer, start_watchdog, use_temporary_database
+    from dmfm.pipeline.guard import guard
+
+    with guard(request):  # for what fails before the flow has started
+        parameters = _flow_parameters(options)
+        start_watchdog()
+        if not has_server:
+            use_temporary_database()
+        # Workers on other machines could not reach a server of ours, and must be free to start their own.
+        own = None if has_server or options.dask else OwnServer.temporary()
+        gc.disable()  # what the imports create is kept to the end, so collecting garbage only slows them
+        running = import_module("dmfm.flows.servers.running")
+        import_module("dmfm.report.figures")  # now, while the server is still starting
+        gc.freeze()
+        gc.enable()
+        settings = running.connect(own)
+    return running.run_once(parameters, settings)
 
 
 def _flow_parameters(options: Namespace) -> dict[str, Any]:
-    """Check what can be checked before Prefect starts, and keep its internals off the terminal."""
-    from dmfm.pipeline.preflight import check_study
     from dmfm.sources.addresses import redact
-    from dmfm.study.files import load_study
 
-    check_study(load_study(options.study))
     if options.dask and not find_spec("prefect_dask"):
         raise InputError('--dask needs the dask extra: pip install ".[dask]"')
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
-    parameters = {
-        key: getattr(options, key)
-        for key in ("study", "data_dir", "reports_dir", "source", "offline", "discard_raw", "dask", "force")
-    }
+    parameters = {key: getattr(options, key) for key in FLOW_PARAMETERS}
     if options.source and redact(options.source) != options.source:
         # Prefect stores and shows a flow's parameters, so an address with a secret travels apart.
         os.environ["DMFM_SOURCE"] = parameters.pop("source")
     return parameters
 
 
-def run(options: Namespace) -> str:
-    from dmfm.pipeline.run import Run
-    from dmfm.sources.listing import Access
-    from dmfm.study.files import load_study
-
-    parameters, study = _flow_parameters(options), load_study(options.study)
-    source = options.source or os.environ.get("DMFM_SOURCE")
-    access = Access(source, "never" if options.offline else "check", options.discard_raw)
-    early = Run(
-        study, Path(options.data_dir), Path(options.reports_dir), access, command="run", force=options.force
-    )
-    has_server = names_a_server()
-    table = (None if has_server else _without_prefect(early)) or _as_a_flow(parameters, has_server)
-    return f"{table}\n\nReport: {early.report_folder / 'index.html'}"
-
-
-def _as_a_flow(parameters: dict[str, Any], has_server: bool) -> str:
-    from dmfm.flows.servers.processes import OwnServer, start_watchdog
-
-    start_watchdog()
-    # Workers on other machines could not reach a server of ours, and must be free to start their own.
-    own = None if has_server or parameters["dask"] else OwnServer.temporary()
-    with _lasting_imports():
-        from dmfm.flows.servers.running import run_once
-
-        import_module("dmfm.report.figures")  # now, while the server is still starting
-    return run_once(parameters, own)
-
-
-@contextmanager
-def _lasting_imports() -> Iterator[None]:
-    """What they make is kept to the end, so the garbage collector need never look at it."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
-def _without_prefect(run: "Run") -> str | None:
-    """Finish a run that has nothing new, and fail one that cannot reach its files. None if there is work."""
-    from dmfm.pipeline.idle import run_if_idle
-    from dmfm.pipeline.ingest import first_contact
-
-    if run.store.backtest.exists():
-        return run_if_idle(run)
-    if run.access.network != "never":
-        with run.failure_shown_in_status():
-            first_contact(run)
-    return None
-
-
 def schedule(options: Namespace) -> str:
-    parameters = _flow_parameters(options)
     from dmfm.flows.servers.processes import start_watchdog
+    from dmfm.pipeline.sequence import validate
+
+    validate(planned := _request(options, "check").with_study())
+    parameters = _flow_parameters(options)
+    start_watchdog()
     from dmfm.flows.servers.running import run_on_schedule
 
-    start_watchdog()
-    run_on_schedule(parameters, options.cron, options.timezone)
+    run_on_schedule(planned, parameters, options.cron, options.timezone)
     return "The schedule is stopped."
 
 
 def status(options: Namespace) -> str:
-    from dmfm.publish.status import read_status
-    from dmfm.study.files import load_study
+    from dmfm.publish.status import STATUS, read_status
+    from dmfm.study.files import load_study, study_name
 
-    name = load_study(options.study).name
-    found = read_status(Path(options.reports_dir, name))
+    folder = Path(options.reports_dir, study_name(options.study))
+    if not (folder / STATUS).exists():
+        load_study(options.study)  # a mistyped study is an error, and not one that has never run
+    found = read_status(folder)
     return (
-        json.dumps(found.as_record(), indent=1, ensure_ascii=False) if options.json else found.as_text(name)
+        json.dumps(found.as_record(), indent=1, ensure_ascii=False)
+        if options.json
+        else found.as_text(folder.name)
     )
 
 

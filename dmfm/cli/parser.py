@@ -57,8 +57,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--last", type=int, metavar="N", help="periods to test")
     add("--methods", type=_listed(str), metavar="A,B", help="methods to score (default: all)")
     add("--ranks", type=ranks, metavar="5,5", help="the number of factors, or 'auto' or 'cv'")
-    add("--horizon", type=int, metavar="H", help="periods to forecast from each origin")
-    add("--refit-every", type=int, metavar="N", help="origins between fits")
+    add("--horizon", type=int, metavar="H", help="periods to forecast from each cutoff")
+    add("--refit-every", type=int, metavar="N", help="cutoffs between fits")
     add("--window", type=int, metavar="N", help="fit to the latest N periods only")
 
     add = command("forecast", "forecast the next periods, with intervals")

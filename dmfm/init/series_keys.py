@@ -51,7 +51,7 @@ class Surveyor:
 
     def read(self, **source: str) -> tuple[Tallies, Inputs]:
         study = self.draft.study(self.files, source, every=self.finest.name)
-        run = Run(study, self.scratch / str(len(source)), self.scratch)
+        run = Run(study=study, data_dir=self.scratch / str(len(source)), reports_dir=self.scratch)
         run.store.folder.mkdir(parents=True)
         inputs = tally_files(run)
         return Tallies.stored(inputs.tallies), inputs

@@ -18,7 +18,7 @@ def backtest_dataset(run: Run, dataset: Dataset, mapper: Mapper | None = None) -
     if is_current(run.store.backtest, FORMAT_VERSION, inputs.key):
         log.info("The backtest is up to date")
         return
-    with run.timed("backtest"):
+    with run.working("backtest"):
         result = run_backtest(inputs.history, inputs.settings, mapper, _earlier_backtest(run), code_version())
     if not result.forecasts:
         raise InputError(

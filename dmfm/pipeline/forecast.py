@@ -76,7 +76,7 @@ def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastResult:
     if forecast := _stored(run.store.forecast, inputs.key):
         log.info("The forecast is up to date")
         return forecast
-    with run.timed("forecast"):
+    with run.working("forecast"):
         forecast = forecast_ahead(inputs.history, inputs.settings)
     header = {"key": inputs.key} | {name: getattr(forecast, name) for name in METADATA}
     save_arrays(

@@ -24,11 +24,12 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs:
     """Fetch and aggregate the new and changed files in parallel. A bare .npz has no files."""
     if run.study.is_array:
         return Inputs()
-    with run.timed("files"):
+    with run.working("files", is_slow=False):
         load_header(run.store.series, panel_file.FORMAT_VERSION)  # refuses a newer store before touching it
         regressors_failure = refresh_regressors(run)
         listing, zoning = _list_files(run), zoning_of(run)
         jobs = [job for file in listing.files if (job := _job_for(run, file, zoning))]
+    with run.working("files", is_slow=bool(jobs)):
         log.info("Files: %d, of which %d new or changed", len(listing.files), len(jobs))
         failures = _run_jobs(run, jobs, mapper, len(listing.files))
         for file in listing.files:
@@ -49,12 +50,6 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs:
         pooling=zones_of_stations(run, zoning),
         regressors_failure=regressors_failure,
     )
-
-
-def first_contact(run: Run) -> None:
-    """Fail now, not after Prefect has started, if there is no first file or no way to its host."""
-    if run.study.source.simulate is None:
-        Lister(run.study, run.access, run.store.tallies).first_contact()
 
 
 def _list_files(run: Run) -> Listing:

@@ -6,6 +6,7 @@ from pathlib import Path
 from dmfm.checks.finding import Finding, holds, messages
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.result import load_backtest
+from dmfm.panel import Panel
 from dmfm.pipeline.attachments import find_shapes
 from dmfm.pipeline.forecast import published_forecast
 from dmfm.pipeline.model_inputs import ModelInputs
@@ -18,14 +19,15 @@ from dmfm.report.page.writing import Page
 from dmfm.runtime.files import checksum, fingerprint
 from dmfm.runtime.progress import log, warn
 from dmfm.sources.addresses import redact
+from dmfm.study.keys import as_tuple
 
 STALE_FORECAST = Finding(
     "forecast.csv is from other data or settings; `dmfm forecast` renews it", code="stale_forecast"
 )
 
 
-def write_report(run: Run, dataset: Dataset) -> str:
-    """Bring the report up to date, and return its table as text."""
+def write_report(run: Run, dataset: Dataset) -> tuple[str, bool]:
+    """Bring the report up to date, and return its table as text and whether anything was rewritten."""
     study, panel, folder = dataset.study, dataset.panel, run.report_folder
     ahead, shapes = ModelInputs.of_forecast(dataset), find_shapes(run, panel)
     forecast, status, findings = (
@@ -57,13 +59,12 @@ def write_report(run: Run, dataset: Dataset) -> str:
             result, command = load_backtest(run.store.backtest), _command(run, with_forecast=bool(forecast))
             content = ReportContent(study, panel, dataset.names, result, forecast, warnings, command)
             manifest = publish.publish(content, page, key, run.timings)
-        publish.add_to_history(folder, manifest, changed)
-        return manifest.table
+    return manifest.table, changed
 
 
-def renew_page(run: Run, labelled: LabelledPanel) -> None:
+def renew_page(run: Run, panel: Panel, names: dict[str, str]) -> None:
     """Rewrite the page to show the current status. The tables and figures stay as they are."""
-    shapes = find_shapes(run, labelled.panel)
+    labelled, shapes = LabelledPanel(run.study, panel, names), find_shapes(run, panel)
     with run.report_lock():
         publish.renew_page(_page(run, labelled, read_status(run.report_folder).findings, shapes))
 
@@ -83,6 +84,12 @@ def _shown_files(run: Run, shapes: Path | str) -> list[Path]:
 
 
 def _command(run: Run, with_forecast: bool) -> str:
+    """Return the command line that reproduces the report."""
     source = ["--source", redact(run.access.source)] if run.access.source else []
-    verb = "run" if with_forecast and not run.flags else "backtest"
-    return shlex.join(["dmfm", verb, run.study.argument, *source, *run.flags])
+    flags = [
+        f"--{key.replace('_', '-')}={','.join(map(str, as_tuple(value)))}"
+        for key, value in run.overrides.get("backtest", {}).items()
+        if value is not None
+    ]
+    verb = "run" if with_forecast and not flags else "backtest"
+    return shlex.join(["dmfm", verb, run.study.argument, *source, *flags])

@@ -1,34 +1,35 @@
-"""What every step of one run is given."""
+"""What the user has asked for, and the folders that a run works in."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
-from typing import Literal
+from typing import Any, Literal
 
-from dmfm.checks.finding import Finding
-from dmfm.errors import HostError, InputError
 from dmfm.pipeline.store import Store
-from dmfm.publish.status import STATUS, read_status, timestamp, write_status
-from dmfm.runtime.files import NewerFormat
 from dmfm.runtime.folders import locked
 from dmfm.sources.listing import Access
+from dmfm.study.files import load_study
 from dmfm.study.keys import Study
 
-Command = Literal["ingest", "backtest", "forecast", "run"]
+
+class NotIdle(Exception):
+    """A run with `idle_only` has found a file to read or a model to fit."""
 
 
-@dataclass(frozen=True, repr=False)
-class Run:
-    study: Study
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Request:
+    """A command and its flags, before the study is read."""
+
+    command: Literal["ingest", "backtest", "forecast", "run"] = "ingest"
+    argument: str = ""  # the study's path or built-in name
     data_dir: Path
     reports_dir: Path
     access: Access = field(default_factory=Access)
-    flags: tuple[str, ...] = ()  # those that changed the study, to show how to reproduce the run
-    command: Command = "ingest"
+    overrides: dict[str, dict[str, Any]] = field(default_factory=dict)  # study keys that flags replace
     force: bool = False  # whether to publish whatever the checks find
-    timings: dict[str, float] = field(default_factory=dict)
+    idle_only: bool = False  # whether to raise NotIdle rather than start slow work
 
     @property
     def publishes(self) -> bool:
@@ -37,6 +38,15 @@ class Run:
     @property
     def backtests(self) -> bool:
         return self.command in ("run", "backtest")
+
+    def with_study(self) -> "Run":
+        return Run(**vars(self), study=load_study(self.argument, **self.overrides))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Run(Request):
+    study: Study
+    timings: dict[str, float] = field(default_factory=dict)  # in seconds, of the stages that did work
 
     @property
     def store(self) -> Store:
@@ -51,32 +61,15 @@ class Run:
         return self.reports_dir / self.study.name
 
     def report_lock(self) -> AbstractContextManager[None]:
-        """Runs with different stores may share a report folder. The store's own lock is held already."""
+        """Lock the report folder, which runs with different stores may share. The store is locked already."""
         is_store = self.report_folder.resolve() == self.store.folder.resolve()
         return nullcontext() if is_store else locked(self.report_folder)
 
     @contextmanager
-    def timed(self, step: str) -> Iterator[None]:
+    def working(self, stage: str, is_slow: bool = True) -> Iterator[None]:
+        """Time a stage's work. Raise NotIdle instead if it is slow and the run is `idle_only`."""
+        if is_slow and self.idle_only:
+            raise NotIdle
         started = perf_counter()
         yield
-        self.timings[step] = perf_counter() - started
-
-    @contextmanager
-    def failure_shown_in_status(self) -> Iterator[None]:
-        """A run that stops before its forecast must not leave a status that says all is well."""
-        try:
-            yield
-        except (InputError, HostError) as error:
-            if (
-                self.publishes
-                and not isinstance(error, NewerFormat)
-                and (self.report_folder / STATUS).exists()
-            ):
-                with self.report_lock():
-                    status = replace(
-                        read_status(self.report_folder),
-                        state="held",
-                        findings=[Finding(str(error), "hold", code="error")],
-                    )
-                    write_status(replace(status, checked_at=timestamp()), self.report_folder)
-            raise
+        self.timings[stage] = self.timings.get(stage, 0) + perf_counter() - started

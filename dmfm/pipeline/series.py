@@ -1,7 +1,6 @@
 """The second stage: assemble and check the series, store it as series.npz, and read its side tables."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -15,29 +14,21 @@ from dmfm.ingest.regressors import read_regressors
 from dmfm.ingest.side_files import read_names
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
-from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Run
 from dmfm.publish.issued import read_issues
 from dmfm.runtime.files import code_version, fingerprint, is_current
-from dmfm.runtime.folders import locked
 from dmfm.runtime.progress import log, warn
-from dmfm.sources.listing import Access
-from dmfm.study.files import load_study
 from dmfm.study.keys import Study
-
-
-def panel_of_study(study: str, source: str | None, data_dir: Path) -> Panel:
-    run = Run(load_study(study), data_dir, reports_dir=data_dir, access=Access(source, "if new"))
-    with locked(run.store.folder):
-        return build_dataset(run, tally_files(run)).panel
 
 
 def build_dataset(run: Run, inputs: Inputs) -> Dataset:
     """Return the series with its side tables. Its provenance has the findings of every check so far."""
-    if series_is_current(run, inputs):
+    if run.study.is_array:
+        log.debug("The study is a series already")
+    elif is_current(run.store.series, panel_file.FORMAT_VERSION, _key(run.study, inputs)):
         log.info("The series is up to date")
     else:
-        with run.timed("series"):
+        with run.working("series"):
             _store_series(run, inputs)
     panel, is_modelled = panel_file.load_panel(run.series_path), run.command != "ingest"
     names = read_names(run.study) if is_modelled else {}
@@ -46,12 +37,6 @@ def build_dataset(run: Run, inputs: Inputs) -> Dataset:
     findings = apply_settings(panel.provenance.findings + run_checks(dataset), run.study.checks)
     warn(findings)
     return replace(dataset, panel=replace(panel, provenance=replace(panel.provenance, findings=findings)))
-
-
-def series_is_current(run: Run, inputs: Inputs) -> bool:
-    return run.study.is_array or is_current(
-        run.store.series, panel_file.FORMAT_VERSION, _key(run.study, inputs)
-    )
 
 
 def _store_series(run: Run, inputs: Inputs) -> None:

@@ -1,10 +1,7 @@
-"""Put a report in place, with its manifest and a line of history. A failure leaves the last one whole."""
+"""Writing a report and its manifest all at once, so that a failure leaves the last report whole."""
 
-import json
 import platform
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from time import perf_counter
@@ -14,15 +11,7 @@ from dmfm.report import forecasts, tables
 from dmfm.report.content import ReportContent
 from dmfm.report.page.comparison import Comparison
 from dmfm.report.page.writing import PAGE, Page
-from dmfm.runtime.files import (
-    DamagedFile,
-    as_record,
-    atomic,
-    check_version,
-    checksum,
-    load_json,
-    save_json,
-)
+from dmfm.runtime.files import DamagedFile, as_record, checksum, load_json, save_json
 from dmfm.runtime.folders import staged
 from dmfm.sources.addresses import redact
 from dmfm.study.keys import Study
@@ -61,7 +50,7 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def current_manifest(folder: Path, key: str) -> Manifest | None:
-    """None unless the report in the folder is whole, and was made from the inputs that `key` stands for."""
+    """Return the folder's manifest, if the report is intact and was made from the inputs with this key."""
     manifest = read_manifest(folder)
     if not manifest or manifest.key != key:
         return None
@@ -70,7 +59,7 @@ def current_manifest(folder: Path, key: str) -> Manifest | None:
 
 
 def publish(content: ReportContent, page: Page, key: str, timings: dict[str, float]) -> Manifest:
-    """The page gains the comparison that is made here."""
+    """Write the tables, figures, page and manifest, and put them in the page's folder together."""
     from dmfm.report.figures import write_figures  # matplotlib is slow to load
 
     folder, started, previous = page.folder, perf_counter(), read_manifest(page.folder)
@@ -90,7 +79,7 @@ def publish(content: ReportContent, page: Page, key: str, timings: dict[str, flo
 
 
 def renew_page(page: Page) -> None:
-    """With the comparison of the last report, if there is one. Its manifest keeps true checksums."""
+    """Rewrite the page with the last report's comparison, and update the checksums in the manifest."""
     folder, manifest = page.folder, read_manifest(page.folder)
     with staged(folder) as stage:
         replace(page, comparison=_comparison_in(manifest) if manifest else None).write(stage / PAGE)
@@ -112,7 +101,7 @@ def _comparison_in(manifest: Manifest) -> Comparison:
 def _manifest(content: ReportContent, stage: Path, folder: Path, key: str) -> Manifest:
     result, files = content.result, filter(Path.is_file, sorted(stage.rglob("*")))
     outputs = {path.relative_to(stage).as_posix(): checksum(path) for path in files}
-    if content.forecast:  # the forecast step has put these in place
+    if content.forecast:  # the forecast stage has put these in place
         outputs |= {
             name: checksum(folder / name) for name in forecasts.FORECAST_FILES if (folder / name).exists()
         }
@@ -132,7 +121,7 @@ def _manifest(content: ReportContent, stage: Path, folder: Path, key: str) -> Ma
 
 
 def _description(content: ReportContent, timings: dict[str, float]) -> dict[str, object]:
-    """The part of manifest.json that is only for its reader."""
+    """Return the part of manifest.json that is written for people, and never read back."""
     panel, libraries = content.panel, {name: version(name) for name in LIBRARIES}
     return {
         "data": content.statement(),
@@ -154,21 +143,3 @@ def without_secrets(study: Study) -> dict[str, object]:
     table["source"]["files"] = [redact(pattern) for pattern in study.source.files]
     table["source"]["headers"] = list(study.source.headers)
     return table
-
-
-def add_to_history(folder: Path, manifest: Manifest, changed: bool) -> None:
-    path = folder / "history.jsonl"
-    lines = path.read_bytes().splitlines() if path.exists() else []
-    with suppress(json.JSONDecodeError, UnicodeDecodeError, IndexError, KeyError, TypeError):
-        check_version(path, json.loads(lines[-1])["format_version"], FORMAT_VERSION)
-    entry = {
-        "format_version": FORMAT_VERSION,
-        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
-        "changed": changed,
-        "simulated": manifest.simulated,
-        "until": manifest.backtest.until,
-        "last": manifest.backtest.last,
-        "rmse_counts": manifest.backtest.rmse_counts,
-    }
-    with atomic(path) as draft:
-        draft.write_bytes(b"\n".join([*lines, json.dumps(entry).encode(), b""]))

@@ -66,13 +66,6 @@ class Lister:
             stored = replace(self, access=replace(self.access, network="if missing")).files()
             return stored._replace(failure=str(error))
 
-    def first_contact(self) -> None:
-        """Fail at once if no file matches, or if there is no way to the host."""
-        if not self.study.source.url:
-            self._matching_patterns()
-        for address in addresses_of(self.study)[:1]:
-            self._find(address)
-
     def _matching_patterns(self) -> list[File]:
         found: dict[str, File] = {}
         for pattern in patterns_of(self.study, self.access.source):

@@ -4,6 +4,7 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from pydantic import ValidationError
 from dmfm.errors import InputError
 from dmfm.runtime.files import check_version
 from dmfm.study import builtin
-from dmfm.study.keys import FORMAT_VERSION, Study
+from dmfm.study.keys import FORMAT_VERSION, Study, is_folder_name
 
 
 def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
@@ -34,7 +35,7 @@ def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
         except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f"{argument} is not a TOML study file: {error}. `dmfm init` writes one"
-            ) from error
+            ) from None
     if isinstance(version := table.get("format_version"), int):
         check_version(path, version, FORMAT_VERSION)
     for section, keys in overrides.items():
@@ -53,7 +54,7 @@ def _decode(path: Path) -> str:
 
 
 def _explain(error: ValidationError) -> str:
-    """The first mistake, with each form that its key could have taken."""
+    """Describe the first mistake, with every form that its key accepts."""
     details = error.errors(include_url=False)
     section, key = [*details[0]["loc"], "", ""][:2]
     same = [detail for detail in details if detail["loc"][:2] == details[0]["loc"][:2]]
@@ -72,7 +73,7 @@ def _explain(error: ValidationError) -> str:
 
 
 def check_options(country: str | None, timezone: str | None) -> None:
-    """Those that are to go into a study."""
+    """Raise unless the country and time zone would be valid in a study."""
     source = {"files": "any.npz", "timezone": timezone}
     try:
         Study.model_validate({"name": "any", "source": source, "series": {"holidays": country}})
@@ -93,3 +94,12 @@ def toml_value(value: object) -> str:
     if isinstance(value, str | bool):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
     return str(value)
+
+
+def study_name(argument: str) -> str:
+    """Return the name of the study's folders, even if the rest of the study has a mistake."""
+    with suppress(OSError, ValueError):
+        if argument not in builtin.names() and Path(argument).suffix.lower() != ".npz":
+            name = tomllib.loads(_decode(Path(argument))).get("name")
+            return name if isinstance(name, str) and is_folder_name(name) else Path(argument).stem
+    return Path(argument).stem

@@ -77,8 +77,12 @@ def _as_written(value: bool | float | str) -> str:
     return f"{value:g}" if isinstance(value, float) else value
 
 
+def is_folder_name(name: str) -> bool:
+    return bool(name.strip()) and not re.search(r"^\.|[/\\\x00]", name)
+
+
 def through(end: date | datetime) -> np.datetime64:
-    """The last moment of an inclusive end."""
+    """Return the last second that an inclusive `end` covers."""
     moment = np.datetime64(end, "s")
     return moment if isinstance(end, datetime) else moment + DAY - SECOND
 
@@ -171,12 +175,9 @@ class Source(Section):
     def _consistent(self) -> Self:
         if bool(self.files) == bool(self.url):
             raise ValueError("expected either files or url")
-        ready_array = all(
-            place.partition("?")[0].endswith(".npz") for place in self.files or [self.url or ""]
-        )
-        if not ready_array and (
-            absent := [k for k in ("time", "origin", "destination") if not getattr(self, k)]
-        ):
+        are_arrays = all(place.partition("?")[0].endswith(".npz") for place in self.files or [self.url or ""])
+        absent = [key for key in ("time", "origin", "destination") if not getattr(self, key)]
+        if absent and not are_arrays:
             raise ValueError(f"name the column for {' and '.join(absent)}")
         for placeholder in re.findall(r"\{(.*?)\}", self.url or ""):
             require_choice("placeholder in url", placeholder, URL_PLACEHOLDERS)
@@ -235,7 +236,7 @@ class SeriesSettings(Section):
     name_columns: tuple[str, str] | None = None
 
     def is_missing(self, day: np.datetime64) -> bool:
-        """Whether all of the day is a gap, at every place."""
+        """Say whether `missing` covers the whole day at every place."""
         return any(not gap.places and gap.covers(day, day + DAY - SECOND) for gap in self.missing)
 
     @property
@@ -274,7 +275,7 @@ class Regressors(Section):
     decimal: Literal[".", ","] | None = None
 
     @model_validator(mode="after")
-    def _has_one_place(self) -> Self:
+    def _has_file_or_url(self) -> Self:
         if bool(self.file) == bool(self.url):
             raise ValueError("expected either file or url")
         return self
@@ -338,7 +339,7 @@ class Study(Section):
 
     @property
     def is_array(self) -> bool:
-        """Whether this stands for a bare .npz, which is a series already."""
+        """Whether the user gave an .npz series in place of a study file."""
         return self.argument.lower().endswith(".npz")
 
     def forecast_horizon(self, calendar: Calendar, length: int) -> int:
@@ -350,7 +351,7 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.name.startswith(".") or not self.name.strip() or re.search(r"[/\\\x00]", self.name):
+        if not is_folder_name(self.name):
             raise ValueError(
                 f"the name {self.name!r} cannot be a folder's; set name to one without slashes or a "
                 "leading dot"

@@ -2,12 +2,14 @@
 
 import atexit
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from tempfile import mkdtemp
 
 from dmfm.errors import HostError
 from dmfm.runtime.progress import log
@@ -15,12 +17,17 @@ from dmfm.runtime.progress import log
 HOST = "127.0.0.1"
 USUAL_PORT = 4200  # Prefect's
 START_UP_LIMIT, SHUT_DOWN_LIMIT, POLL = 180, 20, 0.05  # seconds
-TEMPORARY = {"PREFECT_UI_ENABLED": "false", "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false"}
+TEMPORARY = {
+    "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
+    "PREFECT_UI_ENABLED": "false",
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+}
+DATABASE_VARIABLES = ("PREFECT_SERVER_DATABASE_CONNECTION_URL", "PREFECT_API_DATABASE_CONNECTION_URL")
 QUIET = subprocess.DEVNULL
 
 
 class OwnServer:
-    """It starts at once, becomes this process's PREFECT_API_URL, and is stopped when the process ends."""
+    """A Prefect server in a child process. It becomes our PREFECT_API_URL, and stops when we exit."""
 
     def __init__(self, port: int, command: list[str], settings: dict[str, str]) -> None:
         self._port, self._process = port, _start(command, settings)
@@ -33,20 +40,38 @@ class OwnServer:
         return cls(port, _script("temporary.py", port), TEMPORARY)
 
     @classmethod
-    def with_scheduler(cls) -> "OwnServer":
-        """On the usual port if that is free, so that a bookmark keeps working."""
+    def with_scheduler(cls, database: Path) -> "OwnServer":
+        """Start a full server, on Prefect's usual port if that is free so that a bookmark keeps working."""
+        if not any(name in os.environ for name in DATABASE_VARIABLES):
+            if not database.exists():
+                log.warning(
+                    "this server starts with a new database, %s, and has no automations yet", database
+                )
+            _use_database(database)
         log.info("Starting a Prefect server")
         port = _free_port(USUAL_PORT)
         return cls(port, ["-m", "prefect", "server", "start", "--host", HOST, "--port", str(port)], {})
 
-    def wait_until_up(self) -> None:
-        """It listens only once it is ready."""
+    def wait_until_up(self) -> str:
+        """Return the server's address once it accepts connections."""
         deadline = time.monotonic() + START_UP_LIMIT
         while self._process.poll() is None and time.monotonic() < deadline:
             with suppress(OSError), socket.create_connection((HOST, self._port)):
-                return
+                return self.url
             time.sleep(POLL)
         raise HostError("the Prefect server did not start; `prefect server start` shows why")
+
+
+def use_temporary_database() -> None:
+    """Give this run's server a database that no other run, and no other version of Prefect, has open."""
+    folder = mkdtemp(prefix="dmfm-prefect-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    _use_database(Path(folder, "prefect.db"))
+
+
+def _use_database(path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    os.environ.update(dict.fromkeys(DATABASE_VARIABLES, f"sqlite+aiosqlite:///{path.absolute()}"))
 
 
 def start_watchdog() -> None:
@@ -58,14 +83,10 @@ def _script(name: str, argument: int) -> list[str]:
 
 
 def _start(arguments: list[str], settings: dict[str, str]) -> subprocess.Popen[bytes]:
-    """In a session of its own it outlives a Ctrl-C for long enough to hear how the run ended."""
+    """Start Python in its own process session, so that after Ctrl-C a server can record how the run ended."""
+    command, environment = [sys.executable, *arguments], os.environ | settings
     process = subprocess.Popen(
-        [sys.executable, *arguments],
-        env=os.environ | settings,
-        stdin=QUIET,
-        stdout=QUIET,
-        stderr=QUIET,
-        start_new_session=True,
+        command, env=environment, stdin=QUIET, stdout=QUIET, stderr=QUIET, start_new_session=True
     )
     atexit.register(_stop, process)  # after Prefect's own handlers, which send the last logs
     return process

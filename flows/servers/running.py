@@ -27,26 +27,37 @@ from prefect.settings import (
 )
 
 from dmfm.errors import HostError, InputError
+from dmfm.pipeline.run import Run
 from dmfm.sources.addresses import redact
-from dmfm.study.files import load_study
 
 POLL, PATIENCE = 1, 15  # seconds between health checks, and of silence before the server is given up
 REFUSALS = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 SERVER_LOST = "the Prefect server stopped answering, so the schedule has ended; start it again"
 
 
-def run_once(parameters: dict[str, Any], own: OwnServer | None) -> str:
-    """With no server, ours or the user's, Prefect starts a temporary one."""
-    with _reaching(own):
+def connect(own: OwnServer | None) -> dict[Any, Any]:
+    """Wait for our own server, or check the user's, and return the Prefect settings that reach it."""
+    if not own and (url := PREFECT_API_URL.value()):
+        _require_server(url)
+        return {}
+    settings: dict[Any, Any] = {PREFECT_API_URL: own.wait_until_up()} if own else {}
+    if password := get_current_settings().server.api.auth_string:  # a server that we start asks for it too
+        os.environ["PREFECT_API_AUTH_STRING"] = password.get_secret_value()
+        settings[PREFECT_API_AUTH_STRING] = password.get_secret_value()
+    return settings
+
+
+def run_once(parameters: dict[str, Any], settings: dict[Any, Any]) -> str:
+    with temporary_settings(settings):
         return str(run_study(**parameters))
 
 
-def run_on_schedule(parameters: dict[str, Any], cron: str, timezone: str) -> None:
+def run_on_schedule(run: Run, parameters: dict[str, Any], cron: str, timezone: str) -> None:
     """Serve until Ctrl-C or SIGTERM, or until the server stops answering."""
-    schedule, name = _schedule(cron, timezone), load_study(parameters["study"]).name
+    schedule, name = _schedule(cron, timezone), run.study.name
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    own = None if PREFECT_API_URL.value() else OwnServer.with_scheduler()
-    with suppress(KeyboardInterrupt, SystemExit), _reaching(own), _ending_if_lost():
+    own = None if PREFECT_API_URL.value() else OwnServer.with_scheduler(run.store.folder / "prefect.db")
+    with suppress(KeyboardInterrupt, SystemExit), temporary_settings(connect(own)), _ending_if_lost():
         deployment: Any = run_study.to_deployment(
             re.sub(r"[%&<>]", "-", name),
             schedules=[schedule],
@@ -72,7 +83,7 @@ def _schedule(cron: str, timezone: str) -> CronSchedule:
 
 @contextmanager
 def _ending_if_lost() -> Iterator[None]:
-    """Prefect's own polling goes on in silence, so ours ends the process once the server is gone."""
+    """End the process if the server stops answering. Prefect itself would keep polling in silence."""
     done = threading.Event()
 
     def watch() -> None:
@@ -97,7 +108,7 @@ def _is_up() -> bool:
 
 
 def _require_server(url: str) -> None:
-    """The health check needs no password, so something else is asked too."""
+    """Raise unless the server answers and accepts our credentials, which its health check does not test."""
     with get_client(sync_client=True) as client:
         problem: Exception | None = client.api_healthcheck()
         try:
@@ -112,22 +123,3 @@ def _require_server(url: str) -> None:
         )
     if problem:
         raise HostError(f"no Prefect server answers at {redact(url)}; start it, or unset PREFECT_API_URL")
-
-
-@contextmanager
-def _reaching(own: OwnServer | None) -> Iterator[None]:
-    """A server that we start asks for the password in the user's settings, so we give it."""
-    if not own and (url := PREFECT_API_URL.value()):
-        _require_server(url)
-        yield
-        return
-    settings: dict[Any, Any] = {}
-    if password := get_current_settings().server.api.auth_string:
-        settings[PREFECT_API_AUTH_STRING] = os.environ["PREFECT_API_AUTH_STRING"] = (
-            password.get_secret_value()
-        )
-    if own:
-        own.wait_until_up()
-        settings[PREFECT_API_URL] = own.url
-    with temporary_settings(settings):
-        yield

@@ -6,10 +6,11 @@ import random
 import re
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import date
 from itertools import islice
 from pathlib import Path
@@ -105,7 +106,7 @@ def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, en
         until(history)
         host.log.clear()
         name = host.publish(months[2])
-        until(lambda: history()[-1]["until"].startswith(months[2]))
+        until(lambda: (history()[-1]["until"] or "").startswith(months[2]))
         assert host.gets() == [name]
 
         ours = {"artifacts": {"key": {"any_": ["s-rmse"]}}}
@@ -194,6 +195,24 @@ def test_a_killed_run_leaves_no_server_behind(cli, environment):
         until(lambda: not any(child.is_running() and child.status() != "zombie" for child in children), 60)
 
 
+def test_two_first_runs_at_once_do_not_share_a_database(cli, host, tmp_path, environment):
+    """Nor do they open the one in Prefect's home, which a newer Prefect has migrated here."""
+    (home := tmp_path / "home").mkdir()
+    with closing(sqlite3.connect(home / "prefect.db")) as database:
+        database.executescript("CREATE TABLE alembic_version AS SELECT 'from a later version' AS version_num")
+    before = (home / "prefect.db").read_bytes()
+    host.publish("2023-01")
+    host.publish("2023-02")
+    host.study(tmp_path, rest=QUICK)
+    Path("other.toml").write_text(Path("s.toml").read_text())
+    own = environment | {"PREFECT_HOME": str(home)}
+    with started(own, "run", "s.toml") as first, started(own, "run", "other.toml") as second:
+        for process in (first, second):
+            err = process.communicate(timeout=250)[1]
+            assert process.returncode == 0, err
+    assert (home / "prefect.db").read_bytes() == before
+
+
 def test_a_bad_cron_expression_is_a_mistake_not_a_crash(cli, environment):
     with started(environment, "schedule", "demo", "--cron", "daily") as process:
         assert "not a cron expression" in process.communicate(timeout=60)[1] and process.returncode == 2
@@ -219,22 +238,26 @@ def server(environment):
     own = environment | {"PREFECT_SERVER_API_AUTH_STRING": "me:pw"}
     with subprocess.Popen(command, env=own, stdout=quiet, stderr=quiet) as process:
 
+        def post(path, body=None):
+            return requests.post(f"{api}/{path}", json=body, auth=("me", "pw"), timeout=30)
+
         def ask(what):
             with suppress(requests.ConnectionError):
-                return requests.post(f"{api}/{what}/filter", auth=("me", "pw"), timeout=30).text
+                return post(f"{what}/filter").text
 
         until(lambda: ask("flows"))
         settings = environment | {"PREFECT_API_URL": api, "PREFECT_API_AUTH_STRING": "me:pw"}
-        yield SimpleNamespace(environment=settings, ask=ask, process=process)
+        yield SimpleNamespace(environment=settings, ask=ask, post=post, process=process)
         process.kill()
 
 
-def test_a_real_server_hears_of_holds_and_crashes_and_its_loss_ends_the_schedule(cli, host, tmp_path, server):
+def test_a_real_server_hears_of_every_failure_and_its_loss_ends_the_schedule(cli, host, tmp_path, server):
     host.publish("2023-01")
     host.faults[host.publish("2023-02")] = [503]
     host.study(tmp_path, rest=f"{QUICK}\n[checks]\nmax_age_days = 3")
     with started(server.environment | {"PREFECT_API_AUTH_STRING": "me:wrong"}, "run", "s.toml") as process:
         assert "needs credentials" in process.communicate(timeout=60)[1] and process.returncode == 1
+    assert history()[-1]["state"] == "failed"
 
     (automation,) = blocks(Path(__file__).parents[2] / "docs/checks.md", "python")
     subprocess.run(
@@ -246,18 +269,50 @@ def test_a_real_server_hears_of_holds_and_crashes_and_its_loss_ends_the_schedule
     for record in ("logs", "artifacts"):
         until(lambda record=record: all(text in server.ask(record) for text in ("days old", "HTTP 503")))
     assert "the forecast is held" in Path("reports/s/index.html").read_text()
-
-    with started(
-        server.environment, "schedule", "s.toml", "--cron", "* * * * * */10", "--timezone=Asia/Tokyo"
-    ) as process:
-        assert "Asia/Tokyo" in process.stdout.readline() and until(
-            lambda: "Asia/Tokyo" in server.ask("deployments")
+    assert "old_data" in host.posts[0] and json.loads(server.ask("flow_runs"))[0]["name"] == "s"
+    stages = dict.fromkeys(["files", "series", "backtest", "report"], "COMPLETED") | {"forecast": "FAILED"}
+    until(
+        lambda: (
+            stages.items()
+            <= {run["name"]: run["state_type"] for run in json.loads(server.ask("task_runs"))}.items()
         )
-        children = psutil.Process(process.pid).children
-        for run in until(
-            lambda: [child for child in children() if "prefect" in " ".join(child.cmdline()[1:3])]
-        ):
-            run.kill()
+    )
+
+    def is_alerted(cause):
+        """The cause reaches the webhook, the status and the history."""
+        until(lambda: any(cause in post for post in host.posts))
+        return cause in Path("reports/s/status.json").read_text() and cause in str(history()[-1]["findings"])
+
+    study = Path("s.toml").read_text()
+    Path("s.toml").write_text(study.replace('"when"', '"wen"'))
+    with started(server.environment, "run", "s.toml") as process:
+        assert process.wait(150) == 2 and is_alerted("has no column")
+    Path("s.toml").write_text(study)
+
+    host.head_status, host.faults["t_2023-01.parquet"] = 503, [503] * 100  # so that a run waits to be stopped
+    with started(
+        server.environment, "schedule", "s.toml", "--cron", "0 0 1 1 *", "--timezone=Asia/Tokyo"
+    ) as process:
+        assert "Asia/Tokyo" in process.stdout.readline()
+        (deployment,) = until(lambda: json.loads(server.ask("deployments")))
+        assert deployment["schedules"][0]["schedule"]["timezone"] == "Asia/Tokyo"
+
+        def start_a_run():
+            host.log.clear()
+            run = server.post(
+                f"deployments/{deployment['id']}/create_flow_run", {"state": {"type": "SCHEDULED"}}
+            )
+            return until(lambda: host.log) and run.json()["id"]
+
+        server.post(f"flow_runs/{start_a_run()}/set_state", {"state": {"type": "CANCELLING"}})
+        assert any("the run was cancelled" in line for line in islice(process.stderr, 200))
+        assert is_alerted("the run was cancelled")
+
+        start_a_run()
+        for child in psutil.Process(process.pid).children():
+            if "prefect" in " ".join(child.cmdline()[1:3]):
+                child.kill()
         assert any("the run crashed" in line for line in islice(process.stderr, 200))
+        assert is_alerted("the run crashed")
         server.process.kill()
         assert "stopped answering" in process.communicate(timeout=150)[1] and process.returncode == 1

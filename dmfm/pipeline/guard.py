@@ -1,0 +1,64 @@
+"""The guard around a run: whatever stops it is recorded in the status, in the history and on the page."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from dmfm.checks.finding import Finding
+from dmfm.errors import Held, InputError, describe_error
+from dmfm.ingest.panel_file import load_panel
+from dmfm.ingest.side_files import read_names
+from dmfm.pipeline.run import NotIdle, Request
+from dmfm.publish.history import add_to_history
+from dmfm.publish.status import Status, read_status, timestamp, write_status
+from dmfm.runtime.folders import locked
+from dmfm.study.files import study_name
+
+
+@contextmanager
+def guard(
+    request: Request, on_hold: Callable[[str, Status], None] = lambda study, status: None
+) -> Iterator[None]:
+    """Record any error of the block and raise it again. `on_hold` is told of errors and of held forecasts."""
+    try:
+        yield
+    except NotIdle:
+        raise
+    except Held:
+        on_hold(name := study_name(request.argument), read_status(request.reports_dir / name))
+        raise
+    except Exception as error:
+        on_hold(study_name(request.argument), record_failure(request, describe_error(error)))
+        raise
+
+
+def record_failure(request: Request, message: str) -> Status:
+    """Mark the forecast as held if the command publishes, and add a line of history. Return the new status.
+
+    Nothing here raises, since the error to report is the first one, and its cause may be a full disk.
+    """
+    error, folder = Finding(message, "hold", code="error"), request.reports_dir / study_name(request.argument)
+    status = Status(state="held", findings=[error], checked_at=timestamp())
+    if not (request.publishes or (request.backtests and folder.exists())):
+        return status
+    with suppress(Exception), locked(folder):
+        if request.publishes:
+            last = read_status(folder)
+            warnings = [finding for finding in last.findings if finding.severity == "warn"]
+            status = replace(last, state="held", findings=[error, *warnings], checked_at=status.checked_at)
+            write_status(status, folder)
+        add_to_history(folder, "failed", False, [error])
+    if request.publishes and (folder / "index.html").exists():
+        with suppress(Exception):
+            _show_on_page(replace(request, overrides={}, access=replace(request.access, network="never")))
+    return status
+
+
+def _show_on_page(request: Request) -> None:
+    from dmfm.pipeline.report import renew_page
+
+    run, names = request.with_study(), {}
+    with suppress(InputError):
+        names = read_names(run.study)
+    with locked(run.store.folder):
+        renew_page(run, load_panel(run.series_path), names)
