@@ -28,6 +28,7 @@ _HOMES = {
     "DMFMX": "models.dmfmx.model",
     "MAR": "models.linear.specs",
     "ConvergenceWarning": "errors",
+    "DataWarning": "errors",
     "NonStationaryWarning": "errors",
     "backtest": "evaluation.backtest",
     "estimate_loadings": "estimation.loadings",
@@ -45,6 +46,7 @@ __all__ = [
     "CountFit",
     "CountModel",
     "DMFMXFit",
+    "DataWarning",
     "Diagnostics",
     "Fit",
     "Forecast",
@@ -63,7 +65,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from dmfm.errors import ConvergenceWarning, NonStationaryWarning
+    from dmfm.errors import ConvergenceWarning, DataWarning, NonStationaryWarning
     from dmfm.estimation.loadings import estimate_loadings
     from dmfm.estimation.ranks import select_ranks
     from dmfm.evaluation.backtest import backtest

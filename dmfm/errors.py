@@ -21,6 +21,10 @@ class Held(RuntimeError):
     """A check failed, so the last good forecast stands. The command line exits with status 3."""
 
 
+class DataWarning(UserWarning):
+    """A check found something doubtful in the data. The message starts with the check's code."""
+
+
 class ConvergenceWarning(UserWarning):
     """An iteration reached its limit before its tolerance."""
 

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dmfm import frames
 from dmfm.errors import InputError, counted, require_choice
 from dmfm.estimation.arrays import known_means
-from dmfm.estimation.checks import as_array
+from dmfm.estimation.checks import as_array, time_first
 from dmfm.provenance import Provenance
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import as_times, infer_calendar
@@ -37,9 +36,9 @@ class Panel:
     Examples
     --------
     >>> import pandas as pd
-    >>> trips = pd.DataFrame({"t": ["2024-05-01 08:10", "2024-05-03 17:45"], "a": ["X", "Y"], "b": "Z"})
+    >>> trips = pd.DataFrame({"t": ["2024-05-01 08:10", "2024-05-02 17:45"], "a": ["X", "Y"], "b": "Z"})
     >>> dmfm.Panel.from_frame(trips, time="t", origin="a", destination="b", every="day")
-    <Panel: 3 days from 2024-05-01 to 2024-05-03, 2 origins, 1 destination>
+    <Panel: 2 days from 2024-05-01 to 2024-05-02, 2 origins, 1 destination>
     """
 
     values: NDArray[np.float64]
@@ -79,8 +78,8 @@ class Panel:
         return cls(
             values=cube,
             times=stamps,
-            origins=_as_labels("origins", origins, cube.shape[1]),
-            destinations=_as_labels("destinations", destinations, cube.shape[2]),
+            origins=as_labels("origins", origins, cube.shape[1]),
+            destinations=as_labels("destinations", destinations, cube.shape[2]),
             calendar=Calendar() if stamps is None else infer_calendar(stamps),
         )
 
@@ -97,20 +96,29 @@ class Panel:
     ) -> Self:
         """Sum a long table. Every row is counted; a route with no row in a period is zero.
 
+        The checks of a study are run too, and each finding is a `DataWarning`.
+
         Parameters
         ----------
         time, origin, destination : columns. Times with a time zone are taken as its clocks showed them.
         count : the column to sum; by default each row is one trip
         every : the period, such as "hour", "day" or "month"; by default the grid that the times lie on
         """
-        return cls.from_array(
-            **frames.cube_of_frame(frame, time, origin, destination, count, every)._asdict()
-        )
+        return cls(**vars(_library().panel_of_frame(frame, [time, origin, destination], count, every)))
 
     @classmethod
     def from_xarray(cls, array: Any) -> Self:
         """From a DataArray of three dimensions. Time may be any of them; origins come before destinations."""
-        return cls.from_array(**frames.cube_of_xarray(array)._asdict())
+        if len(getattr(array, "dims", ())) != 3:
+            raise InputError(
+                "expected an xarray DataArray with three dimensions: time, origin and destination"
+            )
+        array = time_first(array)
+        if array.dims[1:] == ("destination", "origin"):
+            array = array.transpose(array.dims[0], "origin", "destination")
+        times, origins, destinations = (array[dimension].to_numpy() for dimension in array.dims)
+        stamps = times if times.dtype.kind in "MO" else None
+        return cls.from_array(array.to_numpy(), times=stamps, origins=origins, destinations=destinations)
 
     @classmethod
     def from_study(
@@ -152,15 +160,12 @@ class Panel:
         if self.times is not None:
             first, last = period.labels(self.times[[0, -1]])
             span = f"{counted(len(self.times), period.noun)} from {first} to {last}"
-        origins, destinations = (
-            counted(len(self.origins), "origin"),
-            counted(len(self.destinations), "destination"),
-        )
-        return f"<Panel: {span}, {origins}, {destinations}>"
+        places = f"{counted(len(self.origins), 'origin')}, {counted(len(self.destinations), 'destination')}"
+        return f"<Panel: {span}, {places}>"
 
 
 def default_last(length: int) -> int:
-    """How many periods are tested unless the user says: a third, up to the paper's 250."""
+    """Return the default number of test periods: a third of the series, up to the paper's 250."""
     return max(1, min(250, length // 3))
 
 
@@ -181,7 +186,7 @@ def _as_cube(values: ArrayLike) -> NDArray[np.float64]:
     return np.ascontiguousarray(cube, dtype=float)
 
 
-def _as_labels(axis: str, given: ArrayLike | None, size: int) -> list[str]:
+def as_labels(axis: str, given: ArrayLike | None, size: int) -> list[str]:
     ids = np.arange(size) if given is None else np.asarray(given)
     labels = [str(label) for label in ids.astype(str).ravel()]
     if ids.dtype.kind == "f":

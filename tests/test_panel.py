@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ COLUMNS = {"time": "when", "origin": "from", "destination": "to"}
 PANEL = dmfm.Panel.from_frame(trips(size=20_000), **COLUMNS, every="day")
 
 
+@pytest.mark.filterwarnings("ignore::dmfm.DataWarning")
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(
     st.integers(0, 99),
@@ -38,6 +40,45 @@ def test_a_frame_is_summed_as_pandas_sums_it(seed, period, is_zoned):
     panel = dmfm.Panel.from_frame(frame, **COLUMNS, count="n", every=period[0])
     found = panel.to_frame().set_index(["time", "origin", "destination"])["count"]
     assert found[found > 0].to_dict() == expected.to_dict()
+
+
+def doubts(frame, **options):
+    """The panel, and the codes of the warnings that making it gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", dmfm.DataWarning)
+        panel = dmfm.Panel.from_frame(frame, **COLUMNS, **options)
+    assert len(caught) == len(panel.provenance.warnings) and all(each.filename == __file__ for each in caught)
+    return panel, {finding.code for finding in panel.provenance.findings}
+
+
+def test_a_frame_keeps_every_row_and_has_the_warnings_of_a_study():
+    clean = trips(size=9000, days=30).replace({"a": "7", "b": "8", "c": "9"})
+    assert doubts(clean, every="day")[1] == set()
+    odd = clean[:2].assign(when=pd.to_datetime(["1970-01-05", "2024-01-09"]), **{"from": ["7", "9 "]})
+    frame = pd.concat([clean[clean["when"] < "2024-01-30 09:00"], odd])
+    panel, codes = doubts(frame, every="day")
+    assert panel.values.shape == (19_749, 4, 3) and panel.values.sum() == len(frame)
+    assert codes == {"stray_dates", "similar_places", "unfinished_period", "empty_periods"}
+
+
+def test_negative_and_repeated_counts_are_summed_with_a_warning():
+    table = PANEL.to_frame().set_axis(["when", "from", "to", "n"], axis=1)
+    kinds = pd.concat([table.assign(ticket="single"), table.assign(ticket="season")])
+    negative = table.assign(n=table["n"].mask(table.index == 5, -3))
+    for frame, expected in (
+        (kinds, set()),
+        (pd.concat([table, table[-9:]]), {"repeated_rows"}),
+        (negative, {"negative_counts"}),
+    ):
+        panel, codes = doubts(frame, count="n")
+        assert codes == expected and panel.values.sum() == frame["n"].sum()
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%dT%H:%M:%S+02:00", "%d.%m.%Y %H:%M", "%b %d, %Y %I:%M %p"])
+def test_a_frame_s_text_is_read_as_a_file_s_is(spelling):
+    frame = trips(size=20_000)
+    written = frame.assign(when=frame["when"].dt.strftime(spelling))
+    assert_array_equal(doubts(written, every="6h")[0].values, doubts(frame, every="6h")[0].values)
 
 
 def test_a_panel_comes_back_from_its_frame_and_its_xarray():

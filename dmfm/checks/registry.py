@@ -15,6 +15,7 @@ from dmfm.study.keys import CheckSettings
 
 # These can only be noticed while a file or a DataFrame is open, so the reader leaves a note in its tally.
 READER_CODES = ("encoding", "skipped_table", "short_rows", "merge_conflict", "utc_times", EARLIER_RELEASE)
+FRAME_CODES = ("negative_counts", "repeated_rows")
 
 
 class Check(NamedTuple):
@@ -24,7 +25,7 @@ class Check(NamedTuple):
 
 CHECKS = {
     "unreadable_file": Check(Assembly, files.unreadable_files),
-    **{code: Check(Assembly, partial(files.reader_notes, code)) for code in READER_CODES},
+    **{code: Check(Assembly, partial(files.reader_notes, code)) for code in READER_CODES + FRAME_CODES},
     "decimal_mark": Check(Assembly, rows.decimal_mark),
     "reused_ids": Check(Assembly, rows.reused_ids),
     "unreadable_rows": Check(Assembly, rows.unreadable_rows),

@@ -3,7 +3,7 @@
 A time bucket is one of the study's periods, or one day if the periods are longer.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dmfm.checks.finding import Finding, messages, upgraded
-from dmfm.ingest.values import Evidence
+from dmfm.ingest.values import MARKS, ORDERS, Evidence
 from dmfm.runtime.files import load_arrays, save_arrays
 from dmfm.time.periods import Times
 
@@ -44,8 +44,8 @@ class Tally:
     lost_rows: np.ndarray | None = None
     origins: list[str]
     destinations: list[str]
-    dropped: dict[str, int]
-    examples: dict[str, str]  # an unreadable value, for each drop reason that has one
+    dropped: dict[str, int] = field(default_factory=dict)  # rows, by reason
+    examples: dict[str, str] = field(default_factory=dict)  # an unreadable value for each such reason
     # The arrays below have one entry for each bucket and route that has rows.
     bucket: np.ndarray  # index into starts
     origin: np.ndarray  # index into origins
@@ -83,6 +83,12 @@ class TableTally:
 class FileTally:
     tables: list[TableTally]
     notes: list[Finding] = field(default_factory=list)  # what was assumed or skipped in reading the file
+
+    @classmethod
+    def of(cls, name: str, tally: Tally, notes: Sequence[Finding] = ()) -> "FileTally":
+        """Wrap the tally of typed values, which can be read in only one way."""
+        rows, readings = int(tally.rows.sum()) + sum(tally.dropped.values()), {ORDERS[0] + MARKS[0]: tally}
+        return cls([TableTally(name, rows, readings, Evidence(ORDERS), Evidence(MARKS), [])], list(notes))
 
 
 def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> None:

@@ -1,11 +1,19 @@
-"""The ways in from Python: a panel from a study, without the command line or Prefect."""
+"""The ways in from Python: a panel from a study or a DataFrame, without the command line or Prefect."""
 
+import warnings
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from dmfm.checks.registry import run_checks
+from dmfm.errors import DataWarning
+from dmfm.ingest.assemble.series import described_panel
+from dmfm.ingest.frames import assemble_frame
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Request
 from dmfm.pipeline.sequence import execute
 from dmfm.sources.listing import Access
+from dmfm.time.frequency import infer_calendar
 
 
 def panel_of_study(study: str, source: str | None, data_dir: Path) -> Panel:
@@ -13,3 +21,11 @@ def panel_of_study(study: str, source: str | None, data_dir: Path) -> Panel:
         argument=study, data_dir=data_dir, reports_dir=data_dir, access=Access(source, "if new")
     )
     return execute(request).dataset.panel
+
+
+def panel_of_frame(frame: Any, keys: list[str], count: str | None, every: str | None) -> Panel:
+    assembly = assemble_frame(frame, keys, count, every)
+    panel = described_panel(assembly, run_checks(assembly))
+    for finding in panel.provenance.findings:
+        warnings.warn(f"{finding} (every row is counted; any keys are a study's)", DataWarning, stacklevel=3)
+    return replace(panel, calendar=infer_calendar(assembly.network.timeline.times))

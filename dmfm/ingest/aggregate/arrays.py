@@ -7,8 +7,7 @@ import numpy as np
 from dmfm.errors import InputError
 from dmfm.ingest.panel_file import FORMAT_VERSION, panel_from_arrays
 from dmfm.ingest.recipe import Recipe
-from dmfm.ingest.tally import OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, TableTally, Tally
-from dmfm.ingest.values import MARKS, ORDERS, Evidence
+from dmfm.ingest.tally import OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, Tally
 from dmfm.panel import Panel
 from dmfm.runtime.files import load_arrays
 from dmfm.study.keys import ArrayLayout
@@ -41,15 +40,13 @@ def tally_array(path: Path, name: str, recipe: Recipe) -> FileTally:
         origins=panel.origins,
         destinations=panel.destinations,
         dropped={reason: int(count) for reason, count in dropped.items() if count},
-        examples={},
         bucket=bucket,
         origin=origin,
         destination=destination,
         total=totals[cells],
         rows=counts[cells],
     )
-    readings = {ORDERS[0] + MARKS[0]: tally}
-    return FileTally([TableTally(name, int(rows.sum()), readings, Evidence(ORDERS), Evidence(MARKS), [])])
+    return FileTally.of(name, tally)
 
 
 def _laid_out(arrays: dict[str, np.ndarray], name: str, layout: ArrayLayout) -> Panel:

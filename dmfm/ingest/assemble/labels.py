@@ -69,12 +69,22 @@ class Spellings:
                 merged[key] = name
         self._names |= targets | merged
 
-    def name(self, label: str) -> str:
-        """Return the place for a label from a file or from the study, or "" if it is blank."""
-        return self._names.get(identity(label)) or tidy(label)
+    def name(self, label: str) -> str | None:
+        """Return the place for a label from a file or from the study, or None if it is blank."""
+        return self._names.get(identity(label)) or tidy(label) or None
 
     def is_excluded(self, place: str) -> bool:
         return place in self._excluded
+
+
+class ExactSpellings(Spellings):
+    """Every label is a place of its own, as it is in a DataFrame."""
+
+    def __init__(self) -> None:
+        super().__init__([], {}, [])
+
+    def name(self, label: str) -> str:
+        return label
 
 
 def look_alikes(traffic: Mapping[str, float]) -> dict[str, list[str]]:

@@ -58,13 +58,14 @@ class Network:
         self.tallies, self.timeline, self.spellings = tallies, timeline, spellings
         self._training_periods = max(1, len(timeline.times) - test_periods)
         names = {label: spellings.name(label) for label in tallies.origins | tallies.destinations}
-        self.places = sorted({name for name in names.values() if name and not spellings.is_excluded(name)})
+        named = {name for name in names.values() if name is not None}
+        self.places = sorted(name for name in named if not spellings.is_excluded(name))
         self.index = {place: number for number, place in enumerate(self.places)}
         self._index_of_label = {
-            label: self.index.get(name, EXCLUDED if name else BLANK) for label, name in names.items()
+            label: BLANK if name is None else self.index.get(name, EXCLUDED) for label, name in names.items()
         }
-        self.origins = {names[label] for label in tallies.origins} & self.index.keys()
-        self.destinations = {names[label] for label in tallies.destinations} & self.index.keys()
+        self.origins = self.index.keys() & {names[label] for label in tallies.origins}
+        self.destinations = self.index.keys() & {names[label] for label in tallies.destinations}
 
     def __iter__(self) -> Iterator[Entries]:
         for *_, tally in self.tallies:

@@ -65,7 +65,7 @@ def _named_places(settings: SeriesSettings, network: Network) -> tuple[list[str]
 
 
 def _listed(labels: Iterable[str], network: Network) -> list[str]:
-    return list(dict.fromkeys(map(network.spellings.name, labels)))
+    return list(dict.fromkeys(network.spellings.name(label) or "" for label in labels))
 
 
 def is_one_network(leaving: Counter[str], arriving: Counter[str]) -> bool:

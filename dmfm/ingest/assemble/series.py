@@ -133,7 +133,7 @@ def _positions(places: list[str], axis: list[str], pool: str | None) -> np.ndarr
 
 
 def _mark_gap(gap: Gap, panel: Panel, network: Network) -> None:
-    places = [network.spellings.name(label) for label in gap.places or ()]
+    places = [network.spellings.name(label) or "" for label in gap.places or ()]
     if unknown := set(places) - {*network.places, *panel.origins, *panel.destinations}:
         raise InputError(f"missing in [series] names {some(sorted(unknown))}, which the files do not have")
     periods = panel.values[network.timeline.covered_by(gap)]

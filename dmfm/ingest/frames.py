@@ -1,0 +1,124 @@
+"""A DataFrame's rows as a tally, so that they are assembled and checked in the same way as a file's.
+
+Unlike a study, `Panel.from_frame` keeps every row and label as it is, and only warns of what is doubtful.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from dmfm.checks.finding import Finding
+from dmfm.errors import InputError, counted, require_choice
+from dmfm.estimation.checks import require_memory
+from dmfm.ingest.aggregate.times import read_times
+from dmfm.ingest.assemble.labels import ExactSpellings
+from dmfm.ingest.assemble.network import Network
+from dmfm.ingest.assemble.places import Places
+from dmfm.ingest.assemble.series import Assembly, sum_entries
+from dmfm.ingest.assemble.tallies import Tallies
+from dmfm.ingest.assemble.timeline import Timeline
+from dmfm.ingest.inputs import Inputs
+from dmfm.ingest.tally import FileTally, Tally
+from dmfm.panel import as_labels
+from dmfm.study.keys import Source, Study
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import infer_calendar
+from dmfm.time.periods import DAILY, Times, period_named
+
+
+def assemble_frame(frame: pd.DataFrame, keys: list[str], count: str | None, every: str | None) -> Assembly:
+    """Sum a frame into a panel. `keys` are the names of its time, origin and destination columns."""
+    rows = _checked_rows(frame, keys, count)
+    times = _wall_times(rows[keys[0]])
+    calendar = Calendar(period_named(every)) if every else _own_calendar(np.unique(times))
+    totals = rows[count].to_numpy(float, na_value=np.nan) if count else np.ones(len(rows), np.uint8)
+    tally = _tally(times, calendar, rows[keys[1]], rows[keys[2]], totals)
+    notes = list(_doubtful_counts(rows, keys, count)) if count else []
+    tallies, inputs = Tallies(lambda: [FileTally.of("the frame", tally, notes)]), Inputs()
+    study = Study.model_construct(name="frame", source=Source.model_construct())
+    timeline = Timeline(study.series, tallies.buckets, inputs.written(None), calendar)
+    shape = (len(timeline.times), len(tally.origins), len(tally.destinations))
+    require_memory(int(np.prod(shape)), f"a panel of {' x '.join(f'{size:,}' for size in shape)}")
+    network, places = (
+        Network(tallies, timeline, ExactSpellings(), 0),
+        Places(tally.origins, tally.destinations),
+    )
+    return Assembly(study, inputs, [], network, places, sum_entries(network, places))
+
+
+def _checked_rows(frame: pd.DataFrame, keys: list[str], count: str | None) -> pd.DataFrame:
+    """Return the frame with a named index as columns, once its columns are known to be usable."""
+    if not isinstance(frame, pd.DataFrame) or frame.empty:
+        raise InputError("expected a pandas DataFrame with a row for each trip or count")
+    rows = frame.reset_index(drop=not any(frame.index.names) or bool(set(frame.index.names) & set(frame)))
+    for name in [*keys, count] if count else keys:
+        if name not in rows:
+            require_choice("column", name, map(str, rows.columns))
+    for name in keys:
+        if blanks := int(rows[name].isna().sum()):
+            remedy = f"drop them with frame.dropna(subset={name!r})"
+            raise InputError(f"{name} is blank in {counted(blanks, 'row')}; {remedy}")
+    if count and rows[count].dtype.kind not in "biuf":
+        raise InputError(f"{count} is of type {rows[count].dtype}; expected numbers")
+    return rows
+
+
+def _wall_times(column: pd.Series) -> Times:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if column.dtype.kind == "M":
+        return np.asarray(column.dt.tz_localize(None), "M8[s]")
+    positions, distinct = pd.factorize(column)
+    try:
+        if column.dtype.kind in "biuf":
+            raise InputError(f"{column.name} is not a column of times, as it holds numbers")
+        return read_times(distinct.astype(str).tolist(), str(column.name))[positions]
+    except InputError as error:
+        raise InputError(f"{error}. In a DataFrame, convert the column with pd.to_datetime") from None
+
+
+def _own_calendar(times: Times) -> Calendar:
+    """Return the calendar of a table of counts, which skips the days and hours that have no service."""
+    try:
+        return infer_calendar(np.unique(infer_calendar(times).period.floor(times)))
+    except InputError:
+        raise InputError('the times are on no grid; say what to sum them to, such as every="day"') from None
+
+
+def _tally(
+    times: Times, calendar: Calendar, origins: pd.Series, destinations: pd.Series, totals: np.ndarray
+) -> Tally:
+    """Return a tally with one entry for each row. A blank count makes its cell a gap."""
+    bucket, starts = pd.factorize(
+        (calendar.period if calendar.period.is_intraday else DAILY).floor(times), sort=True
+    )
+    (origin, origin_ids), (destination, destination_ids) = (
+        side.factorize(sort=True) for side in (origins, destinations)
+    )
+    by_bucket = pd.Series(times).groupby(bucket)
+    return Tally(
+        starts=starts,
+        firsts=by_bucket.min().to_numpy(),
+        lasts=by_bucket.max().to_numpy(),
+        origins=as_labels("origins", origin_ids, len(origin_ids)),
+        destinations=as_labels("destinations", destination_ids, len(destination_ids)),
+        bucket=bucket,
+        origin=origin,
+        destination=destination,
+        total=totals,
+        rows=np.ones(len(times), np.uint8),
+    )
+
+
+def _doubtful_counts(rows: pd.DataFrame, keys: list[str], count: str) -> Iterator[Finding]:
+    if np.isinf(rows[count]).any():
+        raise InputError(f"{count} has infinite values; expected numbers, or NaN where they are missing")
+    if negative := int((rows[count] < 0).sum()):
+        yield Finding(
+            f"{count} is negative in {counted(negative, 'row')}, which are summed too", code="negative_counts"
+        )
+    # Rows that differ in another column, such as the kind of ticket, are parts of one cell.
+    if repeated := int(rows[rows.duplicated([*keys, count], keep=False)].astype(str).duplicated().sum()):
+        message = f"{counted(repeated, 'row')} repeat another row exactly, and each is counted"
+        yield Finding(f"{message}; to count them once, use frame.drop_duplicates()", code="repeated_rows")
