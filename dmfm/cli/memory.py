@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 OUT_OF_MEMORY = "out of memory; raise the limit, or try fewer places, periods or methods"
-SIGNS = (
+MEMORY_MESSAGES = (
     "failed to map segment",
     "start new thread",
     "allocate memory",
@@ -35,7 +35,8 @@ def is_lack_of_memory(error: BaseException | None) -> bool:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
             return True
         if is_limited() and (
-            isinstance(error, ImportError | SystemError) or any(sign in str(error) for sign in SIGNS)
+            isinstance(error, ImportError | SystemError)
+            or any(sign in str(error) for sign in MEMORY_MESSAGES)
         ):
             return True
         error = error.__cause__ or error.__context__

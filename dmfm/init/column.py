@@ -40,7 +40,7 @@ class Column:
     def mostly_matches(self, pattern: str) -> bool:
         return self.mostly(re.compile(pattern).fullmatch)
 
-    def counts_within(self, low: int, high: int) -> bool:
+    def has_integers_in(self, low: int, high: int) -> bool:
         """Whether it holds whole numbers in this range."""
         numbers = self.numbers
         return self.is_numeric and bool(

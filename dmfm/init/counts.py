@@ -10,7 +10,7 @@ from dmfm.init.times import TimeGuess
 SHORTEST_PERIOD = 5  # minutes
 UNIQUE = 0.95  # the share of rows with a time and route of their own, in a table of counts
 DISTINCT = 0.3  # the least share of an id column's values that differ, if rows stand several times
-MOST_KINDS = 30  # values in a column that divides the counts
+MAX_CATEGORIES = 30  # values in a column that divides the counts
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class CountGuess:
     candidates: list[Column]
     chosen: Column | None = None
     is_unclear: bool = False  # the rows are counts, but of which column only the user can say
-    way_back: Column | None = None
+    reverse: Column | None = None
     only: dict[str, str] = field(default_factory=dict)  # the value that stands for all the others, by column
     mixed: list[Column] = field(default_factory=list)  # those that say that the counts are in several units
 
@@ -33,20 +33,22 @@ def guess_count(columns: list[Column], keys: list[Column], time: TimeGuess) -> C
     # Rows stamped to the minute are single trips, whose passenger_count is not a number of trips.
     is_binned = not (time.minutes % SHORTEST_PERIOD).any() and not _have_seconds(time)
     cells = list(zip(*(key.texts for key in keys)))
-    is_one_a_cell = is_binned and len(set(cells)) >= UNIQUE * len(cells) and not trip_ids(columns)
+    is_one_row_per_cell = is_binned and len(set(cells)) >= UNIQUE * len(cells) and not trip_ids(columns)
     named = [column for column in amounts if column.is_named(words.COUNT if is_binned else words.PLAIN_COUNT)]
-    named = [column for column in named if is_one_a_cell or not column.is_named(words.PARTY)]
+    named = [column for column in named if is_one_row_per_cell or not column.is_named(words.PARTY)]
     named.sort(key=lambda column: (not column.is_named(words.PLAIN_COUNT), column.is_named(r"\bfrom\b")))
-    if named or (is_one_a_cell and len(amounts) == 1):
+    if named or (is_one_row_per_cell and len(amounts) == 1):
         chosen, kinds = (
             (named or amounts)[0],
-            [c for c in columns if 1 < len(c.distinct) <= MOST_KINDS and c not in amounts],
+            [c for c in columns if 1 < len(c.distinct) <= MAX_CATEGORIES and c not in amounts],
         )
         mixed = [column for column in kinds if column.is_named(words.UNIT)]
-        return CountGuess(named or amounts, chosen, False, _way_back(chosen, amounts), _totals(kinds), mixed)
+        return CountGuess(
+            named or amounts, chosen, False, _reverse_count(chosen, amounts), _totals(kinds), mixed
+        )
     # A sample holds both of two rows with the same cell only as often as it holds any row.
     repeats = (len(cells) - len(set(cells))) / min((key.share for key in keys), default=1)
-    is_unclear = is_one_a_cell and bool(amounts) and repeats <= (1 - UNIQUE) * len(cells)
+    is_unclear = is_one_row_per_cell and bool(amounts) and repeats <= (1 - UNIQUE) * len(cells)
     return CountGuess(amounts if is_binned else [], is_unclear=is_unclear)
 
 
@@ -64,7 +66,7 @@ def _have_seconds(time: TimeGuess) -> bool:
     )
 
 
-def _way_back(count: Column, amounts: list[Column]) -> Column | None:
+def _reverse_count(count: Column, amounts: list[Column]) -> Column | None:
     """PaxFromCity2 for PaxToCity2, or trips_b_a for trips_a_b."""
     opposites = {"to": "from", "out": "in", "outbound": "inbound", "forward": "backward", "ab": "ba"}
     back = [opposites.get(word, word) for word in count.words.split()]

@@ -10,7 +10,7 @@ from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
 
 SHARED = 0.6  # the share of their labels that two unnamed columns must have in common
-LEAST_PLACES = 3  # two flags share their labels too
+MIN_PLACES = 3  # two flags share their labels too
 MOSTLY_BLANK = 0.5
 GRIDS = (250, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)  # metres
 BUSY_SQUARES, BUSY_SHARE = 30, 0.9  # so few squares should hold this share of the points
@@ -36,16 +36,17 @@ def guess_ends(columns: list[Column]) -> EndsGuess:
         for a, b in permutations(labels, 2)
         if a.is_named(words.ORIGIN) and b.is_named(words.DESTINATION)
     ]
-    named = sorted((pair for pair in named if _are_alike(*pair)), key=lambda pair: -_merit(*pair))
+    named = sorted((pair for pair in named if _are_alike(*pair)), key=lambda pair: -_pair_score(*pair))
     points = _points(columns)
     if named and not (points and _is_mostly_blank(named[0][0])):
         return _from_pairs(named, is_directed=True)
     if points:
         return points
     unnamed = sorted(
-        (pair for pair in combinations(labels, 2) if _share_labels(*pair)), key=lambda pair: -_merit(*pair)
+        (pair for pair in combinations(labels, 2) if _share_labels(*pair)),
+        key=lambda pair: -_pair_score(*pair),
     )
-    if unnamed and not _is_contested(unnamed):
+    if unnamed and not _is_ambiguous(unnamed):
         return _from_pairs(unnamed, is_directed=False)
     return EndsGuess([], [], (labels, labels))
 
@@ -66,7 +67,7 @@ def _overlap(a: Column, b: Column) -> float:
     return len(a.labels & b.labels) / (len(a.labels | b.labels) or 1)
 
 
-def _are_twins(a: Column, b: Column) -> bool:
+def _have_parallel_names(a: Column, b: Column) -> bool:
     """Their names differ only in the word for the end, or in a number."""
     stems = [
         re.sub(rf"{words.ORIGIN}|{words.DESTINATION}|\d|\b[ab]$", "", column.words).strip()
@@ -76,33 +77,37 @@ def _are_twins(a: Column, b: Column) -> bool:
 
 
 def _are_alike(a: Column, b: Column) -> bool:
-    return _are_twins(a, b) or _overlap(a, b) > 0 or not (a.is_numeric or b.is_numeric)
+    return _have_parallel_names(a, b) or _overlap(a, b) > 0 or not (a.is_numeric or b.is_numeric)
 
 
 def _share_labels(a: Column, b: Column) -> bool:
     """The first rows of a sorted table may have few origins. Small numbers overlap by chance."""
-    if max(len(a.labels), len(b.labels)) < LEAST_PLACES or a.texts == b.texts:
+    if max(len(a.labels), len(b.labels)) < MIN_PLACES or a.texts == b.texts:
         return False
-    if a.is_numeric and not _are_twins(a, b):
+    if a.is_numeric and not _have_parallel_names(a, b):
         return b.position == a.position + 1 and _overlap(a, b) >= SHARED
     return len(a.labels & b.labels) >= SHARED * min(len(a.labels), len(b.labels))
 
 
-def _merit(a: Column, b: Column) -> float:
+def _pair_score(a: Column, b: Column) -> float:
     return (
-        _name_merit(a) + _name_merit(b) + 2 * _overlap(a, b) + 2 * _are_twins(a, b) + (not a.is_numeric) / 2
+        _name_score(a)
+        + _name_score(b)
+        + 2 * _overlap(a, b)
+        + 2 * _have_parallel_names(a, b)
+        + (not a.is_numeric) / 2
     )
 
 
-def _name_merit(column: Column) -> int:
+def _name_score(column: Column) -> int:
     return 2 * (column.is_named(words.PLACE) or " " not in column.words) + column.is_named(words.IDENTIFIER)
 
 
-def _is_contested(pairs: list[Pair]) -> bool:
+def _is_ambiguous(pairs: list[Pair]) -> bool:
     """Whether a pair that divides the rows otherwise is just as likely."""
     best, routes = pairs[0], [len(set(zip(a.texts, b.texts))) for a, b in pairs]
     return any(
-        _merit(*pair) > _merit(*best) - 0.25 and count != routes[0]
+        _pair_score(*pair) > _pair_score(*best) - 0.25 and count != routes[0]
         for pair, count in zip(pairs[1:], routes[1:])
     )
 
@@ -112,12 +117,12 @@ def _from_pairs(pairs: list[Pair], is_directed: bool) -> EndsGuess:
     names = [
         (side[0], other)
         for side in (destinations, origins)
-        for other in [c for c in side[1:] if c.is_named(words.NAME) and _is_a_function(side[0], c)][:1]
+        for other in [c for c in side[1:] if c.is_named(words.NAME) and _is_one_to_one(side[0], c)][:1]
     ]
     return EndsGuess(origins[:1], destinations[:1], (origins, destinations), is_directed, names=names)
 
 
-def _is_a_function(ids: Column, names: Column) -> bool:
+def _is_one_to_one(ids: Column, names: Column) -> bool:
     """Whether nearly each id has a name of its own."""
     return 0.8 * len(set(zip(ids.texts, names.texts))) <= min(len(ids.distinct), len(names.distinct))
 

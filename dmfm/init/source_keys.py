@@ -95,10 +95,8 @@ def write_count(draft: Draft, guess: Guess) -> None:
     else:
         others = f" For a count, {_listed(count.candidates)}" if count.candidates else ""
         draft.note(SOURCE, f"Each row counts as one trip.{others}")
-    if count.way_back:
-        draft.suggest(
-            SOURCE, "count_back", count.way_back.name, "the way back: add it to get both directions"
-        )
+    if count.reverse:
+        draft.suggest(SOURCE, "count_back", count.reverse.name, "the way back: add it to get both directions")
     rules = [[name, "!=", value] for name, value in count.only.items()]
     rules += [[column.name, "!=", "?"] for column in count.mixed if column.name not in count.only]
     if rules:

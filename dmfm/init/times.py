@@ -16,7 +16,7 @@ MIDNIGHT = ("", "00:00", "0:00")
 COMPACT = {"%Y%m%d%H": 2, "%Y%m%d%H%M": 4, "%Y%m%d%H%M%S": 6}  # the digits after the date
 EPOCH = r"([89]\d{8}|1\d{9}|2[01]\d{8})(\d{3}){0,3}(\.\d+)?"  # 1995 to 2039
 FORMATS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%y/%m/%d"}
-LEAST_REGULAR = 13  # dates: more than a year's months, or a month's first twelve days, can explain
+MIN_REGULAR_DATES = 13  # dates: more than a year's months, or a month's first twelve days, can explain
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,10 @@ def _minutes_of_number(column: Column, time_format: str | None) -> np.ndarray:
 
 def guess_time(columns: list[Column]) -> TimeGuess:
     own = [column for column in columns if not column.name.startswith("{")]
-    dates = sorted(filter(_is_a_date, own), key=_merit)
-    good = [column for column in dates if not column.is_named(words.NOT_THE_TRIP_S)]
+    dates = sorted(filter(_is_a_date, own), key=_sort_key)
+    good = [column for column in dates if not column.is_named(words.UNRELATED_DATE)]
     if good:
-        parts, stated = [good[0]], _numeric_format(good[0]) or _order_of(good[0], own)
+        parts, stated = [good[0]], _numeric_format(good[0]) or _date_order(good[0], own)
     else:
         parts, stated = _date_in_parts(own) or _from_context(columns), None
     if parts and _is_a_day_without_a_clock(parts):
@@ -72,11 +72,11 @@ def guess_time(columns: list[Column]) -> TimeGuess:
     return TimeGuess(parts, dates, stated, certain)
 
 
-def _merit(column: Column) -> tuple[bool, bool, bool, int]:
+def _sort_key(column: Column) -> tuple[bool, bool, bool, int]:
     """The best sorts first: a real date that varies, of the trip's start."""
     lateness = column.is_named(words.DESTINATION) - column.is_named(words.ORIGIN)
     is_vague = column.is_numeric and not column.is_named(words.TIME)
-    return column.is_named(words.NOT_THE_TRIP_S), is_vague, not _has_days(column), lateness
+    return column.is_named(words.UNRELATED_DATE), is_vague, not _has_days(column), lateness
 
 
 def _is_a_date(column: Column) -> bool:
@@ -109,7 +109,7 @@ def _has_days(column: Column) -> bool:
     ) or column.mostly_matches(SERIAL)
 
 
-def _order_of(column: Column, columns: list[Column]) -> str | None:
+def _date_order(column: Column, columns: list[Column]) -> str | None:
     """01/02/2024 can be read in two ways. A column of months may settle it, or even steps may."""
     parsed = [values.parse_date(part.date) for part in column.time_parts]
     orders = [order for order in values.ORDERS if all(order in found for found in parsed)]
@@ -123,15 +123,15 @@ def _order_of(column: Column, columns: list[Column]) -> str | None:
 
 
 def _is_regular(days: list[date]) -> bool:
-    gaps = np.diff([day.toordinal() for day in days])
-    return len(days) >= LEAST_REGULAR and bool(gaps.max() <= 4 * gaps.min())
+    differences = np.diff([day.toordinal() for day in days])
+    return len(days) >= MIN_REGULAR_DATES and bool(differences.max() <= 4 * differences.min())
 
 
 def _date_in_parts(columns: list[Column]) -> list[Column]:
     years = [
         c
         for c in columns
-        if c.counts_within(1900, 2100) and not c.is_named(f"{words.NOT_THE_TRIP_S}|{words.IDENTIFIER}")
+        if c.has_integers_in(1900, 2100) and not c.is_named(f"{words.UNRELATED_DATE}|{words.IDENTIFIER}")
     ]
     named = [column for column in years if column.is_named(f"{words.YEAR}|{words.TIME}")]
     unnamed = [
@@ -145,11 +145,13 @@ def _date_in_parts(columns: list[Column]) -> list[Column]:
         days = [column for column in others if column is not month and not column.is_named(words.WEEKDAY)]
         return [year, month, day] if (day := _part(days, words.DAY, 31, after=month)) else [year, month]
     shorter = [
-        c for c in others if c.is_named(words.QUARTER) or (c.is_named(words.WEEK) and c.counts_within(1, 53))
+        c
+        for c in others
+        if c.is_named(words.QUARTER) or (c.is_named(words.WEEK) and c.has_integers_in(1, 53))
     ]
     is_unclear = any(
         abs(c.position - year.position) == 1
-        and c.counts_within(1, 4)
+        and c.has_integers_in(1, 4)
         and not c.is_named(f"{words.ORIGIN}|{words.DESTINATION}")
         for c in others
     )
@@ -162,7 +164,7 @@ def _part(columns: list[Column], name: str, most: int, after: Column) -> Column 
     fitting = [
         c
         for c in columns
-        if c.counts_within(1, most) or (is_month and c.mostly(lambda t: values.month_named(t.lower())))
+        if c.has_integers_in(1, most) or (is_month and c.mostly(lambda t: values.month_named(t.lower())))
     ]
     named = [column for column in fitting if column.is_named(name) or not column.is_numeric]
     beside = [
@@ -197,9 +199,11 @@ def _clock(columns: list[Column]) -> list[Column]:
     plain = [
         c
         for c in clocks
-        if c.mostly_matches(r"\d\d?:\d\d.*") or (c.counts_within(0, 23) and len(c.distinct) == 24)
+        if c.mostly_matches(r"\d\d?:\d\d.*") or (c.has_integers_in(0, 23) and len(c.distinct) == 24)
     ]
-    found = sorted(named, key=_merit)[:1] or [c for c in plain if c.name.isdigit() or not c.is_numeric][:1]
-    minutes = [column for column in columns if column.is_named(words.MINUTE) and column.counts_within(0, 59)]
-    hours = [column for column in named if column.counts_within(0, 24)]
+    found = sorted(named, key=_sort_key)[:1] or [c for c in plain if c.name.isdigit() or not c.is_numeric][:1]
+    minutes = [
+        column for column in columns if column.is_named(words.MINUTE) and column.has_integers_in(0, 59)
+    ]
+    hours = [column for column in named if column.has_integers_in(0, 24)]
     return [hours[0], minutes[0]] if hours and minutes else found

@@ -38,7 +38,7 @@ TIME = (
     r"date|day|month|period|time|stamp|year|^ts?$|\bat$|fecha|datum|\bdata\b|tag|jour|semana|week|일시|"
     r"时间|日"
 )
-NOT_THE_TRIP_S = (
+UNRELATED_DATE = (
     r"update|modif|created|load|extract|publish|birth|naissance|nacim|version|\b(open|opening|install\w*)\b"
 )
 YEAR = r"\b(year|yr|ano|anio|anno|annee|jahr|jaar|ar|rok|vuosi)\b|年|연도|год"

@@ -135,7 +135,9 @@ class ReportContent(LabelledPanel):
         error = f"an RMSE of {number(rmse[best])} {unit} per route and {self.period}"
         if not others:
             return f"{best}, the only method scored, has {error}."
-        return f"{best} forecasts best, with {error}: {self._gap(best, others[0], 'the runner-up')}."
+        return (
+            f"{best} forecasts best, with {error}: {self._describe_lead(best, others[0], 'the runner-up')}."
+        )
 
     def paper_line(self) -> str:
         """How the paper's own methods rank, if that is not the headline already."""
@@ -143,19 +145,19 @@ class ReportContent(LabelledPanel):
         if len(ranked) < 2 or ranked[:2] == self.ranking[:2]:
             return ""
         rival, role = (BENCHMARK, "the paper's model") if BENCHMARK in ranked[1:] else (ranked[1], "the next")
-        return f"Of the paper's methods, {ranked[0]} is best: {self._gap(ranked[0], rival, role)}."
+        return f"Of the paper's methods, {ranked[0]} is best: {self._describe_lead(ranked[0], rival, role)}."
 
-    def _gap(self, better: str, worse: str, role: str) -> str:
+    def _describe_lead(self, better: str, worse: str, role: str) -> str:
         rmse, losses = self.result.scores["rmse"], self.result.losses
         known = ~np.isnan(losses[better])
-        gap = f"{1 - rmse[better] / rmse[worse] if rmse[worse] else 0:.1%} below {worse}, {role}"
+        lead = f"{1 - rmse[better] / rmse[worse] if rmse[worse] else 0:.1%} below {worse}, {role}"
         if known.sum() < LEAST_COMPARED:
-            return f"{gap}, over too few periods to test the gap"
+            return f"{lead}, over too few periods to test the gap"
         if np.isnan(p_value := winners_p_value(losses[better][known], losses[worse][known], len(losses))):
             return f"level with {worse}, {role}"
         shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         test = f"Diebold-Mariano {shown}, allowing for the choice among {len(losses)} methods"
-        return f"{gap}, a gap that is {'' if p_value < 0.05 else 'not '}significant ({test})"
+        return f"{lead}, a gap that is {'' if p_value < 0.05 else 'not '}significant ({test})"
 
 
 def busiest_places(sizes: np.ndarray, most: int) -> list[np.ndarray]:

@@ -68,7 +68,7 @@ def _forecast_figures(content: ReportContent) -> Iterator[CaptionedFigure]:
         yield CaptionedFigure(
             "outlook",
             f"The forecast by {forecast.method} on the busiest routes, with 80% and 95% intervals.",
-            _coming_routes(content, forecast),
+            _forecast_routes(content, forecast),
         )
 
 
@@ -93,24 +93,24 @@ def _routes(content: ReportContent, name: str) -> Figure:
         recent = islice(result.bands(name), len(result.actual) - past, None)
         by_level = np.stack([[bound[:, 0, i, j] for bound in pair] for pair in recent], axis=2).swapaxes(0, 1)
         bounds = dict(zip(LEVELS, by_level))
-    return _on_busiest(
+    return _plot_busiest(
         content,
         past,
         forecasts.ForecastLine(content.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds),
     )
 
 
-def _coming_routes(content: ReportContent, forecast: ForecastResult) -> Figure:
+def _forecast_routes(content: ReportContent, forecast: ForecastResult) -> Figure:
     i, j = forecasts.busiest(content.result.actual)
     bounds = dict(zip(LEVELS, zip(forecast.lower[..., i, j], forecast.upper[..., i, j])))
-    return _on_busiest(
+    return _plot_busiest(
         content,
         max(20, 3 * len(forecast.mean)),
         forecasts.ForecastLine(forecast.times, forecast.mean[:, i, j], bounds),
     )
 
 
-def _on_busiest(content: ReportContent, past: int, path: forecasts.ForecastLine) -> Figure:
+def _plot_busiest(content: ReportContent, past: int, path: forecasts.ForecastLine) -> Figure:
     places, shown = (content.origins, content.destinations), forecasts.busiest(content.result.actual)
     return forecasts.routes(
         content.times[-past:], content.panel.values[-past:], places, shown, path, content.study.report.unit

@@ -30,14 +30,14 @@ def write_backtest(content: ReportContent, path: Path) -> None:
     """One origin at a time, since a large city's table is many times its series."""
     tables = _backtest_tables(content)
     first = next(tables)
-    origins_per_group = max(1, ROW_GROUP // (content.result.actual[0].size * content.result.horizon))
+    cutoffs_per_group = max(1, ROW_GROUP // (content.result.actual[0].size * content.result.horizon))
     tables = chain([first], tables)
     with pq.ParquetWriter(
         path,
         first.schema.with_metadata(_metadata(content)),
         use_dictionary=["unique_id", "ds", "cutoff", "y"],
     ) as writer:
-        while group := list(islice(tables, origins_per_group)):
+        while group := list(islice(tables, cutoffs_per_group)):
             writer.write_table(pa.concat_tables(group))
 
 
@@ -45,17 +45,17 @@ def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
     result, routes = content.result, route_ids(content)
     times = _stamps(content.times[-len(result.actual) - 1 :])
     bands = {name: result.bands(name) for name in result.warm_up.forecasts}
-    for origin in range(len(result.actual)):
-        actual = result.actual[origin : origin + result.horizon]
+    for cutoff in range(len(result.actual)):
+        actual = result.actual[cutoff : cutoff + result.horizon]
         steps, cells = len(actual), len(routes)
         columns = {
             "unique_id": pa.concat_arrays([routes] * steps),
-            "ds": times[origin + 1 :][:steps].repeat(cells),
-            "cutoff": times[origin].repeat(actual.size),
+            "ds": times[cutoff + 1 :][:steps].repeat(cells),
+            "cutoff": times[cutoff].repeat(actual.size),
             "y": actual.ravel(),
         }
         for name, paths in result.forecasts.items():
-            columns[name] = paths[origin, :steps].ravel()
+            columns[name] = paths[cutoff, :steps].ravel()
             if name in bands:
                 lower, upper = next(bands[name])
                 columns |= _interval_columns(name, lower[:, :steps], upper[:, :steps])
@@ -76,7 +76,7 @@ def forecast_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Tabl
         forecast.method: forecast.mean.ravel(),
         **_interval_columns(forecast.method, forecast.lower, forecast.upper),
     })  # fmt: skip
-    return _marked(labelled, table)
+    return _with_provenance(labelled, table)
 
 
 def method_in(table: pa.Table) -> str:
@@ -96,10 +96,10 @@ def totals_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
         forecast.method: sums.ravel(),
         **_interval_columns(forecast.method, forecast.totals_lower, forecast.totals_upper),
     })  # fmt: skip
-    return _marked(labelled, table)
+    return _with_provenance(labelled, table)
 
 
-def _marked(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
+def _with_provenance(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
     """With a statement of where the data came from."""
     if labelled.simulated:
         table = table.append_column("data", pa.repeat("simulated", len(table)))
@@ -114,8 +114,8 @@ def write_forecast(labelled: LabelledPanel, forecast: ForecastResult, table: pa.
 
 
 def _write_csv(labelled: LabelledPanel, table: pa.Table, path: Path) -> None:
-    times, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
-    table = table.set_column(1, "ds", pa.array(labelled.format(times)).take(step))
+    times, index = np.unique(table["ds"].to_numpy(), return_inverse=True)
+    table = table.set_column(1, "ds", pa.array(labelled.format(times)).take(index))
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(table.column_names) + "\n")
         for lines in in_order(_csv_lines, table.combine_chunks().to_batches(CSV_ROWS)):
@@ -138,13 +138,13 @@ def _csv_texts(column: pa.Array) -> pa.Array:
     return pa.array(map(_csv_text, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
-def inert(text: str) -> str:
+def escape_formula(text: str) -> str:
     """A spreadsheet would run a label such as =1+1 as a formula; an apostrophe keeps it text."""
     return f"'{text}" if re.match(r"\s*[=+@-]", text) and not re.fullmatch(r"-?[\d.]+", text) else text
 
 
 def _csv_text(text: str) -> str:
-    text = inert(text)
+    text = escape_formula(text)
     return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",\r\n]', text) else text
 
 
@@ -166,6 +166,6 @@ def _metadata(labelled: LabelledPanel) -> dict[str, str]:
 
 def forecast_as_text(labelled: LabelledPanel, forecast: ForecastResult) -> str:
     study, times = labelled.study, labelled.format(forecast.times)
-    totals = [f"{time}  {step.sum():>12,.0f}" for time, step in zip(times, forecast.mean)]
+    totals = [f"{time}  {mean.sum():>12,.0f}" for time, mean in zip(times, forecast.mean)]
     title = f"{forecast.method} forecast of {study.report.unit} on all routes:"
     return "\n".join([f"{study.name}: {labelled.statement()}", "", title, *totals])

@@ -44,12 +44,12 @@ def locate(labelled: LabelledPanel, shapes: Path | str) -> Geography | str:
         return str(error)
     if zones and points and not zones.crs:
         zones = None  # they cannot be laid under degrees
-    points = points or (_middles(zones) if zones else {})
+    points = points or (_centroids(zones) if zones else {})
     if not points:
         return str(shapes)
     if not (points := {place: points[place] for place in places if place in points}):
         return "no id among the zones or stations matches a chosen place"
-    return _framed(points, zones)
+    return _fit_to_frame(points, zones)
 
 
 def _zones(study: Study, shapes: Path | str) -> "Zones | None":
@@ -73,7 +73,7 @@ def _own_points(study: Study, places: list[str]) -> Points:
     return {station: (x, y) for station, x, y in zip(*stations) if x or y}
 
 
-def _middles(zones: "Zones") -> Points:
+def _centroids(zones: "Zones") -> Points:
     """Of each label's largest piece."""
     import shapely
 
@@ -81,7 +81,7 @@ def _middles(zones: "Zones") -> Points:
     return {zones.labels[zone[i]]: pieces[i].centroid.coords[0] for i in np.argsort(shapely.area(pieces))}
 
 
-def _framed(points: Points, zones: "Zones | None") -> Geography:
+def _fit_to_frame(points: Points, zones: "Zones | None") -> Geography:
     where = np.array(list(points.values()))
     middle = (where.min(axis=0) + where.max(axis=0)) / 2
     is_in_degrees = zones is None or zones.crs

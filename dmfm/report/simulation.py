@@ -46,7 +46,7 @@ def write_simulation(runs: pd.DataFrame, folder: Path, title: str) -> str:
             else:
                 figure.legend(loc="outside lower center", ncols=4)
             save(figure, folder / f"{name}.png")
-    return _verdicts(error.groupby("snr").median().drop(index=np.inf), pse.groupby("snr").mean(), title)
+    return _conclusions(error.groupby("snr").median().drop(index=np.inf), pse.groupby("snr").mean(), title)
 
 
 def _boxes(axes: Axes, boxes: pd.DataFrame) -> None:
@@ -66,7 +66,7 @@ def _boxes(axes: Axes, boxes: pd.DataFrame) -> None:
     axes.set_xticks(range(len(snrs)), [f"{snr:g}".replace("inf", "\u221e") for snr in snrs])
 
 
-def _verdicts(error: pd.DataFrame, pse: pd.DataFrame, title: str) -> str:
+def _conclusions(error: pd.DataFrame, pse: pd.DataFrame, title: str) -> str:
     estimation, prediction = error["L2E"] / error["LSE"], pse["L2E+"] / pse["LSE"]
     table = pd.DataFrame({
         "median error, L2E / LSE": estimation,

@@ -29,7 +29,7 @@ def locked(folder: Path) -> Iterator[None]:
         log.info("Waiting for another run that is using %s", folder)
         lock.acquire()
     try:
-        _settle_links(folder)
+        _resolve_links(folder)
         for leftover in [*folder.glob(f"{UNFINISHED}*"), *folder.glob(f"[!.]*/{UNFINISHED}*")]:
             if leftover.is_dir() and not leftover.is_symlink():
                 shutil.rmtree(leftover)
@@ -53,7 +53,7 @@ def staged(folder: Path) -> Iterator[Path]:
             error.filename = str(folder)
             raise
         finally:
-            _settle_links(folder)
+            _resolve_links(folder)
 
 
 def _swap(folder: Path, work: Path) -> None:
@@ -81,7 +81,7 @@ def _link(path: Path, target: str, scratch: Path) -> None:
     (scratch / "link").replace(path)
 
 
-def _settle_links(folder: Path) -> None:
+def _resolve_links(folder: Path) -> None:
     """Put the file that each of our links leads to in its place."""
     for path in [*folder.glob("[!.]*"), *folder.glob("[!.]*/*")]:
         if path.is_symlink() and UNFINISHED in str(path.readlink()):

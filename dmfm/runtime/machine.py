@@ -16,7 +16,7 @@ MEBIBYTE = 2**20
 @cache
 def cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([allowed, *_cpu_quotas(), *_numbers_in("SLURM_CPUS_PER_TASK")])
+    return min([allowed, *_cpu_quotas(), *_env_numbers("SLURM_CPUS_PER_TASK")])
 
 
 @cache
@@ -24,16 +24,16 @@ def memory() -> int:
     """In bytes."""
     limits = [psutil.virtual_memory().total]
     for group in _groups("memory"):
-        limits += _numbers_at(group / "memory.max") + _numbers_at(group / "memory.limit_in_bytes")
-    limits += [size * MEBIBYTE for size in _numbers_in("SLURM_MEM_PER_NODE")]
-    job_cpus = max(_numbers_in("SLURM_CPUS_ON_NODE"), default=cores())
-    return min(limits + [size * MEBIBYTE * job_cpus for size in _numbers_in("SLURM_MEM_PER_CPU")])
+        limits += _file_numbers(group / "memory.max") + _file_numbers(group / "memory.limit_in_bytes")
+    limits += [size * MEBIBYTE for size in _env_numbers("SLURM_MEM_PER_NODE")]
+    job_cpus = max(_env_numbers("SLURM_CPUS_ON_NODE"), default=cores())
+    return min(limits + [size * MEBIBYTE * job_cpus for size in _env_numbers("SLURM_MEM_PER_CPU")])
 
 
 def _cpu_quotas() -> Iterator[int]:
     for group in _groups("cpu"):
-        version_1 = _numbers_at(group / "cpu.cfs_quota_us") + _numbers_at(group / "cpu.cfs_period_us")
-        for numbers in (_numbers_at(group / "cpu.max"), version_1):
+        version_1 = _file_numbers(group / "cpu.cfs_quota_us") + _file_numbers(group / "cpu.cfs_period_us")
+        for numbers in (_file_numbers(group / "cpu.max"), version_1):
             if len(numbers) == 2:  # otherwise the quota is "max" or -1
                 yield ceil(numbers[0] / numbers[1])
 
@@ -50,14 +50,14 @@ def _groups(controller: str) -> list[Path]:
     return groups
 
 
-def _numbers_at(path: Path) -> list[int]:
+def _file_numbers(path: Path) -> list[int]:
     try:
         return _positive(path.read_text())
     except OSError:
         return []
 
 
-def _numbers_in(variable: str) -> list[int]:
+def _env_numbers(variable: str) -> list[int]:
     return _positive(os.environ.get(variable, ""))
 
 

@@ -23,7 +23,7 @@ from dmfm.sources.transport import Fetched, Version
 
 CONNECT_TIMEOUT = 5.0
 CHUNK = 2**16
-MOST_REDIRECTS = 10
+MAX_REDIRECTS = 10
 ERROR_BODY = 4096  # bytes that are searched for an error's cause
 # As S3 and its imitators, Google and Azure say it.
 EXPIRED = re.compile(
@@ -36,7 +36,7 @@ class _Session(requests.Session):
 
     def __init__(self, secret_headers: Iterable[str]) -> None:
         super().__init__()
-        self.max_redirects, self._secret_headers = MOST_REDIRECTS, secret_headers
+        self.max_redirects, self._secret_headers = MAX_REDIRECTS, secret_headers
 
     def rebuild_auth(self, prepared_request: requests.PreparedRequest, response: requests.Response) -> None:
         if self.should_strip_auth(response.request.url or "", prepared_request.url or ""):
@@ -55,7 +55,7 @@ class Http:
         raise InputError(f"{redact(pattern)} is on a web host, which cannot list its files; give it as url")
 
     def version(self, location: str) -> Version | None:
-        return self.retries.ask(partial(self._ask, location), location)
+        return self.retries.ask(partial(self._request_version, location), location)
 
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
         part = PartialDownload(target, advance)
@@ -63,7 +63,7 @@ class Http:
         part.finish()
         return Fetched(target, version)
 
-    def _ask(self, url: str) -> Version | None:
+    def _request_version(self, url: str) -> Version | None:
         with self._request("HEAD", url) as reply:
             if reply.status_code in (HTTPStatus.OK, HTTPStatus.TOO_MANY_REQUESTS) and _is_published(
                 reply, url
@@ -77,7 +77,7 @@ class Http:
     def _download(self, url: str, part: PartialDownload) -> Version:
         """A copy that the host's reply does not vouch for must equal another."""
         for _ in range(2):
-            version, has_end = self._receive(url, part)
+            version, is_delimited = self._receive(url, part)
             if version.size is not None and part.size() < version.size:
                 raise TransientError("the reply was cut short")
             # A broken file that comes twice alike is broken at the host, and is for the reader to report.
@@ -86,15 +86,17 @@ class Http:
                     return version
                 part.discard()
                 raise TransientError(flaw)
-            if (has_end and part.size() and not self._was_republished(url, version)) or part.is_confirmed():
+            if (
+                is_delimited and part.size() and not self._was_republished(url, version)
+            ) or part.is_confirmed():
                 return version
             part.discard()
         raise TransientError("two copies of it differ")
 
     def _receive(self, url: str, part: PartialDownload) -> tuple[Version, bool]:
         """Continue the part or start it again. Also say whether a cut in the reply would have shown."""
-        begun = part.version()
-        validator = _validator(begun)
+        part_version = part.version()
+        validator = _validator(part_version)
         held = part.size() if validator else 0
         resume = {"Range": f"bytes={held}-", "If-Range": validator} if held and validator else {}
         with self._request("GET", url, **resume) as reply:
@@ -109,7 +111,7 @@ class Http:
             if reply.status_code == HTTPStatus.OK:
                 # What is stored is decoded, so its length is no offset into an encoded reply.
                 part.begin(Version() if _is_encoded(reply) else version)
-            elif not (continues and version.agrees_with(begun)):
+            elif not (continues and version.agrees_with(part_version)):
                 part.discard()
                 raise TransientError("the host cannot continue the same version")
             part.append(reply.iter_content(CHUNK))
@@ -119,10 +121,10 @@ class Http:
 
     def _was_republished(self, url: str, version: Version) -> bool:
         """A file rewritten in place can change under one unbroken reply. Some hosts never answer alike."""
-        after = self._peek(url)
-        return not after.agrees_with(version) and after.agrees_with(self._peek(url))
+        after = self._head_version(url)
+        return not after.agrees_with(version) and after.agrees_with(self._head_version(url))
 
-    def _peek(self, url: str) -> Version:
+    def _head_version(self, url: str) -> Version:
         with suppress(TransientError), self._request("HEAD", url) as reply:
             if reply.status_code == HTTPStatus.OK:
                 return _version(reply)
@@ -139,10 +141,10 @@ class Http:
             ):
                 yield reply
         except (requests.RequestException, ValueError) as error:
-            raise _in_our_words(error, url) from None
+            raise _translate_error(error, url) from None
 
 
-def _in_our_words(error: Exception, url: str) -> Exception:
+def _translate_error(error: Exception, url: str) -> Exception:
     if isinstance(error, InputError):
         return error
     if isinstance(error, requests.exceptions.InvalidHeader):

@@ -23,18 +23,18 @@ class PartialDownload:
     def __init__(self, target: Path, advance: Advance) -> None:
         self._target, self._advance, self._furthest = target, advance, 0
         self._path = target.with_name(f"{target.name}.part")
-        self._note = target.with_name(f"{target.name}.part.json")
-        self._copies: set[str] = set()
+        self._version_path = target.with_name(f"{target.name}.part.json")
+        self._checksums: set[str] = set()
 
     def size(self) -> int:
         return self._path.stat().st_size if self._path.exists() else 0
 
     def version(self) -> Version:
-        return as_record(Version, load_json(self._note, FORMAT_VERSION))
+        return as_record(Version, load_json(self._version_path, FORMAT_VERSION))
 
     def begin(self, version: Version) -> None:
         self.discard()
-        save_json(self._note, FORMAT_VERSION, asdict(version))
+        save_json(self._version_path, FORMAT_VERSION, asdict(version))
 
     def append(self, chunks: Iterable[bytes]) -> None:
         with self._path.open("ab") as file:
@@ -66,11 +66,11 @@ class PartialDownload:
 
     def is_confirmed(self) -> bool:
         """Whether an earlier copy, from this download or the last, has the same content."""
-        if not self._copies and self._target.exists():
-            self._copies.add(checksum(self._target))
+        if not self._checksums and self._target.exists():
+            self._checksums.add(checksum(self._target))
         digest = checksum(self._path)
-        is_known = digest in self._copies
-        self._copies.add(digest)
+        is_known = digest in self._checksums
+        self._checksums.add(digest)
         return is_known
 
     def discard(self) -> None:
@@ -78,4 +78,4 @@ class PartialDownload:
 
     def finish(self) -> None:
         move_into_place(self._path, self._target)
-        self._note.unlink()
+        self._version_path.unlink()

@@ -12,7 +12,7 @@ WILDCARD = re.compile(r"(\*\*/|\*\*|\*|\?|\[[^]/]+\])")
 CLUTTER = re.compile(
     r"(^|/)(~\$|_SUCCESS$|_(common_)?metadata$|_(committed|started)_|_temporary/|_spark_metadata/)|\.crc$"
 )
-MEANINGS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+WILDCARD_REGEXES = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 
 class FilePattern(NamedTuple):
@@ -30,10 +30,10 @@ def patterns_of(study: Study, base: str | None) -> list[FilePattern]:
         return [
             FilePattern(f"{base.rstrip('/')}/", written.rpartition("/")[2]) for written in study.source.files
         ]
-    return [_as_written(written, study) for written in study.source.files]
+    return [_parse_pattern(written, study) for written in study.source.files]
 
 
-def _as_written(written: str, study: Study) -> FilePattern:
+def _parse_pattern(written: str, study: Study) -> FilePattern:
     if is_url(written):
         scheme, _, names = written.partition("://")
         return FilePattern(f"{scheme}://", names)
@@ -48,5 +48,5 @@ def is_clutter(location: str) -> bool:
 def matches(name: str, pattern: str) -> bool:
     parts = WILDCARD.split(pattern)
     parts[::2] = map(re.escape, parts[::2])
-    parts[1::2] = (MEANINGS.get(wildcard) or wildcard.replace("[!", "[^") for wildcard in parts[1::2])
+    parts[1::2] = (WILDCARD_REGEXES.get(wildcard) or wildcard.replace("[!", "[^") for wildcard in parts[1::2])
     return name == pattern or bool(re.fullmatch("".join(parts), name))

@@ -43,7 +43,7 @@ class S3:
         is_deep = "**" in path or path.count("/") > folder.count("/") + 1
         selector = fs.FileSelector(folder, allow_not_found=True, recursive=is_deep)
         found = self.retries.ask(
-            partial(_guarded, lambda: self._system.get_file_info(selector), pattern), pattern
+            partial(_translating_errors, lambda: self._system.get_file_info(selector), pattern), pattern
         )
         return sorted(
             SCHEME + entry.path
@@ -52,11 +52,13 @@ class S3:
         )
 
     def version(self, location: str) -> Version | None:
-        return self.retries.ask(partial(_guarded, partial(self._head, location), location), location)
+        return self.retries.ask(
+            partial(_translating_errors, partial(self._head, location), location), location
+        )
 
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
         part = PartialDownload(target, advance)
-        attempt = partial(_guarded, partial(self._download, location, part), location)
+        attempt = partial(_translating_errors, partial(self._download, location, part), location)
         version = self.retries.transfer(attempt, location, part.size)
         part.finish()
         return Fetched(target, version)
@@ -110,7 +112,7 @@ def _path(location: str) -> str:
     return path
 
 
-def _guarded(action: Callable[[], T], location: str) -> T:
+def _translating_errors(action: Callable[[], T], location: str) -> T:
     try:
         return action()
     except OSError as error:

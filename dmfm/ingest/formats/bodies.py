@@ -78,19 +78,21 @@ class Parser:
         """The kept columns of the rows with `width` fields, and lists of the rows with more or fewer."""
         pieces = self.body.pieces
         with time_left(f"Reading {self.name}", sum(piece.size for piece in pieces), "B") as advance:
-            for piece, batches in zip(pieces, in_order(lambda piece: self._checked(piece, kept), pieces)):
+            for piece, batches in zip(
+                pieces, in_order(lambda piece: self._parse_and_check(piece, kept), pieces)
+            ):
                 yield from batches
                 advance(piece.size)
 
-    def _checked(self, piece: Piece, kept: Sequence[int]) -> list[Batch]:
+    def _parse_and_check(self, piece: Piece, kept: Sequence[int]) -> list[Batch]:
         ragged: list[str] = []
         batches: list[Batch] = list(self._parse(piece, {*kept} or {0}, ragged))
-        self._refuse_swallowed_rows(ragged)
+        self._check_quotes_closed(ragged)
         # With a row for each line, no value spans two.
         if piece.quotes and (sum(map(len, batches)) + len(ragged) != piece.lines or piece.quotes % 2):
             for batch in self._parse(piece, set(range(self.width)), []):
                 for column in batch.columns:
-                    self._refuse_swallowed_rows(
+                    self._check_quotes_closed(
                         column.filter(pc.match_substring_regex(column, r"[\r\n]")).to_pylist()
                     )
         # A row too odd to split counts as one with too many fields.
@@ -132,7 +134,7 @@ class Parser:
                 f"{self.name} cannot be split into rows; look for a quote that is never closed"
             ) from error
 
-    def _refuse_swallowed_rows(self, texts: Sequence[str]) -> None:
+    def _check_quotes_closed(self, texts: Sequence[str]) -> None:
         """A quote that is never closed turns the rows after it into part of one value."""
         for text in texts:
             first, *others = re.split(r"\r\n?|\n", text)

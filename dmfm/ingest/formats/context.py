@@ -8,14 +8,14 @@ from dmfm.ingest import values
 
 FILE, SHEET, CELL = "{file}", "{sheet}", "{cell}"
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-_YEAR, _MONTH, _DAY, _GAP = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"[-_./ ]"
+_YEAR, _MONTH, _DAY, _SEP = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"[-_./ ]"
 DATES = [  # the most exact first; the groups are the parts, in the order in which they are written
-    rf"({_YEAR}){_GAP}?({_MONTH}){_GAP}?({_DAY})",
+    rf"({_YEAR}){_SEP}?({_MONTH}){_SEP}?({_DAY})",
     rf"(\d\d?)[-_./](\d\d?)[-_./]({_YEAR})",
-    rf"(\d\d?){_GAP}?([^\W\d_]{{3,}}){_GAP}?({_YEAR})",
-    rf"([^\W\d_]{{3,}}){_GAP}(\d\d?),?{_GAP}({_YEAR})",
-    rf"({_YEAR}){_GAP}?([qwm]\d\d?|{_MONTH}|[^\W\d_]{{3,}})",
-    rf"(q\d|{_MONTH}(?={_GAP})|[^\W\d_]{{3,}}){_GAP}?({_YEAR})",
+    rf"(\d\d?){_SEP}?([^\W\d_]{{3,}}){_SEP}?({_YEAR})",
+    rf"([^\W\d_]{{3,}}){_SEP}(\d\d?),?{_SEP}({_YEAR})",
+    rf"({_YEAR}){_SEP}?([qwm]\d\d?|{_MONTH}|[^\W\d_]{{3,}})",
+    rf"(q\d|{_MONTH}(?={_SEP})|[^\W\d_]{{3,}}){_SEP}?({_YEAR})",
     rf"({_YEAR})",
 ]
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 UTF8 = "utf-8-sig"
 OR_CP1252 = "dmfm-cp1252"  # an error handler: the bytes that are not UTF-8 are read as cp1252
 HEAD, BLOCK = 4096, 2**22  # bytes
-MOST_WORDS = 2000
-LEAST_LETTERS = 8  # distinct ones, below which several encodings may fit by chance
-FAMILIAR = 0.95  # the share of the letters that must be common in the encoding's script
+MAX_WORDS = 2000
+MIN_LETTERS = 8  # distinct ones, below which several encodings may fit by chance
+MIN_COMMON_SHARE = 0.95  # the share of the letters that must be common in the encoding's script
 
 WORD = re.compile(rb'[^\x00-\x20,;"]*[\x80-\xff][^\x00-\x20,;"]*')
 # What other encodings look like when they are read as cp1252.
@@ -67,36 +67,36 @@ def declared(path: Path, stated: str | None) -> str:
 
 def detected(path: Path, name: str) -> Decoding:
     """For a file that turned out not to be UTF-8."""
-    words = _foreign_words(path)
+    words = _non_utf8_words(path)
     western = [word.decode("ascii", OR_CP1252) for word in words]
     if not any(map(NOT_WESTERN.search, western)):
-        return Decoding(UTF8, OR_CP1252, _read_as(name, "cp1252", western))
+        return Decoding(UTF8, OR_CP1252, _fallback_warning(name, "cp1252", western))
     text = b"\n".join(words)
     if codec := _certain_codec(text):
-        return Decoding(codec, warning=_read_as(name, codec, [word.decode(codec) for word in words]))
-    fitting = [codec for codec in SCRIPTS if _is_familiar(text, codec)]
+        return Decoding(codec, warning=_fallback_warning(name, codec, [word.decode(codec) for word in words]))
+    fitting = [codec for codec in SCRIPTS if _is_plausible(text, codec)]
     readings = "; ".join(f"{codec} gives {words[0].decode(codec)!r}" for codec in fitting)
-    doubt = f"{name} is not UTF-8, and its encoding is unclear; set encoding in [source]"
+    message = f"{name} is not UTF-8, and its encoding is unclear; set encoding in [source]"
     return Decoding(
-        UTF8, "replace", doubt=f"{doubt} ({readings})" if readings else f'{doubt}, such as "cp1250"'
+        UTF8, "replace", doubt=f"{message} ({readings})" if readings else f'{message}, such as "cp1250"'
     )
 
 
-def _read_as(name: str, codec: str, words: list[str]) -> str:
+def _fallback_warning(name: str, codec: str, words: list[str]) -> str:
     example = ", ".join(repr(word[:30]) for word in words[:3])
     return (
         f"{name} is not UTF-8, so it was read as {codec}; if {example} looks wrong, set encoding in [source]"
     )
 
 
-def _foreign_words(path: Path) -> list[bytes]:
+def _non_utf8_words(path: Path) -> list[bytes]:
     """The distinct runs of bytes that are not UTF-8."""
     words: dict[bytes, None] = {}
     with path.open("rb") as file:
-        while len(words) < MOST_WORDS and (block := file.read(BLOCK) + file.readline()):
+        while len(words) < MAX_WORDS and (block := file.read(BLOCK) + file.readline()):
             lines = () if block.isascii() else (line for line in block.splitlines() if not line.isascii())
             words |= dict.fromkeys(word for line in lines for word in WORD.findall(line))
-    return [word for word in words if word.decode("utf-8", "ignore").encode() != word][:MOST_WORDS]
+    return [word for word in words if word.decode("utf-8", "ignore").encode() != word][:MAX_WORDS]
 
 
 def _certain_codec(text: bytes) -> str | None:
@@ -108,12 +108,12 @@ def _certain_codec(text: bytes) -> str | None:
 
     best = str(from_bytes(text).best() or "")
     for codec in BASIC_SET:
-        if _is_familiar(text, codec) and text.decode(codec) == best:
-            return codec if len(set(re.findall(SCRIPTS[codec], best))) >= LEAST_LETTERS else None
+        if _is_plausible(text, codec) and text.decode(codec) == best:
+            return codec if len(set(re.findall(SCRIPTS[codec], best))) >= MIN_LETTERS else None
     return None
 
 
-def _is_familiar(text: bytes, codec: str) -> bool:
+def _is_plausible(text: bytes, codec: str) -> bool:
     try:
         letters = [letter for letter in text.decode(codec) if letter.isalpha() and not letter.isascii()]
     except UnicodeDecodeError:
@@ -121,4 +121,4 @@ def _is_familiar(text: bytes, codec: str) -> bool:
     common = [
         c for c in letters if re.match(SCRIPTS[codec], c) and c.encode(BASIC_SET.get(codec, codec), "ignore")
     ]
-    return len(common) >= FAMILIAR * len(letters) > 0
+    return len(common) >= MIN_COMMON_SHARE * len(letters) > 0

@@ -61,14 +61,14 @@ def find_matrix(rows: Sequence[Sequence[str]]) -> Matrix | None:
     ]
     widest = max((np.count_nonzero(row != "") for row in grid), default=0)
 
-    def merit(corner: tuple[int, int]) -> tuple[int, bool]:
+    def score(corner: tuple[int, int]) -> tuple[int, bool]:
         top, left = corner
         across, down = set(grid[top, left + 1 :]) - {""}, set(grid[top + 1 :, left]) - {""}
         is_header = len(across) == np.count_nonzero(grid[top, left + 1 :] != "") >= widest / 2
         return len(across & down) if is_header else 0, bool(is_header)
 
-    for top, left in sorted(corners, key=merit, reverse=True)[:HEADER_WITHIN]:
-        if merit((top, left))[1] and (matrix := _matrix_at(grid, top, left)):
+    for top, left in sorted(corners, key=score, reverse=True)[:HEADER_WITHIN]:
+        if score((top, left))[1] and (matrix := _matrix_at(grid, top, left)):
             return matrix
     return None
 

@@ -22,14 +22,14 @@ SQUARE_LABEL = re.compile(r"(\d+)([NS])-(\d+)-(\d+)")
 Place = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def _guarded(place: Place) -> Place:
+def _valid_points_only(place: Place) -> Place:
     """Asked only about the points that can be real."""
 
     def codes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         has_no_fix = (longitude == 0) & (latitude == 0)
-        is_real = (np.abs(longitude) <= 180) & (np.abs(latitude) <= 90) & ~has_no_fix
+        is_valid = (np.abs(longitude) <= 180) & (np.abs(latitude) <= 90) & ~has_no_fix
         result = np.where(has_no_fix, NO_FIX, OUTSIDE)
-        result[is_real] = place(longitude[is_real], latitude[is_real])
+        result[is_valid] = place(longitude[is_valid], latitude[is_valid])
         return result
 
     return codes
@@ -68,7 +68,7 @@ class Polygons:
             np.minimum.at(first, point[is_inside], zone[is_inside])
             return np.where(first < len(polygons), first, OUTSIDE)
 
-        return _guarded(place)
+        return _valid_points_only(place)
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Grid:
         return _to_utm(epsg).transform(east, north, direction="INVERSE")
 
     def placer(self) -> Place:
-        return _guarded(self._place)
+        return _valid_points_only(self._place)
 
     def _place(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         zone = ((longitude + 180) // UTM_WIDTH).astype(int) % UTM_ZONES + 1

@@ -30,7 +30,7 @@ class Comparison:
             rows=tables.score_rows(content),
             legend=tables.legend(content),
             captions=captions,
-            trust={name: f"{_record_of(content, name)} {caveat}".strip() for name in content.ranking},
+            trust={name: f"{_accuracy_summary(content, name)} {caveat}".strip() for name in content.ranking},
             ranking=content.ranking,
             until=content.format(content.times[-1:])[0],
             grid=grid_of(content.panel),
@@ -38,7 +38,7 @@ class Comparison:
         )
 
 
-def _record_of(content: ReportContent, name: str) -> str:
+def _accuracy_summary(content: ReportContent, name: str) -> str:
     scores, best, (until,) = (
         content.result.accuracy,
         content.ranking[0],

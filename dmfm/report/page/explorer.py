@@ -18,15 +18,15 @@ from dmfm.report.content import LabelledPanel, busiest_places
 from dmfm.report.page.published import ComingForecast, with_totals
 
 ROOM = 3_300_000  # characters; with the chart library and the figures, the page stays under 10 MB
-LEAST_RECENT, MOST_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast
+MIN_RECENT, MAX_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast
 MATRIX_SIDE = 100  # places; more could not be clicked
 TICK_LENGTH = 16
-AT_ONCE = 1000  # routes that are written before the room is counted again
+BATCH_SIZE = 1000  # routes that are written before the room is counted again
 WHOLE_FROM = 1000  # larger amounts have no decimals
 
 
 def recent_periods(labelled: LabelledPanel, coming: ComingForecast | None) -> int:
-    wanted = np.clip(RECENT_HORIZONS * len(coming.times) if coming else 0, LEAST_RECENT, MOST_RECENT)
+    wanted = np.clip(RECENT_HORIZONS * len(coming.times) if coming else 0, MIN_RECENT, MAX_RECENT)
     return min(int(wanted), len(labelled.times))
 
 
@@ -82,8 +82,8 @@ class Explorer:
         series = dict(zip(self._total_keys, self._as_json(np.arange(totals))))
         routes = np.append([i * width + j for i, j in self.linked], self._busiest).astype(int)
         room = ROOM - sum(map(len, series.values()))
-        for first in range(0, len(routes), AT_ONCE):
-            batch = routes[first : first + AT_ONCE]
+        for first in range(0, len(routes), BATCH_SIZE):
+            batch = routes[first : first + BATCH_SIZE]
             for route, text in zip(batch.tolist(), self._as_json(totals + batch)):
                 key = f"{route // width + 1},{route % width + 1}"
                 if (room := room - len(key + text)) < 0:

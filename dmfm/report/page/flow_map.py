@@ -10,7 +10,7 @@ from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography
 from dmfm.report.page.explorer import link
 
-MOST_FLOWS, MOST_LABELS, LABEL_LENGTH = 40, 20, 20
+MAX_FLOWS, MAX_LABELS, LABEL_LENGTH = 40, 20, 20
 WIDEST = 8  # a line, in the frame's units
 BEND, CLEARANCE = 0.18, 7  # a flow bends to its right by this share of its length, and stops short of its end
 LETTER = np.array([8.5, 17])  # a generous width and height
@@ -43,7 +43,7 @@ def flow_map(labelled: LabelledPanel, geography: Geography, means: Array) -> Flo
     panel, centres = labelled.panel, geography.centres
     is_drawable = np.outer(np.isin(panel.origins, list(centres)), np.isin(panel.destinations, list(centres)))
     sizes = np.where(is_drawable & np.not_equal.outer(panel.origins, panel.destinations), means, 0)
-    largest = np.unravel_index(np.argsort(-sizes, axis=None, kind="stable")[:MOST_FLOWS], sizes.shape)
+    largest = np.unravel_index(np.argsort(-sizes, axis=None, kind="stable")[:MAX_FLOWS], sizes.shape)
     routes = [(i, j) for i, j in zip(*largest) if sizes[i, j] > 0]
     flows = [
         Flow(
@@ -88,7 +88,7 @@ def _curve(start: Array, end: Array) -> str:
 def _labels(places: list[tuple[str, Array]]) -> list[Label]:
     """Above each place, the first ones first, leaving out any that would run into another."""
     labels, taken = [], list[tuple[Array, Array]]()
-    for name, centre in places[:MOST_LABELS]:
+    for name, centre in places[:MAX_LABELS]:
         text = short(name, LABEL_LENGTH)
         half = LETTER * [len(text), 1] / 2
         middle = np.clip(centre - [0, 0.8 * LETTER[1]], half, FRAME - half)

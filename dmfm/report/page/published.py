@@ -19,7 +19,7 @@ from dmfm.estimation.totals import actual_totals
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
 from dmfm.publish.issued import IssuedForecast, grid_of, latest_of_each_cutoff, period_starts, positions_among
-from dmfm.report.forecasts import inert, method_in
+from dmfm.report.forecasts import escape_formula, method_in
 
 SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
 KEYS = ["unique_id", "ds"]
@@ -54,15 +54,15 @@ def read_coming(folder: Path, panel: Panel, issues: list[IssuedForecast]) -> Com
         return None
     method = method_in(table)
     columns = [method + suffix for suffix in SUFFIXES]
-    values = with_totals(_laid_out(panel, times, table.to_batches(), columns))
-    total_ids = [inert(total) for total in ids.of_totals(panel.origins, panel.destinations)]
+    values = with_totals(_to_array(panel, times, table.to_batches(), columns))
+    total_ids = [escape_formula(total) for total in ids.of_totals(panel.origins, panel.destinations)]
     values[1:, :, : len(total_ids)] = np.nan  # intervals do not add up
     if (path := folder / "totals.csv").exists():
-        _enter_totals(path, total_ids, columns, values)
+        _fill_totals(path, total_ids, columns, values)
     return ComingForecast(method, times, values)
 
 
-def _enter_totals(path: Path, total_ids: list[str], columns: list[str], values: Array) -> None:
+def _fill_totals(path: Path, total_ids: list[str], columns: list[str], values: Array) -> None:
     kinds = {"unique_id": pa.string()} | dict.fromkeys(columns, pa.float64())
     try:
         table = csv.read_csv(
@@ -96,12 +96,12 @@ def read_past(
     batches = (
         batch
         for path, method in ([backtest] if backtest else []) + files
-        for batch in _since(path, method, times[0])
+        for batch in _batches_since(path, method, times[0])
     )
-    return with_totals(_laid_out(panel, times, batches, ["forecast"])[0])
+    return with_totals(_to_array(panel, times, batches, ["forecast"])[0])
 
 
-def _since(path: Path, method: str, first: np.datetime64 | int) -> Iterator[pa.RecordBatch]:
+def _batches_since(path: Path, method: str, first: np.datetime64 | int) -> Iterator[pa.RecordBatch]:
     """In the file's order, which is that of the cutoffs. A file that is gone or damaged gives nothing."""
     try:
         with pq.ParquetFile(path, read_dictionary=["unique_id"]) as file:
@@ -114,7 +114,7 @@ def _since(path: Path, method: str, first: np.datetime64 | int) -> Iterator[pa.R
         return
 
 
-def _laid_out(
+def _to_array(
     panel: Panel, times: np.ndarray, batches: Iterable[pa.RecordBatch], columns: list[str]
 ) -> Array:
     """(columns, times, origins, destinations), NaN where there is no row. A later row replaces an earlier."""
@@ -123,10 +123,10 @@ def _laid_out(
     for batch in batches:
         labels, dates = batch["unique_id"], pc.dictionary_encode(batch["ds"])
         route = pc.index_in(labels.dictionary, routes).fill_null(-1).to_numpy()[labels.indices.to_numpy()]
-        step = positions_among(period_starts(panel, dates.dictionary.to_numpy()), times)[
+        period = positions_among(period_starts(panel, dates.dictionary.to_numpy()), times)[
             dates.indices.to_numpy()
         ]
-        known = (route >= 0) & (step >= 0)
+        known = (route >= 0) & (period >= 0)
         for layer, column in zip(values, columns):
-            layer[step[known], route[known]] = batch[column].to_numpy()[known]
+            layer[period[known], route[known]] = batch[column].to_numpy()[known]
     return values.reshape(len(columns), len(times), *panel.values.shape[1:])
