@@ -34,10 +34,8 @@ def is_lack_of_memory(error: BaseException | None) -> bool:
     while error:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
             return True
-        if is_limited() and (
-            isinstance(error, ImportError | SystemError)
-            or any(sign in str(error) for sign in MEMORY_MESSAGES)
-        ):
+        is_load_failure = isinstance(error, ImportError | SystemError)
+        if is_limited() and (is_load_failure or any(text in str(error) for text in MEMORY_MESSAGES)):
             return True
         error = error.__cause__ or error.__context__
     return False

@@ -14,23 +14,16 @@ def names_a_server() -> bool:
     home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
     try:
         profiles = _table(Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml")))
-        active = profiles.get("profiles", {}).get(
-            os.environ.get("PREFECT_PROFILE") or profiles.get("active"), {}
-        )
-        projects = [
-            _table(Path("prefect.toml")),
-            _table(Path("pyproject.toml")).get("tool", {}).get("prefect", {}),
-        ]
+        profile = os.environ.get("PREFECT_PROFILE") or profiles.get("active")
+        active = profiles.get("profiles", {}).get(profile, {})
+        pyproject = _table(Path("pyproject.toml")).get("tool", {}).get("prefect", {})
+        projects = [_table(Path("prefect.toml")), pyproject]
         dotenv = Path(".env").read_text("utf-8") if Path(".env").is_file() else ""
     except (OSError, ValueError):
         return True
     in_projects = any(project.get("api", {}).get("url") for project in projects)
-    return bool(
-        os.environ.get(VARIABLE)
-        or active.get(VARIABLE)
-        or in_projects
-        or re.search(VARIABLE, dotenv, re.IGNORECASE)
-    )
+    in_dotenv = re.search(VARIABLE, dotenv, re.IGNORECASE)
+    return bool(os.environ.get(VARIABLE) or active.get(VARIABLE) or in_projects or in_dotenv)
 
 
 def _table(path: Path) -> dict[str, Any]:

@@ -43,9 +43,8 @@ class Column:
     def has_integers_in(self, low: int, high: int) -> bool:
         """Whether it holds whole numbers in this range."""
         numbers = self.numbers
-        return self.is_numeric and bool(
-            np.mean((numbers % 1 == 0) & (low <= numbers) & (numbers <= high)) > 0.99
-        )
+        is_within = (numbers % 1 == 0) & (low <= numbers) & (numbers <= high)
+        return self.is_numeric and bool(is_within.mean() > 0.99)
 
     @cached_property
     def words(self) -> str:

@@ -38,14 +38,11 @@ def guess_count(columns: list[Column], keys: list[Column], time: TimeGuess) -> C
     named = [column for column in named if is_one_row_per_cell or not column.is_named(words.PARTY)]
     named.sort(key=lambda column: (not column.is_named(words.PLAIN_COUNT), column.is_named(r"\bfrom\b")))
     if named or (is_one_row_per_cell and len(amounts) == 1):
-        chosen, kinds = (
-            (named or amounts)[0],
-            [c for c in columns if 1 < len(c.distinct) <= MAX_CATEGORIES and c not in amounts],
-        )
+        chosen = (named or amounts)[0]
+        kinds = [c for c in columns if 1 < len(c.distinct) <= MAX_CATEGORIES and c not in amounts]
         mixed = [column for column in kinds if column.is_named(words.UNIT)]
-        return CountGuess(
-            named or amounts, chosen, False, _reverse_count(chosen, amounts), _totals(kinds), mixed
-        )
+        reverse = _reverse_count(chosen, amounts)
+        return CountGuess(named or amounts, chosen, False, reverse, _totals(kinds), mixed)
     # A sample holds both of two rows with the same cell only as often as it holds any row.
     repeats = (len(cells) - len(set(cells))) / min((key.share for key in keys), default=1)
     is_unclear = is_one_row_per_cell and bool(amounts) and repeats <= (1 - UNIQUE) * len(cells)
@@ -55,15 +52,13 @@ def guess_count(columns: list[Column], keys: list[Column], time: TimeGuess) -> C
 def _may_be_amounts(column: Column) -> bool:
     is_other = column.is_named(f"{words.MEASURE}|{words.LONGITUDE}|{words.LATITUDE}|{words.QUARTER}")
     is_id = column.is_named(f"{words.IDENTIFIER}|{words.PLACE}") and not column.is_named(words.COUNT)
-    return column.is_numeric and not (
-        is_other or is_id or (column.numbers < 0).mean() > 0.05 or column.name.startswith("{")
-    )
+    is_excluded = is_other or is_id or column.name.startswith("{")
+    return column.is_numeric and not (is_excluded or (column.numbers < 0).mean() > 0.05)
 
 
 def _have_seconds(time: TimeGuess) -> bool:
-    return any(
-        re.search(r"\d:\d\d:(?!00|59[.,]9)\d\d", text) for column in time.columns for text in column.examined
-    )
+    texts = (text for column in time.columns for text in column.examined)
+    return any(re.search(r"\d:\d\d:(?!00|59[.,]9)\d\d", text) for text in texts)
 
 
 def _reverse_count(count: Column, amounts: list[Column]) -> Column | None:

@@ -31,21 +31,16 @@ class EndsGuess:
 
 def guess_ends(columns: list[Column]) -> EndsGuess:
     labels = [column for column in columns if _may_be_places(column)]
-    named = [
-        (a, b)
-        for a, b in permutations(labels, 2)
-        if a.is_named(words.ORIGIN) and b.is_named(words.DESTINATION)
-    ]
+    pairs = permutations(labels, 2)
+    named = [(a, b) for a, b in pairs if a.is_named(words.ORIGIN) and b.is_named(words.DESTINATION)]
     named = sorted((pair for pair in named if _are_alike(*pair)), key=lambda pair: -_pair_score(*pair))
     points = _points(columns)
     if named and not (points and _is_mostly_blank(named[0][0])):
         return _from_pairs(named, is_directed=True)
     if points:
         return points
-    unnamed = sorted(
-        (pair for pair in combinations(labels, 2) if _share_labels(*pair)),
-        key=lambda pair: -_pair_score(*pair),
-    )
+    unnamed = [pair for pair in combinations(labels, 2) if _share_labels(*pair)]
+    unnamed.sort(key=lambda pair: -_pair_score(*pair))
     if unnamed and not _is_ambiguous(unnamed):
         return _from_pairs(unnamed, is_directed=False)
     return EndsGuess([], [], (labels, labels))
@@ -69,10 +64,8 @@ def _overlap(a: Column, b: Column) -> float:
 
 def _have_parallel_names(a: Column, b: Column) -> bool:
     """Their names differ only in the word for the end, or in a number."""
-    stems = [
-        re.sub(rf"{words.ORIGIN}|{words.DESTINATION}|\d|\b[ab]$", "", column.words).strip()
-        for column in (a, b)
-    ]
+    end_words = rf"{words.ORIGIN}|{words.DESTINATION}|\d|\b[ab]$"
+    stems = [re.sub(end_words, "", column.words).strip() for column in (a, b)]
     return stems[0] == stems[1] and not a.name.isdigit()
 
 
@@ -90,13 +83,8 @@ def _share_labels(a: Column, b: Column) -> bool:
 
 
 def _pair_score(a: Column, b: Column) -> float:
-    return (
-        _name_score(a)
-        + _name_score(b)
-        + 2 * _overlap(a, b)
-        + 2 * _have_parallel_names(a, b)
-        + (not a.is_numeric) / 2
-    )
+    names = _name_score(a) + _name_score(b)
+    return names + 2 * _overlap(a, b) + 2 * _have_parallel_names(a, b) + (not a.is_numeric) / 2
 
 
 def _name_score(column: Column) -> int:
@@ -105,11 +93,9 @@ def _name_score(column: Column) -> int:
 
 def _is_ambiguous(pairs: list[Pair]) -> bool:
     """Whether a pair that divides the rows otherwise is just as likely."""
-    best, routes = pairs[0], [len(set(zip(a.texts, b.texts))) for a, b in pairs]
-    return any(
-        _pair_score(*pair) > _pair_score(*best) - 0.25 and count != routes[0]
-        for pair, count in zip(pairs[1:], routes[1:])
-    )
+    routes = [len(set(zip(a.texts, b.texts))) for a, b in pairs]
+    threshold = _pair_score(*pairs[0]) - 0.25
+    return any(_pair_score(*pair) > threshold and count != routes[0] for pair, count in zip(pairs, routes))
 
 
 def _from_pairs(pairs: list[Pair], is_directed: bool) -> EndsGuess:
@@ -127,18 +113,15 @@ def _is_one_to_one(ids: Column, names: Column) -> bool:
     return 0.8 * len(set(zip(ids.texts, names.texts))) <= min(len(ids.distinct), len(names.distinct))
 
 
+def _coordinates(columns: list[Column], name: str, limit: int) -> list[Column]:
+    """Return the columns of degrees that match `name`, the origin's first and the destination's last."""
+    found = [c for c in columns if c.is_named(name) and c.is_numeric and np.median(abs(c.numbers)) <= limit]
+    return sorted(found, key=lambda c: c.is_named(words.DESTINATION) - c.is_named(words.ORIGIN))
+
+
 def _points(columns: list[Column]) -> EndsGuess | None:
-    longitudes, latitudes = (
-        sorted(
-            (
-                c
-                for c in columns
-                if c.is_named(name) and c.is_numeric and np.median(np.abs(c.numbers)) <= most
-            ),
-            key=lambda column: column.is_named(words.DESTINATION) - column.is_named(words.ORIGIN),
-        )
-        for name, most in ((words.LONGITUDE, 180), (words.LATITUDE, 90))
-    )
+    longitudes = _coordinates(columns, words.LONGITUDE, 180)
+    latitudes = _coordinates(columns, words.LATITUDE, 90)
     if len(longitudes) < 2 or len(latitudes) < 2:
         return None
     origin, destination = [longitudes[0], latitudes[0]], [longitudes[-1], latitudes[-1]]
@@ -147,11 +130,8 @@ def _points(columns: list[Column]) -> EndsGuess | None:
 
 def _grid(longitude: Column, latitude: Column) -> int:
     """The finest on which a few squares hold most of the points."""
-    rows = [
-        row
-        for row in zip(longitude.texts, latitude.texts)
-        if all(re.fullmatch(r"-?\d+[.,]\d+", t) for t in row)
-    ]
+    pairs = zip(longitude.texts, latitude.texts)
+    rows = [row for row in pairs if all(re.fullmatch(r"-?\d+[.,]\d+", text) for text in row)]
     points = np.array([[float(text.replace(",", ".")) for text in row] for row in rows]).reshape(-1, 2)
     metres = METRES_A_DEGREE * points * [np.cos(np.radians(np.median(latitude.numbers))), 1]
     for size in GRIDS:

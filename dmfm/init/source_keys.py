@@ -60,9 +60,8 @@ def write_time(draft: Draft, guess: Guess, timezone: str | None, is_in_utc: bool
     elif timezone:
         draft.set(SOURCE, "timezone", timezone)
     else:
-        draft.suggest(
-            SOURCE, "timezone", "Europe/Oslo", "the times carry an offset; name your zone to get local time"
-        )
+        remark = "the times carry an offset; name your zone to get local time"
+        draft.suggest(SOURCE, "timezone", "Europe/Oslo", remark)
 
 
 def write_ends(draft: Draft, guess: Guess) -> None:
@@ -72,12 +71,8 @@ def write_ends(draft: Draft, guess: Guess) -> None:
     if ends.origin and not ends.is_directed:
         draft.note(SOURCE, "Check the direction: the names do not say which end is which.")
     if ends.grid:
-        draft.set(
-            SOURCE,
-            "grid",
-            ends.grid,
-            'squares of this many metres; or zones = "FILE" and zone_id, for polygons',
-        )
+        remark = 'squares of this many metres; or zones = "FILE" and zone_id, for polygons'
+        draft.set(SOURCE, "grid", ends.grid, remark)
 
 
 def write_count(draft: Draft, guess: Guess) -> None:
@@ -85,12 +80,8 @@ def write_count(draft: Draft, guess: Guess) -> None:
     if count.chosen:
         _choose_or_ask(draft, "count", [count.chosen], count.candidates)
     elif count.is_unclear:
-        draft.set(
-            SOURCE,
-            "count",
-            "?",
-            f"cannot tell; {_listed(count.candidates)}. Remove this line if a row is one trip",
-        )
+        remark = f"cannot tell; {_listed(count.candidates)}. Remove this line if a row is one trip"
+        draft.set(SOURCE, "count", "?", remark)
         draft.questions.append("count")
     else:
         others = f" For a count, {_listed(count.candidates)}" if count.candidates else ""
@@ -100,10 +91,7 @@ def write_count(draft: Draft, guess: Guess) -> None:
     rules = [[name, "!=", value] for name, value in count.only.items()]
     rules += [[column.name, "!=", "?"] for column in count.mixed if column.name not in count.only]
     if rules:
-        units = [
-            f"for {column.name}, choose one of {toml_value(sorted(column.distinct))}"
-            for column in count.mixed
-        ]
+        units = [f"for {c.name}, choose one of {toml_value(sorted(c.distinct))}" for c in count.mixed]
         draft.set(SOURCE, "drop", rules, "; ".join(units) or "the other rows are parts of these totals")
         draft.questions += ["drop"] if any(rule[2] == "?" for rule in rules) else []
 

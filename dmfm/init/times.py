@@ -44,18 +44,16 @@ class TimeGuess:
     @property
     def has_offsets(self) -> bool:
         suffixes = [part.suffix for column in self.columns[:1] for part in column.time_parts]
-        return self.time_format == "epoch" or any(
-            re.search(r"(?i)[+-]\d\d|z|utc", suffix) for suffix in suffixes
-        )
+        has_offset = any(re.search(r"(?i)[+-]\d\d|z|utc", suffix) for suffix in suffixes)
+        return self.time_format == "epoch" or has_offset
 
 
 def _minutes_of_number(column: Column, time_format: str | None) -> np.ndarray:
     if time_format == "epoch":
         seconds = column.numbers / 1000 ** np.maximum(np.ceil((np.log10(column.numbers) - 11) / 3), 0)
         return (seconds // 60 % 1440).astype(int)
-    return np.array(
-        [60 * int(text[8:10]) + int(text[10:12] or 0) for text in column.examined if text.isdigit()]
-    )
+    texts = filter(str.isdigit, column.examined)
+    return np.array([60 * int(text[8:10]) + int(text[10:12] or 0) for text in texts])
 
 
 def guess_time(columns: list[Column]) -> TimeGuess:
@@ -94,9 +92,8 @@ def _is_a_date(column: Column) -> bool:
 
 def _numeric_format(column: Column) -> str | None:
     for stated, digits in COMPACT.items():
-        if column.mostly_matches(rf"\d{{{8 + digits}}}") and column.mostly(
-            lambda text: values.parse_date(text[:8])
-        ):
+        has_length = column.mostly_matches(rf"\d{{{8 + digits}}}")
+        if has_length and column.mostly(lambda text: values.parse_date(text[:8])):
             return stated
     return "epoch" if column.mostly_matches(EPOCH) else None
 
@@ -128,15 +125,10 @@ def _is_regular(days: list[date]) -> bool:
 
 
 def _date_in_parts(columns: list[Column]) -> list[Column]:
-    years = [
-        c
-        for c in columns
-        if c.has_integers_in(1900, 2100) and not c.is_named(f"{words.UNRELATED_DATE}|{words.IDENTIFIER}")
-    ]
+    unrelated, ends = f"{words.UNRELATED_DATE}|{words.IDENTIFIER}", f"{words.ORIGIN}|{words.DESTINATION}"
+    years = [c for c in columns if c.has_integers_in(1900, 2100) and not c.is_named(unrelated)]
     named = [column for column in years if column.is_named(f"{words.YEAR}|{words.TIME}")]
-    unnamed = [
-        column for column in years if not column.is_named(f"{words.ORIGIN}|{words.DESTINATION}|{words.COUNT}")
-    ]
+    unnamed = [column for column in years if not column.is_named(f"{ends}|{words.COUNT}")]
     if not (named or len(unnamed) == 1):
         return []
     year = (named or unnamed)[0]
@@ -144,17 +136,10 @@ def _date_in_parts(columns: list[Column]) -> list[Column]:
     if month := _part(others, words.MONTH, 12, after=year):
         days = [column for column in others if column is not month and not column.is_named(words.WEEKDAY)]
         return [year, month, day] if (day := _part(days, words.DAY, 31, after=month)) else [year, month]
-    shorter = [
-        c
-        for c in others
-        if c.is_named(words.QUARTER) or (c.is_named(words.WEEK) and c.has_integers_in(1, 53))
-    ]
-    is_unclear = any(
-        abs(c.position - year.position) == 1
-        and c.has_integers_in(1, 4)
-        and not c.is_named(f"{words.ORIGIN}|{words.DESTINATION}")
-        for c in others
-    )
+    weeks = [c for c in others if c.is_named(words.WEEK) and c.has_integers_in(1, 53)]
+    shorter = [c for c in others if c.is_named(words.QUARTER) or c in weeks]
+    beside = [c for c in others if abs(c.position - year.position) == 1]
+    is_unclear = any(c.has_integers_in(1, 4) and not c.is_named(ends) for c in beside)
     return [year, shorter[0]] if shorter else [] if is_unclear else [year]
 
 

@@ -14,10 +14,8 @@ PLACE = r"station|stop|zone|location|port\b|gare|city|state|countr?y|area|region
 IDENTIFIER = r"\b(id|code|no|nr|number|num)\b|id$"
 NAME = r"\b(name|nom|nombre|nome|naam|navn)\b"
 TRIP_ID = r"^(ride|trip|rental|journey|booking|record|order)? ?(id|uuid|number|key)$|^id \w*(viaje|trip)"
-LONGITUDE, LATITUDE = (
-    r"\b(lon|lng|long|x)\b|longitu\w*|经度|경도|経度",
-    r"\b(lat|y)\b|latitu\w*|纬度|위도|緯度",
-)
+LONGITUDE = r"\b(lon|lng|long|x)\b|longitu\w*|经度|경도|経度"
+LATITUDE = r"\b(lat|y)\b|latitu\w*|纬度|위도|緯度"
 MEASURE = (
     r"\b(time|date|hour|year|month|day|delay|retard|duration|duree|distance|distancia|description|km|miles|"
     r"minutes|seconds|fare|price|revenue|seats|share|percent|pct|rate|age|speed)\b"

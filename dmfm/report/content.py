@@ -111,10 +111,8 @@ class ReportContent(LabelledPanel):
         name = self.study.argument
         if name not in PUBLISHED_RMSE:
             return {}
-        own, used = (
-            study.backtest.model_dump(exclude={"methods", "horizon"})
-            for study in (load_study(name), self.study)
-        )
+        ignored = {"methods", "horizon"}
+        own, used = (study.backtest.model_dump(exclude=ignored) for study in (load_study(name), self.study))
         return PUBLISHED_RMSE[name] if own == used else {}
 
     def headline(self) -> str:
@@ -122,10 +120,8 @@ class ReportContent(LabelledPanel):
 
     def caveat(self) -> str:
         """Said first if a forecast that needs no model does as well as the best."""
-        best, simple = (
-            self.result.scores["rmse_counts"].min(),
-            simple_rmses(self.panel.values, len(self.result.actual)),
-        )
+        best = self.result.scores["rmse_counts"].min()
+        simple = simple_rmses(self.panel.values, len(self.result.actual))
         unbeaten = [f"{name} ({number(rmse)})" for name, rmse in simple.items() if best >= rmse]
         return f"No method beats forecasting {' or '.join(unbeaten)}." if unbeaten else ""
 

@@ -52,24 +52,15 @@ def _forecast_figures(content: ReportContent) -> Iterator[CaptionedFigure]:
     caption = f"How far each method's RMSE is below that of {baseline}, with 95% block-bootstrap intervals."
     if len(ranking) > 1 and np.nansum(content.result.losses[baseline]) > 0:
         yield CaptionedFigure("gain", caption, content.result.plot())
-    yield CaptionedFigure(
-        "errors",
-        f"The error of {ranking[0]} in each test {content.period}; the worst are named.",
-        _errors(content),
-    )
+    caption = f"The error of {ranking[0]} in each test {content.period}; the worst are named."
+    yield CaptionedFigure("errors", caption, _errors(content))
     banded = next((name for name in ranking if name in content.result.warm_up.forecasts), ranking[0])
     intervals = ", with 80% and 95% intervals" if banded in content.result.warm_up.forecasts else ""
-    yield CaptionedFigure(
-        "routes",
-        f"One-step forecasts by {banded} on the busiest routes{intervals}.",
-        _routes(content, banded),
-    )
+    caption = f"One-step forecasts by {banded} on the busiest routes{intervals}."
+    yield CaptionedFigure("routes", caption, _routes(content, banded))
     if forecast := content.forecast:
-        yield CaptionedFigure(
-            "outlook",
-            f"The forecast by {forecast.method} on the busiest routes, with 80% and 95% intervals.",
-            _forecast_routes(content, forecast),
-        )
+        caption = f"The forecast by {forecast.method} on the busiest routes, with 80% and 95% intervals."
+        yield CaptionedFigure("outlook", caption, _forecast_routes(content, forecast))
 
 
 def _errors(content: ReportContent) -> Figure:
@@ -93,38 +84,29 @@ def _routes(content: ReportContent, name: str) -> Figure:
         recent = islice(result.bands(name), len(result.actual) - past, None)
         by_level = np.stack([[bound[:, 0, i, j] for bound in pair] for pair in recent], axis=2).swapaxes(0, 1)
         bounds = dict(zip(LEVELS, by_level))
-    return _plot_busiest(
-        content,
-        past,
-        forecasts.ForecastLine(content.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds),
-    )
+    line = forecasts.ForecastLine(content.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds)
+    return _plot_busiest(content, past, line)
 
 
 def _forecast_routes(content: ReportContent, forecast: ForecastResult) -> Figure:
     i, j = forecasts.busiest(content.result.actual)
     bounds = dict(zip(LEVELS, zip(forecast.lower[..., i, j], forecast.upper[..., i, j])))
-    return _plot_busiest(
-        content,
-        max(20, 3 * len(forecast.mean)),
-        forecasts.ForecastLine(forecast.times, forecast.mean[:, i, j], bounds),
-    )
+    line = forecasts.ForecastLine(forecast.times, forecast.mean[:, i, j], bounds)
+    return _plot_busiest(content, max(20, 3 * len(forecast.mean)), line)
 
 
 def _plot_busiest(content: ReportContent, past: int, path: forecasts.ForecastLine) -> Figure:
     places, shown = (content.origins, content.destinations), forecasts.busiest(content.result.actual)
-    return forecasts.routes(
-        content.times[-past:], content.panel.values[-past:], places, shown, path, content.study.report.unit
-    )
+    times, values = content.times[-past:], content.panel.values[-past:]
+    return forecasts.routes(times, values, places, shown, path, content.study.report.unit)
 
 
 def _data_figures(content: ReportContent, geography: Geography | str) -> Iterator[CaptionedFigure]:
     x, trend = detrend(content.panel.values, content.study.backtest.alpha)
     total_trend = trend.sum(axis=(1, 2))
     del trend
-    means, per_period = (
-        known_means(content.panel.values),
-        f"{content.study.report.unit} per {content.period}",
-    )
+    means, places = known_means(content.panel.values), (content.origins, content.destinations)
+    per_period = f"{content.study.report.unit} per {content.period}"
     if isinstance(geography, Geography) and any(outline.is_chosen for outline in geography.outlines):
         yield CaptionedFigure("map", "The chosen zones.", _zone_map(geography))
     yield CaptionedFigure(
@@ -132,20 +114,12 @@ def _data_figures(content: ReportContent, geography: Geography | str) -> Iterato
         f"All routes together in each {content.period}, and the trend that is removed.",
         series.totals(content.times, content.panel.values, per_period, total_trend),
     )
-    yield CaptionedFigure(
-        "detrended",
-        "The detrended series among the busiest places, each scaled to its own range.",
-        _grid(content, x, means),
-    )
-    yield CaptionedFigure(
-        "mean",
-        "The mean of each route. Colour follows the square root, so quiet routes show.",
-        series.heat_map(means, (content.origins, content.destinations), f"mean {per_period}"),
-    )
+    caption = "The detrended series among the busiest places, each scaled to its own range."
+    yield CaptionedFigure("detrended", caption, _grid(content, x, means))
+    caption = "The mean of each route. Colour follows the square root, so quiet routes show."
+    yield CaptionedFigure("mean", caption, series.heat_map(means, places, f"mean {per_period}"))
     loadings, _ = fit_loadings(Sample(x), content.result.ranks, "tipup", True, 1, Stopping(1e-4, 50))
-    for side, loading, labels in zip(
-        ("origins", "destinations"), loadings, (content.origins, content.destinations)
-    ):
+    for side, loading, labels in zip(("origins", "destinations"), loadings, places):
         caption = f"Varimax loadings: {side} that share a strong colour in a column move together."
         if len(labels) > MOST_TICKS:
             caption += f" The {MOST_TICKS} with the largest loadings are shown."
@@ -173,9 +147,8 @@ def _grid(content: ReportContent, x: Array, means: Array) -> Figure:
         for j, column in enumerate(columns)
     ]
     axes.add_collection(LineCollection(lines, color=BLUE, lw=0.25))
-    axes.set(
-        xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5), xlabel="destination", ylabel="origin"
-    )
+    axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5))
+    axes.set(xlabel="destination", ylabel="origin")
     place_ticks(axes.yaxis, [content.origins[i] for i in rows])
     place_ticks(axes.xaxis, [content.destinations[j] for j in columns], rotation=90)
     return figure

@@ -32,11 +32,8 @@ def write_backtest(content: ReportContent, path: Path) -> None:
     first = next(tables)
     cutoffs_per_group = max(1, ROW_GROUP // (content.result.actual[0].size * content.result.horizon))
     tables = chain([first], tables)
-    with pq.ParquetWriter(
-        path,
-        first.schema.with_metadata(_metadata(content)),
-        use_dictionary=["unique_id", "ds", "cutoff", "y"],
-    ) as writer:
+    schema = first.schema.with_metadata(_metadata(content))
+    with pq.ParquetWriter(path, schema, use_dictionary=["unique_id", "ds", "cutoff", "y"]) as writer:
         while group := list(islice(tables, cutoffs_per_group)):
             writer.write_table(pa.concat_tables(group))
 

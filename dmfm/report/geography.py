@@ -57,9 +57,8 @@ def _zones(study: Study, shapes: Path | str) -> "Zones | None":
         return None
     from dmfm.ingest.geography.zones import read_zones  # its libraries are slow to load
 
-    return read_zones(
-        shapes, study.report.shape_id if study.report.shapes else study.source.zone_id
-    ).in_degrees()
+    id_field = study.report.shape_id if study.report.shapes else study.source.zone_id
+    return read_zones(shapes, id_field).in_degrees()
 
 
 def _own_points(study: Study, places: list[str]) -> Points:
@@ -94,12 +93,8 @@ def _fit_to_frame(points: Points, zones: "Zones | None") -> Geography:
 
     polygons = shapely.transform(zones.polygons, lambda xy: (xy - middle) * scale + FRAME / 2)
     is_visible = shapely.intersects(shapely.envelope(polygons), shapely.box(0, 0, *FRAME))
-    outlines = [
-        Outline(
-            label in points, list(map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shape))))
-        )
-        for label, shape in zip(
-            np.array(zones.labels)[is_visible], shapely.simplify(polygons[is_visible], DETAIL)
-        )
-    ]
+    labels, outlines = np.array(zones.labels)[is_visible], []
+    for label, shape in zip(labels, shapely.simplify(polygons[is_visible], DETAIL)):
+        rings = shapely.get_rings(shapely.get_parts(shape))
+        outlines.append(Outline(label in points, list(map(shapely.get_coordinates, rings))))
     return Geography(centres, outlines)

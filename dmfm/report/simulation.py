@@ -15,32 +15,24 @@ QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 def write_simulation(runs: pd.DataFrame, folder: Path, title: str) -> str:
     """Write each figure and the boxes in it as CSV; return the conclusions as text."""
-    error, pse = (
-        runs.pivot(index=["snr", "repetition"], columns="method", values=v) for v in ("error", "pse")
-    )
-    pse = pse.drop(index=np.inf)
+    error = runs.pivot(index=["snr", "repetition"], columns="method", values="error")
+    pse = runs.pivot(index=["snr", "repetition"], columns="method", values="pse").drop(index=np.inf)
+    ratio = (pse["L2E+"] / pse["LSE"]).to_frame("L2E+ / LSE")
     panels = {
         "estimation": (np.log(error[["LSE", "L2E"]]), "log squared error of the transition"),
         "prediction": (np.log(pse[["LSE", "L2E", "V.LSE", "V.L2E"]]), "log prediction squared error"),
-        "ratio": (
-            (pse["L2E+"] / pse["LSE"]).to_frame("L2E+ / LSE"),
-            "prediction squared error, L2E+ over LSE",
-        ),
+        "ratio": (ratio, "prediction squared error, L2E+ over LSE"),
     }
     with house_style():
         for name, (values, label) in panels.items():
             groups = values.rename_axis(columns="method").stack().groupby(["snr", "method"], sort=False)
-            boxes = pd.DataFrame(
-                {key: groups.quantile(q) for key, q in QUANTILES.items()} | {"mean": groups.mean()}
-            )
+            quantiles = {key: groups.quantile(q) for key, q in QUANTILES.items()}
+            boxes = pd.DataFrame(quantiles | {"mean": groups.mean()})
             boxes.to_csv(folder / f"{name}.csv", float_format="%.4f", lineterminator="\n")
             figure, axes = canvas(3.8, width=8)
             _boxes(axes, boxes)
-            axes.set(
-                xlabel="signal-to-noise ratio (boxes: quartiles; whiskers: 5% and 95%)",
-                ylabel=label,
-                title=title,
-            )
+            axes.set_xlabel("signal-to-noise ratio (boxes: quartiles; whiskers: 5% and 95%)")
+            axes.set(ylabel=label, title=title)
             if name == "ratio":
                 axes.axhline(1, color=GREY, lw=0.7, zorder=0)
             else:
@@ -59,9 +51,8 @@ def _boxes(axes: Axes, boxes: pd.DataFrame) -> None:
         axes.bar(x, own.q75 - own.q25, 0.85 * width, own.q25, color=COLOURS[method], label=method)
         axes.hlines(own["median"], x - 0.42 * width, x + 0.42 * width, color="black", lw=1)
         if np.inf in snrs:
-            axes.axhline(
-                own["median"][np.inf], color=COLOURS[method], ls="--", lw=0.8, label=f"oracle {method}"
-            )
+            oracle = own["median"][np.inf]
+            axes.axhline(oracle, color=COLOURS[method], ls="--", lw=0.8, label=f"oracle {method}")
     axes.use_sticky_edges = False
     axes.set_xticks(range(len(snrs)), [f"{snr:g}".replace("inf", "\u221e") for snr in snrs])
 
@@ -81,7 +72,6 @@ def _conclusions(error: pd.DataFrame, pse: pd.DataFrame, title: str) -> str:
     lines = [title, "", table.reset_index().to_string(index=False, float_format="{:.3g}".format), ""]
     for claim, holds in claims.items():
         failures = ", ".join(f"{snr:g}" for snr in holds.index[~holds])
-        lines.append(
-            f"{claim}: {'not tested' if holds.empty else f'fails at SNR {failures}' if failures else 'holds'}"
-        )
+        outcome = "not tested" if holds.empty else f"fails at SNR {failures}" if failures else "holds"
+        lines.append(f"{claim}: {outcome}")
     return "\n".join(lines)

@@ -46,9 +46,8 @@ def score_rows(content: ReportContent) -> list[Row]:
             "80% cover": _share(score.coverage_80),
             "95% cover": _share(score.coverage_95),
         }
-        rows.append(
-            Row(name, method.family, method.description, cells, name == content.ranking[0], score.note)
-        )
+        is_best = name == content.ranking[0]
+        rows.append(Row(name, method.family, method.description, cells, is_best, score.note))
     used = [column for column in rows[0].cells if any(row.cells[column] for row in rows)]
     return [row._replace(cells={column: row.cells[column] for column in used}) for row in rows]
 
@@ -67,20 +66,14 @@ def legend(content: ReportContent) -> str:
 
 def as_text(content: ReportContent) -> str:
     rows = score_rows(content)
-    table = [["method", *rows[0].cells]] + [
-        [f"{row.method} *" if row.best else row.method, *row.cells.values()] for row in rows
-    ]
+    table = [["method", *rows[0].cells]]
+    table += [[f"{row.method} *" if row.best else row.method, *row.cells.values()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*table)]
-    lines = [
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
-        for line in table
-    ]
+    padded = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in table)
+    lines = ["  ".join(cells).rstrip() for cells in padded]
     notes = [f"{row.method}: {row.note}" for row in rows if row.note]
-    parts = [
-        f"{content.study.name}: {content.statement()} {content.coverage()}",
-        "\n".join([*lines, KEY]),
-        "\n".join(notes),
-    ]
+    heading = f"{content.study.name}: {content.statement()} {content.coverage()}"
+    parts = [heading, "\n".join([*lines, KEY]), "\n".join(notes)]
     return "\n\n".join(filter(None, [*parts, f"{content.headline()}\n{content.paper_line()}".strip()]))
 
 
@@ -89,10 +82,10 @@ def as_markdown(content: ReportContent) -> str:
     columns = ["RMSE", "Paper"] if content.published else ["RMSE"]
 
     def line(row: Row | None, shown: list[str]) -> list[str]:
-        cells = (
-            [row.method, *(row.cells.get(column, "") for column in shown)] if row else [""] * (1 + len(shown))
-        )
-        return [f"**{cell}**" if row and row.best and cell else cell for cell in cells]
+        if not row:
+            return [""] * (1 + len(shown))
+        cells = [row.method, *(row.cells.get(column, "") for column in shown)]
+        return [f"**{cell}**" if row.best and cell else cell for cell in cells]
 
     grid = [
         [cell for name in names for cell in line(rows.get(name), columns)]
@@ -116,19 +109,14 @@ def as_markdown(content: ReportContent) -> str:
 
 
 def as_csv(content: ReportContent) -> str:
-    scores = content.result.scores
-    return (scores.assign(data="simulated") if content.simulated else scores).to_csv(
-        float_format="%.10g", lineterminator="\n"
-    )
+    scores = content.result.scores.assign(data="simulated") if content.simulated else content.result.scores
+    return scores.to_csv(float_format="%.10g", lineterminator="\n")
 
 
 def _markdown_table(header: list[str], body: list[list[str]]) -> str:
     rule = [":--" if name in (*PAPER_LAYOUT, BEYOND, "Method") else "--:" for name in header]
-    return (
-        "\n".join(f"| {' | '.join(line)} |" for line in [list(map(escape_markdown, header)), rule, *body])
-        if body
-        else ""
-    )
+    lines = [list(map(escape_markdown, header)), rule, *body]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) if body else ""
 
 
 def escape_markdown(text: str) -> str:

@@ -48,9 +48,8 @@ def mirrored(address: Address, base: str) -> list[str]:
     if not is_url(base):
         return [str(Path(base, inner).absolute()) for inner in (address.name, path)]
     query = _split(base)[3]
-    return [
-        f"{base.removesuffix(query).rstrip('/')}/{inner}{query}" for inner in (path, path.rpartition("/")[2])
-    ]
+    root = base.removesuffix(query).rstrip("/")
+    return [f"{root}/{inner}{query}" for inner in (path, path.rpartition("/")[2])]
 
 
 def _split(url: str) -> tuple[str, ...]:

@@ -65,9 +65,8 @@ class Http:
 
     def _request_version(self, url: str) -> Version | None:
         with self._request("HEAD", url) as reply:
-            if reply.status_code in (HTTPStatus.OK, HTTPStatus.TOO_MANY_REQUESTS) and _is_published(
-                reply, url
-            ):
+            is_trusted = reply.status_code in (HTTPStatus.OK, HTTPStatus.TOO_MANY_REQUESTS)
+            if is_trusted and _is_published(reply, url):
                 return _version(reply)
         # Many hosts answer HEAD wrongly, and only a GET has the body that tells absent from blocked.
         with self._request("GET", url, Range="bytes=0-0") as reply:
@@ -86,9 +85,8 @@ class Http:
                     return version
                 part.discard()
                 raise TransientError(flaw)
-            if (
-                is_delimited and part.size() and not self._was_republished(url, version)
-            ) or part.is_confirmed():
+            is_whole = is_delimited and part.size() and not self._was_republished(url, version)
+            if is_whole or part.is_confirmed():
                 return version
             part.discard()
         raise TransientError("two copies of it differ")
@@ -100,24 +98,20 @@ class Http:
         held = part.size() if validator else 0
         resume = {"Range": f"bytes={held}-", "If-Range": validator} if held and validator else {}
         with self._request("GET", url, **resume) as reply:
-            if reply.status_code != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE and not _is_published(
-                reply, url
-            ):
+            is_past_end = reply.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE
+            if not is_past_end and not _is_published(reply, url):
                 raise HostError(f"{redact(url)} was withdrawn while it was being fetched")
             version, headers = _version(reply), reply.headers
-            continues = headers.get("Content-Range", "").startswith(f"bytes {held}-") and not _is_encoded(
-                reply
-            )
+            continues = headers.get("Content-Range", "").startswith(f"bytes {held}-")
             if reply.status_code == HTTPStatus.OK:
                 # What is stored is decoded, so its length is no offset into an encoded reply.
                 part.begin(Version() if _is_encoded(reply) else version)
-            elif not (continues and version.agrees_with(part_version)):
+            elif not continues or _is_encoded(reply) or not version.agrees_with(part_version):
                 part.discard()
                 raise TransientError("the host cannot continue the same version")
             part.append(reply.iter_content(CHUNK))
-        return version, "Content-Length" in headers or "chunked" in headers.get(
-            "Transfer-Encoding", ""
-        ).lower()
+        is_chunked = "chunked" in headers.get("Transfer-Encoding", "").lower()
+        return version, "Content-Length" in headers or is_chunked
 
     def _was_republished(self, url: str, version: Version) -> bool:
         """A file rewritten in place can change under one unbroken reply. Some hosts never answer alike."""
@@ -175,10 +169,8 @@ def _is_published(reply: requests.Response, url: str) -> bool:
         return False
     if status == HTTPStatus.FORBIDDEN:
         raise TransientError("the host blocked the request (HTTP 403)", wait=wait)
-    if (
-        status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
-        or status >= HTTPStatus.INTERNAL_SERVER_ERROR
-    ):
+    is_busy = status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+    if is_busy or status >= HTTPStatus.INTERNAL_SERVER_ERROR:
         raise TransientError(f"the host is busy or failing (HTTP {status})", wait=wait)
     raise HostError(f"{redact(url)} answered HTTP {status}; check the address and its credentials")
 

@@ -27,9 +27,8 @@ class FilePattern(NamedTuple):
 def patterns_of(study: Study, base: str | None) -> list[FilePattern]:
     """Under another base, only the last part of each counts."""
     if base:
-        return [
-            FilePattern(f"{base.rstrip('/')}/", written.rpartition("/")[2]) for written in study.source.files
-        ]
+        root = f"{base.rstrip('/')}/"
+        return [FilePattern(root, written.rpartition("/")[2]) for written in study.source.files]
     return [_parse_pattern(written, study) for written in study.source.files]
 
 

@@ -42,19 +42,13 @@ class S3:
         folder = WILDCARD.split(path)[0].rpartition("/")[0]
         is_deep = "**" in path or path.count("/") > folder.count("/") + 1
         selector = fs.FileSelector(folder, allow_not_found=True, recursive=is_deep)
-        found = self.retries.ask(
-            partial(_translating_errors, lambda: self._system.get_file_info(selector), pattern), pattern
-        )
-        return sorted(
-            SCHEME + entry.path
-            for entry in found
-            if entry.is_file and matches(entry.path, path) and not is_clutter(entry.path)
-        )
+        request = partial(_translating_errors, lambda: self._system.get_file_info(selector), pattern)
+        files = [entry.path for entry in self.retries.ask(request, pattern) if entry.is_file]
+        return sorted(SCHEME + file for file in files if matches(file, path) and not is_clutter(file))
 
     def version(self, location: str) -> Version | None:
-        return self.retries.ask(
-            partial(_translating_errors, partial(self._head, location), location), location
-        )
+        request = partial(_translating_errors, partial(self._head, location), location)
+        return self.retries.ask(request, location)
 
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
         part = PartialDownload(target, advance)
@@ -85,9 +79,8 @@ class S3:
 
     @property
     def _system(self) -> fs.S3FileSystem:
-        return _file_system(
-            self.timeout, frozenset(item for item in os.environ.items() if item[0].startswith("AWS_"))
-        )
+        environment = frozenset(item for item in os.environ.items() if item[0].startswith("AWS_"))
+        return _file_system(self.timeout, environment)
 
 
 @cache

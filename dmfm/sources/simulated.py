@@ -55,12 +55,10 @@ def _write_trips(paths: Sequence[Path], spans: Sequence[Span], seed: int) -> Non
 
 
 def _trips(counts: np.ndarray, days: np.ndarray, rng: np.random.Generator) -> pa.Table:
-    day, origin, destination = np.unravel_index(
-        np.repeat(np.arange(counts.size), counts.ravel()), counts.shape
-    )
-    seconds = 3600 * rng.choice(list(HOURS), len(day), p=list(HOURS.values())) + rng.integers(
-        3600, size=len(day)
-    )
+    cells = np.repeat(np.arange(counts.size), counts.ravel())
+    day, origin, destination = np.unravel_index(cells, counts.shape)
+    hours = rng.choice(list(HOURS), len(day), p=list(HOURS.values()))
+    seconds = 3600 * hours + rng.integers(3600, size=len(day))
     # The dirt is extra rows, 20 of each kind: reversals, stray years and unknown zones.
     rows = np.concatenate([np.arange(len(day)), rng.integers(len(day), size=60)])
     kind = np.repeat([0, 1, 2, 3], [len(day), 20, 20, 20])

@@ -20,6 +20,7 @@ from dmfm.runtime.progress import time_left
 
 PIECE, BLOCK = 2**23, 2**24  # bytes for one thread, and the most in one batch
 NEWLINE, QUOTE = b"\n", b'"'
+DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d{4}-\d\d")
 
 
 class Piece(NamedTuple):
@@ -92,14 +93,11 @@ class Parser:
         if piece.quotes and (sum(map(len, batches)) + len(ragged) != piece.lines or piece.quotes % 2):
             for batch in self._parse(piece, set(range(self.width)), []):
                 for column in batch.columns:
-                    self._check_quotes_closed(
-                        column.filter(pc.match_substring_regex(column, r"[\r\n]")).to_pylist()
-                    )
+                    multiline = column.filter(pc.match_substring_regex(column, r"[\r\n]"))
+                    self._check_quotes_closed(multiline.to_pylist())
         # A row too odd to split counts as one with too many fields.
-        return [
-            *batches,
-            [first_record([text], self.delimiter)[0] or [text[:80]] * (self.width + 1) for text in ragged],
-        ]
+        rows = [first_record([text], self.delimiter)[0] or [text[:80]] * (self.width + 1) for text in ragged]
+        return [*batches, rows]
 
     def _parse(self, piece: Piece, columns: set[int], ragged: list[str]) -> list[pa.RecordBatch]:
         """Columns are named by their positions. Rows of another width go to `ragged`."""
@@ -139,9 +137,7 @@ class Parser:
         for text in texts:
             first, *others = re.split(r"\r\n?|\n", text)
             for line in others:
-                if line.count(self.delimiter) >= self.width - 1 and re.search(
-                    r"\d+[-/.]\d+[-/.]\d+|\d{4}-\d\d", line
-                ):
+                if line.count(self.delimiter) >= self.width - 1 and DATE.search(line):
                     raise InputError(
                         f"{self.name} has a quote that is never closed, at {first[:80]!r}; close or remove it"
                     )

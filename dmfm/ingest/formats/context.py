@@ -22,9 +22,7 @@ DATES = [  # the most exact first; the groups are the parts, in the order in whi
 
 def path_columns(name: str) -> dict[str, str]:
     pairs = (folder.partition("=") for folder in name.split("/")[:-1])
-    columns = {
-        unquote(key): "" if value == HIVE_NULL else unquote(value) for key, is_pair, value in pairs if is_pair
-    }
+    columns = {unquote(key): "" if text == HIVE_NULL else unquote(text) for key, sep, text in pairs if sep}
     return columns | found_as(FILE, [name.rpartition("/")[2], name])
 
 

@@ -45,9 +45,8 @@ def split_header(
             lines = list(islice(text, HEADER_WITHIN))
             layout = _layout(lines, decoding, name, wanted if is_headed else {})
             if not is_headed:
-                layout = layout._replace(
-                    header=numbered(len(layout.header)), top=layout.top[: layout.header_start]
-                )
+                above = layout.top[: layout.header_start]
+                layout = layout._replace(header=numbered(len(layout.header)), top=above)
             if decoding == Decoding(encodings.UTF8) and not most:
                 return layout, Body.of(path, _size_of_lines(path, len(layout.top)))
             _copy(lines[len(layout.top) :], text, copy, most)

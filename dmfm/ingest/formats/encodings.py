@@ -77,16 +77,14 @@ def detected(path: Path, name: str) -> Decoding:
     fitting = [codec for codec in SCRIPTS if _is_plausible(text, codec)]
     readings = "; ".join(f"{codec} gives {words[0].decode(codec)!r}" for codec in fitting)
     message = f"{name} is not UTF-8, and its encoding is unclear; set encoding in [source]"
-    return Decoding(
-        UTF8, "replace", doubt=f"{message} ({readings})" if readings else f'{message}, such as "cp1250"'
-    )
+    message += f" ({readings})" if readings else ', such as "cp1250"'
+    return Decoding(UTF8, "replace", doubt=message)
 
 
 def _fallback_warning(name: str, codec: str, words: list[str]) -> str:
     example = ", ".join(repr(word[:30]) for word in words[:3])
-    return (
-        f"{name} is not UTF-8, so it was read as {codec}; if {example} looks wrong, set encoding in [source]"
-    )
+    remedy = f"if {example} looks wrong, set encoding in [source]"
+    return f"{name} is not UTF-8, so it was read as {codec}; {remedy}"
 
 
 def _non_utf8_words(path: Path) -> list[bytes]:
@@ -118,7 +116,6 @@ def _is_plausible(text: bytes, codec: str) -> bool:
         letters = [letter for letter in text.decode(codec) if letter.isalpha() and not letter.isascii()]
     except UnicodeDecodeError:
         return False
-    common = [
-        c for c in letters if re.match(SCRIPTS[codec], c) and c.encode(BASIC_SET.get(codec, codec), "ignore")
-    ]
+    basic = BASIC_SET.get(codec, codec)
+    common = [c for c in letters if re.match(SCRIPTS[codec], c) and c.encode(basic, "ignore")]
     return len(common) >= MIN_COMMON_SHARE * len(letters) > 0

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -33,32 +34,21 @@ class Matrix:
     @property
     def titles(self) -> list[str]:
         """The text around it."""
-        return [
-            cell
-            for row in (*self.above[:-1], self.above[-1][: self.label_column + 1])
-            for cell in row
-            if cell
-        ]
+        rows = (*self.above[:-1], self.above[-1][: self.label_column + 1])
+        return [cell for row in rows for cell in row if cell]
 
     def entries(self) -> list[list[str]]:
         """The row's label, the column's, and the value, for each filled cell."""
-        return [
-            [self.row_labels[i], self.column_labels[j], self.cells[i, j]]
-            for i, j in np.argwhere(self.cells != "")
-        ]
+        filled = np.argwhere(self.cells != "")
+        return [[self.row_labels[i], self.column_labels[j], self.cells[i, j]] for i, j in filled]
 
 
 def find_matrix(rows: Sequence[Sequence[str]]) -> Matrix | None:
     """The header and the label column are those that share the most labels; else the first that fit."""
     width = max(map(len, rows), default=0)
-    grid = np.array([[*map(str.strip, row), *[""] * (width - len(row))] for row in rows], object).reshape(
-        len(rows), width
-    )
-    corners = [
-        (top, left)
-        for top in range(min(len(grid) - 1, HEADER_WITHIN))
-        for left in range(min(width - 1, LABELS_WITHIN))
-    ]
+    padded = [[*map(str.strip, row), *[""] * (width - len(row))] for row in rows]
+    grid = np.array(padded, object).reshape(len(rows), width)
+    corners = product(range(min(len(grid) - 1, HEADER_WITHIN)), range(min(width - 1, LABELS_WITHIN)))
     widest = max((np.count_nonzero(row != "") for row in grid), default=0)
 
     def score(corner: tuple[int, int]) -> tuple[int, bool]:
@@ -79,10 +69,8 @@ def _matrix_at(grid: np.ndarray, top: int, left: int) -> Matrix | None:
     is_number, is_filled = ~np.isnan(numbers), body != ""
     rows, columns = np.flatnonzero(is_number.any(axis=1)), np.flatnonzero(is_number.any(axis=0))
     block = np.ix_(rows, columns)
-    if (
-        not len(rows)
-        or is_number[block].sum() < NUMERIC * (is_filled[block] & ~np.isin(body[block], BLANKS)).sum()
-    ):
+    has_value = is_filled[block] & ~np.isin(body[block], BLANKS)
+    if not len(rows) or is_number[block].sum() < NUMERIC * has_value.sum():
         return None
     down, across = grid[top + 1 :, left][rows], grid[top, left + 1 :][columns]
     amounts = np.nan_to_num(numbers[block])
@@ -113,10 +101,8 @@ def _without_totals(amounts: np.ndarray, labels: np.ndarray, other_labels: np.nd
             index = kept[edge]
             total, parts = amounts[index], amounts[kept].sum(axis=0) - amounts[index]
             adds_up = len(kept) > 2 and np.abs(total - parts).sum() < MISMATCH * total.sum()
-            if not (
-                TOTAL.search(labels[index])
-                or (adds_up and (not labels[index] or labels[index] not in other_labels))
-            ):
+            is_place = labels[index] and labels[index] in other_labels
+            if not (TOTAL.search(labels[index]) or (adds_up and not is_place)):
                 break
             kept.remove(index)
     return np.array(kept, int)

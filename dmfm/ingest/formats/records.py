@@ -35,9 +35,8 @@ def _records(path: Path, name: str) -> Iterator[Any]:
 
 def _longest_list(document: Any) -> list[Any]:
     """The records, wherever an API's reply has put them; a document with none is one itself."""
-    return max(
-        _lists_of_records(document), key=len, default=document if isinstance(document, list) else [document]
-    )
+    fallback = document if isinstance(document, list) else [document]
+    return max(_lists_of_records(document), key=len, default=fallback)
 
 
 def _lists_of_records(node: Any) -> Iterator[list[Any]]:

@@ -102,9 +102,8 @@ class Grid:
         systems, codes = zone + np.where(latitude < 0, UTM_SOUTH, UTM_NORTH), np.empty(len(zone), np.int64)
         for epsg in np.unique(systems).tolist():
             own = systems == epsg
-            east, north = (
-                np.array(_to_utm(epsg).transform(longitude[own], latitude[own])) // self.metres
-            ).astype(np.int64)
+            projected = np.array(_to_utm(epsg).transform(longitude[own], latitude[own]))
+            east, north = (projected // self.metres).astype(np.int64)
             codes[own] = (epsg * SQUARES + east) * SQUARES + north
         return codes
 

@@ -19,15 +19,9 @@ from dmfm.errors import InputError, some
 from dmfm.ingest.formats.columns import matches
 
 WGS84 = "EPSG:4326"
-UNREADABLE = (
-    *(
-        shapefile.ShapefileException,
-        shapely.errors.ShapelyError,
-        pyproj.exceptions.CRSError,
-        zipfile.BadZipFile,
-    ),
-    *(struct.error, OSError, LookupError, ValueError, AttributeError, TypeError),
-)
+LIBRARY_ERRORS = (shapefile.ShapefileException, shapely.errors.ShapelyError, pyproj.exceptions.CRSError)
+PARSE_ERRORS = (zipfile.BadZipFile, struct.error, OSError, LookupError, ValueError, AttributeError, TypeError)
+UNREADABLE = LIBRARY_ERRORS + PARSE_ERRORS
 
 Feature = tuple[Mapping[str, Any], Any]  # its fields, and its geometry as GeoJSON has it
 
@@ -42,9 +36,8 @@ class Zones:
         if self.crs is None:
             return self
         to_degrees = pyproj.Transformer.from_crs(self.crs, WGS84, always_xy=True)
-        return Zones(
-            self.labels, shapely.transform(self.polygons, to_degrees.transform, interleaved=False), WGS84
-        )
+        polygons = shapely.transform(self.polygons, to_degrees.transform, interleaved=False)
+        return Zones(self.labels, polygons, WGS84)
 
 
 def read_zones(path: Path, id_field: str) -> Zones:
@@ -70,22 +63,18 @@ def read_zones(path: Path, id_field: str) -> Zones:
 
 def _from_geojson(path: Path) -> tuple[list[Feature], str | None]:
     document = json.loads(path.read_text("utf-8-sig"))
-    features: list[Feature] = [
-        (
-            ({"id": feature["id"]} if "id" in feature else {}) | (feature.get("properties") or {}),
-            feature["geometry"],
-        )
-        for feature in document.get("features", [document])
-    ]
+    features: list[Feature] = []
+    for feature in document.get("features", [document]):
+        own_id = {"id": feature["id"]} if "id" in feature else {}
+        features.append((own_id | (feature.get("properties") or {}), feature["geometry"]))
     return features, (document.get("crs") or {}).get("properties", {}).get("name")
 
 
 def _from_shapefile(path: Path) -> tuple[list[Feature], str | None]:
     if not zipfile.is_zipfile(path):
         projection = path.with_suffix(".prj")
-        return _features(
-            shapefile.Reader(path, encodingErrors="replace")
-        ), projection.read_text() if projection.exists() else None
+        features = _features(shapefile.Reader(path, encodingErrors="replace"))
+        return features, projection.read_text() if projection.exists() else None
     with zipfile.ZipFile(path) as archive:
         members = {Path(name).suffix.lower(): name for name in archive.namelist() if "__MACOSX" not in name}
         parts = {part: BytesIO(archive.read(members[f".{part}"])) for part in ("shp", "dbf")}
@@ -96,6 +85,4 @@ def _from_shapefile(path: Path) -> tuple[list[Feature], str | None]:
 def _features(reader: shapefile.Reader) -> list[Feature]:
     with reader:
         pairs = zip(reader.iterRecords(), reader.iterShapes())
-        return [
-            (record.as_dict(), outline) for record, outline in pairs if record and outline and outline.points
-        ]
+        return [(row.as_dict(), outline) for row, outline in pairs if row and outline and outline.points]

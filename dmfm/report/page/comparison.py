@@ -39,11 +39,8 @@ class Comparison:
 
 
 def _accuracy_summary(content: ReportContent, name: str) -> str:
-    scores, best, (until,) = (
-        content.result.accuracy,
-        content.ranking[0],
-        content.format(content.times[-1:]),
-    )
+    scores, best = content.result.accuracy, content.ranking[0]
+    (until,) = content.format(content.times[-1:])
     own, unit = scores[name], content.study.report.unit
     text = (
         f"Tested one step ahead on the {len(content.result.actual):,} {content.period}s up to {until}, "

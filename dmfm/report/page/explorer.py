@@ -44,9 +44,8 @@ def _as_lists(lines: Array) -> pa.Array:
     """Each row as a list in JSON, with null in a gap. One that is all gaps is empty."""
     texts = pa.array(rounded(lines).ravel(), from_pandas=True).cast(pa.string()).fill_null("null")
     rows = pa.ListArray.from_arrays(np.arange(len(lines) + 1) * lines.shape[1], texts)
-    return pc.binary_join_element_wise(
-        "[", pc.if_else(np.isnan(lines).all(axis=1), "", pc.binary_join(rows, ",")), "]", ""
-    )
+    items = pc.if_else(np.isnan(lines).all(axis=1), "", pc.binary_join(rows, ","))
+    return pc.binary_join_element_wise("[", items, "]", "")
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,15 +56,8 @@ def flow_map(labelled: LabelledPanel, geography: Geography, means: Array) -> Flo
         for i, j in routes
     ]
     ends = dict.fromkeys(place for i, j in routes for place in (panel.origins[i], panel.destinations[j]))
-    land, zones = (
-        "".join(
-            _ring(ring)
-            for outline in geography.outlines
-            if outline.is_chosen == kind
-            for ring in outline.rings
-        )
-        for kind in (False, True)
-    )
+    land = "".join(_ring(ring) for is_chosen, rings in geography.outlines if not is_chosen for ring in rings)
+    zones = "".join(_ring(ring) for is_chosen, rings in geography.outlines if is_chosen for ring in rings)
     dots = [centre.round().astype(int).tolist() for centre in centres.values()]
     return FlowMap(land, zones, dots, flows, _labels([(labelled.names.get(p, p), centres[p]) for p in ends]))
 

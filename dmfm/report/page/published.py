@@ -48,9 +48,8 @@ def read_coming(folder: Path, panel: Panel, issues: list[IssuedForecast]) -> Com
     except (FileNotFoundError, pa.ArrowInvalid):
         return None
     times = np.unique(table["ds"].to_numpy())
-    if (times.dtype.kind == "M") != (panel.times is not None) or (
-        issues and issues[-1].metadata.grid != grid_of(panel)
-    ):
+    has_other_times = (times.dtype.kind == "M") != (panel.times is not None)
+    if has_other_times or (issues and issues[-1].metadata.grid != grid_of(panel)):
         return None
     method = method_in(table)
     columns = [method + suffix for suffix in SUFFIXES]
@@ -88,16 +87,9 @@ def read_past(
     times = period_starts(panel, panel.stamps[-periods:])
     chosen = latest_of_each_cutoff(issues, grid_of(panel))
     first = max(0, sum(issue.metadata.cutoff_time < times[0] for issue in chosen) - 1)
-    files = [
-        (issue.path, issue.metadata.method)
-        for issue in chosen[first:]
-        if issue.metadata.cutoff_time < times[-1]
-    ]
-    batches = (
-        batch
-        for path, method in ([backtest] if backtest else []) + files
-        for batch in _batches_since(path, method, times[0])
-    )
+    files = [backtest] if backtest else []
+    files += [(i.path, i.metadata.method) for i in chosen[first:] if i.metadata.cutoff_time < times[-1]]
+    batches = (batch for path, method in files for batch in _batches_since(path, method, times[0]))
     return with_totals(_to_array(panel, times, batches, ["forecast"])[0])
 
 
@@ -123,9 +115,8 @@ def _to_array(
     for batch in batches:
         labels, dates = batch["unique_id"], pc.dictionary_encode(batch["ds"])
         route = pc.index_in(labels.dictionary, routes).fill_null(-1).to_numpy()[labels.indices.to_numpy()]
-        period = positions_among(period_starts(panel, dates.dictionary.to_numpy()), times)[
-            dates.indices.to_numpy()
-        ]
+        positions = positions_among(period_starts(panel, dates.dictionary.to_numpy()), times)
+        period = positions[dates.indices.to_numpy()]
         known = (route >= 0) & (period >= 0)
         for layer, column in zip(values, columns):
             layer[period[known], route[known]] = batch[column].to_numpy()[known]
