@@ -8,12 +8,12 @@ EVERY = "*"
 
 
 def of_routes(*sides: Sequence[str]) -> list[str]:
-    """origin>destination, with any > or backslash in a label escaped so that ids are unique."""
+    """Return the ids origin>destination, with > and backslash escaped in labels so that ids are unique."""
     return [">".join(route) for route in product(*(map(escaped, side) for side in sides))]
 
 
 def of_totals(origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
-    """*>* for the network, then origin>* and *>destination."""
+    """Return the ids of the totals: *>* for the network, then origin>* and *>destination."""
     return [*of_routes([EVERY], [EVERY]), *of_routes(origins, [EVERY]), *of_routes([EVERY], destinations)]
 
 
@@ -22,7 +22,7 @@ def escaped(label: str) -> str:
 
 
 def short(label: str, most: int = 26) -> str:
-    """Cut from the middle, since names often differ only at their ends."""
+    """Shorten a label by cutting out its middle, since names often differ only at their ends."""
     label = " ".join(label.split())
     if len(label) <= most:
         return label

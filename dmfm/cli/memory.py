@@ -19,7 +19,7 @@ MEMORY_MESSAGES = (
     "bad_alloc",
     "temporarily unavailable",
 )
-ABORTS = (-signal.SIGABRT, -signal.SIGSEGV, 127)  # the last is the loader's
+ABORTS = (-signal.SIGABRT, -signal.SIGSEGV, 127)  # 127 is the dynamic loader's exit status
 
 
 def is_limited() -> bool:
@@ -42,7 +42,7 @@ def is_lack_of_memory(error: BaseException | None) -> bool:
 
 
 def status_in_a_child(work: Callable[[], int]) -> int | None:
-    """The exit status, or None if the child was ended by a library in a way that it could not report."""
+    """Run `work` in a forked child and return its exit status, or None if a library aborted the child."""
     reading, writing = os.pipe()
     if not (child := os.fork()):
         status = 1

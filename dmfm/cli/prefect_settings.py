@@ -1,4 +1,4 @@
-"""Whether the user has a Prefect server, without the seconds that importing Prefect takes."""
+"""Detecting a configured Prefect server without importing Prefect, which takes seconds."""
 
 import os
 import re
@@ -10,7 +10,7 @@ VARIABLE = "PREFECT_API_URL"
 
 
 def names_a_server() -> bool:
-    """In any place where Prefect would look. A file that cannot be read is left for Prefect to judge."""
+    """Return whether any Prefect setting names a server. An unreadable file counts, so Prefect reports it."""
     home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
     try:
         profiles = _table(Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml")))

@@ -29,7 +29,7 @@ class Column:
     name: str
     position: int
     texts: list[str]  # "" where blank
-    share: float = 1  # of the rows that were read
+    share: float = 1  # the fraction of the rows read that are in the sample
 
     def is_named(self, pattern: str) -> bool:
         return bool(re.search(pattern, self.words))
@@ -41,7 +41,7 @@ class Column:
         return self.mostly(re.compile(pattern).fullmatch)
 
     def has_integers_in(self, low: int, high: int) -> bool:
-        """Whether it holds whole numbers in this range."""
+        """Return whether nearly all values are whole numbers from `low` to `high`."""
         numbers = self.numbers
         is_within = (numbers % 1 == 0) & (low <= numbers) & (numbers <= high)
         return self.is_numeric and bool(is_within.mean() > 0.99)
@@ -64,7 +64,7 @@ class Column:
 
     @cached_property
     def labels(self) -> set[str]:
-        """As places, with those that look alike joined."""
+        """The distinct values as place labels, with near-identical spellings merged."""
         return set(map(likeness, values.clean_labels(self.distinct))) - {""}
 
     @cached_property
@@ -87,7 +87,7 @@ class Column:
 
     @property
     def clocks(self) -> list[int | None]:
-        """In minutes after midnight."""
+        """Each examined value as minutes after midnight, or None if it is not a time of day."""
         return [clock.minutes for clock in values.parse_clocks(self.examined)]
 
     @property

@@ -1,4 +1,4 @@
-"""Whether a row is one trip or a count of them, and which rows would count a trip twice."""
+"""Guessing whether a row is one trip or a count of trips, and which rows would count a trip twice."""
 
 import re
 from dataclasses import dataclass, field
@@ -8,19 +8,19 @@ from dmfm.init.column import Column
 from dmfm.init.times import TimeGuess
 
 SHORTEST_PERIOD = 5  # minutes
-UNIQUE = 0.95  # the share of rows with a time and route of their own, in a table of counts
-DISTINCT = 0.3  # the least share of an id column's values that differ, if rows stand several times
-MAX_CATEGORIES = 30  # values in a column that divides the counts
+UNIQUE = 0.95  # the least share of rows with a unique time and route, in a table of counts
+DISTINCT = 0.3  # the least share of distinct values in a trip id column, allowing for duplicate rows
+MAX_CATEGORIES = 30  # distinct values in a column that breaks the counts down by category
 
 
 @dataclass(frozen=True)
 class CountGuess:
     candidates: list[Column]
     chosen: Column | None = None
-    is_unclear: bool = False  # the rows are counts, but of which column only the user can say
-    reverse: Column | None = None
-    only: dict[str, str] = field(default_factory=dict)  # the value that stands for all the others, by column
-    mixed: list[Column] = field(default_factory=list)  # those that say that the counts are in several units
+    is_unclear: bool = False  # the rows are counts, but the user must say which column holds them
+    reverse: Column | None = None  # the count in the opposite direction
+    only: dict[str, str] = field(default_factory=dict)  # by column, the category that is the total
+    mixed: list[Column] = field(default_factory=list)  # columns showing that the counts mix several units
 
 
 def trip_ids(columns: list[Column]) -> list[Column]:
@@ -28,7 +28,7 @@ def trip_ids(columns: list[Column]) -> list[Column]:
 
 
 def guess_count(columns: list[Column], keys: list[Column], time: TimeGuess) -> CountGuess:
-    """`keys` are the time and the ends, and `columns` all the others."""
+    """Guess the count column among `columns`. `keys` are the time, origin and destination columns."""
     amounts = [column for column in columns if _may_be_amounts(column)]
     # Rows stamped to the minute are single trips, whose passenger_count is not a number of trips.
     is_binned = not (time.minutes % SHORTEST_PERIOD).any() and not _have_seconds(time)
@@ -43,7 +43,7 @@ def guess_count(columns: list[Column], keys: list[Column], time: TimeGuess) -> C
         mixed = [column for column in kinds if column.is_named(words.UNIT)]
         reverse = _reverse_count(chosen, amounts)
         return CountGuess(named or amounts, chosen, False, reverse, _totals(kinds), mixed)
-    # A sample holds both of two rows with the same cell only as often as it holds any row.
+    # Sampling hides duplicates, so divide their number by the sampled fraction.
     repeats = (len(cells) - len(set(cells))) / min((key.share for key in keys), default=1)
     is_unclear = is_one_row_per_cell and bool(amounts) and repeats <= (1 - UNIQUE) * len(cells)
     return CountGuess(amounts if is_binned else [], is_unclear=is_unclear)
@@ -62,7 +62,7 @@ def _have_seconds(time: TimeGuess) -> bool:
 
 
 def _reverse_count(count: Column, amounts: list[Column]) -> Column | None:
-    """PaxFromCity2 for PaxToCity2, or trips_b_a for trips_a_b."""
+    """Find the count in the opposite direction: PaxFromCity2 for PaxToCity2, or trips_b_a for trips_a_b."""
     opposites = {"to": "from", "out": "in", "outbound": "inbound", "forward": "backward", "ab": "ba"}
     back = [opposites.get(word, word) for word in count.words.split()]
     return next((c for c in amounts if c is not count and sorted(c.words.split()) == sorted(back)), None)

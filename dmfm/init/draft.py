@@ -27,7 +27,7 @@ class Draft:
         self.lines[section].append(f"# {_one_line(text)}")
 
     def study(self, files: list[str], source: dict[str, Any] | None = None, **series: Any) -> Study:
-        """As it stands, on these files and with these keys more."""
+        """Return the draft as a Study of these files, with `source` and `series` overriding its keys."""
         own = self.keys["source"] | {"files": files} | (source or {})
         return Study.model_validate({"name": "init", "source": own, "series": self.keys["series"] | series})
 

@@ -1,4 +1,4 @@
-"""Which columns hold the two ends of a trip: two that share their labels, or two pairs of coordinates."""
+"""Guessing the origin and destination columns: two that share labels, or two pairs of coordinates."""
 
 import re
 from dataclasses import dataclass, field
@@ -10,10 +10,13 @@ from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
 
 SHARED = 0.6  # the share of their labels that two unnamed columns must have in common
-MIN_PLACES = 3  # two flags share their labels too
+MIN_PLACES = 3  # two yes/no columns would also share their labels
 MOSTLY_BLANK = 0.5
 GRIDS = (250, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)  # metres
-BUSY_SQUARES, BUSY_SHARE = 30, 0.9  # so few squares should hold this share of the points
+BUSY_SQUARES, BUSY_SHARE = (
+    30,
+    0.9,
+)  # the grid is chosen so that this many squares hold this share of the points
 METRES_A_DEGREE = 111_320
 
 Pair = tuple[Column, Column]
@@ -63,7 +66,7 @@ def _overlap(a: Column, b: Column) -> float:
 
 
 def _have_parallel_names(a: Column, b: Column) -> bool:
-    """Their names differ only in the word for the end, or in a number."""
+    """Return whether the names differ only in the word for origin or destination, or in a number."""
     end_words = rf"{words.ORIGIN}|{words.DESTINATION}|\d|\b[ab]$"
     stems = [re.sub(end_words, "", column.words).strip() for column in (a, b)]
     return stems[0] == stems[1] and not a.name.isdigit()
@@ -74,11 +77,12 @@ def _are_alike(a: Column, b: Column) -> bool:
 
 
 def _share_labels(a: Column, b: Column) -> bool:
-    """The first rows of a sorted table may have few origins. Small numbers overlap by chance."""
+    """Return whether two columns seem to list the same places. Small numbers can overlap by chance."""
     if max(len(a.labels), len(b.labels)) < MIN_PLACES or a.texts == b.texts:
         return False
     if a.is_numeric and not _have_parallel_names(a, b):
         return b.position == a.position + 1 and _overlap(a, b) >= SHARED
+    # Compare with the smaller set, since the first rows of a sorted table may have few origins.
     return len(a.labels & b.labels) >= SHARED * min(len(a.labels), len(b.labels))
 
 
@@ -92,7 +96,7 @@ def _name_score(column: Column) -> int:
 
 
 def _is_ambiguous(pairs: list[Pair]) -> bool:
-    """Whether a pair that divides the rows otherwise is just as likely."""
+    """Return whether a pair that gives a different number of routes scores nearly as well as the first."""
     routes = [len(set(zip(a.texts, b.texts))) for a, b in pairs]
     threshold = _pair_score(*pairs[0]) - 0.25
     return any(_pair_score(*pair) > threshold and count != routes[0] for pair, count in zip(pairs, routes))
@@ -109,7 +113,7 @@ def _from_pairs(pairs: list[Pair], is_directed: bool) -> EndsGuess:
 
 
 def _is_one_to_one(ids: Column, names: Column) -> bool:
-    """Whether nearly each id has a name of its own."""
+    """Return whether nearly every id has its own name."""
     return 0.8 * len(set(zip(ids.texts, names.texts))) <= min(len(ids.distinct), len(names.distinct))
 
 
@@ -129,7 +133,7 @@ def _points(columns: list[Column]) -> EndsGuess | None:
 
 
 def _grid(longitude: Column, latitude: Column) -> int:
-    """The finest on which a few squares hold most of the points."""
+    """Return the smallest square size, in metres, at which a few squares hold most of the points."""
     pairs = zip(longitude.texts, latitude.texts)
     rows = [row for row in pairs if all(re.fullmatch(r"-?\d+[.,]\d+", text) for text in row)]
     points = np.array([[float(text.replace(",", ".")) for text in row] for row in rows]).reshape(-1, 2)

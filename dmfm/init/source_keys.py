@@ -24,7 +24,7 @@ class Guess:
 
     @property
     def roles(self) -> dict[str, list[str]]:
-        """The columns' names for each key of [source]; none where it cannot tell."""
+        """The column names guessed for each key of [source]; an empty list where there is no guess."""
         count = [self.count.chosen] if self.count.chosen else []
         columns = self.time.columns, self.ends.origin, self.ends.destination, count
         keys = "time", "origin", "destination", "count"
@@ -97,7 +97,7 @@ def write_count(draft: Draft, guess: Guess) -> None:
 
 
 def write_aliases(draft: Draft, guess: Guess, samples: Sequence[RowSample]) -> None:
-    """The names that the chosen columns have in other files."""
+    """Add as aliases the names that the chosen columns have in other files."""
     aliases: dict[str, list[str]] = {}
     for sample in samples:
         header = [column.name for column in sample.columns]

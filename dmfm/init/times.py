@@ -1,4 +1,4 @@
-"""Which columns hold the time: a date, its parts, a number since some epoch, or the file's name."""
+"""Guessing the time columns: a date, its parts, a number since some epoch, or the file's name."""
 
 import re
 from dataclasses import dataclass, field
@@ -16,19 +16,19 @@ MIDNIGHT = ("", "00:00", "0:00")
 COMPACT = {"%Y%m%d%H": 2, "%Y%m%d%H%M": 4, "%Y%m%d%H%M%S": 6}  # the digits after the date
 EPOCH = r"([89]\d{8}|1\d{9}|2[01]\d{8})(\d{3}){0,3}(\.\d+)?"  # 1995 to 2039
 FORMATS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%y/%m/%d"}
-MIN_REGULAR_DATES = 13  # dates: more than a year's months, or a month's first twelve days, can explain
+MIN_REGULAR_DATES = 13  # up to 12 dates can look evenly spaced with day and month either way round
 
 
 @dataclass(frozen=True)
 class TimeGuess:
-    columns: list[Column]  # none if it cannot tell
+    columns: list[Column]  # empty if there is no guess
     candidates: list[Column]
     time_format: str | None = None
-    others: list[Column] = field(default_factory=list)  # that hold times too, and so are nothing else
+    others: list[Column] = field(default_factory=list)  # columns of times, ruled out for other roles
 
     @property
     def minutes(self) -> np.ndarray:
-        """The times of day that occur, in minutes; a few of every kind if they cannot be told."""
+        """The sampled times of day in minutes. With a minute column, the hour is a placeholder."""
         clocks = [part.clock + part.suffix for part in self.columns[0].time_parts] if self.columns else []
         last = self.columns[-1] if self.columns else None
         if self.time_format in ("epoch", *COMPACT) and last:
@@ -71,14 +71,14 @@ def guess_time(columns: list[Column]) -> TimeGuess:
 
 
 def _sort_key(column: Column) -> tuple[bool, bool, bool, int]:
-    """The best sorts first: a real date that varies, of the trip's start."""
+    """Sort the likeliest time column first: about the trip, clearly a date, with days, and at its start."""
     lateness = column.is_named(words.DESTINATION) - column.is_named(words.ORIGIN)
     is_vague = column.is_numeric and not column.is_named(words.TIME)
     return column.is_named(words.UNRELATED_DATE), is_vague, not _has_days(column), lateness
 
 
 def _is_a_date(column: Column) -> bool:
-    """A plain number could be an id, so it needs a time's name, or a form that chance would not give."""
+    """Return whether the column holds dates. A number could be an id, so its name or format must fit."""
     if not column.examined or column.mostly_matches(rf"{values.YEAR}(\.0)?"):
         return False
     if not column.is_numeric:
@@ -99,7 +99,7 @@ def _numeric_format(column: Column) -> str | None:
 
 
 def _has_days(column: Column) -> bool:
-    """Unlike 2024-01, or 2015 Q1."""
+    """Return whether the dates include the day, unlike 2024-01 or 2015 Q1."""
     return any(
         len(re.findall(r"\d+|[^\W\d]{3,}", part.date)) > 2 or (len(part.date) > 7 and part.date[:8].isdigit())
         for part in column.time_parts
@@ -107,7 +107,7 @@ def _has_days(column: Column) -> bool:
 
 
 def _date_order(column: Column, columns: list[Column]) -> str | None:
-    """01/02/2024 can be read in two ways. A column of months may settle it, or even steps may."""
+    """Return the format of ambiguous dates like 01/02/2024, if a month column or even spacing settles it."""
     parsed = [values.parse_date(part.date) for part in column.time_parts]
     orders = [order for order in values.ORDERS if all(order in found for found in parsed)]
     readings = {order: [found[order] for found in parsed] for order in orders}
@@ -144,7 +144,7 @@ def _date_in_parts(columns: list[Column]) -> list[Column]:
 
 
 def _part(columns: list[Column], name: str, most: int, after: Column) -> Column | None:
-    """By its name; or by lying beside the larger part, with values that reach about as high as its can."""
+    """Find the month or day column: by name, or as the one after `after` whose values nearly reach `most`."""
     is_month = most == len(values.MONTHS)
     fitting = [
         c
@@ -178,7 +178,7 @@ def _is_a_day_without_a_clock(parts: list[Column]) -> bool:
 
 
 def _clock(columns: list[Column]) -> list[Column]:
-    """An hour, and perhaps a minute."""
+    """Return the time-of-day column, or the hour and minute columns, or an empty list."""
     clocks = [column for column in columns if column.holds_clocks and not column.is_named(words.DURATION)]
     named = [column for column in clocks if column.is_named(words.HOUR)]
     plain = [

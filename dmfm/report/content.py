@@ -18,7 +18,7 @@ from dmfm.time.periods import DAILY, Times
 
 @dataclass(frozen=True, eq=False)
 class LabelledPanel:
-    """The series, as its reader knows it."""
+    """A panel with its study and the display names of its places."""
 
     study: Study
     panel: Panel
@@ -58,7 +58,7 @@ class LabelledPanel:
         return list(map(str, times)) if self.panel.times is None else self.panel.calendar.period.labels(times)
 
     def statement(self) -> str:
-        """What the data is."""
+        """Return a description of the data: its provenance, size and time span."""
         panel, description = self.panel, self.study.report.description
         if self.simulated:
             nature = f"Simulated data. {description}"
@@ -79,7 +79,7 @@ class LabelledPanel:
         )
 
     def coverage(self) -> str:
-        """How much of the traffic the series holds, and how thinly."""
+        """Return a sentence on the share of trips that the series covers and the share of empty cells."""
         values, trips, unit = self.panel.values, self.panel.provenance.trips, self.study.report.unit
         in_use = (np.nan_to_num(values) != 0).any(axis=0)
         empty = ((values == 0) & in_use).sum() / max((~np.isnan(values) & in_use).sum(), 1)
@@ -107,7 +107,7 @@ class ReportContent(LabelledPanel):
 
     @cached_property
     def published(self) -> dict[str, float]:
-        """The paper's figures, if this is its study as it stands."""
+        """The paper's RMSEs by method, if this is the paper's study with its backtest settings unchanged."""
         name = self.study.argument
         if name not in PUBLISHED_RMSE:
             return {}
@@ -119,7 +119,7 @@ class ReportContent(LabelledPanel):
         return f"{self.caveat()} {self._winner()}".strip()
 
     def caveat(self) -> str:
-        """Said first if a forecast that needs no model does as well as the best."""
+        """Return a warning if a naive forecast does as well as the best method, or else an empty string."""
         best = self.result.scores["rmse_counts"].min()
         simple = simple_rmses(self.panel.values, len(self.result.actual))
         unbeaten = [f"{name} ({number(rmse)})" for name, rmse in simple.items() if best >= rmse]
@@ -136,7 +136,7 @@ class ReportContent(LabelledPanel):
         )
 
     def paper_line(self) -> str:
-        """How the paper's own methods rank, if that is not the headline already."""
+        """Return a sentence on how the paper's own methods rank, unless the headline already says it."""
         ranked = [name for name in self.ranking if name in PAPER_METHODS]
         if len(ranked) < 2 or ranked[:2] == self.ranking[:2]:
             return ""
@@ -157,12 +157,12 @@ class ReportContent(LabelledPanel):
 
 
 def busiest_places(sizes: np.ndarray, most: int) -> list[np.ndarray]:
-    """The sorted positions of the origins with the largest sums, and of the destinations."""
+    """Return the sorted indices of the `most` busiest origins, and those of the busiest destinations."""
     return [np.sort(np.argsort(-sizes.sum(axis=1 - side), kind="stable")[:most]) for side in (0, 1)]
 
 
 def number(value: float) -> str:
-    """Four significant figures or so, with no exponent."""
+    """Format a number to about four significant figures, with no exponent."""
     if np.isnan(value):
         return ""
     return f"{value:,.{0 if abs(value) >= 1000 else 2 if abs(value) >= 1 else 3}f}"

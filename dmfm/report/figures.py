@@ -36,7 +36,7 @@ MOST_LABELLED, LAND = 40, "#e8e8e8"  # on the map
 
 
 def write_figures(content: ReportContent, geography: Geography | str, folder: Path) -> dict[str, str]:
-    """Write them under figures/, and return each one's caption by its name."""
+    """Write the figures under figures/, and return their captions by name."""
     stamp = "Simulated data" if content.simulated else "Unverified data" if content.unverified else ""
     captions = {}
     with drawing.house_style():

@@ -27,7 +27,7 @@ DIGITS, SMALLEST = 10, 1e-10  # in a CSV: the significant digits, and the size b
 
 
 def write_backtest(content: ReportContent, path: Path) -> None:
-    """One origin at a time, since a large city's table is many times its series."""
+    """Write the backtest a few cutoffs at a time, since the table can be many times the series' size."""
     tables = _backtest_tables(content)
     first = next(tables)
     cutoffs_per_group = max(1, ROW_GROUP // (content.result.actual[0].size * content.result.horizon))
@@ -77,7 +77,7 @@ def forecast_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Tabl
 
 
 def method_in(table: pa.Table) -> str:
-    """The one that made a table in the layout of `forecast_table`."""
+    """Return the name of the method in a table made by `forecast_table`."""
     return next(name for name in table.column_names if f"{name}-lo-95" in table.column_names)
 
 
@@ -97,14 +97,14 @@ def totals_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
 
 
 def _with_provenance(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
-    """With a statement of where the data came from."""
+    """Add the data's description to the table's metadata, and a `data` column if it is simulated."""
     if labelled.simulated:
         table = table.append_column("data", pa.repeat("simulated", len(table)))
     return table.replace_schema_metadata(_metadata(labelled))
 
 
 def write_forecast(labelled: LabelledPanel, forecast: ForecastResult, table: pa.Table, folder: Path) -> None:
-    """`table` is the forecast's `forecast_table`."""
+    """Write the forecast as Parquet and CSV, and its totals as CSV. `table` is its `forecast_table`."""
     pq.write_table(table, folder / "forecast.parquet")
     _write_csv(labelled, table, folder / "forecast.csv")
     _write_csv(labelled, totals_table(labelled, forecast), folder / "totals.csv")
@@ -136,7 +136,7 @@ def _csv_texts(column: pa.Array) -> pa.Array:
 
 
 def escape_formula(text: str) -> str:
-    """A spreadsheet would run a label such as =1+1 as a formula; an apostrophe keeps it text."""
+    """Prefix an apostrophe to a label such as =1+1, which a spreadsheet would run as a formula."""
     return f"'{text}" if re.match(r"\s*[=+@-]", text) and not re.fullmatch(r"-?[\d.]+", text) else text
 
 

@@ -1,4 +1,4 @@
-"""Where the places are, in the flat frame that the maps are drawn in."""
+"""The places' positions and outlines, projected to the frame that the maps are drawn in."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 FRAME = np.array([600, 540])  # its width and height; y runs down
 FILLED = 0.72  # the share of the frame that the places span
-DETAIL = 0.5  # of the outlines, in the frame's units
+DETAIL = 0.5  # the tolerance for simplifying outlines, in the frame's units
 
 Points = dict[str, tuple[float, float]]
 
@@ -36,14 +36,17 @@ def has_geography(study: Study) -> bool:
 
 
 def locate(labelled: LabelledPanel, shapes: Path | str) -> Geography | str:
-    """Or why not: a map is never worth a failed run. `shapes` is the file of zones, or why there is none."""
+    """Return the geography, or the reason why there is none, since a missing map must not fail a run.
+
+    `shapes` is the file of zones, or the reason why there is none.
+    """
     study, places = labelled.study, list(dict.fromkeys(labelled.panel.origins + labelled.panel.destinations))
     try:
         points, zones = _own_points(study, places), _zones(study, shapes)
     except InputError as error:
         return str(error)
     if zones and points and not zones.crs:
-        zones = None  # they cannot be laid under degrees
+        zones = None  # without a projection they cannot be aligned with points in degrees
     points = points or (_centroids(zones) if zones else {})
     if not points:
         return str(shapes)
@@ -62,7 +65,7 @@ def _zones(study: Study, shapes: Path | str) -> "Zones | None":
 
 
 def _own_points(study: Study, places: list[str]) -> Points:
-    """Those of a grid's squares, or of stations that are not pooled into zones."""
+    """Return the coordinates of a grid's squares, or of stations that are not pooled into zones."""
     if study.source.grid:
         from dmfm.ingest.geography.placing import Grid
 
@@ -73,7 +76,7 @@ def _own_points(study: Study, places: list[str]) -> Points:
 
 
 def _centroids(zones: "Zones") -> Points:
-    """Of each label's largest piece."""
+    """Return the centroid of each label's largest polygon."""
     import shapely
 
     pieces, zone = shapely.get_parts(zones.polygons, return_index=True)

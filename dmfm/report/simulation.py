@@ -1,4 +1,4 @@
-"""The paper's three simulation figures, their numbers, and a verdict on each of its claims."""
+"""The paper's three simulation figures, their numbers, and whether each of its claims holds."""
 
 from pathlib import Path
 from typing import Any

@@ -29,7 +29,7 @@ class Row(NamedTuple):
 
 
 def score_rows(content: ReportContent) -> list[Row]:
-    """Family by family, leaving out the columns that are empty throughout."""
+    """Return a row for each method, grouped by family, without the columns that are entirely empty."""
     rows, unit, horizon = [], content.study.report.unit, content.result.horizon
     for name, method in METHODS.items():
         if name not in content.result.methods:

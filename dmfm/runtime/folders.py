@@ -1,8 +1,8 @@
-"""Folders that one run holds at a time, and whose files change together or not at all.
+"""Locking a folder for one run at a time, and replacing its files atomically as a group.
 
 Files cannot be renamed as a group, but one link can. While they are replaced, each public name is a link
-through `current`, which is then turned from the old files to the new. After that they become plain files
-again. A run that is killed on the way leaves links that all lead to one side; the next run settles them.
+through `current`, which is then switched from the old files to the new. After that they become plain files
+again. A run that is killed on the way leaves links that are all old or all new; the next run resolves them.
 """
 
 import os
@@ -20,7 +20,7 @@ from dmfm.runtime.progress import log
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder, after any other run, and clear what a killed one left. A lock dies with its holder."""
+    """Wait for the folder's lock, then clean up after any killed run. The lock ends with its process."""
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock", thread_local=False)
     try:
@@ -42,7 +42,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
-    """A folder to write in. Once all is written, its files replace those in `folder` at one moment."""
+    """Yield a staging folder. On success, its files replace those in `folder` all at once."""
     with TemporaryDirectory(prefix=UNFINISHED, dir=folder) as temporary:
         (stage := Path(temporary, "new")).mkdir()
         stage.parent.chmod(0o755)  # readers pass through it
@@ -67,7 +67,7 @@ def _swap(folder: Path, work: Path) -> None:
         current.symlink_to(old.name)
         for name in filter(lambda name: (folder / name).exists(), names):
             (old / name).hardlink_to(folder / name)
-    except OSError:  # a file system without links can only take them one by one
+    except OSError:  # the file system has no links, so replace the files one by one
         for name in names:
             (new / name).replace(folder / name)
         return
@@ -82,7 +82,7 @@ def _link(path: Path, target: str, scratch: Path) -> None:
 
 
 def _resolve_links(folder: Path) -> None:
-    """Put the file that each of our links leads to in its place."""
+    """Replace each link that `_swap` made with the file that it points to."""
     for path in [*folder.glob("[!.]*"), *folder.glob("[!.]*/*")]:
         if path.is_symlink() and UNFINISHED in str(path.readlink()):
             if path.exists():

@@ -21,7 +21,7 @@ def cores() -> int:
 
 @cache
 def memory() -> int:
-    """In bytes."""
+    """Return the memory limit in bytes."""
     limits = [psutil.virtual_memory().total]
     for group in _groups("memory"):
         limits += _file_numbers(group / "memory.max") + _file_numbers(group / "memory.limit_in_bytes")
@@ -39,7 +39,7 @@ def _cpu_quotas() -> Iterator[int]:
 
 
 def _groups(controller: str) -> list[Path]:
-    """The process's control groups and all above them, in versions 1 and 2, since any may set the limit."""
+    """Return the process's cgroups (v1 and v2) and their ancestors, since any of them may set a limit."""
     groups = [CGROUPS, CGROUPS / controller]
     with suppress(OSError):
         for line in PROC.read_text().splitlines():

@@ -27,7 +27,7 @@ def on_threads(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[
 
 
 def on_processes(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
-    """For jobs that hold the interpreter lock. Forked workers start in milliseconds and inherit the jobs.
+    """Map over forked processes, for jobs that hold the GIL. They start in milliseconds and inherit the jobs.
 
     Starting a new interpreter would cost as much as it saves, so where forking is unsafe threads are used.
     """
@@ -49,7 +49,7 @@ def _inherit(function: Callable[[Any], Any], jobs: Sequence[Any]) -> None:
 
 
 def _exit_with_parent() -> None:
-    """An orphan would wait for ever, holding the study's lock."""
+    """Exit when the parent process does. An orphan would wait for ever, holding the study's lock."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
@@ -73,12 +73,12 @@ def _controller() -> ThreadpoolController:
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """Matrices here are too small for BLAS threads to pay; the cores go to whole jobs instead."""
+    """Limit BLAS to one thread. The matrices are small, so the cores are better spent on whole jobs."""
     return _controller().limit(limits=1, user_api="blas")
 
 
 def in_order(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
-    """On threads, only as far ahead of the caller as keeps them busy, so that results do not pile up."""
+    """Map over threads, submitting only a few jobs ahead of the caller so that results do not pile up."""
     if len(jobs) < 2:
         yield from map(function, jobs)
         return

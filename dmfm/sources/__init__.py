@@ -1,1 +1,1 @@
-"""Which files a study has, how they are fetched, and whether what is stored still stands for them."""
+"""Listing a study's source files, fetching them, and checking whether the stored copies are current."""

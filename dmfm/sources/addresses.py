@@ -1,4 +1,4 @@
-"""Addresses: filling in a template, moving one to another base, and hiding credentials."""
+"""Source URLs: expanding a date template, mapping a URL to a mirror, and hiding credentials."""
 
 import re
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ _HOST = re.compile(r"(\[[^]]*\]|[^:@]*)(:\d*)?")
 class Address(NamedTuple):
     url: str
     name: str  # unique among the study's files
-    span: Span | None  # the period that the address names
+    span: Span | None  # the period that the file covers, going by its URL
 
 
 def is_url(place: str) -> bool:
@@ -27,14 +27,14 @@ def is_url(place: str) -> bool:
 
 
 def redact(place: str) -> str:
-    """Without the user, password and query, any of which may be a secret."""
+    """Return the location without its user, password and query, any of which may be a secret."""
     if not is_url(place):
         return place
     return "".join(_split(place)[:3])
 
 
 def host_of(url: str) -> str:
-    """With its scheme and port."""
+    """Return the URL's scheme, host and port, in lower case."""
     return "".join(_split(url)[:2]).lower()
 
 
@@ -43,7 +43,7 @@ def url_path(url: str) -> str:
 
 
 def mirrored(address: Address, base: str) -> list[str]:
-    """Where a mirror or a folder may hold the file: at the same path, or by name alone."""
+    """Return the locations where a mirror or a folder may hold the file: by full path, or by name alone."""
     path = url_path(address.url)
     if not is_url(base):
         return [str(Path(base, inner).absolute()) for inner in (address.name, path)]
@@ -53,7 +53,7 @@ def mirrored(address: Address, base: str) -> list[str]:
 
 
 def _split(url: str) -> tuple[str, ...]:
-    """The scheme, host, path and query. A password may hold any character; so may a path."""
+    """Return the scheme, host, path and query. Both a password and a path may contain any character."""
     match = _PARTS.fullmatch(url)
     assert match
     scheme, authority, path, query = match.groups("")
@@ -65,13 +65,13 @@ def _split(url: str) -> tuple[str, ...]:
 
 
 def query_digest(url: str) -> str:
-    """Tells one query from another, and is too short to give away a token in it."""
+    """Return a hash of the URL's query, short enough not to reveal a token in it."""
     query = _split(url)[3] if is_url(url) else ""
     return fingerprint(query)[:8] if query else ""
 
 
 def expand(template: str, start: date | None, end: date) -> Iterator[Address]:
-    """One address for each year, month or day from start to end; just one if there is no placeholder."""
+    """Yield an address for each year, month or day from start to end; just one without placeholders."""
     file_name = url_path(template).rpartition("/")[2] or "download"
     used = [key for key in URL_PLACEHOLDERS if f"{{{key}}}" in template]
     if not used:

@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 def transport_for(location: str, source: Source) -> Transport:
     if not is_url(location):
         return Disk()
-    # Their libraries are slow to load.
+    # The remote transports are imported late because their libraries are slow to load.
     if location.startswith("s3://"):
         from dmfm.sources.s3 import S3
 
@@ -49,24 +49,24 @@ class Downloads:
         return self.folder / file.name.replace("/", "%2F")
 
     def receipt(self, file: File) -> DownloadReceipt | None:
-        """None if there is no copy."""
+        """Return the receipt of the stored copy, or None if there is no copy or the receipt is damaged."""
         with suppress(DamagedFile):
             if self.path(file).exists():
                 return as_record(DownloadReceipt, load_json(self._receipt_path(file), FORMAT_VERSION))
         return None
 
     def holds(self, file: File) -> bool:
-        """Whether there is a copy of the file's current version."""
+        """Return whether the file's current version is stored."""
         receipt = self.receipt(file)
         return receipt is not None and not receipt.why_outdated(file)
 
     def was_touched(self, file: File) -> bool:
-        """Whether there is a copy, and something else has written to it."""
+        """Return whether the stored copy was modified after its receipt was written."""
         receipt = self.receipt(file)
         return stamp(self.path(file)) != (receipt.stamp if receipt else None)
 
     def obtain(self, file: File, source: Source, offline: bool, advance: Advance) -> DownloadReceipt:
-        """Make sure of a sound copy, downloading one if need be."""
+        """Return the receipt of an intact copy, downloading the file first if necessary."""
         path, is_pinned = self.path(file), file.name in source.sha256
         receipt = self.receipt(file) if offline or self.holds(file) else None
         if receipt and checksum(path, is_pinned) != receipt.checksum:

@@ -1,4 +1,4 @@
-"""Downloads from web hosts as they really behave. They resume, and never join two versions of a file."""
+"""HTTP downloads that tolerate faulty hosts. They resume, and never join two versions of a file."""
 
 import re
 import time
@@ -25,14 +25,14 @@ CONNECT_TIMEOUT = 5.0
 CHUNK = 2**16
 MAX_REDIRECTS = 10
 ERROR_BODY = 4096  # bytes that are searched for an error's cause
-# As S3 and its imitators, Google and Azure say it.
+# How S3-compatible stores, Google and Azure report an expired link.
 EXPIRED = re.compile(
     rb"has expired|Expired(Token|Request)|not valid in the specified time|expiry time", re.IGNORECASE
 )
 
 
 class _Session(requests.Session):
-    """requests keeps only Authorization from another host that it is redirected to; we keep all secrets."""
+    """A session that drops all secret headers on a redirect to another host, not only Authorization."""
 
     def __init__(self, secret_headers: Iterable[str]) -> None:
         super().__init__()
@@ -48,7 +48,7 @@ class _Session(requests.Session):
 @dataclass(frozen=True)
 class Http:
     retries: Retries
-    timeout: float  # seconds of silence that make a stall
+    timeout: float  # seconds without data before the connection counts as stalled
     headers: dict[str, str] = field(repr=False)
 
     def list(self, pattern: str) -> list[str]:
@@ -74,12 +74,12 @@ class Http:
             return _version(reply) if is_empty or _is_published(reply, url) else None
 
     def _download(self, url: str, part: PartialDownload) -> Version:
-        """A copy that the host's reply does not vouch for must equal another."""
+        """Download the file. If the reply does not prove the copy complete, require two identical copies."""
         for _ in range(2):
             version, is_delimited = self._receive(url, part)
             if version.size is not None and part.size() < version.size:
                 raise TransientError("the reply was cut short")
-            # A broken file that comes twice alike is broken at the host, and is for the reader to report.
+            # A file that arrives twice with the same damage is damaged at the host; the parser reports it.
             if flaw := part.flaw():
                 if not part.is_web_page() and part.is_confirmed():
                     return version
@@ -92,7 +92,7 @@ class Http:
         raise TransientError("two copies of it differ")
 
     def _receive(self, url: str, part: PartialDownload) -> tuple[Version, bool]:
-        """Continue the part or start it again. Also say whether a cut in the reply would have shown."""
+        """Resume or restart the download. Return its version and whether truncation would be detectable."""
         part_version = part.version()
         validator = _validator(part_version)
         held = part.size() if validator else 0
@@ -104,7 +104,7 @@ class Http:
             version, headers = _version(reply), reply.headers
             continues = headers.get("Content-Range", "").startswith(f"bytes {held}-")
             if reply.status_code == HTTPStatus.OK:
-                # What is stored is decoded, so its length is no offset into an encoded reply.
+                # The stored bytes are decoded, so their length cannot be used to resume an encoded reply.
                 part.begin(Version() if _is_encoded(reply) else version)
             elif not continues or _is_encoded(reply) or not version.agrees_with(part_version):
                 part.discard()
@@ -114,7 +114,7 @@ class Http:
         return version, "Content-Length" in headers or is_chunked
 
     def _was_republished(self, url: str, version: Version) -> bool:
-        """A file rewritten in place can change under one unbroken reply. Some hosts never answer alike."""
+        """Return whether the file changed mid-download. Ignore hosts that never repeat a version."""
         after = self._head_version(url)
         return not after.agrees_with(version) and after.agrees_with(self._head_version(url))
 
@@ -176,7 +176,7 @@ def _is_published(reply: requests.Response, url: str) -> bool:
 
 
 def _has_expired(url: str) -> bool:
-    """CloudFront only says that access is denied, but its links carry their own end."""
+    """Return whether the URL's Expires time has passed. CloudFront itself only says that access is denied."""
     ends = parse_qs(urlsplit(url).query).get("Expires", [])
     return any(end.isdigit() and int(end) < time.time() for end in ends)
 
@@ -200,5 +200,5 @@ def _version(reply: requests.Response) -> Version:
 
 
 def _validator(version: Version) -> str | None:
-    """What If-Range accepts: a strong ETag, or else a date."""
+    """Return a value that If-Range accepts: a strong ETag, or else the modification date."""
     return version.etag if version.etag and not version.etag.startswith("W/") else version.modified

@@ -1,4 +1,4 @@
-"""An unfinished download. It becomes the file only once it is known to be whole."""
+"""An unfinished download, which is moved to its target only once it is known to be complete."""
 
 import re
 import zipfile
@@ -18,7 +18,7 @@ WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!|html|head|body|\?xml)", re.IGNORE
 
 
 class PartialDownload:
-    """A note beside it has its version, so that a later run can resume it."""
+    """A .part file, with its version in a JSON file beside it so that a later run can resume it."""
 
     def __init__(self, target: Path, advance: Advance) -> None:
         self._target, self._advance, self._furthest = target, advance, 0
@@ -65,7 +65,7 @@ class PartialDownload:
         return None
 
     def is_confirmed(self) -> bool:
-        """Whether an earlier copy, from this download or the last, has the same content."""
+        """Return whether an earlier copy, from this download or the previous one, has the same content."""
         if not self._checksums and self._target.exists():
             self._checksums.add(checksum(self._target))
         digest = checksum(self._path)

@@ -1,4 +1,4 @@
-"""A study's patterns, such as trips/**/*.csv, and matching them where there is no disk to search."""
+"""A study's file patterns, such as trips/**/*.csv, and matching them against remote file names."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ from dmfm.sources.addresses import is_url
 from dmfm.study.keys import Study
 
 WILDCARD = re.compile(r"(\*\*/|\*\*|\*|\?|\[[^]/]+\])")
-# What Excel keeps beside an open workbook, and Spark and Hive beside their data.
+# Auxiliary files that Excel keeps beside an open workbook, and Spark and Hive beside their data.
 CLUTTER = re.compile(
     r"(^|/)(~\$|_SUCCESS$|_(common_)?metadata$|_(committed|started)_|_temporary/|_spark_metadata/)|\.crc$"
 )
@@ -17,7 +17,7 @@ WILDCARD_REGEXES = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 class FilePattern(NamedTuple):
     root: str  # a folder, or the start of an address
-    names: str  # what the files' names match
+    names: str  # the glob pattern, relative to the root
 
     @property
     def place(self) -> str:
@@ -25,7 +25,7 @@ class FilePattern(NamedTuple):
 
 
 def patterns_of(study: Study, base: str | None) -> list[FilePattern]:
-    """Under another base, only the last part of each counts."""
+    """Return the study's file patterns. With `base`, each one's last component is looked for there."""
     if base:
         root = f"{base.rstrip('/')}/"
         return [FilePattern(root, written.rpartition("/")[2]) for written in study.source.files]

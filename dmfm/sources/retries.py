@@ -1,4 +1,4 @@
-"""Trying again, with doubling waits. Every remote transport shares this."""
+"""Retries with exponential backoff, shared by all remote transports."""
 
 import time
 from collections.abc import Callable
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class TransientError(Exception):
-    """A failure that may pass. Its text is our own, since a library's would quote the address's secrets."""
+    """A failure worth retrying. It never quotes a library's message, which could reveal a URL's secrets."""
 
     def __init__(self, cause: str, *, wait: float = 0.0, unreachable: bool = False) -> None:
         super().__init__(cause)
@@ -29,7 +29,7 @@ class Retries:
     limit: int  # tries after the first
 
     def ask(self, question: Callable[[], T], location: str) -> T:
-        """For a small request. A host that cannot be reached at all gets only one more try."""
+        """Retry a small request. A host that cannot be reached at all gets only one more try."""
         failures = 0
         while True:
             try:
@@ -45,7 +45,7 @@ class Retries:
                 self._wait_or_give_up(failure, failures, location)
 
     def transfer(self, attempt: Callable[[], T], location: str, bytes_held: Callable[[], int]) -> T:
-        """For a download. An attempt that got further than any before starts the count again."""
+        """Retry a download. An attempt that gets further than any before it resets the failure count."""
         failures, most = 0, bytes_held()
         while True:
             try:

@@ -1,4 +1,4 @@
-"""Objects in S3 and its imitators. The credentials, region and endpoint are those of AWS's own tools."""
+"""The transport for S3-compatible stores. It finds credentials, region and endpoint as AWS's tools do."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""Simulated trips in the TLC's format: a falling trend, a weekly pattern, factor dynamics and some dirt."""
+"""Simulated trips in the TLC's format: a falling trend, a weekly pattern, factor dynamics and bad rows."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,7 +23,7 @@ HOURS = {6: 0.08, 7: 0.22, 8: 0.32, 9: 0.26, 10: 0.12}
 
 
 def simulated_files(folder: Path, addresses: Sequence[Address], seed: int) -> list[File]:
-    """A file for each address. They are written unless the folder already has these."""
+    """Return a simulated file for each address, writing them unless the folder already has them."""
     key, receipt = fingerprint(addresses, seed), folder / "simulated.json"
     paths = [(folder / address.name).absolute() for address in addresses]
     if load_json(receipt, FORMAT_VERSION).get("key") != key or not all(map(Path.exists, paths)):
@@ -59,7 +59,7 @@ def _trips(counts: np.ndarray, days: np.ndarray, rng: np.random.Generator) -> pa
     day, origin, destination = np.unravel_index(cells, counts.shape)
     hours = rng.choice(list(HOURS), len(day), p=list(HOURS.values()))
     seconds = 3600 * hours + rng.integers(3600, size=len(day))
-    # The dirt is extra rows, 20 of each kind: reversals, stray years and unknown zones.
+    # Add 20 bad rows of each kind: negative fares, wrong years and unknown zones.
     rows = np.concatenate([np.arange(len(day)), rng.integers(len(day), size=60)])
     kind = np.repeat([0, 1, 2, 3], [len(day), 20, 20, 20])
     pickup = days[day][rows] + seconds[rows] * np.timedelta64(1, "s") + (kind == 2) * 26_000 * DAY

@@ -12,7 +12,7 @@ from dmfm.sources.patterns import is_clutter
 
 @dataclass(frozen=True)
 class Version:
-    """What a host or a disk says about a file. None is whatever it does not say."""
+    """The metadata that identifies a version of a file. A field is None if the host or disk omits it."""
 
     size: int | None = None
     etag: str | None = None
@@ -20,7 +20,7 @@ class Version:
     changed: tuple[int, int] | None = None  # on a disk: the times of modification and change, in nanoseconds
 
     def agrees_with(self, other: "Version") -> bool:
-        """Whether nothing that both state differs."""
+        """Return whether the two versions are equal in every field that both have."""
         return all(getattr(self, name) == getattr(other, name) for name in self.stated & other.stated)
 
     @property
@@ -35,13 +35,13 @@ class Fetched(NamedTuple):
 
 class Transport(Protocol):
     def list(self, pattern: str) -> list[str]:
-        """The locations of the files that match, sorted."""
+        """Return the sorted locations of the files that match."""
 
     def version(self, location: str) -> Version | None:
-        """None if there is no such file. A block or an outage is an error, never None."""
+        """Return the file's version, or None if it does not exist. Raise on a block or an outage."""
 
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
-        """Make the file readable here: where it lies, or at `target`, which appears only once it is whole."""
+        """Return a local path to the file: its own, or `target`, which appears only once complete."""
 
 
 class Disk:
@@ -59,7 +59,7 @@ class Disk:
 
 
 def stamp(path: Path) -> Version | None:
-    """Unlike the modification time, the change time cannot be set back."""
+    """Return a local file's version, or None. It includes ctime, which unlike mtime cannot be set back."""
     if not path.is_file():
         return None
     status = path.stat()

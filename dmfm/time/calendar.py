@@ -1,4 +1,4 @@
-"""Which periods a series has."""
+"""The calendar of a series: which hours, days and periods it includes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from dmfm.time.periods import DAILY, DAY, Period, Times, minute_of_day, period_n
 Days = Literal["all", "weekdays", "business"]  # weekdays include holidays, business days do not
 Mask = NDArray[np.bool_]
 
-LONGEST_BREAK = 31 * DAY  # of days off in a row
+LONGEST_BREAK = 31 * DAY  # the longest run of days off that is expected
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Calendar:
 
     @property
     def daily(self) -> "Calendar":
-        """The same days, as periods."""
+        """The same calendar with daily periods."""
         return replace(self, period=DAILY, shut=())
 
     @property
@@ -50,13 +50,13 @@ class Calendar:
 
     @property
     def usual_horizon(self) -> int:
-        """The period's usual horizon, less the hours or days that are skipped."""
+        """The default forecast horizon in periods, leaving out the hours or days that are skipped."""
         if self.period.is_intraday:
             return int(self._has_slot(self.period.start(np.arange(self.period.per_day))).sum())
         return self.period.horizon if self.period.spans_days else int(self.open_weekdays.sum())
 
     def holidays_around(self, times: Times) -> Times:
-        """The holidays from the year before these times to the year after."""
+        """Return the holidays from the year before these times to the year after."""
         if isinstance(self.holidays, str):
             return around(self.holidays, times).holidays
         return np.array(self.holidays, "M8[D]")
@@ -78,7 +78,7 @@ class Calendar:
         return ~(self.is_weekend(times) | self.is_holiday(times)) | self.is_worked_weekend(times)
 
     def is_open(self, times: Times) -> Mask:
-        """Whether each time falls on a day that is counted."""
+        """Return whether each time falls on a day that the series includes."""
         if self.days == "all" or not len(times):
             return np.ones(len(times), bool)
         return self.is_working_day(times) if self.days == "business" else ~self.is_weekend(times)
@@ -88,14 +88,14 @@ class Calendar:
         return (self.hours[0] <= hour) & (hour < self.hours[1])
 
     def between(self, first: np.datetime64, last: np.datetime64) -> Times:
-        """The series' periods from the one that holds `first` to the one that holds `last`."""
+        """Return the series' periods from the one that contains `first` to the one that contains `last`."""
         times = self.period.between(first, last)
         if self.period.is_intraday:
             times = times[self._has_slot(times)]
         return times if self.period.spans_days else times[self.is_open(times)]
 
     def after(self, time: np.datetime64, count: int) -> Times:
-        """The `count` periods that follow the one at `time`."""
+        """Return the `count` periods that follow the one at `time`."""
         reach = count * self.period.length + LONGEST_BREAK
         while np.count_nonzero((times := self.between(time, time + reach)) > time) < count:
             reach *= 2
@@ -105,7 +105,7 @@ class Calendar:
         return self.in_hours(times) & ~np.isin(self.period.slot_of_day(times), self.shut)
 
     def as_record(self) -> dict[str, object]:
-        """The stored form."""
+        """Return the calendar as a dictionary for storing."""
         return {
             "every": self.period.name,
             "phase": self.period.phase,
@@ -118,7 +118,7 @@ class Calendar:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Calendar":
-        """Format 1 had no phase and no shut periods, and one weekend for every country."""
+        """Read a stored calendar. Format 1 had no phase, no shut periods, and one weekend for all regions."""
         period, holidays = period_named(record["every"]), record["holidays"]
         weekend = record.get("weekend", SATURDAY_AND_SUNDAY)
         return cls(

@@ -20,7 +20,7 @@ class Year(NamedTuple):
 
 
 def around(region: str, times: Times) -> Year:
-    """All such days from the year before these times to the year after."""
+    """Return the region's holidays and weekends from the year before these times to the year after."""
     first, last = (time.astype("M8[Y]").item().year for time in (times.min(), times.max()))
     years = [_year(region, year) for year in range(first - 1, last + 2)]
     return Year(*(np.concatenate(days) for days in zip(*years)))
@@ -28,7 +28,7 @@ def around(region: str, times: Times) -> Year:
 
 @cache
 def usual_weekend(region: str) -> tuple[int, ...]:
-    """Today's, with Monday as 0."""
+    """Return the region's weekend days in the current year, with Monday as 0."""
     return tuple(sorted(_country(region, date.today().year).weekend))
 
 

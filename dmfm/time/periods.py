@@ -1,6 +1,6 @@
-"""The kinds of period. Each knows its grid, its seasons, its labels and how far ahead it is usually forecast.
+"""The supported frequencies, each with its boundaries, seasonal cycle, labels and default horizon.
 
-Times are wall-clock, as datetime64[s]. A period is known by its first moment.
+Times are wall-clock, as datetime64[s]. A period is identified by its start.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ EPOCH_WEEKDAY = 3  # numpy counts from 1 January 1970, a Thursday
 
 
 def weekday(times: Times) -> Integers:
-    """Monday is 0."""
+    """Return the day of the week, with Monday as 0."""
     return (times.astype("M8[D]").astype(np.int64) + EPOCH_WEEKDAY) % 7
 
 
@@ -31,7 +31,7 @@ def minute_of_day(times: Times) -> Integers:
 
 
 def month(times: Times) -> Integers:
-    """January is 0."""
+    """Return the month of the year, with January as 0."""
     return times.astype("M8[M]").astype(np.int64) % 12
 
 
@@ -56,40 +56,40 @@ class Period:
 
     @property
     def minutes(self) -> int:
-        """The longest stretch that never straddles two periods: the period itself, or a day."""
+        """The period's length in minutes, capped at one day."""
         return self.size if self.is_intraday else MINUTES_A_DAY
 
     @property
     def per_day(self) -> int:
-        """1 for a day or anything longer."""
+        """The number of periods in a day; 1 for a day or anything longer."""
         return MINUTES_A_DAY // self.minutes
 
     @property
     def length(self) -> np.timedelta64:
-        """On average."""
+        """The average length of a period."""
         return np.timedelta64(self.size, self.unit).astype("m8[s]")
 
     def starting_at(self, time: np.datetime64) -> "Period":
-        """The same kind, shifted so that a period starts at this minute, day or month."""
+        """Return the same frequency, shifted so that a period starts at this minute, day or month."""
         return replace(self, phase=int(time.astype(f"M8[{self.unit}]").astype(np.int64) % self.size))
 
     def number(self, times: Times) -> Integers:
-        """Which period holds each time. Consecutive periods have consecutive numbers."""
+        """Return the index of the period that contains each time. Consecutive periods differ by one."""
         return (times.astype(f"M8[{self.unit}]").astype(np.int64) - self.phase) // self.size
 
     def start(self, numbers: Integers) -> Times:
         return (numbers * self.size + self.phase).astype(f"M8[{self.unit}]").astype("M8[s]")
 
     def floor(self, times: Times) -> Times:
-        """The start of the period that holds each time."""
+        """Return the start of the period that contains each time."""
         return self.start(self.number(times))
 
     def end(self, times: Times) -> Times:
-        """The start of the period after the one that holds each time."""
+        """Return the start of the period after the one that contains each time."""
         return self.start(self.number(times) + 1)
 
     def between(self, first: np.datetime64, last: np.datetime64) -> Times:
-        """Every period from the one that holds `first` to the one that holds `last`."""
+        """Return every period from the one that contains `first` to the one that contains `last`."""
         low, high = self.number(np.array([first, last]))
         return self.start(np.arange(low, high + 1))
 
@@ -97,7 +97,7 @@ class Period:
         return minute_of_day(times) // self.minutes
 
     def slots(self, times: Times) -> Integers:
-        """Each period's place in the week or, if it is longer than a day, in the year."""
+        """Return each period's position in the week or, if it is longer than a day, in the year."""
         if not self.spans_days:
             return self.per_day * weekday(times) + self.slot_of_day(times)
         if self.unit == "M":

@@ -1,1 +1,1 @@
-"""From a file, however it was saved, to tables with the wanted columns."""
+"""Readers that turn a file of any supported format into tables with the wanted columns."""

@@ -1,4 +1,4 @@
-"""The rows below a text file's header, parsed in pieces side by side."""
+"""The rows below a text file's header, parsed in parallel pieces."""
 
 import codecs
 import csv
@@ -31,14 +31,14 @@ class Piece(NamedTuple):
 
 
 class Body(NamedTuple):
-    """UTF-8 text."""
+    """The data rows of a UTF-8 file, as byte ranges that can be parsed independently."""
 
     path: Path
     pieces: list[Piece]
 
     @classmethod
     def of(cls, path: Path, start: int = 0) -> "Body":
-        """Cut at line ends that no quoted value spans. It raises UnicodeError unless all is UTF-8."""
+        """Split the file at line ends outside quoted values. Raise UnicodeError if it is not UTF-8."""
         pieces, piece, decoder = [], Piece(start, 0, 0, 0), codecs.getincrementaldecoder("utf-8")()
         with path.open("rb") as file:
             file.seek(start)
@@ -60,7 +60,7 @@ def _count(block: bytes, byte: bytes) -> int:
 
 
 def first_record(lines: Sequence[str], delimiter: str) -> tuple[list[str], int]:
-    """The first record, and the number of lines it takes."""
+    """Return the first CSV record and the number of lines that it spans."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         return next(reader, []), reader.line_num
@@ -76,7 +76,7 @@ class Parser:
     delimiter: str
 
     def batches(self, kept: Sequence[int]) -> Iterator[Batch]:
-        """The kept columns of the rows with `width` fields, and lists of the rows with more or fewer."""
+        """Yield the kept columns of the rows with `width` fields, and lists of the rows with other widths."""
         pieces = self.body.pieces
         with time_left(f"Reading {self.name}", sum(piece.size for piece in pieces), "B") as advance:
             for piece, batches in zip(
@@ -89,18 +89,18 @@ class Parser:
         ragged: list[str] = []
         batches: list[Batch] = list(self._parse(piece, {*kept} or {0}, ragged))
         self._check_quotes_closed(ragged)
-        # With a row for each line, no value spans two.
+        # If there are as many rows as lines, no value spans lines and this check can be skipped.
         if piece.quotes and (sum(map(len, batches)) + len(ragged) != piece.lines or piece.quotes % 2):
             for batch in self._parse(piece, set(range(self.width)), []):
                 for column in batch.columns:
                     multiline = column.filter(pc.match_substring_regex(column, r"[\r\n]"))
                     self._check_quotes_closed(multiline.to_pylist())
-        # A row too odd to split counts as one with too many fields.
+        # A row that cannot be split counts as one with too many fields.
         rows = [first_record([text], self.delimiter)[0] or [text[:80]] * (self.width + 1) for text in ragged]
         return [*batches, rows]
 
     def _parse(self, piece: Piece, columns: set[int], ragged: list[str]) -> list[pa.RecordBatch]:
-        """Columns are named by their positions. Rows of another width go to `ragged`."""
+        """Parse one piece, naming columns by position. Append rows of another width to `ragged`."""
 
         def set_aside(row: arrow_csv.InvalidRow) -> str:
             ragged.append(row.text)
@@ -133,7 +133,7 @@ class Parser:
             ) from error
 
     def _check_quotes_closed(self, texts: Sequence[str]) -> None:
-        """A quote that is never closed turns the rows after it into part of one value."""
+        """Raise InputError if a value seems to contain whole rows, as happens after an unclosed quote."""
         for text in texts:
             first, *others = re.split(r"\r\n?|\n", text)
             for line in others:

@@ -11,7 +11,7 @@ Wanted = Mapping[str, Sequence[str]]  # each column's name in the study, and its
 
 
 class MissingColumn(InputError):
-    """`unrelated` is true if the table has none of the columns, like a README in an archive."""
+    """A wanted column is absent. `unrelated` is true if all are, as with a README in an archive."""
 
     def __init__(self, message: str, unrelated: bool = False) -> None:
         super().__init__(message)
@@ -19,7 +19,7 @@ class MissingColumn(InputError):
 
 
 def numbered(width: int) -> list[str]:
-    """The header of a table that has none."""
+    """Return the column names "1", "2" and so on, for a table without a header."""
     return [str(position) for position in range(1, width + 1)]
 
 
@@ -28,7 +28,7 @@ def normal(name: str) -> str:
 
 
 def matches(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
-    """The positions of each wanted column's first name that occurs; exact spellings come first."""
+    """Return each wanted column's positions, under the first of its names found. Exact spellings win."""
     loose, found = [normal(name) for name in header], {}
     for column, aliases in wanted.items():
         for name in (column, *aliases):
@@ -63,7 +63,7 @@ def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
 
 
 def pick_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[int, ...], int]:
-    """How good the best candidate for a header is, and its index. Titles and notes may lie above it."""
+    """Return the score and index of the row most like a header. Titles and notes may lie above it."""
     widths = [len(row) for row in rows if len(row) > 1] or [1]
     usual = max(set(widths), key=lambda width: (widths.count(width), width))
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]

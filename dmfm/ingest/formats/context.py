@@ -1,4 +1,4 @@
-"""Columns that a table gets from where it lies: the keys in a Hive path, and dates in names or titles."""
+"""Constant columns taken from a table's context: keys in a Hive path, and dates in names or titles."""
 
 import re
 from collections.abc import Iterable
@@ -27,7 +27,7 @@ def path_columns(name: str) -> dict[str, str]:
 
 
 def found_as(column: str, texts: Iterable[str]) -> dict[str, str]:
-    """The column with the most exact date in these texts; nothing if they have none."""
+    """Return {column: the most precise date in these texts}, or {} if they contain no date."""
     texts = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower() for text in texts]
     for pattern in DATES:
         for text in texts:

@@ -23,7 +23,7 @@ class TextLayout(NamedTuple):
     delimiter: str
     decoding: Decoding
     top: list[str]  # the lines above the body
-    header_start: int  # among them
+    header_start: int  # the index in `top` of the header's first line
 
 
 def split_header(
@@ -37,7 +37,7 @@ def split_header(
 ) -> tuple[TextLayout, Body]:
     """Find the header, the delimiter and the rows. Text that is not UTF-8 already is written to `copy`.
 
-    With `most`, only about that many characters are read. Unless `is_headed`, the first row stays among them.
+    With `most`, only about that many characters are read. Unless `is_headed`, the first row is data.
     """
 
     def split(decoding: Decoding) -> tuple[TextLayout, Body]:
@@ -63,7 +63,7 @@ def split_header(
 
 
 def _size_of_lines(path: Path, count: int) -> int:
-    """In bytes, of which Latin-1 makes one character each."""
+    """Return the size in bytes of the first `count` lines. Latin-1 reads each byte as one character."""
     with path.open(encoding="latin-1", newline="") as text:
         return sum(map(len, islice(text, count)))
 
@@ -94,7 +94,7 @@ def _layout(lines: list[str], decoding: Decoding, name: str, wanted: Wanted) -> 
 
 
 def all_rows(layout: TextLayout, body: Body) -> list[list[str]]:
-    """With the titles above them."""
+    """Return every row of the file, including the header and any titles above it."""
     content = body.path.read_bytes()[body.pieces[0].start :] if body.pieces else b""
     text = StringIO(content.decode("utf-8-sig"), newline=None)
     return list(csv.reader(chain(layout.top, text), delimiter=layout.delimiter))

@@ -1,4 +1,4 @@
-"""Which encoding a text file is in. A legacy one is named only if it is clear, so no label is garbled."""
+"""Detecting a text file's encoding. To avoid garbled labels, a legacy one is chosen only when clear."""
 
 import codecs
 import re
@@ -47,11 +47,11 @@ class Decoding(NamedTuple):
     codec: str
     errors: str = "strict"
     warning: str | None = None
-    doubt: str | None = None  # why the file must be refused if what cannot be decoded matters
+    doubt: str | None = None  # the error to raise if the undecodable text turns out to be needed
 
 
 def declared(path: Path, stated: str | None) -> str:
-    """By a byte-order mark, the study, or the zero bytes of UTF-16; else UTF-8."""
+    """Return the encoding given by a byte-order mark, the study or UTF-16's zero bytes; else UTF-8."""
     with path.open("rb") as file:
         head = file.read(HEAD)
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -66,7 +66,7 @@ def declared(path: Path, stated: str | None) -> str:
 
 
 def detected(path: Path, name: str) -> Decoding:
-    """For a file that turned out not to be UTF-8."""
+    """Guess how to decode a file that turned out not to be UTF-8."""
     words = _non_utf8_words(path)
     western = [word.decode("ascii", OR_CP1252) for word in words]
     if not any(map(NOT_WESTERN.search, western)):
@@ -88,7 +88,7 @@ def _fallback_warning(name: str, codec: str, words: list[str]) -> str:
 
 
 def _non_utf8_words(path: Path) -> list[bytes]:
-    """The distinct runs of bytes that are not UTF-8."""
+    """Return the file's distinct words that are not valid UTF-8, up to MAX_WORDS."""
     words: dict[bytes, None] = {}
     with path.open("rb") as file:
         while len(words) < MAX_WORDS and (block := file.read(BLOCK) + file.readline()):
@@ -98,7 +98,7 @@ def _non_utf8_words(path: Path) -> list[bytes]:
 
 
 def _certain_codec(text: bytes) -> str | None:
-    """The detector's choice, if that also gives enough everyday letters to rule out chance.
+    """Return charset_normalizer's choice, if it gives enough common letters to rule out chance.
 
     A few names in one single-byte alphabet read as well in another, so those are never certain.
     """

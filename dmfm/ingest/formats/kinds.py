@@ -1,4 +1,4 @@
-"""What kind of file it is, by its content rather than its name."""
+"""Detecting a file's format from its content rather than its name."""
 
 import re
 import zipfile
@@ -32,7 +32,7 @@ HEAD = 512
 
 
 def kind_of(path: Path, name: str) -> str:
-    """One of parquet, gzip, json, zip, xlsx and text. Any other kind is refused by its name."""
+    """Return parquet, gzip, json, zip, xlsx or text. Raise InputError for a known unsupported format."""
     with path.open("rb") as file:
         head = file.read(HEAD)
     if re.match(rb"PK[\x00-\x08]", head):

@@ -27,24 +27,24 @@ class Matrix:
 
     @property
     def shared_labels(self) -> float:
-        """The share of the shorter side's places that the other side has too."""
+        """The share of the shorter axis's labels that also occur on the other axis."""
         sides = set(self.row_labels), set(self.column_labels)
         return len(sides[0] & sides[1]) / min(map(len, sides))
 
     @property
     def titles(self) -> list[str]:
-        """The text around it."""
+        """The text of the cells above the header and in its top-left corner."""
         rows = (*self.above[:-1], self.above[-1][: self.label_column + 1])
         return [cell for row in rows for cell in row if cell]
 
     def entries(self) -> list[list[str]]:
-        """The row's label, the column's, and the value, for each filled cell."""
+        """Return [row label, column label, value] for each filled cell."""
         filled = np.argwhere(self.cells != "")
         return [[self.row_labels[i], self.column_labels[j], self.cells[i, j]] for i, j in filled]
 
 
 def find_matrix(rows: Sequence[Sequence[str]]) -> Matrix | None:
-    """The header and the label column are those that share the most labels; else the first that fit."""
+    """Find the matrix whose header and label column share the most labels; else the first that fits."""
     width = max(map(len, rows), default=0)
     padded = [[*map(str.strip, row), *[""] * (width - len(row))] for row in rows]
     grid = np.array(padded, object).reshape(len(rows), width)
@@ -89,12 +89,12 @@ def _matrix_at(grid: np.ndarray, top: int, left: int) -> Matrix | None:
 
 
 def _number(text: str) -> float:
-    """Under either decimal mark: here it only has to tell a total from a place."""
+    """Parse a number with either decimal mark, or return NaN. It only serves to find numbers and totals."""
     return next(iter(values.parse_number(text).values()), np.nan)
 
 
 def _without_totals(amounts: np.ndarray, labels: np.ndarray, other_labels: np.ndarray) -> np.ndarray:
-    """The rows to keep. A total is at an edge; it is named so, or adds up and is no place."""
+    """Return the rows to keep. Drop edge rows that are named as totals, or add up and are not places."""
     kept = list(range(len(labels)))
     for edge in (-1, 0):
         while len(kept) > 1:

@@ -20,7 +20,7 @@ def header_and_rows(path: Path, name: str) -> tuple[list[str], Iterator[list[str
 
 
 def _records(path: Path, name: str) -> Iterator[Any]:
-    """JSON Lines are read a line at a time; a single document must fit in memory."""
+    """Yield the records. JSON Lines are read a line at a time; a single document must fit in memory."""
     try:
         with path.open(encoding="utf-8-sig") as text:
             lines = filter(str.strip, text)
@@ -34,7 +34,7 @@ def _records(path: Path, name: str) -> Iterator[Any]:
 
 
 def _longest_list(document: Any) -> list[Any]:
-    """The records, wherever an API's reply has put them; a document with none is one itself."""
+    """Return the longest list of records nested in the document. A document with none is itself a record."""
     fallback = document if isinstance(document, list) else [document]
     return max(_lists_of_records(document), key=len, default=fallback)
 

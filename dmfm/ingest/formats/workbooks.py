@@ -11,7 +11,7 @@ Rows = Iterator[list[str]]
 
 
 def sheets(path: Path, name: str) -> Iterator[tuple[str, Rows]]:
-    """Each one's title and rows."""
+    """Yield each sheet's title and rows."""
     import openpyxl  # slow to load
 
     with path.open("rb") as file, warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -1,1 +1,1 @@
-"""From longitudes and latitudes to places: the user's polygons, or the squares of a grid."""
+"""Mapping longitudes and latitudes to places: the user's polygons, or the squares of a grid."""

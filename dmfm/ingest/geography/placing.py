@@ -1,4 +1,4 @@
-"""Which zone or square holds each point. A place is a whole number until the points are summed."""
+"""Finding the zone or grid square of each point. Places are integer codes until trips are aggregated."""
 
 import re
 from collections.abc import Callable
@@ -23,7 +23,7 @@ Place = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _valid_points_only(place: Place) -> Place:
-    """Asked only about the points that can be real."""
+    """Wrap `place` so that points at (0, 0) get the code NO_FIX, and those out of range get OUTSIDE."""
 
     def codes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         has_no_fix = (longitude == 0) & (latitude == 0)
@@ -54,7 +54,7 @@ class Polygons:
         return self.zones.labels[code]
 
     def placer(self) -> Place:
-        """A point on a border goes to the first of its zones."""
+        """Return a function from coordinates to zone codes. A point on a border goes to the first zone."""
         polygons = shapely.from_wkb(shapely.to_wkb(self.zones.polygons))  # a copy for this thread
         shapely.prepare(polygons)
         tree = shapely.STRtree(polygons)
@@ -82,7 +82,7 @@ class Grid:
         return f"UTM {self.metres}"
 
     def label(self, code: int) -> str:
-        """The zone, and the easting and northing of the square's south-west corner."""
+        """Return the square's UTM zone, and the easting and northing of its south-west corner."""
         epsg, east, north = code // SQUARES**2, code // SQUARES % SQUARES, code % SQUARES
         half = "S" if epsg > UTM_SOUTH else "N"
         return f"{epsg % 100}{half}-{east * self.metres}-{north * self.metres}"

@@ -23,7 +23,7 @@ LIBRARY_ERRORS = (shapefile.ShapefileException, shapely.errors.ShapelyError, pyp
 PARSE_ERRORS = (zipfile.BadZipFile, struct.error, OSError, LookupError, ValueError, AttributeError, TypeError)
 UNREADABLE = LIBRARY_ERRORS + PARSE_ERRORS
 
-Feature = tuple[Mapping[str, Any], Any]  # its fields, and its geometry as GeoJSON has it
+Feature = tuple[Mapping[str, Any], Any]  # the attributes, and the geometry in GeoJSON form
 
 
 @dataclass(frozen=True, eq=False)

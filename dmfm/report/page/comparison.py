@@ -1,4 +1,4 @@
-"""What the page says of the backtest. The manifest keeps it, so that a forecast alone can renew the page."""
+"""The page's backtest summary. It is kept in the manifest, so a forecast-only run can rebuild the page."""
 
 from dataclasses import dataclass, field
 

@@ -21,7 +21,7 @@ ROOM = 3_300_000  # characters; with the chart library and the figures, the page
 MIN_RECENT, MAX_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast
 MATRIX_SIDE = 100  # places; more could not be clicked
 TICK_LENGTH = 16
-BATCH_SIZE = 1000  # routes that are written before the room is counted again
+BATCH_SIZE = 1000  # routes that are converted to JSON at a time
 WHOLE_FROM = 1000  # larger amounts have no decimals
 
 
@@ -36,12 +36,12 @@ def link(labelled: LabelledPanel, origin: int, destination: int) -> str:
 
 
 def rounded(values: Array) -> Array:
-    """As they are shown."""
+    """Round for display: to two decimals, or to whole numbers from WHOLE_FROM up."""
     return np.where(np.abs(values) >= WHOLE_FROM, values.round(), values.round(2))
 
 
 def _as_lists(lines: Array) -> pa.Array:
-    """Each row as a list in JSON, with null in a gap. One that is all gaps is empty."""
+    """Return each row as a JSON list, with null for a missing value. An all-missing row becomes []."""
     texts = pa.array(rounded(lines).ravel(), from_pandas=True).cast(pa.string()).fill_null("null")
     rows = pa.ListArray.from_arrays(np.arange(len(lines) + 1) * lines.shape[1], texts)
     items = pc.if_else(np.isnan(lines).all(axis=1), "", pc.binary_join(rows, ","))
@@ -53,7 +53,7 @@ class Explorer:
     labelled: LabelledPanel
     past: Array  # (recent periods, totals then routes)
     coming: ComingForecast | None
-    linked: list[tuple[int, int]]  # routes that the page names, which it carries however quiet
+    linked: list[tuple[int, int]]  # routes that the page links to, included even if they are quiet
 
     @cached_property
     def counts(self) -> Array:
@@ -61,12 +61,12 @@ class Explorer:
 
     @cached_property
     def means(self) -> Array:
-        """(origins, destinations), over the recent periods."""
+        """The mean of each route over the recent periods, with shape (origins, destinations)."""
         return known_means(self.labelled.panel.values[-len(self.past) :])
 
     @cached_property
     def _total_keys(self) -> list[str]:
-        """A place is its position from 1, and 0 stands for all."""
+        """The totals' keys, as "origin,destination". Places are numbered from 1, and 0 means all."""
         origins, destinations = (range(1, size + 1) for size in self.means.shape)
         return ["0,0", *(f"{i},0" for i in origins), *(f"0,{j}" for j in destinations)]
 
@@ -76,7 +76,7 @@ class Explorer:
 
     @cached_property
     def _series(self) -> dict[str, str]:
-        """By key, each as JSON."""
+        """Each series as JSON, by key: all the totals, then as many routes as fit in ROOM."""
         totals, width = len(self._total_keys), self.means.shape[1]
         series = dict(zip(self._total_keys, self._as_json(np.arange(totals))))
         routes = np.append([i * width + j for i, j in self.linked], self._busiest).astype(int)
@@ -91,7 +91,7 @@ class Explorer:
         return series
 
     def _as_json(self, columns: np.ndarray) -> list[str]:
-        """For each: the counts, the past forecasts, then the coming forecast and each of its bounds."""
+        """Return JSON for each column: its counts, past forecasts, coming forecast and interval bounds."""
         layers = [self.counts, self.past, *(self.coming.values if self.coming else ())]
         joined = pc.binary_join_element_wise(*(_as_lists(layer[:, columns].T) for layer in layers), ",")
         return [f"[{text}]" for text in joined.to_pylist()]
@@ -101,7 +101,7 @@ class Explorer:
         return list(json.loads(self._series[self._total_keys[0]]))
 
     def limits(self) -> str:
-        """What a large network's page leaves out."""
+        """Return a note on what the page leaves out of a large network."""
         sizes = np.abs(self.means).ravel()
         carried = len(self._series) - len(self._total_keys)
         notes = []
@@ -117,7 +117,7 @@ class Explorer:
         return " ".join(notes)
 
     def as_json(self) -> str:
-        """Safe inside a script element, whatever the labels are."""
+        """Return the labels, times and matrix as JSON that is safe inside a script element."""
         labelled, panel = self.labelled, self.labelled.panel
         rows, columns = busiest_places(np.abs(self.means), MATRIX_SIDE)
         data = {
@@ -137,7 +137,7 @@ class Explorer:
         return json.dumps(data).replace("<", r"\u003c")
 
     def series_as_json(self) -> str:
-        """It has numbers only."""
+        """Return the series as JSON. It contains only numbers, so it needs no escaping."""
         return "{" + ",".join(f'"{key}":{text}' for key, text in self._series.items()) + "}"
 
     def _times(self, times: np.ndarray) -> dict[str, list[Any]]:
@@ -146,7 +146,7 @@ class Explorer:
 
 
 def _side(places: list[str], names: list[str], everywhere: str) -> list[dict[str, str]]:
-    """Places that share a name are told apart by their ids."""
+    """Return the id, name and tick label of each place. Places that share a name get their id appended."""
     uses = Counter(names)
     names = [name if uses[name] == 1 else f"{name} ({place})" for place, name in zip(places, names)]
     return [

@@ -11,7 +11,7 @@ from dmfm.report.geography import FRAME, Geography
 from dmfm.report.page.explorer import link
 
 MAX_FLOWS, MAX_LABELS, LABEL_LENGTH = 40, 20, 20
-WIDEST = 8  # a line, in the frame's units
+WIDEST = 8  # the width of the largest flow's line, in the frame's units
 BEND, CLEARANCE = 0.18, 7  # a flow bends to its right by this share of its length, and stops short of its end
 LETTER = np.array([8.5, 17])  # a generous width and height
 
@@ -31,7 +31,7 @@ class Label(NamedTuple):
 
 
 class FlowMap(NamedTuple):
-    land: str  # paths
+    land: str  # SVG path data, as is `zones`
     zones: str
     dots: list[list[int]]
     flows: list[Flow]  # the largest first
@@ -39,7 +39,7 @@ class FlowMap(NamedTuple):
 
 
 def flow_map(labelled: LabelledPanel, geography: Geography, means: Array) -> FlowMap:
-    """`means` is (origins, destinations). Trips within a place are not drawn."""
+    """Lay out the largest flows in `means` (origins, destinations). Trips within a place are not drawn."""
     panel, centres = labelled.panel, geography.centres
     is_drawable = np.outer(np.isin(panel.origins, list(centres)), np.isin(panel.destinations, list(centres)))
     sizes = np.where(is_drawable & np.not_equal.outer(panel.origins, panel.destinations), means, 0)
@@ -79,7 +79,7 @@ def _curve(start: Array, end: Array) -> str:
 
 
 def _labels(places: list[tuple[str, Array]]) -> list[Label]:
-    """Above each place, the first ones first, leaving out any that would run into another."""
+    """Put a label above each place, in order, skipping any that would overlap an earlier one."""
     labels, taken = [], list[tuple[Array, Array]]()
     for name, centre in places[:MAX_LABELS]:
         text = short(name, LABEL_LENGTH)

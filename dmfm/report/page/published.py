@@ -1,4 +1,4 @@
-"""The forecasts in a report folder, laid out by the series' own totals and routes.
+"""Reading the forecasts in a report folder into arrays ordered like the panel's totals and routes.
 
 The page is made from these files, so it shows what was published, even while a newer forecast is held.
 """
@@ -36,13 +36,13 @@ class ComingForecast(NamedTuple):
 
 
 def with_totals(routes: Array) -> Array:
-    """(..., origins, destinations) to (..., totals then routes). A total of nothing but gaps is a gap."""
+    """Map (..., origins, destinations) to (..., totals then routes). A total of only NaNs is NaN."""
     sums = actual_totals(routes, np.zeros(routes.shape[-2:]))
     return np.concatenate([sums, routes.reshape(*routes.shape[:-2], -1)], axis=-1)
 
 
 def read_coming(folder: Path, panel: Panel, issues: list[IssuedForecast]) -> ComingForecast | None:
-    """None unless the folder has a forecast for periods like the series' own."""
+    """Read the published forecast. Return None if there is none, or its periods differ from the panel's."""
     try:
         table = pq.ParquetFile(folder / "forecast.parquet", read_dictionary=["unique_id"]).read()
     except (FileNotFoundError, pa.ArrowInvalid):
@@ -80,9 +80,9 @@ def _fill_totals(path: Path, total_ids: list[str], columns: list[str], values: A
 def read_past(
     panel: Panel, periods: int, backtest: tuple[Path, str] | None, issues: list[IssuedForecast]
 ) -> Array:
-    """(periods, totals then routes): the last forecast issued for each of the latest periods.
+    """Return the last forecast issued for each recent period, with shape (periods, totals then routes).
 
-    Where none was, it is the last one by this method in this file of the backtest.
+    Periods with no issued forecast fall back on `backtest`, which is a file and a method in it.
     """
     times = period_starts(panel, panel.stamps[-periods:])
     chosen = latest_of_each_cutoff(issues, grid_of(panel))
@@ -94,7 +94,7 @@ def read_past(
 
 
 def _batches_since(path: Path, method: str, first: np.datetime64 | int) -> Iterator[pa.RecordBatch]:
-    """In the file's order, which is that of the cutoffs. A file that is gone or damaged gives nothing."""
+    """Yield the row groups that reach `first`, in cutoff order; none if the file is missing or damaged."""
     try:
         with pq.ParquetFile(path, read_dictionary=["unique_id"]) as file:
             for group in range(file.num_row_groups):
@@ -109,7 +109,7 @@ def _batches_since(path: Path, method: str, first: np.datetime64 | int) -> Itera
 def _to_array(
     panel: Panel, times: np.ndarray, batches: Iterable[pa.RecordBatch], columns: list[str]
 ) -> Array:
-    """(columns, times, origins, destinations), NaN where there is no row. A later row replaces an earlier."""
+    """Return (columns, times, origins, destinations), with NaN where there is no row. Later rows win."""
     routes = pa.array(ids.of_routes(panel.origins, panel.destinations))
     values = np.full((len(columns), len(times), len(routes)), np.nan)
     for batch in batches:
