@@ -2,11 +2,11 @@
 
 import numpy as np
 
-SPEEDS = (0.1, 0.02, 0.4, 1.0)
+SMOOTHING_RATES = (0.1, 0.02, 0.4, 1.0)
 
 
-def mean_before(x, weights, speed, t):
-    shares = weights[:t] * (1 - speed) ** np.arange(t)[::-1]
+def mean_before(x, weights, rate, t):
+    shares = weights[:t] * (1 - rate) ** np.arange(t)[::-1]
     return shares @ x[:t] / shares.sum() if t else x[0]
 
 
@@ -14,7 +14,7 @@ def discounts(sizes, limit):
     return np.array([max(limit / size, 1e-3) if size > limit else 1 for size in sizes])
 
 
-def surprises(x):
+def innovation_sizes(x):
     return np.array([np.mean((x[t] - mean_before(x, np.ones(len(x)), 0.15, t)) ** 2) for t in range(len(x))])
 
 
@@ -77,8 +77,8 @@ def forecast(y, design, penalties, ranks):
             effect[block] *= 1 - 1 / max(np.mean(effect[block] ** 2 / (variance * noise[block])), 1)
 
     x = z @ turn - design[:length] @ effects
-    first_weights = weights = discounts(surprises(x), 5 * np.median(surprises(x)))
-    means = np.array([[mean_before(x, weights, speed, t) for speed in SPEEDS] for t in range(length)])
+    first_weights = weights = discounts(innovation_sizes(x), 5 * np.median(innovation_sizes(x)))
+    means = np.array([[mean_before(x, weights, rate, t) for rate in SMOOTHING_RATES] for t in range(length)])
     target, features = x - means[:, 0], means[:, 1:] - means[:, :1]
     recency = 0.5 ** (np.arange(length)[::-1] / 300) * (np.arange(length) >= 3)
     persistence = np.empty((3, len(kinds)))
@@ -98,11 +98,13 @@ def forecast(y, design, penalties, ranks):
             interactions[:, block] = ridge_by_leaving_one_out(fast, errors[:, block], recency * weights)
     variance = np.average((errors @ turn.T)[-100:] ** 2, axis=0, weights=weights[-100:])
 
-    now, path = np.array([mean_before(x, first_weights, speed, length) for speed in SPEEDS]), []
+    now, path = np.array([mean_before(x, first_weights, rate, length) for rate in SMOOTHING_RATES]), []
     for row in design[length:]:
-        gaps = now[1:] - now[0]
-        expected = now[0] + np.sum(persistence * gaps, axis=0) + gaps[1:, core].ravel() @ interactions
-        now = np.array([mean + speed * (expected - mean) for speed, mean in zip(SPEEDS, now)])
+        deviations = now[1:] - now[0]
+        expected = (
+            now[0] + np.sum(persistence * deviations, axis=0) + deviations[1:, core].ravel() @ interactions
+        )
+        now = np.array([mean + rate * (expected - mean) for rate, mean in zip(SMOOTHING_RATES, now)])
         root = np.maximum((expected + row @ effects) @ turn.T, 0)
         path.append(np.maximum(root**2 + variance - 3 / 8, 0).reshape(shape))
     return np.array(path)

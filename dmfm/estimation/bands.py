@@ -26,10 +26,12 @@ from dmfm.estimation.linalg import flatten
 
 MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses
-PROMPT = 7  # the step beyond which misses are known so late that adapting at full speed would overshoot
-JUDGED_CELLS = 5000  # the most cells, evenly spread, whose misses move the multiple
+FULL_RATE_STEPS = (
+    7  # the step beyond which misses are known so late that adapting at full speed would overshoot
+)
+MONITORED_CELLS = 5000  # the most cells, evenly spread, whose misses move the multiple
 FEW_ERRORS = 80  # as a single series has
-WARM_UP = 60  # in-sample origins that start the calibration
+WARM_UP = 60  # in-sample cutoffs that start the calibration
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
 
 
@@ -43,32 +45,32 @@ def warm_up_length(history: int, horizon: int) -> int:
 
 
 class Calibration:
-    """The intervals of one method, as they learn from one origin to the next.
+    """The intervals of one method, as they learn from one cutoff to the next.
 
     Parameters
     ----------
-    actual : (n, *cells), the periods that follow the warm-up's origins; NaN where missing
-    warm_up : (n, horizon, *cells) forecasts at consecutive origins
+    actual : (n, *cells), the periods that follow the warm-up's cutoffs; NaN where missing
+    warm_up : (n, horizon, *cells) forecasts at consecutive cutoffs
     levels : percentages
     """
 
     def __init__(self, actual: Array, warm_up: Array, levels: Sequence[float]) -> None:
-        origins, horizon = warm_up.shape[:2]
-        if origins < horizon:
+        cutoffs, horizon = warm_up.shape[:2]
+        if cutoffs < horizon:
             raise InputError(
                 f"intervals {horizon} periods ahead need at least {2 * horizon} periods of history"
             )
         self._is_counts = self._uses_roots = not (actual < 0).any()
         misses = 1 - np.array(levels)[:, None] / 100
         self._widths = [
-            _Width(flatten(self._error(actual[step:], warm_up[: origins - step, step])), misses, step + 1)
+            _Width(flatten(self._error(actual[step:], warm_up[: cutoffs - step, step])), misses, step + 1)
             for step in range(horizon)
         ]
         self._pending = deque(warm_up[-horizon:], maxlen=horizon)
         self._is_used = (actual > 0).any(axis=0)  # for the other cells, zero is never ruled out
 
     def bounds(self, forecast: Array) -> Bounds:
-        """Around a (horizon, *cells) forecast from the current origin."""
+        """Around a (horizon, *cells) forecast from the current cutoff."""
         centre = _root(forecast) if self._uses_roots else forecast
         width = np.stack([width.current() for width in self._widths], axis=1).reshape(-1, *forecast.shape)
         lower, upper = centre - width, centre + width
@@ -79,7 +81,7 @@ class Calibration:
         return Bounds(lower, upper)
 
     def advance(self, forecast: Array, actual: Array) -> None:
-        """Move on one origin, given the forecast made at this one and the period that then came."""
+        """Move on one cutoff, given the forecast made at this one and the period that then came."""
         self._pending.append(forecast)
         self._is_used |= actual > 0
         self._is_counts = self._is_counts and not (actual < 0).any()
@@ -90,7 +92,7 @@ class Calibration:
         return np.abs(_root(actual) - _root(forecast) if self._uses_roots else actual - forecast)
 
     def replay(self, forecasts: Array, actual: Array) -> Iterator[Bounds]:
-        """The bounds at each of the next origins in turn."""
+        """The bounds at each of the next cutoffs in turn."""
         for forecast, period in zip(forecasts, actual):
             yield self.bounds(forecast)
             self.advance(forecast, period)
@@ -109,11 +111,11 @@ class _Width:
         self.multiple = _quantiles(ratios, 1 - misses) if live.any() else -np.log(misses)
         # A cell never seen yet borrows the others' scale until its first error replaces it.
         self.scale[self.seen == 0] = self.scale[live].mean() if live.any() else 0
-        self._adaptation = ADAPTATION * min(1, PROMPT / step)
+        self._adaptation = ADAPTATION * min(1, FULL_RATE_STEPS / step)
         self._stride = _stride(len(self.scale))
-        self._issued = deque([self._judged_widths()] * step, maxlen=step)
+        self._issued = deque([self._monitored_widths()] * step, maxlen=step)
 
-    def _judged_widths(self) -> Array:
+    def _monitored_widths(self) -> Array:
         scale = self.scale[:: self._stride]
         return np.maximum.accumulate(self.multiple) * np.where(scale > LEAST_SCALE, scale, np.nan)
 
@@ -122,14 +124,14 @@ class _Width:
         return np.maximum.accumulate(self.multiple) * self.scale
 
     def learn(self, error: Array) -> None:
-        """An error is judged by the width that was issued with its forecast, not by today's."""
+        """An error is monitored by the width that was issued with its forecast, not by today's."""
         known, excess = ~np.isnan(error), error[:: self._stride] - self._issued[0]
-        if judged := np.count_nonzero(~np.isnan(excess[0])):
-            missed = np.count_nonzero(excess > 0, axis=1, keepdims=True) / judged
+        if monitored := np.count_nonzero(~np.isnan(excess[0])):
+            missed = np.count_nonzero(excess > 0, axis=1, keepdims=True) / monitored
             self.multiple = self.multiple * np.exp(self._adaptation * (missed - self.misses))
         self.seen += known
         self.scale += np.where(known, error - self.scale, 0) / np.clip(self.seen, 1, MEMORY)
-        self._issued.append(self._judged_widths())
+        self._issued.append(self._monitored_widths())
 
 
 def _quantiles(ratios: Array, shares: Array) -> Array:
@@ -148,4 +150,4 @@ def _square(root: Array) -> Array:
 
 def _stride(cells: int) -> int:
     """It shares no factor with their number, or it would keep meeting the same few destinations."""
-    return next(stride for stride in count(ceil(cells / JUDGED_CELLS)) if gcd(stride, cells) == 1)
+    return next(stride for stride in count(ceil(cells / MONITORED_CELLS)) if gcd(stride, cells) == 1)

@@ -10,8 +10,8 @@ from scipy.linalg import lapack
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.arrays import Array
 
-MEMORY = 8  # past steps that an extrapolation combines
-SETTLED = 0.01  # extrapolating from steps larger than this can jump to another local minimum
+MEMORY = 8  # past updates that an extrapolation combines
+SETTLED = 0.01  # extrapolating from updates larger than this can jump to another local minimum
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ def iterate(
     """Repeat a sweep that returns a better vector and its loss; also say whether it converged.
 
     Anderson acceleration extrapolates from the last few sweeps. An extrapolation that raises the loss is
-    thrown away, so the loss never rises. It gives up once `patience` sweeps have failed to halve the step.
+    thrown away, so the loss never rises. It gives up once `patience` sweeps have failed to halve the update.
     """
-    outputs, steps = np.empty((2, MEMORY, start.size))
+    outputs, updates = np.empty((2, MEMORY, start.size))
     ones = np.ones(MEMORY)
     trial, best, best_loss, stored = start, start, inf, 0
     milestone, reached = inf, 0
@@ -44,8 +44,8 @@ def iterate(
         if trial is not best and not loss <= best_loss + 1e-10 * abs(best_loss):
             trial, stored = best, 0
             continue
-        step = output - trial
-        change, size = sqrt(step.dot(step)), sqrt(output.dot(output))
+        update = output - trial
+        change, size = sqrt(update.dot(update)), sqrt(output.dot(output))
         trial = best = output
         best_loss = loss
         if change <= stopping.tol * size:
@@ -57,10 +57,10 @@ def iterate(
         if change > SETTLED * size and stored < 2:
             stored = 0
             continue
-        outputs[stored % MEMORY], steps[stored % MEMORY] = output, step
+        outputs[stored % MEMORY], updates[stored % MEMORY] = output, update
         stored += 1
         if (used := min(stored, MEMORY)) > 1:
-            gram = steps[:used].dot(steps[:used].T)
+            gram = updates[:used].dot(updates[:used].T)
             gram.flat[:: used + 1] *= 1 + 1e-10
             _, weights, failed = lapack.dposv(gram, ones[:used])
             if not failed:

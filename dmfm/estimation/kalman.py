@@ -91,10 +91,10 @@ def state_space(transition: Array, innovation_covariance: Array, noise_covarianc
     dual, size = np.zeros_like(errors), len(errors)
     for _ in range(60):
         solved = solve_psd(errors - dual, np.hstack([coupling, coupling.T]))
-        step = coupling.T @ solved[:, :size]
-        errors, dual = errors - step, dual + coupling @ solved[:, size:]
+        correction = coupling.T @ solved[:, :size]
+        errors, dual = errors - correction, dual + coupling @ solved[:, size:]
         coupling = coupling @ solved[:, :size]
-        if step.trace() <= 1e-15 * errors.trace():
+        if correction.trace() <= 1e-15 * errors.trace():
             break
     prediction = errors - noise_covariance
     gain = solve_psd(errors, prediction).T

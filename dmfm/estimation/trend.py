@@ -15,16 +15,16 @@ def detrend(y: Array, alpha: float = ALPHA) -> tuple[Array, Array]:
         known = row == row
         np.copyto(level, row, where=known & ~seen)
         seen |= known
-        surprise = np.where(known, row - level, 0)
-        level += alpha * surprise
-        x[t], trend[t] = (1 - alpha) * surprise, level
+        innovation = np.where(known, row - level, 0)
+        level += alpha * innovation
+        x[t], trend[t] = (1 - alpha) * innovation, level
     return x, trend
 
 
 def retrend(path: Array, level: Array, alpha: float = ALPHA) -> Array:
-    """Trips from forecasts of X and the trend at their origin.
+    """Trips from forecasts of X and the trend at their cutoff.
 
     B_{t+1} holds Y_{t+1}, so adding it back would leak; instead X_{t+1} = (1 - alpha)(Y_{t+1} - B_t).
     """
-    surprises = path / (1 - alpha)
-    return level + surprises + alpha * (surprises.cumsum(axis=0) - surprises)
+    innovations = path / (1 - alpha)
+    return level + innovations + alpha * (innovations.cumsum(axis=0) - innovations)

@@ -19,12 +19,12 @@ def fit_var(sample: Sample, lags: int) -> list[Array]:
     """Least-squares transition matrices, one a lag, acting on flattened periods."""
     require_length(len(sample), lags * (sample.cells + 1), f"a VAR on {sample.cells:,} series")
     require_memory(6 * (lags * sample.cells) ** 2, f"a VAR on {sample.cells:,} series")
-    steps, periods = range(1, lags + 1), range(sample.start + lags, sample.stop)
-    gram = np.block([[sample.outer(a, b, lags) for b in steps] for a in steps])
+    orders, periods = range(1, lags + 1), range(sample.start + lags, sample.stop)
+    gram = np.block([[sample.outer(a, b, lags) for b in orders] for a in orders])
     earlier = sample.carried.get(key := ("var", lags))
     coefficients = _corrected(earlier, periods, sample.rows, gram) if earlier else None
     if coefficients is None:
-        coefficients = solve_psd(gram, np.hstack([sample.outer(0, lag, lags) for lag in steps]).T)
+        coefficients = solve_psd(gram, np.hstack([sample.outer(0, lag, lags) for lag in orders]).T)
     sample.carried[key] = _Regression(periods, coefficients)
     return np.hsplit(coefficients.T, lags)
 

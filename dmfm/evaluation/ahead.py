@@ -1,4 +1,4 @@
-"""The forecast of the periods after the data, with intervals from a rehearsal on the latest ones."""
+"""The forecast of the periods after the data, with intervals from a cutoffs on the latest ones."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import Calibration
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.totals import actual_totals, total_bounds, totals
-from dmfm.evaluation.forecaster import FAILURES, Forecaster, Scales, describe
+from dmfm.evaluation.forecaster import FAILURES, Decomposition, Forecaster, describe
 from dmfm.evaluation.resolve import resolve_models
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
@@ -19,8 +19,8 @@ from dmfm.models.registry import method
 from dmfm.runtime.parallel import one_blas_thread
 from dmfm.time.periods import Times
 
-REHEARSAL = 40  # recent origins whose out-of-sample errors set the width of the intervals
-REHEARSAL_SHARE = 5  # but at most one in this many periods
+CALIBRATION_PERIODS = 40  # recent cutoffs whose out-of-sample errors set the width of the intervals
+CALIBRATION_DIVISOR = 5  # but at most one in this many periods
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,34 +36,34 @@ class ForecastResult:
     rehearsal_rmse: float  # one step ahead
 
 
-class Rehearsal(NamedTuple):
+class CalibrationWindow(NamedTuple):
     calibration: Calibration  # of the routes
     rmse: float  # one step ahead
-    warm_up: int  # how many of the origins below came before the rehearsal
-    totals: Array  # (origins, horizon, totals), as forecast
+    warm_up: int  # how many of the cutoffs below came before the cutoffs
+    totals: Array  # (cutoffs, horizon, totals), as forecast
     actual_totals: Array
 
 
 def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
-    """By the settings' one method. It is fitted twice: before the rehearsal, and to all the data."""
+    """By the settings' one method. It is fitted twice: before the cutoffs, and to all the data."""
     length, (name,) = len(history.values), settings.methods
-    rehearsal = _rehearsal_origins(length, settings)
+    cutoffs = _calibration_cutoffs(length, settings)
     needs_trend = method(name).detrended or settings.ranks == "auto"
-    scales = Scales.of(
-        history, settings.warm_up_before(rehearsal.start).start, settings.alpha if needs_trend else None
+    series = Decomposition.of(
+        history, settings.warm_up_before(cutoffs.start).start, settings.alpha if needs_trend else None
     )
-    model = resolve_models(settings, scales, rehearsal.start).models[name]
+    model = resolve_models(settings, series, cutoffs.start).models[name]
     try:
         with one_blas_thread():
-            rehearsed = _rehearse(model, scales, settings, rehearsal)
-            (mean,) = _fitted_at(length, model, scales, settings).forecast(range(length, length + 1))
+            window = _calibrate(model, series, settings, cutoffs)
+            (mean,) = _fitted_at(length, model, series, settings).forecast(range(length, length + 1))
     except FAILURES as failure:
         raise ModelFailure(f"{name} cannot be estimated: {describe(failure)}") from failure
     times = history.times_until(length + settings.horizon)
-    lower, upper = rehearsed.calibration.bounds(mean)
+    lower, upper = window.calibration.bounds(mean)
     shown = np.maximum(mean, _floor(history.values))
     totals_lower, totals_upper = total_bounds(
-        rehearsed.actual_totals, rehearsed.totals, rehearsed.warm_up, totals(shown), LEVELS
+        window.actual_totals, window.totals, window.warm_up, totals(shown), LEVELS
     )
     return ForecastResult(
         method=name,
@@ -74,7 +74,7 @@ def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
         totals_lower=totals_lower,
         totals_upper=totals_upper,
         extreme=float(np.abs(mean).max()),
-        rehearsal_rmse=rehearsed.rmse,
+        rehearsal_rmse=window.rmse,
     )
 
 
@@ -83,36 +83,38 @@ def _floor(values: Array) -> float:
     return -np.inf if (values < 0).any() else 0
 
 
-def _rehearsal_origins(length: int, settings: Settings) -> range:
-    origins = range(length - max(1, min(REHEARSAL, length // REHEARSAL_SHARE)), length)
-    if origins.start < LEAST_HISTORY:
+def _calibration_cutoffs(length: int, settings: Settings) -> range:
+    cutoffs = range(length - max(1, min(CALIBRATION_PERIODS, length // CALIBRATION_DIVISOR)), length)
+    if cutoffs.start < LEAST_HISTORY:
         raise InputError(f"got {length} periods; a forecast needs more than {LEAST_HISTORY}")
-    if len(settings.warm_up_before(origins.start)) < settings.horizon:
+    if len(settings.warm_up_before(cutoffs.start)) < settings.horizon:
         raise InputError(
             f"a horizon of {settings.horizon} is too long for this history; keep it to a third of the periods"
         )
-    return origins
+    return cutoffs
 
 
-def _fitted_at(origin: int, model: RollingModel, scales: Scales, settings: Settings) -> Forecaster:
-    forecaster = Forecaster(model, scales, settings.horizon)
-    forecaster.refit(Sample(scales.detrended.values).move(settings.window_start(origin), origin))
+def _fitted_at(cutoff: int, model: RollingModel, series: Decomposition, settings: Settings) -> Forecaster:
+    forecaster = Forecaster(model, series, settings.horizon)
+    forecaster.refit(Sample(series.detrended.values).move(settings.window_start(cutoff), cutoff))
     return forecaster
 
 
-def _rehearse(model: RollingModel, scales: Scales, settings: Settings, origins: range) -> Rehearsal:
+def _calibrate(
+    model: RollingModel, series: Decomposition, settings: Settings, cutoffs: range
+) -> CalibrationWindow:
     """Forecast the latest periods with a fit that has not seen them, and learn from the errors."""
-    earlier = settings.warm_up_before(origins.start)
-    actual, warm_up = scales.counts.values[earlier.start :], len(earlier)
-    forecasts = _fitted_at(origins.start, model, scales, settings).forecast(
-        range(earlier.start, origins.stop)
+    earlier = settings.warm_up_before(cutoffs.start)
+    actual, warm_up = series.counts.values[earlier.start :], len(earlier)
+    forecasts = _fitted_at(cutoffs.start, model, series, settings).forecast(
+        range(earlier.start, cutoffs.stop)
     )
     calibration = Calibration(actual[:warm_up], forecasts[:warm_up], LEVELS)
     for forecast, period in zip(forecasts[warm_up:], actual[warm_up:]):
         calibration.advance(forecast, period)
     squares = (forecasts[warm_up:, 0] - actual[warm_up:]) ** 2
-    floor = _floor(scales.counts.values)
-    return Rehearsal(
+    floor = _floor(series.counts.values)
+    return CalibrationWindow(
         calibration=calibration,
         rmse=float(np.sqrt(np.nansum(squares) / (np.count_nonzero(~np.isnan(squares)) or 1))),
         warm_up=warm_up,

@@ -11,11 +11,11 @@ from dmfm.errors import InputError
 from dmfm.estimation.moments import MOST_DENSE_CELLS
 from dmfm.estimation.trend import ALPHA
 from dmfm.evaluation.collector import ResultCollector
-from dmfm.evaluation.forecaster import Scales
+from dmfm.evaluation.forecaster import Decomposition
 from dmfm.evaluation.foreign import ForeignModel
 from dmfm.evaluation.resolve import resolve_models
 from dmfm.evaluation.result import Backtest, WarmUp
-from dmfm.evaluation.reuse import standing_origins, standing_tracks, trail_of
+from dmfm.evaluation.reuse import reusable_cutoffs, reusable_results, trail_of
 from dmfm.evaluation.rolling import Block, roll
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
@@ -25,7 +25,7 @@ from dmfm.panel import default_last
 from dmfm.runtime.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.runtime.progress import log, time_left
 
-BLOCK = 25  # origins in one job
+BLOCK = 25  # cutoffs in one job
 SLOW_MAR_CELLS = 3600
 
 
@@ -44,7 +44,7 @@ def backtest(
     holidays: str | None = None,
     regressors: ArrayLike | None = None,
 ) -> Backtest:
-    """Detrend raw counts, then refit and forecast at each of the last origins.
+    """Detrend raw counts, then refit and forecast at each of the last cutoffs.
 
     Parameters
     ----------
@@ -53,9 +53,9 @@ def backtest(
         series; its `alias` or class names it. By default, the paper's sixteen.
     last : how many periods are forecast; by default a third of them, up to 250
     ranks : for named methods; by default 5 in each mode, or its size if less. "auto" selects them from the
-        periods before the first origin, and "cv" gives each method those that forecast these periods best.
-    horizon : periods forecast from each origin
-    refit_every : origins between fits; in between, new data meets the old parameters
+        periods before the first cutoff, and "cv" gives each method those that forecast these periods best.
+    horizon : periods forecast from each cutoff
+    refit_every : cutoffs between fits; in between, new data meets the old parameters
     window : fit to this many latest periods rather than all
     alpha : the trend's smoothing weight; None for no detrending
     stable : hold the named linear methods' spectral radius below 1
@@ -97,28 +97,28 @@ def run_backtest(
 
     `code` names the version of dmfm, where results outlive it.
     """
-    y, origins = history.values, _test_origins(len(history.values), settings)
-    warm_up = settings.warm_up_before(origins.start)
-    scales = Scales.of(replace(history, places=None), warm_up.start, settings.alpha)
-    models, ranks, validated = resolve_models(settings, scales, origins.start)
-    collector = ResultCollector(models, origins, (settings.horizon, *y.shape[1:]))
+    y, cutoffs = history.values, _test_cutoffs(len(history.values), settings)
+    warm_up = settings.warm_up_before(cutoffs.start)
+    series = Decomposition.of(replace(history, places=None), warm_up.start, settings.alpha)
+    models, ranks, validated = resolve_models(settings, series, cutoffs.start)
+    collector = ResultCollector(models, cutoffs, (settings.horizon, *y.shape[1:]))
     trail, kept = trail_of(history, settings, collector, code), {}
-    standing = standing_origins(earlier, trail, settings, origins)
-    if standing and earlier and earlier.trail:
-        log.info("Backtest: %d of the %d origins are kept from the last run", len(standing), len(origins))
+    reusable = reusable_cutoffs(earlier, trail, settings, cutoffs)
+    if reusable and earlier and earlier.trail:
+        log.info("Backtest: %d of the %d cutoffs are kept from the last run", len(reusable), len(cutoffs))
         trail, kept = (
             trail._replace(first_refit=earlier.trail.first_refit),
-            standing_tracks(earlier, standing, warm_up),
+            reusable_results(earlier, reusable, warm_up),
         )
-        for name, track in kept.items():
-            collector.enter(name, standing, track)
+        for name, result in kept.items():
+            collector.add(name, reusable, result)
 
     resumed, afresh = (
         {name: models[name] for name in collector.forecasts if (name in kept) == is_kept}
         for is_kept in (True, False)
     )
-    blocks = _blocks(scales, afresh, settings, origins, warm_up)
-    blocks += _blocks(scales, resumed, settings, origins[len(standing) :], warm_up[:0])
+    blocks = _blocks(series, afresh, settings, cutoffs, warm_up)
+    blocks += _blocks(series, resumed, settings, cutoffs[len(reusable) :], warm_up[:0])
     _run(blocks, mapper, collector)
     return Backtest(
         methods=tuple(models),
@@ -126,14 +126,14 @@ def run_backtest(
         notes=collector.notes(history.times is not None, validated),
         ranks=ranks,
         alpha=settings.alpha,
-        actual=y[origins.start :].copy(),
-        warm_up=WarmUp(y[warm_up.start : origins.start].copy(), collector.warm_ups),
+        actual=y[cutoffs.start :].copy(),
+        warm_up=WarmUp(y[warm_up.start : cutoffs.start].copy(), collector.warm_ups),
         history=history,
         trail=trail,
     )
 
 
-def _test_origins(length: int, settings: Settings) -> range:
+def _test_cutoffs(length: int, settings: Settings) -> range:
     last = settings.last or default_last(length)
     if length < last + LEAST_HISTORY:
         raise InputError(
@@ -146,29 +146,29 @@ def _test_origins(length: int, settings: Settings) -> range:
 
 
 def _blocks(
-    scales: Scales, models: dict[str, RollingModel], settings: Settings, origins: range, warm_up: range
+    series: Decomposition, models: dict[str, RollingModel], settings: Settings, cutoffs: range, warm_up: range
 ) -> list[Block]:
-    """Each starts at a refit, and is given nothing that lies after its last origin."""
+    """Each starts at a refit, and is given nothing that lies after its last cutoff."""
     size = settings.refit_every * ceil(BLOCK / settings.refit_every)
     can_warm_up = len(warm_up) >= settings.horizon
     return [
         Block(
-            scales=scales.until(span[-1]),
+            series=series.until(span[-1]),
             models=models,
             settings=settings,
-            origins=span,
-            warm_up=warm_up if span.start == origins.start and can_warm_up else range(0),
+            cutoffs=span,
+            warm_up=warm_up if span.start == cutoffs.start and can_warm_up else range(0),
         )
-        for span in (origins[start : start + size] for start in range(0, len(origins), size))
+        for span in (cutoffs[start : start + size] for start in range(0, len(cutoffs), size))
         if models
     ]
 
 
 def _local_mapper(blocks: list[Block]) -> Mapper:
     if len(blocks) < 2 or any(isinstance(model, ForeignModel) for model in blocks[0].models.values()):
-        return map  # a user's object may keep state, so it sees the origins in order, in this process
+        return map  # a user's object may keep state, so it sees the cutoffs in order, in this process
     # Large series spend their time in matrix products, which release the interpreter lock.
-    return on_processes if blocks[0].scales.counts.values[0].size <= MOST_DENSE_CELLS else on_threads
+    return on_processes if blocks[0].series.counts.values[0].size <= MOST_DENSE_CELLS else on_threads
 
 
 def _run(blocks: list[Block], mapper: Mapper | None, collector: ResultCollector) -> None:
@@ -177,11 +177,11 @@ def _run(blocks: list[Block], mapper: Mapper | None, collector: ResultCollector)
         collector.forecasts[name][0, 0].size > SLOW_MAR_CELLS
         for name in {"MAR", "MARR"} & set(collector.forecasts)
     ):
-        log.info("MAR and MARR take seconds for each origin at this size; list other methods to skip them")
-    work = [len(block.origins) * len(block.models) for block in blocks]
+        log.info("MAR and MARR take seconds for each cutoff at this size; list other methods to skip them")
+    work = [len(block.cutoffs) * len(block.models) for block in blocks]
     with one_blas_thread(), time_left("Backtest", sum(work), "forecasts") as advance:
         jobs = blocks if mapper else [replace(block, advance=advance) for block in blocks]
-        for block, size, tracks in zip(blocks, work, (mapper or _local_mapper(blocks))(roll, jobs)):
-            for name, track in tracks.items():
-                collector.enter(name, block.origins, track)
+        for block, size, results in zip(blocks, work, (mapper or _local_mapper(blocks))(roll, jobs)):
+            for name, result in results.items():
+                collector.add(name, block.cutoffs, result)
             advance(size if mapper else 0)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dmfm.estimation.arrays import Array
 
 RESAMPLES = 2000
-WAVES, LEAST_WAVES = 0.4, 3  # n periods give WAVES n^(2/3) cosines
+COSINES, LEAST_COSINES = 0.4, 3  # n periods give COSINES n^(2/3) cosines
 
 NAMES = ("zero", "the mean", "the last value")
 
@@ -39,12 +39,14 @@ def winners_p_value(loss: Array, rival: Array, methods: int) -> float:
     """
     from scipy.special import stdtr  # slow to load
 
-    gaps, n = loss - rival, len(loss)
-    waves = np.arange(1, max(LEAST_WAVES, int(WAVES * n ** (2 / 3))) + 1)
-    variance = 2 * np.mean((np.cos(np.pi * np.outer(waves, np.arange(n) + 0.5) / n) @ gaps) ** 2) / n
+    differences, n = loss - rival, len(loss)
+    frequencies = np.arange(1, max(LEAST_COSINES, int(COSINES * n ** (2 / 3))) + 1)
+    variance = (
+        2 * np.mean((np.cos(np.pi * np.outer(frequencies, np.arange(n) + 0.5) / n) @ differences) ** 2) / n
+    )
     if (error := sqrt(variance / n)) <= 1e-12 * rival.mean():
         return np.nan
-    return min(1.0, methods * float(stdtr(len(waves), -abs(gaps.mean()) / error)))
+    return min(1.0, methods * float(stdtr(len(frequencies), -abs(differences.mean()) / error)))
 
 
 @lru_cache(maxsize=1)
@@ -76,16 +78,18 @@ def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) ->
     indices = stationary_bootstrap(len(losses)) if resamples is None else resamples
     means = losses.mean(axis=0)
     noise = np.array([column[indices].mean(axis=1) for column in losses.T]) - means[:, None]
-    gaps = noise[:, None] - noise
+    differences = noise[:, None] - noise
     # Methods that differ by rounding alone are ties.
-    spread = np.maximum(np.sqrt(np.mean(gaps**2, axis=2)), 1e-9 * np.abs(means).min() + np.finfo(float).tiny)
-    observed, gaps = (means[:, None] - means) / spread, gaps / spread[..., None]
+    spread = np.maximum(
+        np.sqrt(np.mean(differences**2, axis=2)), 1e-9 * np.abs(means).min() + np.finfo(float).tiny
+    )
+    observed, differences = (means[:, None] - means) / spread, differences / spread[..., None]
     while len(remaining) > 1:
         pairs = np.ix_(remaining, remaining)
         worst = observed[pairs].max(axis=1)
         if worst.max() < 1e-3:
             break
-        highest = max(highest, float(np.mean(gaps[pairs].max(axis=(0, 1)) > worst.max())))
+        highest = max(highest, float(np.mean(differences[pairs].max(axis=(0, 1)) > worst.max())))
         p_values[remaining.pop(int(worst.argmax()))] = highest
     return p_values
 

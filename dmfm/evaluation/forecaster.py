@@ -13,75 +13,75 @@ from dmfm.estimation.trend import detrend, retrend
 from dmfm.models.history import History
 from dmfm.models.protocol import RollingFit, RollingModel
 
-DRIFT = 0.02  # the share of new periods after which a fit starts afresh
+RESTART_SHARE = 0.02  # the share of new periods after which a fit starts afresh
 FAILURES = (InputError, np.linalg.LinAlgError, MemoryError)  # of a model, as opposed to bugs
 
 
 @dataclass(frozen=True, eq=False)
-class Scales:
-    """A series as it is and less its trend. An origin is the number of periods seen."""
+class Decomposition:
+    """A series as it is and less its trend. An cutoff is the number of periods seen."""
 
     counts: History
     detrended: History
-    trend: Array  # just before each origin, from `first_origin` on
-    first_origin: int
+    trend: Array  # just before each cutoff, from `first_cutoff` on
+    first_cutoff: int
     alpha: float | None  # None for no trend
 
     @classmethod
-    def of(cls, history: History, first_origin: int, alpha: float | None) -> Self:
+    def of(cls, history: History, first_cutoff: int, alpha: float | None) -> Self:
         if alpha is None:
-            return cls(history, history, history.values[:0], first_origin, alpha)
+            return cls(history, history, history.values[:0], first_cutoff, alpha)
         require_memory(2 * history.values.size, "detrending the series")
         x, trend = detrend(history.values, alpha)
-        return cls(history, replace(history, values=x), trend[first_origin - 1 :].copy(), first_origin, alpha)
+        return cls(history, replace(history, values=x), trend[first_cutoff - 1 :].copy(), first_cutoff, alpha)
 
-    def until(self, origin: int) -> Self:
-        """With no value that lies after the origin."""
+    def until(self, cutoff: int) -> Self:
+        """With no value that lies after the cutoff."""
         return replace(
             self,
-            counts=self.counts.window(0, origin),
-            detrended=self.detrended.window(0, origin),
-            trend=self.trend[: origin - self.first_origin + 1],
+            counts=self.counts.window(0, cutoff),
+            detrended=self.detrended.window(0, cutoff),
+            trend=self.trend[: cutoff - self.first_cutoff + 1],
         )
 
-    def retrended(self, path: Array, origin: int) -> Array:
+    def retrended(self, path: Array, cutoff: int) -> Array:
         if self.alpha is None:
             return path
-        return retrend(path, self.trend[origin - self.first_origin], self.alpha)
+        return retrend(path, self.trend[cutoff - self.first_cutoff], self.alpha)
 
 
 class Forecaster:
-    def __init__(self, model: RollingModel, scales: Scales, horizon: int) -> None:
-        self._model, self._scales, self._horizon = model, scales, horizon
-        self._series = scales.detrended if model.detrended else scales.counts
+    def __init__(self, model: RollingModel, series: Decomposition, horizon: int) -> None:
+        self._model, self._series, self._horizon = model, series, horizon
+        self._input = series.detrended if model.detrended else series.counts
         self._fit: RollingFit | None = None
         self._start = self._fresh_at = 0
 
     def refit(self, sample: Sample) -> RollingFit:
         """Fit to the periods that this sample of the detrended series spans."""
-        history = self._series.window(sample.start, sample.stop)
+        history = self._input.window(sample.start, sample.stop)
         if self._model.detrended:
             history = replace(history, sample=sample)
         # A warm start can stay in a local minimum that a fresh fit has left.
-        if self._fit is None or sample.stop - self._fresh_at >= DRIFT * len(sample):
+        if self._fit is None or sample.stop - self._fresh_at >= RESTART_SHARE * len(sample):
             self._fit, self._fresh_at = None, sample.stop
         self._fit, self._start = self._model.estimate(history, self._fit), sample.start
         return self._fit
 
-    def is_fresh_at(self, origin: int) -> bool:
-        """Whether the fit at this origin started from nothing."""
-        return self._fresh_at == origin
+    def is_fresh_at(self, cutoff: int) -> bool:
+        """Whether the fit at this cutoff started from nothing."""
+        return self._fresh_at == cutoff
 
-    def forecast(self, origins: range) -> Array:
-        """(origins, horizon, *cells) in counts, by the latest fit."""
+    def forecast(self, cutoffs: range) -> Array:
+        """(cutoffs, horizon, *cells) in counts, by the latest fit."""
         assert self._fit is not None
-        history = self._series.window(self._start, origins[-1])
-        within = range(origins.start - self._start, origins.stop - self._start)
+        history = self._input.window(self._start, cutoffs[-1])
+        within = range(cutoffs.start - self._start, cutoffs.stop - self._start)
         paths = self._fit.forecast_from(history, within, self._horizon)
         if paths.shape[1:] != (expected := (self._horizon, *history.values.shape[1:])):
             raise InputError(f"its forecast has shape {paths.shape[1:]}; expected {expected}")
         if self._model.detrended:
-            paths = np.array([self._scales.retrended(path, origin) for path, origin in zip(paths, origins)])
+            paths = np.array([self._series.retrended(path, cutoff) for path, cutoff in zip(paths, cutoffs)])
         if not np.isfinite(paths).all():
             raise InputError("its forecast is not finite")
         return paths

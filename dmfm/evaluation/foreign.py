@@ -47,7 +47,7 @@ class _ForeignFit:
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         with _any_failure_reported():
-            return np.array([self._forecast(history.values[:origin], horizon) for origin in origins], float)
+            return np.array([self._forecast(history.values[:cutoff], horizon) for cutoff in origins], float)
 
     def _forecast(self, values: Array, horizon: int) -> Any:
         if len(values) > self.seen:

@@ -1,4 +1,4 @@
-"""The models that a backtest's settings stand for, with ranks from the periods before the first origin."""
+"""The models that a backtest's settings stand for, with ranks from the periods before the first cutoff."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,7 +10,7 @@ import numpy as np
 from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.checks import as_ranks, default_ranks
 from dmfm.estimation.ranks import select_ranks
-from dmfm.evaluation.forecaster import Scales
+from dmfm.evaluation.forecaster import Decomposition
 from dmfm.evaluation.foreign import as_rolling_model
 from dmfm.evaluation.settings import Settings
 from dmfm.models.linear.specs import LinearModel
@@ -25,9 +25,9 @@ class ResolvedModels(NamedTuple):
     validated: dict[str, Ranks]  # under "cv", each method's own
 
 
-def resolve_models(settings: Settings, scales: Scales, origin: int) -> ResolvedModels:
-    ranks = _common_ranks(settings, scales.detrended.values[:origin])
-    validated = _validated(settings, scales, origin) if _asks(settings, "cv") else {}
+def resolve_models(settings: Settings, series: Decomposition, cutoff: int) -> ResolvedModels:
+    ranks = _common_ranks(settings, series.detrended.values[:cutoff])
+    validated = _validated(settings, series, cutoff) if _asks(settings, "cv") else {}
     models: dict[str, RollingModel] = {}
     for entry in settings.methods:
         if isinstance(entry, str):
@@ -51,14 +51,14 @@ def _common_ranks(settings: Settings, training: Array) -> Ranks:
     return as_ranks(settings.ranks, training.shape[1:])
 
 
-def _validated(settings: Settings, scales: Scales, origin: int) -> dict[str, Ranks]:
+def _validated(settings: Settings, series: Decomposition, cutoff: int) -> dict[str, Ranks]:
     """Each method gets its own: a VAR on the factors can afford far fewer than a matrix autoregression."""
     chosen = {}
     for name in (entry for entry in settings.methods if isinstance(entry, str)):
         build = partial(_named, name, settings)
         if (model := build((1, 1))) != build((2, 2)):
-            series = scales.detrended if model.detrended else scales.counts
-            chosen[name] = cross_validated_ranks(build, series.window(settings.window_start(origin), origin))
+            history = series.detrended if model.detrended else series.counts
+            chosen[name] = cross_validated_ranks(build, history.window(settings.window_start(cutoff), cutoff))
     return chosen
 
 

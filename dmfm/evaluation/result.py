@@ -30,8 +30,8 @@ LEAST_COMPARED = 10  # test periods below which the comparisons are left empty
 class WarmUp(NamedTuple):
     """In-sample forecasts from just before the test span, which start the intervals."""
 
-    actual: Array  # (origins, *cells)
-    forecasts: dict[str, Array]  # (origins, horizon, *cells), for the methods that have intervals
+    actual: Array  # (cutoffs, *cells)
+    forecasts: dict[str, Array]  # (cutoffs, horizon, *cells), for the methods that have intervals
 
 
 class Trail(NamedTuple):
@@ -41,7 +41,7 @@ class Trail(NamedTuple):
     first_refit: int
     values: np.ndarray  # a digest of each period
     in_advance: np.ndarray  # a digest of each period's time and regressors, to the end of the last horizon
-    marks: dict[str, np.ndarray]  # of each method's fit at each origin
+    marks: dict[str, np.ndarray]  # of each method's fit at each cutoff
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,8 +51,8 @@ class Backtest:
     Attributes
     ----------
     methods : the names, failed methods included
-    forecasts : for each method that ran, (origins, horizon, *cells) in the data's own unit
-    actual : (origins, *cells), the test periods; `forecasts[name][i, j]` is for `actual[i + j]`
+    forecasts : for each method that ran, (cutoffs, horizon, *cells) in the data's own unit
+    actual : (cutoffs, *cells), the test periods; `forecasts[name][i, j]` is for `actual[i + j]`
     notes : why a method failed, or what to know about it
     ranks, alpha : as used
 
@@ -133,19 +133,19 @@ class Backtest:
 
     def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
         """Every forecast beside what happened, laid out as statsforecast's `cross_validation` is."""
-        origin, step = np.nonzero(
+        cutoff, step = np.nonzero(
             np.add.outer(range(len(self.actual)), range(self.horizon)) < len(self.actual)
         )
-        columns = {"y": self.actual[origin + step]}
+        columns = {"y": self.actual[cutoff + step]}
         for name, paths in self.forecasts.items():
             levels = labelled.as_levels(level) if name in self.warm_up.forecasts else []
             intervals = {
-                each: [bound[origin, step] for bound in self.interval(name, each)] for each in levels
+                each: [bound[cutoff, step] for bound in self.interval(name, each)] for each in levels
             }
-            columns |= {name: paths[origin, step], **labelled.interval_columns(name, intervals)}
+            columns |= {name: paths[cutoff, step], **labelled.interval_columns(name, intervals)}
         times = self._series.stamps_until(len(self._series.values))[-len(self.actual) - 1 :]
         return labelled.long_frame(
-            self._series, {"ds": times[origin + step + 1], "cutoff": times[origin]}, columns
+            self._series, {"ds": times[cutoff + step + 1], "cutoff": times[cutoff]}, columns
         )
 
     @property
@@ -200,7 +200,7 @@ class Backtest:
         return np.concatenate(lower), np.concatenate(upper)
 
     def bands(self, method: str, levels: Sequence[float] = LEVELS) -> Iterator[Bounds]:
-        """The intervals an origin at a time, since all of a large city's would not fit in memory."""
+        """The intervals an cutoff at a time, since all of a large city's would not fit in memory."""
         calibration = Calibration(self.warm_up.actual, self.warm_up.forecasts[method], levels)
         return calibration.replay(self.forecasts[method], self.actual)
 

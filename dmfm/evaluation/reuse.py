@@ -7,7 +7,7 @@ import xxhash
 
 from dmfm.evaluation.collector import ResultCollector
 from dmfm.evaluation.result import Backtest, Trail
-from dmfm.evaluation.rolling import Mark, Track
+from dmfm.evaluation.rolling import FitFlag, MethodResult
 from dmfm.evaluation.settings import Settings
 from dmfm.models.history import History
 from dmfm.runtime.files import fingerprint
@@ -25,10 +25,10 @@ def trail_of(history: History, settings: Settings, collector: ResultCollector, c
         calendar = replace(calendar, holidays=())
     return Trail(
         setup=fingerprint(code, replace(settings, last=None), collector.models, calendar),
-        first_refit=collector.origins.start,
+        first_refit=collector.cutoffs.start,
         values=_digests(history.values),
         in_advance=_digests(np.column_stack(known)),
-        marks=collector.marks,
+        marks=collector.flags,
     )
 
 
@@ -36,41 +36,41 @@ def _digests(rows: np.ndarray) -> np.ndarray:
     return np.array([xxhash.xxh64_intdigest(row.tobytes()) for row in rows], np.uint64)
 
 
-def standing_origins(earlier: Backtest | None, trail: Trail, settings: Settings, origins: range) -> range:
-    """The first of these origins, up to a refit of the earlier backtest's own schedule."""
-    none = origins[:0]
+def reusable_cutoffs(earlier: Backtest | None, trail: Trail, settings: Settings, cutoffs: range) -> range:
+    """The first of these cutoffs, up to a refit of the earlier backtest's own schedule."""
+    none = cutoffs[:0]
     if not (earlier and (old := earlier.trail) and old.setup == trail.setup):
         return none
-    warm_up, first = settings.warm_up_before(origins.start), len(old.values) - len(earlier.actual)
-    if origins.start < first or warm_up.start < first - len(earlier.warm_up.actual):
+    warm_up, first = settings.warm_up_before(cutoffs.start), len(old.values) - len(earlier.actual)
+    if cutoffs.start < first or warm_up.start < first - len(earlier.warm_up.actual):
         return none
-    # An origin sees the values before it, and what is known in advance of the periods that it forecasts.
+    # An cutoff sees the values before it, and what is known in advance of the periods that it forecasts.
     stop = min(
-        _agreed(old.values, trail.values) + 1,
-        _agreed(old.in_advance, trail.in_advance) - settings.horizon + 1,
+        _common_prefix(old.values, trail.values) + 1,
+        _common_prefix(old.in_advance, trail.in_advance) - settings.horizon + 1,
         len(old.values),
-        origins.stop,
+        cutoffs.stop,
     )
-    return range(origins.start, max(origins.start, stop - (stop - old.first_refit) % settings.refit_every))
+    return range(cutoffs.start, max(cutoffs.start, stop - (stop - old.first_refit) % settings.refit_every))
 
 
-def _agreed(old: np.ndarray, new: np.ndarray) -> int:
+def _common_prefix(old: np.ndarray, new: np.ndarray) -> int:
     """How many of the first entries are equal."""
     both = min(len(old), len(new))
     return int(np.append(old[:both] != new[:both], True).argmax())
 
 
-def standing_tracks(earlier: Backtest, origins: range, warm_up: range) -> dict[str, Track]:
+def reusable_results(earlier: Backtest, cutoffs: range, warm_up: range) -> dict[str, MethodResult]:
     """Origins that have left the test span join the warm-up of the intervals."""
     assert earlier.trail
     first = len(earlier.trail.values) - len(earlier.actual)
-    rows, tracks = slice(origins.start - first, origins.stop - first), {}
+    rows, results = slice(cutoffs.start - first, cutoffs.stop - first), {}
     for name, paths in earlier.forecasts.items():
-        track = tracks[name] = Track(
-            list(paths[rows]), marks=list(map(Mark, earlier.trail.marks[name][rows].tolist()))
+        result = results[name] = MethodResult(
+            list(paths[rows]), flags=list(map(FitFlag, earlier.trail.marks[name][rows].tolist()))
         )
         if name in earlier.warm_up.forecasts:
-            track.warm_up = np.concatenate([earlier.warm_up.forecasts[name], paths[: rows.start]])[
+            result.warm_up = np.concatenate([earlier.warm_up.forecasts[name], paths[: rows.start]])[
                 -len(warm_up) :
             ]
-    return tracks
+    return results

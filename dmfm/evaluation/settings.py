@@ -32,10 +32,10 @@ class Settings:
         if isinstance(self.methods, str) or not self.methods:
             raise InputError(f"got methods {self.methods!r}; expected a list of names or models")
 
-    def window_start(self, origin: int) -> int:
-        """The first period that a fit at this origin sees."""
-        return max(0, origin - self.window) if self.window else 0
+    def window_start(self, cutoff: int) -> int:
+        """The first period that a fit at this cutoff sees."""
+        return max(0, cutoff - self.window) if self.window else 0
 
-    def warm_up_before(self, origin: int) -> range:
-        """The origins whose in-sample errors start the intervals."""
-        return range(origin - warm_up_length(origin - self.window_start(origin), self.horizon), origin)
+    def warm_up_before(self, cutoff: int) -> range:
+        """The cutoffs whose in-sample errors start the intervals."""
+        return range(cutoff - warm_up_length(cutoff - self.window_start(cutoff), self.horizon), cutoff)

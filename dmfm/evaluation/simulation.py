@@ -55,8 +55,8 @@ def run_simulation(design: Design, repetitions: int) -> pd.DataFrame:
 
 def rotated_truth(world: Simulation, fit: LinearFit) -> list[Array]:
     """What the fit's coefficients estimate, as its loadings are the true ones rotated (section 5.2)."""
-    turns = [estimate.T @ true for estimate, true in zip(fit.loadings, world.loadings)]
-    return [turn @ a @ np.linalg.inv(turn) for turn, a in zip(turns, world.coefficients)]
+    rotations = [estimate.T @ true for estimate, true in zip(fit.loadings, world.loadings)]
+    return [rotation @ a @ np.linalg.inv(rotation) for rotation, a in zip(rotations, world.coefficients)]
 
 
 def _repeat(design: Design, repetition: int) -> list[tuple[float, int, str, float, float]]:

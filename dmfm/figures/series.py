@@ -40,7 +40,7 @@ def heat_map(cells: Array, places: Places, label: str) -> Figure:
 
 
 def loadings(matrices: Sequence[Array], places: Places, sides: Sequence[str]) -> Figure:
-    """One above another, each turned by varimax."""
+    """One above another, each rotated by varimax."""
     heights = [1.3 + 0.16 * np.clip(len(matrix), 6, MOST_TICKS) for matrix in matrices]
     figure, grid = canvas(sum(heights), len(heights), squeeze=False, height_ratios=heights)
     for axes, matrix, labels, side in zip(grid.flat, matrices, places, sides):
@@ -65,11 +65,11 @@ def varimax(loading: Array) -> Array:
     """Rotate the columns so that each has a few large entries. The span, and so the model, is unchanged."""
     if loading.shape[0] == loading.shape[1]:
         return loading  # it would become the identity, which shows nothing
-    turned = loading
+    rotated = loading
     for _ in range(200):
-        left, _, right = np.linalg.svd(loading.T @ turned**3)
-        turned, before = loading @ left @ right, turned
-        if np.allclose(turned, before, atol=1e-8):
+        left, _, right = np.linalg.svd(loading.T @ rotated**3)
+        rotated, before = loading @ left @ right, rotated
+        if np.allclose(rotated, before, atol=1e-8):
             break
-    peaks = turned[np.abs(turned).argmax(axis=0), np.arange(turned.shape[1])]
-    return turned * np.sign(peaks)
+    peaks = rotated[np.abs(rotated).argmax(axis=0), np.arange(rotated.shape[1])]
+    return rotated * np.sign(peaks)

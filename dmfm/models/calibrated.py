@@ -55,8 +55,8 @@ class CountModel(SaveableModel):
         """The (horizon, *cells) forecast of what follows the history."""
 
     def predict_each(self, parameters: Any, history: History, origins: range, horizon: int) -> Array:
-        """(origins, horizon, *cells): `predict` at each origin. A model may have a faster way."""
-        return np.array([self.predict(parameters, history.window(0, origin), horizon) for origin in origins])
+        """(cutoffs, horizon, *cells): `predict` at each cutoff. A model may have a faster way."""
+        return np.array([self.predict(parameters, history.window(0, cutoff), horizon) for cutoff in origins])
 
     def fit(
         self,
@@ -96,7 +96,7 @@ class CountFit:
     Notes
     -----
     An interval is (root(forecast) -/+ multiple * scale)^2. The scale is each cell's mean error between
-    square roots over the last 60 origins, and the multiple is the quantile of all errors over their scales.
+    square roots over the last 60 cutoffs, and the multiple is the quantile of all errors over their scales.
     That is how the intervals of docs/models.md start; a backtest then adapts both.
 
     Examples
@@ -157,9 +157,9 @@ class CountFit:
 
     def _bounds(self, history: History, mean: Array, level: float) -> tuple[Array, Array]:
         end = len(history.values)
-        origins = range(end - warm_up_length(end, len(mean)), end)
-        warm_up = self.forecast_from(history, origins, len(mean))
-        lower, upper = Calibration(history.values[origins.start :], warm_up, [level]).bounds(mean)
+        cutoffs = range(end - warm_up_length(end, len(mean)), end)
+        warm_up = self.forecast_from(history, cutoffs, len(mean))
+        lower, upper = Calibration(history.values[cutoffs.start :], warm_up, [level]).bounds(mean)
         return lower[0], upper[0]
 
 

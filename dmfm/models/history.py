@@ -1,4 +1,4 @@
-"""What a model may know at an origin."""
+"""What a model may know at an cutoff."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ from dmfm.time.periods import Times
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """What a model may know at an origin: the series so far, and what is known in advance of its periods.
+    """What a model may know at an cutoff: the series so far, and what is known in advance of its periods.
 
     Attributes
     ----------

@@ -90,7 +90,7 @@ class RollingFit(Protocol):
         """Whether its forecasts grow without bound."""
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
-        """(origins, horizon, *cells) forecasts by these parameters, each from the values before its origin.
+        """(cutoffs, horizon, *cells) forecasts by these parameters, each from the values before its cutoff.
 
         The history starts where the fitted one did, and may be longer or shorter.
         """

@@ -24,11 +24,11 @@ class SeasonalNaive(CountModel):
         return NoParameters()
 
     def predict(self, parameters: NoParameters, history: History, horizon: int) -> Array:
-        values, origin = history.values, len(history.values)
-        times = history.times_until(origin + horizon)
-        slots = np.zeros(origin + horizon) if times is None else history.calendar.period.slots(times)
+        values, cutoff = history.values, len(history.values)
+        times = history.times_until(cutoff + horizon)
+        slots = np.zeros(cutoff + horizon) if times is None else history.calendar.period.slots(times)
         return np.array(
-            [_latest_known(values, np.flatnonzero(slots[:origin] == slot)) for slot in slots[origin:]]
+            [_latest_known(values, np.flatnonzero(slots[:cutoff] == slot)) for slot in slots[cutoff:]]
         )
 
 

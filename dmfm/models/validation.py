@@ -10,8 +10,8 @@ from dmfm.errors import InputError
 from dmfm.models.history import History
 from dmfm.models.protocol import RollingModel
 
-LADDER = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
-PATIENCE = 3  # rungs without a gain, after which the climb ends
+CANDIDATES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
+PATIENCE = 3  # candidates without a gain, after which the climb ends
 FOLDS, HELD_OUT = 4, 0.4  # the latest share of the periods is forecast, in this many stretches
 WORTHWHILE = 0.998  # another factor must bring the squared error below this share
 
@@ -26,10 +26,10 @@ def cross_validated_ranks(build: Callable[[Ranks], RollingModel], history: Histo
     def loss(ranks: Ranks) -> float:
         return _held_out_error(build(ranks), history) / WORTHWHILE ** sum(ranks)
 
-    rungs = list(dict.fromkeys(tuple(min(rank, size) for size in shape) for rank in LADDER))
-    best = rungs[0]
-    for height, ranks in enumerate(rungs):
-        if height - rungs.index(best) > PATIENCE:
+    candidates = list(dict.fromkeys(tuple(min(rank, size) for size in shape) for rank in CANDIDATES))
+    best = candidates[0]
+    for index, ranks in enumerate(candidates):
+        if index - candidates.index(best) > PATIENCE:
             break
         best = min(best, ranks, key=loss)
     while (better := min(best, *_neighbours(best, shape), key=loss)) != best:

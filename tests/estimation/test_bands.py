@@ -10,7 +10,7 @@ from dmfm.estimation.bands import Calibration
 
 
 def literal_bounds(y, paths, warm, step, level):
-    """paths[t][step] is the forecast of y[t + step]; the first `warm` origins only start the calibration."""
+    """paths[t][step] is the forecast of y[t + step]; the first `warm` cutoffs only start the calibration."""
     cells, allowed = range(y.shape[1]), 1 - level / 100
 
     power = 1 if (y[:warm] < 0).any() else 2

@@ -186,7 +186,7 @@ def test_retrending_undoes_detrending_at_every_step(seed):
     assert_allclose(retrend(x[10:], trend[9]), y[10:])
 
 
-def test_a_gap_is_bridged_by_the_trend_so_far():
+def test_a_gap_is_imputed_by_the_trend_so_far():
     x, trend = detrend(np.array([np.nan, 10, 20, np.nan, 31]).reshape(-1, 1, 1))
     assert_allclose(trend.ravel(), [0, 10, 11, 11, 13])
     assert_allclose(x.ravel(), [0, 0, 9, 0, 18])

@@ -21,9 +21,9 @@ def test_forecasts_and_intervals_use_only_the_past(counts, name, options):
     rain = np.random.default_rng(0).random(120)
     settings = {"ranks": (2, 2), "horizon": 3, "times": days, "holidays": "US", "regressors": rain} | options
     before = dmfm.backtest(y, [name], 30, **settings)
-    for origin in (90, 101, 117):
-        changed, seen = y.copy(), slice(origin - 90 + 1)
-        changed[origin:] = 3 * counts(seed=1)[0][origin:]
+    for cutoff in (90, 101, 117):
+        changed, seen = y.copy(), slice(cutoff - 90 + 1)
+        changed[cutoff:] = 3 * counts(seed=1)[0][cutoff:]
         after = dmfm.backtest(changed, [name], 30, **settings)
         assert_array_equal(before.forecasts[name][seen], after.forecasts[name][seen])
         assert not np.array_equal(before.forecasts[name], after.forecasts[name]) or name == "SeasonalNaive"
@@ -38,7 +38,7 @@ def test_dmfmx_uses_only_the_past_through_a_break(counts, frequency):
     y, times = counts(260)[0], pd.date_range("2000-01-01", periods=260, freq=frequency)
     y[235:] /= 4
     before = dmfm.backtest(y, ["DMFMX"], 40, horizon=4, refit_every=3, times=times, holidays="US")
-    for origin in (235, 236, 250):
-        changed, seen = np.concatenate([y[:origin], 9 * y[origin:]]), slice(origin - 220 + 1)
+    for cutoff in (235, 236, 250):
+        changed, seen = np.concatenate([y[:cutoff], 9 * y[cutoff:]]), slice(cutoff - 220 + 1)
         after = dmfm.backtest(changed, ["DMFMX"], 40, horizon=4, refit_every=3, times=times, holidays="US")
         assert_array_equal(before.forecasts["DMFMX"][seen], after.forecasts["DMFMX"][seen])

@@ -14,22 +14,22 @@ METHODS = ["MFMLSE", "iAR", "DMFMX"]
 
 @pytest.fixture
 def rolled(monkeypatch):
-    """The origins that are computed."""
-    origins, run = [], backtest._run
+    """The cutoffs that are computed."""
+    cutoffs, run = [], backtest._run
 
     def spy(blocks, mapper, ledger):
-        origins[:] = [origin for block in blocks for origin in block.origins]
+        cutoffs[:] = [cutoff for block in blocks for cutoff in block.cutoffs]
         run(blocks, mapper, ledger)
 
     monkeypatch.setattr(backtest, "_run", spy)
-    return origins
+    return cutoffs
 
 
 def history(y, days, length, rain=None):
     return History.of(y[:length], days[:length], "US", None if rain is None else rain[:length])
 
 
-def test_one_more_day_costs_one_origin(counts, rolled):
+def test_one_more_day_costs_one_cutoff(counts, rolled):
     (y, days), settings = counts(200), Settings(methods=METHODS, last=20, horizon=2, ranks=(1, 1))
     earlier = backtest.run_backtest(history(y, days, 199), settings)
     resumed = backtest.run_backtest(history(y, days, 200), settings, earlier=earlier)
@@ -43,7 +43,7 @@ def test_one_more_day_costs_one_origin(counts, rolled):
     ("changed", "first"),
     [("value", 111), ("old value", 100), ("regressor", 108), ("nothing", 117), ("ranks", 100)],
 )
-def test_a_change_redoes_the_origins_that_saw_it(counts, rolled, changed, first):
+def test_a_change_redoes_the_cutoffs_that_saw_it(counts, rolled, changed, first):
     (y, days), rain, options = (
         counts(),
         np.random.default_rng(0).random(120),
@@ -75,7 +75,7 @@ def test_the_store_resumes(cli, counts):
     for length in (119, 120):
         np.savez("a.npz", values=y[:length], times=days[:length])
         said = cli("backtest", "a.npz", "--methods", "iAR,VAR", "--last", 20).err
-    assert "19 of the 20 origins are kept" in said
+    assert "19 of the 20 cutoffs are kept" in said
     cli(
         "backtest", "a.npz", "--methods", "iAR,VAR", "--last", 20, "--data-dir", "new", "--reports-dir", "new"
     )

@@ -10,7 +10,7 @@ from pandas.tseries.holiday import USFederalHolidayCalendar
 from scipy.optimize import minimize
 
 import dmfm
-from dmfm.models.dmfmx import strips
+from dmfm.models.dmfmx import partitions
 from dmfm.models.dmfmx.combination import PRIOR, member_weights
 from dmfm.models.dmfmx.patterns import ClassSums
 from dmfm.models.dmfmx.slots import Slots
@@ -25,16 +25,16 @@ def draw(volume):
 
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.lists(st.integers(0, 3), min_size=1, max_size=30), st.floats(0.01, 1))
-def test_class_sums_are_fading_sums_of_the_past(classes, rate):
+def test_class_sums_are_exponentially_weighted_sums_of_the_past(classes, rate):
     classes, x = np.array(classes), np.random.default_rng(0).random((len(classes), 2))
     sums = ClassSums(x, np.ones(len(x)), classes, rate)
-    for origin in range(len(x) + 1):
+    for cutoff in range(len(x) + 1):
         for wanted in range(5):
             expected = np.zeros(3)
-            for period in range(origin):
+            for period in range(cutoff):
                 if classes[period] == wanted:
                     expected = (1 - rate) * expected + [*x[period], 1]
-            assert_allclose(sums.before(np.array([origin]), np.array([wanted]))[0], expected, rtol=1e-5)
+            assert_allclose(sums.before(np.array([cutoff]), np.array([wanted]))[0], expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("frequency", ["D", "6h", "MS"])
@@ -55,10 +55,10 @@ def test_what_is_learned_from_is_what_is_forecast_with(frequency):
 def test_the_weights_minimise_the_penalised_error():
     errors = np.random.default_rng(0).normal(size=(30, 3, 50)) * np.array([1, 1.3, 2])[:, None]
     prior = np.array(list(PRIOR.values()))
-    fading = {t: 0.9 ** (29 - t) / np.sum((prior @ errors[t]) ** 2) for t in range(6, 30)}
+    decayed = {t: 0.9 ** (29 - t) / np.sum((prior @ errors[t]) ** 2) for t in range(6, 30)}
 
     def loss(weights):
-        return sum(f * np.sum((weights @ errors[t]) ** 2) for t, f in fading.items()) / sum(
+        return sum(f * np.sum((weights @ errors[t]) ** 2) for t, f in decayed.items()) / sum(
             0.9 ** np.arange(24)
         )
 
@@ -77,7 +77,7 @@ def test_seasons_shrink_with_the_level_after_a_collapse():
     assert_allclose(mean.sum(axis=(1, 2)), volume[321:] * SIZES.sum(), rtol=0.1)
 
 
-def test_a_freak_month_is_a_break_but_a_freak_day_is_a_storm():
+def test_an_unusual_month_is_a_level_shift_but_an_unusual_day_is_not():
     y = draw(np.r_[np.full(99, 10), 3])
     monthly, daily = (
         dmfm.DMFMX().fit(y, times=pd.date_range("2010-01-01", periods=100, freq=frequency)).forecast().mean
@@ -96,7 +96,7 @@ def test_it_learns_a_day_from_two_weeks_of_half_hours():
 
 
 @pytest.mark.parametrize("frequency", ["D", "4h", "MS"])
-def test_origins_forecast_together_see_no_more_than_alone(frequency):
+def test_cutoffs_forecast_together_see_no_more_than_alone(frequency):
     y = draw(1.5 + np.sin(np.arange(70)))
     y[:50, 0, 1], y[55:58], y[60:] = np.nan, np.nan, y[60:] / 5
     history = dmfm.History.of(y, pd.date_range("2020-01-01", periods=70, freq=frequency), "US", None)
@@ -105,11 +105,11 @@ def test_origins_forecast_together_see_no_more_than_alone(frequency):
     assert_allclose(fit.forecast_from(history, range(5, 70), 3), alone, rtol=1e-6, atol=1e-6)
 
 
-def test_a_network_in_strips_forecasts_saves_and_explains(counts, monkeypatch, tmp_path):
+def test_a_network_in_partitions_forecasts_saves_and_explains(counts, monkeypatch, tmp_path):
     y, days = counts(100, (6, 4))
     whole = dmfm.DMFMX((3, 2)).fit(y, times=days)
-    monkeypatch.setattr(strips, "MOST_ROUTES", 10)
-    monkeypatch.setattr(strips, "MOST_WHOLE", 10)
+    monkeypatch.setattr(partitions, "MOST_ROUTES", 10)
+    monkeypatch.setattr(partitions, "MOST_WHOLE", 10)
     fit = dmfm.DMFMX((3, 2)).fit(y, times=days)
     assert_array_equal(
         fit.forecast(2).mean[:, 2:4], dmfm.DMFMX((2, 2)).fit(y[:, 2:4], times=days).forecast(2).mean

@@ -41,10 +41,10 @@ def principal_bases(cube: Array) -> Bases:
     return tuple(np.linalg.eigh(rows.T @ rows)[1].T[::-1].copy() for rows in unfolded)
 
 
-def turned(x: Array, bases: Bases) -> Array:
+def rotated(x: Array, bases: Bases) -> Array:
     """(T, cells) periods in the loadings' basis."""
     return flatten(multiply_modes(x.reshape(len(x), *map(len, bases)), bases))
 
 
-def turned_back(x: Array, bases: Bases) -> Array:
-    return turned(x, tuple(basis.T for basis in bases))
+def rotated_back(x: Array, bases: Bases) -> Array:
+    return rotated(x, tuple(basis.T for basis in bases))

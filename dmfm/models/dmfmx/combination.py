@@ -1,6 +1,6 @@
 """The members' weights, from their latest errors at the same step.
 
-With A the fading sum of the products of the members' errors, the weights w minimise w'Aw, held near the prior
+With A the decay sum of the products of the members' errors, the weights w minimise w'Aw, held near the prior
 by a ridge. They are then made positive, and add up to one.
 """
 
@@ -12,20 +12,25 @@ from dmfm.time.periods import Integers
 
 PRIOR = {"tracker": 0.57, "factors": 0.43, "latest": 0.0}
 MEMORY, RATE = 24, 0.1  # the periods whose errors count, and the share forgotten in each
-PULL, LEAST_PULL = 0.3, 0.05  # toward the prior: a share of a member's distance from it, plus this much
+SHRINKAGE, LEAST_SHRINKAGE = (
+    0.3,
+    0.05,
+)  # toward the prior: a share of a member's distance from it, plus this much
 
 
-def member_weights(errors: Array, known_from: Integers, origins: Integers) -> Array:
-    """(origins, members), from (n, members, cells) errors and the origin from which each is known."""
+def member_weights(errors: Array, known_from: Integers, cutoffs: Integers) -> Array:
+    """(cutoffs, members), from (n, members, cells) errors and the cutoff from which each is known."""
     prior = np.array(list(PRIOR.values()))
-    age = origins[:, None] - known_from
-    fading = np.where((age >= 0) & (age < MEMORY), (1 - RATE) ** np.abs(age), 0)
+    age = cutoffs[:, None] - known_from
+    decay = np.where((age >= 0) & (age < MEMORY), (1 - RATE) ** np.abs(age), 0)
     # Each period counts alike, or the busiest hours and the oddest days would settle it.
-    products = _relative(np.tensordot(fading, _relative(errors @ errors.swapaxes(1, 2), prior), 1), prior)
+    products = _relative(np.tensordot(decay, _relative(errors @ errors.swapaxes(1, 2), prior), 1), prior)
 
     toward = np.eye(len(prior)) - prior[:, None]  # column m leads from the prior to member m
     gram = toward.T @ products @ toward
-    ridge = (PULL * np.diagonal(gram, axis1=1, axis2=2) + LEAST_PULL)[..., None] * np.eye(len(prior))
+    ridge = (SHRINKAGE * np.diagonal(gram, axis1=1, axis2=2) + LEAST_SHRINKAGE)[..., None] * np.eye(
+        len(prior)
+    )
     moves = np.linalg.solve(gram + ridge, -(toward.T @ products @ prior)[..., None])[..., 0]
     weights = np.maximum(prior + moves @ toward.T, 0)
     return weights / weights.sum(axis=1, keepdims=True)

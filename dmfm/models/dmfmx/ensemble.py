@@ -13,12 +13,12 @@ from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.factors import FactorMember, FactorParameters
 from dmfm.models.dmfmx.patterns import PRECISION
 from dmfm.models.dmfmx.slots import UNKNOWN, Recurrence, Slots, cycle_of
-from dmfm.models.dmfmx.tracker import LESSONS, Tracker, TrackerParameters, learn_tracker
+from dmfm.models.dmfmx.tracker import TRAINING_PERIODS, Tracker, TrackerParameters, learn_tracker
 from dmfm.models.history import History
 from dmfm.time.periods import Integers
 
-FACTOR_RECALL = 250  # periods that the factors alone look back; their slow mean has forgotten 99% by then
-RECALL, RECALLED_CYCLES = 400, 8  # the tracker looks back this many periods, or cycles if those are more
+FACTOR_LOOKBACK = 250  # periods that the factors alone look back; their slow mean has forgotten 99% by then
+LOOKBACK, LOOKBACK_CYCLES = 400, 8  # the tracker looks back this many periods, or cycles if those are more
 SETTLED = 150  # periods, after which a few more hardly move the tracker's coefficients
 SEASON_WITHOUT_TIMES = 3
 
@@ -28,9 +28,9 @@ class Members(NamedTuple):
     tracker: TrackerParameters | None  # None where the factors forecast alone
 
 
-class Step(NamedTuple):
-    forecasts: Array  # (origins, cells)
-    weights: Array  # (origins, members)
+class StepForecast(NamedTuple):
+    forecasts: Array  # (cutoffs, cells)
+    weights: Array  # (cutoffs, members)
 
 
 @dataclass(frozen=True)
@@ -42,27 +42,32 @@ class Ensemble:
         factors = self.factors.learn(history)
         length = len(history.values)
         if (tracker is None or length < SETTLED) and "tracker" not in self.factors.without:
-            recent = history.window(max(0, length - _recall(history) - LESSONS), length)
-            plain, _ = self._plain(factors, recent, horizon=0)
+            recent = history.window(max(0, length - _lookback(history) - TRAINING_PERIODS), length)
+            adjusted, _ = self._adjusted(factors, recent, horizon=0)
             season = SEASON_WITHOUT_TIMES if history.times is None else history.calendar.usual_horizon
-            tracker = learn_tracker(plain, Slots.of(recent, len(plain), self.factors.without), season)
+            tracker = learn_tracker(adjusted, Slots.of(recent, len(adjusted), self.factors.without), season)
         return Members(factors, tracker)
 
-    def forecast(self, members: Members, history: History, origins: range, out: Array) -> None:
-        """Write the (origins, horizon, *cells) forecasts to `out`. A later run overwrites an earlier one."""
-        for run in _runs(history, origins):
-            rows = out[run.start - origins.start : run.stop - origins.start]
+    def forecast(self, members: Members, history: History, cutoffs: range, out: Array) -> None:
+        """Write the (cutoffs, horizon, *cells) forecasts to `out`. A later run overwrites an earlier one."""
+        for run in _runs(history, cutoffs):
+            rows = out[run.start - cutoffs.start : run.stop - cutoffs.start]
             for index, step in enumerate(self.steps(members, history, run, out.shape[1])):
                 rows[:, index] = step.forecasts.reshape(rows[:, index].shape)
 
-    def steps(self, members: Members, history: History, origins: range, horizon: int) -> Iterator[Step]:
-        start = max(0, origins.start - (_recall(history) if members.tracker else FACTOR_RECALL))
-        recent, first = history.window(start, origins[-1]), origins.start - start
+    def steps(
+        self, members: Members, history: History, cutoffs: range, horizon: int
+    ) -> Iterator[StepForecast]:
+        start = max(0, cutoffs.start - (_lookback(history) if members.tracker else FACTOR_LOOKBACK))
+        recent, first = history.window(start, cutoffs[-1]), cutoffs.start - start
         recent = _without_unopened(recent, first)
         if members.tracker:
             return self._combined(members.factors, members.tracker, recent, first, horizon)
-        weights = np.tile(_alone("factors"), (len(origins), 1))
-        return (Step(step, weights) for step in self.factors.steps(members.factors, recent, first, horizon))
+        weights = np.tile(_alone("factors"), (len(cutoffs), 1))
+        return (
+            StepForecast(step, weights)
+            for step in self.factors.steps(members.factors, recent, first, horizon)
+        )
 
     def _combined(
         self,
@@ -71,36 +76,36 @@ class Ensemble:
         history: History,
         first: int,
         horizon: int,
-    ) -> Iterator[Step]:
-        """The members also forecast from the origins before the first, so that their errors are known."""
+    ) -> Iterator[StepForecast]:
+        """The members also forecast from the cutoffs before the first, so that their errors are known."""
         actual, length = flatten(history.values).astype(PRECISION), len(history.values)
-        every_origin = np.arange(max(1, first - MEMORY - horizon + 1), length + 1)
-        by_factors = self.factors.steps(factors, history, every_origin[0], horizon, PRECISION)
-        plain, multiples = self._plain(factors, history, horizon)
+        all_cutoffs = np.arange(max(1, first - MEMORY - horizon + 1), length + 1)
+        by_factors = self.factors.steps(factors, history, all_cutoffs[0], horizon, PRECISION)
+        adjusted, multiples = self._adjusted(factors, history, horizon)
         slots = Slots.of(history, length + horizon, self.factors.without)
-        tracker = Tracker(plain, slots, every_origin, np.arange(actual.shape[1]))
+        tracker = Tracker(adjusted, slots, all_cutoffs, np.arange(actual.shape[1]))
         for step, factor_forecasts in enumerate(by_factors, start=1):
-            chosen = slice(max(0, first - MEMORY - step + 1 - every_origin[0]), None)
-            origins = every_origin[chosen]
-            targets = origins + step - 1
-            latest = flatten(plain)[_latest_like(targets, origins, slots, history)]
+            chosen = slice(max(0, first - MEMORY - step + 1 - all_cutoffs[0]), None)
+            cutoffs = all_cutoffs[chosen]
+            targets = cutoffs + step - 1
+            latest = flatten(adjusted)[_latest_like(targets, cutoffs, slots, history)]
             by_member = {
                 "tracker": tracker.forecast(learned.at(step), step, chosen) * multiples[targets],
                 "factors": factor_forecasts[chosen],
                 "latest": latest * multiples[targets],
             }
             forecasts = np.stack([by_member[member] for member in PRIOR], axis=1, dtype=PRECISION)
-            known, wanted = targets[targets < length], slice(first - origins[0], None)
+            known, wanted = targets[targets < length], slice(first - cutoffs[0], None)
             errors = forecasts[: len(known)] - actual[known, None]
-            weights = member_weights(np.where(np.isnan(errors), 0, errors), known + 1, origins[wanted])
+            weights = member_weights(np.where(np.isnan(errors), 0, errors), known + 1, cutoffs[wanted])
             # Just after a break no error can tell yet, but only the tracker has started afresh.
-            weights[tracker.breaks[origins[wanted] - 1]] = _alone("tracker")
+            weights[tracker.breaks[cutoffs[wanted] - 1]] = _alone("tracker")
             # The factors add a little variance to every route, which adds up where there should be nothing.
             weights[tracker.is_shut(step, chosen)[wanted]] = _alone("tracker")
             combined = weights[:, None].astype(PRECISION) @ forecasts[wanted]
-            yield Step(combined[:, 0].astype(float), weights)
+            yield StepForecast(combined[:, 0].astype(float), weights)
 
-    def _plain(self, factors: FactorParameters, history: History, horizon: int) -> tuple[Array, Array]:
+    def _adjusted(self, factors: FactorParameters, history: History, horizon: int) -> tuple[Array, Array]:
         """The counts as a matrix for each period, had there been no gap, holiday or regressor; and the
         (periods, cells) multiples that put the last two back."""
         values = self.factors.filled(factors, history)
@@ -113,21 +118,21 @@ def _alone(chosen: str) -> list[float]:
     return [float(member == chosen) for member in PRIOR]
 
 
-def _recall(history: History) -> int:
-    return RECALL if history.times is None else max(RECALL, RECALLED_CYCLES * cycle_of(history.calendar))
+def _lookback(history: History) -> int:
+    return LOOKBACK if history.times is None else max(LOOKBACK, LOOKBACK_CYCLES * cycle_of(history.calendar))
 
 
-def _latest_like(targets: Integers, origins: Integers, slots: Slots, history: History) -> Integers:
+def _latest_like(targets: Integers, cutoffs: Integers, slots: Slots, history: History) -> Integers:
     """The same time in the latest week. A year is too long ago, so for longer periods it is the last one."""
     if history.calendar.period.spans_days:
-        return origins - 1
-    found = Recurrence(slots.slot).latest(slots.slot[targets], origins)
-    return np.where(found == UNKNOWN, origins - 1, found)
+        return cutoffs - 1
+    found = Recurrence(slots.slot).latest(slots.slot[targets], cutoffs)
+    return np.where(found == UNKNOWN, cutoffs - 1, found)
 
 
-def _without_unopened(history: History, origin: int) -> History:
-    """A cell's first value also fills the time before it, so it is hidden from the origins before it."""
-    is_unopened = np.isnan(history.values[:origin]).all(axis=0)
+def _without_unopened(history: History, cutoff: int) -> History:
+    """A cell's first value also fills the time before it, so it is hidden from the cutoffs before it."""
+    is_unopened = np.isnan(history.values[:cutoff]).all(axis=0)
     return (
         replace(history, values=np.where(is_unopened, np.nan, history.values))
         if is_unopened.any()
@@ -135,14 +140,14 @@ def _without_unopened(history: History, origin: int) -> History:
     )
 
 
-def _runs(history: History, origins: range) -> list[range]:
+def _runs(history: History, cutoffs: range) -> list[range]:
     """Origins to forecast together. A run starts whenever a cell opens.
 
-    The first cycle is measured against its own mean, so each of its origins goes alone.
+    The first cycle is measured against its own mean, so each of its cutoffs goes alone.
     """
     cycle = 0 if history.times is None else cycle_of(history.calendar)
-    alone = range(origins.start, min(cycle, origins.stop))
-    openings = np.unique(np.isnan(history.values[: origins[-1]]).argmin(axis=0)) + 1
-    rest = origins[len(alone) :]
+    alone = range(cutoffs.start, min(cycle, cutoffs.stop))
+    openings = np.unique(np.isnan(history.values[: cutoffs[-1]]).argmin(axis=0)) + 1
+    rest = cutoffs[len(alone) :]
     starts = sorted({*rest[:1], *(opening for opening in openings.tolist() if opening in rest)})
-    return [range(origin, origin + 1) for origin in alone] + [range(start, rest.stop) for start in starts]
+    return [range(cutoff, cutoff + 1) for cutoff in alone] + [range(start, rest.stop) for start in starts]

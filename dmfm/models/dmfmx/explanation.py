@@ -12,19 +12,19 @@ from dmfm.models.dmfmx.combination import PRIOR
 from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.ensemble import Ensemble
 from dmfm.models.dmfmx.factors import FactorMember
-from dmfm.models.dmfmx.strips import Strips, origins_of, within
+from dmfm.models.dmfmx.partitions import Partitions, origins_of, within
 from dmfm.models.history import History
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def effects(member: FactorMember, strips: Strips, history: History) -> "pd.DataFrame":
+def effects(member: FactorMember, partitions: Partitions, history: History) -> "pd.DataFrame":
     import pandas as pd  # slow to load
 
     length, usual = len(history.values), 0.0
     totals: dict[str, Array] = defaultdict(lambda: np.zeros(length))
-    for (factors, _), origins in zip(strips, origins_of(strips)):
+    for (factors, _), origins in zip(partitions, origins_of(partitions)):
         typical = member.typical(history.values[:, origins])
         design = member.known_design(factors, history, length)
         usual += member.in_counts(typical).sum()
@@ -40,22 +40,22 @@ def effects(member: FactorMember, strips: Strips, history: History) -> "pd.DataF
     )
 
 
-def loadings(member: FactorMember, strips: Strips, history: History) -> tuple[Array, ...]:
-    """Strips each have their own, so for a network in strips they are estimated from the whole."""
-    bases = strips[0].factors.bases if len(strips) == 1 else member.learn(history).bases
+def loadings(member: FactorMember, partitions: Partitions, history: History) -> tuple[Array, ...]:
+    """Partitions each have their own, so for a network in partitions they are estimated from the whole."""
+    bases = partitions[0].factors.bases if len(partitions) == 1 else member.learn(history).bases
     ranks = member.ranks or default_ranks(history.values.shape[1:])
     return tuple(
         basis[:rank].T * np.where(basis[:rank].sum(axis=1) < 0, -1, 1) for basis, rank in zip(bases, ranks)
     )
 
 
-def weights(ensemble: Ensemble, strips: Strips, history: History, horizon: int) -> "pd.DataFrame":
-    """For a network in strips, the mean of theirs."""
+def weights(ensemble: Ensemble, partitions: Partitions, history: History, horizon: int) -> "pd.DataFrame":
+    """For a network in partitions, the mean of theirs."""
     import pandas as pd
 
     now = range(len(history.values), len(history.values) + 1)
     each = [
         [step.weights[0] for step in ensemble.steps(members, within(history, origins), now, horizon)]
-        for members, origins in zip(strips, origins_of(strips))
+        for members, origins in zip(partitions, origins_of(partitions))
     ]
     return pd.DataFrame(np.mean(each, axis=0), pd.RangeIndex(1, horizon + 1, name="step"), list(PRIOR))

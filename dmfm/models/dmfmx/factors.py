@@ -20,16 +20,16 @@ from dmfm.estimation.checks import default_ranks
 from dmfm.estimation.linalg import NEGLIGIBLE, flatten
 from dmfm.estimation.smoothing import discount, running_means
 from dmfm.models.dmfmx import effects
-from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, turned, turned_back
-from dmfm.models.dmfmx.persistence import SPEEDS, FittedPersistence, Persistence, fit_dynamics, paths
+from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, rotated, rotated_back
+from dmfm.models.dmfmx.persistence import SMOOTHING_RATES, FittedPersistence, Persistence, fit_dynamics, paths
 from dmfm.models.dmfmx.regression import regress, shrunk_effects
-from dmfm.models.dmfmx.regressors import STRAIGHT, joints_of, moments_of, regressor_effects
-from dmfm.models.dmfmx.weights import Weigher, bridged, observed_share, surprises
+from dmfm.models.dmfmx.regressors import NO_KNOTS, knots_of, moments_of, regressor_effects
+from dmfm.models.dmfmx.weights import Weighting, imputed, innovation_sizes, observed_share
 from dmfm.models.history import History
 
 OFFSET = 3 / 8  # Anscombe's, which steadies the variance of small counts
 WIDEST_MULTIPLES = (0.2, 3)
-OUTLYING = 5  # a period counts for less in the means once its surprise is this many times the median
+OUTLYING = 5  # a period counts for less in the means once its innovation is this many times the median
 RECENT = 100  # periods whose errors give the variance
 
 
@@ -38,12 +38,12 @@ class FactorParameters(NamedTuple):
     regressor_moments: Array
     columns: np.ndarray  # which columns of the design have occurred
     effects: Array  # (columns, cells)
-    limit: float  # the surprise above which a period is discounted
+    limit: float  # the innovation above which a period is discounted
     persistence: Array  # this and the next two are the `Persistence`
     core: np.ndarray
     interactions: Array
     variance: Array  # (cells,) of the errors, in the data's own basis
-    joints: Array = STRAIGHT
+    joints: Array = NO_KNOTS
     typical: Array = np.zeros(0)  # (cells,) the mean root; the first release did not keep it
 
 
@@ -54,28 +54,28 @@ class FactorMember:
 
     def learn(self, history: History) -> FactorParameters:
         z, blocks = self._transformed(history.values), self._blocks(history.values.shape[1:])
-        weigher = Weigher(observed_share(z), history.calendar.period.per_day, self._uses("discounting"))
+        weighting = Weighting(observed_share(z), history.calendar.period.per_day, self._uses("discounting"))
 
-        joints = joints_of(history)
-        moments = moments_of(history, joints)
-        design = self._design(history, len(z), joints, moments)
+        knots = knots_of(history)
+        moments = moments_of(history, knots)
+        design = self._design(history, len(z), knots, moments)
         columns = np.flatnonzero(design.columns.any(axis=0))
         design = design.only(columns)
-        regression = regress(z, design, weigher)
+        regression = regress(z, design, weighting)
         bases = principal_bases(regression.residuals.reshape(history.values.shape))
-        trusted = shrunk_effects(regression, bases, blocks)
+        shrunk = shrunk_effects(regression, bases, blocks)
 
-        deviations = turned(bridged(z - design.columns @ trusted), bases)
-        sizes = surprises(deviations)
-        limit = weigher.limit(sizes, OUTLYING)
-        fitted = fit_dynamics(deviations, weigher.observed * discount(sizes, limit), blocks, weigher)
+        deviations = rotated(imputed(z - design.columns @ shrunk), bases)
+        sizes = innovation_sizes(deviations)
+        limit = weighting.limit(sizes, OUTLYING)
+        fitted = fit_dynamics(deviations, weighting.observed * discount(sizes, limit), blocks, weighting)
         return FactorParameters(
             bases=bases,
             regressor_moments=moments,
-            joints=joints,
+            joints=knots,
             typical=known_means(z),
             columns=columns,
-            effects=trusted,
+            effects=shrunk,
             limit=limit,
             variance=_recent_variance(fitted, bases),
             **fitted.dynamics._asdict(),
@@ -89,12 +89,12 @@ class FactorMember:
         horizon: int,
         precision: type = float,
     ) -> Iterator[Array]:
-        """The (origins, cells) forecast of each step in turn, from origin `first` to the history's end."""
+        """The (cutoffs, cells) forecast of each step in turn, from cutoff `first` to the history's end."""
         z = self._transformed(history.values)
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
-        deviations = turned(bridged(z - expected[: len(z)]), parameters.bases)
-        weights = observed_share(z) * discount(surprises(deviations), parameters.limit)
-        means = running_means(deviations, weights, SPEEDS)[first:]
+        deviations = rotated(imputed(z - expected[: len(z)]), parameters.bases)
+        weights = observed_share(z) * discount(innovation_sizes(deviations), parameters.limit)
+        means = running_means(deviations, weights, SMOOTHING_RATES)[first:]
 
         def cast(array: Array) -> Array:
             return array.astype(precision)
@@ -106,17 +106,17 @@ class FactorMember:
             cast(parameters.variance),
         )
         return (
-            self.in_counts(turned_back(path, bases) + ahead[step:][: len(path)], variance)
+            self.in_counts(rotated_back(path, bases) + ahead[step:][: len(path)], variance)
             for step, path in enumerate(paths(dynamics, cast(means), horizon))
         )
 
     def filled(self, parameters: FactorParameters, history: History) -> Array:
-        """The values, each gap bridged by the calendar and the trend so far."""
+        """The values, each gap imputed by the calendar and the trend so far."""
         values = history.values
         if not (missing := np.isnan(values)).any():
             return values
         expected = self.known_design(parameters, history, len(values)).columns @ parameters.effects
-        z = bridged(self._transformed(values) - expected) + expected
+        z = imputed(self._transformed(values) - expected) + expected
         return np.where(missing, self.in_counts(z).reshape(values.shape), values)
 
     def multiples(
@@ -152,8 +152,8 @@ class FactorMember:
         z = np.maximum(z, 0)
         return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
 
-    def _design(self, history: History, periods: int, joints: Array, moments: Array) -> effects.DesignMatrix:
-        parts, times = regressor_effects(history, periods, joints, moments), history.times_until(periods)
+    def _design(self, history: History, periods: int, knots: Array, moments: Array) -> effects.DesignMatrix:
+        parts, times = regressor_effects(history, periods, knots, moments), history.times_until(periods)
         if times is not None and self._uses("seasons"):
             parts += effects.seasons(times, history.calendar)
         if times is not None and self._uses("holidays"):
@@ -167,5 +167,5 @@ class FactorMember:
 
 
 def _recent_variance(fitted: FittedPersistence, bases: Bases) -> Array:
-    errors = turned_back(fitted.errors[-RECENT:], bases)
+    errors = rotated_back(fitted.errors[-RECENT:], bases)
     return np.average(errors**2, axis=0, weights=fitted.weights[-RECENT:])

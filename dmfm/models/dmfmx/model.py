@@ -12,10 +12,10 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, default_ranks, require_length, require_memory
 from dmfm.models import labelled
 from dmfm.models.calibrated import CountFit, CountModel, unpacked
-from dmfm.models.dmfmx import explanation, strips
+from dmfm.models.dmfmx import explanation, partitions
 from dmfm.models.dmfmx.ensemble import Ensemble, Members
 from dmfm.models.dmfmx.factors import FactorMember
-from dmfm.models.dmfmx.strips import Strips
+from dmfm.models.dmfmx.partitions import Partitions
 from dmfm.models.history import History
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import WORKERS
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 INGREDIENTS = ("roots", "seasons", "holidays", "discounting", "factors", "interactions", "tracker")
 LEAST_PERIODS = 8
-COPIES = 24  # of a strip, in memory at once
+COPIES = 24  # of a partition, in memory at once
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class DMFMX(CountModel):
     tracker   level * seasonal profile, corrected by one regression that all routes share
     latest    the same time in the latest week, or the last period
 
-    docs/models.md has the equations. The model is our own, after the DMFM of Yu, Chen, Xiao and Han.
+    docs/models.md has the equations. The model is our rows, after the DMFM of Yu, Chen, Xiao and Han.
 
     Examples
     --------
@@ -67,33 +67,33 @@ class DMFMX(CountModel):
         for ingredient in self.without:
             require_choice("ingredient", ingredient, INGREDIENTS)
 
-    def learn(self, history: History, start: Strips = ()) -> Strips:
+    def learn(self, history: History, start: Partitions = ()) -> Partitions:
         values = history.values
         require_length(len(values), LEAST_PERIODS, "DMFMX")
         as_ranks(self.ranks or default_ranks(values.shape[1:]), values.shape[1:])
-        rows = strips.cut(values.shape[1:])
-        require_memory(values.size + WORKERS * COPIES * values[:, rows[0]].size, "DMFMX")
-        trackers = [members.tracker for members in start] or [None] * len(rows)
+        slices = partitions.cut(values.shape[1:])
+        require_memory(values.size + WORKERS * COPIES * values[:, slices[0]].size, "DMFMX")
+        trackers = [members.tracker for members in start] or [None] * len(slices)
         return tuple(
-            strips.each(
+            partitions.each(
                 "DMFMX, fitting",
-                lambda own, kept: self.ensemble.learn(strips.within(history, own), kept),
-                rows,
+                lambda rows, kept: self.ensemble.learn(partitions.within(history, rows), kept),
+                slices,
                 trackers,
             )
         )
 
-    def predict(self, parameters: Strips, history: History, horizon: int) -> Array:
-        origin = len(history.values)
-        return self.predict_each(parameters, history, range(origin, origin + 1), horizon)[0]
+    def predict(self, parameters: Partitions, history: History, horizon: int) -> Array:
+        cutoff = len(history.values)
+        return self.predict_each(parameters, history, range(cutoff, cutoff + 1), horizon)[0]
 
-    def predict_each(self, parameters: Strips, history: History, origins: range, horizon: int) -> Array:
+    def predict_each(self, parameters: Partitions, history: History, origins: range, horizon: int) -> Array:
         forecasts = np.empty((len(origins), horizon, *history.values.shape[1:]))
 
-        def forecast(members: Members, own: slice) -> None:
-            self.ensemble.forecast(members, strips.within(history, own), origins, forecasts[:, :, own])
+        def forecast(members: Members, rows: slice) -> None:
+            self.ensemble.forecast(members, partitions.within(history, rows), origins, forecasts[:, :, rows])
 
-        strips.each("DMFMX, forecasting", forecast, parameters, strips.origins_of(parameters))
+        partitions.each("DMFMX, forecasting", forecast, parameters, partitions.origins_of(parameters))
         return forecasts
 
     def estimate(self, history: History, start: object = None) -> "DMFMXFit":
@@ -103,7 +103,7 @@ class DMFMX(CountModel):
 
     def restore(self, parts: Parts) -> "DMFMXFit":
         history, found = unpacked(parts)
-        return DMFMXFit(self, history, strips.from_parts(found))
+        return DMFMXFit(self, history, partitions.from_parts(found))
 
     @property
     def ensemble(self) -> Ensemble:
@@ -153,4 +153,4 @@ class DMFMXFit(CountFit):
         return DMFMXFit(self.model, history, self.model.learn(history, self._parameters))
 
     def _named_parameters(self) -> Parts:
-        return strips.as_parts(self._parameters)
+        return partitions.as_parts(self._parameters)

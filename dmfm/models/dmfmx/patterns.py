@@ -1,8 +1,8 @@
-"""What is usual in a slot, from the periods before an origin alone.
+"""What is usual in a slot, from the periods before an cutoff alone.
 
 A mean over a fine class of periods leans on that of the coarser class, until it has evidence of its own:
 
-    mean = (fading sum of values + doubt * coarser mean) / (fading sum of weights + doubt)
+    mean = (fading sum of values + prior_weight * coarser mean) / (fading sum of weights + prior_weight)
 """
 
 from functools import partial
@@ -17,10 +17,10 @@ from dmfm.time.periods import Integers
 # The share of a sum that is forgotten each time that its class comes round.
 OVERALL_RATE, HOUR_RATE = 0.1, 0.045
 KIND_RATES, SLOT_RATES = (0.045, 0.3), (0.1, 0.5)  # for what is usual, and for what is recent
-SLIGHT_DOUBT, KIND_DOUBT = 0.03, 0.08
+WEAK_PRIOR, KIND_PRIOR = 0.03, 0.08
 WIDEST_CHANGE, LEAST_CHANGE = 1.2, 0.01  # of a slot's volume in one round: a factor, plus this much
 PRECISION = np.float32  # ample for a profile, and twice as fast
-TRUSTED_ROUNDS = 2  # after which that limit holds
+TRUSTED_CYCLES = 2  # after which that limit holds
 
 
 class ClassSums:
@@ -31,61 +31,55 @@ class ClassSums:
         self._recurrence = Recurrence(classes := classes[: len(weights)])
         self._sums = np.zeros((len(weights) + 1, weighted.shape[1] + 1), PRECISION)  # UNKNOWN is the last row
         self._sums[:-1, :-1], self._sums[:-1, -1] = weighted, weights
-        earlier, kept = self._recurrence.latest(classes, np.arange(len(weights))), PRECISION(1 - rate)
+        earlier, decay = self._recurrence.latest(classes, np.arange(len(weights))), PRECISION(1 - rate)
         rows = list(self._sums)
         for row, previous in zip(rows, earlier.tolist()):
-            row += kept * rows[previous]
+            row += decay * rows[previous]
 
-    def before(self, origins: Integers, classes: Integers) -> Array:
-        """(origins, series + 1): the sums of each class as they stood at its origin, then their weight."""
-        return self._sums[self._recurrence.latest(classes, origins)]
+    def before(self, cutoffs: Integers, classes: Integers) -> Array:
+        """(cutoffs, series + 1): the sums of each class as they stood at its cutoff, then their weight."""
+        return self._sums[self._recurrence.latest(classes, cutoffs)]
 
 
 class SeasonalProfile:
-    def __init__(self, x: Array, weights: Array, slots: Slots, doubt: float) -> None:
-        """`x` is (T, series). `doubt` is the number of rounds that a slot needs to be half believed."""
+    def __init__(self, x: Array, weights: Array, slots: Slots, prior_weight: float) -> None:
+        """`x` is (T, series). `prior_weight` is the number of cycles that a slot needs to be half believed."""
         sums = partial(ClassSums, x * weights[:, None], weights)
-        self.slots, self.doubt = slots, doubt
+        self.slots, self.prior_weight = slots, prior_weight
         self.overall = sums(np.zeros(len(x), int), OVERALL_RATE / slots.per_day)
         self.hours = sums(slots.hour, HOUR_RATE) if slots.per_day > 1 else self.overall
         self.kinds, self.recent_kinds = (sums(slots.kind, rate) for rate in KIND_RATES)
-        self.places, self.recent_places = (sums(slots.slot, rate) for rate in SLOT_RATES)
+        self.by_slot, self.recent_by_slot = (sums(slots.slot, rate) for rate in SLOT_RATES)
 
 
-class Views:
-    """What each target period is expected to be, as seen from its origin. Each view is (origins, series)."""
+class SeasonalMeans:
+    """What each target period is expected to be, as seen from its cutoff. Each view is (cutoffs, series)."""
 
-    def __init__(self, pattern: SeasonalProfile, origins: Integers, targets: Integers) -> None:
-        self._pattern, self._origins, slots = pattern, origins, pattern.slots
+    def __init__(self, profile: SeasonalProfile, cutoffs: Integers, targets: Integers) -> None:
+        self._profile, self._cutoffs, slots = profile, cutoffs, profile.slots
         self._kind, self._slot = slots.kind[targets], slots.slot[targets]
-        self.overall = _leaning(pattern.overall.before(origins, np.zeros_like(targets)), 0, NEGLIGIBLE)
-        self.by_hour = _leaning(
-            pattern.hours.before(origins, slots.hour[targets]), self.overall, SLIGHT_DOUBT
-        )
-        self.by_kind = _leaning(pattern.kinds.before(origins, self._kind), self.by_hour, KIND_DOUBT)
-        self.usual = _leaning(pattern.places.before(origins, self._slot), self.by_kind, pattern.doubt)
+        self.overall = _shrunk(profile.overall.before(cutoffs, np.zeros_like(targets)), 0, NEGLIGIBLE)
+        self.by_hour = _shrunk(profile.hours.before(cutoffs, slots.hour[targets]), self.overall, WEAK_PRIOR)
+        self.by_kind = _shrunk(profile.kinds.before(cutoffs, self._kind), self.by_hour, KIND_PRIOR)
+        self.usual = _shrunk(profile.by_slot.before(cutoffs, self._slot), self.by_kind, profile.prior_weight)
 
     @property
     def recent(self) -> Array:
-        return _leaning(
-            self._pattern.recent_places.before(self._origins, self._slot), self.usual, SLIGHT_DOUBT
-        )
+        return _shrunk(self._profile.recent_by_slot.before(self._cutoffs, self._slot), self.usual, WEAK_PRIOR)
 
     @property
     def recent_by_kind(self) -> Array:
-        return _leaning(
-            self._pattern.recent_kinds.before(self._origins, self._kind), self.by_kind, SLIGHT_DOUBT
-        )
+        return _shrunk(self._profile.recent_kinds.before(self._cutoffs, self._kind), self.by_kind, WEAK_PRIOR)
 
     @property
     def either_side(self) -> Array:
         """What is usual just before and just after the target's time of day."""
-        earlier, later = (self._pattern.kinds.before(self._origins, self._kind + side) for side in (-1, 1))
-        return _leaning(earlier + later, self.by_kind, SLIGHT_DOUBT)
+        earlier, later = (self._profile.kinds.before(self._cutoffs, self._kind + side) for side in (-1, 1))
+        return _shrunk(earlier + later, self.by_kind, WEAK_PRIOR)
 
 
-def _leaning(sums: Array, coarser: Array | float, doubt: float) -> Array:
-    return (sums[:, :-1] + doubt * coarser) / (sums[:, -1:] + doubt)
+def _shrunk(sums: Array, coarser: Array | float, prior_weight: float) -> Array:
+    return (sums[:, :-1] + prior_weight * coarser) / (sums[:, -1:] + prior_weight)
 
 
 def trailing_means(totals: Array, length: int) -> Array:
@@ -101,9 +95,9 @@ def relative_volumes(totals: Array, slots: Slots) -> Array:
     volumes = np.divide(totals, means, out=np.ones_like(totals), where=means > 0).tolist()
     seen: dict[int, tuple[float, int]] = {}
     for period, slot in enumerate(slots.slot[: len(totals)].tolist()):
-        usual, rounds = seen.get(slot, (0.0, 0))
-        if rounds >= TRUSTED_ROUNDS:
+        usual, cycles = seen.get(slot, (0.0, 0))
+        if cycles >= TRUSTED_CYCLES:
             least, most = usual / WIDEST_CHANGE - LEAST_CHANGE, usual * WIDEST_CHANGE + LEAST_CHANGE
             volumes[period] = min(max(volumes[period], least), most)
-        seen[slot] = (usual + max(SLOT_RATES[0], 1 / (rounds + 1)) * (volumes[period] - usual), rounds + 1)
+        seen[slot] = (usual + max(SLOT_RATES[0], 1 / (cycles + 1)) * (volumes[period] - usual), cycles + 1)
     return np.array(volumes)

@@ -1,4 +1,4 @@
-"""How deviations from the calendar last. With m_0 to m_3 the running means of x at four speeds,
+"""How deviations from the calendar last. With m_0 to m_3 the running means of x at four rates,
 
     x_t = m_0 + sum over j of p_j (m_j - m_0) + interactions + error
 
@@ -15,9 +15,9 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import flatten, solve_psd
 from dmfm.estimation.smoothing import running_means, tuned_ridge
 from dmfm.models.dmfmx.blocks import Blocks
-from dmfm.models.dmfmx.weights import Weigher
+from dmfm.models.dmfmx.weights import Weighting
 
-SPEEDS = (0.1, 0.02, 0.4, 1.0)  # the level, a slow mean, a fast one, and the last value
+SMOOTHING_RATES = (0.1, 0.02, 0.4, 1.0)  # the level, a slow mean, a fast one, and the last value
 FAST_MEANS = 2  # the last ones, through which factors predict one another
 FAST = slice(-FAST_MEANS, None)
 HALF_LIFE = 300
@@ -28,7 +28,7 @@ PENALTY = 10  # the periods with no persistence that a block of one cell is aver
 
 
 class Persistence(NamedTuple):
-    persistence: Array  # (speeds - 1, cells)
+    persistence: Array  # (rates - 1, cells)
     core: np.ndarray  # the factors' positions among the cells
     interactions: Array  # (2 factors, factors)
 
@@ -39,14 +39,14 @@ class FittedPersistence(NamedTuple):
     weights: Array  # (T,)
 
 
-def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weigher: Weigher) -> FittedPersistence:
+def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weighting: Weighting) -> FittedPersistence:
     """`weights` are those of the periods in the running means."""
-    recency = weigher.observed * weigher.recency(HALF_LIFE)
+    recency = weighting.observed * weighting.recency(HALF_LIFE)
     recency[:BURN_IN] = 0
     deviations = [_deviations(x[:, block], weights) for block in blocks.members]
-    contrasts, weights = _contrasts(deviations, weights, recency, weigher)
+    contrasts, weights = _contrasts(deviations, weights, recency, weighting)
 
-    persistence, errors = np.empty((len(SPEEDS) - 1, x.shape[1])), np.empty_like(x)
+    persistence, errors = np.empty((len(SMOOTHING_RATES) - 1, x.shape[1])), np.empty_like(x)
     fast = np.empty((len(x), FAST_MEANS, len(blocks.core)))
     groups = [np.flatnonzero(np.isin(blocks.core, block)) for block in blocks.members]
     for block, group, own, contrast in zip(blocks.members, groups, deviations, contrasts):
@@ -56,43 +56,43 @@ def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weigher: Weigher) -> 
             fast[:, :, group] = own[:, FAST]
     interactions = tuned_ridge(flatten(fast), errors[:, blocks.core], recency * weights, groups)
     return FittedPersistence(
-        Persistence(persistence, blocks.core, interactions), errors, weigher.observed * weights
+        Persistence(persistence, blocks.core, interactions), errors, weighting.observed * weights
     )
 
 
 def paths(dynamics: Persistence, means: Array, horizon: int) -> Iterator[Array]:
-    """The (origins, cells) forecast at each step. Each of the (origins, speeds, cells) means moves
-    toward it at its own speed, and is kept as its gap from the level.
+    """The (cutoffs, cells) forecast at each step. Each of the (cutoffs, rates, cells) means moves
+    toward it at its own rate, and is kept as its deviation from the level.
     """
-    speeds = np.array(SPEEDS, means.dtype)
-    level, gaps = means[:, 0].copy(), means[:, 1:] - means[:, :1]
+    rates = np.array(SMOOTHING_RATES, means.dtype)
+    level, deviations = means[:, 0].copy(), means[:, 1:] - means[:, :1]
     for _ in range(horizon):
-        change = np.einsum("jc,tjc->tc", dynamics.persistence, gaps)
-        change[:, dynamics.core] += flatten(gaps[:, FAST, dynamics.core]) @ dynamics.interactions
+        change = np.einsum("jc,tjc->tc", dynamics.persistence, deviations)
+        change[:, dynamics.core] += flatten(deviations[:, FAST, dynamics.core]) @ dynamics.interactions
         yield level + change
-        level += speeds[0] * change
-        for gap, speed in zip(gaps.swapaxes(0, 1), speeds[1:]):
-            gap *= 1 - speed
-            gap += (speed - speeds[0]) * change
+        level += rates[0] * change
+        for deviation, rate in zip(deviations.swapaxes(0, 1), rates[1:]):
+            deviation *= 1 - rate
+            deviation += (rate - rates[0]) * change
 
 
 def _deviations(x: Array, weights: Array) -> Array:
-    """(T, speeds, cells): each period, then the other running means before it, all less the level."""
-    means = running_means(x, weights, SPEEDS)[:-1]
+    """(T, rates, cells): each period, then the other running means before it, all less the level."""
+    means = running_means(x, weights, SMOOTHING_RATES)[:-1]
     means[:, 1:] -= means[:, :1]
     means[:, 0] = x - means[:, 0]
     return means
 
 
 def _contrasts(
-    deviations: list[Array], weights: Array, recency: Array, weigher: Weigher
+    deviations: list[Array], weights: Array, recency: Array, weighting: Weighting
 ) -> tuple[list[Array], Array]:
     """For each block (1, -p), which turns its deviations into its errors; and the periods' new weights."""
     products = [own @ own.transpose(0, 2, 1) for own in deviations]
     for _ in range(PASSES):
         contrasts = [_pooled(p, recency * weights, own.shape[2]) for p, own in zip(products, deviations)]
         sizes = np.sum([p @ contrast @ contrast for p, contrast in zip(products, contrasts)], axis=0)
-        weights = weigher.discounted(sizes, OUTLYING)
+        weights = weighting.discounted(sizes, OUTLYING)
     return contrasts, weights
 
 

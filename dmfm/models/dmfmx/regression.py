@@ -7,9 +7,9 @@ import numpy as np
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import local_level
-from dmfm.models.dmfmx.blocks import Bases, Blocks, turned, turned_back
+from dmfm.models.dmfmx.blocks import Bases, Blocks, rotated, rotated_back
 from dmfm.models.dmfmx.effects import DesignMatrix
-from dmfm.models.dmfmx.weights import Weigher, bridged
+from dmfm.models.dmfmx.weights import Weighting, imputed
 
 REACH, INTRADAY_REACH = 5, 15  # periods on each side that the level is smoothed over
 HALF_LIFE = 1000
@@ -23,19 +23,19 @@ class Regression(NamedTuple):
     residuals: Array  # (T, cells), weighted
 
 
-def regress(z: Array, design: DesignMatrix, weigher: Weigher) -> Regression:
+def regress(z: Array, design: DesignMatrix, weighting: Weighting) -> Regression:
     """B = (X'WX + penalties)^-1 X'Wz, after a two-sided local level is taken from both X and z."""
-    reach = INTRADAY_REACH if weigher.periods_a_day > 1 else REACH
-    weights, filled = weigher.observed, bridged(z)
+    reach = INTRADAY_REACH if weighting.periods_a_day > 1 else REACH
+    weights, filled = weighting.observed, imputed(z)
     for _ in range(PASSES):
         y, x = _less_level(filled, weights, reach), _less_level(design.columns, weights, reach)
-        weighted = x.T * (weights * weigher.recency(HALF_LIFE))
+        weighted = x.T * (weights * weighting.recency(HALF_LIFE))
         projection = solve_psd(weighted @ x + np.diag(design.penalties), weighted) if x.size else weighted
         effects = projection @ y
         residuals = y - x @ effects
-        weights = weigher.observed * weigher.discounted(np.mean(residuals**2, axis=1), OUTLYING)
-        if weigher.observed.min() < 1:
-            filled = bridged(z - design.columns @ effects) + design.columns @ effects
+        weights = weighting.observed * weighting.discounted(np.mean(residuals**2, axis=1), OUTLYING)
+        if weighting.observed.min() < 1:
+            filled = imputed(z - design.columns @ effects) + design.columns @ effects
     scale = np.sqrt(weights / weights.mean())[:, None]
     return Regression(effects, np.sum(projection**2, axis=1), residuals * scale)
 
@@ -46,9 +46,9 @@ def _less_level(x: Array, weights: Array, reach: int) -> Array:
 
 def shrunk_effects(regression: Regression, bases: Bases, blocks: Blocks) -> Array:
     """James and Stein's rule: each block keeps the share 1 - noise / signal of each effect, or none."""
-    effects = turned(regression.effects, bases)
-    noise = regression.variances[:, None] * np.mean(turned(regression.residuals, bases) ** 2, axis=0)
+    effects = rotated(regression.effects, bases)
+    noise = regression.variances[:, None] * np.mean(rotated(regression.residuals, bases) ** 2, axis=0)
     for block in blocks.members:
         evidence = np.mean(effects[:, block] ** 2 / (noise[:, block] + NEGLIGIBLE), axis=1, keepdims=True)
         effects[:, block] *= 1 - 1 / np.maximum(evidence, 1)
-    return turned_back(effects, bases)
+    return rotated_back(effects, bases)

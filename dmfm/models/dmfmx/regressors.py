@@ -1,4 +1,4 @@
-"""The user's regressors as columns. Each may bend: its effect is a line with a few joints."""
+"""The user's regressors as columns. Each may bend: its effect is a line with a few knots."""
 
 from itertools import pairwise
 
@@ -8,40 +8,44 @@ from dmfm.estimation.arrays import Array
 from dmfm.models.dmfmx.effects import Effect
 from dmfm.models.history import History
 
-JOINTS = (0.2, 0.5, 0.8)  # quantiles of the values above the least, so that dry days do not place them
+KNOT_QUANTILES = (
+    0.2,
+    0.5,
+    0.8,
+)  # quantiles of the values above the least, so that dry days do not place them
 PENALTY = 4.0
 LEAST_VALUES = 8  # a regressor with fewer different values, such as a flag, stays straight
-STRAIGHT = np.zeros((0, 0))  # no joints, as in the first release's fits
+NO_KNOTS = np.zeros((0, 0))  # no knots, as in the first release's fits
 
 
-def joints_of(history: History) -> Array:
-    """(joints, k) from the values so far; infinite where a regressor stays straight."""
+def knots_of(history: History) -> Array:
+    """(knots, k) from the values so far; infinite where a regressor stays straight."""
     if history.regressors is None:
-        return STRAIGHT
-    return np.column_stack([_joints(column) for column in history.regressors[: len(history.values)].T])
+        return NO_KNOTS
+    return np.column_stack([_knots(column) for column in history.regressors[: len(history.values)].T])
 
 
-def _joints(column: Array) -> Array:
+def _knots(column: Array) -> Array:
     known = column[~np.isnan(column)]
     if len(np.unique(known)) < LEAST_VALUES:
-        return np.full(len(JOINTS), np.inf)
-    return np.quantile(known[known > known.min()], JOINTS)
+        return np.full(len(KNOT_QUANTILES), np.inf)
+    return np.quantile(known[known > known.min()], KNOT_QUANTILES)
 
 
-def moments_of(history: History, joints: Array) -> Array:
+def moments_of(history: History, knots: Array) -> Array:
     """(2, columns): each column's mean and standard deviation so far."""
     if history.regressors is None:
         return np.zeros((2, 0))
-    table = np.ma.masked_invalid(_bent(history.regressors[: len(history.values)], joints))
+    table = np.ma.masked_invalid(_segments(history.regressors[: len(history.values)], knots))
     return np.array([table.mean(axis=0).filled(0), table.std(axis=0).filled(0)])
 
 
-def regressor_effects(history: History, periods: int, joints: Array, moments: Array) -> list[Effect]:
+def regressor_effects(history: History, periods: int, knots: Array, moments: Array) -> list[Effect]:
     """Standardised, so that the mean stands in for an unknown value."""
     columns, (mean, spread) = np.zeros((periods, moments.shape[1])), moments
     if history.regressors is None:
         return [Effect(columns, PENALTY, "regressor")]
-    known, count = _bent(history.regressors[:periods], joints), history.regressors.shape[1]
+    known, count = _segments(history.regressors[:periods], knots), history.regressors.shape[1]
     columns[: len(known)] = np.nan_to_num((known - mean) / np.where(spread > 0, spread, np.inf))
     return [
         Effect(column[:, None], PENALTY, f"regressor {index % count + 1}")
@@ -49,7 +53,7 @@ def regressor_effects(history: History, periods: int, joints: Array, moments: Ar
     ]
 
 
-def _bent(table: Array, joints: Array) -> Array:
+def _segments(table: Array, knots: Array) -> Array:
     """The regressors held between each joint and the next, so that every stretch has a slope of its own."""
-    stretches = np.hstack([np.clip(table, low, high) for low, high in pairwise([-np.inf, *joints, np.inf])])
-    return np.where(np.isinf(stretches), 0, stretches)
+    segments = np.hstack([np.clip(table, low, high) for low, high in pairwise([-np.inf, *knots, np.inf])])
+    return np.where(np.isinf(segments), 0, segments)

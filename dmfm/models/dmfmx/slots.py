@@ -59,7 +59,7 @@ class Slots(NamedTuple):
         )
 
     @property
-    def first_round(self) -> int:
+    def burn_in(self) -> int:
         """The periods that pass before there is a season to speak of."""
         return self.per_day if self.per_day > 1 else self.cycle
 
@@ -90,7 +90,7 @@ class Recurrence:
         self._order = np.argsort(classes, kind="stable")
         self._keys = classes[self._order] * self._span + self._order
 
-    def latest(self, classes: Integers, origins: Integers) -> Integers:
-        """The last period of each class before its origin, or UNKNOWN."""
-        periods = self._order[np.searchsorted(self._keys, classes * self._span + origins) - 1]
-        return np.where((self._classes[periods] == classes) & (periods < origins), periods, UNKNOWN)
+    def latest(self, classes: Integers, cutoffs: Integers) -> Integers:
+        """The last period of each class before its cutoff, or UNKNOWN."""
+        periods = self._order[np.searchsorted(self._keys, classes * self._span + cutoffs) - 1]
+        return np.where((self._classes[periods] == classes) & (periods < cutoffs), periods, UNKNOWN)

@@ -1,10 +1,10 @@
 """DMFMX's tracker: a seasonal profile in proportion to the level, corrected by one pooled regression.
 
     base      = anchor * volume(slot) * share(route, slot)
-    forecast  = base + base * (b' gaps) + c' (other profiles - base)
+    forecast  = base + base * (b' deviations) + c' (other profiles - base)
 
-The gaps are those of the network, the origin, the destination and the route from their profiles, each at five
-speeds. All routes share the coefficients b and c, which are learned for a few steps ahead.
+The deviations are those of the network, the origin, the destination and the route from their profiles, each at five
+rates. All routes share the coefficients b and c, which are learned for a few steps ahead.
 """
 
 from typing import NamedTuple
@@ -14,17 +14,26 @@ import numpy as np
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import discount
-from dmfm.models.dmfmx.levels import NetworkLevel, Pace
-from dmfm.models.dmfmx.patterns import PRECISION, SeasonalProfile, Views, relative_volumes, trailing_means
+from dmfm.models.dmfmx.levels import NetworkLevel, Smoother
+from dmfm.models.dmfmx.patterns import (
+    PRECISION,
+    SeasonalMeans,
+    SeasonalProfile,
+    relative_volumes,
+    trailing_means,
+)
 from dmfm.models.dmfmx.slots import UNKNOWN, Slots
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
 
-VOLUME_DOUBT, SHARE_DOUBT = 0.1, 2.5  # rounds that a slot needs to be half believed
-SMALL_ROUTE = 0.1  # a gap is damped where fewer trips are expected than this share of the mean route's
-WIDEST_GAP = 2
+VOLUME_PRIOR, SHARE_PRIOR = 0.1, 2.5  # cycles that a slot needs to be half believed
+SMALL_ROUTE = 0.1  # a deviation is damped where fewer trips are expected than this share of the mean route's
+MAX_DEVIATION = 2
 STEP_RATIO = 3  # between the steps that have coefficients of their own
-LESSONS, LESSON_ROUTES = 300, 400  # the most periods, and routes, that coefficients are learned from
+TRAINING_PERIODS, TRAINING_ROUTES = (
+    300,
+    400,
+)  # the most periods, and routes, that coefficients are learned from
 HALF_LIFE = 200
 PENALTY = 4  # the periods with no correction that the coefficients are averaged with
 OUTLYING, PASSES = 1.5, 2  # a period counts for less once its squared error is this many times the median
@@ -34,19 +43,19 @@ NOISE_POWER = 1.5  # squared errors grow as this power of the volume
 
 
 class Terms(NamedTuple):
-    """Of the forecast of one step from some origins."""
+    """Of the forecast of one step from some cutoffs."""
 
-    trips: Array  # (origins, 1), in all
-    shares: Array  # (origins, routes)
-    network: Array  # (origins, k): a drift, and the gaps that all routes share
-    profiles: Array  # (origins, k, routes): the shares by other profiles, less those
+    trips: Array  # (cutoffs, 1), in all
+    shares: Array  # (cutoffs, routes)
+    network: Array  # (cutoffs, k): a drift, and the deviations that all routes share
+    profiles: Array  # (cutoffs, k, routes): the shares by other profiles, less those
 
 
 class Tracker:
-    """Some routes of a (T, origins, destinations) series with no gaps, as seen from some origins."""
+    """Some routes of a (T, origins, destinations) series with no gaps, as seen from some cutoffs."""
 
-    def __init__(self, y: Array, slots: Slots, origins: Integers, routes: Integers) -> None:
-        self.slots, self.origins, self.totals = slots, origins, y.sum(axis=(1, 2))
+    def __init__(self, y: Array, slots: Slots, cutoffs: Integers, routes: Integers) -> None:
+        self.slots, self.cutoffs, self.totals = slots, cutoffs, y.sum(axis=(1, 2))
         rows, columns = np.divmod(routes, y.shape[2])
         self.counts = y[:, rows, columns]
         series = np.hstack([self.counts, y.sum(axis=2), y.sum(axis=1)])
@@ -54,80 +63,89 @@ class Tracker:
 
         volumes, is_used = relative_volumes(self.totals, slots), self.totals > 0
         shares = series / np.where(is_used, self.totals, 1)[:, None]
-        self._volumes = SeasonalProfile(volumes[:, None], np.ones(len(y)), slots, VOLUME_DOUBT)
-        self._shares = SeasonalProfile(shares, is_used * np.sqrt(np.minimum(volumes, 1)), slots, SHARE_DOUBT)
+        self._volumes = SeasonalProfile(volumes[:, None], np.ones(len(y)), slots, VOLUME_PRIOR)
+        self._shares = SeasonalProfile(shares, is_used * np.sqrt(np.minimum(volumes, 1)), slots, SHARE_PRIOR)
 
         periods = np.arange(len(y))
-        seen = periods + (periods < slots.first_round)  # at first, each period is its own profile
-        self.usual_volumes = Views(self._volumes, seen, periods).usual[:, 0].astype(float)
-        self.breaks, pace = self._breaks_and_pace()
-        self.level = NetworkLevel.of(self.totals, self.usual_volumes, pace, slots.per_day)
-        profile = self.usual_volumes[:, None] * Views(self._shares, seen, periods).usual
+        seen = periods + (periods < slots.burn_in)  # at first, each period is its own profile
+        self.usual_volumes = SeasonalMeans(self._volumes, seen, periods).usual[:, 0].astype(float)
+        self.breaks, smoother = self._detect_breaks()
+        self.level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, slots.per_day)
+        profile = self.usual_volumes[:, None] * SeasonalMeans(self._shares, seen, periods).usual
         counts, expected = np.split(
-            pace.sums(np.hstack([series, profile], dtype=PRECISION), origins), 2, axis=2
+            smoother.sums(np.hstack([series, profile], dtype=PRECISION), cutoffs), 2, axis=2
         )
-        self.gaps = self._gaps(counts, expected, y[0].size)
+        self.deviations = self._deviations(counts, expected, y[0].size)
 
-    def _breaks_and_pace(self) -> tuple[Mask, Pace]:
+    def _detect_breaks(self) -> tuple[Mask, Smoother]:
         """A freak day is taken for a storm, but a whole freak week or month for a break."""
-        pace = Pace.of(self.usual_volumes, self.slots)
+        smoother = Smoother.of(self.usual_volumes, self.slots)
         if not self.slots.spans_days:
-            return np.zeros(len(self.totals), bool), pace
-        level = NetworkLevel.of(self.totals, self.usual_volumes, pace, self.slots.per_day)
+            return np.zeros(len(self.totals), bool), smoother
+        level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, self.slots.per_day)
         breaks = level.breaks(self.totals, self.usual_volumes)
-        return breaks, pace.restarted(breaks)
+        return breaks, smoother.restarted(breaks)
 
-    def _gaps(self, counts: Array, profile: Array, all_routes: int) -> Array:
-        """(origins, 3 speeds, routes): how the origin, destination and route stand beside the network."""
-        expected = profile * self.level.levels[self.origins, :, None].astype(profile.dtype)
-        damping = SMALL_ROUTE * self.level.anchor[self.origins, None, None] / all_routes + NEGLIGIBLE
-        gaps = np.minimum((counts - expected) / (expected + damping.astype(profile.dtype)), WIDEST_GAP)
-        return np.concatenate([*(gaps[..., end] for end in self._ends), self._of_routes(gaps)], axis=1)
+    def _deviations(self, counts: Array, profile: Array, all_routes: int) -> Array:
+        """(cutoffs, 3 rates, routes): how the origin, destination and route stand beside the network."""
+        expected = profile * self.level.levels[self.cutoffs, :, None].astype(profile.dtype)
+        damping = SMALL_ROUTE * self.level.anchor[self.cutoffs, None, None] / all_routes + NEGLIGIBLE
+        deviations = np.minimum(
+            (counts - expected) / (expected + damping.astype(profile.dtype)), MAX_DEVIATION
+        )
+        return np.concatenate(
+            [*(deviations[..., end] for end in self._ends), self._of_routes(deviations)], axis=1
+        )
 
     def _of_routes(self, series: Array) -> Array:
         return series[..., : self.counts.shape[1]]
 
     def terms(self, step: int, chosen: slice = slice(None)) -> Terms:
-        origins = self.origins[chosen]
-        targets, anchor = origins + step - 1, self.level.anchor[origins, None]
-        volume, share = Views(self._volumes, origins, targets), Views(self._shares, origins, targets)
+        cutoffs = self.cutoffs[chosen]
+        targets, anchor = cutoffs + step - 1, self.level.anchor[cutoffs, None]
+        volume, share = (
+            SeasonalMeans(self._volumes, cutoffs, targets),
+            SeasonalMeans(self._shares, cutoffs, targets),
+        )
         others = [
             share.recent,
             share.by_kind,
             share.recent_by_kind,
             share.overall,
-            self._spread(share.overall, share.usual),
+            self._rescaled(share.overall, share.usual),
         ]
         if self.slots.per_day > 1:
             around = share.either_side
-            others += [share.by_hour, around, self._spread(around, share.by_kind)]
+            others += [share.by_hour, around, self._rescaled(around, share.by_kind)]
         usual = self._of_routes(share.usual)
         profiles = np.stack([self._of_routes(other) - usual for other in others], axis=1)
         trips = anchor * volume.usual
 
         year_before = self.slots.year_before[targets]
-        surprise = self.level.surprises[np.where(year_before < origins, year_before, UNKNOWN) + 1]
+        innovation = self.level.innovations[np.where(year_before < cutoffs, year_before, UNKNOWN) + 1]
         volumes = np.hstack([volume.recent, volume.by_kind, volume.recent_by_kind]) - volume.usual
-        relative = np.minimum(volumes / (volume.usual + NEGLIGIBLE), WIDEST_GAP)
-        network = np.column_stack([np.ones(len(origins)), self.level.gaps[origins], surprise, relative])
+        relative = np.minimum(volumes / (volume.usual + NEGLIGIBLE), MAX_DEVIATION)
+        network = np.column_stack(
+            [np.ones(len(cutoffs)), self.level.deviations[cutoffs], innovation, relative]
+        )
         return Terms(trips, usual, network, profiles)
 
     def is_shut(self, step: int, chosen: slice) -> Mask:
-        """For each origin, whether the network usually has next to no trips at the target's time."""
-        origins = self.origins[chosen]
-        return Views(self._volumes, origins, origins + step - 1).usual[:, 0] < SHUT
+        """For each cutoff, whether the network usually has next to no trips at the target's time."""
+        cutoffs = self.cutoffs[chosen]
+        return SeasonalMeans(self._volumes, cutoffs, cutoffs + step - 1).usual[:, 0] < SHUT
 
-    def _spread(self, shares: Array, margins: Array) -> Array:
+    def _rescaled(self, shares: Array, margins: Array) -> Array:
         """The routes of one pattern, scaled to the origins' and destinations' shares in another."""
         change = margins / (shares + NEGLIGIBLE)
         return self._of_routes(shares) * change[:, self._ends[0]] * change[:, self._ends[1]]
 
     def forecast(self, coefficients: Array, step: int, chosen: slice = slice(None)) -> Array:
-        """(origins, routes), by that step's coefficients."""
+        """(cutoffs, routes), by that step's coefficients."""
         trips, shares, network, profiles = self.terms(step, chosen)
-        ends = np.cumsum([network.shape[1], self.gaps.shape[1]])
+        ends = np.cumsum([network.shape[1], self.deviations.shape[1]])
         shared, own, other = np.split(coefficients.astype(PRECISION), ends)
-        correction = (1 + network @ shared).astype(PRECISION)[:, None] + own @ self.gaps[chosen]
+        correction = (1 + network @ shared).astype(PRECISION)[:, None] + own @ self.deviations[chosen]
         return np.maximum(trips.astype(PRECISION) * (shares * correction + other @ profiles), 0)
 
 
@@ -144,25 +162,25 @@ class TrackerParameters(NamedTuple):
 def learn_tracker(y: Array, slots: Slots, season: int) -> TrackerParameters:
     """`season` is the farthest step that gets coefficients of its own."""
     steps = np.unique([*STEP_RATIO ** np.arange(int(np.log(season) / np.log(STEP_RATIO) + 0.5)), season])
-    first = min(max(slots.first_round + 1, len(y) - int(LESSONS * slots.per_day**0.2)), len(y))
-    routes, stands_for = _sample(y[-LESSONS:].mean(axis=0).ravel())
+    first = min(max(slots.burn_in + 1, len(y) - int(TRAINING_PERIODS * slots.per_day**0.2)), len(y))
+    routes, route_weights = _sample(y[-TRAINING_PERIODS:].mean(axis=0).ravel())
     tracker = Tracker(y, slots, np.arange(first, len(y)), routes)
-    return TrackerParameters(steps, np.array([_coefficients(tracker, step, stands_for) for step in steps]))
+    return TrackerParameters(steps, np.array([_coefficients(tracker, step, route_weights) for step in steps]))
 
 
 def _sample(sizes: Array) -> tuple[Integers, Array]:
     """Routes drawn at even intervals, the busier more often, and the number that each stands for."""
-    if len(sizes) <= LESSON_ROUTES:
+    if len(sizes) <= TRAINING_ROUTES:
         return np.arange(len(sizes)), np.ones(len(sizes))
     odds = (sizes + NEGLIGIBLE) / (sizes + NEGLIGIBLE).sum()
-    drawn = np.searchsorted(np.cumsum(odds), (np.arange(LESSON_ROUTES) + 0.5) / LESSON_ROUTES)
+    drawn = np.searchsorted(np.cumsum(odds), (np.arange(TRAINING_ROUTES) + 0.5) / TRAINING_ROUTES)
     routes, times = np.unique(drawn, return_counts=True)
-    return routes, times / (LESSON_ROUTES * odds[routes])
+    return routes, times / (TRAINING_ROUTES * odds[routes])
 
 
-def _coefficients(tracker: Tracker, step: int, stands_for: Array) -> Array:
+def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
     """Ridge regression, in which a period counts for less if it is old or outlying."""
-    products, targets = _products(tracker, step, stands_for)
+    products, targets = _products(tracker, step, route_weights)
     coefficients = np.zeros(products.shape[1] - 1)
     if not len(targets):
         return coefficients
@@ -179,23 +197,23 @@ def _coefficients(tracker: Tracker, step: int, stands_for: Array) -> Array:
     return coefficients
 
 
-def _products(tracker: Tracker, step: int, stands_for: Array) -> tuple[Array, Integers]:
-    """For each origin whose target is known: the products of its terms and its error, and the target."""
-    known = slice(max(0, len(tracker.origins) - step + 1))
-    origins = tracker.origins[known]
+def _products(tracker: Tracker, step: int, route_weights: Array) -> tuple[Array, Integers]:
+    """For each cutoff whose target is known: the products of its terms and its error, and the target."""
+    known = slice(max(0, len(tracker.cutoffs) - step + 1))
+    cutoffs = tracker.cutoffs[known]
     trips, shares, network, profiles = tracker.terms(step, known)
-    targets = origins + step - 1
+    targets = cutoffs + step - 1
     # Errors are judged beside the level, so that the periods after a collapse still count.
-    lately = trailing_means(tracker.totals, tracker.slots.first_round)[targets]
-    level = np.maximum(tracker.level.anchor[origins], lately)[:, None] + NEGLIGIBLE
-    scale = (np.sqrt(stands_for) * trips / level).astype(PRECISION)[:, None]
-    error = np.sqrt(stands_for) * (tracker.counts[targets] - trips * shares) / level
+    lately = trailing_means(tracker.totals, tracker.slots.burn_in)[targets]
+    level = np.maximum(tracker.level.anchor[cutoffs], lately)[:, None] + NEGLIGIBLE
+    scale = (np.sqrt(route_weights) * trips / level).astype(PRECISION)[:, None]
+    error = np.sqrt(route_weights) * (tracker.counts[targets] - trips * shares) / level
     base = scale * shares[:, None]
     rows = np.concatenate(
-        [base, base * tracker.gaps[known], scale * profiles, error[:, None]], axis=1, dtype=PRECISION
+        [base, base * tracker.deviations[known], scale * profiles, error[:, None]], axis=1, dtype=PRECISION
     )
     products = rows @ rows.swapaxes(1, 2)
-    # A gap of the network multiplies the base, so its products follow from those of the base.
+    # A deviation of the network multiplies the base, so its products follow from those of the base.
     source = np.append(np.zeros(network.shape[1], int), np.arange(1, rows.shape[1]))
     factors = np.hstack([network, np.ones((len(rows), rows.shape[1] - 1))])
     return products[:, source[:, None], source] * factors[:, :, None] * factors[:, None], targets

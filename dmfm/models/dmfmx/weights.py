@@ -8,12 +8,12 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.smoothing import LEAST_WEIGHT, discount, running_means
 from dmfm.estimation.trend import detrend
 
-SURPRISE_SPEED = 0.15  # of the running mean from which a surprise is measured
+INNOVATION_RATE = 0.15  # of the running mean from which a innovation is measured
 NO_LIMIT = float(np.finfo(float).max)
 
 
 @dataclass(frozen=True, eq=False)
-class Weigher:
+class Weighting:
     observed: Array  # the share of each period that is not missing
     periods_a_day: int
     discounts: bool  # whether outlying periods count for less
@@ -36,13 +36,13 @@ def observed_share(z: Array) -> Array:
     return np.maximum(np.mean(~np.isnan(z), axis=1), LEAST_WEIGHT)
 
 
-def surprises(x: Array) -> Array:
+def innovation_sizes(x: Array) -> Array:
     """Each period's mean squared distance from the running mean before it."""
-    gaps = x - running_means(x, np.ones(len(x)), [SURPRISE_SPEED])[:-1, 0]
-    return np.einsum("tc,tc->t", gaps, gaps) / x.shape[1]
+    deviations = x - running_means(x, np.ones(len(x)), [INNOVATION_RATE])[:-1, 0]
+    return np.einsum("tc,tc->t", deviations, deviations) / x.shape[1]
 
 
-def bridged(x: Array) -> Array:
+def imputed(x: Array) -> Array:
     """Gaps filled with the trend so far, and the time before a cell's first value with that value."""
     missing = np.isnan(x)
     if not missing.any():

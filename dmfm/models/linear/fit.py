@@ -136,9 +136,9 @@ class LinearFit:
     @cached_property
     def residuals(self) -> Array:
         """One-step errors in the data's own space, from period `lags` on; NaN in the gaps."""
-        origins = range(self._dynamics.lags, len(self.data))
+        cutoffs = range(self._dynamics.lags, len(self.data))
         return _frozen(
-            self.data[origins.start :] - self._parameters.forecasts(self.factors, origins, 1)[:, 0]
+            self.data[cutoffs.start :] - self._parameters.forecasts(self.factors, cutoffs, 1)[:, 0]
         )
 
     def forecast(self, horizon: int = 1) -> Forecast:
@@ -247,8 +247,8 @@ class LinearFit:
     @cached_property
     def covariance(self) -> Array:
         """The asymptotic covariance of `coefficients`, each flattened by rows and joined."""
-        if obstacle := uncertainty.obstacle(self._dynamics):
-            raise InputError(f"standard errors are not available for {obstacle}")
+        if reason := uncertainty.why_no_standard_errors(self._dynamics):
+            raise InputError(f"standard errors are not available for {reason}")
         seen = self.factors[: self._learned_from]
         gaps = np.isnan(flatten(self.data[: self._learned_from])).all(axis=1)
         return _frozen(
@@ -275,7 +275,7 @@ class LinearFit:
             f"explained        {1 - unexplained / total if total else 0:.1%} of the variance about each "
             "cell's mean",
         ]
-        if uncertainty.obstacle(self._dynamics):
+        if uncertainty.why_no_standard_errors(self._dynamics):
             return "\n".join(lines + _tables(self.terms, ()))
         caveat = uncertainty.caveat(self._parameters, self.data, self.factors)
         return "\n".join(lines + _tables(self.terms, self.standard_errors) + (["", caveat] if caveat else []))

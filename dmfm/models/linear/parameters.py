@@ -35,11 +35,11 @@ class Parameters:
         values = self.lift(states if self.dynamics.level is None else states + self.dynamics.level)
         return values if self.mean is None else values + self.mean
 
-    def forecasts(self, factors: Array, origins: range, horizon: int) -> Array:
-        """(origins, horizon, *cells), each from the factors before its origin."""
+    def forecasts(self, factors: Array, cutoffs: range, horizon: int) -> Array:
+        """(cutoffs, horizon, *cells), each from the factors before its cutoff."""
         states, lags = self.dynamics.states(factors), self.dynamics.lags
-        path = [states[np.maximum(np.array(origins) - lag, 0)] for lag in range(lags, 0, -1)]
-        forecasts = np.empty((len(origins), horizon, *self.shape))
+        path = [states[np.maximum(np.array(cutoffs) - lag, 0)] for lag in range(lags, 0, -1)]
+        forecasts = np.empty((len(cutoffs), horizon, *self.shape))
         for step in range(horizon):
             path = [*path[1:], self.dynamics.step(path)]
             forecasts[:, step] = self.expected(path[-1])
@@ -79,9 +79,9 @@ class Parameters:
         return spans + sum(part.size for part in (self.mean, self.dynamics.level) if part is not None)
 
 
-def _common_part(basis: Array, surprise: Array, is_known: np.ndarray) -> Array:
-    """The surprise in the factors, from the known cells; shrunk by how much of it they leave unexplained."""
-    rows, seen, factors = basis[is_known], surprise[is_known], basis.shape[1]
+def _common_part(basis: Array, innovation: Array, is_known: np.ndarray) -> Array:
+    """The innovation in the factors, from the known cells; shrunk by how much of it they leave unexplained."""
+    rows, seen, factors = basis[is_known], innovation[is_known], basis.shape[1]
     gram, cross = rows.T @ rows, (rows.T @ seen)[:, None]
     plain = solve_psd(gram + LEAST_EVIDENCE * np.eye(factors), cross)[:, 0]
     noise = np.sum((seen - rows @ plain) ** 2) / max(len(seen) - factors, 1)

@@ -26,9 +26,9 @@ from dmfm.models.linear.parameters import Parameters, project
 from dmfm.models.storage import Parts, SaveableModel
 from dmfm.models.validation import cross_validated_ranks
 
-FILLINGS = 6  # rounds of filling the gaps and fitting again
+IMPUTATION_ROUNDS = 6  # rounds of filling the gaps and fitting again
 LARGE_MEAN = 0.5  # the squared means' size beside the variance, above which `fit` warns
-TELLING_LENGTH = 20  # periods below which a mean may well be chance
+LEAST_LENGTH_TO_WARN = 20  # periods below which a mean may well be chance
 
 
 class Reduction(NamedTuple):
@@ -37,7 +37,7 @@ class Reduction(NamedTuple):
     converged: bool = True
 
 
-class Earlier(NamedTuple):
+class WarmStart(NamedTuple):
     """Where the iterations start."""
 
     loadings: Loadings = ()
@@ -107,19 +107,19 @@ class LinearModel(SaveableModel):
             parameters, converged = self._estimate_with_gaps(values, mean)
             factors = project(parameters.filled(values), parameters.loadings)
         else:
-            earlier = Earlier(tuple(map(np.asarray, start.loadings)), start.terms) if start else Earlier()
+            warm = WarmStart(tuple(map(np.asarray, start.loadings)), start.terms) if start else WarmStart()
             parameters, factors, converged = self._estimate(
-                sample if mean is None else Sample(values - mean), mean, earlier
+                sample if mean is None else Sample(values - mean), mean, warm
             )
         return LinearFit(self, history, parameters, factors, converged, len(values))
 
     def _estimate(
-        self, sample: Sample, mean: Array | None, earlier: Earlier
+        self, sample: Sample, mean: Array | None, warm: WarmStart
     ) -> tuple[Parameters, Array, bool]:
         """The parameters, the factors, and whether all converged."""
-        loadings, factors, converged = self._reduce(sample, earlier.loadings)
+        loadings, factors, converged = self._reduce(sample, warm.loadings)
         dynamics = fit_dynamics(
-            factors, self.recipe, _carried_over(earlier, loadings) if self.dynamics == "mar" else None
+            factors, self.recipe, _rotated_terms(warm, loadings) if self.dynamics == "mar" else None
         )
         return (
             Parameters(sample.shape, mean, loadings, dynamics),
@@ -131,10 +131,10 @@ class LinearModel(SaveableModel):
         """The gaps start at their cells' means. Then the model fills them and is fitted again, in turn."""
         if (missing := np.isnan(values)).all():
             raise InputError("got nan in every cell; expected some values")
-        x, earlier = np.where(missing, known_means(values), values) - (0 if mean is None else mean), Earlier()
-        for _ in range(FILLINGS):
-            parameters, _, converged = self._estimate(Sample(x), mean, earlier)
-            x, earlier = parameters.filled(values), Earlier(parameters.loadings, parameters.dynamics.terms)
+        x, warm = np.where(missing, known_means(values), values) - (0 if mean is None else mean), WarmStart()
+        for _ in range(IMPUTATION_ROUNDS):
+            parameters, _, converged = self._estimate(Sample(x), mean, warm)
+            x, warm = parameters.filled(values), WarmStart(parameters.loadings, parameters.dynamics.terms)
         return parameters, converged
 
     def restore(self, parts: Parts) -> LinearFit:
@@ -300,17 +300,17 @@ def _ranks_of(loadings: Loadings) -> tuple[int, ...]:
     return tuple(u.shape[1] for u in loadings)
 
 
-def _carried_over(earlier: Earlier, loadings: Loadings) -> Sequence[Term] | None:
-    """The earlier coefficients, turned into the basis of the new loadings."""
-    if not earlier.terms or _ranks_of(earlier.loadings) != _ranks_of(loadings):
+def _rotated_terms(warm: WarmStart, loadings: Loadings) -> Sequence[Term] | None:
+    """The warm coefficients, turned into the basis of the new loadings."""
+    if not warm.terms or _ranks_of(warm.loadings) != _ranks_of(loadings):
         return None
     if not loadings:
-        return earlier.terms
-    turns = [new.T.dot(old) for new, old in zip(loadings, earlier.loadings)]
-    return [Term(lag, tuple(r.dot(a).dot(r.T) for r, a in zip(turns, old))) for lag, old in earlier.terms]
+        return warm.terms
+    rotations = [new.T.dot(old) for new, old in zip(loadings, warm.loadings)]
+    return [Term(lag, tuple(r.dot(a).dot(r.T) for r, a in zip(rotations, old))) for lag, old in warm.terms]
 
 
 def _is_off_centre(values: Array) -> bool:
     means = known_means(values)
     variances = known_means((values - means) ** 2)
-    return len(values) >= TELLING_LENGTH and bool(np.sum(means**2) > LARGE_MEAN * variances.sum())
+    return len(values) >= LEAST_LENGTH_TO_WARN and bool(np.sum(means**2) > LARGE_MEAN * variances.sum())

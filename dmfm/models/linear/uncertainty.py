@@ -54,7 +54,7 @@ def _overfitting(dynamics: Dynamics, periods: int, level: float) -> float:
     )
 
 
-def obstacle(dynamics: Dynamics) -> str | None:
+def why_no_standard_errors(dynamics: Dynamics) -> str | None:
     """What rules out standard errors, if anything does."""
     if dynamics.kind != "mar" or dynamics.estimator == "proj":
         return f"{dynamics.kind} dynamics by {dynamics.estimator}; use mar with lse, mle or l2e"

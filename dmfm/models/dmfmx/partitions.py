@@ -1,4 +1,4 @@
-"""A large network is cut into strips of origins, each with members of its own, so that memory stays small."""
+"""A large network is cut into partitions of origins, each with members of its own, so that memory stays small."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
@@ -17,21 +17,21 @@ from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import in_order, one_blas_thread
 from dmfm.runtime.progress import time_left
 
-MOST_WHOLE, MOST_ROUTES = 8000, 3000  # routes in a network that is not cut, and in a strip
+MOST_WHOLE, MOST_ROUTES = 8000, 3000  # routes in a network that is not cut, and in a partition
 
 T = TypeVar("T")
-Strips = tuple[Members, ...]
+Partitions = tuple[Members, ...]
 
 
 def cut(shape: Sequence[int]) -> list[slice]:
-    """The origins of each strip."""
-    strips = 1 if prod(shape) <= MOST_WHOLE else min(ceil(prod(shape) / MOST_ROUTES), shape[0])
-    return [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(shape[0]), strips)]
+    """The origins of each partition."""
+    partitions = 1 if prod(shape) <= MOST_WHOLE else min(ceil(prod(shape) / MOST_ROUTES), shape[0])
+    return [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(shape[0]), partitions)]
 
 
-def origins_of(strips: Strips) -> list[slice]:
+def origins_of(partitions: Partitions) -> list[slice]:
     """As they were cut for these parameters."""
-    sizes = (len(members.factors.bases[0]) for members in strips)
+    sizes = (len(members.factors.bases[0]) for members in partitions)
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
@@ -40,11 +40,11 @@ def within(history: History, origins: slice) -> History:
 
 
 def each(label: str, work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
-    """Do the work for every strip, side by side. Each argument has an entry for each."""
+    """Do the work for every partition, side by side. Each argument has an entry for each."""
     jobs, results = list(zip(*arguments)), []
     with (
         one_blas_thread() if len(jobs) > 1 else nullcontext(),
-        time_left(label, len(jobs), "strips") as advance,
+        time_left(label, len(jobs), "partitions") as advance,
     ):
         for result in in_order(lambda job: work(*job), jobs):
             results.append(result)
@@ -52,18 +52,18 @@ def each(label: str, work: Callable[..., T], *arguments: Sequence[Any]) -> list[
     return results
 
 
-def as_parts(strips: Strips) -> Parts:
+def as_parts(partitions: Partitions) -> Parts:
     return {
         prefix + name: value
-        for prefix, members in zip(_prefixes(), strips)
+        for prefix, members in zip(_prefixes(), partitions)
         for parameters in members
         if parameters
         for name, value in parameters._asdict().items()
     }
 
 
-def from_parts(parts: Parts) -> Strips:
-    """A fit of the first release is one strip with no tracker."""
+def from_parts(parts: Parts) -> Partitions:
+    """A fit of the first release is one partition with no tracker."""
     return tuple(_members(parts, prefix) for prefix in takewhile(lambda p: p + "bases" in parts, _prefixes()))
 
 
