@@ -100,10 +100,8 @@ def forecast(y, design, penalties, ranks):
 
     now, path = np.array([mean_before(x, first_weights, rate, length) for rate in SMOOTHING_RATES]), []
     for row in design[length:]:
-        deviations = now[1:] - now[0]
-        expected = (
-            now[0] + np.sum(persistence * deviations, axis=0) + deviations[1:, core].ravel() @ interactions
-        )
+        spreads = now[1:] - now[0]
+        expected = now[0] + np.sum(persistence * spreads, axis=0) + spreads[1:, core].ravel() @ interactions
         now = np.array([mean + rate * (expected - mean) for rate, mean in zip(SMOOTHING_RATES, now)])
         root = np.maximum((expected + row @ effects) @ turn.T, 0)
         path.append(np.maximum(root**2 + variance - 3 / 8, 0).reshape(shape))

@@ -26,9 +26,7 @@ from dmfm.estimation.linalg import flatten
 
 MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses
-FULL_RATE_STEPS = (
-    7  # the step beyond which misses are known so late that adapting at full speed would overshoot
-)
+FULL_RATE_STEPS = 7  # beyond this step, misses are known so late that adapting at full rate would overshoot
 MONITORED_CELLS = 5000  # the most cells, evenly spread, whose misses move the multiple
 FEW_ERRORS = 80  # as a single series has
 WARM_UP = 60  # in-sample cutoffs that start the calibration

@@ -27,9 +27,8 @@ def estimate_state_space(transition: Array, y: Array) -> StateSpace:
     g0, g1 = _residual_autocovariances(transition, y)
     noise = clip_psd(_noise_covariance(transition, g1))
     innovation = clip_psd(g0 - noise - transition @ noise @ transition.T)
-    return state_space(
-        transition, innovation + INNOVATION_FLOOR * g0.trace() / len(g0) * np.eye(len(g0)), noise
-    )
+    floor = INNOVATION_FLOOR * g0.trace() / len(g0) * np.eye(len(g0))
+    return state_space(transition, innovation + floor, noise)
 
 
 def state_space_as_printed(transition: Array, y: Array) -> StateSpace:

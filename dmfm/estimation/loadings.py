@@ -57,11 +57,8 @@ def estimate_loadings(
     sample = Sample(as_series(x))
     loadings, converged = fit_loadings(sample, ranks, method, iterate, lags, Stopping(tol, max_iter))
     if not converged:
-        warnings.warn(
-            "the loadings did not settle; try lower ranks or a higher max_iter",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        message = "the loadings did not settle; try lower ranks or a higher max_iter"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return loadings
 
 

@@ -18,9 +18,8 @@ def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
     """(T + 1, alphas, series): row t holds the exponentially weighted means of the rows before t."""
     means = np.empty((len(x) + 1, len(alphas), x.shape[1]))
     means[0] = x[0]
-    for start, shares in zip(
-        range(0, len(x), CHUNK), _shares(weights.astype(float).tobytes(), tuple(alphas))
-    ):
+    matrices = _shares(weights.astype(float).tobytes(), tuple(alphas))
+    for start, shares in zip(range(0, len(x), CHUNK), matrices):
         rows, out = x[start : start + CHUNK], means[start + 1 : start + 1 + CHUNK]
         np.matmul(shares, np.concatenate([means[start], rows]), out=out.reshape(-1, x.shape[1]))
     return means

@@ -49,9 +49,8 @@ def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
     length, (name,) = len(history.values), settings.methods
     cutoffs = _calibration_cutoffs(length, settings)
     needs_trend = method(name).detrended or settings.ranks == "auto"
-    series = Decomposition.of(
-        history, settings.warm_up_before(cutoffs.start).start, settings.alpha if needs_trend else None
-    )
+    first_cutoff = settings.warm_up_before(cutoffs.start).start
+    series = Decomposition.of(history, first_cutoff, settings.alpha if needs_trend else None)
     model = resolve_models(settings, series, cutoffs.start).models[name]
     try:
         with one_blas_thread():
@@ -106,9 +105,8 @@ def _calibrate(
     """Forecast the latest periods with a fit that has not seen them, and learn from the errors."""
     earlier = settings.warm_up_before(cutoffs.start)
     actual, warm_up = series.counts.values[earlier.start :], len(earlier)
-    forecasts = _fitted_at(cutoffs.start, model, series, settings).forecast(
-        range(earlier.start, cutoffs.stop)
-    )
+    forecaster = _fitted_at(cutoffs.start, model, series, settings)
+    forecasts = forecaster.forecast(range(earlier.start, cutoffs.stop))
     calibration = Calibration(actual[:warm_up], forecasts[:warm_up], LEVELS)
     for forecast, period in zip(forecasts[warm_up:], actual[warm_up:]):
         calibration.advance(forecast, period)

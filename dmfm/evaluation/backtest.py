@@ -72,9 +72,8 @@ def backtest(
     >>> result.forecasts["iAR"].shape
     (20, 1, 8, 8)
     """
-    chosen = tuple(PAPER_METHODS) if methods is None else methods
     settings = Settings(
-        methods=chosen,
+        methods=tuple(PAPER_METHODS) if methods is None else methods,
         last=last,
         ranks=ranks,
         horizon=horizon,
@@ -106,17 +105,13 @@ def run_backtest(
     reusable = reusable_cutoffs(earlier, trail, settings, cutoffs)
     if reusable and earlier and earlier.trail:
         log.info("Backtest: %d of the %d cutoffs are kept from the last run", len(reusable), len(cutoffs))
-        trail, kept = (
-            trail._replace(first_refit=earlier.trail.first_refit),
-            reusable_results(earlier, reusable, warm_up),
-        )
+        trail = trail._replace(first_refit=earlier.trail.first_refit)
+        kept = reusable_results(earlier, reusable, warm_up)
         for name, result in kept.items():
             collector.add(name, reusable, result)
 
-    resumed, afresh = (
-        {name: models[name] for name in collector.forecasts if (name in kept) == is_kept}
-        for is_kept in (True, False)
-    )
+    resumed = {name: models[name] for name in collector.forecasts if name in kept}
+    afresh = {name: models[name] for name in collector.forecasts if name not in kept}
     blocks = _blocks(series, afresh, settings, cutoffs, warm_up)
     blocks += _blocks(series, resumed, settings, cutoffs[len(reusable) :], warm_up[:0])
     _run(blocks, mapper, collector)
@@ -173,10 +168,8 @@ def _local_mapper(blocks: list[Block]) -> Mapper:
 
 def _run(blocks: list[Block], mapper: Mapper | None, collector: ResultCollector) -> None:
     """The workers of a given `mapper` may be on other machines, so they report only when they finish."""
-    if any(
-        collector.forecasts[name][0, 0].size > SLOW_MAR_CELLS
-        for name in {"MAR", "MARR"} & set(collector.forecasts)
-    ):
+    slow = {"MAR", "MARR"} & set(collector.forecasts)
+    if any(collector.forecasts[name][0, 0].size > SLOW_MAR_CELLS for name in slow):
         log.info("MAR and MARR take seconds for each cutoff at this size; list other methods to skip them")
     work = [len(block.cutoffs) * len(block.models) for block in blocks]
     with one_blas_thread(), time_left("Backtest", sum(work), "forecasts") as advance:

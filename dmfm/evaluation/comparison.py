@@ -41,9 +41,8 @@ def winners_p_value(loss: Array, rival: Array, methods: int) -> float:
 
     differences, n = loss - rival, len(loss)
     frequencies = np.arange(1, max(LEAST_COSINES, int(COSINES * n ** (2 / 3))) + 1)
-    variance = (
-        2 * np.mean((np.cos(np.pi * np.outer(frequencies, np.arange(n) + 0.5) / n) @ differences) ** 2) / n
-    )
+    cosines = np.cos(np.pi * np.outer(frequencies, np.arange(n) + 0.5) / n)
+    variance = 2 * np.mean((cosines @ differences) ** 2) / n
     if (error := sqrt(variance / n)) <= 1e-12 * rival.mean():
         return np.nan
     return min(1.0, methods * float(stdtr(len(frequencies), -abs(differences.mean()) / error)))
@@ -79,10 +78,8 @@ def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) ->
     means = losses.mean(axis=0)
     noise = np.array([column[indices].mean(axis=1) for column in losses.T]) - means[:, None]
     differences = noise[:, None] - noise
-    # Methods that differ by rounding alone are ties.
-    spread = np.maximum(
-        np.sqrt(np.mean(differences**2, axis=2)), 1e-9 * np.abs(means).min() + np.finfo(float).tiny
-    )
+    tie = 1e-9 * np.abs(means).min() + np.finfo(float).tiny  # methods that differ by rounding alone are tied
+    spread = np.maximum(np.sqrt(np.mean(differences**2, axis=2)), tie)
     observed, differences = (means[:, None] - means) / spread, differences / spread[..., None]
     while len(remaining) > 1:
         pairs = np.ix_(remaining, remaining)
@@ -101,10 +98,8 @@ def simple_rmses(y: Array, last: int) -> dict[str, float]:
     for index, period in enumerate(y):
         known = ~np.isnan(period)
         if index >= len(y) - last:
-            squares += [
-                np.sum((period - guess) ** 2, where=known)
-                for guess in (zero, total / np.maximum(seen, 1), latest)
-            ]
+            guesses = (zero, total / np.maximum(seen, 1), latest)
+            squares += [np.sum((period - guess) ** 2, where=known) for guess in guesses]
             cells += int(known.sum())
         np.add(total, period, out=total, where=known)
         np.copyto(latest, period, where=known)

@@ -34,9 +34,8 @@ def resolve_models(settings: Settings, series: Decomposition, cutoff: int) -> Re
             models[entry] = _named(entry, settings, validated.get(entry, ranks))
         else:
             models[_free_name(entry, [*models, *settings.methods])] = as_rolling_model(entry)
-    return ResolvedModels(
-        models, validated.get(BENCHMARK) or next(iter(validated.values()), ranks), validated
-    )
+    reported = validated.get(BENCHMARK) or next(iter(validated.values()), ranks)
+    return ResolvedModels(models, reported, validated)
 
 
 def _asks(settings: Settings, rule: str) -> bool:

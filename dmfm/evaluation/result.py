@@ -97,9 +97,8 @@ class Backtest:
             for (name, loss), p_value in zip(losses.items(), confidence_set(np.array([*losses.values()]).T)):
                 rows[name]["mcs_pvalue"] = p_value
                 if BENCHMARK in losses:
-                    rows[name]["dm_statistic"], rows[name]["dm_pvalue"] = diebold_mariano(
-                        loss, losses[BENCHMARK]
-                    )
+                    test = diebold_mariano(loss, losses[BENCHMARK])
+                    rows[name]["dm_statistic"], rows[name]["dm_pvalue"] = test
         columns = ["rmse", "rmse_counts", "mae", "dm_statistic", "dm_pvalue", "mcs_pvalue"]
         columns += [f"coverage_{level}" for level in LEVELS]
         columns += [f"rmse_counts_h{step + 1}" for step in range(1, self.horizon)]
@@ -115,52 +114,40 @@ class Backtest:
     @cached_property
     def losses(self) -> dict[str, Array]:
         """Each method's one-step mean squared error in each test period; NaN where all is missing."""
-        counted = self._counted()
-        return {
-            name: self._errors(name, 0, 2) / np.where(counted, counted, np.nan) for name in self.forecasts
-        }
+        cells = self._counted()
+        return {name: self._errors(name, 0, 2) / np.where(cells, cells, np.nan) for name in self.forecasts}
 
     @cached_property
     def route_scores(self) -> "pd.DataFrame":
         """The one-step RMSE of each route (rows) and method (columns), in the data's own unit."""
         is_scored = ~np.isnan(self.actual).all(axis=0)
-        squares = {
-            name: known_means((paths[:, 0] - self.actual) ** 2) for name, paths in self.forecasts.items()
-        }
-        return labelled.route_frame(
-            self._series, {n: np.where(is_scored, np.sqrt(s), np.nan) for n, s in squares.items()}
-        )
+        mse = {name: known_means((paths[:, 0] - self.actual) ** 2) for name, paths in self.forecasts.items()}
+        rmse = {name: np.where(is_scored, np.sqrt(squares), np.nan) for name, squares in mse.items()}
+        return labelled.route_frame(self._series, rmse)
 
     def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
         """Every forecast beside what happened, laid out as statsforecast's `cross_validation` is."""
-        cutoff, step = np.nonzero(
-            np.add.outer(range(len(self.actual)), range(self.horizon)) < len(self.actual)
-        )
+        periods = len(self.actual)
+        cutoff, step = np.nonzero(np.add.outer(range(periods), range(self.horizon)) < periods)
         columns = {"y": self.actual[cutoff + step]}
         for name, paths in self.forecasts.items():
             levels = labelled.as_levels(level) if name in self.warm_up.forecasts else []
-            intervals = {
-                each: [bound[cutoff, step] for bound in self.interval(name, each)] for each in levels
-            }
+            intervals = {each: [side[cutoff, step] for side in self.interval(name, each)] for each in levels}
             columns |= {name: paths[cutoff, step], **labelled.interval_columns(name, intervals)}
-        times = self._series.stamps_until(len(self._series.values))[-len(self.actual) - 1 :]
-        return labelled.long_frame(
-            self._series, {"ds": times[cutoff + step + 1], "cutoff": times[cutoff]}, columns
-        )
+        times = self._series.stamps_until(len(self._series.values))[-periods - 1 :]
+        stamps = {"ds": times[cutoff + step + 1], "cutoff": times[cutoff]}
+        return labelled.long_frame(self._series, stamps, columns)
 
     @property
     def _series(self) -> History:
         return self.history or History(np.concatenate([self.warm_up.actual, self.actual]))
 
     def __repr__(self) -> str:
-        best = min(self.accuracy, key=lambda name: self.accuracy[name]["rmse"], default=None)
-        verdict = (
-            f"{best} is best, with an RMSE of {self.accuracy[best]['rmse_counts']:.4g}"
-            if best
-            else "none ran"
-        )
+        scores = self.accuracy
+        best = min(scores, key=lambda name: scores[name]["rmse"], default=None)
+        summary = f"{best} is best, with an RMSE of {scores[best]['rmse_counts']:.4g}" if best else "none ran"
         methods, shape = counted(len(self.methods), "method"), labelled.dimensions(self.actual.shape)
-        return f"<Backtest of {methods} on {shape}: {verdict}>"
+        return f"<Backtest of {methods} on {shape}: {summary}>"
 
     @property
     def horizon(self) -> int:
@@ -184,11 +171,8 @@ class Backtest:
         for name in self.ranking:
             gain = 100 * (1 - rmse[name] / (rmse[self.baseline] or np.nan))
             family = METHODS[name].family if name in METHODS else BEYOND
-            rows.append(
-                forecasts.Gain(
-                    name, family, gain, gain_interval(self.losses[name], self.losses[self.baseline])
-                )
-            )
+            span = gain_interval(self.losses[name], self.losses[self.baseline])
+            rows.append(forecasts.Gain(name, family, gain, span))
         with drawing.house_style():
             return forecasts.gains(rows, self.baseline, FAMILIES)
 
@@ -231,13 +215,8 @@ class Backtest:
 
 
 def save_backtest(result: Backtest, path: Path, key: str) -> None:
-    header: dict[str, object] = {
-        "key": key,
-        "methods": result.methods,
-        "notes": result.notes,
-        "ranks": result.ranks,
-    }
-    header["scores"] = result.accuracy
+    header: dict[str, object] = {"key": key, "methods": result.methods, "notes": result.notes}
+    header |= {"ranks": result.ranks, "scores": result.accuracy}
     arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha or 0}
     arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
     arrays |= {f"warm_up_{name}": paths for name, paths in result.warm_up.forecasts.items()}

@@ -66,11 +66,9 @@ def reusable_results(earlier: Backtest, cutoffs: range, warm_up: range) -> dict[
     first = len(earlier.trail.values) - len(earlier.actual)
     rows, results = slice(cutoffs.start - first, cutoffs.stop - first), {}
     for name, paths in earlier.forecasts.items():
-        result = results[name] = MethodResult(
-            list(paths[rows]), flags=list(map(FitFlag, earlier.trail.marks[name][rows].tolist()))
-        )
+        flags = list(map(FitFlag, earlier.trail.marks[name][rows].tolist()))
+        result = results[name] = MethodResult(list(paths[rows]), flags=flags)
         if name in earlier.warm_up.forecasts:
-            result.warm_up = np.concatenate([earlier.warm_up.forecasts[name], paths[: rows.start]])[
-                -len(warm_up) :
-            ]
+            before = np.concatenate([earlier.warm_up.forecasts[name], paths[: rows.start]])
+            result.warm_up = before[-len(warm_up) :]
     return results

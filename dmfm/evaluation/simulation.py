@@ -68,12 +68,10 @@ def _repeat(design: Design, repetition: int) -> list[tuple[float, int, str, floa
         for name, predictor in PREDICTORS.items():
             fit = predictor(design.ranks).estimate(history)
             error = np.sum((fit.transitions[0] - kron(rotated_truth(world, fit))) ** 2)
-            rows.append(
-                (snr, repetition, name, error, np.mean((fit.forecast(1).mean - target) ** 2) / snr**2)
-            )
+            pse = np.mean((fit.forecast(1).mean - target) ** 2) / snr**2
+            rows.append((snr, repetition, name, error, pse))
     for name, model in (("LSE", MAR("lse")), ("L2E", MAR("l2e"))):
-        error = np.sum(
-            (model.estimate(History(world.factors)).transitions[0] - kron(world.coefficients)) ** 2
-        )
+        oracle = model.estimate(History(world.factors))
+        error = np.sum((oracle.transitions[0] - kron(world.coefficients)) ** 2)
         rows.append((np.inf, repetition, name, error, np.nan))
     return rows

@@ -48,15 +48,8 @@ def routes(
 
 
 def _overlay(axes: Axes, path: ForecastLine, route: int) -> None:
-    times = path.times
-    axes.plot(
-        times,
-        path.mean[:, route],
-        color=BLUE,
-        marker="o" if len(times) < 10 else None,
-        ms=3,
-        label="forecast",
-    )
+    times, marker = path.times, "o" if len(path.times) < 10 else None
+    axes.plot(times, path.mean[:, route], color=BLUE, marker=marker, ms=3, label="forecast")
     for (level, (lower, upper)), opacity in zip(path.bounds.items(), (0.3, 0.15)):
         draw, width = (axes.fill_between, 0) if len(times) > 1 else (axes.vlines, 8)
         draw(times, lower[:, route], upper[:, route], color=BLUE, alpha=opacity, lw=width, label=f"{level}%")
@@ -76,14 +69,8 @@ def gains(rows: Sequence[Gain], baseline: str, families: Sequence[str]) -> Figur
     for row, (_, family, gain, span) in enumerate(rows):
         colour, marker = FAMILY_MARKS[families.index(family)]
         if gain < WORST_SHOWN:
-            axes.annotate(
-                f"{gain:,.0f}%",
-                (WORST_SHOWN, row),
-                (7, 0),
-                textcoords="offset points",
-                va="center",
-                fontsize=8,
-            )
+            text, edge = f"{gain:,.0f}%", (WORST_SHOWN, row)
+            axes.annotate(text, edge, (7, 0), textcoords="offset points", va="center", fontsize=8)
             axes.plot(WORST_SHOWN, row, "<", color=colour, ms=5)
         else:
             axes.plot(np.maximum(span, WORST_SHOWN), [row, row], color=colour)

@@ -50,10 +50,8 @@ def loadings(matrices: Sequence[Array], places: Places, sides: Sequence[str]) ->
 
 def _loading(axes: Axes, loading: Array, labels: Sequence[str], side: str) -> None:
     size = np.abs(loading)
-    shown = sorted(
-        np.argsort(-size.max(axis=1), kind="stable")[:MOST_TICKS],
-        key=lambda i: (size[i].argmax(), -size[i].max()),
-    )
+    largest = np.argsort(-size.max(axis=1), kind="stable")[:MOST_TICKS]
+    shown = sorted(largest, key=lambda i: (size[i].argmax(), -size[i].max()))
     image = axes.imshow(loading[shown], cmap="PuOr", vmin=-size.max(), vmax=size.max(), aspect="auto")
     axes.figure.colorbar(image, label="loading", aspect=30)
     place_ticks(axes.yaxis, [labels[i] for i in shown])

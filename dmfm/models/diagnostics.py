@@ -85,16 +85,12 @@ def diagnose(
     statistic, pvalue = ljung_box(flatten(residuals), lags)
     count, error = int(known.sum()), unexplained.sum() / known.sum()
     with np.errstate(divide="ignore", invalid="ignore"):
-        cells = {
-            "rmse": np.sqrt(unexplained / known),
-            "explained": np.where(total > 0, 1 - unexplained / total, np.nan),
-        }
-        aic, bic = (
-            float(np.log(error)) + c * (np.nan if parameters is None else parameters) / count
-            for c in (2, log(count))
-        )
+        rmse, explained = np.sqrt(unexplained / known), np.where(total > 0, 1 - unexplained / total, np.nan)
+        free = np.nan if parameters is None else parameters
+        aic, bic = (float(np.log(error)) + c * free / count for c in (2, log(count)))
+    cells = {"rmse": rmse, "explained": explained, "ljung_box": statistic, "pvalue": pvalue}
     return Diagnostics(
-        cells=labelled.route_frame(history, cells | {"ljung_box": statistic, "pvalue": pvalue}),
+        cells=labelled.route_frame(history, cells),
         rmse=float(np.sqrt(error)),
         explained=float(1 - unexplained.sum() / total.sum()) if total.any() else np.nan,
         whiteness=portmanteau(flatten(shocks), lags, coefficients),

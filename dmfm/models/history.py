@@ -99,24 +99,17 @@ class History:
         if more.places and self.places and more.places != self.places:
             raise InputError("the newer periods have other places, or the same in another order")
         times = self.times_until(len(values))
-        if (
-            more.times is not None
-            and times is not None
-            and (wrong := times[len(self.values) :] != more.times).any()
-        ):
-            due = times[len(self.values) :][wrong][0]
-            raise InputError(f"the newer periods have {more.times[wrong][0]} where {due} is due")
+        if more.times is not None and times is not None:
+            due = times[len(self.values) :]
+            if (wrong := due != more.times).any():
+                got, expected = more.times[wrong][0], due[wrong][0]
+                raise InputError(f"the newer periods have {got} where {expected} is due")
         return replace(self, values=values, sample=None)
 
     def as_parts(self) -> dict[str, Any]:
         """All but the values, to be saved with a fit."""
-        calendar = self.calendar.as_record()
-        return {
-            "times": self.times,
-            "calendar": calendar,
-            "regressors": self.regressors,
-            "places": self.places,
-        }
+        times, calendar = self.times, self.calendar.as_record()
+        return {"times": times, "calendar": calendar, "regressors": self.regressors, "places": self.places}
 
     @classmethod
     def from_parts(cls, values: Array, parts: Mapping[str, Any]) -> "History":

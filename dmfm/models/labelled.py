@@ -37,9 +37,8 @@ def long_frame(
     routes = ids.of_routes(*history.labels)
     table = {"unique_id": np.repeat(routes, len(stamps["ds"]))}
     table |= {name: np.tile(times, len(routes)) for name, times in stamps.items()}
-    return pd.DataFrame(
-        table | {name: np.moveaxis(column, 0, -1).ravel() for name, column in columns.items()}
-    )
+    table |= {name: np.moveaxis(column, 0, -1).ravel() for name, column in columns.items()}
+    return pd.DataFrame(table)
 
 
 def route_frame(history: History, columns: Mapping[str, Array]) -> "pd.DataFrame":
@@ -65,10 +64,9 @@ def _sides(history: History, loadings: Sequence[Array]) -> dict[str, list[str]]:
     """What the rows of each loading matrix stand for."""
     if len(loadings) == 1:
         return {"route": ids.of_routes(*history.labels)}
-    names = (
-        ["origin", "destination"] if len(loadings) == 2 else [f"mode {k + 1}" for k in range(len(loadings))]
-    )
-    return dict(zip(names, history.labels))
+    if len(loadings) == 2:
+        return dict(zip(["origin", "destination"], history.labels))
+    return {f"mode {k}": labels for k, labels in enumerate(history.labels, start=1)}
 
 
 def labelled_loadings(history: History, loadings: Sequence[Array]) -> tuple[Any, ...]:
@@ -77,12 +75,9 @@ def labelled_loadings(history: History, loadings: Sequence[Array]) -> tuple[Any,
         return tuple(loadings)
     import pandas as pd
 
-    return tuple(
-        pd.DataFrame(
-            loading, pd.Index(labels, name=side), pd.RangeIndex(1, loading.shape[1] + 1, name="factor")
-        )
-        for loading, (side, labels) in zip(loadings, _sides(history, loadings).items())
-    )
+    rows = (pd.Index(labels, name=side) for side, labels in _sides(history, loadings).items())
+    columns = (pd.RangeIndex(1, loading.shape[1] + 1, name="factor") for loading in loadings)
+    return tuple(map(pd.DataFrame, loadings, rows, columns))
 
 
 def _as_matrices(x: Array) -> Array:
@@ -119,10 +114,9 @@ def plot_forecast(history: History, times: np.ndarray, mean: Array, intervals: I
     i, j = shown = forecasts.busiest(values)
     bounds = {level: [_as_matrices(bound)[:, i, j] for bound in pair] for level, pair in intervals.items()}
     path = forecasts.ForecastLine(times, _as_matrices(mean)[:, i, j], bounds)
+    past_times = history.stamps_until(len(history.values))[past]
     with drawing.house_style():
-        return forecasts.routes(
-            history.stamps_until(len(history.values))[past], values, _two_sides(history), shown, path, ""
-        )
+        return forecasts.routes(past_times, values, _two_sides(history), shown, path, "")
 
 
 def dimensions(shape: Sequence[int]) -> str:

@@ -68,10 +68,8 @@ class Forecast:
 
     def __repr__(self) -> str:
         steps, cells = counted(len(self.mean), "period"), labelled.dimensions(self.mean.shape[1:])
-        first = (
-            self.times[0] if self._past.times is None else self._past.calendar.period.labels(self.times)[0]
-        )
-        return f"<Forecast by {self.method}: {steps} of {cells}, from {first}>"
+        labels = self.times if self._past.times is None else self._past.calendar.period.labels(self.times)
+        return f"<Forecast by {self.method}: {steps} of {cells}, from {labels[0]}>"
 
 
 def check_level(level: float) -> None:

@@ -27,9 +27,8 @@ class SeasonalNaive(CountModel):
         values, cutoff = history.values, len(history.values)
         times = history.times_until(cutoff + horizon)
         slots = np.zeros(cutoff + horizon) if times is None else history.calendar.period.slots(times)
-        return np.array(
-            [_latest_known(values, np.flatnonzero(slots[:cutoff] == slot)) for slot in slots[cutoff:]]
-        )
+        same_slot = (np.flatnonzero(slots[:cutoff] == slot) for slot in slots[cutoff:])
+        return np.array([_latest_known(values, periods) for periods in same_slot])
 
 
 def _latest_known(values: Array, preferred: np.ndarray) -> Array:

@@ -35,9 +35,8 @@ def cross_validated_ranks(build: Callable[[Ranks], RollingModel], history: Histo
     while (better := min(best, *_neighbours(best, shape), key=loss)) != best:
         best = better
     if np.isinf(loss(best)):
-        raise InputError(
-            f'got {len(history.values)} periods, too few to choose ranks by "cv"; give the ranks'
-        )
+        length = len(history.values)
+        raise InputError(f'got {length} periods, too few to choose ranks by "cv"; give the ranks')
     return best
 
 

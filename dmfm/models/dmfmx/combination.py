@@ -12,10 +12,7 @@ from dmfm.time.periods import Integers
 
 PRIOR = {"tracker": 0.57, "factors": 0.43, "latest": 0.0}
 MEMORY, RATE = 24, 0.1  # the periods whose errors count, and the share forgotten in each
-SHRINKAGE, LEAST_SHRINKAGE = (
-    0.3,
-    0.05,
-)  # toward the prior: a share of a member's distance from it, plus this much
+SHRINKAGE, LEAST_SHRINKAGE = 0.3, 0.05  # the ridge: a share of a member's distance from the prior, plus this
 
 
 def member_weights(errors: Array, known_from: Integers, cutoffs: Integers) -> Array:
@@ -28,9 +25,8 @@ def member_weights(errors: Array, known_from: Integers, cutoffs: Integers) -> Ar
 
     toward = np.eye(len(prior)) - prior[:, None]  # column m leads from the prior to member m
     gram = toward.T @ products @ toward
-    ridge = (SHRINKAGE * np.diagonal(gram, axis1=1, axis2=2) + LEAST_SHRINKAGE)[..., None] * np.eye(
-        len(prior)
-    )
+    penalties = SHRINKAGE * np.diagonal(gram, axis1=1, axis2=2) + LEAST_SHRINKAGE
+    ridge = penalties[..., None] * np.eye(len(prior))
     moves = np.linalg.solve(gram + ridge, -(toward.T @ products @ prior)[..., None])[..., 0]
     weights = np.maximum(prior + moves @ toward.T, 0)
     return weights / weights.sum(axis=1, keepdims=True)

@@ -34,11 +34,8 @@ class DesignMatrix(NamedTuple):
     def of(cls, effects: list[Effect]) -> "DesignMatrix":
         penalties = [np.full(effect.columns.shape[1], effect.penalty) for effect in effects]
         names = [np.full(effect.columns.shape[1], effect.name) for effect in effects]
-        return cls(
-            np.hstack([effect.columns for effect in effects]),
-            np.concatenate(penalties),
-            np.concatenate(names),
-        )
+        columns = np.hstack([effect.columns for effect in effects])
+        return cls(columns, np.concatenate(penalties), np.concatenate(names))
 
     def only(self, chosen: np.ndarray) -> "DesignMatrix":
         return DesignMatrix(self.columns[:, chosen], self.penalties[chosen], self.names[chosen])
@@ -97,10 +94,8 @@ def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effe
         np.isin(days + side, known) & works[weekday(days)] & ~works[weekday(days - side)]
         for side in (DAY, -DAY)
     ]
-    effects = [
-        Effect(np.column_stack([_year_end(days), np.any(bridges, axis=0)]).astype(float), LIGHT, HOLIDAY)
-    ]
-    effects += _any_and_each(days, is_holiday)
+    special_days = np.column_stack([_year_end(days), np.any(bridges, axis=0)]).astype(float)
+    effects = [Effect(special_days, LIGHT, HOLIDAY), *_any_and_each(days, is_holiday)]
     following = np.busday_offset(days, 1, roll="backward", weekmask=works.tolist())
     previous = np.busday_offset(days, -1, roll="forward", weekmask=works.tolist())
     for neighbour in (following, previous):

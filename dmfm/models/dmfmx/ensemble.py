@@ -64,10 +64,8 @@ class Ensemble:
         if members.tracker:
             return self._combined(members.factors, members.tracker, recent, first, horizon)
         weights = np.tile(_alone("factors"), (len(cutoffs), 1))
-        return (
-            StepForecast(step, weights)
-            for step in self.factors.steps(members.factors, recent, first, horizon)
-        )
+        by_step = self.factors.steps(members.factors, recent, first, horizon)
+        return (StepForecast(forecasts, weights) for forecasts in by_step)
 
     def _combined(
         self,
@@ -133,11 +131,9 @@ def _latest_like(targets: Integers, cutoffs: Integers, slots: Slots, history: Hi
 def _without_unopened(history: History, cutoff: int) -> History:
     """A cell's first value also fills the time before it, so it is hidden from the cutoffs before it."""
     is_unopened = np.isnan(history.values[:cutoff]).all(axis=0)
-    return (
-        replace(history, values=np.where(is_unopened, np.nan, history.values))
-        if is_unopened.any()
-        else history
-    )
+    if not is_unopened.any():
+        return history
+    return replace(history, values=np.where(is_unopened, np.nan, history.values))
 
 
 def _runs(history: History, cutoffs: range) -> list[range]:

@@ -30,23 +30,20 @@ def effects(member: FactorMember, partitions: Partitions, history: History) -> "
         usual += member.in_counts(typical).sum()
         for name in dict.fromkeys(design.names.tolist()):
             chosen = design.names == name
-            totals[name] += member.in_counts(
-                typical + design.columns[:, chosen] @ factors.effects[chosen]
-            ).sum(axis=1)
+            effect = design.columns[:, chosen] @ factors.effects[chosen]
+            totals[name] += member.in_counts(typical + effect).sum(axis=1)
     scales = {name: total.mean() if name == SEASON else usual for name, total in totals.items()}
     columns = {name: total / (scales[name] + NEGLIGIBLE) for name, total in totals.items()}
-    return pd.DataFrame(
-        columns, index=pd.Index(range(length)) if history.times is None else history.times_until(length)
-    )
+    index = pd.Index(range(length)) if history.times is None else history.times_until(length)
+    return pd.DataFrame(columns, index=index)
 
 
 def loadings(member: FactorMember, partitions: Partitions, history: History) -> tuple[Array, ...]:
     """Partitions each have their own, so for a network in partitions they are estimated from the whole."""
     bases = partitions[0].factors.bases if len(partitions) == 1 else member.learn(history).bases
     ranks = member.ranks or default_ranks(history.values.shape[1:])
-    return tuple(
-        basis[:rank].T * np.where(basis[:rank].sum(axis=1) < 0, -1, 1) for basis, rank in zip(bases, ranks)
-    )
+    leading = (basis[:rank] for basis, rank in zip(bases, ranks))
+    return tuple(rows.T * np.where(rows.sum(axis=1) < 0, -1, 1) for rows in leading)
 
 
 def weights(ensemble: Ensemble, partitions: Partitions, history: History, horizon: int) -> "pd.DataFrame":

@@ -19,8 +19,8 @@ from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.checks import default_ranks
 from dmfm.estimation.linalg import NEGLIGIBLE, flatten
 from dmfm.estimation.smoothing import discount, running_means
-from dmfm.models.dmfmx import effects
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, rotated, rotated_back
+from dmfm.models.dmfmx.effects import DesignMatrix, holidays, seasons
 from dmfm.models.dmfmx.persistence import SMOOTHING_RATES, FittedPersistence, Persistence, fit_dynamics, paths
 from dmfm.models.dmfmx.regression import regress, shrunk_effects
 from dmfm.models.dmfmx.regressors import NO_KNOTS, knots_of, moments_of, regressor_effects
@@ -82,12 +82,7 @@ class FactorMember:
         )
 
     def steps(
-        self,
-        parameters: FactorParameters,
-        history: History,
-        first: int,
-        horizon: int,
-        precision: type = float,
+        self, parameters: FactorParameters, history: History, first: int, horizon: int, dtype: type = float
     ) -> Iterator[Array]:
         """The (cutoffs, cells) forecast of each step in turn, from cutoff `first` to the history's end."""
         z = self._transformed(history.values)
@@ -96,18 +91,13 @@ class FactorMember:
         weights = observed_share(z) * discount(innovation_sizes(deviations), parameters.limit)
         means = running_means(deviations, weights, SMOOTHING_RATES)[first:]
 
-        def cast(array: Array) -> Array:
-            return array.astype(precision)
-
-        dynamics = Persistence(cast(parameters.persistence), parameters.core, parameters.interactions)
-        bases, ahead, variance = (
-            tuple(map(cast, parameters.bases)),
-            cast(expected[first:]),
-            cast(parameters.variance),
-        )
+        persistence = parameters.persistence.astype(dtype)
+        dynamics = Persistence(persistence, parameters.core, parameters.interactions)
+        bases = tuple(basis.astype(dtype) for basis in parameters.bases)
+        ahead, variance = expected[first:].astype(dtype), parameters.variance.astype(dtype)
         return (
             self.in_counts(rotated_back(path, bases) + ahead[step:][: len(path)], variance)
-            for step, path in enumerate(paths(dynamics, cast(means), horizon))
+            for step, path in enumerate(paths(dynamics, means.astype(dtype), horizon))
         )
 
     def filled(self, parameters: FactorParameters, history: History) -> Array:
@@ -119,16 +109,12 @@ class FactorMember:
         z = imputed(self._transformed(values) - expected) + expected
         return np.where(missing, self.in_counts(z).reshape(values.shape), values)
 
-    def multiples(
-        self, parameters: FactorParameters, design: effects.DesignMatrix, chosen: np.ndarray
-    ) -> Array:
+    def multiples(self, parameters: FactorParameters, design: DesignMatrix, chosen: np.ndarray) -> Array:
         """(periods, cells): the factor by which these columns of the design change a typical count."""
         change = design.columns[:, chosen] @ parameters.effects[chosen] / (parameters.typical + NEGLIGIBLE)
         return np.clip(np.maximum(1 + change, 0) ** (2 if self._uses("roots") else 1), *WIDEST_MULTIPLES)
 
-    def known_design(
-        self, parameters: FactorParameters, history: History, periods: int
-    ) -> effects.DesignMatrix:
+    def known_design(self, parameters: FactorParameters, history: History, periods: int) -> DesignMatrix:
         """The columns that the fit has effects for."""
         design = self._design(history, periods, parameters.joints, parameters.regressor_moments)
         return design.only(parameters.columns)
@@ -142,9 +128,8 @@ class FactorMember:
 
     def _transformed(self, values: Array) -> Array:
         if (values < 0).any():
-            raise InputError(
-                f"got a value of {np.nanmin(values):g}; DMFMX expects counts, which are not negative"
-            )
+            least = np.nanmin(values)
+            raise InputError(f"got a value of {least:g}; DMFMX expects counts, which are not negative")
         return flatten(np.sqrt(values + OFFSET) if self._uses("roots") else values)
 
     def in_counts(self, z: Array, variance: Array | float = 0) -> Array:
@@ -152,13 +137,13 @@ class FactorMember:
         z = np.maximum(z, 0)
         return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
 
-    def _design(self, history: History, periods: int, knots: Array, moments: Array) -> effects.DesignMatrix:
+    def _design(self, history: History, periods: int, knots: Array, moments: Array) -> DesignMatrix:
         parts, times = regressor_effects(history, periods, knots, moments), history.times_until(periods)
         if times is not None and self._uses("seasons"):
-            parts += effects.seasons(times, history.calendar)
+            parts += seasons(times, history.calendar)
         if times is not None and self._uses("holidays"):
-            parts += effects.holidays(times, history.calendar)
-        return effects.DesignMatrix.of(parts)
+            parts += holidays(times, history.calendar)
+        return DesignMatrix.of(parts)
 
     def _blocks(self, shape: tuple[int, ...]) -> Blocks:
         ranks = self.ranks or default_ranks(shape)

@@ -19,10 +19,7 @@ STEADY = -2  # the rate against which a period's innovation is remembered for a 
 LARGEST_INNOVATION = 0.5
 HOLIDAY_WEIGHT = 0.3
 ERROR_RATE, SHARPNESS = 0.3, 2  # a rate's say in the anchor is its recent error to the power -SHARPNESS
-SCALE_RATE, DAMPING_MULTIPLE = (
-    0.01,
-    10,
-)  # a deviation counts for half at DAMPING_MULTIPLE times its usual size, and for ever less beyond
+SCALE_RATE, DAMPING_MULTIPLE = 0.01, 10  # a deviation is halved at this multiple of its usual size
 BREAK, LEAST_BREAK = 8, 0.15  # a break is this many times the usual jump, and at least this large
 BREAK_BURN_IN = 8  # the periods that it takes to know the usual jump
 
@@ -73,11 +70,8 @@ class NetworkLevel(NamedTuple):
         """(T,): the periods that stand far from the level of the one before, by the series' own standard."""
         jumps = np.abs(np.log((totals + 1) / (self.levels[:-1, 0] * volumes + 1)))
         jumps[0] = 0
-        return (
-            (jumps > BREAK * _usual_size(jumps[:, None])[:-1, 0])
-            & (jumps > LEAST_BREAK)
-            & (np.arange(len(jumps)) >= BREAK_BURN_IN)
-        )
+        is_unusual = jumps > BREAK * _usual_size(jumps[:, None])[:-1, 0]
+        return is_unusual & (jumps > LEAST_BREAK) & (np.arange(len(jumps)) >= BREAK_BURN_IN)
 
     @classmethod
     def of(cls, totals: Array, volumes: Array, smoother: Smoother, per_day: int) -> "NetworkLevel":
@@ -85,9 +79,8 @@ class NetworkLevel(NamedTuple):
         levels = sums[..., 0] / sums[..., 1]
         misses = np.log((totals[:, None] + 1) / (levels[:-1] * volumes[:, None] + 1))
         misses[0] = 0
-        errors = running_means(
-            misses**2, smoother.gain[:, 0] * volumes + NEGLIGIBLE, [ERROR_RATE / per_day**0.5]
-        )[:, 0]
+        weights = smoother.gain[:, 0] * volumes + NEGLIGIBLE
+        errors = running_means(misses**2, weights, [ERROR_RATE / per_day**0.5])[:, 0]
         anchor = np.exp(np.average(np.log(levels), axis=1, weights=(errors + NEGLIGIBLE) ** -SHARPNESS))
         innovations = np.clip(np.expm1(misses[:, STEADY]), -LARGEST_INNOVATION, LARGEST_INNOVATION)
         return cls(levels, anchor, _damped(levels / anchor[:, None] - 1), np.append(0, innovations))

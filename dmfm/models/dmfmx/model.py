@@ -16,6 +16,7 @@ from dmfm.models.dmfmx import explanation, partitions
 from dmfm.models.dmfmx.ensemble import Ensemble, Members
 from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.partitions import Partitions
+from dmfm.models.dmfmx.tracker import TrackerParameters
 from dmfm.models.history import History
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import WORKERS
@@ -74,14 +75,11 @@ class DMFMX(CountModel):
         slices = partitions.cut(values.shape[1:])
         require_memory(values.size + WORKERS * COPIES * values[:, slices[0]].size, "DMFMX")
         trackers = [members.tracker for members in start] or [None] * len(slices)
-        return tuple(
-            partitions.each(
-                "DMFMX, fitting",
-                lambda rows, kept: self.ensemble.learn(partitions.within(history, rows), kept),
-                slices,
-                trackers,
-            )
-        )
+
+        def learn(rows: slice, tracker: TrackerParameters | None) -> Members:
+            return self.ensemble.learn(partitions.within(history, rows), tracker)
+
+        return tuple(partitions.each("DMFMX, fitting", learn, slices, trackers))
 
     def predict(self, parameters: Partitions, history: History, horizon: int) -> Array:
         cutoff = len(history.values)

@@ -42,10 +42,8 @@ def within(history: History, origins: slice) -> History:
 def each(label: str, work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
     """Do the work for every partition, side by side. Each argument has an entry for each."""
     jobs, results = list(zip(*arguments)), []
-    with (
-        one_blas_thread() if len(jobs) > 1 else nullcontext(),
-        time_left(label, len(jobs), "partitions") as advance,
-    ):
+    threads = one_blas_thread() if len(jobs) > 1 else nullcontext()
+    with threads, time_left(label, len(jobs), "partitions") as advance:
         for result in in_order(lambda job: work(*job), jobs):
             results.append(result)
             advance(1)

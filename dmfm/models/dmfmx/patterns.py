@@ -52,7 +52,7 @@ class SeasonalProfile:
         self.by_slot, self.recent_by_slot = (sums(slots.slot, rate) for rate in SLOT_RATES)
 
 
-class SeasonalMeans:
+class Expected:
     """What each target period is expected to be, as seen from its cutoff. Each view is (cutoffs, series)."""
 
     def __init__(self, profile: SeasonalProfile, cutoffs: Integers, targets: Integers) -> None:

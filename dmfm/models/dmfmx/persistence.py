@@ -55,9 +55,8 @@ def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weighting: Weighting)
         if len(group):  # a block lies wholly inside the core, or wholly outside it
             fast[:, :, group] = own[:, FAST]
     interactions = tuned_ridge(flatten(fast), errors[:, blocks.core], recency * weights, groups)
-    return FittedPersistence(
-        Persistence(persistence, blocks.core, interactions), errors, weighting.observed * weights
-    )
+    dynamics = Persistence(persistence, blocks.core, interactions)
+    return FittedPersistence(dynamics, errors, weighting.observed * weights)
 
 
 def paths(dynamics: Persistence, means: Array, horizon: int) -> Iterator[Array]:

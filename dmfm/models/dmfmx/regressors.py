@@ -8,11 +8,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.models.dmfmx.effects import Effect
 from dmfm.models.history import History
 
-KNOT_QUANTILES = (
-    0.2,
-    0.5,
-    0.8,
-)  # quantiles of the values above the least, so that dry days do not place them
+KNOT_QUANTILES = (0.2, 0.5, 0.8)  # of the values above the minimum, so that dry days do not set the knots
 PENALTY = 4.0
 LEAST_VALUES = 8  # a regressor with fewer different values, such as a flag, stays straight
 NO_KNOTS = np.zeros((0, 0))  # no knots, as in the first release's fits
@@ -47,10 +43,8 @@ def regressor_effects(history: History, periods: int, knots: Array, moments: Arr
         return [Effect(columns, PENALTY, "regressor")]
     known, count = _segments(history.regressors[:periods], knots), history.regressors.shape[1]
     columns[: len(known)] = np.nan_to_num((known - mean) / np.where(spread > 0, spread, np.inf))
-    return [
-        Effect(column[:, None], PENALTY, f"regressor {index % count + 1}")
-        for index, column in enumerate(columns.T)
-    ]
+    names = (f"regressor {index % count + 1}" for index in range(columns.shape[1]))
+    return [Effect(column[:, None], PENALTY, name) for column, name in zip(columns.T, names)]
 
 
 def _segments(table: Array, knots: Array) -> Array:

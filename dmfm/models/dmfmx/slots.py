@@ -31,19 +31,9 @@ class Slots(NamedTuple):
             return cls(same, same, same, never, unknown, cycle=1, per_day=1)
         period = calendar.period
         if period.spans_days:
-            return cls(
-                same,
-                same,
-                period.slots(times),
-                never,
-                unknown,
-                cycle_of(calendar),
-                per_day=1,
-                spans_days=True,
-            )
-        if (
-            "holidays" in without or not period.is_intraday
-        ):  # a daily series comes with its holidays taken out
+            slot = period.slots(times)
+            return cls(same, same, slot, never, unknown, cycle_of(calendar), per_day=1, spans_days=True)
+        if "holidays" in without or not period.is_intraday:  # daily counts are already adjusted for holidays
             is_holiday, is_off = never, calendar.is_weekend(times)
         else:
             is_holiday, is_off = calendar.is_holiday(times), ~calendar.is_working_day(times)

@@ -15,13 +15,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.levels import NetworkLevel, Smoother
-from dmfm.models.dmfmx.patterns import (
-    PRECISION,
-    SeasonalMeans,
-    SeasonalProfile,
-    relative_volumes,
-    trailing_means,
-)
+from dmfm.models.dmfmx.patterns import PRECISION, Expected, SeasonalProfile, relative_volumes, trailing_means
 from dmfm.models.dmfmx.slots import UNKNOWN, Slots
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
@@ -30,10 +24,7 @@ VOLUME_PRIOR, SHARE_PRIOR = 0.1, 2.5  # cycles that a slot needs to be half beli
 SMALL_ROUTE = 0.1  # a deviation is damped where fewer trips are expected than this share of the mean route's
 MAX_DEVIATION = 2
 STEP_RATIO = 3  # between the steps that have coefficients of their own
-TRAINING_PERIODS, TRAINING_ROUTES = (
-    300,
-    400,
-)  # the most periods, and routes, that coefficients are learned from
+TRAINING_PERIODS, TRAINING_ROUTES = 300, 400  # the most that the coefficients are estimated from
 HALF_LIFE = 200
 PENALTY = 4  # the periods with no correction that the coefficients are averaged with
 OUTLYING, PASSES = 1.5, 2  # a period counts for less once its squared error is this many times the median
@@ -68,13 +59,12 @@ class Tracker:
 
         periods = np.arange(len(y))
         seen = periods + (periods < slots.burn_in)  # at first, each period is its own profile
-        self.usual_volumes = SeasonalMeans(self._volumes, seen, periods).usual[:, 0].astype(float)
+        self.usual_volumes = Expected(self._volumes, seen, periods).usual[:, 0].astype(float)
         self.breaks, smoother = self._detect_breaks()
         self.level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, slots.per_day)
-        profile = self.usual_volumes[:, None] * SeasonalMeans(self._shares, seen, periods).usual
-        counts, expected = np.split(
-            smoother.sums(np.hstack([series, profile], dtype=PRECISION), cutoffs), 2, axis=2
-        )
+        profile = self.usual_volumes[:, None] * Expected(self._shares, seen, periods).usual
+        sums = smoother.sums(np.hstack([series, profile], dtype=PRECISION), cutoffs)
+        counts, expected = np.split(sums, 2, axis=2)
         self.deviations = self._deviations(counts, expected, y[0].size)
 
     def _detect_breaks(self) -> tuple[Mask, Smoother]:
@@ -90,12 +80,9 @@ class Tracker:
         """(cutoffs, 3 rates, routes): how the origin, destination and route stand beside the network."""
         expected = profile * self.level.levels[self.cutoffs, :, None].astype(profile.dtype)
         damping = SMALL_ROUTE * self.level.anchor[self.cutoffs, None, None] / all_routes + NEGLIGIBLE
-        deviations = np.minimum(
-            (counts - expected) / (expected + damping.astype(profile.dtype)), MAX_DEVIATION
-        )
-        return np.concatenate(
-            [*(deviations[..., end] for end in self._ends), self._of_routes(deviations)], axis=1
-        )
+        relative = np.minimum((counts - expected) / (expected + damping.astype(profile.dtype)), MAX_DEVIATION)
+        origins, destinations = (relative[..., end] for end in self._ends)
+        return np.concatenate([origins, destinations, self._of_routes(relative)], axis=1)
 
     def _of_routes(self, series: Array) -> Array:
         return series[..., : self.counts.shape[1]]
@@ -103,17 +90,9 @@ class Tracker:
     def terms(self, step: int, chosen: slice = slice(None)) -> Terms:
         cutoffs = self.cutoffs[chosen]
         targets, anchor = cutoffs + step - 1, self.level.anchor[cutoffs, None]
-        volume, share = (
-            SeasonalMeans(self._volumes, cutoffs, targets),
-            SeasonalMeans(self._shares, cutoffs, targets),
-        )
-        others = [
-            share.recent,
-            share.by_kind,
-            share.recent_by_kind,
-            share.overall,
-            self._rescaled(share.overall, share.usual),
-        ]
+        volume, share = Expected(self._volumes, cutoffs, targets), Expected(self._shares, cutoffs, targets)
+        rescaled = self._rescaled(share.overall, share.usual)
+        others = [share.recent, share.by_kind, share.recent_by_kind, share.overall, rescaled]
         if self.slots.per_day > 1:
             around = share.either_side
             others += [share.by_hour, around, self._rescaled(around, share.by_kind)]
@@ -125,15 +104,14 @@ class Tracker:
         innovation = self.level.innovations[np.where(year_before < cutoffs, year_before, UNKNOWN) + 1]
         volumes = np.hstack([volume.recent, volume.by_kind, volume.recent_by_kind]) - volume.usual
         relative = np.minimum(volumes / (volume.usual + NEGLIGIBLE), MAX_DEVIATION)
-        network = np.column_stack(
-            [np.ones(len(cutoffs)), self.level.deviations[cutoffs], innovation, relative]
-        )
+        drift = np.ones(len(cutoffs))
+        network = np.column_stack([drift, self.level.deviations[cutoffs], innovation, relative])
         return Terms(trips, usual, network, profiles)
 
     def is_shut(self, step: int, chosen: slice) -> Mask:
         """For each cutoff, whether the network usually has next to no trips at the target's time."""
         cutoffs = self.cutoffs[chosen]
-        return SeasonalMeans(self._volumes, cutoffs, cutoffs + step - 1).usual[:, 0] < SHUT
+        return Expected(self._volumes, cutoffs, cutoffs + step - 1).usual[:, 0] < SHUT
 
     def _rescaled(self, shares: Array, margins: Array) -> Array:
         """The routes of one pattern, scaled to the origins' and destinations' shares in another."""
@@ -209,9 +187,8 @@ def _products(tracker: Tracker, step: int, route_weights: Array) -> tuple[Array,
     scale = (np.sqrt(route_weights) * trips / level).astype(PRECISION)[:, None]
     error = np.sqrt(route_weights) * (tracker.counts[targets] - trips * shares) / level
     base = scale * shares[:, None]
-    rows = np.concatenate(
-        [base, base * tracker.deviations[known], scale * profiles, error[:, None]], axis=1, dtype=PRECISION
-    )
+    parts = [base, base * tracker.deviations[known], scale * profiles, error[:, None]]
+    rows = np.concatenate(parts, axis=1, dtype=PRECISION)
     products = rows @ rows.swapaxes(1, 2)
     # A deviation of the network multiplies the base, so its products follow from those of the base.
     source = np.append(np.zeros(network.shape[1], int), np.arange(1, rows.shape[1]))

@@ -59,9 +59,8 @@ def fit_dynamics(sample: Sample, recipe: DynamicsSettings, warm: Sequence[Term] 
 
 def _fit_unstructured(sample: Sample, recipe: DynamicsSettings) -> Dynamics:
     weights = list(vector.fit_ar(sample, recipe.lags)) if recipe.kind == "ar" else _var(sample, recipe)
-    return Dynamics(
-        recipe.kind, recipe.estimator, tuple(Term(lag, (w,)) for lag, w in enumerate(weights, start=1))
-    )
+    terms = tuple(Term(lag, (w,)) for lag, w in enumerate(weights, start=1))
+    return Dynamics(recipe.kind, recipe.estimator, terms)
 
 
 def _var(sample: Sample, recipe: DynamicsSettings) -> list[Array]:
@@ -89,10 +88,8 @@ def _fit_mar(sample: Sample, recipe: DynamicsSettings, warm: Sequence[Term] | No
         warm = _projected(sample, recipe).terms
     elif recipe.estimator == "l2e":
         warm = None  # its minima compete too often for a warm start to reach a fresh fit's
-    solution = multilinear.solve(problem, recipe.stopping, warm)
-    return Dynamics(
-        "mar", recipe.estimator, solution.terms, None, solution.covariances, None, solution.converged
-    )
+    terms, covariances, _, converged = multilinear.solve(problem, recipe.stopping, warm)
+    return Dynamics("mar", recipe.estimator, terms, covariances=covariances, converged=converged)
 
 
 def _problem(sample: Sample, recipe: DynamicsSettings) -> Problem:
@@ -103,6 +100,5 @@ def _problem(sample: Sample, recipe: DynamicsSettings) -> Problem:
     if recipe.estimator == "l2e":
         return multilinear.from_moments(*vector.lag2_moments(sample), sample.shape, terms, ranks)
     term_lags = tuple(lag for lag in range(1, lags + 1) for _ in range(terms))
-    return Problem(
-        partial(sample.moment, skip=lags), sample.shape, term_lags, ranks, recipe.estimator == "mle"
-    )
+    moment = partial(sample.moment, skip=lags)
+    return Problem(moment, sample.shape, term_lags, ranks, likelihood=recipe.estimator == "mle")

@@ -137,9 +137,8 @@ class LinearFit:
     def residuals(self) -> Array:
         """One-step errors in the data's own space, from period `lags` on; NaN in the gaps."""
         cutoffs = range(self._dynamics.lags, len(self.data))
-        return _frozen(
-            self.data[cutoffs.start :] - self._parameters.forecasts(self.factors, cutoffs, 1)[:, 0]
-        )
+        fitted = self._parameters.forecasts(self.factors, cutoffs, 1)[:, 0]
+        return _frozen(self.data[cutoffs.start :] - fitted)
 
     def forecast(self, horizon: int = 1) -> Forecast:
         """The next `horizon` periods, with Gaussian intervals."""
@@ -160,11 +159,8 @@ class LinearFit:
         known, parameters = len(self.factors), self._parameters
         if len(values) <= known:
             return self.factors[: len(values)]
-        newer = (
-            parameters.filled(values)[known:]
-            if np.isnan(values[known:]).any()
-            else parameters.centred(values[known:])
-        )
+        has_gaps = np.isnan(values[known:]).any()
+        newer = parameters.filled(values)[known:] if has_gaps else parameters.centred(values[known:])
         return np.concatenate([self.factors, project(newer, parameters.loadings)])
 
     def _bounds(self, mean: Array, level: float) -> tuple[Array, Array]:
@@ -250,10 +246,8 @@ class LinearFit:
         if reason := uncertainty.why_no_standard_errors(self._dynamics):
             raise InputError(f"standard errors are not available for {reason}")
         seen = self.factors[: self._learned_from]
-        gaps = np.isnan(flatten(self.data[: self._learned_from])).all(axis=1)
-        return _frozen(
-            uncertainty.covariance(self._dynamics, seen, np.asarray(gaps), self.model.recipe.ranks)
-        )
+        is_gap = np.asarray(np.isnan(flatten(self.data[: self._learned_from])).all(axis=1))
+        return _frozen(uncertainty.covariance(self._dynamics, seen, is_gap, self.model.recipe.ranks))
 
     @property
     def standard_errors(self) -> tuple[Array, ...]:
@@ -308,10 +302,6 @@ def restored(model: Specification, parts: Parts) -> LinearFit:
     )
     data = parts["data"]
     parameters = Parameters(data.shape[1:], parts.get("mean"), parts["loadings"], dynamics)
-    factors, learned_from = (
-        project(parameters.filled(data), parameters.loadings),
-        parts.get("learned_from", len(data)),
-    )
-    return LinearFit(
-        model, History.from_parts(data, parts), parameters, factors, parts["converged"], learned_from
-    )
+    factors = project(parameters.filled(data), parameters.loadings)
+    history, learned_from = History.from_parts(data, parts), parts.get("learned_from", len(data))
+    return LinearFit(model, history, parameters, factors, parts["converged"], learned_from)

@@ -83,21 +83,14 @@ class LinearModel(SaveableModel):
         """Fit to a (T, d1, ..., dK) series or a `Panel`, with NaN or a mask in its gaps."""
         fit = self.estimate(History.of(x).copy())
         if not self.center and self.dynamics not in ("rw", "mean") and _is_off_centre(fit.data):
-            warnings.warn(
-                "the data has a large mean, and the model has no intercept; use center=True", stacklevel=2
-            )
+            message = "the data has a large mean, and the model has no intercept; use center=True"
+            warnings.warn(message, stacklevel=2)
         if not fit.converged:
-            warnings.warn(
-                "the fit did not converge; try lower ranks or a higher max_iter",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            message = "the fit did not converge; try lower ranks or a higher max_iter"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if self.dynamics != "rw" and (radius := fit.spectral_radius) >= 1:
-            warnings.warn(
-                f"the fit has spectral radius {radius:.3f}; stable=True holds it below 1",
-                NonStationaryWarning,
-                stacklevel=2,
-            )
+            message = f"the fit has spectral radius {radius:.3f}; stable=True holds it below 1"
+            warnings.warn(message, NonStationaryWarning, stacklevel=2)
         return fit
 
     def estimate(self, history: History, start: LinearFit | None = None) -> LinearFit:
@@ -108,9 +101,8 @@ class LinearModel(SaveableModel):
             factors = project(parameters.filled(values), parameters.loadings)
         else:
             warm = WarmStart(tuple(map(np.asarray, start.loadings)), start.terms) if start else WarmStart()
-            parameters, factors, converged = self._estimate(
-                sample if mean is None else Sample(values - mean), mean, warm
-            )
+            centred = sample if mean is None else Sample(values - mean)
+            parameters, factors, converged = self._estimate(centred, mean, warm)
         return LinearFit(self, history, parameters, factors, converged, len(values))
 
     def _estimate(
@@ -118,20 +110,17 @@ class LinearModel(SaveableModel):
     ) -> tuple[Parameters, Array, bool]:
         """The parameters, the factors, and whether all converged."""
         loadings, factors, converged = self._reduce(sample, warm.loadings)
-        dynamics = fit_dynamics(
-            factors, self.recipe, _rotated_terms(warm, loadings) if self.dynamics == "mar" else None
-        )
-        return (
-            Parameters(sample.shape, mean, loadings, dynamics),
-            factors.values,
-            converged and dynamics.converged,
-        )
+        terms = _rotated_terms(warm, loadings) if self.dynamics == "mar" else None
+        dynamics = fit_dynamics(factors, self.recipe, terms)
+        parameters = Parameters(sample.shape, mean, loadings, dynamics)
+        return parameters, factors.values, converged and dynamics.converged
 
     def _estimate_with_gaps(self, values: Array, mean: Array | None) -> tuple[Parameters, bool]:
         """The gaps start at their cells' means. Then the model fills them and is fitted again, in turn."""
         if (missing := np.isnan(values)).all():
             raise InputError("got nan in every cell; expected some values")
-        x, warm = np.where(missing, known_means(values), values) - (0 if mean is None else mean), WarmStart()
+        x = np.where(missing, known_means(values), values) - (0 if mean is None else mean)
+        warm = WarmStart()
         for _ in range(IMPUTATION_ROUNDS):
             parameters, _, converged = self._estimate(Sample(x), mean, warm)
             x, warm = parameters.filled(values), WarmStart(parameters.loadings, parameters.dynamics.terms)
@@ -253,9 +242,7 @@ class DMFM(LinearModel):
     def estimate(self, history: History, start: LinearFit | None = None) -> LinearFit:
         if self.ranks != "cv":
             return super().estimate(history, start)
-        ranks = (
-            start.ranks if start else cross_validated_ranks(lambda ranks: replace(self, ranks=ranks), history)
-        )
+        ranks = start.ranks if start else cross_validated_ranks(lambda r: replace(self, ranks=r), history)
         return replace(replace(self, ranks=ranks).estimate(history, start), model=self)
 
     @property
@@ -267,11 +254,9 @@ class DMFM(LinearModel):
         options = (self.loading_method, self.iterate, self.loading_lags, Stopping(self.tol, self.max_iter))
 
         def reduce() -> Reduction:
-            ranks = (
-                select_ranks(sample.values, lags=self.loading_lags)
-                if isinstance(self.ranks, str)
-                else self.ranks
-            )
+            ranks = self.ranks
+            if isinstance(ranks, str):
+                ranks = select_ranks(sample.values, lags=self.loading_lags)
             start = previous if _ranks_of(previous) == ranks else None
             loadings, converged = fit_loadings(sample, ranks, *options, start)
             return Reduction(loadings, Sample(project(sample.values, loadings)), converged)

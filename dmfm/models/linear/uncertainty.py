@@ -49,20 +49,17 @@ def _overfitting(dynamics: Dynamics, periods: int, level: float) -> float:
             f"a VAR with {regressors:,} regressors fits its {periods:,} periods exactly, so it has no "
             "intervals"
         )
-    return float(
-        stdtrit(spare, 0.5 + level / 200) * np.sqrt(periods / spare * (1 + regressors / (spare + 1)))
-    )
+    inflation = np.sqrt(periods / spare * (1 + regressors / (spare + 1)))
+    return float(stdtrit(spare, 0.5 + level / 200) * inflation)
 
 
 def why_no_standard_errors(dynamics: Dynamics) -> str | None:
     """What rules out standard errors, if anything does."""
     if dynamics.kind != "mar" or dynamics.estimator == "proj":
         return f"{dynamics.kind} dynamics by {dynamics.estimator}; use mar with lse, mle or l2e"
-    return (
-        "several terms at one lag, where only their sum is identified"
-        if len(dynamics.terms) > dynamics.lags
-        else None
-    )
+    if len(dynamics.terms) > dynamics.lags:
+        return "several terms at one lag, where only their sum is identified"
+    return None
 
 
 def covariance(dynamics: Dynamics, factors: Array, is_gap: np.ndarray, ranks: Sequence[int] | None) -> Array:
@@ -80,13 +77,12 @@ def caveat(parameters: Parameters, values: Array, factors: Array) -> str | None:
     outside = values[0].size - factors[0].size
     if not outside or parameters.dynamics.estimator == "l2e":
         return None
-    noise = (
-        np.nanmean((parameters.centred(values) - parameters.lift(factors)) ** 2) * values[0].size / outside
-    )
+    remainder = parameters.centred(values) - parameters.lift(factors)
+    noise = np.nanmean(remainder**2) * values[0].size / outside
     if noise <= NOTABLE_NOISE * (size := np.mean(factors**2)):
         return None
     return (
         f"About {min(noise / size, 1):.0%} of the factors' variance is measurement noise. It biases these "
-        "coefficients, and "
-        'their standard errors ignore it, so they cover too little. L2E allows for it: estimator="l2e".'
+        "coefficients, and their standard errors ignore it, so they cover too little. L2E allows for it: "
+        'estimator="l2e".'
     )
