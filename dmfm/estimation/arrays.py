@@ -1,4 +1,4 @@
-"""What needs numpy alone, so that reading files does not wait for SciPy to load."""
+"""Array helpers that need only NumPy, so that reading files does not wait for SciPy to load."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,5 +7,5 @@ Array = NDArray[np.float64]
 
 
 def known_means(x: Array) -> Array:
-    """Over time, leaving out NaN; zero for a cell that has nothing else."""
+    """Return each cell's mean over time, ignoring NaN. A cell with no values gets zero."""
     return np.nansum(x, axis=0) / np.maximum(np.sum(~np.isnan(x), axis=0), 1)

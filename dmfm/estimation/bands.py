@@ -28,7 +28,7 @@ MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses
 FULL_RATE_STEPS = 7  # beyond this step, misses are known so late that adapting at full rate would overshoot
 MONITORED_CELLS = 5000  # the most cells, evenly spread, whose misses move the multiple
-FEW_ERRORS = 80  # as a single series has
+FEW_ERRORS = 80  # a sample this small, as from a single series, gets small-sample quantiles
 WARM_UP = 60  # in-sample cutoffs that start the calibration
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
 
@@ -43,7 +43,7 @@ def warm_up_length(history: int, horizon: int) -> int:
 
 
 class Calibration:
-    """The intervals of one method, as they learn from one cutoff to the next.
+    """One method's prediction intervals, updated from one cutoff to the next.
 
     Parameters
     ----------
@@ -68,7 +68,7 @@ class Calibration:
         self._is_used = (actual > 0).any(axis=0)  # for the other cells, zero is never ruled out
 
     def bounds(self, forecast: Array) -> Bounds:
-        """Around a (horizon, *cells) forecast from the current cutoff."""
+        """Return the bounds around a (horizon, *cells) forecast from the current cutoff."""
         centre = _root(forecast) if self._uses_roots else forecast
         width = np.stack([width.current() for width in self._widths], axis=1).reshape(-1, *forecast.shape)
         lower, upper = centre - width, centre + width
@@ -79,7 +79,7 @@ class Calibration:
         return Bounds(lower, upper)
 
     def advance(self, forecast: Array, actual: Array) -> None:
-        """Move on one cutoff, given the forecast made at this one and the period that then came."""
+        """Move to the next cutoff, given this cutoff's forecast and the period that followed it."""
         self._pending.append(forecast)
         self._is_used |= actual > 0
         self._is_counts = self._is_counts and not (actual < 0).any()
@@ -90,14 +90,14 @@ class Calibration:
         return np.abs(_root(actual) - _root(forecast) if self._uses_roots else actual - forecast)
 
     def replay(self, forecasts: Array, actual: Array) -> Iterator[Bounds]:
-        """The bounds at each of the next cutoffs in turn."""
+        """Yield the bounds at each of the next cutoffs in turn."""
         for forecast, period in zip(forecasts, actual):
             yield self.bounds(forecast)
             self.advance(forecast, period)
 
 
 class _Width:
-    """The half-widths, between roots, at one step ahead."""
+    """The intervals' half-widths at one step ahead, on the square-root scale."""
 
     def __init__(self, errors: Array, misses: Array, step: int) -> None:
         self.misses = misses  # (levels, 1): the share of outcomes that may fall outside
@@ -118,11 +118,11 @@ class _Width:
         return np.maximum.accumulate(self.multiple) * np.where(scale > LEAST_SCALE, scale, np.nan)
 
     def current(self) -> Array:
-        """(levels, cells). A higher level is never the narrower."""
+        """Return the (levels, cells) half-widths. A higher level is never narrower than a lower one."""
         return np.maximum.accumulate(self.multiple) * self.scale
 
     def learn(self, error: Array) -> None:
-        """An error is monitored by the width that was issued with its forecast, not by today's."""
+        """Update the widths. An error is compared with the width that was issued with its forecast."""
         known, excess = ~np.isnan(error), error[:: self._stride] - self._issued[0]
         if monitored := np.count_nonzero(~np.isnan(excess[0])):
             missed = np.count_nonzero(excess > 0, axis=1, keepdims=True) / monitored
@@ -133,7 +133,7 @@ class _Width:
 
 
 def _quantiles(ratios: Array, shares: Array) -> Array:
-    """Few errors understate the tail, so they are ranked as among one more: the next."""
+    """Return the quantiles. A small sample understates the tail, so it is ranked out of n + 1."""
     known = ratios[~np.isnan(ratios)]
     return np.quantile(known, shares, method="weibull" if ratios.size <= FEW_ERRORS else "linear")
 
@@ -147,5 +147,5 @@ def _square(root: Array) -> Array:
 
 
 def _stride(cells: int) -> int:
-    """It shares no factor with their number, or it would keep meeting the same few destinations."""
+    """Return a sampling stride coprime with `cells`, so that it does not revisit a few destinations."""
     return next(stride for stride in count(ceil(cells / MONITORED_CELLS)) if gcd(stride, cells) == 1)

@@ -15,7 +15,7 @@ TIME_NAMES = ("time", "t", "date", "ds", "period", "hour", "day", "week", "month
 
 
 def as_series(x: ArrayLike, *, gaps: bool = False, shape: tuple[int, ...] | None = None) -> Array:
-    """A float array of shape (time, rows, columns, ...). With `gaps`, NaN marks a missing value."""
+    """Return a float array of shape (time, rows, columns, ...). With `gaps`, NaN marks a missing value."""
     series = as_array(x)
     if series.dtype.kind not in "biuf":
         raise InputError(f"got values of type {series.dtype}; expected real numbers")
@@ -33,7 +33,7 @@ def as_series(x: ArrayLike, *, gaps: bool = False, shape: tuple[int, ...] | None
 
 
 def as_array(x: Any) -> np.ndarray:
-    """Time first, with NaN for what is masked."""
+    """Convert to an array with time first and NaN for masked values."""
     if hasattr(x, "columns"):
         raise InputError(
             "got a DataFrame; expected an array or a panel. For a row for each trip or count, call "
@@ -46,7 +46,7 @@ def as_array(x: Any) -> np.ndarray:
 
 
 def time_first(array: Any) -> Any:
-    """A DataArray's time is its dimension of dates or, failing that, one with a name for time."""
+    """Move a DataArray's time dimension first. It is found by its dates or, failing that, by its name."""
     dated = [name for name in array.dims if array[name].dtype.kind == "M"]
     named = [name for name in array.dims if str(name).lower() in TIME_NAMES]
     if not (dated or named):
@@ -59,7 +59,7 @@ def default_ranks(shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def as_ranks(ranks: Sequence[Any], shape: tuple[int, ...] | None = None) -> tuple[int, ...]:
-    """One positive rank for each mode, none above the mode's size where that is known."""
+    """Check that each mode has one positive rank, no larger than the mode's size if `shape` is given."""
     if np.ndim(ranks) != 1:
         raise InputError(f"got ranks {ranks!r}; expected one for each mode, such as (5, 5)")
     for rank in ranks:
@@ -79,7 +79,7 @@ def require_length(length: int, needed: int, what: str) -> None:
 
 
 def memory_limit() -> int:
-    """Bytes that one allocation may take."""
+    """Return the number of bytes that one allocation may take."""
     return machine.memory() // 2
 
 

@@ -61,7 +61,7 @@ def coefficient_covariance(
 
 
 def _tangents(matrix: Array, rank: int) -> Array:
-    """An orthonormal basis of the directions in which a flattened matrix can move and keep its rank."""
+    """Return an orthonormal basis of the directions in which a flattened matrix keeps its rank."""
     left, _, right = np.linalg.svd(matrix)
     is_leading = np.arange(len(matrix)) < rank
     return np.kron(left, right.T)[:, (is_leading[:, None] | is_leading).ravel()]

@@ -30,7 +30,7 @@ class Stopping:
 def iterate(
     sweep: Callable[[Array], tuple[Array, float]], start: Array, stopping: Stopping, patience: float = inf
 ) -> tuple[Array, float, bool]:
-    """Repeat a sweep that returns a better vector and its loss; also say whether it converged.
+    """Repeat `sweep`, which maps a vector to a better one and its loss. Return (vector, loss, converged).
 
     Anderson acceleration extrapolates from the last few sweeps. An extrapolation that raises the loss is
     thrown away, so the loss never rises. It gives up once `patience` sweeps have failed to halve the update.

@@ -32,21 +32,21 @@ def estimate_state_space(transition: Array, y: Array) -> StateSpace:
 
 
 def state_space_as_printed(transition: Array, y: Array) -> StateSpace:
-    """By the paper's own estimates, with no safeguard. On real counts its filter can diverge."""
+    """Use the paper's own estimates, with no safeguard. On real counts this filter can diverge."""
     g0, g1 = _residual_autocovariances(transition, y)
     noise = clip_psd(_printed_noise(transition, g1))
     return state_space(transition, clip_psd(g0 - noise - transition @ noise @ transition.T), noise)
 
 
 def noise_is_identified(transition: Array, y: Array) -> bool:
-    """Whether the estimate could be a covariance of part of y: no larger than y's, and hardly negative."""
+    """Whether the noise covariance is plausible: smaller than y's, and nearly positive semi-definite."""
     values = np.linalg.eigvalsh(_noise_covariance(transition, _residual_autocovariances(transition, y)[1]))
     total = np.vdot(y, y) / len(y)
     return bool(values[values > 0].sum() < total and -values[values < 0].sum() < NEGATIVE_SHARE * total)
 
 
 def signal_to_noise(transition: Array, y: Array) -> float:
-    """The root of E|f|^2 / E|zeta|^2; infinite where the data show no noise."""
+    """Return sqrt(E|f|^2 / E|zeta|^2), which is infinite if the data show no noise."""
     noise = _noise_covariance(transition, _residual_autocovariances(transition, y)[1]).trace()
     return float(np.sqrt(max(np.vdot(y, y) / len(y) / noise - 1, 0))) if noise > 0 else np.inf
 

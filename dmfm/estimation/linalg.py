@@ -29,22 +29,22 @@ def multiply_modes(x: Array, matrices: Matrices) -> Array:
 
 
 def flatten(x: Array) -> Array:
-    """One row a period."""
+    """Reshape (time, d1, ..., dK) to (time, cells)."""
     return x.reshape(len(x), prod(x.shape[1:]))
 
 
 def unfold(x: Array, mode: int) -> Array:
-    """One column for each index of the mode; rows run over time, then the other modes."""
+    """Reshape to a matrix with a column for each index of the mode. Rows run over time, then other modes."""
     return np.moveaxis(x, mode + 1, -1).reshape(-1, x.shape[mode + 1])
 
 
 def kron(matrices: Sequence[Array]) -> Array:
-    """The matrix that acts on flattened periods as `multiply_modes` does on whole ones."""
+    """Return the Kronecker product, which acts on flattened periods as `multiply_modes` does on arrays."""
     return reduce(np.kron, matrices)  # type: ignore[arg-type]
 
 
 def solve_definite(gram: Array, right: Array) -> Array | None:
-    """Solve gram @ x = right; None if some direction has next to no variance."""
+    """Solve gram @ x = right, or return None if gram is nearly singular."""
     factor, solution, failed = lapack.dposv(gram, right)
     return solution if not failed and (factor.diagonal() ** 2 / gram.diagonal()).min() > NEGLIGIBLE else None
 
@@ -86,7 +86,7 @@ def leading_eigenvectors(symmetric: Array, count: int) -> Array:
 
 
 def clip_psd(matrix: Array) -> Array:
-    """The nearest positive semi-definite matrix."""
+    """Return the nearest positive semi-definite matrix."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * np.maximum(values, 0)) @ vectors.T
 

@@ -76,7 +76,7 @@ def fit_loadings(
     stopping: Stopping,
     start: Loadings | None = None,
 ) -> tuple[Loadings, bool]:
-    """The loadings and whether they converged. `start` replaces the first pass when iterating."""
+    """Return the loadings and whether they converged. When iterating, `start` replaces the first pass."""
     check_method(method, lags)
     require_length(len(sample), lags + 2, "estimating loadings")
     ranks = as_ranks(ranks, sample.shape)
@@ -95,7 +95,7 @@ def fit_loadings(
         rows = [vector[a:b].reshape(rank, -1) for (a, b), rank in zip(pairwise(ends), ranks)]
         for mode, old in enumerate(rows):
             latest[mode] = new = update(mode, rows)
-            # Only the span matters, so take its basis nearest to the old one: steps then add up.
+            # Only the span matters, so take its basis nearest to the old one: updates then add up.
             left, _, right, _ = lapack.dgesdd(old.dot(new))
             old[...] = left.dot(right).dot(new.T)
         return vector, 0.0
@@ -107,7 +107,7 @@ def fit_loadings(
 
 
 def signal_matrix(sample: Sample, mode: int, projections: Matrices, method: Method, lags: int) -> Array:
-    """W_k, whose leading eigenvectors are mode k's loadings, from data projected on the other modes."""
+    """Return W_k, whose leading eigenvectors are mode k's loadings, after projecting the other modes."""
     if method == "tipup":
         roots = [
             sample.moment(0, lag, lag).contract(mode, projections, projections) / (len(sample) - lag)
@@ -145,7 +145,7 @@ def _lags(lags: int) -> range:
 
 
 def _kernel(gram: Array, lags: int) -> Array:
-    """K such that X' K X sums the squared lagged moments: the cheaper route when cells outnumber periods."""
+    """Return K such that X' K X sums the squared lagged moments. It is cheaper if cells outnumber periods."""
     kernel = np.zeros_like(gram)
     for lag in _lags(lags):
         pairs = len(gram) - lag

@@ -31,7 +31,7 @@ class Moment(Protocol):
 
 
 class DenseMoment:
-    """Stored with each mode's two indices side by side, so a contraction is a matrix-vector product."""
+    """A moment stored with each mode's two indices adjacent, so a contraction is a matrix-vector product."""
 
     def __init__(self, outer: Array, shape: tuple[int, ...]) -> None:
         modes = len(shape)
@@ -138,7 +138,7 @@ class Sample:
         return np.isnan(self.rows.sum(axis=1))
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Compute once for all the models that see these periods."""
+        """Cache `compute()` until the next move, so that all models fitted to these periods share it."""
         if key not in self._shared:
             self._shared[key] = compute()
         return self._shared[key]
@@ -152,7 +152,7 @@ class Sample:
         return self._sums[key].over(self.start + skip, self.stop)
 
     def moment(self, y_lag: int, z_lag: int, skip: int) -> Moment:
-        """The same sum as `outer`, in whichever form suits its size."""
+        """Return the same sum as `outer`: as an array for a small series, else as a view of the data."""
         return self.shared((y_lag, z_lag, skip), partial(self._moment, y_lag, z_lag, skip))
 
     def _moment(self, y_lag: int, z_lag: int, skip: int) -> Moment:

@@ -149,7 +149,7 @@ class _Alternation:
 
 
 def _whitener(covariance: Array) -> Array:
-    """Directions with no variance get the smallest weight, not an infinite one."""
+    """Return W such that W'W inverts the covariance. Directions with no variance get the smallest weight."""
     values, vectors = np.linalg.eigh(covariance)
     top = values[-1] if values[-1] > 0 else 1.0
     return (vectors / np.sqrt(np.where(values > NEGLIGIBLE * top, values, top))).T
@@ -164,7 +164,7 @@ def _normalise(matrices: Sequence[Array]) -> None:
 
 
 def _oriented(matrices: Sequence[Array]) -> tuple[Array, ...]:
-    """Signs are free in pairs: make the trace of all but the last matrix positive."""
+    """Fix the signs, which are identified only in pairs: all but the last matrix get a positive trace."""
     signs = [-1.0 if matrix.trace() < 0 else 1.0 for matrix in matrices[:-1]]
     return tuple(sign * matrix for sign, matrix in zip([*signs, prod(signs)], matrices))
 
@@ -172,7 +172,7 @@ def _oriented(matrices: Sequence[Array]) -> tuple[Array, ...]:
 def from_moments(
     cross: Array, gram: Array, shape: tuple[int, ...], count: int, ranks: Sequence[int] | None = None
 ) -> Problem:
-    """The least-squares problem, with `count` terms at lag 1, that has these d x d moments."""
+    """Build the least-squares problem with `count` terms at lag 1 from these d x d moments."""
     # The moment at lag 0 only shifts the loss by a constant, so any value serves.
     squares = DenseMoment(gram, shape)
     moments = {(0, 0): squares, (0, 1): DenseMoment(cross, shape), (1, 1): squares}

@@ -54,7 +54,7 @@ def select_ranks(
     require_length(len(sample), lags + 2, "selecting ranks")
     shape, modes = sample.shape, range(len(sample.shape))
     penalties = _penalties(sample, criterion, penalty, max(lags, 1))
-    # Rows that are always zero give zero eigenvalues, and a gap before them that is no sign of a factor.
+    # Rows that are always zero give zero eigenvalues, and the drop to them is no sign of a factor.
     active = np.abs(sample.values).max(axis=0, keepdims=True)
     caps = [min(int(np.count_nonzero(unfold(active, k).sum(axis=0))), len(sample) - 1) - 1 for k in modes]
     if max_ranks is not None:

@@ -15,7 +15,7 @@ RIDGE_PENALTIES = np.array([0.1, 0.3, 1, 3, 10, 100])  # as multiples of the mea
 
 
 def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
-    """(T + 1, alphas, series): row t holds the exponentially weighted means of the rows before t."""
+    """Return (T + 1, alphas, series), where row t has the exponentially weighted means of rows before t."""
     means = np.empty((len(x) + 1, len(alphas), x.shape[1]))
     means[0] = x[0]
     matrices = _shares(weights.astype(float).tobytes(), tuple(alphas))
@@ -27,7 +27,7 @@ def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
 
 @lru_cache(maxsize=8)
 def _shares(packed_weights: bytes, alphas: tuple[float, ...]) -> list[Array]:
-    """For each chunk, the matrix from the means before it and its rows to its own means."""
+    """Return for each chunk the matrix that maps the previous means and the chunk's rows to its means."""
     weights, age = np.frombuffer(packed_weights), np.arange(CHUNK)[:, None, None] - np.arange(-1, CHUNK)
     decay = np.where(age >= 0, (1 - np.array(alphas))[:, None] ** np.abs(age), 0)
     matrices, total = [], np.zeros(len(alphas))
@@ -43,7 +43,7 @@ def _shares(packed_weights: bytes, alphas: tuple[float, ...]) -> list[Array]:
 
 
 def local_level(x: Array, weights: Array, reach: float) -> Array:
-    """A weighted two-sided smooth over about `reach` rows each way (Whittaker's, on first differences)."""
+    """Smooth over about `reach` rows each way, by Whittaker's weighted smoother on first differences."""
     bands = np.stack([weights + 2 * reach**2, np.full(len(x), -(reach**2))])
     bands[0, [0, -1]] -= reach**2
     weighted = np.multiply(weights[:, None], x, order="F")
@@ -51,12 +51,12 @@ def local_level(x: Array, weights: Array, reach: float) -> Array:
 
 
 def discount(sizes: Array, limit: float) -> Array:
-    """Weights that cap each row's squared size at the limit."""
+    """Return weights that cap each row's squared size at the limit."""
     return np.maximum(np.divide(limit, sizes, out=np.ones_like(sizes), where=sizes > limit), LEAST_WEIGHT)
 
 
 def tuned_ridge(x: Array, y: Array, weights: Array, groups: list[np.ndarray]) -> Array:
-    """Ridge coefficients, with the penalty of each group of y's columns chosen by leaving one row out."""
+    """Fit a ridge regression, choosing the penalty for each group of y's columns by leave-one-out error."""
     root = np.sqrt(weights)[:, None]
     x, y = root * x, root * y
     values, vectors = np.linalg.eigh(x.T @ x)

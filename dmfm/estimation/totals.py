@@ -11,13 +11,13 @@ NETWORK, PLACES = slice(1), slice(1, None)
 
 
 def totals(routes: Array) -> Array:
-    """(..., origins, destinations) to (..., 1 + origins + destinations)."""
+    """Sum (..., origins, destinations) routes into (..., 1 + origins + destinations) totals."""
     departures = routes.sum(axis=-1)
     return np.concatenate([departures.sum(axis=-1, keepdims=True), departures, routes.sum(axis=-2)], axis=-1)
 
 
 def actual_totals(actual: Array, forecast: Array) -> Array:
-    """A route with no count is taken to be as forecast. A total with no count at all is NaN."""
+    """Sum the counts, using the forecast for a missing route. A total with no counts at all is NaN."""
     is_known = ~np.isnan(actual)
     return np.where(totals(is_known) > 0, totals(np.where(is_known, actual, forecast)), np.nan)
 
@@ -25,7 +25,7 @@ def actual_totals(actual: Array, forecast: Array) -> Array:
 def total_bounds(
     actual: Array, forecasts: Array, warm_up: int, coming: Array, levels: Sequence[float]
 ) -> Bounds:
-    """Around the coming totals, from past totals' own errors: routes err together, so theirs do not add up.
+    """Calibrate bounds for the `coming` totals on past totals' errors, as routes' errors are correlated.
 
     `actual` is (n, totals) and `forecasts` (n, horizon, totals); the first `warm_up` start the calibration.
     """

@@ -8,7 +8,7 @@ ALPHA = 0.1
 
 
 def detrend(y: Array, alpha: float = ALPHA) -> tuple[Array, Array]:
-    """X and B. A gap (NaN) is bridged by the trend so far; the trend starts at a cell's first value."""
+    """Return X and B. The trend starts at a cell's first value, and is carried forward through gaps (NaN)."""
     x, trend = np.empty_like(y), np.empty_like(y)
     level, seen = np.zeros(y.shape[1:]), np.zeros(y.shape[1:], bool)
     for t, row in enumerate(y):
@@ -22,7 +22,7 @@ def detrend(y: Array, alpha: float = ALPHA) -> tuple[Array, Array]:
 
 
 def retrend(path: Array, level: Array, alpha: float = ALPHA) -> Array:
-    """Trips from forecasts of X and the trend at their cutoff.
+    """Convert forecasts of X to trips, given the trend at their cutoff.
 
     B_{t+1} holds Y_{t+1}, so adding it back would leak; instead X_{t+1} = (1 - alpha)(Y_{t+1} - B_t).
     """

@@ -11,7 +11,7 @@ from dmfm.estimation.moments import Sample
 
 
 class _Regression(NamedTuple):
-    periods: range  # those that it explains
+    periods: range  # the periods that it was fitted to
     coefficients: Array  # (lags * cells, cells)
 
 
@@ -30,7 +30,7 @@ def fit_var(sample: Sample, lags: int) -> list[Array]:
 
 
 def _corrected(earlier: _Regression, periods: range, rows: Array, gram: Array) -> Array | None:
-    """B + G^-1 sum of x_t e_t' over the periods gained, less those lost; None if G is singular."""
+    """Update B by G^-1 sum of x_t e_t' over the periods added, less those dropped. None if G is singular."""
     before, coefficients = earlier
     changed = np.array(sorted({*before} ^ {*periods}), int)
     lags = range(1, len(gram) // rows.shape[1] + 1)

@@ -1,4 +1,4 @@
-"""Whether residuals still hold something that could be forecast."""
+"""Tests for autocorrelation in residuals."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ class Whiteness(NamedTuple):
 
 
 def portmanteau(residuals: Array, lags: int, coefficients: int) -> Whiteness:
-    """Of (n, k) residuals together (Lutkepohl 2005, section 4.4.3). It is NaN unless n is well above k."""
+    """Test (n, k) residuals jointly (Lutkepohl 2005, section 4.4.3). It is NaN unless n is well above k."""
     from scipy.special import chdtrc  # slow to load
 
     periods, series = residuals.shape
@@ -30,7 +30,7 @@ def portmanteau(residuals: Array, lags: int, coefficients: int) -> Whiteness:
 
 
 def ljung_box(residuals: Array, lags: int) -> tuple[Array, Array]:
-    """The statistic and p-value of each column of (n, k) residuals, which may have gaps."""
+    """Return the statistic and p-value of each column of (n, k) residuals, which may have gaps."""
     from scipy.special import chdtrc
 
     is_known = ~np.isnan(residuals)

@@ -1,4 +1,4 @@
-"""The forecast of the periods after the data, with intervals from a cutoffs on the latest ones."""
+"""Forecast the periods after the data, with intervals calibrated on a window of the latest periods."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from dmfm.runtime.parallel import one_blas_thread
 from dmfm.time.periods import Times
 
 CALIBRATION_PERIODS = 40  # recent cutoffs whose out-of-sample errors set the width of the intervals
-CALIBRATION_DIVISOR = 5  # but at most one in this many periods
+CALIBRATION_DIVISOR = 5  # the window is at most the number of periods divided by this
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +33,19 @@ class ForecastResult:
     totals_lower: Array  # (levels, horizon, 1 + origins + destinations)
     totals_upper: Array
     extreme: float  # the largest size of any cell, before negative counts were raised to zero
-    rehearsal_rmse: float  # one step ahead
+    rehearsal_rmse: float  # one step ahead, in the calibration window
 
 
 class CalibrationWindow(NamedTuple):
     calibration: Calibration  # of the routes
     rmse: float  # one step ahead
-    warm_up: int  # how many of the cutoffs below came before the cutoffs
+    warm_up: int  # how many of the cutoffs below came before the calibration window
     totals: Array  # (cutoffs, horizon, totals), as forecast
     actual_totals: Array
 
 
 def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
-    """By the settings' one method. It is fitted twice: before the cutoffs, and to all the data."""
+    """Forecast with the settings' one method, fitted once before the calibration window and once to all."""
     length, (name,) = len(history.values), settings.methods
     cutoffs = _calibration_cutoffs(length, settings)
     needs_trend = method(name).detrended or settings.ranks == "auto"
@@ -78,7 +78,7 @@ def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
 
 
 def _floor(values: Array) -> float:
-    """A forecast of counts is never negative."""
+    """Return the lowest allowed forecast: zero for counts, and no limit for data with negative values."""
     return -np.inf if (values < 0).any() else 0
 
 
@@ -102,7 +102,7 @@ def _fitted_at(cutoff: int, model: RollingModel, series: Decomposition, settings
 def _calibrate(
     model: RollingModel, series: Decomposition, settings: Settings, cutoffs: range
 ) -> CalibrationWindow:
-    """Forecast the latest periods with a fit that has not seen them, and learn from the errors."""
+    """Forecast the latest periods with a fit that has not seen them, and calibrate on the errors."""
     earlier = settings.warm_up_before(cutoffs.start)
     actual, warm_up = series.counts.values[earlier.start :], len(earlier)
     forecaster = _fitted_at(cutoffs.start, model, series, settings)

@@ -92,7 +92,7 @@ def run_backtest(
     earlier: Backtest | None = None,
     code: str = "",
 ) -> Backtest:
-    """The forecasts of an `earlier` backtest are kept wherever nothing that they saw has changed.
+    """Run a backtest, reusing the forecasts of an `earlier` one wherever their inputs are unchanged.
 
     `code` names the version of dmfm, where results outlive it.
     """
@@ -143,7 +143,7 @@ def _test_cutoffs(length: int, settings: Settings) -> range:
 def _blocks(
     series: Decomposition, models: dict[str, RollingModel], settings: Settings, cutoffs: range, warm_up: range
 ) -> list[Block]:
-    """Each starts at a refit, and is given nothing that lies after its last cutoff."""
+    """Split the cutoffs into jobs. Each starts at a refit, and gets no values after its last cutoff."""
     size = settings.refit_every * ceil(BLOCK / settings.refit_every)
     can_warm_up = len(warm_up) >= settings.horizon
     return [
@@ -167,7 +167,7 @@ def _local_mapper(blocks: list[Block]) -> Mapper:
 
 
 def _run(blocks: list[Block], mapper: Mapper | None, collector: ResultCollector) -> None:
-    """The workers of a given `mapper` may be on other machines, so they report only when they finish."""
+    """Run the blocks. A given `mapper` may use other machines, so its progress is counted by whole blocks."""
     slow = {"MAR", "MARR"} & set(collector.forecasts)
     if any(collector.forecasts[name][0, 0].size > SLOW_MAR_CELLS for name in slow):
         log.info("MAR and MARR take seconds for each cutoff at this size; list other methods to skip them")

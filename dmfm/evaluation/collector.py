@@ -1,4 +1,4 @@
-"""The blocks' results, joined. A method that fails anywhere, or finds no room, keeps only its reason."""
+"""Join the blocks' results. A method that fails in any block, or exceeds memory, keeps only the reason."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from math import prod

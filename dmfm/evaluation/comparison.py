@@ -15,7 +15,7 @@ NAMES = ("zero", "the mean", "the last value")
 
 
 def standard_error(series: Array) -> float:
-    """Of the mean of an autocorrelated series, by Newey and West's formula with n^(1/3) lags."""
+    """Return the standard error of the mean, by Newey and West's formula with n^(1/3) lags."""
     centred, n = series - series.mean(), len(series)
     lags = min(ceil(n ** (1 / 3)), n - 1)
     products = sum((1 - lag / (lags + 1)) * centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1))
@@ -23,7 +23,7 @@ def standard_error(series: Array) -> float:
 
 
 def diebold_mariano(loss: Array, benchmark: Array) -> tuple[float, float]:
-    """The statistic, negative where `loss` is the lower, and its two-sided p-value."""
+    """Return the statistic, which is negative if `loss` is the lower, and its two-sided p-value."""
     error = standard_error(loss - benchmark)
     if error <= 1e-12 * benchmark.mean():
         return np.nan, np.nan
@@ -32,9 +32,9 @@ def diebold_mariano(loss: Array, benchmark: Array) -> tuple[float, float]:
 
 
 def winners_p_value(loss: Array, rival: Array, methods: int) -> float:
-    """Diebold and Mariano's test, for a method that was picked as the best of so many, and for few periods.
+    """Apply Diebold and Mariano's test to the best of `methods` methods, corrected for few periods.
 
-    The variance comes from the slowest cosines of the differences, which makes the statistic Student's
+    The variance comes from the lowest-frequency cosines of the differences, so the statistic is Student's t
     (Lazarus, Lewis, Stock and Watson 2018). Bonferroni's rule then allows for the other possible winners.
     """
     from scipy.special import stdtr  # slow to load
@@ -50,7 +50,7 @@ def winners_p_value(loss: Array, rival: Array, methods: int) -> float:
 
 @lru_cache(maxsize=1)
 def stationary_bootstrap(length: int) -> NDArray[np.int64]:
-    """(RESAMPLES, length) indices in runs of mean length sqrt(length), from a fixed seed."""
+    """Draw (RESAMPLES, length) indices in runs of mean length sqrt(length), from a fixed seed."""
     rng, position = np.random.default_rng(0), np.arange(length)
     restarts = rng.random((RESAMPLES, length)) < 1 / int(sqrt(length))
     run_start = np.maximum.accumulate(np.where(restarts, position, 0), axis=1)
@@ -92,7 +92,7 @@ def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) ->
 
 
 def simple_rmses(y: Array, last: int) -> dict[str, float]:
-    """One step ahead, over the last periods; gaps are skipped."""
+    """Return the one-step RMSE of three naive forecasts over the last periods, skipping gaps."""
     zero, total, seen, latest = np.zeros((4, *y.shape[1:]))
     squares, cells = np.zeros(len(NAMES)), 0
     for index, period in enumerate(y):

@@ -1,4 +1,4 @@
-"""One model moving through a series: fitted on the scale that it asks for, forecasting in counts."""
+"""Refit one model along a series, detrended if the model asks for it, and forecast in counts."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -19,7 +19,7 @@ FAILURES = (InputError, np.linalg.LinAlgError, MemoryError)  # of a model, as op
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """A series as it is and less its trend. An cutoff is the number of periods seen."""
+    """A series, its trend and the detrended series. A cutoff is given as the number of periods seen."""
 
     counts: History
     detrended: History
@@ -36,7 +36,7 @@ class Decomposition:
         return cls(history, replace(history, values=x), trend[first_cutoff - 1 :].copy(), first_cutoff, alpha)
 
     def until(self, cutoff: int) -> Self:
-        """With no value that lies after the cutoff."""
+        """Drop every value after the cutoff."""
         return replace(
             self,
             counts=self.counts.window(0, cutoff),
@@ -69,11 +69,11 @@ class Forecaster:
         return self._fit
 
     def is_fresh_at(self, cutoff: int) -> bool:
-        """Whether the fit at this cutoff started from nothing."""
+        """Whether the fit at this cutoff was made without a warm start."""
         return self._fresh_at == cutoff
 
     def forecast(self, cutoffs: range) -> Array:
-        """(cutoffs, horizon, *cells) in counts, by the latest fit."""
+        """Return the latest fit's (cutoffs, horizon, *cells) forecasts, in counts."""
         assert self._fit is not None
         history = self._input.window(self._start, cutoffs[-1])
         within = range(cutoffs.start - self._start, cutoffs.stop - self._start)

@@ -1,4 +1,4 @@
-"""A user's own object with `fit`, `forecast` and perhaps `update`, made to fit the model protocol."""
+"""Adapt a user's own object with `fit`, `forecast` and perhaps `update` to the model protocol."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ def as_rolling_model(entry: Any) -> RollingModel:
 
 @dataclass(frozen=True)
 class ForeignModel:
-    """It is given copies, since a view's base would let it reach the future or change the past."""
+    """A user's model. It gets copies, since a view would let it read the future or change the past."""
 
     detrended: ClassVar[bool] = True
     has_intervals: ClassVar[bool] = False
@@ -58,7 +58,7 @@ class _ForeignFit:
 
 @contextmanager
 def _any_failure_reported() -> Iterator[None]:
-    """A bug in a user's model goes in the table, and leaves the other methods running."""
+    """Turn an error in a user's model into a note in the scores, so that the other methods still run."""
     try:
         yield
     except InputError:

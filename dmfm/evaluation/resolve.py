@@ -1,4 +1,4 @@
-"""The models that a backtest's settings stand for, with ranks from the periods before the first cutoff."""
+"""Build the models that a backtest's settings name, with ranks from the periods before the first cutoff."""
 
 from dataclasses import replace
 from functools import partial
@@ -51,7 +51,7 @@ def _common_ranks(settings: Settings, training: Array) -> Ranks:
 
 
 def _validated(settings: Settings, series: Decomposition, cutoff: int) -> dict[str, Ranks]:
-    """Each method gets its own: a VAR on the factors can afford far fewer than a matrix autoregression."""
+    """Cross-validate each method's ranks separately, as a VAR can afford far fewer factors than a MAR."""
     chosen = {}
     for name in (entry for entry in settings.methods if isinstance(entry, str)):
         build = partial(_named, name, settings)
@@ -67,7 +67,7 @@ def _named(name: str, settings: Settings, ranks: Ranks) -> RollingModel:
 
 
 def _free_name(entry: Any, taken: list[Any]) -> str:
-    """An object is named by its `alias` or its class, with a number if that name is taken."""
+    """Name an object by its `alias` or its class, adding a number if that name is taken."""
     stem = str(getattr(entry, "alias", type(entry).__name__))
     names = (stem if copy == 1 else f"{stem}{copy}" for copy in count(1))
     return next(name for name in names if name not in taken)

@@ -35,7 +35,7 @@ class WarmUp(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """What the forecasts were made from, so that a later backtest can tell which of them still stand."""
+    """Digests of a backtest's inputs, from which a later backtest can tell which forecasts it may reuse."""
 
     setup: str  # a fingerprint of the code, the settings and the models
     first_refit: int
@@ -88,7 +88,7 @@ class Backtest:
 
     @cached_property
     def scores(self) -> "pd.DataFrame":
-        """One row a method. All columns but `rmse_counts_h*` are for one step ahead."""
+        """A table with a row for each method. All columns but `rmse_counts_h*` are for one step ahead."""
         import pandas as pd
 
         rows = {name: dict(row) for name, row in self.accuracy.items()}
@@ -108,7 +108,7 @@ class Backtest:
 
     @cached_property
     def accuracy(self) -> dict[str, dict[str, float]]:
-        """The columns of `scores` that each method has on its own."""
+        """The columns of `scores` that need no comparison between methods."""
         return self.known_accuracy or {name: self._accuracy(name) for name in self.forecasts}
 
     @cached_property
@@ -126,7 +126,7 @@ class Backtest:
         return labelled.route_frame(self._series, rmse)
 
     def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
-        """Every forecast beside what happened, laid out as statsforecast's `cross_validation` is."""
+        """Return every forecast beside the actual value, laid out as statsforecast's `cross_validation`."""
         periods = len(self.actual)
         cutoff, step = np.nonzero(np.add.outer(range(periods), range(self.horizon)) < periods)
         columns = {"y": self.actual[cutoff + step]}
@@ -164,7 +164,7 @@ class Backtest:
         return "Xmean" if "Xmean" in self.ranking else self.ranking[-1]
 
     def plot(self) -> "Figure":
-        """How far each method's RMSE is below the baseline's, with 95% block-bootstrap intervals."""
+        """Plot how far each method's RMSE is below the baseline's, with 95% block-bootstrap intervals."""
         from dmfm.figures import drawing, forecasts
 
         rmse, rows = self.scores["rmse"], []
@@ -184,7 +184,7 @@ class Backtest:
         return np.concatenate(lower), np.concatenate(upper)
 
     def bands(self, method: str, levels: Sequence[float] = LEVELS) -> Iterator[Bounds]:
-        """The intervals an cutoff at a time, since all of a large city's would not fit in memory."""
+        """Yield the intervals one cutoff at a time, since all of a large city's would not fit in memory."""
         calibration = Calibration(self.warm_up.actual, self.warm_up.forecasts[method], levels)
         return calibration.replay(self.forecasts[method], self.actual)
 
@@ -249,5 +249,5 @@ def load_backtest(path: Path) -> Backtest:
 
 
 def stored_scores(path: Path) -> dict[str, dict[str, float]]:
-    """By method, without reading the forecasts; empty if no backtest is stored."""
+    """Read each method's scores without loading the forecasts. They are empty if no backtest is stored."""
     return dict(load_header(path, FORMAT_VERSION).get("scores", {}))

@@ -1,4 +1,4 @@
-"""Which forecasts of an earlier backtest still stand, because nothing that they saw has changed."""
+"""Find the forecasts of an earlier backtest that can be reused, because their inputs have not changed."""
 
 from dataclasses import replace
 
@@ -37,14 +37,14 @@ def _digests(rows: np.ndarray) -> np.ndarray:
 
 
 def reusable_cutoffs(earlier: Backtest | None, trail: Trail, settings: Settings, cutoffs: range) -> range:
-    """The first of these cutoffs, up to a refit of the earlier backtest's own schedule."""
+    """Return the leading cutoffs with unchanged inputs, ending at a refit of the earlier backtest."""
     none = cutoffs[:0]
     if not (earlier and (old := earlier.trail) and old.setup == trail.setup):
         return none
     warm_up, first = settings.warm_up_before(cutoffs.start), len(old.values) - len(earlier.actual)
     if cutoffs.start < first or warm_up.start < first - len(earlier.warm_up.actual):
         return none
-    # An cutoff sees the values before it, and what is known in advance of the periods that it forecasts.
+    # A cutoff sees the values before it, and what is known in advance of the periods that it forecasts.
     stop = min(
         _common_prefix(old.values, trail.values) + 1,
         _common_prefix(old.in_advance, trail.in_advance) - settings.horizon + 1,
@@ -55,13 +55,13 @@ def reusable_cutoffs(earlier: Backtest | None, trail: Trail, settings: Settings,
 
 
 def _common_prefix(old: np.ndarray, new: np.ndarray) -> int:
-    """How many of the first entries are equal."""
+    """Count the leading entries that are equal."""
     both = min(len(old), len(new))
     return int(np.append(old[:both] != new[:both], True).argmax())
 
 
 def reusable_results(earlier: Backtest, cutoffs: range, warm_up: range) -> dict[str, MethodResult]:
-    """Origins that have left the test span join the warm-up of the intervals."""
+    """Return the earlier results at these cutoffs. Those before the test span join the intervals' warm-up."""
     assert earlier.trail
     first = len(earlier.trail.values) - len(earlier.actual)
     rows, results = slice(cutoffs.start - first, cutoffs.stop - first), {}

@@ -26,7 +26,7 @@ class Block:
     settings: Settings
     cutoffs: range
     warm_up: range  # earlier cutoffs, replayed with the first fit to start the intervals
-    advance: Advance = untracked  # is told of each forecast
+    advance: Advance = untracked  # reports progress
 
     @property
     def name(self) -> str:
@@ -34,7 +34,7 @@ class Block:
 
 
 class FitFlag(IntFlag):
-    """What is known of the fit made at an cutoff."""
+    """What is known of the fit made at a cutoff."""
 
     UNCONVERGED, CHECKED, EXPLOSIVE = 1, 2, 4
 
@@ -74,7 +74,7 @@ def _refit_and_forecast(
 ) -> None:
     fit = forecaster.refit(sample)
     flag = FitFlag(0) if fit.converged else FitFlag.UNCONVERGED
-    if forecaster.is_fresh_at(cutoffs.start):  # the fits in between differ little, and the check is dear
+    if forecaster.is_fresh_at(cutoffs.start):  # the fits in between differ little, and the check is slow
         flag |= FitFlag.CHECKED | (FitFlag.EXPLOSIVE if fit.is_explosive else 0)
     result.flags += [flag] + [FitFlag(0)] * (len(cutoffs) - 1)
     if warm_up:

@@ -33,9 +33,9 @@ class Settings:
             raise InputError(f"got methods {self.methods!r}; expected a list of names or models")
 
     def window_start(self, cutoff: int) -> int:
-        """The first period that a fit at this cutoff sees."""
+        """Return the first period that a fit at this cutoff sees."""
         return max(0, cutoff - self.window) if self.window else 0
 
     def warm_up_before(self, cutoff: int) -> range:
-        """The cutoffs whose in-sample errors start the intervals."""
+        """Return the cutoffs whose in-sample errors initialise the intervals."""
         return range(cutoff - warm_up_length(cutoff - self.window_start(cutoff), self.horizon), cutoff)

@@ -43,7 +43,7 @@ class Design:
 
 
 def run_simulation(design: Design, repetitions: int) -> pd.DataFrame:
-    """A row for each SNR, repetition and method. An infinite SNR is the oracle, with the true factors."""
+    """Return a row for each SNR, repetition and method. An infinite SNR is the oracle, with true factors."""
     require_count("repetitions", repetitions)
     rows = []
     with one_blas_thread(), progress("Simulate", repetitions, "repetitions") as advance:
@@ -54,7 +54,7 @@ def run_simulation(design: Design, repetitions: int) -> pd.DataFrame:
 
 
 def rotated_truth(world: Simulation, fit: LinearFit) -> list[Array]:
-    """What the fit's coefficients estimate, as its loadings are the true ones rotated (section 5.2)."""
+    """Rotate the true coefficients into the basis of the fit's loadings (section 5.2)."""
     rotations = [estimate.T @ true for estimate, true in zip(fit.loadings, world.loadings)]
     return [rotation @ a @ np.linalg.inv(rotation) for rotation, a in zip(rotations, world.coefficients)]
 

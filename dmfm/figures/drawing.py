@@ -47,7 +47,7 @@ def house_style() -> Iterator[None]:
 
 
 class NotebookFigure(Figure):
-    """A notebook shows it without pyplot."""
+    """A figure that a notebook can display without pyplot."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(png := BytesIO(), format="png", dpi=NOTEBOOK_DPI)

@@ -1,4 +1,4 @@
-"""Forecasts of routes, and methods side by side."""
+"""Figures of route forecasts, and of the methods' accuracy."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -35,7 +35,7 @@ def busiest(values: Array) -> Routes:
 def routes(
     times: np.ndarray, values: Array, places: Places, shown: Routes, path: ForecastLine, unit: str
 ) -> Figure:
-    """A panel for each route: what happened at these times, and the forecasts."""
+    """Plot the actual values and the forecasts, with a panel for each route."""
     figure, grid = canvas(1.1 + 1.3 * len(shown[0]), len(shown[0]), sharex=True, squeeze=False)
     for route, (axes, i, j) in enumerate(zip(grid.flat, *shown)):
         axes.plot(times, values[:, i, j], ".", color="black", ms=3, zorder=3, label="actual")

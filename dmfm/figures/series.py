@@ -1,4 +1,4 @@
-"""A series and its factors."""
+"""Figures of a series and of its loadings."""
 
 from collections.abc import Sequence
 
@@ -40,7 +40,7 @@ def heat_map(cells: Array, places: Places, label: str) -> Figure:
 
 
 def loadings(matrices: Sequence[Array], places: Places, sides: Sequence[str]) -> Figure:
-    """One above another, each rotated by varimax."""
+    """Plot the loading matrices one above another, each rotated by varimax."""
     heights = [1.3 + 0.16 * np.clip(len(matrix), 6, MOST_TICKS) for matrix in matrices]
     figure, grid = canvas(sum(heights), len(heights), squeeze=False, height_ratios=heights)
     for axes, matrix, labels, side in zip(grid.flat, matrices, places, sides):

@@ -48,14 +48,14 @@ class CountModel(SaveableModel):
 
     @abstractmethod
     def learn(self, history: History) -> Any:
-        """The parameters."""
+        """Estimate and return the parameters."""
 
     @abstractmethod
     def predict(self, parameters: Any, history: History, horizon: int) -> Array:
-        """The (horizon, *cells) forecast of what follows the history."""
+        """Return the (horizon, *cells) forecast of the periods after the history."""
 
     def predict_each(self, parameters: Any, history: History, origins: range, horizon: int) -> Array:
-        """(cutoffs, horizon, *cells): `predict` at each cutoff. A model may have a faster way."""
+        """Return (cutoffs, horizon, *cells): `predict` at each cutoff in `origins`. Override for speed."""
         return np.array([self.predict(parameters, history.window(0, cutoff), horizon) for cutoff in origins])
 
     def fit(
@@ -114,7 +114,7 @@ class CountFit:
     is_explosive: ClassVar[bool] = False
 
     def forecast(self, horizon: int = 1, regressors: ArrayLike | None = None) -> Forecast:
-        """The next `horizon` periods, given their regressors. Intervals come from recent errors."""
+        """Forecast `horizon` periods, given their regressors. Intervals come from recent errors."""
         require_count("horizon", horizon)
         history = self._history.followed_by(regressors, horizon)
         mean = self.model.predict(self._parameters, history, horizon)
@@ -130,11 +130,11 @@ class CountFit:
         return replace(self, _history=replace(longer, regressors=known.regressors))
 
     def diagnostics(self, lags: int = USUAL_LAGS) -> Diagnostics:
-        """The fit of each route, and whether the residuals are white up to this many lags."""
+        """Report each route's fit, and test the residuals for autocorrelation up to this many lags."""
         return diagnose(self._history, self.residuals, lags, np.nan_to_num(self.residuals))
 
     def plot(self) -> "Figure":
-        """The one-step RMSE of each route."""
+        """Plot the one-step RMSE of each route."""
         return labelled.plot_errors(self._history, self.residuals)
 
     def __repr__(self) -> str:
@@ -164,6 +164,6 @@ class CountFit:
 
 
 def unpacked(parts: Parts) -> tuple[History, Parts]:
-    """A saved fit's history, and its parameters by name."""
+    """Split a saved fit into its history and its named parameters."""
     found = {name.removeprefix(PARAMETER): part for name, part in parts.items() if name.startswith(PARAMETER)}
     return History.from_parts(parts["values"], parts), found

@@ -63,7 +63,7 @@ class Diagnostics:
 
 
 def squares(history: History, residuals: Array) -> tuple[Array, Array, Array]:
-    """For each cell: the number of residuals, their sum of squares, and the values' about their mean."""
+    """Return each cell's number of residuals, residual sum of squares and total sum of squares."""
     values = history.values[len(history.values) - len(residuals) :]
     known = np.sum(~np.isnan(residuals), axis=0)
     mean = np.nansum(values, axis=0) / np.maximum(known, 1)
@@ -78,7 +78,7 @@ def diagnose(
     coefficients: int = 0,
     parameters: int | None = None,
 ) -> Diagnostics:
-    """`shocks` are the residuals, with no gaps, of what has dynamics; `coefficients` is their number."""
+    """`shocks` are the gap-free residuals of the dynamics, which have `coefficients` free coefficients."""
     require_count("lags", lags)
     require_length(len(residuals), lags + 1, f"a test of {lags} lags")
     known, unexplained, total = squares(history, residuals)

@@ -1,4 +1,4 @@
-"""What a model may know at an cutoff."""
+"""What a model may know at a cutoff."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ from dmfm.time.periods import Times
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """What a model may know at an cutoff: the series so far, and what is known in advance of its periods.
+    """What a model may know at a cutoff: the series so far, and what is known in advance of its periods.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class History:
         holidays: str | None = None,
         regressors: ArrayLike | None = None,
     ) -> "History":
-        """From an array, a masked array, a `Panel` or a DataArray."""
+        """Build a history from an array, a masked array, a `Panel` or a DataArray."""
         labelled = Panel.from_xarray(y) if len(getattr(y, "dims", ())) == 3 else y
         values = as_series(labelled, gaps=True)
         history = cls(values, regressors=_as_regressors(regressors, len(values)))
@@ -69,13 +69,13 @@ class History:
         return replace(self, values=self.values.copy())
 
     def window(self, start: int, stop: int) -> "History":
-        """The values from `start` to just before `stop`, and what is known in advance from `start` on."""
+        """Return the values from `start` to before `stop`, with the times and regressors from `start` on."""
         times = None if self.times is None else self.times[start:]
         regressors = None if self.regressors is None else self.regressors[start:]
         return History(self.values[start:stop], times, self.calendar, regressors, places=self.places)
 
     def times_until(self, stop: int) -> Times | None:
-        """The first `stop` times, continued on the calendar if there are fewer."""
+        """Return the first `stop` times, continued on the calendar if there are fewer."""
         if self.times is None:
             return None
         if stop <= len(self.times):
@@ -83,17 +83,17 @@ class History:
         return np.concatenate([self.times, self.calendar.after(self.times[-1], stop - len(self.times))])
 
     def stamps_until(self, stop: int) -> np.ndarray:
-        """The times, or the periods' numbers if there are none."""
+        """Return the first `stop` times, or the periods' numbers if the series has no times."""
         times = self.times_until(stop)
         return np.arange(stop) if times is None else times
 
     @property
     def labels(self) -> tuple[list[str], ...]:
-        """The places, or their numbers if there are none."""
+        """The names of each mode's places, or their numbers if they have no names."""
         return self.places or tuple([str(i) for i in range(size)] for size in self.values.shape[1:])
 
     def extended(self, newer: ArrayLike) -> "History":
-        """With the periods that come next. If they have times or places, these must be the right ones."""
+        """Append the next periods. If they have times or places, these must match the history's."""
         new, more = as_series(newer, gaps=True, shape=self.values.shape[1:]), History.of(newer)
         values = np.concatenate([self.values, new])
         if more.places and self.places and more.places != self.places:
@@ -107,7 +107,7 @@ class History:
         return replace(self, values=values, sample=None)
 
     def as_parts(self) -> dict[str, Any]:
-        """All but the values, to be saved with a fit."""
+        """Return everything but the values, to be saved with a fit."""
         times, calendar = self.times, self.calendar.as_record()
         return {"times": times, "calendar": calendar, "regressors": self.regressors, "places": self.places}
 
@@ -117,7 +117,7 @@ class History:
         return cls(values, parts.get("times"), calendar, parts.get("regressors"), places=parts.get("places"))
 
     def followed_by(self, regressors: ArrayLike | None, periods: int) -> "History":
-        """With the regressors of the periods that come next."""
+        """Append the regressors of the next `periods` periods."""
         more = _as_regressors(regressors, periods)
         expected, got = (0 if table is None else table.shape[1] for table in (self.regressors, more))
         if got != expected:

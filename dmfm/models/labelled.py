@@ -23,7 +23,7 @@ def as_levels(level: float | Sequence[float] | None) -> list[float]:
 
 
 def interval_columns(name: str, intervals: Intervals) -> dict[str, Array]:
-    """Named and ordered as statsforecast's are."""
+    """Return the bounds as columns, named and ordered as in statsforecast."""
     lows = {f"{name}-lo-{level:g}": lower for level, (lower, _) in reversed(list(intervals.items()))}
     return lows | {f"{name}-hi-{level:g}": upper for level, (_, upper) in intervals.items()}
 
@@ -31,7 +31,7 @@ def interval_columns(name: str, intervals: Intervals) -> dict[str, Array]:
 def long_frame(
     history: History, stamps: Mapping[str, np.ndarray], columns: Mapping[str, Array]
 ) -> "pd.DataFrame":
-    """Route by route, from (n,) stamps and (n, *cells) columns."""
+    """Build a table with a row for each route and period, from (n,) stamps and (n, *cells) columns."""
     import pandas as pd  # slow to load
 
     routes = ids.of_routes(*history.labels)
@@ -49,7 +49,7 @@ def route_frame(history: History, columns: Mapping[str, Array]) -> "pd.DataFrame
 
 
 def position_of(history: History, route: Sequence[str | int]) -> tuple[int, ...]:
-    """Text is a label, and a number is a position."""
+    """Return a route's indices. Each of its places is given as a label (text) or a position (a number)."""
     if isinstance(route, str) or len(route) != len(history.labels):
         raise InputError(f"got the route {route!r}; expected (origin, destination)")
     for place, labels in zip(route, history.labels):
@@ -61,7 +61,7 @@ def position_of(history: History, route: Sequence[str | int]) -> tuple[int, ...]
 
 
 def _sides(history: History, loadings: Sequence[Array]) -> dict[str, list[str]]:
-    """What the rows of each loading matrix stand for."""
+    """Return the name and the row labels of each loading matrix."""
     if len(loadings) == 1:
         return {"route": ids.of_routes(*history.labels)}
     if len(loadings) == 2:
@@ -70,7 +70,7 @@ def _sides(history: History, loadings: Sequence[Array]) -> dict[str, list[str]]:
 
 
 def labelled_loadings(history: History, loadings: Sequence[Array]) -> tuple[Any, ...]:
-    """DataFrames if the series had labels; else the arrays as they are."""
+    """Return the loadings as DataFrames if the series has labels, and as arrays otherwise."""
     if not history.places:
         return tuple(loadings)
     import pandas as pd
@@ -81,7 +81,7 @@ def labelled_loadings(history: History, loadings: Sequence[Array]) -> tuple[Any,
 
 
 def _as_matrices(x: Array) -> Array:
-    """Further modes are folded into the destinations."""
+    """Reshape to (time, origins, destinations), folding any further modes into the destinations."""
     return x.reshape(*x.shape[:2], -1)
 
 

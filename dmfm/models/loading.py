@@ -34,7 +34,7 @@ def load(path: str | Path) -> Fit:
 
 
 def _from_format_1(tree: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> SavedFit:
-    """Format 1 was a tree of the objects' own fields."""
+    """Read format 1, which stored a tree of the objects' own fields."""
     fit = _plain(tree, arrays)
     parts = _linear_parts(fit) if tree["class"] == "LinearFit" else _count_parts(fit)
     return SavedFit(tree["fields"]["model"]["class"], fit["model"], parts)

@@ -1,4 +1,4 @@
-"""What every model offers. The backtest, the forecast step and `load` use nothing else."""
+"""The interface of every model. The backtest, the pipeline's forecast and `load` use nothing else."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -56,13 +56,13 @@ class Forecast:
         return self._past.stamps_until(len(self._past.values) + len(self.mean))[-len(self.mean) :]
 
     def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
-        """In statsforecast's layout: `unique_id`, `ds`, the forecast, and the bounds at each level."""
+        """Return statsforecast's layout: `unique_id`, `ds`, the forecast, and the bounds at each level."""
         intervals = {each: self.interval(each) for each in labelled.as_levels(level)}
         columns = {self.method: self.mean, **labelled.interval_columns(self.method, intervals)}
         return labelled.long_frame(self._past, {"ds": self.times}, columns)
 
     def plot(self) -> "Figure":
-        """The busiest routes: their latest periods, and the forecast with 80% and 95% intervals."""
+        """Plot the busiest routes' latest periods, and their forecasts with 80% and 95% intervals."""
         intervals = {level: self.interval(level) for level in LEVELS}
         return labelled.plot_forecast(self._past, self.times, self.mean, intervals)
 
@@ -88,7 +88,7 @@ class RollingFit(Protocol):
         """Whether its forecasts grow without bound."""
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
-        """(cutoffs, horizon, *cells) forecasts by these parameters, each from the values before its cutoff.
+        """Return (cutoffs, horizon, *cells) forecasts, each from the values before a cutoff in `origins`.
 
         The history starts where the fitted one did, and may be longer or shorter.
         """
@@ -100,7 +100,7 @@ class RollingModel(Protocol):
 
     @property
     def detrended(self) -> bool:
-        """Whether a backtest shows it the series less its trend, and puts the trend back afterwards."""
+        """Whether a backtest fits it to the detrended series, and adds the trend back to its forecasts."""
 
     @property
     def has_intervals(self) -> bool:
@@ -126,10 +126,10 @@ class Fit(RollingFit, Protocol):
         """One-step errors, of shape (periods, d1, ..., dK), up to the last period."""
 
     def forecast(self, horizon: int = 1) -> Forecast:
-        """The `horizon` periods after the data."""
+        """Forecast the `horizon` periods after the data."""
 
     def update(self, newer: ArrayLike) -> Self:
-        """The same parameters, with these periods appended to the data."""
+        """Return a fit with the same parameters, and these periods appended to the data."""
 
     def save(self, path: str | Path) -> None:
         """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""

@@ -56,7 +56,7 @@ METHODS = {
 
 
 def method(name: str, ranks: Sequence[int] = (DEFAULT_RANK, DEFAULT_RANK)) -> Model:
-    """The specification behind a name in the table, such as "VFV" or "iAR".
+    """Return the model with this name, such as "VFV" or "iAR".
 
     Examples
     --------

@@ -13,9 +13,9 @@ from dmfm.models.history import History
 
 @dataclass(frozen=True)
 class SeasonalNaive(CountModel):
-    """The latest value at the same place in the week or, for periods longer than a day, in the year.
+    """Repeat the latest value at the same time of the week or, for periods over a day, of the year.
 
-    Until a season has come round, and for a series without times, it is the latest value.
+    In the first season, and for a series without times, it repeats the latest value.
     """
 
     has_intervals: ClassVar[bool] = False
@@ -32,7 +32,7 @@ class SeasonalNaive(CountModel):
 
 
 def _latest_known(values: Array, preferred: np.ndarray) -> Array:
-    """Each cell's last value among the preferred periods; else among all; else zero."""
+    """Return each cell's last value in the preferred periods, or else in any period, or else zero."""
     latest = np.full(values.shape[1:], np.nan)
     for period in chain(preferred[::-1], reversed(range(len(values)))):
         unknown = np.isnan(latest)

@@ -38,11 +38,11 @@ class SaveableModel(ABC):
 
     @abstractmethod
     def restore(self, parts: Parts) -> Fit:
-        """The fit that was saved with these parts."""
+        """Rebuild the fit that was saved with these parts."""
 
 
 def _saved_name(kind: type) -> str:
-    """A user's class has its module in front, so that it never takes the place of ours."""
+    """Return the class's name. A user's class is prefixed with its module, so that it cannot shadow ours."""
     return kind.__name__ if kind.__module__.startswith("dmfm.") else f"{kind.__module__}.{kind.__name__}"
 
 

@@ -11,15 +11,15 @@ from dmfm.models.history import History
 from dmfm.models.protocol import RollingModel
 
 CANDIDATES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
-PATIENCE = 3  # candidates without a gain, after which the climb ends
-FOLDS, HELD_OUT = 4, 0.4  # the latest share of the periods is forecast, in this many stretches
+PATIENCE = 3  # candidates without an improvement, after which the search over equal ranks ends
+FOLDS, HELD_OUT = 4, 0.4  # the latest share of the periods is forecast, in this many folds
 WORTHWHILE = 0.998  # another factor must bring the squared error below this share
 
 Ranks = tuple[int, ...]
 
 
 def cross_validated_ranks(build: Callable[[Ranks], RollingModel], history: History) -> Ranks:
-    """Climb through equal ranks, then move one mode at a time for as long as that helps."""
+    """Search over equal ranks first, then change one mode's rank at a time while the error falls."""
     shape = history.values.shape[1:]
 
     @cache
@@ -49,7 +49,7 @@ def _neighbours(ranks: Ranks, shape: Sequence[int]) -> list[Ranks]:
 
 
 def _held_out_error(model: RollingModel, history: History) -> float:
-    """The sum of squared one-step errors, each stretch forecast by a fit to the periods before it."""
+    """Sum the squared one-step errors, forecasting each fold with a fit to the periods before it."""
     length, total = len(history.values), 0.0
     edges = np.unique(np.linspace((1 - HELD_OUT) * length, length, FOLDS + 1).astype(int)).tolist()
     for start, stop in pairwise(edges):

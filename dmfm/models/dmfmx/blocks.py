@@ -1,4 +1,4 @@
-"""The loadings' basis, completed to a full one, and the blocks that its cells fall into."""
+"""The full orthogonal basis that extends the loadings, and the partition of its cells into blocks."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -20,7 +20,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def by_rank(cls, shape: Sequence[int], ranks: Sequence[int]) -> Self:
-        """Each mode has its first factor, its other factors and the rest; a block is one of these in each."""
+        """Split each mode into its first factor, other factors and the rest. Each combination is a block."""
         bands = [np.digitize(np.arange(size), [1, rank]) for size, rank in zip(shape, ranks)]
         grid = np.array(np.meshgrid(*bands, indexing="ij")).reshape(len(shape), -1)
         labels = np.ravel_multi_index(tuple(grid), (REST + 1,) * len(shape))
@@ -36,13 +36,13 @@ class Blocks(NamedTuple):
 
 
 def principal_bases(cube: Array) -> Bases:
-    """The eigenvectors of each mode's second moments, from a (T, d1, ..., dK) array."""
+    """Return the eigenvectors of each mode's second moments, from a (T, d1, ..., dK) array."""
     unfolded = (unfold(cube, mode) for mode in range(cube.ndim - 1))
     return tuple(np.linalg.eigh(rows.T @ rows)[1].T[::-1].copy() for rows in unfolded)
 
 
 def rotated(x: Array, bases: Bases) -> Array:
-    """(T, cells) periods in the loadings' basis."""
+    """Rotate (T, cells) periods into the loadings' basis."""
     return flatten(multiply_modes(x.reshape(len(x), *map(len, bases)), bases))
 
 

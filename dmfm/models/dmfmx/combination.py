@@ -1,7 +1,7 @@
-"""The members' weights, from their latest errors at the same step.
+"""The weights of the ensemble's members, from their latest errors at the same step.
 
-With A the decay sum of the products of the members' errors, the weights w minimise w'Aw, held near the prior
-by a ridge. They are then made positive, and add up to one.
+With A the exponentially weighted sum of the products of the members' errors, the weights w minimise w'Aw,
+shrunk toward the prior by a ridge. They are then clipped at zero and scaled to add up to one.
 """
 
 import numpy as np
@@ -16,11 +16,11 @@ SHRINKAGE, LEAST_SHRINKAGE = 0.3, 0.05  # the ridge: a share of a member's dista
 
 
 def member_weights(errors: Array, known_from: Integers, cutoffs: Integers) -> Array:
-    """(cutoffs, members), from (n, members, cells) errors and the cutoff from which each is known."""
+    """Return (cutoffs, members) weights from (n, members, cells) errors, each known from some cutoff on."""
     prior = np.array(list(PRIOR.values()))
     age = cutoffs[:, None] - known_from
     decay = np.where((age >= 0) & (age < MEMORY), (1 - RATE) ** np.abs(age), 0)
-    # Each period counts alike, or the busiest hours and the oddest days would settle it.
+    # Normalise each period, or the busiest hours and the most unusual days would decide the weights.
     products = _relative(np.tensordot(decay, _relative(errors @ errors.swapaxes(1, 2), prior), 1), prior)
 
     toward = np.eye(len(prior)) - prior[:, None]  # column m leads from the prior to member m
@@ -33,5 +33,5 @@ def member_weights(errors: Array, known_from: Integers, cutoffs: Integers) -> Ar
 
 
 def _relative(products: Array, prior: Array) -> Array:
-    """Over the squared error of the prior's forecast."""
+    """Divide the products by the squared error of the forecast that has the prior weights."""
     return products / (products @ prior @ prior + NEGLIGIBLE)[:, None, None]

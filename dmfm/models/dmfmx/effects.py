@@ -1,4 +1,4 @@
-"""What is known in advance, as columns: seasons and holidays, each with its ridge penalty."""
+"""The design matrix's columns for seasons and holidays, each with its ridge penalty."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.time.calendar import Calendar
 from dmfm.time.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
 
-# A penalty is the number of periods with no effect that each estimate is averaged with.
+# A penalty is a prior weight: the number of periods with zero effect that each estimate is averaged with.
 LIGHT, MODERATE, HEAVY = 0.1, 1.0, 6.0
 DAYS_A_YEAR = 365.25
 YEARLY_WAVES = np.arange(1, 5)  # cycles a year, for weekly data
@@ -22,7 +22,7 @@ SEASON, HOLIDAY = "season", "holiday"
 class Effect(NamedTuple):
     columns: Array  # (periods, k)
     penalty: float
-    name: str  # effects of one name are read as one
+    name: str  # effects with the same name are reported together
 
 
 class DesignMatrix(NamedTuple):
@@ -53,7 +53,7 @@ def seasons(times: Times, calendar: Calendar) -> list[Effect]:
 
 
 def _shape_of_the_day(times: Times, calendar: Calendar) -> list[Effect]:
-    """One shape for all days, then for working days and days off, then for each weekday."""
+    """Build time-of-day effects: for all days, for working days and days off, and for each weekday."""
     period, day_off = calendar.period, ~calendar.is_working_day(times)
     slot, count = period.slot_of_day(times), period.per_day
     return [
@@ -64,7 +64,7 @@ def _shape_of_the_day(times: Times, calendar: Calendar) -> list[Effect]:
 
 
 def _shape_of_the_week(times: Times, calendar: Calendar) -> list[Effect]:
-    """It changes over the year: a Friday in summer is not one in winter."""
+    """Build weekday effects that vary over the year, as a Friday in summer differs from one in winter."""
     weekdays, is_open = _indicators(weekday(times), 7), calendar.open_weekdays
     contrasts = np.where(is_open, weekdays - 1 / is_open.sum(), 0)
     changes = [Effect(contrasts * wave(_angle_in_year(times)), HEAVY, SEASON) for wave in (np.sin, np.cos)]
@@ -81,14 +81,14 @@ def holidays(times: Times, calendar: Calendar) -> list[Effect]:
 
 
 def _holidays_by_week(starts: Times, known: Times) -> list[Effect]:
-    """How many holidays, and how many days of Christmas week, each week has."""
+    """Count the holidays, and the days of Christmas week, in each week."""
     week = starts[:, None] + np.arange(7) * DAY
     counts = np.stack([np.isin(week, known).sum(axis=1), _year_end(week)[..., 0].sum(axis=1)], axis=1)
     return [Effect(counts / 2, MODERATE, HOLIDAY)]
 
 
 def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effect]:
-    """The year's end and bridge days; the days on, before and after a holiday; weekends that are worked."""
+    """Build effects for the year's end, bridge days, holidays, the days beside them and worked weekends."""
     is_holiday, works = np.isin(days, known), calendar.working_weekdays
     bridges = [
         np.isin(days + side, known) & works[weekday(days)] & ~works[weekday(days - side)]
@@ -104,7 +104,7 @@ def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effe
 
 
 def _any_and_each(holiday: Times, applies: NDArray[np.bool_]) -> list[Effect]:
-    """An effect that all holidays share, and each one's own. They are told apart by their half of a month."""
+    """Build one effect for all holidays and one for each. A holiday is identified by its half-month."""
     half_month = 2 * month(holiday) + (holiday - holiday.astype("M8[M]") >= 14 * DAY)
     return [
         Effect(applies[:, None].astype(float), LIGHT, HOLIDAY),

@@ -1,4 +1,4 @@
-"""DMFMX's three members, learned and combined, on a network small enough to hold many times in memory."""
+"""Fit and combine DMFMX's three members, for a network or partition that fits in memory many times over."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -38,7 +38,7 @@ class Ensemble:
     factors: FactorMember
 
     def learn(self, history: History, tracker: TrackerParameters | None = None) -> Members:
-        """A `tracker` from nearly the same periods is kept, once the series is long enough."""
+        """Fit the members. A given `tracker`, from nearly the same periods, is reused on a long series."""
         factors = self.factors.learn(history)
         length = len(history.values)
         if (tracker is None or length < SETTLED) and "tracker" not in self.factors.without:
@@ -75,7 +75,7 @@ class Ensemble:
         first: int,
         horizon: int,
     ) -> Iterator[StepForecast]:
-        """The members also forecast from the cutoffs before the first, so that their errors are known."""
+        """Yield each step's combined forecast. Members also forecast before `first`, to give past errors."""
         actual, length = flatten(history.values).astype(PRECISION), len(history.values)
         all_cutoffs = np.arange(max(1, first - MEMORY - horizon + 1), length + 1)
         by_factors = self.factors.steps(factors, history, all_cutoffs[0], horizon, PRECISION)
@@ -96,7 +96,7 @@ class Ensemble:
             known, wanted = targets[targets < length], slice(first - cutoffs[0], None)
             errors = forecasts[: len(known)] - actual[known, None]
             weights = member_weights(np.where(np.isnan(errors), 0, errors), known + 1, cutoffs[wanted])
-            # Just after a break no error can tell yet, but only the tracker has started afresh.
+            # Just after a level shift the past errors mislead, and only the tracker has restarted.
             weights[tracker.breaks[cutoffs[wanted] - 1]] = _alone("tracker")
             # The factors add a little variance to every route, which adds up where there should be nothing.
             weights[tracker.is_shut(step, chosen)[wanted]] = _alone("tracker")
@@ -104,8 +104,8 @@ class Ensemble:
             yield StepForecast(combined[:, 0].astype(float), weights)
 
     def _adjusted(self, factors: FactorParameters, history: History, horizon: int) -> tuple[Array, Array]:
-        """The counts as a matrix for each period, had there been no gap, holiday or regressor; and the
-        (periods, cells) multiples that put the last two back."""
+        """Return (T, origins, destinations) counts with gaps imputed and holiday and regressor effects
+        removed, and the (periods, cells) multiples that restore those effects."""
         values = self.factors.filled(factors, history)
         design = self.factors.known_design(factors, history, len(values) + horizon)
         multiples = self.factors.multiples(factors, design, design.names != SEASON)
@@ -121,7 +121,7 @@ def _lookback(history: History) -> int:
 
 
 def _latest_like(targets: Integers, cutoffs: Integers, slots: Slots, history: History) -> Integers:
-    """The same time in the latest week. A year is too long ago, so for longer periods it is the last one."""
+    """Find each target's latest period at the same time of week; for periods over a day, the last one."""
     if history.calendar.period.spans_days:
         return cutoffs - 1
     found = Recurrence(slots.slot).latest(slots.slot[targets], cutoffs)
@@ -129,7 +129,7 @@ def _latest_like(targets: Integers, cutoffs: Integers, slots: Slots, history: Hi
 
 
 def _without_unopened(history: History, cutoff: int) -> History:
-    """A cell's first value also fills the time before it, so it is hidden from the cutoffs before it."""
+    """Hide cells that have no value before the cutoff, as imputation would leak their first value back."""
     is_unopened = np.isnan(history.values[:cutoff]).all(axis=0)
     if not is_unopened.any():
         return history
@@ -137,9 +137,9 @@ def _without_unopened(history: History, cutoff: int) -> History:
 
 
 def _runs(history: History, cutoffs: range) -> list[range]:
-    """Origins to forecast together. A run starts whenever a cell opens.
+    """Group the cutoffs into runs that can be forecast together. A cell's first value starts a new run.
 
-    The first cycle is measured against its own mean, so each of its cutoffs goes alone.
+    The first seasonal cycle is scaled by its own mean, so each of its cutoffs is a run of its own.
     """
     cycle = 0 if history.times is None else cycle_of(history.calendar)
     alone = range(cutoffs.start, min(cycle, cutoffs.stop))

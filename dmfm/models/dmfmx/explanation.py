@@ -1,4 +1,4 @@
-"""What a DMFMX fit has learned, in a form that can be read."""
+"""Tables of what a DMFMX fit has learned: its effects, loadings and weights."""
 
 from collections import defaultdict
 from typing import TYPE_CHECKING
@@ -39,7 +39,7 @@ def effects(member: FactorMember, partitions: Partitions, history: History) -> "
 
 
 def loadings(member: FactorMember, partitions: Partitions, history: History) -> tuple[Array, ...]:
-    """Partitions each have their own, so for a network in partitions they are estimated from the whole."""
+    """Return the loadings. Each partition has its own, so a partitioned network is fitted again as one."""
     bases = partitions[0].factors.bases if len(partitions) == 1 else member.learn(history).bases
     ranks = member.ranks or default_ranks(history.values.shape[1:])
     leading = (basis[:rank] for basis, rank in zip(bases, ranks))
@@ -47,7 +47,7 @@ def loadings(member: FactorMember, partitions: Partitions, history: History) -> 
 
 
 def weights(ensemble: Ensemble, partitions: Partitions, history: History, horizon: int) -> "pd.DataFrame":
-    """For a network in partitions, the mean of theirs."""
+    """Return the members' weights at each step, averaged over the partitions."""
     import pandas as pd
 
     now = range(len(history.values), len(history.values) + 1)

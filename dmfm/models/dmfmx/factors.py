@@ -3,7 +3,7 @@
     root(Y_t + 3/8) = x_t' B + U1 D_t U2'
 
 U_k are the (d_k, d_k) principal directions of each mode. The cells of D_t fall into blocks: the first factor,
-the other factors, and the rest, in each mode. Each block learns from the past how far to trust its share of B
+the other factors, and the rest, in each mode. Each block estimates how far to shrink its share of B
 and how long its deviations last, and the factors predict one another.
 """
 
@@ -43,7 +43,7 @@ class FactorParameters(NamedTuple):
     core: np.ndarray
     interactions: Array
     variance: Array  # (cells,) of the errors, in the data's own basis
-    joints: Array = NO_KNOTS
+    joints: Array = NO_KNOTS  # the regressors' knots; saved fits store them under this name
     typical: Array = np.zeros(0)  # (cells,) the mean root; the first release did not keep it
 
 
@@ -84,7 +84,7 @@ class FactorMember:
     def steps(
         self, parameters: FactorParameters, history: History, first: int, horizon: int, dtype: type = float
     ) -> Iterator[Array]:
-        """The (cutoffs, cells) forecast of each step in turn, from cutoff `first` to the history's end."""
+        """Yield each step's (cutoffs, cells) forecast, for the cutoffs from `first` to the history's end."""
         z = self._transformed(history.values)
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
         deviations = rotated(imputed(z - expected[: len(z)]), parameters.bases)
@@ -101,7 +101,7 @@ class FactorMember:
         )
 
     def filled(self, parameters: FactorParameters, history: History) -> Array:
-        """The values, each gap imputed by the calendar and the trend so far."""
+        """Return the values, with gaps imputed from the calendar effects and the trend so far."""
         values = history.values
         if not (missing := np.isnan(values)).any():
             return values
@@ -110,17 +110,17 @@ class FactorMember:
         return np.where(missing, self.in_counts(z).reshape(values.shape), values)
 
     def multiples(self, parameters: FactorParameters, design: DesignMatrix, chosen: np.ndarray) -> Array:
-        """(periods, cells): the factor by which these columns of the design change a typical count."""
+        """Return the (periods, cells) multiple by which the chosen columns change a typical count."""
         change = design.columns[:, chosen] @ parameters.effects[chosen] / (parameters.typical + NEGLIGIBLE)
         return np.clip(np.maximum(1 + change, 0) ** (2 if self._uses("roots") else 1), *WIDEST_MULTIPLES)
 
     def known_design(self, parameters: FactorParameters, history: History, periods: int) -> DesignMatrix:
-        """The columns that the fit has effects for."""
+        """Return the design matrix, with only the columns that the fit has effects for."""
         design = self._design(history, periods, parameters.joints, parameters.regressor_moments)
         return design.only(parameters.columns)
 
     def typical(self, values: Array) -> Array:
-        """(cells,): the mean root."""
+        """Return each cell's mean on the transformed scale."""
         return known_means(self._transformed(values))
 
     def _uses(self, ingredient: str) -> bool:
@@ -133,7 +133,7 @@ class FactorMember:
         return flatten(np.sqrt(values + OFFSET) if self._uses("roots") else values)
 
     def in_counts(self, z: Array, variance: Array | float = 0) -> Array:
-        """The mean of a square is the square of the mean plus the variance."""
+        """Transform back to counts. The variance is added, since E[z^2] = E[z]^2 + Var(z)."""
         z = np.maximum(z, 0)
         return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
 

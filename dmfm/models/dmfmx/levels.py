@@ -1,6 +1,6 @@
-"""How far counts stand from their seasonal profile, at five rates.
+"""The level of the counts relative to their seasonal profile, at five smoothing rates.
 
-level = fading sum of counts / fading sum of the profile
+level = exponentially weighted sum of counts / exponentially weighted sum of the profile
 """
 
 from typing import NamedTuple
@@ -15,24 +15,24 @@ from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
 
 SMOOTHING_RATES, INTRADAY_RATES = (1, 0.4, 0.12, 0.04, 0.01), (1, 0.4, 0.12, 0.03, 0.006)
-STEADY = -2  # the rate against which a period's innovation is remembered for a year
+STEADY = -2  # index of the slow rate whose innovations are used as predictors a year later
 LARGEST_INNOVATION = 0.5
 HOLIDAY_WEIGHT = 0.3
-ERROR_RATE, SHARPNESS = 0.3, 2  # a rate's say in the anchor is its recent error to the power -SHARPNESS
+ERROR_RATE, SHARPNESS = 0.3, 2  # a rate's weight in the anchor is its recent error to the power -SHARPNESS
 SCALE_RATE, DAMPING_MULTIPLE = 0.01, 10  # a deviation is halved at this multiple of its usual size
-BREAK, LEAST_BREAK = 8, 0.15  # a break is this many times the usual jump, and at least this large
-BREAK_BURN_IN = 8  # the periods that it takes to know the usual jump
+BREAK, LEAST_BREAK = 8, 0.15  # a level shift is this many times the usual jump, and at least this large
+BREAK_BURN_IN = 8  # periods needed to estimate the usual jump
 
 
 class Smoother(NamedTuple):
-    """Each is (T, rates). A fading sum is `decay` times the one before, plus `gain` times the period."""
+    """Exponential smoothing at several rates: s_t = decay_t s_{t-1} + gain_t x_t. Both are (T, rates)."""
 
     decay: Array
     gain: Array
 
     @classmethod
     def of(cls, volumes: Array, slots: Slots) -> "Smoother":
-        """A holiday says little about the level, and so does a quiet hour."""
+        """Give less weight to holidays and quiet hours, which say little about the level."""
         weights = np.where(slots.is_holiday[: len(volumes)], HOLIDAY_WEIGHT, 1)
         if slots.per_day == 1:
             gain = np.outer(weights, SMOOTHING_RATES)
@@ -41,11 +41,11 @@ class Smoother(NamedTuple):
         return cls(1 - gain * np.minimum(volumes, 1)[:, None], gain)
 
     def restarted(self, breaks: Mask) -> "Smoother":
-        """At a break, every rate forgets what came before."""
+        """Return a smoother that forgets the past at each level shift."""
         return self._replace(decay=np.where(breaks[:, None], 0, self.decay))
 
     def sums(self, x: Array, cutoffs: Integers) -> Array:
-        """(cutoffs, rates, series): the fading sums of the (T, series) rows before each cutoff."""
+        """Return (cutoffs, rates, series) weighted sums of the (T, series) rows before each cutoff."""
         total = np.zeros((self.gain.shape[1], x.shape[1]), x.dtype)
         found = np.zeros((len(cutoffs), *total.shape), x.dtype)
         smoother = (part[..., None].astype(x.dtype) for part in self)
@@ -59,15 +59,15 @@ class Smoother(NamedTuple):
 
 
 class NetworkLevel(NamedTuple):
-    """Row t is what was known at cutoff t."""
+    """The level of the network's total. Row t of each array uses only the periods before cutoff t."""
 
     levels: Array  # (T + 1, rates)
-    anchor: Array  # (T + 1,): the levels' geometric mean, weighted toward the rates that have been right
-    deviations: Array  # (T + 1, rates): each level over the anchor, less one; a freak deviation is muted
-    innovations: Array  # (T + 1,): how far the period before stood from the steady level
+    anchor: Array  # (T + 1,): the levels' geometric mean, weighted toward the recently accurate rates
+    deviations: Array  # (T + 1, rates): each level over the anchor, less one; outliers are damped
+    innovations: Array  # (T + 1,): the previous period's relative error against the steady level
 
     def breaks(self, totals: Array, volumes: Array) -> Mask:
-        """(T,): the periods that stand far from the level of the one before, by the series' own standard."""
+        """Flag level shifts: the (T,) periods whose jump from the one before is far larger than usual."""
         jumps = np.abs(np.log((totals + 1) / (self.levels[:-1, 0] * volumes + 1)))
         jumps[0] = 0
         is_unusual = jumps > BREAK * _usual_size(jumps[:, None])[:-1, 0]
@@ -92,5 +92,5 @@ def _damped(deviations: Array) -> Array:
 
 
 def _usual_size(x: Array) -> Array:
-    """(T + 1, series), from the rows before each. A mean of roots is little moved by a few freaks."""
+    """Return the (T + 1, series) typical size of the rows before each. Averaging roots resists outliers."""
     return running_means(np.sqrt(np.abs(x)), np.ones(len(x)), [SCALE_RATE])[:, 0] ** 2

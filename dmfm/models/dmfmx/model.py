@@ -1,4 +1,4 @@
-"""DMFMX: its settings, and the order of its stages."""
+"""The DMFMX model and its fit."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -110,7 +110,7 @@ class DMFMX(CountModel):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DMFMXFit(CountFit):
-    """What `DMFMX.fit` returns: a `CountFit` that can say what it learned.
+    """What `DMFMX.fit` returns: a `CountFit` that also has effects, loadings and the members' weights.
 
     Examples
     --------
@@ -133,16 +133,16 @@ class DMFMXFit(CountFit):
 
     @cached_property
     def loadings(self) -> tuple[Any, ...]:
-        """For each mode, the (d_k, r_k) main directions in which the counts leave the calendar."""
+        """For each mode, the (d_k, r_k) main directions in which counts deviate from the calendar."""
         loadings = explanation.loadings(self.model.ensemble.factors, self._parameters, self._history)
         return labelled.labelled_loadings(self._history, loadings)
 
     def plot(self) -> "Figure":
-        """The loadings: places that share a strong colour in a column move together."""
+        """Plot the loadings. Places that share a strong colour in a column move together."""
         return labelled.plot_loadings(self._history, self.loadings)
 
     def weights(self, horizon: int = 1) -> "pd.DataFrame":
-        """Each member's share in the coming forecast, with a row for each step."""
+        """Return each member's weight in the coming forecast, with a row for each step."""
         require_count("horizon", horizon)
         return explanation.weights(self.model.ensemble, self._parameters, self._history, horizon)
 

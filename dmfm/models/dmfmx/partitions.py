@@ -1,4 +1,4 @@
-"""A large network is cut into partitions of origins, each with members of its own, so that memory stays small."""
+"""A large network is partitioned by origin to bound memory. Each partition has its own ensemble members."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
@@ -24,13 +24,13 @@ Partitions = tuple[Members, ...]
 
 
 def cut(shape: Sequence[int]) -> list[slice]:
-    """The origins of each partition."""
+    """Return the slice of origins for each partition."""
     partitions = 1 if prod(shape) <= MOST_WHOLE else min(ceil(prod(shape) / MOST_ROUTES), shape[0])
     return [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(shape[0]), partitions)]
 
 
 def origins_of(partitions: Partitions) -> list[slice]:
-    """As they were cut for these parameters."""
+    """Return the slice of origins that each partition was fitted to."""
     sizes = (len(members.factors.bases[0]) for members in partitions)
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
@@ -40,7 +40,7 @@ def within(history: History, origins: slice) -> History:
 
 
 def each(label: str, work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
-    """Do the work for every partition, side by side. Each argument has an entry for each."""
+    """Call `work` for every partition in parallel. Each argument has one entry for each partition."""
     jobs, results = list(zip(*arguments)), []
     threads = one_blas_thread() if len(jobs) > 1 else nullcontext()
     with threads, time_left(label, len(jobs), "partitions") as advance:
@@ -61,7 +61,7 @@ def as_parts(partitions: Partitions) -> Parts:
 
 
 def from_parts(parts: Parts) -> Partitions:
-    """A fit of the first release is one partition with no tracker."""
+    """Rebuild the partitions of a saved fit. One from the first release has one, with no tracker."""
     return tuple(_members(parts, prefix) for prefix in takewhile(lambda p: p + "bases" in parts, _prefixes()))
 
 
@@ -74,4 +74,5 @@ def _members(parts: Parts, prefix: str) -> Members:
 
 
 def _prefixes() -> Iterator[str]:
+    """Yield the prefix of each partition's names in a saved fit, where a partition is called a strip."""
     return (f"strip{index}_" if index else "" for index in count())

@@ -1,8 +1,8 @@
-"""What is usual in a slot, from the periods before an cutoff alone.
+"""Seasonal profiles: the mean of each slot, estimated only from the periods before a cutoff.
 
-A mean over a fine class of periods leans on that of the coarser class, until it has evidence of its own:
+The mean of a fine class of periods is shrunk toward a coarser class's. With exponentially weighted sums,
 
-    mean = (fading sum of values + prior_weight * coarser mean) / (fading sum of weights + prior_weight)
+    mean = (sum of values + prior weight * coarser mean) / (sum of weights + prior weight)
 """
 
 from functools import partial
@@ -14,17 +14,17 @@ from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.models.dmfmx.slots import Recurrence, Slots
 from dmfm.time.periods import Integers
 
-# The share of a sum that is forgotten each time that its class comes round.
+# The share of a sum that is forgotten each time that its class recurs.
 OVERALL_RATE, HOUR_RATE = 0.1, 0.045
-KIND_RATES, SLOT_RATES = (0.045, 0.3), (0.1, 0.5)  # for what is usual, and for what is recent
+KIND_RATES, SLOT_RATES = (0.045, 0.3), (0.1, 0.5)  # for the long-run mean, and for the recent one
 WEAK_PRIOR, KIND_PRIOR = 0.03, 0.08
-WIDEST_CHANGE, LEAST_CHANGE = 1.2, 0.01  # of a slot's volume in one round: a factor, plus this much
+WIDEST_CHANGE, LEAST_CHANGE = 1.2, 0.01  # of a slot's volume in one cycle: a factor, plus this much
 PRECISION = np.float32  # ample for a profile, and twice as fast
-TRUSTED_CYCLES = 2  # after which that limit holds
+TRUSTED_CYCLES = 2  # cycles after which WIDEST_CHANGE applies
 
 
 class ClassSums:
-    """Fading sums of weighted rows, apart for each class of periods."""
+    """Exponentially weighted sums of weighted rows, kept separately for each class of periods."""
 
     def __init__(self, weighted: Array, weights: Array, classes: Integers, rate: float) -> None:
         """`weighted` is (T, series), and already multiplied by the (T,) weights."""
@@ -37,13 +37,13 @@ class ClassSums:
             row += decay * rows[previous]
 
     def before(self, cutoffs: Integers, classes: Integers) -> Array:
-        """(cutoffs, series + 1): the sums of each class as they stood at its cutoff, then their weight."""
+        """Return (cutoffs, series + 1): each class's sums before its cutoff, then the sum of its weights."""
         return self._sums[self._recurrence.latest(classes, cutoffs)]
 
 
 class SeasonalProfile:
     def __init__(self, x: Array, weights: Array, slots: Slots, prior_weight: float) -> None:
-        """`x` is (T, series). `prior_weight` is the number of cycles that a slot needs to be half believed."""
+        """`x` is (T, series). `prior_weight`, in observations, shrinks a slot toward the coarser mean."""
         sums = partial(ClassSums, x * weights[:, None], weights)
         self.slots, self.prior_weight = slots, prior_weight
         self.overall = sums(np.zeros(len(x), int), OVERALL_RATE / slots.per_day)
@@ -53,7 +53,7 @@ class SeasonalProfile:
 
 
 class Expected:
-    """What each target period is expected to be, as seen from its cutoff. Each view is (cutoffs, series)."""
+    """Estimates of each target period from its cutoff, from coarse to fine. Each is (cutoffs, series)."""
 
     def __init__(self, profile: SeasonalProfile, cutoffs: Integers, targets: Integers) -> None:
         self._profile, self._cutoffs, slots = profile, cutoffs, profile.slots
@@ -73,7 +73,7 @@ class Expected:
 
     @property
     def either_side(self) -> Array:
-        """What is usual just before and just after the target's time of day."""
+        """The mean of the times of day just before and just after the target's."""
         earlier, later = (self._profile.kinds.before(self._cutoffs, self._kind + side) for side in (-1, 1))
         return _shrunk(earlier + later, self.by_kind, WEAK_PRIOR)
 
@@ -83,14 +83,14 @@ def _shrunk(sums: Array, coarser: Array | float, prior_weight: float) -> Array:
 
 
 def trailing_means(totals: Array, length: int) -> Array:
-    """Of the `length` periods up to each one. The first periods share the first such mean."""
+    """Return the mean of the `length` periods up to each one. The first periods share the first mean."""
     length = min(length, len(totals))
     means = np.lib.stride_tricks.sliding_window_view(totals, length).mean(axis=1)
     return np.concatenate([np.full(length - 1, means[0]), means])
 
 
 def relative_volumes(totals: Array, slots: Slots) -> Array:
-    """Each total over its cycle's mean, held near what is usual in its slot: a break is not a season."""
+    """Divide each total by its cycle's mean. Clip it near its slot's mean, to keep level shifts out."""
     means = trailing_means(totals, slots.cycle)
     volumes = np.divide(totals, means, out=np.ones_like(totals), where=means > 0).tolist()
     seen: dict[int, tuple[float, int]] = {}

@@ -1,4 +1,4 @@
-"""How deviations from the calendar last. With m_0 to m_3 the running means of x at four rates,
+"""How deviations from the calendar persist. With m_0 to m_3 the running means of x at four smoothing rates,
 
     x_t = m_0 + sum over j of p_j (m_j - m_0) + interactions + error
 
@@ -21,10 +21,10 @@ SMOOTHING_RATES = (0.1, 0.02, 0.4, 1.0)  # the level, a slow mean, a fast one, a
 FAST_MEANS = 2  # the last ones, through which factors predict one another
 FAST = slice(-FAST_MEANS, None)
 HALF_LIFE = 300
-BURN_IN = 3  # the first periods, before which there are no means to speak of
+BURN_IN = 3  # the first periods, whose running means are too short to use
 OUTLYING = 2  # a period counts for less once its squared error is this many times the median
 PASSES = 2
-PENALTY = 10  # the periods with no persistence that a block of one cell is averaged with
+PENALTY = 10  # prior weight, in periods, of zero persistence for a block of one cell
 
 
 class Persistence(NamedTuple):
@@ -40,7 +40,7 @@ class FittedPersistence(NamedTuple):
 
 
 def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weighting: Weighting) -> FittedPersistence:
-    """`weights` are those of the periods in the running means."""
+    """Estimate the persistence and the interactions. `weights` weight the periods in the running means."""
     recency = weighting.observed * weighting.recency(HALF_LIFE)
     recency[:BURN_IN] = 0
     deviations = [_deviations(x[:, block], weights) for block in blocks.members]
@@ -60,9 +60,7 @@ def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weighting: Weighting)
 
 
 def paths(dynamics: Persistence, means: Array, horizon: int) -> Iterator[Array]:
-    """The (cutoffs, cells) forecast at each step. Each of the (cutoffs, rates, cells) means moves
-    toward it at its own rate, and is kept as its deviation from the level.
-    """
+    """Yield each step's (cutoffs, cells) forecast, and update the (cutoffs, rates, cells) means with it."""
     rates = np.array(SMOOTHING_RATES, means.dtype)
     level, deviations = means[:, 0].copy(), means[:, 1:] - means[:, :1]
     for _ in range(horizon):
@@ -76,7 +74,7 @@ def paths(dynamics: Persistence, means: Array, horizon: int) -> Iterator[Array]:
 
 
 def _deviations(x: Array, weights: Array) -> Array:
-    """(T, rates, cells): each period, then the other running means before it, all less the level."""
+    """Return (T, rates, cells): each period, then the other running means before it, all less the level."""
     means = running_means(x, weights, SMOOTHING_RATES)[:-1]
     means[:, 1:] -= means[:, :1]
     means[:, 0] = x - means[:, 0]
@@ -86,7 +84,7 @@ def _deviations(x: Array, weights: Array) -> Array:
 def _contrasts(
     deviations: list[Array], weights: Array, recency: Array, weighting: Weighting
 ) -> tuple[list[Array], Array]:
-    """For each block (1, -p), which turns its deviations into its errors; and the periods' new weights."""
+    """Return each block's (1, -p), which maps its deviations to its errors, and new period weights."""
     products = [own @ own.transpose(0, 2, 1) for own in deviations]
     for _ in range(PASSES):
         contrasts = [_pooled(p, recency * weights, own.shape[2]) for p, own in zip(products, deviations)]

@@ -45,7 +45,7 @@ def _less_level(x: Array, weights: Array, reach: int) -> Array:
 
 
 def shrunk_effects(regression: Regression, bases: Bases, blocks: Blocks) -> Array:
-    """James and Stein's rule: each block keeps the share 1 - noise / signal of each effect, or none."""
+    """Apply James-Stein shrinkage: each block keeps the share max(0, 1 - noise / signal) of each effect."""
     effects = rotated(regression.effects, bases)
     noise = regression.variances[:, None] * np.mean(rotated(regression.residuals, bases) ** 2, axis=0)
     for block in blocks.members:

@@ -1,4 +1,4 @@
-"""The user's regressors as columns. Each may bend: its effect is a line with a few knots."""
+"""Design matrix columns for the user's regressors. Each effect is piecewise linear, with a few knots."""
 
 from itertools import pairwise
 
@@ -10,12 +10,12 @@ from dmfm.models.history import History
 
 KNOT_QUANTILES = (0.2, 0.5, 0.8)  # of the values above the minimum, so that dry days do not set the knots
 PENALTY = 4.0
-LEAST_VALUES = 8  # a regressor with fewer different values, such as a flag, stays straight
+LEAST_VALUES = 8  # a regressor with fewer different values, such as a flag, stays linear
 NO_KNOTS = np.zeros((0, 0))  # no knots, as in the first release's fits
 
 
 def knots_of(history: History) -> Array:
-    """(knots, k) from the values so far; infinite where a regressor stays straight."""
+    """Return (knots, k) knots from the values so far. They are infinite for a regressor that stays linear."""
     if history.regressors is None:
         return NO_KNOTS
     return np.column_stack([_knots(column) for column in history.regressors[: len(history.values)].T])
@@ -29,7 +29,7 @@ def _knots(column: Array) -> Array:
 
 
 def moments_of(history: History, knots: Array) -> Array:
-    """(2, columns): each column's mean and standard deviation so far."""
+    """Return (2, columns): each column's mean and standard deviation so far."""
     if history.regressors is None:
         return np.zeros((2, 0))
     table = np.ma.masked_invalid(_segments(history.regressors[: len(history.values)], knots))
@@ -37,7 +37,7 @@ def moments_of(history: History, knots: Array) -> Array:
 
 
 def regressor_effects(history: History, periods: int, knots: Array, moments: Array) -> list[Effect]:
-    """Standardised, so that the mean stands in for an unknown value."""
+    """Build standardised columns, in which an unknown value is replaced by the mean."""
     columns, (mean, spread) = np.zeros((periods, moments.shape[1])), moments
     if history.regressors is None:
         return [Effect(columns, PENALTY, "regressor")]
@@ -48,6 +48,6 @@ def regressor_effects(history: History, periods: int, knots: Array, moments: Arr
 
 
 def _segments(table: Array, knots: Array) -> Array:
-    """The regressors held between each joint and the next, so that every stretch has a slope of its own."""
+    """Clip the regressors between each knot and the next, so that every segment gets its own slope."""
     segments = np.hstack([np.clip(table, low, high) for low, high in pairwise([-np.inf, *knots, np.inf])])
     return np.where(np.isinf(segments), 0, segments)

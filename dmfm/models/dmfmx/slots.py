@@ -1,4 +1,4 @@
-"""The ways in which the tracker tells periods apart. A series without times has one slot."""
+"""The seasonal classes into which the tracker sorts periods. A series without times has one slot."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -16,7 +16,7 @@ UNKNOWN = -1
 class Slots(NamedTuple):
     hour: Integers  # the time of day
     kind: Integers  # the time of day, on a working day or a day off
-    slot: Integers  # the place in the week or the year; a holiday's hours are an eighth weekday's
+    slot: Integers  # the place in the week or the year; holidays count as an eighth weekday
     is_holiday: Mask
     year_before: Integers  # the position of the period 52 weeks earlier, or UNKNOWN
     cycle: int  # periods in a week or, if they are longer than a day, in a year
@@ -50,12 +50,12 @@ class Slots(NamedTuple):
 
     @property
     def burn_in(self) -> int:
-        """The periods that pass before there is a season to speak of."""
+        """The number of periods before a profile exists: a day if intraday, and otherwise one cycle."""
         return self.per_day if self.per_day > 1 else self.cycle
 
 
 def periods_a_day(calendar: Calendar) -> int:
-    """Less those in which the system is shut."""
+    """Count the periods of a day in which the system is open."""
     return calendar.usual_horizon if calendar.period.is_intraday else 1
 
 
@@ -73,7 +73,7 @@ def _year_before(times: Times) -> Integers:
 
 
 class Recurrence:
-    """Finds the last time that a class of periods came round."""
+    """An index for finding the latest period of a given class."""
 
     def __init__(self, classes: Integers) -> None:
         self._classes, self._span = classes, len(classes) + 1
@@ -81,6 +81,6 @@ class Recurrence:
         self._keys = classes[self._order] * self._span + self._order
 
     def latest(self, classes: Integers, cutoffs: Integers) -> Integers:
-        """The last period of each class before its cutoff, or UNKNOWN."""
+        """Return the last period of each class before its cutoff, or UNKNOWN."""
         periods = self._order[np.searchsorted(self._keys, classes * self._span + cutoffs) - 1]
         return np.where((self._classes[periods] == classes) & (periods < cutoffs), periods, UNKNOWN)

@@ -3,8 +3,9 @@
     base      = anchor * volume(slot) * share(route, slot)
     forecast  = base + base * (b' deviations) + c' (other profiles - base)
 
-The deviations are those of the network, the origin, the destination and the route from their profiles, each at five
-rates. All routes share the coefficients b and c, which are learned for a few steps ahead.
+The anchor is the network's level. The deviations are those of the network, the origin, the destination and
+the route from their profiles, each at five smoothing rates. All routes share the coefficients b and c, which
+are estimated for a few steps ahead.
 """
 
 from typing import NamedTuple
@@ -20,30 +21,30 @@ from dmfm.models.dmfmx.slots import UNKNOWN, Slots
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
 
-VOLUME_PRIOR, SHARE_PRIOR = 0.1, 2.5  # cycles that a slot needs to be half believed
-SMALL_ROUTE = 0.1  # a deviation is damped where fewer trips are expected than this share of the mean route's
+VOLUME_PRIOR, SHARE_PRIOR = 0.1, 2.5  # prior weights, in observations, of the coarser seasonal mean
+SMALL_ROUTE = 0.1  # deviations are damped on routes that expect less than this share of the mean route
 MAX_DEVIATION = 2
 STEP_RATIO = 3  # between the steps that have coefficients of their own
 TRAINING_PERIODS, TRAINING_ROUTES = 300, 400  # the most that the coefficients are estimated from
 HALF_LIFE = 200
-PENALTY = 4  # the periods with no correction that the coefficients are averaged with
+PENALTY = 4  # prior weight, in periods, of zero coefficients
 OUTLYING, PASSES = 1.5, 2  # a period counts for less once its squared error is this many times the median
 QUIET = 0.3  # the relative volume below which errors are no longer expected to shrink
-SHUT = 0.05  # a relative volume
+SHUT = 0.05  # the relative volume below which the network counts as shut
 NOISE_POWER = 1.5  # squared errors grow as this power of the volume
 
 
 class Terms(NamedTuple):
-    """Of the forecast of one step from some cutoffs."""
+    """The regression's inputs for forecasting one step from several cutoffs."""
 
-    trips: Array  # (cutoffs, 1), in all
+    trips: Array  # (cutoffs, 1): the network's expected total
     shares: Array  # (cutoffs, routes)
     network: Array  # (cutoffs, k): a drift, and the deviations that all routes share
-    profiles: Array  # (cutoffs, k, routes): the shares by other profiles, less those
+    profiles: Array  # (cutoffs, k, routes): the other profiles' shares, less `shares`
 
 
 class Tracker:
-    """Some routes of a (T, origins, destinations) series with no gaps, as seen from some cutoffs."""
+    """The profiles and levels of chosen routes of a gap-free (T, origins, destinations) series."""
 
     def __init__(self, y: Array, slots: Slots, cutoffs: Integers, routes: Integers) -> None:
         self.slots, self.cutoffs, self.totals = slots, cutoffs, y.sum(axis=(1, 2))
@@ -68,7 +69,7 @@ class Tracker:
         self.deviations = self._deviations(counts, expected, y[0].size)
 
     def _detect_breaks(self) -> tuple[Mask, Smoother]:
-        """A freak day is taken for a storm, but a whole freak week or month for a break."""
+        """Detect level shifts. Only for weekly or longer periods: one unusual day is more often weather."""
         smoother = Smoother.of(self.usual_volumes, self.slots)
         if not self.slots.spans_days:
             return np.zeros(len(self.totals), bool), smoother
@@ -77,7 +78,7 @@ class Tracker:
         return breaks, smoother.restarted(breaks)
 
     def _deviations(self, counts: Array, profile: Array, all_routes: int) -> Array:
-        """(cutoffs, 3 rates, routes): how the origin, destination and route stand beside the network."""
+        """Return (cutoffs, 3 * rates, routes): origin, destination and route deviations from the network."""
         expected = profile * self.level.levels[self.cutoffs, :, None].astype(profile.dtype)
         damping = SMALL_ROUTE * self.level.anchor[self.cutoffs, None, None] / all_routes + NEGLIGIBLE
         relative = np.minimum((counts - expected) / (expected + damping.astype(profile.dtype)), MAX_DEVIATION)
@@ -114,12 +115,12 @@ class Tracker:
         return Expected(self._volumes, cutoffs, cutoffs + step - 1).usual[:, 0] < SHUT
 
     def _rescaled(self, shares: Array, margins: Array) -> Array:
-        """The routes of one pattern, scaled to the origins' and destinations' shares in another."""
+        """Rescale the routes' `shares` to the origin and destination shares in `margins`."""
         change = margins / (shares + NEGLIGIBLE)
         return self._of_routes(shares) * change[:, self._ends[0]] * change[:, self._ends[1]]
 
     def forecast(self, coefficients: Array, step: int, chosen: slice = slice(None)) -> Array:
-        """(cutoffs, routes), by that step's coefficients."""
+        """Return the (cutoffs, routes) forecast of one step, given that step's coefficients."""
         trips, shares, network, profiles = self.terms(step, chosen)
         ends = np.cumsum([network.shape[1], self.deviations.shape[1]])
         shared, own, other = np.split(coefficients.astype(PRECISION), ends)
@@ -132,13 +133,13 @@ class TrackerParameters(NamedTuple):
     coefficients: Array  # (steps, terms)
 
     def at(self, step: int) -> Array:
-        """Between the steps that were learned, by the logarithm; beyond them, the last one's."""
+        """Interpolate the coefficients in log(step). Beyond the last fitted step, use that step's."""
         shares = [np.interp(np.log(step), np.log(self.steps), unit) for unit in np.eye(len(self.steps))]
         return shares @ self.coefficients
 
 
 def learn_tracker(y: Array, slots: Slots, season: int) -> TrackerParameters:
-    """`season` is the farthest step that gets coefficients of its own."""
+    """Estimate the coefficients for a few steps ahead, the farthest of which is `season`."""
     steps = np.unique([*STEP_RATIO ** np.arange(int(np.log(season) / np.log(STEP_RATIO) + 0.5)), season])
     first = min(max(slots.burn_in + 1, len(y) - int(TRAINING_PERIODS * slots.per_day**0.2)), len(y))
     routes, route_weights = _sample(y[-TRAINING_PERIODS:].mean(axis=0).ravel())
@@ -147,7 +148,7 @@ def learn_tracker(y: Array, slots: Slots, season: int) -> TrackerParameters:
 
 
 def _sample(sizes: Array) -> tuple[Integers, Array]:
-    """Routes drawn at even intervals, the busier more often, and the number that each stands for."""
+    """Sample routes systematically, in proportion to their size. Return them and their sampling weights."""
     if len(sizes) <= TRAINING_ROUTES:
         return np.arange(len(sizes)), np.ones(len(sizes))
     odds = (sizes + NEGLIGIBLE) / (sizes + NEGLIGIBLE).sum()
@@ -157,7 +158,7 @@ def _sample(sizes: Array) -> tuple[Integers, Array]:
 
 
 def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
-    """Ridge regression, in which a period counts for less if it is old or outlying."""
+    """Fit a ridge regression that gives less weight to old and outlying periods."""
     products, targets = _products(tracker, step, route_weights)
     coefficients = np.zeros(products.shape[1] - 1)
     if not len(targets):
@@ -176,12 +177,12 @@ def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
 
 
 def _products(tracker: Tracker, step: int, route_weights: Array) -> tuple[Array, Integers]:
-    """For each cutoff whose target is known: the products of its terms and its error, and the target."""
+    """Return the cross products of terms and error at each cutoff with a known target, and the targets."""
     known = slice(max(0, len(tracker.cutoffs) - step + 1))
     cutoffs = tracker.cutoffs[known]
     trips, shares, network, profiles = tracker.terms(step, known)
     targets = cutoffs + step - 1
-    # Errors are judged beside the level, so that the periods after a collapse still count.
+    # Errors are relative to the level, so that the periods after a collapse still count.
     lately = trailing_means(tracker.totals, tracker.slots.burn_in)[targets]
     level = np.maximum(tracker.level.anchor[cutoffs], lately)[:, None] + NEGLIGIBLE
     scale = (np.sqrt(route_weights) * trips / level).astype(PRECISION)[:, None]

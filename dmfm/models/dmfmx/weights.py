@@ -1,4 +1,4 @@
-"""How much each period counts: less if it is partly missing, outlying or old. Arrays are (T, cells)."""
+"""Period weights, which are lower if a period is partly missing, outlying or old. Arrays are (T, cells)."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.smoothing import LEAST_WEIGHT, discount, running_means
 from dmfm.estimation.trend import detrend
 
-INNOVATION_RATE = 0.15  # of the running mean from which a innovation is measured
+INNOVATION_RATE = 0.15  # of the running mean from which an innovation is measured
 NO_LIMIT = float(np.finfo(float).max)
 
 
@@ -19,16 +19,16 @@ class Weighting:
     discounts: bool  # whether outlying periods count for less
 
     def limit(self, sizes: Array, multiple: float) -> float:
-        """That multiple of the median size, among the periods that are mostly there."""
+        """Return the outlier threshold: a multiple of the median size of the mostly observed periods."""
         usual = float(np.median(sizes[self.observed >= self.observed.max() / 2]))
         return multiple * usual if usual > 0 and self.discounts else NO_LIMIT
 
     def discounted(self, sizes: Array, multiple: float) -> Array:
-        """Weights that cap each period's squared size at the limit."""
+        """Return weights that cap each period's squared size at the outlier threshold."""
         return discount(sizes, self.limit(sizes, multiple))
 
     def recency(self, half_life: float) -> Array:
-        """The half-life is in days, or in periods where those are longer."""
+        """Return weights that decay with age. The half-life is in days, or in periods if those are longer."""
         return 0.5 ** (np.arange(len(self.observed))[::-1] / (half_life * self.periods_a_day))
 
 
@@ -37,13 +37,13 @@ def observed_share(z: Array) -> Array:
 
 
 def innovation_sizes(x: Array) -> Array:
-    """Each period's mean squared distance from the running mean before it."""
+    """Return each period's mean squared distance from the running mean before it."""
     deviations = x - running_means(x, np.ones(len(x)), [INNOVATION_RATE])[:-1, 0]
     return np.einsum("tc,tc->t", deviations, deviations) / x.shape[1]
 
 
 def imputed(x: Array) -> Array:
-    """Gaps filled with the trend so far, and the time before a cell's first value with that value."""
+    """Fill gaps with the trend so far, and the periods before a cell's first value with that value."""
     missing = np.isnan(x)
     if not missing.any():
         return x

@@ -40,11 +40,11 @@ class Dynamics:
         return self.terms[-1].lag if self.terms else 1
 
     def states(self, y: Array) -> Array:
-        """What forecasts start from: the observations, or their Kalman-filtered values."""
+        """Return the states that forecasts start from: the observations, or their Kalman-filtered values."""
         return y if self.system is None else kalman.kalman_filter(self.system, flatten(y)).reshape(y.shape)
 
     def step(self, lagged: Sequence[Array]) -> Array:
-        """The next state less the level, for a batch. `lagged[-1]` is the latest, of shape (n, *cells)."""
+        """Forecast a batch one step ahead, without the level. `lagged[-1]` is the latest (n, *cells)."""
         total = np.zeros_like(lagged[-1])
         for lag, matrices in self.terms:
             if self.kind == "mar":
@@ -65,7 +65,7 @@ class Dynamics:
         return result
 
     def is_explosive(self) -> bool:
-        """A large VAR's eigenvalues cost more than its fit, so its powers are watched instead."""
+        """Whether the spectral radius exceeds 1. A large VAR uses power iteration, which is far cheaper."""
         if self.kind != "var" or self.lags > 1 or len(matrix := self.terms[0].matrices[0]) <= LARGE_VAR:
             return self.spectral_radius() > 1 + ROUNDING
         state, sizes = np.ones(len(matrix)), []
@@ -76,14 +76,14 @@ class Dynamics:
         return bool(np.prod(sizes[POWERS // 2 :]) > 1)
 
     def within(self, radius: float) -> "Dynamics":
-        """Shrunk, if need be, to this spectral radius. Separate autoregressions shrink separately."""
+        """Shrink to this spectral radius if it is exceeded. Each cell's own AR is shrunk separately."""
         radii = self._radii() if self.kind == "ar" else np.array(self.spectral_radius())
         shrinkage = radius / np.maximum(radii, radius)
         terms = (Term(lag, (*matrices[:-1], matrices[-1] * shrinkage**lag)) for lag, matrices in self.terms)
         return replace(self, terms=tuple(terms))
 
     def _radii(self) -> Array:
-        """Of each cell's own autoregression."""
+        """Return the spectral radius of each cell's own autoregression."""
         weights = np.stack([matrices[0] for _, matrices in self.terms], axis=-1)[..., None, :]
         shift = np.broadcast_to(np.eye(self.lags)[:-1], (*weights.shape[:-2], self.lags - 1, self.lags))
         return np.abs(np.linalg.eigvals(np.concatenate([weights, shift], axis=-2))).max(axis=-1)

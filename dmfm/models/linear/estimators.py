@@ -1,4 +1,4 @@
-"""From a sample to its fitted dynamics, by any estimator."""
+"""Fit the dynamics of a sample, by any estimator."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -38,7 +38,7 @@ class DynamicsSettings:
 
 
 def fit_dynamics(sample: Sample, recipe: DynamicsSettings, warm: Sequence[Term] | None = None) -> Dynamics:
-    """`warm` is where a "mar" iteration begins."""
+    """Fit the dynamics. `warm` gives the starting terms of a "mar" iteration."""
     if recipe.kind == "mean":
         return Dynamics(recipe.kind, recipe.estimator, level=sample.values.mean(axis=0))
     if recipe.kind == "rw":
@@ -87,7 +87,7 @@ def _fit_mar(sample: Sample, recipe: DynamicsSettings, warm: Sequence[Term] | No
     if recipe.start == "proj":
         warm = _projected(sample, recipe).terms
     elif recipe.estimator == "l2e":
-        warm = None  # its minima compete too often for a warm start to reach a fresh fit's
+        warm = None  # with its many local minima, a warm start often misses the one that a fresh fit finds
     terms, covariances, _, converged = multilinear.solve(problem, recipe.stopping, warm)
     return Dynamics("mar", recipe.estimator, terms, covariances=covariances, converged=converged)
 

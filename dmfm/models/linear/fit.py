@@ -74,7 +74,7 @@ class LinearFit:
     _parameters: Parameters
     factors: Array
     converged: bool
-    _learned_from: int  # the first periods; `update` may have added more
+    _learned_from: int  # the number of periods fitted to; `update` may have added more
 
     def __post_init__(self) -> None:
         for array in (self.data, self.factors, *self._parameters.loadings, *self.coefficients):
@@ -141,7 +141,7 @@ class LinearFit:
         return _frozen(self.data[cutoffs.start :] - fitted)
 
     def forecast(self, horizon: int = 1) -> Forecast:
-        """The next `horizon` periods, with Gaussian intervals."""
+        """Forecast the next `horizon` periods, with Gaussian intervals."""
         require_count("horizon", horizon)
         (mean,) = self._parameters.forecasts(self.factors, range(len(self.data), len(self.data) + 1), horizon)
         return Forecast(mean, partial(self._bounds, mean), self._history, type(self.model).__name__)
@@ -155,7 +155,7 @@ class LinearFit:
         return replace(self, _history=history, factors=self._factors_of(history.values))
 
     def _factors_of(self, values: Array) -> Array:
-        """Of a shorter or longer stretch of the same series."""
+        """Return the factors of a shorter or longer span of the same series."""
         known, parameters = len(self.factors), self._parameters
         if len(values) <= known:
             return self.factors[: len(values)]
@@ -203,14 +203,14 @@ class LinearFit:
         return np.concatenate(self._parameters.responses(shock, steps))
 
     def diagnostics(self, lags: int = USUAL_LAGS) -> Diagnostics:
-        """The fit of each route, whether the residuals are white up to this many lags, and AIC and BIC."""
+        """Report each route's fit, AIC and BIC, and test for autocorrelation up to this many lags."""
         shocks = project(np.nan_to_num(self.residuals), self._parameters.loadings)
         coefficients = self._dynamics.free_coefficients(self.model.recipe.ranks)
         parameters = coefficients + self._parameters.free_besides_dynamics
         return diagnose(self._history, self.residuals, lags, shocks, coefficients, parameters)
 
     def plot(self) -> "Figure":
-        """The loadings or, for a model without factors, the one-step RMSE of each route."""
+        """Plot the loadings or, for a model without factors, the one-step RMSE of each route."""
         if self.ranks:
             return labelled.plot_loadings(self._history, self._parameters.loadings)
         return labelled.plot_errors(self._history, self.residuals)
@@ -251,13 +251,13 @@ class LinearFit:
 
     @property
     def standard_errors(self) -> tuple[Array, ...]:
-        """Shaped like `coefficients`."""
+        """The standard errors of `coefficients`, in the same shapes."""
         errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
         parts = np.split(errors, np.cumsum([a.size for a in self.coefficients])[:-1])
         return tuple(part.reshape(a.shape) for part, a in zip(parts, self.coefficients))
 
     def summary(self) -> str:
-        """The model, its fit and its coefficients, with standard errors where they exist."""
+        """Describe the model, its fit and its coefficients, with standard errors where they exist."""
         known, unexplained, total = (part.sum() for part in squares(self._history, self.residuals))
         lines = [
             f"{type(self.model).__name__}: {self._dynamics.kind} dynamics by {self.estimator}",
@@ -288,7 +288,7 @@ def _tables(terms: Sequence[Term], standard_errors: Sequence[Array]) -> list[str
 
 
 def restored(model: Specification, parts: Parts) -> LinearFit:
-    """The fit that `save` wrote these parts for."""
+    """Rebuild a fit from the parts that `save` wrote."""
     lags, matrices = parts["term_lags"], parts["coefficients"]
     each = len(matrices) // max(len(lags), 1)
     dynamics = Dynamics(

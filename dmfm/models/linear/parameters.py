@@ -1,4 +1,4 @@
-"""A linear model's parameters, and what follows from them for any series."""
+"""A linear model's parameters, and the forecasts and imputations that they give for any series."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ LEAST_EVIDENCE = 1e-3  # a ridge on the factors of a period with gaps, for when 
 
 
 def project(x: Array, loadings: Loadings) -> Array:
-    """The factors of x. No loadings leave it as it is; a single matrix applies to flattened periods."""
+    """Return x's factors, or x itself if there are no loadings. One matrix applies to flattened periods."""
     return multiply_modes(flatten(x) if len(loadings) == 1 else x, [u.T for u in loadings])
 
 
@@ -31,12 +31,12 @@ class Parameters:
         return multiply_modes(factors, self.loadings).reshape(len(factors), *self.shape)
 
     def expected(self, states: Array) -> Array:
-        """The values that these forecasts of the state stand for."""
+        """Map forecasts of the state to forecasts of the values."""
         values = self.lift(states if self.dynamics.level is None else states + self.dynamics.level)
         return values if self.mean is None else values + self.mean
 
     def forecasts(self, factors: Array, cutoffs: range, horizon: int) -> Array:
-        """(cutoffs, horizon, *cells), each from the factors before its cutoff."""
+        """Return (cutoffs, horizon, *cells) forecasts, each from the factors before its cutoff."""
         states, lags = self.dynamics.states(factors), self.dynamics.lags
         path = [states[np.maximum(np.array(cutoffs) - lag, 0)] for lag in range(lags, 0, -1)]
         forecasts = np.empty((len(cutoffs), horizon, *self.shape))
@@ -57,7 +57,7 @@ class Parameters:
         return responses
 
     def filled(self, values: Array) -> Array:
-        """Centred, with each gap filled from the past and from the cells of its period that are there."""
+        """Centre the values, and impute each gap from the past and from its period's observed cells."""
         x = self.centred(values)
         if not (missing := np.isnan(x)).any():
             return x
@@ -74,13 +74,13 @@ class Parameters:
 
     @property
     def free_besides_dynamics(self) -> int:
-        """Only a loading's span counts, since the dynamics absorb any turn within it."""
+        """The number of other parameters. Only a loading's span counts: the dynamics absorb rotations."""
         spans = sum(u.shape[1] * (u.shape[0] - u.shape[1]) for u in self.loadings)
         return spans + sum(part.size for part in (self.mean, self.dynamics.level) if part is not None)
 
 
 def _common_part(basis: Array, innovation: Array, is_known: np.ndarray) -> Array:
-    """The innovation in the factors, from the known cells; shrunk by how much of it they leave unexplained."""
+    """Estimate the factors' part of an innovation from the known cells, shrunk by the noise among them."""
     rows, seen, factors = basis[is_known], innovation[is_known], basis.shape[1]
     gram, cross = rows.T @ rows, (rows.T @ seen)[:, None]
     plain = solve_psd(gram + LEAST_EVIDENCE * np.eye(factors), cross)[:, 0]

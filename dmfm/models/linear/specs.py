@@ -38,7 +38,7 @@ class Reduction(NamedTuple):
 
 
 class WarmStart(NamedTuple):
-    """Where the iterations start."""
+    """The loadings and terms of an earlier fit, from which the iterations start."""
 
     loadings: Loadings = ()
     terms: Sequence[Term] = ()
@@ -108,7 +108,7 @@ class LinearModel(SaveableModel):
     def _estimate(
         self, sample: Sample, mean: Array | None, warm: WarmStart
     ) -> tuple[Parameters, Array, bool]:
-        """The parameters, the factors, and whether all converged."""
+        """Return the parameters, the factors, and whether every iteration converged."""
         loadings, factors, converged = self._reduce(sample, warm.loadings)
         terms = _rotated_terms(warm, loadings) if self.dynamics == "mar" else None
         dynamics = fit_dynamics(factors, self.recipe, terms)
@@ -116,7 +116,7 @@ class LinearModel(SaveableModel):
         return parameters, factors.values, converged and dynamics.converged
 
     def _estimate_with_gaps(self, values: Array, mean: Array | None) -> tuple[Parameters, bool]:
-        """The gaps start at their cells' means. Then the model fills them and is fitted again, in turn."""
+        """Fill the gaps with their cells' means, then alternate between fitting and imputing."""
         if (missing := np.isnan(values)).all():
             raise InputError("got nan in every cell; expected some values")
         x = np.where(missing, known_means(values), values) - (0 if mean is None else mean)
@@ -286,7 +286,7 @@ def _ranks_of(loadings: Loadings) -> tuple[int, ...]:
 
 
 def _rotated_terms(warm: WarmStart, loadings: Loadings) -> Sequence[Term] | None:
-    """The warm coefficients, turned into the basis of the new loadings."""
+    """Rotate the earlier fit's coefficients into the basis of the new loadings."""
     if not warm.terms or _ranks_of(warm.loadings) != _ranks_of(loadings):
         return None
     if not loadings:

@@ -1,4 +1,4 @@
-"""How far a linear model's forecasts and coefficients can be trusted."""
+"""Prediction intervals and standard errors for the linear models."""
 
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -16,7 +16,7 @@ NOTABLE_NOISE = 0.005  # the share of the factors' variance from which LSE's int
 
 
 def half_widths(parameters: Parameters, residuals: Array, fitted: int, horizon: int, level: float) -> Array:
-    """Each step adds the variance of the residuals, pushed through the dynamics once more.
+    """Return the intervals' half-widths. Each step adds the residuals' variance, propagated one step more.
 
     The first `fitted` residuals are those of the periods that the parameters were estimated from.
     """
@@ -36,7 +36,7 @@ def _regressors(var: Dynamics) -> int:
 
 
 def _overfitting(dynamics: Dynamics, periods: int, level: float) -> float:
-    """The multiple of a VAR's residuals that holds its errors, since it has many regressors for its periods.
+    """Return the multiple of the residuals' size that covers a VAR's errors, allowing for overfitting.
 
     The residuals are too small by n / (n - k) in variance, the coefficients' errors add k / (n - k + 1) more,
     and the quantile is Student's.
@@ -54,7 +54,7 @@ def _overfitting(dynamics: Dynamics, periods: int, level: float) -> float:
 
 
 def why_no_standard_errors(dynamics: Dynamics) -> str | None:
-    """What rules out standard errors, if anything does."""
+    """Return the reason why these dynamics have no standard errors, or None if they have them."""
     if dynamics.kind != "mar" or dynamics.estimator == "proj":
         return f"{dynamics.kind} dynamics by {dynamics.estimator}; use mar with lse, mle or l2e"
     if len(dynamics.terms) > dynamics.lags:
@@ -63,7 +63,7 @@ def why_no_standard_errors(dynamics: Dynamics) -> str | None:
 
 
 def covariance(dynamics: Dynamics, factors: Array, is_gap: np.ndarray, ranks: Sequence[int] | None) -> Array:
-    """A period that is wholly missing was filled by its forecast, so it is no evidence."""
+    """Return the coefficients' covariance. Wholly missing periods were imputed, so they are left out."""
     lags = dynamics.lags
     lagged = [factors[i : i - lags][~is_gap[lags:]] for i in range(lags)]
     fitted = dynamics.step(lagged)
@@ -73,7 +73,7 @@ def covariance(dynamics: Dynamics, factors: Array, is_gap: np.ndarray, ranks: Se
 
 
 def caveat(parameters: Parameters, values: Array, factors: Array) -> str | None:
-    """The noise in the factors is judged by the noise beside them, outside the loadings' span."""
+    """Return a warning if the factors are noisy, judging by the noise outside the loadings' span."""
     outside = values[0].size - factors[0].size
     if not outside or parameters.dynamics.estimator == "l2e":
         return None
