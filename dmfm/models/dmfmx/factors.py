@@ -10,7 +10,7 @@ and how long its deviations last, and the factors predict one another.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class FactorMember:
         )
 
     def steps(
-        self, parameters: FactorParameters, history: History, first: int, horizon: int, dtype: type = float
+        self, parameters: FactorParameters, history: History, first: int, horizon: int, dtype: Any = float
     ) -> Iterator[Array]:
         """Yield each step's (cutoffs, cells) forecast, for the cutoffs from `first` to the history's end."""
         z = self._transformed(history.values)
