@@ -67,7 +67,7 @@ def test_an_error_holds_the_forecast_until_it_is_mended(cli, command, case):
     assert case == "the study is misspelt" or "<code>error</code>" in (REPORT / "index.html").read_text()
     for path, content in inputs.items():
         path.write_bytes(content)
-    cli(command, "s.toml")
+    cli("forecast", "s.toml")
     assert status(cli)["state"] == "published" and "Held." not in (REPORT / "index.html").read_text()
 
 
