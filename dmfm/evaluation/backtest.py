@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from dmfm.errors import InputError
 from dmfm.estimation.moments import MOST_DENSE_CELLS
 from dmfm.estimation.trend import ALPHA
-from dmfm.evaluation.collector import ResultCollector
 from dmfm.evaluation.forecaster import Decomposition
 from dmfm.evaluation.foreign import ForeignModel
 from dmfm.evaluation.resolve import resolve_models
 from dmfm.evaluation.result import Backtest, WarmUp
 from dmfm.evaluation.reuse import reusable_cutoffs, reusable_results, trail_of
-from dmfm.evaluation.rolling import Block, roll
+from dmfm.evaluation.rolling import Block, ResultCollector, roll
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
 from dmfm.models.protocol import RollingModel

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import xxhash
 
-from dmfm.evaluation.collector import ResultCollector
 from dmfm.evaluation.result import Backtest, Trail
-from dmfm.evaluation.rolling import FitFlag, MethodResult
+from dmfm.evaluation.rolling import FitFlag, MethodResult, ResultCollector
 from dmfm.evaluation.settings import Settings
 from dmfm.models.history import History
 from dmfm.runtime.files import fingerprint

@@ -1,5 +1,6 @@
-"""A study's side files: place names and stations."""
+"""Reading a study's side tables: place names, stations, and regressors such as the weather."""
 
+from collections import Counter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -11,10 +12,14 @@ import pyarrow.parquet as pq
 from dmfm.checks.finding import messages
 from dmfm.errors import InputError
 from dmfm.ingest import values
+from dmfm.ingest.aggregate.times import read_times
 from dmfm.ingest.assemble.labels import tidy
 from dmfm.ingest.formats.opener import Opener
 from dmfm.runtime.progress import warn
 from dmfm.study.keys import Study
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import infer_period
+from dmfm.time.periods import DAILY, MINUTE, PERIODS, Period, Times
 
 
 def read_columns(
@@ -69,3 +74,56 @@ def read_stations(study: Study) -> Stations | None:
         [tidy(label) for label, is_known in zip(values.clean_labels(ids), known) if is_known],
         *degrees[:, known],
     )
+
+
+def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) -> np.ndarray:
+    """Return the (times, regressors) values, with NaN where the file has none.
+
+    A period takes the mean of the file's rows within it. A coarser row serves all the periods in it.
+    """
+    settings, file = study.regressors, path.name
+    assert settings
+    (stamps, *columns), delimiter = read_columns(study, path, file, (settings.time, *settings.columns))
+    filled = [index for index, row in enumerate(zip(stamps, *columns)) if "".join(row).strip()]
+    texts = [stamps[i] for i in filled]
+    written = read_times(texts, file, settings.time_format)
+    if (
+        study.source.timezone and (written != DAILY.floor(written)).any()
+    ):  # midnight UTC still means that date
+        written = read_times(texts, file, settings.time_format, study.source.timezone)
+    numbers = _numbers([column[i] for column in columns for i in filled], settings.decimal, file, delimiter)
+    rows = np.array(numbers, float).reshape(len(columns), -1).T
+
+    frequency = min(PERIODS[infer_period(np.unique(written)).name], DAILY, key=lambda period: period.length)
+    if frequency.is_intraday and not calendar.period.is_intraday:
+        rows[~_overlaps_hours(written, frequency, calendar)] = np.nan
+    period = max(frequency, calendar.period, key=lambda period: period.length)
+    table = _means(rows, period.floor(written), period.floor(times))
+    if np.isnan(table).all():
+        raise InputError(f"{file} has no values for the series' dates")
+    return table
+
+
+def _overlaps_hours(written: Times, frequency: Period, calendar: Calendar) -> np.ndarray:
+    start = frequency.floor(written)
+    return np.any(
+        [calendar.in_hours(start + late) for late in np.arange(0 * MINUTE, frequency.length, 5 * MINUTE)],
+        axis=0,
+    )
+
+
+def _means(rows: np.ndarray, row_periods: Times, wanted: Times) -> np.ndarray:
+    periods, index = np.unique(np.concatenate([wanted, row_periods]), return_inverse=True)
+    sums, counts = np.zeros((2, len(periods), rows.shape[1]))
+    np.add.at(sums, index[len(wanted) :], np.where(np.isfinite(rows), rows, 0))
+    np.add.at(counts, index[len(wanted) :], np.isfinite(rows))
+    return (sums / np.where(counts, counts, np.nan))[index[: len(wanted)]]
+
+
+def _numbers(texts: list[str], decimal: str | None, file: str, delimiter: str | None) -> list[float]:
+    rows = Counter(texts)
+    parsed = {text: values.parse_number(text) for text in rows}
+    mark = values.settle("numbers", {file: values.weigh_marks(parsed, rows, decimal, delimiter or ",")})[file]
+    if unreadable := [text for text in rows if mark not in parsed[text]]:
+        raise InputError(f"{file} has numbers that cannot be read, such as {unreadable[0]!r}")
+    return [parsed[text][mark] for text in texts]

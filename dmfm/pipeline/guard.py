@@ -9,8 +9,7 @@ from dmfm.errors import Held, InputError, describe_error
 from dmfm.ingest.panel_file import load_panel
 from dmfm.ingest.side_files import read_names
 from dmfm.pipeline.run import NotIdle, Request
-from dmfm.publish.history import add_to_history
-from dmfm.publish.status import Status, read_status, timestamp, write_status
+from dmfm.publish.status import Status, add_to_history, read_status, timestamp, write_status
 from dmfm.runtime.folders import locked
 from dmfm.study.files import study_name
 

@@ -12,8 +12,7 @@ from dmfm.pipeline.guard import guard
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Request, Run
 from dmfm.pipeline.series import build_dataset
-from dmfm.publish.history import add_to_history
-from dmfm.publish.status import Status, read_status
+from dmfm.publish.status import Status, add_to_history, read_status
 from dmfm.runtime.folders import locked
 from dmfm.runtime.parallel import Mapper, on_threads
 

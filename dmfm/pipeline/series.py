@@ -10,8 +10,7 @@ from dmfm.ingest import panel_file
 from dmfm.ingest.assemble.series import assemble, described_panel
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.inputs import Inputs
-from dmfm.ingest.regressors import read_regressors
-from dmfm.ingest.side_files import read_names
+from dmfm.ingest.side_files import read_names, read_regressors
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
 from dmfm.pipeline.run import Run

@@ -1,12 +1,14 @@
-"""status.json: whether the last run published its forecast or held it, and why."""
+"""status.json says how the last run ended, and history.jsonl has a line for each run."""
 
+import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
 from dmfm.checks.finding import Finding, holds, messages, upgraded
-from dmfm.runtime.files import DamagedFile, as_record, load_json, save_json
+from dmfm.runtime.files import DamagedFile, as_record, atomic, check_version, load_json, save_json
 
 FORMAT_VERSION = 1
 STATUS = "status.json"
@@ -67,3 +69,16 @@ def write_status(status: Status, folder: Path) -> None:
 
 def timestamp(moment: datetime | None = None) -> str:
     return (moment or datetime.now(UTC)).isoformat(timespec="seconds")
+
+
+def add_to_history(folder: Path, state: str, changed: bool, holds: list[Finding]) -> None:
+    """Add a line with how the run ended, and with the scores of the report that is now in the folder."""
+    path, manifest = folder / "history.jsonl", load_json(folder / "manifest.json", FORMAT_VERSION)
+    lines = path.read_bytes().splitlines() if path.exists() else []
+    with suppress(json.JSONDecodeError, UnicodeDecodeError, IndexError, KeyError, TypeError):
+        check_version(path, json.loads(lines[-1])["format_version"], FORMAT_VERSION)
+    entry = {"format_version": FORMAT_VERSION, "finished": timestamp(), "state": state, "changed": changed}
+    entry |= {"findings": list(map(asdict, holds)), "simulated": manifest.get("simulated")}
+    entry |= {key: manifest.get("backtest", {}).get(key) for key in ("until", "last", "rmse_counts")}
+    with atomic(path) as draft:
+        draft.write_bytes(b"\n".join([*lines, json.dumps(entry).encode(), b""]))

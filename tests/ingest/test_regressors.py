@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from dmfm.ingest.regressors import read_regressors
+from dmfm.ingest.side_files import read_regressors
 from dmfm.study.files import load_study
 from dmfm.time.calendar import Calendar
 from dmfm.time.periods import PERIODS

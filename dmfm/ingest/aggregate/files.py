@@ -1,21 +1,28 @@
-"""Aggregate one file, of any format, in DuckDB."""
+"""Aggregating one file of any format into its tally, after placing its coordinates in zones if need be."""
 
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
 from dmfm.ingest.aggregate.arrays import tally_array
 from dmfm.ingest.aggregate.database import open_database
-from dmfm.ingest.aggregate.points import with_places
-from dmfm.ingest.aggregate.queries import TableQuery
+from dmfm.ingest.aggregate.queries import TableQuery, point_column
 from dmfm.ingest.formats.opener import Opener
-from dmfm.ingest.formats.table import Table
-from dmfm.ingest.recipe import Recipe
+from dmfm.ingest.formats.table import BATCH, Table
+from dmfm.ingest.recipe import Recipe, Zoning
 from dmfm.ingest.tally import WAY_BACK, FileTally
 from dmfm.study.keys import as_tuple
 
 SPARK_TIMES = "its times are of Spark's kind, which are in UTC; set timezone in [source] to get local time"
+
+DECIMAL = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+READ_BUFFER = 2**20  # bytes; without one, a column's whole row group is read at once
 
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:
@@ -49,3 +56,31 @@ def _directions(table: Table, recipe: Recipe) -> Iterator[tuple[Table, Recipe]]:
             replace(table, name=table.name + WAY_BACK),
             replace(recipe, source=source.model_copy(update=swapped)),
         )
+
+
+def with_places(table: Table, pairs: Sequence[Sequence[str]], zoning: Zoning, path: Path) -> Table:
+    """Copy the table to `path`, with the place codes as its first columns. Bad coordinates give null."""
+    place, names = zoning.placer(), table.schema.names
+    kept = {column: names[index] for column, index in table.positions.items()}
+    if table.delimiter:
+        kept[""] = names[-1]  # the malformed rows stay last
+    types = [pa.int64()] * len(pairs) + [table.schema.field(name).type for name in kept.values()]
+    schema = pa.schema([(str(index), kind) for index, kind in enumerate(types)])
+    with (
+        pq.ParquetFile(table.path, buffer_size=READ_BUFFER, pre_buffer=False) as file,
+        pq.ParquetWriter(path, schema) as writer,
+    ):
+        for batch in file.iter_batches(BATCH, columns=list(dict.fromkeys(kept.values()))):
+            points = [[_degrees(batch[kept[column]]) for column in pair] for pair in pairs]
+            codes = [pa.array(place(x, y), pa.int64(), mask=np.isnan(x) | np.isnan(y)) for x, y in points]
+            writer.write_table(pa.table([*codes, *(batch[name] for name in kept.values())], schema=schema))
+    positions = {column: index for index, column in enumerate([*map(point_column, pairs), *kept])}
+    return replace(table, path=path, schema=schema, positions=positions)
+
+
+def _degrees(column: pa.Array) -> np.ndarray:
+    """Parse coordinates. They are too small for a thousands separator, so a comma is a decimal mark."""
+    if not pa.types.is_floating(column.type):
+        text = pc.replace_substring(pc.utf8_trim_whitespace(column.cast(pa.string())), ",", ".")
+        column = pc.if_else(pc.match_substring_regex(text, DECIMAL), text, None)
+    return column.cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -1,6 +1,7 @@
 """Fill in the queries in sql/ for one table, and turn their result into a tally."""
 
 from collections import Counter
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ import pyarrow.parquet as pq
 from dmfm.ingest import values
 from dmfm.ingest.aggregate.collector import Collector
 from dmfm.ingest.aggregate.database import Database, without_zero_fraction
-from dmfm.ingest.aggregate.points import point_column
 from dmfm.ingest.aggregate.times import TimeReader
 from dmfm.ingest.recipe import NO_FIX, OUTSIDE, Recipe
 from dmfm.ingest.tally import (
@@ -197,3 +197,7 @@ def _outside(span: Span) -> str:
 
 def _micros(time: np.datetime64) -> int:
     return int(time.astype("M8[us]").astype(np.int64))
+
+
+def point_column(pair: Sequence[str]) -> str:
+    return f"point of {list(pair)}"
