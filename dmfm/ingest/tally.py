@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from dmfm.checks.finding import Finding, messages, upgraded
-from dmfm.ingest.values import MARKS, ORDERS, Evidence
+from dmfm.ingest.values import MARKS, Evidence
 from dmfm.runtime.files import load_arrays, save_arrays
+from dmfm.time.parsing import ORDERS
 from dmfm.time.periods import Times
 
 FORMAT_VERSION = 2

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from dmfm.ingest import values
 from dmfm.ingest.assemble.labels import likeness
+from dmfm.time import parsing
 
 EXAMINED = 300  # values, spread over the sample
 MOST = 0.8  # the share of them that must pass a test
@@ -78,17 +79,19 @@ class Column:
 
     @cached_property
     def time_parts(self) -> list[TimeParts]:
-        parts = pc.extract_regex(pa.array(self.examined, pa.string()), values.TIME_PATTERN)
+        parts = pc.extract_regex(pa.array(self.examined, pa.string()), parsing.TIME_PATTERN)
         return [TimeParts(**part) for part in parts.to_pylist()]
 
     @cached_property
     def holds_dates(self) -> bool:
-        return sum(bool(values.parse_date(part.date)) for part in self.time_parts) > MOST * len(self.examined)
+        return sum(bool(parsing.parse_date(part.date)) for part in self.time_parts) > MOST * len(
+            self.examined
+        )
 
     @property
     def clocks(self) -> list[int | None]:
         """Each examined value as minutes after midnight, or None if it is not a time of day."""
-        return [clock.minutes for clock in values.parse_clocks(self.examined)]
+        return [clock.minutes for clock in parsing.parse_clocks(self.examined)]
 
     @property
     def holds_clocks(self) -> bool:

@@ -6,11 +6,11 @@ from datetime import date
 
 import numpy as np
 
-from dmfm.ingest import values
 from dmfm.ingest.aggregate.times import SERIAL
 from dmfm.ingest.formats import context
 from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
+from dmfm.time import parsing
 
 MIDNIGHT = ("", "00:00", "0:00")
 COMPACT = {"%Y%m%d%H": 2, "%Y%m%d%H%M": 4, "%Y%m%d%H%M%S": 6}  # the digits after the date
@@ -38,7 +38,9 @@ class TimeGuess:
         if last and last.is_named(words.MINUTE):
             return last.numbers.astype(int) + 60
         is_clock = len(self.columns) > 1 and last and last.is_named(words.HOUR)
-        found = last.clocks if last and is_clock else [clock.minutes for clock in values.parse_clocks(clocks)]
+        found = (
+            last.clocks if last and is_clock else [clock.minutes for clock in parsing.parse_clocks(clocks)]
+        )
         return np.array([minutes or 0 for minutes in found], int)
 
     @property
@@ -79,7 +81,7 @@ def _sort_key(column: Column) -> tuple[bool, bool, bool, int]:
 
 def _is_a_date(column: Column) -> bool:
     """Return whether the column holds dates. A number could be an id, so its name or format must fit."""
-    if not column.examined or column.mostly_matches(rf"{values.YEAR}(\.0)?"):
+    if not column.examined or column.mostly_matches(rf"{parsing.YEAR}(\.0)?"):
         return False
     if not column.is_numeric:
         return column.holds_dates
@@ -93,7 +95,7 @@ def _is_a_date(column: Column) -> bool:
 def _numeric_format(column: Column) -> str | None:
     for stated, digits in COMPACT.items():
         has_length = column.mostly_matches(rf"\d{{{8 + digits}}}")
-        if has_length and column.mostly(lambda text: values.parse_date(text[:8])):
+        if has_length and column.mostly(lambda text: parsing.parse_date(text[:8])):
             return stated
     return "epoch" if column.mostly_matches(EPOCH) else None
 
@@ -108,8 +110,8 @@ def _has_days(column: Column) -> bool:
 
 def _date_order(column: Column, columns: list[Column]) -> str | None:
     """Return the format of ambiguous dates like 01/02/2024, if a month column or even spacing settles it."""
-    parsed = [values.parse_date(part.date) for part in column.time_parts]
-    orders = [order for order in values.ORDERS if all(order in found for found in parsed)]
+    parsed = [parsing.parse_date(part.date) for part in column.time_parts]
+    orders = [order for order in parsing.ORDERS if all(order in found for found in parsed)]
     readings = {order: [found[order] for found in parsed] for order in orders}
     months = [c.numbers for c in columns if c.is_named(words.MONTH) and len(c.numbers) == len(parsed)]
     fitting = [
@@ -145,11 +147,11 @@ def _date_in_parts(columns: list[Column]) -> list[Column]:
 
 def _part(columns: list[Column], name: str, most: int, after: Column) -> Column | None:
     """Find the month or day column: by name, or as the one after `after` whose values nearly reach `most`."""
-    is_month = most == len(values.MONTHS)
+    is_month = most == len(parsing.MONTHS)
     fitting = [
         c
         for c in columns
-        if c.has_integers_in(1, most) or (is_month and c.mostly(lambda t: values.month_named(t.lower())))
+        if c.has_integers_in(1, most) or (is_month and c.mostly(lambda t: parsing.month_named(t.lower())))
     ]
     named = [column for column in fitting if column.is_named(name) or not column.is_numeric]
     beside = [

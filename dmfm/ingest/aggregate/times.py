@@ -17,6 +17,7 @@ from dmfm.ingest.aggregate.database import Database, Lookup, open_database, with
 from dmfm.ingest.formats.columns import normal
 from dmfm.ingest.formats.table import Table
 from dmfm.sql import query
+from dmfm.time import parsing
 from dmfm.time.periods import Times
 
 MOST = 0.9  # the share of a sample that decides how a column is written
@@ -84,10 +85,10 @@ class TimeReader:
     def prepare(self, rows: str) -> str:
         """Parse the distinct dates and clock times in these rows. Return the SQL to select from next."""
         if self._needs_lookups:
-            pattern = self.db.bind(values.TIME_PATTERN)
+            pattern = self.db.bind(parsing.TIME_PATTERN)
             is_number = IS_SERIAL if self._has_serials else "false"
             rows = self.db.stored(query("split_times", rows=rows, pattern=pattern, is_number=is_number))
-            self.dates = self.db.lookup(rows, "date_text", values.parse_date)
+            self.dates = self.db.lookup(rows, "date_text", parsing.parse_date)
             self._read_clocks(rows, "clock_text", "clocks")
         if len(self.columns) > 1:
             self._read_clocks(rows, "clock", "hours")
@@ -97,7 +98,7 @@ class TimeReader:
 
     def date_evidence(self) -> values.Evidence:
         """Return the orders of day, month and year that fit the prepared rows."""
-        orders = [values.format_order(self.time_format)] if self.time_format else values.ORDERS
+        orders = [parsing.format_order(self.time_format)] if self.time_format else parsing.ORDERS
         return values.weigh(self.dates.parsed, self.dates.rows, orders)
 
     def joins(self, order: str) -> list[str]:
@@ -124,7 +125,7 @@ class TimeReader:
     @cached_property
     def _date_parts(self) -> int:
         names = [normal(column) for column in self.columns]
-        if len(names) == 1 or not self._mostly(rf"^{values.YEAR}(\.0+)?$"):
+        if len(names) == 1 or not self._mostly(rf"^{parsing.YEAR}(\.0+)?$"):
             return 1
         has_day = (
             len(names) > 2 and not re.search(f"{QUARTER}|{WEEK}", names[1]) and not re.search(HOUR, names[2])
@@ -153,7 +154,7 @@ class TimeReader:
 
     def _read_clocks(self, rows: str, alias: str, name: str) -> None:
         texts = list(self.db.distinct(rows, alias))
-        clocks = values.parse_clocks(texts)
+        clocks = parsing.parse_clocks(texts)
         self.zones |= {clock.zone for clock in clocks if clock.zone}
         minutes = pa.array([clock.minutes for clock in clocks], pa.int32())
         shift = pa.array([clock.offset for clock in clocks], pa.int32())
@@ -194,7 +195,7 @@ class TimeReader:
         return f"coalesce({self._from_utc(f'{time} - to_minutes({offset})', self.timezone)}, {time})"
 
     def _from_utc(self, time: str, zone: str) -> str:
-        if (offset := values.parse_clocks([f"0{zone}"])[0].offset) is not None:
+        if (offset := parsing.parse_clocks([f"0{zone}"])[0].offset) is not None:
             return f"({time} + to_minutes({offset}))"
         return f"timezone({self.db.bind(zone)}, timezone('UTC', {time}))"
 

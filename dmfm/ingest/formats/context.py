@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from urllib.parse import unquote
 
-from dmfm.ingest import values
+from dmfm.time import parsing
 
 FILE, SHEET, CELL = "{file}", "{sheet}", "{cell}"
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -32,6 +32,6 @@ def found_as(column: str, texts: Iterable[str]) -> dict[str, str]:
     for pattern in DATES:
         for text in texts:
             for match in reversed(list(re.finditer(rf"(?<!\d){pattern}(?!\d)", text))):
-                if values.parse_date(date := "-".join(match.groups())):
+                if parsing.parse_date(date := "-".join(match.groups())):
                     return {column: date}
     return {}
