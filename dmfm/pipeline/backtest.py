@@ -8,6 +8,7 @@ from dmfm.evaluation.backtest import run_backtest
 from dmfm.evaluation.result import FORMAT_VERSION, Backtest, load_backtest, save_backtest
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.store import MODEL_CODE
 from dmfm.runtime.files import DamagedFile, code_version, is_current
 from dmfm.runtime.parallel import Mapper
 from dmfm.runtime.progress import log
@@ -19,7 +20,9 @@ def backtest_dataset(run: Run, dataset: Dataset, mapper: Mapper | None = None) -
         log.info("The backtest is up to date")
         return
     with run.working("backtest"):
-        result = run_backtest(inputs.history, inputs.settings, mapper, _earlier_backtest(run), code_version())
+        result = run_backtest(
+            inputs.history, inputs.settings, mapper, _earlier_backtest(run), code_version(*MODEL_CODE)
+        )
     if not result.forecasts:
         raise InputError(
             "; ".join(f"{name} cannot be estimated: {why}" for name, why in result.notes.items())

@@ -12,7 +12,8 @@ from dmfm.ingest.tally import load_tally, save_tally
 from dmfm.pipeline.attachments import refresh_regressors, zones_of_stations, zoning_of
 from dmfm.pipeline.jobs import Job, RemoteJobs, fetch_and_aggregate
 from dmfm.pipeline.run import Run
-from dmfm.runtime.files import DamagedFile, load_header
+from dmfm.pipeline.store import TALLY_CODE
+from dmfm.runtime.files import DamagedFile, code_version, load_header
 from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.runtime.progress import log, megabytes, progress
 from dmfm.sources.listing import Lister, Listing, addresses_of
@@ -66,6 +67,9 @@ def _job_for(run: Run, file: File, zoning: Zoning | None) -> Job | None:
     recipe, pinned = Recipe.of(run.study, file.span, zoning), run.study.source.pinned(file.name)
     job = Job(file=file, recipe=recipe, access=run.access, tallied=None, store=run.store)
     if not (receipt := _receipt_if_undamaged(run, file)):
+        return job
+    is_on_disk = (run.store.downloads.path(file) if file.is_remote else Path(file.location)).exists()
+    if is_on_disk and receipt.code != code_version(*TALLY_CODE):  # but new code is not worth a download
         return job
     if not _is_available(run, file) and receipt.recipe in (other.key for other in recipe.compatible()):
         return job if receipt.why_stale(file, receipt.recipe, pinned) else None
@@ -124,7 +128,9 @@ def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str
                     raise InputError(next(iter(failures.values())))
             else:
                 path = store.tallies.path(receipt.name)
-                save_tally(path, asdict(receipt), tally or load_tally(path))
+                earlier = None if tally else store.tallies.of(receipt.name)
+                code = earlier.code if earlier else code_version(*TALLY_CODE)
+                save_tally(path, asdict(replace(receipt, code=code)), tally or load_tally(path))
             aggregated(1)
     return failures
 

@@ -7,6 +7,7 @@ from typing import Self
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.settings import Settings
 from dmfm.models.history import History
+from dmfm.pipeline.store import MODEL_CODE
 from dmfm.runtime.files import array_digest, code_version, fingerprint
 
 DEFAULT_METHOD = "DMFMX"
@@ -38,4 +39,4 @@ class ModelInputs:
     def key(self) -> str:
         arrays = (self.history.values, self.history.times, self.history.regressors)
         digests = [array_digest(array) for array in arrays if array is not None]
-        return fingerprint(code_version(), digests, self.history.calendar, self.settings)
+        return fingerprint(code_version(*MODEL_CODE), digests, self.history.calendar, self.settings)

@@ -11,12 +11,13 @@ from dmfm.pipeline.attachments import find_shapes
 from dmfm.pipeline.forecast import published_forecast
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.store import REPORT_CODE
 from dmfm.publish.status import read_status
 from dmfm.report import publish
 from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.report.geography import locate
 from dmfm.report.page.writing import Page
-from dmfm.runtime.files import checksum, fingerprint
+from dmfm.runtime.files import checksum, code_version, fingerprint
 from dmfm.runtime.progress import log, warn
 from dmfm.sources.addresses import redact
 from dmfm.study.keys import as_tuple
@@ -41,6 +42,7 @@ def write_report(run: Run, dataset: Dataset) -> tuple[str, bool]:
         warn([STALE_FORECAST])
         findings = [STALE_FORECAST, *findings]
     key = fingerprint(
+        code_version(*REPORT_CODE),
         (ModelInputs.of_backtest(dataset).key, ahead.key if forecast else None),
         publish.without_secrets(study),
         (panel.provenance, panel.origins, panel.destinations, dataset.names),

@@ -14,6 +14,7 @@ from dmfm.ingest.side_files import read_names, read_regressors
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.store import SERIES_CODE
 from dmfm.publish.issued import read_issues
 from dmfm.runtime.files import code_version, fingerprint, is_current
 from dmfm.runtime.progress import log, warn
@@ -49,9 +50,9 @@ def _store_series(run: Run, inputs: Inputs) -> None:
 def _key(study: Study, inputs: Inputs) -> str:
     """Return a fingerprint of everything that the stored series depends on."""
     return fingerprint(
-        code_version(),
+        code_version(*SERIES_CODE),
         inputs.records,
-        [receipt.recipe for receipt in inputs.receipts],
+        [(receipt.recipe, receipt.code) for receipt in inputs.receipts],
         inputs.failures,
         inputs.pooling,
         study.series.calendar.period.floor(np.array([inputs.written(study.source.timezone).time])),

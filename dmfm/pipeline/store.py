@@ -9,6 +9,12 @@ from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_header
 from dmfm.sources.downloads import Downloads
 from dmfm.sources.receipts import TallyReceipt
 
+# The parts of dmfm that each stored result depends on. An edit to one of them makes the result stale.
+TALLY_CODE = ("ingest", "sql", "time")
+SERIES_CODE = (*TALLY_CODE, "checks", "study", "panel", "provenance")
+MODEL_CODE = ("estimation", "models", "evaluation", "time")
+REPORT_CODE = (*SERIES_CODE, *MODEL_CODE, "report", "figures", "publish", "pipeline", "ids")
+
 
 @dataclass(frozen=True)
 class TallyFolder:

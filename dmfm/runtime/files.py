@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar, cast
 from uuid import uuid4
@@ -20,6 +21,7 @@ from dmfm.errors import InputError
 T = TypeVar("T")
 
 SECURE_CHECKSUM_UP_TO = 32e6  # bytes
+SOURCE_SUFFIXES = (".py", ".sql", ".html", ".css", ".js")
 UNFINISHED = ".unfinished-"  # the prefix of whatever is still being written
 
 
@@ -140,16 +142,14 @@ def is_current(path: Path, version: int, key: str) -> bool:
 
 
 @cache
-def code_version() -> str:
-    """Changes with any edit to the package, so that results are never older than the code."""
-    package = Path(__file__).parents[1]
-    return fingerprint(
-        [
-            checksum(file)
-            for file in sorted(package.rglob("*"))
-            if file.suffix in (".py", ".html", ".css", ".js")
-        ]
-    )
+def code_version(*modules: str) -> str:
+    """Return a fingerprint of these modules or packages of dmfm, which changes with any edit to them."""
+    checksums = []
+    for spec in filter(None, (find_spec(f"dmfm.{name}") for name in modules)):
+        origin = Path(str(spec.origin))
+        paths = sorted(origin.parent.rglob("*")) if spec.submodule_search_locations else [origin]
+        checksums += [checksum(path) for path in paths if path.suffix in SOURCE_SUFFIXES]
+    return fingerprint(checksums)
 
 
 def checksum(path: Path, secure: bool = False) -> str:

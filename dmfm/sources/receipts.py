@@ -67,6 +67,7 @@ class TallyReceipt(Receipt):
     address: str
     replaced: bool
     recipe: str  # the key of the way it was read
+    code: str | None = None  # the version of the code that read it; the first two releases did not keep it
     written: float | None = None  # the file's time on a disk, or when it was fetched; in seconds since 1970
 
     def why_unusable(self, recipe: str, pinned: str | None) -> str | None:
