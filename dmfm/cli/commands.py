@@ -3,6 +3,8 @@
 import gc
 import json
 import os
+import shlex
+import sys
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
@@ -147,14 +149,30 @@ def status(options: Namespace) -> str:
 def init(options: Namespace) -> str:
     if bool(options.files) == bool(options.built_in):
         raise InputError("give init either some files or --from NAME")
+    if (
+        output := options.output
+    ) and output.suffix != ".toml":  # so that `-o *.csv` cannot replace a file of trips
+        raise InputError(f"-o names {output}; expected a file that ends in .toml")
     if options.built_in:
-        return builtin.text(options.built_in).rstrip()
-    from dmfm.init.propose import propose_study
+        text = builtin.text(options.built_in)
+    else:
+        from dmfm.init.propose import propose_study
 
-    # Paths in a study are relative to it, so find out where the shell is saving it, if that can be known.
-    saved_as = Path("/dev/stdout").resolve()
-    folder = saved_as.parent if saved_as.is_file() else Path.cwd()
-    return propose_study(options.files, folder, options.country, options.timezone).rstrip()
+        saved_as = output or _redirected_output()
+        text = propose_study(options.files, saved_as and saved_as.parent, options.country, options.timezone)
+    if not output:
+        return text.rstrip()
+    output.parent.mkdir(parents=True, exist_ok=True)
+    output.write_text(text, encoding="utf-8")
+    return f"Wrote {output}. Check its guesses, then: dmfm run {shlex.quote(str(output))}"
+
+
+def _redirected_output() -> Path | None:
+    """Return the file that the shell sends our output to, where the system can tell, as Linux can."""
+    with suppress(OSError):
+        path = Path(f"/proc/self/fd/{sys.stdout.fileno()}").readlink()
+        return path if path.is_file() else None
+    return None
 
 
 def simulate(options: Namespace) -> str:

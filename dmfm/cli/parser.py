@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from dmfm import __version__
@@ -74,13 +75,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--cron", required=True, metavar="EXPR", help="when to run, such as '0 6 * * *'")
     add("--timezone", default="UTC", metavar="ZONE", help="of the cron expression (default: UTC)")
 
-    add = command("init", "print a study file for your own files", takes_study=False)
+    add = command("init", "write a study file for your own files", takes_study=False)
     add(
         "files", nargs="*", metavar="FILE", help="trips or counts: Parquet, CSV, JSON, xlsx, npz, or a folder"
     )
     add("--country", "--holidays", metavar="CODE", help="whose holidays to allow for, such as US or DE-BY")
     add("--timezone", metavar="ZONE", help="for times that carry an offset, such as Europe/Oslo")
-    add("--from", dest="built_in", metavar="NAME", help="print a built-in study instead")
+    add("-o", "--output", type=Path, metavar="FILE", help="write the study there, instead of printing it")
+    add("--from", dest="built_in", metavar="NAME", help="copy a built-in study instead")
 
     add = command("simulate", "redraw the paper's simulation figures", takes_study=False)
     add("--dimensions", type=_listed(int), default=(8, 8), metavar="8,8", help="the shape of a period")

@@ -21,13 +21,15 @@ from dmfm.study.files import check_options
 MOST_SAMPLED = 24  # files, spread over the list
 
 
-def propose_study(arguments: Sequence[str], folder: Path, country: str | None, timezone: str | None) -> str:
-    """The text of a study file that is to be saved in `folder`."""
+def propose_study(
+    arguments: Sequence[str], folder: Path | None, country: str | None, timezone: str | None
+) -> str:
+    """Return the text of a study. Its paths are relative to `folder`, or absolute if that is not known."""
     check_options(country, timezone)
     found = {argument: _expand(argument) for argument in arguments}
     paths = list(dict.fromkeys(path for own in found.values() for path in own))
     draft = Draft()
-    draft.set("source", "files", _patterns(found, folder), "relative to this file")
+    draft.set("source", "files", _patterns(found, folder), "relative to this file" if folder else "")
     tables = [path for path in paths if path.suffix.lower() != ".npz"]
     guess = _write_source(draft, tables, timezone) if tables else None
     if draft.questions:
@@ -91,11 +93,13 @@ def _expand(argument: str) -> list[Path]:
     return [Path(name) for name in found]
 
 
-def _patterns(found: dict[str, list[Path]], folder: Path) -> list[str]:
+def _patterns(found: dict[str, list[Path]], folder: Path | None) -> list[str]:
     """As few as match just these files, so that later files are picked up too."""
 
     def shown(path: Path) -> str:
-        return (path if path.is_absolute() else Path(os.path.relpath(path, folder))).as_posix()
+        if folder and not path.is_absolute():
+            return Path(os.path.relpath(path, folder.resolve())).as_posix()
+        return path.absolute().as_posix()
 
     paths = [path for own in found.values() for path in own]
     if len(found) > 1:

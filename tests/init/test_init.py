@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 from types import SimpleNamespace
@@ -292,3 +294,20 @@ def test_it_says_when_the_rows_are_too_few(cli, stations, is_thin):
     table[["origin", "destination"]] = np.char.add("s", rng.integers(stations, size=(3000, 2)).astype(str))
     table.to_csv("t.csv", index=False)
     assert ("too few" in cli("init", "t.csv").err) == is_thin
+
+
+@pytest.mark.parametrize("way", ["-o studies/s.toml", "> studies/s.toml", "| cat > studies/s.toml"])
+def test_the_study_finds_its_files_however_it_is_saved(cli, way):
+    """A pipe hides where the study goes, as every redirection does on macOS."""
+    Path("studies").mkdir()
+    trips().to_csv("t.csv", index=False)
+    subprocess.run(f"{sys.executable} -m dmfm init t.csv {way}", shell=True, check=True, capture_output=True)
+    assert ('["../t.csv"]' in Path("studies/s.toml").read_text()) == ("|" not in way)
+    assert "3,000 rows read" in cli("ingest", "studies/s.toml").out
+
+
+def test_the_output_never_replaces_a_file_of_trips(cli):
+    for name in ("a.csv", "b.csv"):
+        trips().to_csv(name, index=False)
+    assert "ends in .toml" in cli("init", "-o", "a.csv", "b.csv", status=2).err
+    assert Path("a.csv").read_text() == Path("b.csv").read_text()
