@@ -1,5 +1,7 @@
 """The built-in studies, against independent calculations."""
 
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import blocks
 
 
 def test_the_case_study_on_a_small_stand_in(cli, shared):
@@ -41,3 +44,36 @@ def test_the_real_tables_match_the_reference_and_the_committed_ones(cli, shared,
     committed = Path(__file__).parents[2] / "reports" / name
     np.testing.assert_allclose(ours, pd.read_csv(committed / "rmse.csv")["rmse"], rtol=1e-5)
     assert Path(f"reports/{name}/rmse.md").read_text() == (committed / "rmse.md").read_text()
+
+
+def test_the_whole_run_on_original_trip_records(cli, shared, host, tmp_path):
+    """The study on the case study page downloads the TLC's own green-taxi files, here from a local host."""
+    paths = sorted(shared.glob("data/tlc/green_tripdata_2023-0[123].parquet"))
+    host.files = {path.name: path.read_bytes() for path in paths}
+    (study,) = blocks(Path(__file__).parents[2] / "docs/case-study.md", "toml")
+    Path("green.toml").write_text(re.sub(r"https://[^/]+", host.url, study))
+    done = subprocess.run(
+        [sys.executable, "-m", "dmfm", "run", "green.toml"],
+        env=os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and sorted(host.gets()) == sorted(host.files), done.stderr
+    series = np.load("data/green/series.npz")
+    assert (series["values"].shape, series["values"].sum()) == ((62, 19, 19), 14_188)
+
+    rows = (
+        pd.concat(map(pd.read_parquet, paths), keys=[1, 2, 3], names=["month", None])
+        .reset_index("month")
+        .reset_index(drop=True)
+    )
+    when, zones = rows["lpep_pickup_datetime"].dt, series["origins"].astype(int)
+    is_kept = when.hour.between(7, 9) & (when.month == rows["month"]) & ~(rows["total_amount"] < 0)
+    counts = rows[is_kept].groupby([when.floor("D")[is_kept], "PULocationID", "DOLocationID"]).size()
+    cells = pd.MultiIndex.from_product([pd.to_datetime(series["times"]), zones, zones])
+    np.testing.assert_array_equal(series["values"].ravel(), counts.reindex(cells, fill_value=0))
+
+    scores = pd.read_csv("reports/green/rmse.csv", index_col=0)
+    assert (
+        list(scores.index[scores["rmse"].isna()]) == ["VAR"] and len(scores) == 18 and "MFMLSE" in done.stdout
+    )
