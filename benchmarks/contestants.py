@@ -34,8 +34,8 @@ def mavats_backtest(path: str, model: str, last: str) -> float:
 
     x = detrend(np.load(path)["values"])[0]
     started = perf_counter()
-    for origin in range(len(x) - int(last), len(x)):
-        estimate_mar1(estimate_factor_model(x[:origin], 1, 5, 5)[0] if model == "factors" else x[:origin])
+    for cutoff in range(len(x) - int(last), len(x)):
+        estimate_mar1(estimate_factor_model(x[:cutoff], 1, 5, 5)[0] if model == "factors" else x[:cutoff])
     return perf_counter() - started
 
 

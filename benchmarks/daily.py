@@ -83,7 +83,7 @@ class Daily:
         rest = ",".join(name for name in METHODS if name not in slow)
         show("83 x 83 x 428, all but MAR and MARR", self.afresh("backtest", path, f"--methods={rest}"))
         few = self.afresh("backtest", path, f"--methods={','.join(slow)}", "--last=4")
-        show("83 x 83 x 428, MAR and MARR at 4 of the 142 origins", few)
+        show("83 x 83 x 428, MAR and MARR at 4 of the 142 cutoffs", few)
 
     def _backtest_step(self) -> tuple[float, pd.Series]:
         folder = self.out / "reports/growing"

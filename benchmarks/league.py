@@ -26,7 +26,7 @@ ISSUES = 12  # forecasts from each test span, whose totals are checked
 
 
 def rmse(forecasts: np.ndarray, actual: np.ndarray, step: int) -> float:
-    """`forecasts` is (origins, horizon, *cells), and `actual` has the period that follows each origin."""
+    """`forecasts` is (cutoffs, horizon, *cells), and `actual` has the period that follows each cutoff."""
     return float(np.sqrt(np.mean((forecasts[: len(actual) - step + 1, step - 1] - actual[step - 1 :]) ** 2)))
 
 
@@ -64,13 +64,13 @@ def totals_covered(entry: Any, path: Path) -> np.ndarray:
     arrays, settings = np.load(path), Settings(methods=["DMFMX"], horizon=entry.far_step)
     history = dmfm.History.of(arrays["values"], arrays["times"], entry.holidays, None)
 
-    def held(origin: int) -> np.ndarray:
-        outlook = forecast_ahead(history.window(0, origin), settings)
-        actual = totals(history.values[origin : origin + entry.far_step])
-        return np.mean((outlook.totals_lower <= actual) & (actual <= outlook.totals_upper), axis=1)
+    def held(cutoff: int) -> np.ndarray:
+        forecast = forecast_ahead(history.window(0, cutoff), settings)
+        actual = totals(history.values[cutoff : cutoff + entry.far_step])
+        return np.mean((forecast.totals_lower <= actual) & (actual <= forecast.totals_upper), axis=1)
 
-    origins = len(history.values) - np.linspace(entry.far_step, entry.last, ISSUES).astype(int)
-    return np.mean(list(on_processes(held, origins.tolist())), axis=0)
+    cutoffs = len(history.values) - np.linspace(entry.far_step, entry.last, ISSUES).astype(int)
+    return np.mean(list(on_processes(held, cutoffs.tolist())), axis=0)
 
 
 def league(options: argparse.Namespace) -> None:

@@ -122,7 +122,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--counts", metavar="FOLDER", help="the three files of nyc-taxi-daily")
     parser.add_argument("--trips", metavar="FOLDER", help="the 36 files of nyc-taxi")
-    parser.add_argument("--last", type=int, default=250, help="origins")
+    parser.add_argument("--last", type=int, default=250, help="cutoffs")
     options = parser.parse_args()
     print(
         f"Counts: {'real' if options.counts else 'simulated'}. Trips: "

@@ -2,11 +2,14 @@
 
 import json
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import trips
+from helpers import blocks, trips
 
 from dmfm.checks.registry import CHECKS
 
@@ -70,3 +73,24 @@ def test_a_misspelt_code_or_setting_is_refused(cli, line, hint):
 def test_the_manual_lists_every_code_and_no_other():
     listed = re.findall(r"^\| `(\w+)` \| (?:hold|warn|recent) ", (ROOT / "docs/checks.md").read_text(), re.M)
     assert sorted(listed) == sorted(CHECKS)
+
+
+def test_a_new_check_is_one_function_and_one_line(cli):
+    """It follows the architecture page, in a copy of the project."""
+    for folder in ("dmfm", "sql"):
+        shutil.copytree(ROOT / folder, folder)
+    page, places, registry = (
+        ROOT / "docs/architecture.md",
+        *(Path(f"dmfm/checks/{name}.py") for name in ("places", "registry")),
+    )
+    places.write_text(places.read_text("utf-8") + blocks(page, "python")[-1], "utf-8")
+    registry.write_text(
+        registry.read_text().replace("CHECKS = {\n", "CHECKS = {\n" + blocks(page, "text")[-1])
+    )
+    trips().to_csv("t.csv", index=False)
+    for destination, setting, status in (("to", "", 0), ("from", "", 3), ("from", 'round_trips = "warn"', 0)):
+        Path("s.toml").write_text(STUDY.replace('"to"', f'"{destination}"') + setting)
+        done = subprocess.run(
+            [sys.executable, "-m", "dmfm", "forecast", "s.toml", "--method=Xrw"], capture_output=True
+        )
+        assert done.returncode == status and ("round_trips" in findings()) == (destination == "from")
