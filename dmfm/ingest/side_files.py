@@ -123,7 +123,9 @@ def _means(rows: np.ndarray, row_periods: Times, wanted: Times) -> np.ndarray:
 def _numbers(texts: list[str], decimal: str | None, file: str, delimiter: str | None) -> list[float]:
     rows = Counter(texts)
     parsed = {text: values.parse_number(text) for text in rows}
-    mark = values.settle("numbers", {file: values.weigh_marks(parsed, rows, decimal, delimiter or ",")})[file]
+    mark = values.choose_readings(
+        "numbers", {file: values.decimal_mark_evidence(parsed, rows, decimal, delimiter or ",")}
+    )[file]
     if unreadable := [text for text in rows if mark not in parsed[text]]:
         raise InputError(f"{file} has numbers that cannot be read, such as {unreadable[0]!r}")
     return [parsed[text][mark] for text in texts]

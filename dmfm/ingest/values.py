@@ -61,18 +61,20 @@ class Evidence:
         return self.options if self.doubt else self.options[:1]
 
 
-def weigh(
+def gather_evidence(
     parsed: Mapping[str, Mapping[str, Any]], rows: Mapping[str, int], options: Sequence[str]
 ) -> Evidence:
     scores = {
         option: sum(rows[text] for text, found in parsed.items() if option in found) for option in options
     }
     best = [option for option in options if scores[option] == max(scores.values())]
-    doubts = (text for text, found in parsed.items() if len({str(found.get(option)) for option in best}) > 1)
-    return Evidence(best, next(doubts, None))
+    ambiguous = (
+        text for text, found in parsed.items() if len({str(found.get(option)) for option in best}) > 1
+    )
+    return Evidence(best, next(ambiguous, None))
 
 
-def weigh_marks(
+def decimal_mark_evidence(
     parsed: Mapping[str, Mapping[str, float]],
     rows: Mapping[str, int],
     stated: str | None,
@@ -83,7 +85,10 @@ def weigh_marks(
     Comma-separated files have decimal points. In the others, 1,234 (or 1.234 between semicolons) is a
     thousand only if it stands among plain whole numbers.
     """
-    evidence, mark = weigh(parsed, rows, [stated] if stated else MARKS), "," if delimiter == ";" else "."
+    evidence, mark = (
+        gather_evidence(parsed, rows, [stated] if stated else MARKS),
+        "," if delimiter == ";" else ".",
+    )
     among_whole_numbers = evidence.doubt and mark not in evidence.doubt and any(map(str.isdigit, rows))
     return replace(evidence, custom=mark) if delimiter == "," or among_whole_numbers else evidence
 
@@ -92,22 +97,22 @@ class Ambiguous(InputError):
     """Only the user can say how the data is to be read."""
 
 
-QUESTIONS = {
+AMBIGUITY_MESSAGES = {
     "dates": "the order of day, month and year in {doubt!r} is ambiguous, and no other date settles it; "
     'set time_format, such as "%d/%m/%Y %H:%M" or "%m/%d/%Y"',
     "numbers": '{doubt!r} may have a decimal mark or a thousands separator; set decimal = "." or ","',
 }
 
 
-def settle(question: str, tables: Mapping[str, Evidence]) -> dict[str, str]:
+def choose_readings(kind: str, tables: Mapping[str, Evidence]) -> dict[str, str]:
     """Each table's reading. One in doubt follows the others, if they agree; otherwise the user must say."""
     common = set.intersection(*(set(evidence.options) for evidence in tables.values()))
     choices = {}
     for name, evidence in tables.items():
-        left = [option for option in evidence.readings if option in common or not evidence.doubt]
-        if len(left) > 1 and evidence.custom in left:
-            left = [evidence.custom]
-        if len(left) != 1:
-            raise Ambiguous(f"{name}: " + QUESTIONS[question].format(doubt=evidence.doubt))
-        choices[name] = left[0]
+        candidates = [option for option in evidence.readings if option in common or not evidence.doubt]
+        if len(candidates) > 1 and evidence.custom in candidates:
+            candidates = [evidence.custom]
+        if len(candidates) != 1:
+            raise Ambiguous(f"{name}: " + AMBIGUITY_MESSAGES[kind].format(doubt=evidence.doubt))
+        choices[name] = candidates[0]
     return choices

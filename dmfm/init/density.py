@@ -18,7 +18,7 @@ MOST_CELLS = 5_000_000
 MOST_PERIODS, LEAST_PERIODS = 5000, 16
 NAMED_SHARE = 0.5  # of the trips; with less, a longer period with more places is tried
 SHORT_SPAN = 90 * DAY  # single trips are studied by the hour only over less than this
-LADDER = ("hour", "day", "week", "month", "quarter", "year")
+STANDARD_PERIODS = ("hour", "day", "week", "month", "quarter", "year")
 
 
 class Resolution(NamedTuple):
@@ -106,18 +106,18 @@ def periods_to_try(buckets: Times, finest: Period, is_counts: bool) -> list[Peri
         and (is_counts or days[-1] - days[0] < SHORT_SPAN)
     ):
         own = finest
-    longer = [PERIODS[name] for name in LADDER if PERIODS[name].length > own.length]
+    longer = [PERIODS[name] for name in STANDARD_PERIODS if PERIODS[name].length > own.length]
     # Weeks do not add up to months.
-    ladder = [
+    candidates = [
         _from_first_day(period, days[0]) for period in ([own] if own.name == "week" else [own, *longer])
     ]
-    counts = [len(period.between(buckets[0], buckets[-1])) for period in ladder]
+    counts = [len(period.between(buckets[0], buckets[-1])) for period in candidates]
     fitting = [
         period
-        for period, count in zip(ladder, counts)
+        for period, count in zip(candidates, counts)
         if count >= LEAST_PERIODS and (count <= MOST_PERIODS or not period.is_intraday)
     ]
-    return fitting or ladder[:1]
+    return fitting or candidates[:1]
 
 
 def _from_first_day(period: Period, day: np.datetime64) -> Period:

@@ -12,7 +12,7 @@ from dmfm.ingest.values import Ambiguous
 from dmfm.init import source_keys
 from dmfm.init.draft import Draft
 from dmfm.init.sampling import RowSample, layout_of, sample_of
-from dmfm.init.series_keys import Surveyor, finest_period, write_series
+from dmfm.init.series_keys import DraftReader, finest_period, write_series
 from dmfm.init.source_keys import Guess, guess_columns
 from dmfm.runtime.progress import log, warn
 from dmfm.sources.transport import Disk
@@ -36,15 +36,15 @@ def propose_study(
         log.warning(
             "cannot tell the %s; fill it in where the study has a question mark", " or ".join(draft.questions)
         )
-        return _unsurveyed(draft)
+        return _text_with_default_series(draft)
     with TemporaryDirectory() as scratch:
-        surveyor = Surveyor(draft, [str(path) for path in paths], Path(scratch), finest_period(guess))
+        reader = DraftReader(draft, [str(path) for path in paths], Path(scratch), finest_period(guess))
         try:
-            write_series(surveyor, guess, country)
-        except Ambiguous as doubt:
-            log.warning("%s", doubt)
-            draft.note("source", f"To do: {doubt}")
-            return _unsurveyed(draft)
+            write_series(reader, guess, country)
+        except Ambiguous as error:
+            log.warning("%s", error)
+            draft.note("source", f"To do: {error}")
+            return _text_with_default_series(draft)
     return draft.text()
 
 
@@ -57,7 +57,7 @@ def _write_source(draft: Draft, paths: list[Path], timezone: str | None) -> Gues
         raise InputError(f"{', '.join(map(str, chosen))}: there are no rows below the header")
     main = filled[-1]  # the newest file has the names that later ones will have
     warn(main.warnings)
-    guess = guess_columns([column for column in main.columns if _tells_tables_apart(column.name, filled)])
+    guess = guess_columns([column for column in main.columns if _is_candidate_column(column.name, filled)])
     source_keys.write_layout(draft, layout)
     source_keys.write_time(draft, guess, timezone, main.is_in_utc)
     if not layout.matrix:
@@ -67,7 +67,7 @@ def _write_source(draft: Draft, paths: list[Path], timezone: str | None) -> Gues
     return guess
 
 
-def _tells_tables_apart(name: str, samples: list[RowSample]) -> bool:
+def _is_candidate_column(name: str, samples: list[RowSample]) -> bool:
     """A date in a title or a name is the period only if every file has one, and they differ."""
     if name not in (context.CELL, context.SHEET, context.FILE):
         return True
@@ -75,7 +75,7 @@ def _tells_tables_apart(name: str, samples: list[RowSample]) -> bool:
     return len(dates) == len(samples) and (len(set(dates)) > 1 or len(samples) == 1)
 
 
-def _unsurveyed(draft: Draft) -> str:
+def _text_with_default_series(draft: Draft) -> str:
     draft.set("series", "every", "day", "not checked against the rows; or hour, week, month and so on")
     draft.set("series", "top", 20)
     draft.set("series", "other", True)

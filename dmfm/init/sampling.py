@@ -126,7 +126,7 @@ def _is_square(matrix: Matrix) -> bool:
 def _matrix_layout(matrices: list[tuple[str, Matrix]]) -> Layout:
     """Sheets with their own dates are periods. Otherwise they are kinds of day, and the first is read."""
     dates = [
-        context.found_as(context.SHEET, [title]) or context.found_as(context.CELL, matrix.titles)
+        context.date_column(context.SHEET, [title]) or context.date_column(context.CELL, matrix.titles)
         for title, matrix in matrices
     ]
     are_periods = all(dates) and len(set(map(str, dates))) == len(matrices) > 1

@@ -32,16 +32,18 @@ ALL_METHODS_UP_TO = 450  # routes
 LONGEST_SIDE = 40  # places, beyond which MAR is slow however few the routes
 FEW_METHODS = ["DMFMX", "SeasonalNaive", "MFMLSE", "MFV", "VFV", "iAR", "Xrw", "Xmean"]
 FITTED_CELLS = 1e8  # over all of a backtest's fits, which then take a minute or two
-RARE_CONFLICT = 20  # repeated ids for each one that is at another time; with fewer, the ids are reused
-THIN_SHARE = 0.2  # of the trips, among the named places
-THIN = "the rows are too few for much of a forecast by route; give a longer span, or pool stations into zones"
+REPEATS_PER_CONFLICT = 20  # repeated ids for each one that is at another time; with fewer, the ids are reused
+LEAST_NAMED_SHARE = 0.2  # of the trips, among the named places
+SPARSE_WARNING = (
+    "the rows are too few for much of a forecast by route; give a longer span, or pool stations into zones"
+)
 LEAST_DAYS = 10
 LONG_SPAN = 2 * 365 * 86_400  # seconds
 SMALL_FILES = 2e7  # bytes that can be read again at no great cost
 
 
 @dataclass
-class Surveyor:
+class DraftReader:
     """Reads the files as the draft says, in the shortest period that it may come to need."""
 
     draft: Draft
@@ -66,26 +68,26 @@ def finest_period(guess: Guess | None) -> Period:
     return PERIODS[f"{bucket}min" if is_own_grid else "hour"]
 
 
-def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -> None:
-    draft, (tallies, inputs) = surveyor.draft, surveyor.read()
-    if guess and guess.ids and _may_repeat(guess, tallies, surveyor.files):
-        tallies = _with_id(surveyor, guess.ids[0].name) or tallies
-    network = survey(_by_bucket(surveyor, tallies), tallies, inputs)
+def write_series(reader: DraftReader, guess: Guess | None, country: str | None) -> None:
+    draft, (tallies, inputs) = reader.draft, reader.read()
+    if guess and guess.ids and _may_repeat(guess, tallies, reader.files):
+        tallies = _tallies_with_id(reader, guess.ids[0].name) or tallies
+    network = survey(_study_by_bucket(reader, tallies), tallies, inputs)
     if merge := network.look_alikes:
         draft.set(SERIES, "merge", merge, "these differ only in spelling; remove any that are not one place")
     if totals := find_totals(network):
         draft.set(SERIES, "exclude", totals, "the sum of the other places")
     _write_days(draft, network.timeline.kept_starts, country)
     if draft.keys[SERIES].keys() - {"holidays"}:
-        network = survey(_by_bucket(surveyor, tallies), tallies, inputs)
+        network = survey(_study_by_bucket(reader, tallies), tallies, inputs)
 
     buckets = network.timeline.kept_starts
-    finest = _period_of_rows(buckets, surveyor.finest)
+    finest = _period_of_rows(buckets, reader.finest)
     periods = periods_to_try(buckets, finest, is_counts=guess is None or bool(guess.count.chosen))
     _write_resolution(
         draft, choose_resolution(Cells.of(network, network.traffic.training.sum(axis=0)), periods), buckets
     )
-    assembly = assemble(draft.study(surveyor.files), tallies, inputs)
+    assembly = assemble(draft.study(reader.files), tallies, inputs)
     panel = described_panel(assembly, run_checks(assembly))
     _describe(draft, panel)
     if guess:
@@ -93,12 +95,12 @@ def write_series(surveyor: Surveyor, guess: Guess | None, country: str | None) -
     _write_backtest(draft, panel)
 
 
-def _by_bucket(surveyor: Surveyor, tallies: Tallies) -> Study:
+def _study_by_bucket(reader: DraftReader, tallies: Tallies) -> Study:
     """The draft, by the tallies' own buckets; by the day if the rows run over many years."""
     starts = tallies.buckets.starts
     is_long = len(starts) and (np.quantile(starts.astype(np.int64), [0.05, 0.95]) @ [-1, 1]) > LONG_SPAN
     is_daily = is_long or (starts == DAILY.floor(starts)).all()
-    return surveyor.draft.study(surveyor.files, every="day" if is_daily else surveyor.finest.name)
+    return reader.draft.study(reader.files, every="day" if is_daily else reader.finest.name)
 
 
 def _period_of_rows(buckets: np.ndarray, finest: Period) -> Period:
@@ -118,12 +120,12 @@ def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:
     )
 
 
-def _with_id(surveyor: Surveyor, column: str) -> Tallies | None:
+def _tallies_with_id(reader: DraftReader, column: str) -> Tallies | None:
     """None unless the ids show that some rows are copies of others."""
     with suppress(InputError):
-        tallies, _ = surveyor.read(id=column)
-        if tallies.dropped[REPEATED_ID] > RARE_CONFLICT * tallies.id_conflicts:
-            surveyor.draft.set(
+        tallies, _ = reader.read(id=column)
+        if tallies.dropped[REPEATED_ID] > REPEATS_PER_CONFLICT * tallies.id_conflicts:
+            reader.draft.set(
                 "source", "id", column, "some rows stand twice; those that share an id count once"
             )
             return tallies
@@ -150,9 +152,9 @@ def _write_resolution(draft: Draft, resolution: Resolution, buckets: np.ndarray)
     if resolution.top:
         draft.set(SERIES, "top", resolution.top, "the busiest places in the training span")
         draft.set(SERIES, "other", True, "the rest are pooled, so that every trip is kept")
-    if not resolution.is_dense or resolution.named < THIN_SHARE:
-        log.warning("%s", THIN)
-        draft.note(SERIES, f"Note: {THIN}")
+    if not resolution.is_dense or resolution.named < LEAST_NAMED_SHARE:
+        log.warning("%s", SPARSE_WARNING)
+        draft.note(SERIES, f"Note: {SPARSE_WARNING}")
 
 
 def _describe(draft: Draft, panel: Panel) -> None:

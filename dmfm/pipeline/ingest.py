@@ -37,7 +37,7 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs:
             if file.is_remote and run.access.discard_raw:
                 run.store.downloads.discard(file)
     # A file that has become unreadable keeps its last tally, if that still fits the study.
-    untallied = {job.name for job in jobs if job.name in failures and not job.tallied}
+    untallied = {job.name for job in jobs if job.name in failures and not job.tallied_checksum}
     files = [file for file in listing.files if file.name not in untallied]
     receipts = [receipt for file in files if (receipt := run.store.tallies.of(file.name))]
     return Inputs(
@@ -65,7 +65,7 @@ def _list_files(run: Run) -> Listing:
 def _job_for(run: Run, file: File, zoning: Zoning | None) -> Job | None:
     """Return the job that renews the file's tally, or None if the tally is current."""
     recipe, pinned = Recipe.of(run.study, file.span, zoning), run.study.source.pinned(file.name)
-    job = Job(file=file, recipe=recipe, access=run.access, tallied=None, store=run.store)
+    job = Job(file=file, recipe=recipe, access=run.access, tallied_checksum=None, store=run.store)
     if not (receipt := _receipt_if_undamaged(run, file)):
         return job
     is_on_disk = (run.store.downloads.path(file) if file.is_remote else Path(file.location)).exists()
@@ -77,7 +77,9 @@ def _job_for(run: Run, file: File, zoning: Zoning | None) -> Job | None:
     if not reason:
         return None
     log.debug("%s is looked at again: %s", file.name, reason)
-    return job if receipt.why_unusable(recipe.key, pinned) else replace(job, tallied=receipt.checksum)
+    return (
+        job if receipt.why_unusable(recipe.key, pinned) else replace(job, tallied_checksum=receipt.checksum)
+    )
 
 
 def _is_available(run: Run, file: File) -> bool:
@@ -99,7 +101,7 @@ def _why_copy_is_suspect(run: Run, file: File) -> str | None:
     is_online = run.access.network != "never" and not file.is_gone
     can_be_replaced = file.is_remote and is_online and run.access.shared_disk
     return (
-        "its stored copy was touched" if can_be_replaced and run.store.downloads.was_touched(file) else None
+        "its stored copy was touched" if can_be_replaced and run.store.downloads.was_modified(file) else None
     )
 
 

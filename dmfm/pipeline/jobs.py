@@ -28,7 +28,7 @@ class Job:
     file: File
     recipe: Recipe
     access: Access
-    tallied: str | None  # the checksum of the content that has a usable tally
+    tallied_checksum: str | None  # the checksum of the content that has a usable tally
     store: Store | None  # None on a worker that does not share the caller's disk
     content: bytes | None = None  # a file that the caller holds, sent along to such a worker
     threads: int = 1
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
     failure: str | None = None
 
 
-class _Copy(NamedTuple):
+class _LocalCopy(NamedTuple):
     path: Path
     version: Version
     checksum: str
@@ -63,7 +63,7 @@ def fetch_and_aggregate(job: Job) -> Outcome:
         downloads = (job.store or Store(scratch)).downloads
         copy = _readable_copy(job, downloads, scratch)
         is_expected = job.recipe.source.pinned(file.name) in (None, copy.checksum)
-        is_new = is_expected and copy.checksum != job.tallied
+        is_new = is_expected and copy.checksum != job.tallied_checksum
         tally, failure = _tally(job, copy.path, scratch) if is_new else (None, None)
         if file.is_remote and (job.access.discard_raw or not is_expected):
             downloads.discard(file)
@@ -92,17 +92,17 @@ def _tally(job: Job, path: Path, scratch: Path) -> tuple[FileTally | None, str |
         return None, str(error)
 
 
-def _readable_copy(job: Job, downloads: Downloads, scratch: Path) -> _Copy:
+def _readable_copy(job: Job, downloads: Downloads, scratch: Path) -> _LocalCopy:
     file, source = job.file, job.recipe.source
     if job.content is None and file.is_remote:
         receipt = downloads.obtain(file, source, job.is_offline, job.advance)
-        return _Copy(downloads.path(file), receipt.version, receipt.checksum, receipt.query)
+        return _LocalCopy(downloads.path(file), receipt.version, receipt.checksum, receipt.query)
     path = Path(file.location)
     if job.content is not None:
         path = scratch / "content"
         path.write_bytes(job.content)
     try:
-        return _Copy(
+        return _LocalCopy(
             path, file.version, checksum(path, secure=file.name in source.sha256), query_digest(file.location)
         )
     except OSError as error:
@@ -125,5 +125,5 @@ class RemoteJobs(Sequence[Job]):
     def _content(self, file: File) -> bytes | None:
         if not file.is_remote:
             return Path(file.location).read_bytes()
-        is_held = self._downloads.holds(file) and not self._downloads.was_touched(file)
-        return self._downloads.path(file).read_bytes() if is_held else None
+        is_stored = self._downloads.holds(file) and not self._downloads.was_modified(file)
+        return self._downloads.path(file).read_bytes() if is_stored else None

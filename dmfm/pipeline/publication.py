@@ -17,7 +17,7 @@ from dmfm.publish import live
 from dmfm.publish.issued import (
     IssuedForecast,
     IssueMetadata,
-    add_issue,
+    archive_forecast,
     grid_of,
     latest_of_each_cutoff,
 )
@@ -39,7 +39,7 @@ def candidate_for(run: Run, dataset: Dataset, forecast: ForecastResult, status: 
         dataset=dataset,
         forecast=forecast,
         previous=earlier[-1] if earlier else None,
-        live_scores=live.score_issues(latest, panel, run.store.live_scores),
+        live_scores=live.score_forecasts(latest, panel, run.store.live_scores),
         expected_rmse=expected or (earlier[0].rehearsal_rmse if earlier else None),
     )
 
@@ -53,7 +53,7 @@ def publish_forecast(
     if issued and issued[-1].metadata.digest == metadata.digest:
         metadata = issued[-1].metadata
     else:
-        add_issue(folder, table, metadata)
+        archive_forecast(folder, table, metadata)
     published = PublishedForecast(
         forecast.method, str(status.last_period), timestamp(metadata.issued_at), key
     )
@@ -103,4 +103,4 @@ def _archive_first_release(run: Run, panel: Panel) -> list[IssuedForecast]:
         origins=table["origin"].unique().to_pylist(),
         destinations=table["destination"].unique().to_pylist(),
     )
-    return [add_issue(run.report_folder, table, metadata)]
+    return [archive_forecast(run.report_folder, table, metadata)]

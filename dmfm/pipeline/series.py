@@ -15,7 +15,7 @@ from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.store import SERIES_CODE
-from dmfm.publish.issued import read_issues
+from dmfm.publish.issued import read_issued_forecasts
 from dmfm.runtime.files import code_version, fingerprint, is_current
 from dmfm.runtime.progress import log, warn
 from dmfm.study.keys import Study
@@ -33,7 +33,7 @@ def build_dataset(run: Run, inputs: Inputs) -> Dataset:
     panel, is_modelled = panel_file.load_panel(run.series_path), run.command != "ingest"
     names = read_names(run.study) if is_modelled else {}
     regressors = _regressors(run, panel) if is_modelled else None
-    dataset = Dataset(run.study, inputs, panel, read_issues(run.report_folder), names, regressors)
+    dataset = Dataset(run.study, inputs, panel, read_issued_forecasts(run.report_folder), names, regressors)
     findings = apply_settings(panel.provenance.findings + run_checks(dataset), run.study.checks)
     warn(findings)
     return replace(dataset, panel=replace(panel, provenance=replace(panel.provenance, findings=findings)))

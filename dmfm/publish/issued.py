@@ -59,22 +59,22 @@ def positions_among(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.where(times[found] == wanted, found, -1)
 
 
-def read_issues(report_folder: Path) -> list[IssuedForecast]:
+def read_issued_forecasts(report_folder: Path) -> list[IssuedForecast]:
     """In the order in which they were issued."""
-    issues = []
+    forecasts = []
     for path in sorted((report_folder / FOLDER).glob("*.parquet")):
         try:
             stored = pq.read_schema(path).metadata or {}
             check_version(path, int(stored[b"format_version"]), FORMAT_VERSION)
-            issues.append(IssuedForecast(path, as_record(IssueMetadata, json.loads(stored[METADATA]))))
+            forecasts.append(IssuedForecast(path, as_record(IssueMetadata, json.loads(stored[METADATA]))))
         except FileNotFoundError:
             continue
         except (pa.ArrowInvalid, OSError, KeyError, DamagedFile):
             log.warning("%s is not a readable issue, and is left out of the live scores", path)
-    return sorted(issues, key=lambda issue: issue.metadata.issued_at)
+    return sorted(forecasts, key=lambda each: each.metadata.issued_at)
 
 
-def add_issue(report_folder: Path, table: pa.Table, metadata: IssueMetadata) -> IssuedForecast:
+def archive_forecast(report_folder: Path, table: pa.Table, metadata: IssueMetadata) -> IssuedForecast:
     """Keep a table in the layout of forecast.parquet."""
     cutoff = np.full(len(table), metadata.cutoff_time).astype(table["ds"].type.to_pandas_dtype())
     issued_at = pa.repeat(pa.scalar(metadata.issued_at, pa.timestamp("us", "UTC")), len(table))
@@ -88,7 +88,7 @@ def add_issue(report_folder: Path, table: pa.Table, metadata: IssueMetadata) -> 
     return IssuedForecast(path, metadata)
 
 
-def latest_of_each_cutoff(issues: list[IssuedForecast], grid: str) -> list[IssuedForecast]:
+def latest_of_each_cutoff(forecasts: list[IssuedForecast], grid: str) -> list[IssuedForecast]:
     """In the order of their cutoffs."""
-    latest = {issue.metadata.cutoff_time: issue for issue in issues if issue.metadata.grid == grid}
+    latest = {each.metadata.cutoff_time: each for each in forecasts if each.metadata.grid == grid}
     return [latest[cutoff] for cutoff in sorted(latest)]

@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Score:
-    """One issue at one step."""
+    """One forecast at one step."""
 
     step: int
     cells: int
@@ -32,33 +32,35 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Scored:
+class CachedScores:
     key: str  # of the counts that it was scored against
     scores: list[Score]
 
 
-def score_issues(issues: Sequence[IssuedForecast], panel: Panel, memo: Path) -> list[Score]:
-    """In the issues' order. `memo` spares reading again those whose counts have not changed."""
-    known: dict[str, Scored] = {}
+def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_path: Path) -> list[Score]:
+    """In the forecasts' order. `cache_path` spares reading again those whose counts have not changed."""
+    known: dict[str, CachedScores] = {}
     with suppress(DamagedFile):
-        known = as_record(dict[str, Scored], load_json(memo, FORMAT_VERSION))
+        known = as_record(dict[str, CachedScores], load_json(cache_path, FORMAT_VERSION))
     times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations)
     digest_of = cache(lambda period: (str(times[period]), array_digest(panel.values[period])))
     scored = {}
-    for issue in issues:
-        first = int(np.searchsorted(times, issue.metadata.cutoff_time, "right"))
-        periods = range(first, min(first + issue.metadata.horizon, len(times)))
-        key, name = fingerprint(labels, [digest_of(period) for period in periods]), issue.path.name
+    for forecast in forecasts:
+        first = int(np.searchsorted(times, forecast.metadata.cutoff_time, "right"))
+        periods = range(first, min(first + forecast.metadata.horizon, len(times)))
+        key, name = fingerprint(labels, [digest_of(period) for period in periods]), forecast.path.name
         with suppress(FileNotFoundError):
             is_known = name in known and known[name].key == key
-            scored[name] = known[name] if is_known else Scored(key, _scores(issue, panel) if periods else [])
+            scored[name] = (
+                known[name] if is_known else CachedScores(key, _scores(forecast, panel) if periods else [])
+            )
     if scored != known:
-        save_json(memo, FORMAT_VERSION, {name: asdict(entry) for name, entry in scored.items()})
+        save_json(cache_path, FORMAT_VERSION, {name: asdict(entry) for name, entry in scored.items()})
     return [score for entry in scored.values() for score in entry.scores]
 
 
-def _scores(issue: IssuedForecast, panel: Panel) -> list[Score]:
-    table, method = pq.read_table(issue.path), issue.metadata.method
+def _scores(forecast: IssuedForecast, panel: Panel) -> list[Score]:
+    table, method = pq.read_table(forecast.path), forecast.metadata.method
     dates, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
     actual = _actual(table, dates, step, panel)
     is_known = ~np.isnan(actual)
@@ -88,12 +90,12 @@ def _actual(table: pa.Table, dates: np.ndarray, step: np.ndarray, panel: Panel) 
     )
 
 
-def live_table(scores: Sequence[Score], promised: Mapping[str, float]) -> list[dict[str, float]]:
-    """A row for each step. `promised` is the method's row of the backtest's scores."""
+def live_table(scores: Sequence[Score], backtest: Mapping[str, float]) -> list[dict[str, float]]:
+    """A row for each step. `backtest` is the method's row of the backtest's scores."""
     by_step = defaultdict(list)
     for score in scores:
         by_step[score.step].append(score)
-    return [_row(step, by_step[step], promised) for step in sorted(by_step)]
+    return [_row(step, by_step[step], backtest) for step in sorted(by_step)]
 
 
 COLUMNS = [
@@ -106,13 +108,13 @@ COLUMNS = [
 ]
 
 
-def _row(step: int, scores: list[Score], promised: Mapping[str, float]) -> dict[str, float]:
+def _row(step: int, scores: list[Score], backtest: Mapping[str, float]) -> dict[str, float]:
     cells = sum(score.cells for score in scores)
     rmse = sqrt(sum(score.squares for score in scores) / cells)
     coverage = np.sum([score.inside for score in scores], axis=0) / cells
-    promised_rmse = promised.get("rmse_counts" if step == 1 else f"rmse_counts_h{step}", nan)
-    promised_coverage = [promised.get(f"coverage_{level}", nan) if step == 1 else nan for level in LEVELS]
-    return dict(zip(COLUMNS, [step, len(scores), rmse, *coverage, promised_rmse, *promised_coverage]))
+    backtest_rmse = backtest.get("rmse_counts" if step == 1 else f"rmse_counts_h{step}", nan)
+    backtest_coverage = [backtest.get(f"coverage_{level}", nan) if step == 1 else nan for level in LEVELS]
+    return dict(zip(COLUMNS, [step, len(scores), rmse, *coverage, backtest_rmse, *backtest_coverage]))
 
 
 def as_csv(rows: list[dict[str, float]]) -> str:

@@ -60,7 +60,7 @@ class Downloads:
         receipt = self.receipt(file)
         return receipt is not None and not receipt.why_outdated(file)
 
-    def was_touched(self, file: File) -> bool:
+    def was_modified(self, file: File) -> bool:
         """Return whether the stored copy was modified after its receipt was written."""
         receipt = self.receipt(file)
         return stamp(self.path(file)) != (receipt.stamp if receipt else None)

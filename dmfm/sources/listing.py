@@ -114,7 +114,7 @@ class Lister:
                         location=r.location,
                         version=r.version,
                         replaced=r.replaced,
-                        recalled=True,
+                        from_receipt=True,
                     )
                     for r in sorted(known, key=lambda receipt: receipt.name)
                 ]
@@ -143,19 +143,23 @@ class Lister:
         files: list[File] = []
         absent: list[Address] = []
         for address in filter(self._is_needed, addresses):
-            if file := self._find(address) or self._outlived(address):
+            if file := self._find(address) or self._gone_but_tallied(address):
                 files.append(file)
             elif not address.span or len(self._days_of(address)):  # a day off need not have a file
                 absent.append(address)
             # Only the newest files of an open-ended study may be absent.
             if absent and (file or not open_ended):
-                raise self._refusal(absent[0])
+                raise self._missing_file_error(absent[0])
         if not files:
-            raise self._refusal(absent[0]) if absent else InputError("every file is listed under missing")
+            raise (
+                self._missing_file_error(absent[0])
+                if absent
+                else InputError("every file is listed under missing")
+            )
         # An old file may expire. If the only one is gone, or a mirror has none, the source has moved.
         if len(self._gone) == len(files) and (self.access.source or not files[0].span):
-            raise self._refusal(self._gone[-1])
-        with_new_query = [file.name for file in files if file.recalled and self._has_new_query(file)]
+            raise self._missing_file_error(self._gone[-1])
+        with_new_query = [file.name for file in files if file.from_receipt and self._has_new_query(file)]
         return Listing(files, absent[0].name if absent else None, with_new_query)
 
     def _is_needed(self, address: Address) -> bool:
@@ -173,32 +177,32 @@ class Lister:
         )
         return days[days <= np.datetime64(series.end)] if isinstance(series.end, date) else days
 
-    def _outlived(self, address: Address) -> File | None:
+    def _gone_but_tallied(self, address: Address) -> File | None:
         """A file that is gone from its place, but whose tally stands."""
         receipt = self.receipts.of(address.name)
         if not receipt or receipt.address != redact(address.url):
             return None
         self._gone.append(address)
-        return replace(self._as_received(address, receipt), is_gone=True)
+        return replace(self._from_receipt(address, receipt), is_gone=True)
 
     def _has_new_query(self, file: File) -> bool:
         receipt = self.receipts.of(file.name)
-        is_vouched_for = self.study.source.pinned(file.name) or file.replaced
+        query_is_irrelevant = self.study.source.pinned(file.name) or file.replaced
         return bool(
-            receipt and not is_vouched_for and receipt.query not in (None, query_digest(file.location))
+            receipt and not query_is_irrelevant and receipt.query not in (None, query_digest(file.location))
         )
 
     def _find(self, address: Address) -> File | None:
         locations = self._locations(address)
         if is_url(locations[0]):
-            if file := self._recall(address):
+            if file := self._from_trusted_receipt(address):
                 return file
             if self.access.network == "never":
                 return None
         for layout, location in enumerate(locations):
             if is_url(location) and self._layout not in (None, layout):
                 continue
-            if file := self._look_at(address, location, replaced=bool(self.access.source)):
+            if file := self._probe(address, location, replaced=bool(self.access.source)):
                 self._layout = layout
                 return file
         return None
@@ -208,7 +212,7 @@ class Lister:
             return mirrored(address, self.access.source)
         return [address.url if is_url(address.url) else str(self.study.path(address.url).absolute())]
 
-    def _look_at(self, address: Address, location: str, replaced: bool) -> File | None:
+    def _probe(self, address: Address, location: str, replaced: bool) -> File | None:
         if not (version := transport_for(location, self.study.source).version(location)):
             return None
         return File(
@@ -220,7 +224,7 @@ class Lister:
             replaced=replaced,
         )
 
-    def _recall(self, address: Address) -> File | None:
+    def _from_trusted_receipt(self, address: Address) -> File | None:
         """The file as its receipt has it, if its host need not be asked."""
         receipt, network = self.receipts.of(address.name), self.access.network
         if not receipt or receipt.address != redact(address.url):
@@ -229,13 +233,13 @@ class Lister:
         if not is_trusted and self.study.source.pinned(address.name) != receipt.checksum:
             return None
         if not is_url(receipt.location):
-            file = self._look_at(address, receipt.location, receipt.replaced)
+            file = self._probe(address, receipt.location, receipt.replaced)
             if file or not is_trusted:
                 return file
-        file = self._as_received(address, receipt)
+        file = self._from_receipt(address, receipt)
         return None if network != "never" and self._has_new_query(file) else file
 
-    def _as_received(self, address: Address, receipt: TallyReceipt) -> File:
+    def _from_receipt(self, address: Address, receipt: TallyReceipt) -> File:
         return File(
             name=address.name,
             location=receipt.location if receipt.replaced or not is_url(address.url) else address.url,
@@ -243,10 +247,10 @@ class Lister:
             span=address.span,
             address=receipt.address,
             replaced=receipt.replaced,
-            recalled=True,
+            from_receipt=True,
         )
 
-    def _refusal(self, address: Address) -> Exception:
+    def _missing_file_error(self, address: Address) -> Exception:
         where = redact(self.access.source or address.url)
         if self.access.network == "never" and is_url(where):
             return InputError(f"{address.name} is not stored; run once without --offline")

@@ -15,7 +15,7 @@ class File:
     span: Span | None = None  # the time that it is named for
     address: str = ""  # where the study itself says it is
     replaced: bool = False  # whether --source put it somewhere else
-    recalled: bool = False  # whether the version comes from a receipt, the host not having been asked
+    from_receipt: bool = False  # whether the version comes from a receipt, the host not having been asked
     is_gone: bool = False  # from its place, so that only what is stored is left
 
     @property
@@ -37,7 +37,7 @@ class Receipt:
 
     def why_outdated(self, file: File) -> str | None:
         """Why the file may now hold other content."""
-        if file.recalled and file.version == self.version:
+        if file.from_receipt and file.version == self.version:
             return None
         if (self.query or "") != query_digest(file.location):
             return "the query in its address has changed"

@@ -29,7 +29,7 @@ def test_any_few_names_are_right_or_in_doubt(tmp_path, codec, data):
     text = "".join(f"2024-01-01,{name},{name}\n" for name in names)
     (path := tmp_path / "t.csv").write_bytes(text.encode(codec))
     decoding = detected(path, "t.csv")
-    assert decoding.doubt or path.read_text(decoding.codec, decoding.errors) == text
+    assert decoding.error_if_needed or path.read_text(decoding.codec, decoding.errors) == text
 
 
 @pytest.mark.parametrize("codec", ["cp949", "cp932"])

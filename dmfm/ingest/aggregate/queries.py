@@ -67,7 +67,7 @@ class TableQuery:
         dates = self.times.date_evidence()
         parsed = {text: found for lookup in self.numbers.values() for text, found in lookup.parsed.items()}
         rows = {text: count for lookup in self.numbers.values() for text, count in lookup.rows.items()}
-        marks = values.weigh_marks(parsed, rows, source.decimal, table.delimiter)
+        marks = values.decimal_mark_evidence(parsed, rows, source.decimal, table.delimiter)
         readings = {
             order + mark: self._reading(order, mark)
             for order, mark in product(dates.readings, marks.readings)

@@ -99,7 +99,7 @@ class TimeReader:
     def date_evidence(self) -> values.Evidence:
         """Return the orders of day, month and year that fit the prepared rows."""
         orders = [parsing.format_order(self.time_format)] if self.time_format else parsing.ORDERS
-        return values.weigh(self.dates.parsed, self.dates.rows, orders)
+        return values.gather_evidence(self.dates.parsed, self.dates.rows, orders)
 
     def joins(self, order: str) -> list[str]:
         if not self._needs_lookups:
@@ -218,7 +218,9 @@ def read_times(
         with open_database(table, Path(scratch)) as database:
             reader = TimeReader(database, ["time"], time_format, timezone)
             prepared = reader.prepare(database.select(reader.selection() | {"position": "c1"}))
-            joins = " ".join(reader.joins(values.settle("dates", {name: reader.date_evidence()})[name]))
+            joins = " ".join(
+                reader.joins(values.choose_readings("dates", {name: reader.date_evidence()})[name])
+            )
             parsed = database.run(query("wall_times", time=reader.wall_time(), rows=prepared, joins=joins))
             times = parsed.to_arrow_table()["wall_time"].to_numpy().astype("M8[s]")
     if np.isnat(times).any():

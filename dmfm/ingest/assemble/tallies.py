@@ -12,7 +12,7 @@ import numpy as np
 from dmfm.checks.finding import Finding
 from dmfm.ingest.assemble.labels import tidy
 from dmfm.ingest.tally import OUTSIDE_ZONES, FileTally, Tally, load_tally
-from dmfm.ingest.values import Evidence, settle
+from dmfm.ingest.values import Evidence, choose_readings
 from dmfm.provenance import Unreadable
 from dmfm.time.periods import Times
 
@@ -117,7 +117,7 @@ class Tallies:
                 if table.rows:
                     self.zones[table.name] = table.zones
         self.names = list(dates)
-        self._orders, self.marks = settle("dates", dates), settle("numbers", self.numbers)
+        self._orders, self.marks = choose_readings("dates", dates), choose_readings("numbers", self.numbers)
 
     def _summarise(self) -> None:
         self.read, self.dropped = 0, Counter[str]()

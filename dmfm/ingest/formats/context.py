@@ -23,10 +23,10 @@ DATES = [  # the most exact first; the groups are the parts, in the order in whi
 def path_columns(name: str) -> dict[str, str]:
     pairs = (folder.partition("=") for folder in name.split("/")[:-1])
     columns = {unquote(key): "" if text == HIVE_NULL else unquote(text) for key, sep, text in pairs if sep}
-    return columns | found_as(FILE, [name.rpartition("/")[2], name])
+    return columns | date_column(FILE, [name.rpartition("/")[2], name])
 
 
-def found_as(column: str, texts: Iterable[str]) -> dict[str, str]:
+def date_column(column: str, texts: Iterable[str]) -> dict[str, str]:
     """Return {column: the most precise date in these texts}, or {} if they contain no date."""
     texts = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower() for text in texts]
     for pattern in DATES:

@@ -47,7 +47,7 @@ class Decoding(NamedTuple):
     codec: str
     errors: str = "strict"
     warning: str | None = None
-    doubt: str | None = None  # the error to raise if the undecodable text turns out to be needed
+    error_if_needed: str | None = None  # the error to raise if the undecodable text turns out to be needed
 
 
 def declared(path: Path, stated: str | None) -> str:
@@ -78,7 +78,7 @@ def detected(path: Path, name: str) -> Decoding:
     readings = "; ".join(f"{codec} gives {words[0].decode(codec)!r}" for codec in fitting)
     message = f"{name} is not UTF-8, and its encoding is unclear; set encoding in [source]"
     message += f" ({readings})" if readings else ', such as "cp1250"'
-    return Decoding(UTF8, "replace", doubt=message)
+    return Decoding(UTF8, "replace", error_if_needed=message)
 
 
 def _fallback_warning(name: str, codec: str, words: list[str]) -> str:

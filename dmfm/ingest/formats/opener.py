@@ -147,22 +147,22 @@ class Opener:
         layout, body = delimited.split_header(
             path, copy, name, self.wanted, self.encoding, self.sample_bytes, is_headed
         )
-        header, doubt = layout.header, layout.decoding.doubt
+        header, decoding_error = layout.header, layout.decoding.error_if_needed
         if (
-            doubt
+            decoding_error
             and UNDECODED in "".join(header)
             and len(columns.matches(header, self.wanted)) < len(self.wanted)
         ):
-            raise InputError(doubt)
+            raise InputError(decoding_error)
         if self.matrix:
             table = self._matrix(name, delimited.all_rows(layout, body), layout.delimiter, {})
         else:
             batches = Parser(body, name, len(header), layout.delimiter).batches
-            titles = context.found_as(context.CELL, layout.top[: layout.header_start])
+            titles = context.date_column(context.CELL, layout.top[: layout.header_start])
             table = self._write_table(name, header, layout.delimiter, batches, titles)
         copy.unlink(missing_ok=True)
-        if doubt and self.wanted and _has_undecoded_text(table):
-            raise InputError(doubt)
+        if decoding_error and self.wanted and _has_undecoded_text(table):
+            raise InputError(decoding_error)
         if layout.decoding.warning:
             self.note("encoding", layout.decoding.warning)
         return table
@@ -179,7 +179,7 @@ class Opener:
         for number, (title, rows) in enumerate(workbooks.sheets(path, name), start=1):
             if chosen in (None, number, title):
                 label = f"{name} [{title}]"
-                yield label, self._sheet(rows, label, context.found_as(context.SHEET, [title]))
+                yield label, self._sheet(rows, label, context.date_column(context.SHEET, [title]))
 
     def _sheet(self, rows: workbooks.Rows, name: str, titles: dict[str, str]) -> Iterator[Table]:
         top = list(islice(rows, columns.HEADER_WITHIN))
@@ -189,7 +189,7 @@ class Opener:
             yield self._matrix(name, [*top, *rows], ",", titles)
             return
         start = columns.pick_header(top, self.wanted if self.has_header else {})[1]
-        titles = titles | context.found_as(context.CELL, chain.from_iterable(top[:start]))
+        titles = titles | context.date_column(context.CELL, chain.from_iterable(top[:start]))
         header = top[start] if self.has_header else columns.numbered(len(top[start]))
         # Cells beside the table cannot have shifted it, as extra fields in a text file can.
         body = (row[: len(header)] for row in chain(top[start + self.has_header :], rows) if any(row))
@@ -202,7 +202,7 @@ class Opener:
                 f"{name} has no matrix: a row of places, then a row of numbers for each place", unrelated=True
             )
         sides = ["origin", "destination"] if self.matrix.rows == "origin" else ["destination", "origin"]
-        titles = titles | context.found_as(context.CELL, found.titles)
+        titles = titles | context.date_column(context.CELL, found.titles)
         table = self._write_table(name, [*sides, "count"], delimiter, [found.entries()], titles)
         return replace(table, left_out={EDGE_TOTAL: found.totals})
 

@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from dmfm import __version__
 from dmfm.checks.finding import Finding
 from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
-from dmfm.publish.issued import IssuedForecast, grid_of, read_issues
+from dmfm.publish.issued import IssuedForecast, grid_of, read_issued_forecasts
 from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography, has_geography
 from dmfm.report.page.comparison import Comparison
@@ -50,12 +50,12 @@ class Page:
         return bool(self.comparison and self.comparison.headline) and (is_case_study or not self.coming)
 
     @cached_property
-    def _issues(self) -> list[IssuedForecast]:
-        return read_issues(self.folder)
+    def _issued(self) -> list[IssuedForecast]:
+        return read_issued_forecasts(self.folder)
 
     @cached_property
     def coming(self) -> ComingForecast | None:
-        return read_coming(self.folder, self.labelled.panel, self._issues)
+        return read_coming(self.folder, self.labelled.panel, self._issued)
 
     @cached_property
     def tested_method(self) -> str | None:
@@ -69,7 +69,7 @@ class Page:
     def explorer(self) -> Explorer:
         method, periods = self.tested_method, recent_periods(self.labelled, self.coming)
         backtest = (self.backtest_folder / "forecasts.parquet", method) if method else None
-        past = read_past(self.labelled.panel, periods, backtest, self._issues)
+        past = read_past(self.labelled.panel, periods, backtest, self._issued)
         return Explorer(self.labelled, past, self.coming, [route[:2] for route in self.unusual_routes or ()])
 
     @property
@@ -78,7 +78,7 @@ class Page:
         assert self.coming
         if self.comparison and self.coming.method == self.tested_method:
             return self.comparison.trust[self.coming.method]
-        rmse = self._issues[-1].metadata.rehearsal_rmse if self._issues else None
+        rmse = self._issued[-1].metadata.rehearsal_rmse if self._issued else None
         if rmse is None:
             return ""
         return (
