@@ -50,9 +50,8 @@ def undated_rows(assembly: Assembly) -> Iterator[Finding]:
     read, undated = np.array([(table.read, _dropped(table, UNDATED)) for table in tallies]).T
     for index, table in enumerate(tallies):
         if _dropped(table, FLAWED) < table.read and has_jumped(undated, read, index):
-            message = (
-                f"{table.name} lost {undated[index] / table.read:.0%} of its rows: {_flaws(table)}. {REMEDY}"
-            )
+            share = undated[index] / table.read
+            message = f"{table.name} lost {share:.0%} of its rows: {_flaws(table)}. {REMEDY}"
             rows = table.tally.rows_by_bucket.cumsum()
             if rows.any():
                 middle = table.tally.starts[np.searchsorted(rows, rows[-1] / 2)]

@@ -15,9 +15,7 @@ class Finding:
 
     message: str  # the cause, and what to do about it
     severity: Severity = "warn"
-    periods: list[str] = field(
-        default_factory=list
-    )  # the first and the last that are affected, if it is about some
+    periods: list[str] = field(default_factory=list)  # the first and last affected period, if any
     places: list[str] = field(default_factory=list)
     code: str = ""  # the registry fills it in
 

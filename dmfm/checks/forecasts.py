@@ -89,11 +89,8 @@ def top_places(candidate: Candidate) -> Iterator[Finding]:
     went = sorted({place for old, new in sides for place in set(old) - set(new)})
     if came and went:
         origins, destinations = ([place for place in old if place != panel.pool] for old, _ in sides)
-        keys = (
-            {"places": origins}
-            if origins == destinations
-            else {"origins": origins, "destinations": destinations}
-        )
+        is_square = origins == destinations
+        keys = {"places": origins} if is_square else {"origins": origins, "destinations": destinations}
         yield Finding(
             f"the top places have changed: {some(came)} in, {some(went)} out. To keep the earlier ones, "
             f"replace top in [series] with {' and '.join(toml_line(*key) for key in keys.items())}",

@@ -88,10 +88,8 @@ def _extents(tally: Tally) -> Iterable[tuple[np.datetime64, Extent]]:
     rows, signatures = (np.bincount(tally.bucket, w, len(firsts)) for w in (tally.rows, routes * tally.total))
     places = frozenset(tally.origins), frozenset(tally.destinations)
     for bucket, start in enumerate(tally.starts):
-        yield (
-            start,
-            Extent(firsts[bucket], lasts[bucket], int(rows[bucket]), round(signatures[bucket], 6), *places),
-        )
+        signature = round(signatures[bucket], 6)
+        yield start, Extent(firsts[bucket], lasts[bucket], int(rows[bucket]), signature, *places)
 
 
 def _hashes(labels: list[str]) -> np.ndarray:

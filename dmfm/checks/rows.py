@@ -150,9 +150,8 @@ def _likeliest_remedy(timeline: Timeline, empty: Times) -> str:
         return f'{pattern}, so try every = "month" in [series]'
     first, last = period.floor(buckets[[0, -1]])
     if first > times[0] + DAY or last < times[-1] - DAY:
-        return (
-            f"the rows run from {' to '.join(period.labels(buckets[[0, -1]]))} only, so check start and end"
-        )
+        span = " to ".join(period.labels(buckets[[0, -1]]))
+        return f"the rows run from {span} only, so check start and end"
     if not period.spans_days and len(empty) > 2 and not timeline.calendar.is_working_day(empty).any():
         return 'all are days off, so try days = "business" in [series]'
     return "if they are gaps, list them under missing in [series]"

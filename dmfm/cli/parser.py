@@ -34,11 +34,8 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, takes_study: bool = True) -> Callable[..., object]:
         add = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False).add_argument
         if takes_study:
-            add(
-                "study",
-                metavar="STUDY",
-                help="a TOML file, a series in an .npz, demo, chicago-mornings, nyc-taxi or nyc-taxi-daily",
-            )
+            kinds = "a TOML file, a series in an .npz, demo, chicago-mornings, nyc-taxi or nyc-taxi-daily"
+            add("study", metavar="STUDY", help=kinds)
             add("--source", metavar="URL_OR_FOLDER", help="read the study's files from here instead")
             add("--data-dir", default="data", metavar="DIR", help="the working store (default: data)")
             add("--offline", action="store_true", help="use only what is stored")
@@ -76,9 +73,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--timezone", default="UTC", metavar="ZONE", help="of the cron expression (default: UTC)")
 
     add = command("init", "write a study file for your own files", takes_study=False)
-    add(
-        "files", nargs="*", metavar="FILE", help="trips or counts: Parquet, CSV, JSON, xlsx, npz, or a folder"
-    )
+    formats = "Parquet, CSV, JSON, xlsx, npz, or a folder"
+    add("files", nargs="*", metavar="FILE", help=f"trips or counts: {formats}")
     add("--country", "--holidays", metavar="CODE", help="whose holidays to allow for, such as US or DE-BY")
     add("--timezone", metavar="ZONE", help="for times that carry an offset, such as Europe/Oslo")
     add("-o", "--output", type=Path, metavar="FILE", help="write the study there, instead of printing it")

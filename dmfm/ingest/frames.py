@@ -40,10 +40,8 @@ def assemble_frame(frame: pd.DataFrame, keys: list[str], count: str | None, ever
     timeline = Timeline(study.series, tallies.buckets, inputs.written(None), calendar)
     shape = (len(timeline.times), len(tally.origins), len(tally.destinations))
     require_memory(int(np.prod(shape)), f"a panel of {' x '.join(f'{size:,}' for size in shape)}")
-    network, places = (
-        Network(tallies, timeline, ExactSpellings(), 0),
-        Places(tally.origins, tally.destinations),
-    )
+    network = Network(tallies, timeline, ExactSpellings(), 0)
+    places = Places(tally.origins, tally.destinations)
     return Assembly(study, inputs, [], network, places, sum_entries(network, places))
 
 
@@ -90,12 +88,10 @@ def _tally(
     times: Times, calendar: Calendar, origins: pd.Series, destinations: pd.Series, totals: np.ndarray
 ) -> Tally:
     """Return a tally with one entry for each row. A blank count makes its cell a gap."""
-    bucket, starts = pd.factorize(
-        (calendar.period if calendar.period.is_intraday else DAILY).floor(times), sort=True
-    )
-    (origin, origin_ids), (destination, destination_ids) = (
-        side.factorize(sort=True) for side in (origins, destinations)
-    )
+    period = calendar.period if calendar.period.is_intraday else DAILY
+    bucket, starts = pd.factorize(period.floor(times), sort=True)
+    origin, origin_ids = origins.factorize(sort=True)
+    destination, destination_ids = destinations.factorize(sort=True)
     by_bucket = pd.Series(times).groupby(bucket)
     return Tally(
         starts=starts,

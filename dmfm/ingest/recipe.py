@@ -63,14 +63,9 @@ class Recipe:
     @property
     def columns(self) -> Wanted:
         source = self.source
-        names = [
-            *source.time,
-            *(column for end in (source.origin, source.destination) for column in as_tuple(end)),
-            source.count,
-            source.count_back,
-            source.id,
-            *(rule[0] for rule in source.drop),
-        ]
+        ends = [*as_tuple(source.origin), *as_tuple(source.destination)]
+        filtered = [rule[0] for rule in source.drop]
+        names = [*source.time, *ends, source.count, source.count_back, source.id, *filtered]
         return {name: source.aliases.get(name, ()) for name in names if name}
 
     @property

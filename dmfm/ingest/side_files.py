@@ -45,11 +45,8 @@ def read_names(study: Study) -> dict[str, str]:
         return {tidy(place): name for place, name in names.items()}
     (ids, labels), _ = read_columns(study, study.path(names), names, study.series.name_columns)
     latest = dict(zip(ids, labels))
-    return {
-        tidy(place): name.strip()
-        for place, name in zip(values.clean_labels(latest), latest.values())
-        if name.strip()
-    }
+    pairs = zip(values.clean_labels(latest), latest.values())
+    return {tidy(place): name.strip() for place, name in pairs if name.strip()}
 
 
 class Stations(NamedTuple):
@@ -63,17 +60,14 @@ def read_stations(study: Study) -> Stations | None:
     if not (file := study.source.stations):
         return None
     (ids, *texts), _ = read_columns(study, study.path(file), file, study.source.station_columns)
-    degrees = np.array(
-        [
-            [values.parse_number(text.replace(",", ".")).get(".", np.nan) for text in column]
-            for column in texts
-        ]
-    )
+    degrees = np.array([[_coordinate(text) for text in column] for column in texts])
     known = ~np.isnan(degrees).any(axis=0)
-    return Stations(
-        [tidy(label) for label, is_known in zip(values.clean_labels(ids), known) if is_known],
-        *degrees[:, known],
-    )
+    known_ids = [tidy(label) for label, is_known in zip(values.clean_labels(ids), known) if is_known]
+    return Stations(known_ids, *degrees[:, known])
+
+
+def _coordinate(text: str) -> float:
+    return values.parse_number(text.replace(",", ".")).get(".", np.nan)
 
 
 def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) -> np.ndarray:
@@ -87,9 +81,8 @@ def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) 
     filled = [index for index, row in enumerate(zip(stamps, *columns)) if "".join(row).strip()]
     texts = [stamps[i] for i in filled]
     written = read_times(texts, file, settings.time_format)
-    if (
-        study.source.timezone and (written != DAILY.floor(written)).any()
-    ):  # midnight UTC still means that date
+    # Times that are all at midnight UTC stand for dates, so they are not converted.
+    if study.source.timezone and (written != DAILY.floor(written)).any():
         written = read_times(texts, file, settings.time_format, study.source.timezone)
     numbers = _numbers([column[i] for column in columns for i in filled], settings.decimal, file, delimiter)
     rows = np.array(numbers, float).reshape(len(columns), -1).T
@@ -106,10 +99,8 @@ def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) 
 
 def _overlaps_hours(written: Times, frequency: Period, calendar: Calendar) -> np.ndarray:
     start = frequency.floor(written)
-    return np.any(
-        [calendar.in_hours(start + late) for late in np.arange(0 * MINUTE, frequency.length, 5 * MINUTE)],
-        axis=0,
-    )
+    offsets = np.arange(0 * MINUTE, frequency.length, 5 * MINUTE)
+    return np.any([calendar.in_hours(start + offset) for offset in offsets], axis=0)
 
 
 def _means(rows: np.ndarray, row_periods: Times, wanted: Times) -> np.ndarray:
@@ -123,9 +114,8 @@ def _means(rows: np.ndarray, row_periods: Times, wanted: Times) -> np.ndarray:
 def _numbers(texts: list[str], decimal: str | None, file: str, delimiter: str | None) -> list[float]:
     rows = Counter(texts)
     parsed = {text: values.parse_number(text) for text in rows}
-    mark = values.choose_readings(
-        "numbers", {file: values.decimal_mark_evidence(parsed, rows, decimal, delimiter or ",")}
-    )[file]
+    evidence = values.decimal_mark_evidence(parsed, rows, decimal, delimiter or ",")
+    mark = values.choose_readings("numbers", {file: evidence})[file]
     if unreadable := [text for text in rows if mark not in parsed[text]]:
         raise InputError(f"{file} has numbers that cannot be read, such as {unreadable[0]!r}")
     return [parsed[text][mark] for text in texts]

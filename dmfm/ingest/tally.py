@@ -102,10 +102,8 @@ def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> N
             for name in ARRAYS:
                 if (array := getattr(reading, name)) is not None:
                     arrays[f"{index}{key}{STORED_BUCKET if name == 'bucket' else name}"] = compact(array)
-        evidence = {"dates": asdict(table.dates), "numbers": asdict(table.numbers)}
-        tables.append(
-            {"name": table.name, "rows": table.rows, "readings": readings, "zones": table.zones, **evidence}
-        )
+        entry = {"name": table.name, "rows": table.rows, "readings": readings, "zones": table.zones}
+        tables.append(entry | {"dates": asdict(table.dates), "numbers": asdict(table.numbers)})
     notes = {"notes": list(map(asdict, tally.notes)), "warnings": messages(tally.notes)}
     header = {"record": receipt, "tables": tables, **notes}
     save_arrays(path, FORMAT_VERSION, header, arrays)
@@ -121,9 +119,8 @@ def load_tally(path: Path) -> FileTally:
         }
         evidence = Evidence(**table["dates"]), Evidence(**table["numbers"])
         tables.append(TableTally(table["name"], table["rows"], readings, *evidence, table.get("zones")))
-    return FileTally(
-        tables, [Finding(**note) for note in header.get("notes", upgraded([], header["warnings"]))]
-    )
+    notes = header.get("notes", upgraded([], header["warnings"]))
+    return FileTally(tables, [Finding(**note) for note in notes])
 
 
 def _arrays_of(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

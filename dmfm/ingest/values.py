@@ -11,6 +11,8 @@ from typing import Any
 
 from dmfm.errors import InputError
 
+ParsedTexts = Mapping[str, Mapping[str, Any]]  # each text's value under every option that can read it
+
 MARKS = (".", ",")
 BLANKS = frozenset({"", "NULL", "null", "\\N", "NaN", "nan", "#N/A", "<NA>"})
 BLANKS_AMONG_NUMBERS = frozenset({"NA", "N/A", "n/a", "None", "-"})  # elsewhere these are names
@@ -36,9 +38,8 @@ def parse_number(text: str) -> dict[str, float]:
 
 def clean_labels(raw: Iterable[object]) -> list[str]:
     """Place ids as text; "" where blank. A column that went through floats gets its whole numbers back."""
-    labels = [
-        re.sub(r'^=?"(.*)"$', r"\1", unicodedata.normalize("NFC", str(item)).strip()).strip() for item in raw
-    ]
+    texts = (unicodedata.normalize("NFC", str(item)).strip() for item in raw)
+    labels = [re.sub(r'^=?"(.*)"$', r"\1", text).strip() for text in texts]
     labels = ["" if label in BLANKS else label for label in labels]
     ids = [label for label in labels if label and label not in BLANKS_AMONG_NUMBERS]
     if ids and all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in ids):
@@ -61,12 +62,8 @@ class Evidence:
         return self.options if self.doubt else self.options[:1]
 
 
-def gather_evidence(
-    parsed: Mapping[str, Mapping[str, Any]], rows: Mapping[str, int], options: Sequence[str]
-) -> Evidence:
-    scores = {
-        option: sum(rows[text] for text, found in parsed.items() if option in found) for option in options
-    }
+def gather_evidence(parsed: ParsedTexts, rows: Mapping[str, int], options: Sequence[str]) -> Evidence:
+    scores = {option: sum(rows[text] for text in parsed if option in parsed[text]) for option in options}
     best = [option for option in options if scores[option] == max(scores.values())]
     ambiguous = (
         text for text, found in parsed.items() if len({str(found.get(option)) for option in best}) > 1
@@ -75,20 +72,15 @@ def gather_evidence(
 
 
 def decimal_mark_evidence(
-    parsed: Mapping[str, Mapping[str, float]],
-    rows: Mapping[str, int],
-    stated: str | None,
-    delimiter: str | None,
+    parsed: ParsedTexts, rows: Mapping[str, int], stated: str | None, delimiter: str | None
 ) -> Evidence:
     """Weigh the decimal marks, and fall back on the one that the file's delimiter implies where that is safe.
 
     Comma-separated files have decimal points. In the others, 1,234 (or 1.234 between semicolons) is a
     thousand only if it stands among plain whole numbers.
     """
-    evidence, mark = (
-        gather_evidence(parsed, rows, [stated] if stated else MARKS),
-        "," if delimiter == ";" else ".",
-    )
+    evidence = gather_evidence(parsed, rows, [stated] if stated else MARKS)
+    mark = "," if delimiter == ";" else "."
     among_whole_numbers = evidence.doubt and mark not in evidence.doubt and any(map(str.isdigit, rows))
     return replace(evidence, custom=mark) if delimiter == "," or among_whole_numbers else evidence
 

@@ -84,9 +84,8 @@ class Column:
 
     @cached_property
     def holds_dates(self) -> bool:
-        return sum(bool(parsing.parse_date(part.date)) for part in self.time_parts) > MOST * len(
-            self.examined
-        )
+        dates = sum(bool(parsing.parse_date(part.date)) for part in self.time_parts)
+        return dates > MOST * len(self.examined)
 
     @property
     def clocks(self) -> list[int | None]:

@@ -52,9 +52,8 @@ class Cells:
             trips += np.bincount(np.maximum(*ends), np.nan_to_num(entries.total), len(trips))
             in_use.append([column[has_trips] for column in (compact(entries.period), *ends)])
         period, origin, destination = map(np.concatenate, zip(*in_use))
-        return cls(
-            network.timeline.times, period, origin, destination, trips.cumsum() / trips.sum(), len(rank)
-        )
+        named = trips.cumsum() / trips.sum()
+        return cls(network.timeline.times, period, origin, destination, named, len(rank))
 
     def resolutions(self, period: Period) -> Iterator[Resolution]:
         """From the most places to the fewest."""
@@ -62,16 +61,13 @@ class Cells:
         length, side = index[-1] + 1, MOST_PLACES + 1
         used = np.zeros((length, side, side), bool)
         used[index[self.period], self.origin, self.destination] = True
-        sizes = sorted(
-            {size for size in (self.places, *SIZES) if size <= min(self.places, MOST_PLACES)}, reverse=True
-        )
+        largest = min(self.places, MOST_PLACES)
+        sizes = sorted({size for size in (self.places, *SIZES) if size <= largest}, reverse=True)
         for size in sizes:
             used = _pooled(used, size)
             routes = np.asarray(used.any(axis=0))
-            if (
-                length * routes.any(axis=0).sum() * routes.any(axis=1).sum() <= MOST_CELLS
-                or size == sizes[-1]
-            ):
+            cells = length * routes.any(axis=0).sum() * routes.any(axis=1).sum()
+            if cells <= MOST_CELLS or size == sizes[-1]:
                 empty = 1 - used.sum() / (length * routes.sum())
                 yield Resolution(period, None if size == self.places else size, empty, self.named[size - 1])
 
@@ -98,19 +94,15 @@ def periods_to_try(buckets: Times, finest: Period, is_counts: bool) -> list[Peri
     """From the rows' own grid up, as long as enough periods are left."""
     days = np.unique(DAILY.floor(buckets))
     own = PERIODS[infer_period(days).name]
+    has_clock_times = (buckets != DAILY.floor(buckets)).any()
     if first_days_only(days):
         own = PERIODS["month"]
-    elif (
-        own == DAILY
-        and (buckets != DAILY.floor(buckets)).any()
-        and (is_counts or days[-1] - days[0] < SHORT_SPAN)
-    ):
+    elif own == DAILY and has_clock_times and (is_counts or days[-1] - days[0] < SHORT_SPAN):
         own = finest
     longer = [PERIODS[name] for name in STANDARD_PERIODS if PERIODS[name].length > own.length]
     # Weeks do not add up to months.
-    candidates = [
-        _from_first_day(period, days[0]) for period in ([own] if own.name == "week" else [own, *longer])
-    ]
+    candidates = [own] if own.name == "week" else [own, *longer]
+    candidates = [period.starting_at(days[0]) if period.name == "week" else period for period in candidates]
     counts = [len(period.between(buckets[0], buckets[-1])) for period in candidates]
     fitting = [
         period
@@ -118,7 +110,3 @@ def periods_to_try(buckets: Times, finest: Period, is_counts: bool) -> list[Peri
         if count >= LEAST_PERIODS and (count <= MOST_PERIODS or not period.is_intraday)
     ]
     return fitting or candidates[:1]
-
-
-def _from_first_day(period: Period, day: np.datetime64) -> Period:
-    return period.starting_at(day) if period.name == "week" else period

@@ -13,10 +13,8 @@ SHARED = 0.6  # the share of their labels that two unnamed columns must have in 
 MIN_PLACES = 3  # two yes/no columns would also share their labels
 MOSTLY_BLANK = 0.5
 GRIDS = (250, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)  # metres
-BUSY_SQUARES, BUSY_SHARE = (
-    30,
-    0.9,
-)  # the grid is chosen so that this many squares hold this share of the points
+# The grid is chosen so that this many squares hold this share of the points.
+BUSY_SQUARES, BUSY_SHARE = 30, 0.9
 METRES_A_DEGREE = 111_320
 
 Pair = tuple[Column, Column]

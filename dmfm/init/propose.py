@@ -33,9 +33,8 @@ def propose_study(
     tables = [path for path in paths if path.suffix.lower() != ".npz"]
     guess = _write_source(draft, tables, timezone) if tables else None
     if draft.questions:
-        log.warning(
-            "cannot tell the %s; fill it in where the study has a question mark", " or ".join(draft.questions)
-        )
+        unknown = " or ".join(draft.questions)
+        log.warning("cannot tell the %s; fill it in where the study has a question mark", unknown)
         return _text_with_default_series(draft)
     with TemporaryDirectory() as scratch:
         reader = DraftReader(draft, [str(path) for path in paths], Path(scratch), finest_period(guess))
@@ -87,9 +86,8 @@ def _expand(argument: str) -> list[Path]:
     path = Path(argument)
     pattern = f"{glob.escape(argument)}/**/*" if path.is_dir() else argument
     if not (found := [argument] if path.is_file() else Disk().list(pattern)):
-        raise InputError(
-            f"{argument} is not a file; expected files, a folder, or a pattern such as trips/*.csv"
-        )
+        expected = "files, a folder, or a pattern such as trips/*.csv"
+        raise InputError(f"{argument} is not a file; expected {expected}")
     return [Path(name) for name in found]
 
 
@@ -103,10 +101,8 @@ def _patterns(found: dict[str, list[Path]], folder: Path | None) -> list[str]:
 
     paths = [path for own in found.values() for path in own]
     if len(found) > 1:
-        common, depth = (
-            Path(os.path.commonpath([path.absolute() for path in paths])),
-            len(paths[0].absolute().parts),
-        )
+        common = Path(os.path.commonpath([path.absolute() for path in paths]))
+        depth = len(paths[0].absolute().parts)
         pattern = "*/" * (depth - len(common.parts) - 1) + f"*{paths[0].suffix}"
         if set(common.glob(pattern)) == {path.absolute() for path in paths}:
             root = common if paths[0].is_absolute() else Path(os.path.relpath(common))

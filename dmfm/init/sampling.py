@@ -58,10 +58,8 @@ def sample_of(path: Path, name: str, layout: Layout) -> RowSample:
         opener = Opener(
             Path(scratch), {}, has_header=layout.has_header, matrix=layout.matrix, sample_bytes=SAMPLE_BYTES
         )
-        found = [
-            (pq.read_metadata(t.path).num_rows, _columns(t), bool(t.in_utc))
-            for t in opener.tables(path, name)
-        ]
+        tables = opener.tables(path, name)
+        found = [(pq.read_metadata(t.path).num_rows, _columns(t), bool(t.in_utc)) for t in tables]
     _, columns, is_in_utc = max(found, key=lambda entry: entry[0], default=(0, [], False))
     return RowSample(columns, messages(opener.notes), is_in_utc)
 
@@ -92,10 +90,8 @@ def _header_is_a_row(sample: RowSample) -> bool:
     """Whether the first row has dates and numbers wherever the other rows do."""
     numbered = [column for column in sample.columns if column.name.isdigit() and len(column.texts) > 1]
     below = [(Column("", 0, column.texts[:1]), Column("", 0, column.texts[1:])) for column in numbered]
-    typed = [
-        (first, rest) for first, rest in below if first.examined and (rest.is_numeric or rest.holds_dates)
-    ]
-    return bool(typed) and all(first.is_numeric or first.holds_dates for first, _ in typed)
+    typed = [first for first, rest in below if first.examined and (rest.is_numeric or rest.holds_dates)]
+    return bool(typed) and all(first.is_numeric or first.holds_dates for first in typed)
 
 
 def _matrices(path: Path, name: str) -> list[tuple[str, Matrix]]:
@@ -108,9 +104,8 @@ def _matrices(path: Path, name: str) -> list[tuple[str, Matrix]]:
         grids = [(title, list(islice(rows, MATRIX_ROWS))) for title, rows in workbooks.sheets(path, name)]
     elif kind == "text":
         with TemporaryDirectory() as scratch:
-            text = delimited.split_header(
-                path, Path(scratch, "body"), name, {}, None, SAMPLE_BYTES, is_headed=False
-            )
+            copy = Path(scratch, "body")
+            text = delimited.split_header(path, copy, name, {}, None, SAMPLE_BYTES, is_headed=False)
             grids = [("", delimited.all_rows(*text)[:MATRIX_ROWS])]
     else:
         return []

@@ -69,7 +69,8 @@ def finest_period(guess: Guess | None) -> Period:
 
 
 def write_series(reader: DraftReader, guess: Guess | None, country: str | None) -> None:
-    draft, (tallies, inputs) = reader.draft, reader.read()
+    draft = reader.draft
+    tallies, inputs = reader.read()
     if guess and guess.ids and _may_repeat(guess, tallies, reader.files):
         tallies = _tallies_with_id(reader, guess.ids[0].name) or tallies
     network = survey(_study_by_bucket(reader, tallies), tallies, inputs)
@@ -84,9 +85,8 @@ def write_series(reader: DraftReader, guess: Guess | None, country: str | None) 
     buckets = network.timeline.kept_starts
     finest = _period_of_rows(buckets, reader.finest)
     periods = periods_to_try(buckets, finest, is_counts=guess is None or bool(guess.count.chosen))
-    _write_resolution(
-        draft, choose_resolution(Cells.of(network, network.traffic.training.sum(axis=0)), periods), buckets
-    )
+    cells = Cells.of(network, network.traffic.training.sum(axis=0))
+    _write_resolution(draft, choose_resolution(cells, periods), buckets)
     assembly = assemble(draft.study(reader.files), tallies, inputs)
     panel = described_panel(assembly, run_checks(assembly))
     _describe(draft, panel)
@@ -162,28 +162,19 @@ def _describe(draft: Draft, panel: Panel) -> None:
     assert trips and rows
     span = " to ".join(panel.calendar.period.labels(panel.stamps[[0, -1]]))
     size = " x ".join(map(str, panel.values.shape[1:]))
-    draft.note(
-        SERIES,
-        f"{size} places from {span}. The named places hold {trips.named / (trips.everywhere or 1):.0%} of "
-        "the trips.",
-    )
+    share = trips.named / (trips.everywhere or 1)
+    draft.note(SERIES, f"{size} places from {span}. The named places hold {share:.0%} of the trips.")
     if rows.dropped:
-        draft.note(
-            SERIES,
-            f"Of {rows.read:,} rows, these are left out: "
-            f"{', '.join(f'{n:,} {why}' for why, n in rows.dropped.items())}",
-        )
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.dropped.items())
+        draft.note(SERIES, f"Of {rows.read:,} rows, these are left out: {reasons}")
     for warning in panel.provenance.warnings:
         draft.note(SERIES, f"Note: {warning}")
 
 
 def _write_names(draft: Draft, guess: Guess, panel: Panel) -> None:
-    names = {
-        place: name
-        for ids, own in guess.ends.names
-        for place, name in zip(clean_labels(ids.texts), own.texts)
-        if name
-    }
+    names: dict[str, str] = {}
+    for ids, own in guess.ends.names:
+        names |= {place: name for place, name in zip(clean_labels(ids.texts), own.texts) if name}
     for place in dict.fromkeys(panel.origins + panel.destinations):
         if place in names:
             draft.set("series.names", place, names[place])

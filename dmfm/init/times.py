@@ -38,9 +38,7 @@ class TimeGuess:
         if last and last.is_named(words.MINUTE):
             return last.numbers.astype(int) + 60
         is_clock = len(self.columns) > 1 and last and last.is_named(words.HOUR)
-        found = (
-            last.clocks if last and is_clock else [clock.minutes for clock in parsing.parse_clocks(clocks)]
-        )
+        found = last.clocks if last and is_clock else [each.minutes for each in parsing.parse_clocks(clocks)]
         return np.array([minutes or 0 for minutes in found], int)
 
     @property

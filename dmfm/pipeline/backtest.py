@@ -20,9 +20,8 @@ def backtest_dataset(run: Run, dataset: Dataset, mapper: Mapper | None = None) -
         log.info("The backtest is up to date")
         return
     with run.working("backtest"):
-        result = run_backtest(
-            inputs.history, inputs.settings, mapper, _earlier_backtest(run), code_version(*MODEL_CODE)
-        )
+        earlier, code = _earlier_backtest(run), code_version(*MODEL_CODE)
+        result = run_backtest(inputs.history, inputs.settings, mapper, earlier, code)
     if not result.forecasts:
         raise InputError(
             "; ".join(f"{name} cannot be estimated: {why}" for name, why in result.notes.items())

@@ -64,9 +64,8 @@ def published_forecast(run: Run, inputs: ModelInputs) -> ForecastResult | None:
 def _held(run: Run, status: Status) -> Held:
     """Record the hold in the status, and return the exception that explains it."""
     write_status(replace(status, state="held"), run.report_folder)
-    stands = (
-        f"The one from {status.forecast.cutoff} stands" if status.forecast else "Nothing new is published"
-    )
+    earlier = status.forecast
+    stands = f"The one from {earlier.cutoff} stands" if earlier else "Nothing new is published"
     reasons = "".join(f"  - {finding}\n" for finding in holds(status.findings))
     remedy = "Run again once that is put right; --force publishes regardless"
     return Held(f"the forecast is held:\n{reasons}{stands}. {remedy}")
@@ -79,9 +78,8 @@ def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastResult:
     with run.working("forecast"):
         forecast = forecast_ahead(inputs.history, inputs.settings)
     header = {"key": inputs.key} | {name: getattr(forecast, name) for name in METADATA}
-    save_arrays(
-        run.store.forecast, FORMAT_VERSION, header, {name: getattr(forecast, name) for name in ARRAYS}
-    )
+    arrays = {name: getattr(forecast, name) for name in ARRAYS}
+    save_arrays(run.store.forecast, FORMAT_VERSION, header, arrays)
     return forecast
 
 

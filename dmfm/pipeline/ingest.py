@@ -100,9 +100,8 @@ def _receipt_if_undamaged(run: Run, file: File) -> TallyReceipt | None:
 def _why_copy_is_suspect(run: Run, file: File) -> str | None:
     is_online = run.access.network != "never" and not file.is_gone
     can_be_replaced = file.is_remote and is_online and run.access.shared_disk
-    return (
-        "its stored copy was touched" if can_be_replaced and run.store.downloads.was_modified(file) else None
-    )
+    is_suspect = can_be_replaced and run.store.downloads.was_modified(file)
+    return "its stored copy was touched" if is_suspect else None
 
 
 def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str, str]:
@@ -121,9 +120,8 @@ def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str
     ):
         threads = max(1, CORES // min(WORKERS, len(jobs) or 1))
         jobs = [replace(job, threads=threads, advance=fetched) for job in jobs]
-        for receipt, tally, failure in mapper(
-            fetch_and_aggregate, jobs if shared_disk else RemoteJobs(jobs, store.downloads)
-        ):
+        to_send = jobs if shared_disk else RemoteJobs(jobs, store.downloads)
+        for receipt, tally, failure in mapper(fetch_and_aggregate, to_send):
             if failure:
                 failures[receipt.name] = failure
                 if not (run.publishes and are_few(len(failures), files)):

@@ -68,9 +68,8 @@ def fetch_and_aggregate(job: Job) -> Outcome:
         if file.is_remote and (job.access.discard_raw or not is_expected):
             downloads.discard(file)
     if not is_expected:
-        raise InputError(
-            f"{redact(file.location)} has the checksum {copy.checksum}, not the one pinned in the study"
-        )
+        where = redact(file.location)
+        raise InputError(f"{where} has the checksum {copy.checksum}, not the one pinned in the study")
     receipt = TallyReceipt(
         name=file.name,
         location=redact(file.location),
@@ -102,9 +101,8 @@ def _readable_copy(job: Job, downloads: Downloads, scratch: Path) -> _LocalCopy:
         path = scratch / "content"
         path.write_bytes(job.content)
     try:
-        return _LocalCopy(
-            path, file.version, checksum(path, secure=file.name in source.sha256), query_digest(file.location)
-        )
+        digest = checksum(path, secure=file.name in source.sha256)
+        return _LocalCopy(path, file.version, digest, query_digest(file.location))
     except OSError as error:
         raise InputError(f"{file.location} cannot be opened: {error.strerror}") from error
 

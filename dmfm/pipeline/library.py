@@ -17,9 +17,8 @@ from dmfm.time.frequency import infer_calendar
 
 
 def panel_of_study(study: str, source: str | None, data_dir: Path) -> Panel:
-    request = Request(
-        argument=study, data_dir=data_dir, reports_dir=data_dir, access=Access(source, "if new")
-    )
+    access = Access(source, "if new")
+    request = Request(argument=study, data_dir=data_dir, reports_dir=data_dir, access=access)
     return execute(request).dataset.panel
 
 

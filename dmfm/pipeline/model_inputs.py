@@ -31,9 +31,8 @@ class ModelInputs:
         method = study.forecast.method or (DEFAULT_METHOD if DEFAULT_METHOD in tested else tested[0])
         times = past.history.times_until(length + horizon)
         history = replace(past.history, times=times, regressors=dataset.regressors)
-        return cls(
-            history, replace(past.settings, methods=[method], horizon=horizon, last=None, refit_every=1)
-        )
+        settings = replace(past.settings, methods=[method], horizon=horizon, last=None, refit_every=1)
+        return cls(history, settings)
 
     @cached_property
     def key(self) -> str:

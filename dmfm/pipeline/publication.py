@@ -14,13 +14,7 @@ from dmfm.evaluation.result import stored_scores
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
 from dmfm.publish import live
-from dmfm.publish.issued import (
-    IssuedForecast,
-    IssueMetadata,
-    archive_forecast,
-    grid_of,
-    latest_of_each_cutoff,
-)
+from dmfm.publish.issued import IssuedForecast, IssueMetadata, archive_forecast, grid_of, latest_per_cutoff
 from dmfm.publish.status import PublishedForecast, Status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import forecast_table, method_in, write_forecast
@@ -32,7 +26,7 @@ def candidate_for(run: Run, dataset: Dataset, forecast: ForecastResult, status: 
     """Score the earlier forecasts against the series as it is now, for the checks and for live.csv."""
     panel = dataset.panel
     issued = dataset.issued or ([] if status.forecast else _archive_first_release(run, panel))
-    latest = latest_of_each_cutoff(issued, grid_of(panel))
+    latest = latest_per_cutoff(issued, grid_of(panel))
     earlier = [each.metadata for each in latest if each.metadata.cutoff_time < panel.stamps[-1]]
     expected = stored_scores(run.store.backtest).get(forecast.method, {}).get("rmse_counts")
     return Candidate(
@@ -54,12 +48,10 @@ def publish_forecast(
         metadata = issued[-1].metadata
     else:
         archive_forecast(folder, table, metadata)
-    published = PublishedForecast(
-        forecast.method, str(status.last_period), timestamp(metadata.issued_at), key
-    )
-    scores = live.live_table(
-        candidate.live_scores, stored_scores(run.store.backtest).get(forecast.method, {})
-    )
+    issued_at = timestamp(metadata.issued_at)
+    published = PublishedForecast(forecast.method, str(status.last_period), issued_at, key)
+    backtest_scores = stored_scores(run.store.backtest).get(forecast.method, {})
+    scores = live.live_table(candidate.live_scores, backtest_scores)
     with staged(folder) as stage:
         write_forecast(labelled, forecast, table, stage)
         (stage / "live.csv").write_text(live.as_csv(scores), encoding="utf-8")
@@ -67,9 +59,7 @@ def publish_forecast(
 
 
 def _metadata(panel: Panel, forecast: ForecastResult) -> IssueMetadata:
-    arrays = [
-        array_digest(array) for array in (forecast.times, forecast.mean, forecast.lower, forecast.upper)
-    ]
+    arrays = list(map(array_digest, (forecast.times, forecast.mean, forecast.lower, forecast.upper)))
     return IssueMetadata(
         method=forecast.method,
         cutoff=len(panel.values) - 1 if panel.times is None else str(panel.times[-1]),

@@ -31,11 +31,8 @@ def write_report(run: Run, dataset: Dataset) -> tuple[str, bool]:
     """Bring the report up to date, and return its table as text and whether anything was rewritten."""
     study, panel, folder = dataset.study, dataset.panel, run.report_folder
     ahead, shapes = ModelInputs.of_forecast(dataset), find_shapes(run, panel)
-    forecast, status, findings = (
-        published_forecast(run, ahead),
-        read_status(folder),
-        panel.provenance.findings,
-    )
+    forecast, status = published_forecast(run, ahead), read_status(folder)
+    findings = panel.provenance.findings
     if forecast:
         findings = findings + status.findings
     elif status.state == "published":

@@ -50,11 +50,9 @@ def execute(request: Request, runner: Runner | None = None) -> Outcome:
         with locked(run.store.folder), runner.mappers() as (file_mapper, block_mapper):
             inputs = runner.stage("files", tally_files, run, file_mapper)
             dataset = runner.stage("series", build_dataset, run, inputs)
-            return (
-                Outcome(run, dataset)
-                if run.command == "ingest"
-                else _model(run, dataset, runner, block_mapper)
-            )
+            if run.command == "ingest":
+                return Outcome(run, dataset)
+            return _model(run, dataset, runner, block_mapper)
 
 
 def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) -> Outcome:

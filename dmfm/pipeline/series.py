@@ -65,7 +65,6 @@ def _key(study: Study, inputs: Inputs) -> str:
 def _regressors(run: Run, panel: Panel) -> np.ndarray | None:
     if panel.times is None or not (path := regressors_file(run)):
         return None
-    coming = panel.calendar.after(
-        panel.times[-1], run.study.forecast_horizon(panel.calendar, len(panel.times))
-    )
+    horizon = run.study.forecast_horizon(panel.calendar, len(panel.times))
+    coming = panel.calendar.after(panel.times[-1], horizon)
     return read_regressors(run.study, path, np.concatenate([panel.times, coming]), panel.calendar)

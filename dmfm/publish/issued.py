@@ -78,9 +78,8 @@ def archive_forecast(report_folder: Path, table: pa.Table, metadata: IssueMetada
     """Keep a table in the layout of forecast.parquet."""
     cutoff = np.full(len(table), metadata.cutoff_time).astype(table["ds"].type.to_pandas_dtype())
     issued_at = pa.repeat(pa.scalar(metadata.issued_at, pa.timestamp("us", "UTC")), len(table))
-    stored = (table.schema.metadata or {}) | {
-        METADATA: json.dumps(asdict(metadata), default=datetime.isoformat)
-    }
+    text = json.dumps(asdict(metadata), default=datetime.isoformat)
+    stored = (table.schema.metadata or {}) | {METADATA: text}
     table = table.append_column("cutoff", pa.array(cutoff)).append_column("issued_at", issued_at)
     path = report_folder / FOLDER / f"{metadata.issued_at.astimezone(UTC):%Y%m%dT%H%M%S.%f}Z.parquet"
     with atomic(path) as draft:
@@ -88,7 +87,7 @@ def archive_forecast(report_folder: Path, table: pa.Table, metadata: IssueMetada
     return IssuedForecast(path, metadata)
 
 
-def latest_of_each_cutoff(forecasts: list[IssuedForecast], grid: str) -> list[IssuedForecast]:
+def latest_per_cutoff(forecasts: list[IssuedForecast], grid: str) -> list[IssuedForecast]:
     """In the order of their cutoffs."""
     latest = {each.metadata.cutoff_time: each for each in forecasts if each.metadata.grid == grid}
     return [latest[cutoff] for cutoff in sorted(latest)]

@@ -85,9 +85,8 @@ def _actual(table: pa.Table, dates: np.ndarray, step: np.ndarray, panel: Panel) 
         pc.index_in(table[side], pa.array(places)).fill_null(-1).to_numpy()
         for side, places in (("origin", panel.origins), ("destination", panel.destinations))
     )
-    return np.where(
-        (period >= 0) & (origin >= 0) & (destination >= 0), panel.values[period, origin, destination], nan
-    )
+    is_known = (period >= 0) & (origin >= 0) & (destination >= 0)
+    return np.where(is_known, panel.values[period, origin, destination], nan)
 
 
 def live_table(scores: Sequence[Score], backtest: Mapping[str, float]) -> list[dict[str, float]]:
@@ -98,14 +97,8 @@ def live_table(scores: Sequence[Score], backtest: Mapping[str, float]) -> list[d
     return [_row(step, by_step[step], backtest) for step in sorted(by_step)]
 
 
-COLUMNS = [
-    "step",
-    "periods",
-    "rmse_counts",
-    *(f"coverage_{level}" for level in LEVELS),
-    "backtest_rmse_counts",
-    *(f"backtest_coverage_{level}" for level in LEVELS),
-]
+METRICS = ["rmse_counts", *(f"coverage_{level}" for level in LEVELS)]
+COLUMNS = ["step", "periods", *METRICS, *(f"backtest_{metric}" for metric in METRICS)]
 
 
 def _row(step: int, scores: list[Score], backtest: Mapping[str, float]) -> dict[str, float]:
@@ -118,8 +111,5 @@ def _row(step: int, scores: list[Score], backtest: Mapping[str, float]) -> dict[
 
 
 def as_csv(rows: list[dict[str, float]]) -> str:
-    lines = [
-        COLUMNS,
-        *(["" if np.isnan(value) else f"{value:.12g}" for value in row.values()] for row in rows),
-    ]
-    return "".join(",".join(line) + "\n" for line in lines)
+    cells = [["" if np.isnan(value) else f"{value:.12g}" for value in row.values()] for row in rows]
+    return "".join(",".join(line) + "\n" for line in [COLUMNS, *cells])

@@ -63,20 +63,16 @@ class LabelledPanel:
         if self.simulated:
             nature = f"Simulated data. {description}"
         elif self.unverified:
-            nature = (
-                "Unverified data: the files came from --source, not the study's own address, and may be "
-                "stand-ins."
-            )
+            source = "the files came from --source, not the study's own address"
+            nature = f"Unverified data: {source}, and may be stand-ins."
         else:
             nature = description or "Data as supplied, not simulated by dmfm."
         first, last = self.format(self.times[[0, -1]])
         hours = panel.calendar.hours
         clock = "all hours" if hours == (0, 24) else f"{hours[0]:02d}:00 to {hours[1]:02d}:00"
         length, rows, columns = panel.values.shape
-        return (
-            f"{nature.strip()} {rows} origins by {columns} destinations; {length:,} {self.period}s from "
-            f"{first} to {last}; {clock}."
-        )
+        size = f"{rows} origins by {columns} destinations"
+        return f"{nature.strip()} {size}; {length:,} {self.period}s from {first} to {last}; {clock}."
 
     def coverage(self) -> str:
         """Return a sentence on the share of trips that the series covers and the share of empty cells."""
@@ -131,9 +127,8 @@ class ReportContent(LabelledPanel):
         error = f"an RMSE of {number(rmse[best])} {unit} per route and {self.period}"
         if not others:
             return f"{best}, the only method scored, has {error}."
-        return (
-            f"{best} forecasts best, with {error}: {self._describe_lead(best, others[0], 'the runner-up')}."
-        )
+        lead = self._describe_lead(best, others[0], "the runner-up")
+        return f"{best} forecasts best, with {error}: {lead}."
 
     def paper_line(self) -> str:
         """Return a sentence on how the paper's own methods rank, unless the headline already says it."""

@@ -105,19 +105,15 @@ def _manifest(content: ReportContent, stage: Path, folder: Path, key: str) -> Ma
         outputs |= {
             name: checksum(folder / name) for name in forecasts.FORECAST_FILES if (folder / name).exists()
         }
-    return Manifest(
-        simulated=content.simulated,
-        backtest=BacktestSummary(
-            last=len(result.actual),
-            ranks=result.ranks,
-            until=content.format(content.times[-1:])[0],
-            rmse_counts=result.scores["rmse_counts"].dropna().to_dict(),
-            notes=result.notes,
-        ),
-        table=tables.as_text(content),
-        outputs=outputs,
-        key=key,
+    backtest = BacktestSummary(
+        last=len(result.actual),
+        ranks=result.ranks,
+        until=content.format(content.times[-1:])[0],
+        rmse_counts=result.scores["rmse_counts"].dropna().to_dict(),
+        notes=result.notes,
     )
+    table = tables.as_text(content)
+    return Manifest(simulated=content.simulated, backtest=backtest, table=table, outputs=outputs, key=key)
 
 
 def _description(content: ReportContent, timings: dict[str, float]) -> dict[str, object]:

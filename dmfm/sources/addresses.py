@@ -80,14 +80,10 @@ def expand(template: str, start: date | None, end: date) -> Iterator[Address]:
     first, last = np.array([start, end], "M8[D]").astype(f"M8[{URL_PLACEHOLDERS[used[-1]].unit}]")
     names_its_period = all(f"{{{key}}}" in file_name for key in used)
     for period in np.arange(first, last + 1):
-        name = (
-            _fill_placeholders(file_name, period)
-            if names_its_period
-            else f"{period}_{_fill_placeholders(file_name, period)}"
-        )
-        yield Address(
-            _fill_placeholders(template, period), name, (period.astype("M8[h]"), (period + 1).astype("M8[h]"))
-        )
+        name = _fill_placeholders(file_name, period)
+        span = period.astype("M8[h]"), (period + 1).astype("M8[h]")
+        url = _fill_placeholders(template, period)
+        yield Address(url, name if names_its_period else f"{period}_{name}", span)
 
 
 def _fill_placeholders(template: str, period: np.datetime64) -> str:

@@ -1,7 +1,7 @@
 """List a study's files, and find out which version of each is current."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -69,75 +69,44 @@ class Lister:
     def _matching_patterns(self) -> list[File]:
         found: dict[str, File] = {}
         for pattern in patterns_of(self.study, self.access.source):
-            files = self._in_bucket(pattern) if is_url(pattern.place) else self._on_disk(pattern)
+            files = list(self._in_bucket(pattern) if is_url(pattern.place) else self._on_disk(pattern))
             if not files:
-                raise InputError(
-                    f"no file matches {redact(pattern.place)}; paths in a study are relative to the study "
-                    "file"
-                )
+                place = redact(pattern.place)
+                raise InputError(f"no file matches {place}; paths in a study are relative to the study file")
             for file in files:
-                found.setdefault(
-                    file.location if file.is_remote else str(Path(file.location).resolve()), file
-                )
+                identity = file.location if file.is_remote else str(Path(file.location).resolve())
+                found.setdefault(identity, file)
         return list(found.values())
 
-    def _on_disk(self, pattern: FilePattern) -> list[File]:
-        root, is_absolute = Path(pattern.root), Path(pattern.names).is_absolute()
-        transport, wildcard = (
-            transport_for(pattern.place, self.study.source),
-            Path(glob.escape(pattern.root), pattern.names),
-        )
-        return [
-            File(
-                name=location if is_absolute else str(Path(location).relative_to(root)),
-                location=str(Path(location).absolute()),
-                version=version,
-                replaced=bool(self.access.source),
-            )
-            for location in (
-                [pattern.place] if Path(pattern.place).is_file() else transport.list(str(wildcard))
-            )
-            if (version := transport.version(location))
-        ]
+    def _on_disk(self, pattern: FilePattern) -> Iterator[File]:
+        transport, replaced = transport_for(pattern.place, self.study.source), bool(self.access.source)
+        wildcard = str(Path(glob.escape(pattern.root), pattern.names))
+        for location in [pattern.place] if Path(pattern.place).is_file() else transport.list(wildcard):
+            if version := transport.version(location):
+                path = Path(location)
+                name = location if Path(pattern.names).is_absolute() else str(path.relative_to(pattern.root))
+                yield File(name=name, location=str(path.absolute()), version=version, replaced=replaced)
 
-    def _in_bucket(self, pattern: FilePattern) -> list[File]:
-        """Or, if its host is not to be asked, the files that matched before."""
+    def _in_bucket(self, pattern: FilePattern) -> Iterator[File]:
+        """Yield the matching objects or, if the host is not to be asked, those that matched before."""
         transport, replaced = transport_for(pattern.place, self.study.source), bool(self.access.source)
         if self.access.network in ("if missing", "never"):
-            known = [
-                r for r in self.receipts.all() if is_url(r.location) and matches(r.location, pattern.place)
-            ]
+            remote = (receipt for receipt in self.receipts.all() if is_url(receipt.location))
+            known = [receipt for receipt in remote if matches(receipt.location, pattern.place)]
             if known or self.access.network == "never":
-                return [
-                    File(
-                        name=r.name,
-                        location=r.location,
-                        version=r.version,
-                        replaced=r.replaced,
-                        from_receipt=True,
-                    )
-                    for r in sorted(known, key=lambda receipt: receipt.name)
-                ]
-        return [
-            File(
-                name=location.removeprefix(pattern.root),
-                location=location,
-                version=version,
-                replaced=replaced,
-            )
-            for location in transport.list(pattern.place)
-            if (version := transport.version(location))
-        ]
+                yield from map(_recorded_file, sorted(known, key=lambda receipt: receipt.name))
+                return
+        for location in transport.list(pattern.place):
+            if version := transport.version(location):
+                name = location.removeprefix(pattern.root)
+                yield File(name=name, location=location, version=version, replaced=replaced)
 
     def _at_addresses(self) -> Listing:
         addresses, open_ended = addresses_of(self.study), self.study.series.end == "latest"
         if not addresses:
             raise InputError(f"start {self.study.series.start} is in the future")
-        if (
-            open_ended
-            and self.access.network in ("if missing", "never")
-            and is_url(self._locations(addresses[0])[0])
-        ):
+        prefers_stored = self.access.network in ("if missing", "never")
+        if open_ended and prefers_stored and is_url(self._locations(addresses[0])[0]):
             stored = [index for index, address in enumerate(addresses) if self.receipts.of(address.name)]
             addresses = addresses[: stored[-1] + 1] if stored else addresses
         files: list[File] = []
@@ -172,9 +141,8 @@ class Lister:
         series = self.study.series
         if not address.span or not series.start:
             return np.array([], "M8[s]")
-        days = series.calendar.daily.between(
-            max(address.span[0], np.datetime64(series.start)), address.span[1] - SECOND
-        )
+        first = max(address.span[0], np.datetime64(series.start))
+        days = series.calendar.daily.between(first, address.span[1] - SECOND)
         return days[days <= np.datetime64(series.end)] if isinstance(series.end, date) else days
 
     def _gone_but_tallied(self, address: Address) -> File | None:
@@ -187,10 +155,9 @@ class Lister:
 
     def _has_new_query(self, file: File) -> bool:
         receipt = self.receipts.of(file.name)
-        query_is_irrelevant = self.study.source.pinned(file.name) or file.replaced
-        return bool(
-            receipt and not query_is_irrelevant and receipt.query not in (None, query_digest(file.location))
-        )
+        if not receipt or self.study.source.pinned(file.name) or file.replaced:
+            return False
+        return receipt.query not in (None, query_digest(file.location))
 
     def _find(self, address: Address) -> File | None:
         locations = self._locations(address)
@@ -215,14 +182,8 @@ class Lister:
     def _probe(self, address: Address, location: str, replaced: bool) -> File | None:
         if not (version := transport_for(location, self.study.source).version(location)):
             return None
-        return File(
-            name=address.name,
-            location=location,
-            version=version,
-            span=address.span,
-            address=redact(address.url),
-            replaced=replaced,
-        )
+        file = File(name=address.name, location=location, version=version, replaced=replaced)
+        return replace(file, span=address.span, address=redact(address.url))
 
     def _from_trusted_receipt(self, address: Address) -> File | None:
         """The file as its receipt has it, if its host need not be asked."""
@@ -240,29 +201,26 @@ class Lister:
         return None if network != "never" and self._has_new_query(file) else file
 
     def _from_receipt(self, address: Address, receipt: TallyReceipt) -> File:
-        return File(
-            name=address.name,
-            location=receipt.location if receipt.replaced or not is_url(address.url) else address.url,
-            version=receipt.version,
-            span=address.span,
-            address=receipt.address,
-            replaced=receipt.replaced,
-            from_receipt=True,
-        )
+        location = receipt.location if receipt.replaced or not is_url(address.url) else address.url
+        file = _recorded_file(receipt)
+        return replace(file, name=address.name, location=location, span=address.span, address=receipt.address)
 
     def _missing_file_error(self, address: Address) -> Exception:
         where = redact(self.access.source or address.url)
         if self.access.network == "never" and is_url(where):
             return InputError(f"{address.name} is not stored; run once without --offline")
         if self.receipts.of(address.name) and is_url(where):
-            return HostError(
-                f"{address.name} is no longer at {where}; correct the url, or use the stored copy with "
-                "--offline"
-            )
+            remedy = "correct the url, or use the stored copy with --offline"
+            return HostError(f"{address.name} is no longer at {where}; {remedy}")
         return InputError(
             f"{address.name} is missing from {where}. A missing file is never counted as zeros: "
             "supply it, list its dates under missing in [series], or change start and end"
         )
+
+
+def _recorded_file(receipt: TallyReceipt) -> File:
+    file = File(name=receipt.name, location=receipt.location, version=receipt.version)
+    return replace(file, replaced=receipt.replaced, from_receipt=True)
 
 
 def addresses_of(study: Study) -> list[Address]:

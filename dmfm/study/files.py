@@ -63,9 +63,8 @@ def _explain(error: ValidationError) -> str:
         return f"{place}{cause}"
     if details[0]["type"] == "missing" and len(details[0]["loc"]) <= 2:
         return f"{place}this is required"
-    forms = dict.fromkeys(
-        detail["msg"].replace("Input should be ", "").replace("tuple", "list").lower() for detail in same
-    )
+    messages = (detail["msg"].replace("Input should be ", "") for detail in same)
+    forms = dict.fromkeys(message.replace("tuple", "list").lower() for message in messages)
     got = "" if key in ("url", "headers") else f"got {details[0]['input']!r}; "
     hints = dict.fromkeys(("origin", "destination", "count"), "; other names for a column go under aliases")
     hints["drop"] = '; rules look like [["fare", "<", 0]]'

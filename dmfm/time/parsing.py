@@ -71,9 +71,7 @@ def parse_date(text: str) -> dict[str, date]:
 @cache
 def month_named(word: str) -> int | None:
     """From its first three letters or more."""
-    found = [
-        n for n, names in enumerate(MONTHS, start=1) if any(name.startswith(word) for name in names.split())
-    ]
+    found = [n for n, names in enumerate(MONTHS, 1) if any(name.startswith(word) for name in names.split())]
     return found[0] if len(word) > 2 and len(found) == 1 else None
 
 
@@ -97,9 +95,8 @@ def _date_parts(text: str) -> list[str]:
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(?:\.0+)?", text):
         # Six digits might also be ddmmyy; only a plausible year and month make them yyyymm.
         return [part for part in compact.groups() if part] if "1900" < text < "2100" else []
-    return re.split(
-        r"[\s,./\u5e74\u6708-]+", text.strip(" .\u6708\u65e5")
-    )  # with the CJK year, month and day
+    # The escapes are the CJK characters for year, month and day.
+    return re.split(r"[\s,./\u5e74\u6708-]+", text.strip(" .\u6708\u65e5"))
 
 
 def _dates(candidates: Mapping[str, tuple[str, str | int, str | int]]) -> dict[str, date]:
@@ -126,9 +123,8 @@ class Clock(NamedTuple):
 
 def parse_clocks(texts: Sequence[str]) -> list[Clock]:
     """The distinct texts of one column, which together decide what an unclear one means."""
-    texts = [
-        re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFKC", text).strip().lower()) for text in texts
-    ]
+    texts = [unicodedata.normalize("NFKC", text).strip().lower() for text in texts]
+    texts = [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
     # Bare numbers are hours, unless most are too large: then 515 is 05:15 and 5 is 00:05.
     bare = [int(text) for text in texts if text.isascii() and text.isdigit()]
     if 2 * sum(number >= 100 for number in bare) > len(bare):
@@ -160,6 +156,5 @@ def _parse_clock(text: str) -> Clock:
     if not sign:
         return Clock(60 * hour + minute, 0, "UTC") if utc else Clock(60 * hour + minute)
     size = 60 * int(offset_hours) + int(offset_minutes or 0)
-    return Clock(
-        60 * hour + minute, -size if sign == "-" else size, f"{sign}{size // 60:02d}:{size % 60:02d}"
-    )
+    zone = f"{sign}{size // 60:02d}:{size % 60:02d}"
+    return Clock(60 * hour + minute, -size if sign == "-" else size, zone)

@@ -100,9 +100,8 @@ class Database:
     def labels(self, column: str) -> str:
         """Return SQL for the column as an enumeration, which groups much faster than text."""
         text, kind = self.text(column), f"labels{next(self._enumerations)}"
-        found = self.run(
-            f"SELECT DISTINCT label FROM ({self.select({'label': text})}) WHERE label IS NOT NULL"
-        )
+        rows = self.select({"label": text})
+        found = self.run(f"SELECT DISTINCT label FROM ({rows}) WHERE label IS NOT NULL")
         self._connection.register("found", found.to_arrow_table())
         self._connection.execute(f"CREATE TYPE {kind} AS ENUM (FROM found)")
         return f"{text}::{kind}"

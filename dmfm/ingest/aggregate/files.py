@@ -52,10 +52,8 @@ def _directions(table: Table, recipe: Recipe) -> Iterator[tuple[Table, Recipe]]:
     yield table, recipe
     if (source := recipe.source).count_back:
         swapped = {"origin": source.destination, "destination": source.origin, "count": source.count_back}
-        yield (
-            replace(table, name=table.name + WAY_BACK),
-            replace(recipe, source=source.model_copy(update=swapped)),
-        )
+        reverse_recipe = replace(recipe, source=source.model_copy(update=swapped))
+        yield replace(table, name=table.name + WAY_BACK), reverse_recipe
 
 
 def with_places(table: Table, pairs: Sequence[Sequence[str]], zoning: Zoning, path: Path) -> Table:

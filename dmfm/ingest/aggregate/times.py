@@ -127,10 +127,9 @@ class TimeReader:
         names = [normal(column) for column in self.columns]
         if len(names) == 1 or not self._mostly(rf"^{parsing.YEAR}(\.0+)?$"):
             return 1
-        has_day = (
-            len(names) > 2 and not re.search(f"{QUARTER}|{WEEK}", names[1]) and not re.search(HOUR, names[2])
-        )
-        return 3 if has_day else 2
+        if len(names) < 3 or re.search(f"{QUARTER}|{WEEK}", names[1]) or re.search(HOUR, names[2]):
+            return 2
+        return 3
 
     def _date_text(self, parts: Sequence[str]) -> str:
         if len(parts) == 2:

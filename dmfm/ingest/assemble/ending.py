@@ -55,11 +55,10 @@ def main_span(buckets: Buckets, now: Now) -> tuple[np.datetime64, np.datetime64]
         for index in np.split(np.arange(len(days)), np.flatnonzero(pauses > usual_pause) + 1)
     ]
     while len(runs) > 1:
-        is_future = (
-            runs[-1].starts[0] > now.at_the_latest > runs[-2].starts[-1]
-            and runs[-1].rows.sum() <= days.rows.sum() / 2
-        )
-        if not (is_future or is_stray(runs[-1], runs[-1].starts[0] - runs[-2].starts[-1])):
+        before, last = runs[-2:]
+        is_small = last.rows.sum() <= days.rows.sum() / 2
+        is_future = last.starts[0] > now.at_the_latest > before.starts[-1] and is_small
+        if not (is_future or is_stray(last, last.starts[0] - before.starts[-1])):
             break
         runs.pop()
     while len(runs) > 1 and is_stray(runs[0], runs[1].starts[0] - runs[0].starts[-1]):
@@ -124,7 +123,6 @@ def stops_early(buckets: Buckets, period: Period) -> bool:
         return False
     early, usual = np.quantile((compared.lasts - compared.starts) / SECOND, [1 - USUAL, 0.5])
     mean_pause = (buckets.lasts[-1] - buckets.firsts[-1]) / SECOND / max(buckets.rows[-1] - 1, 1)
-    margin = max(
-        2 * (usual - early), SILENT_PAUSES * mean_pause, LEAST_SILENCE * period.minutes * MINUTE / SECOND
-    )
+    least_margin = LEAST_SILENCE * period.minutes * MINUTE / SECOND
+    margin = max(2 * (usual - early), SILENT_PAUSES * mean_pause, least_margin)
     return bool((buckets.lasts[-1] - buckets.starts[-1]) / SECOND < early - margin)

@@ -32,9 +32,7 @@ class Places(NamedTuple):
 
 def natural(labels: Iterable[str]) -> list[str]:
     """Sort labels so that numbers in them compare by value: 9 before 10."""
-    return sorted(
-        labels, key=lambda label: (re.sub(r"\d+", lambda number: number[0].zfill(20), label), label)
-    )
+    return sorted(labels, key=lambda label: (re.sub(r"\d+", lambda match: match[0].zfill(20), label), label))
 
 
 def choose_places(settings: SeriesSettings, network: Network) -> Places:

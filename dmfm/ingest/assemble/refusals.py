@@ -28,11 +28,9 @@ def are_few(broken: int, files: int) -> bool:
 def require_rows(kept: int, dropped: Counter[str], files: Sequence[str], hint: str = "") -> None:
     if not kept:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in (+dropped).most_common())
-        cause = (
-            f"all {dropped.total():,} rows were dropped: {reasons}"
-            if dropped.total()
-            else "there are no rows below the header"
-        )
+        cause = "there are no rows below the header"
+        if dropped.total():
+            cause = f"all {dropped.total():,} rows were dropped: {reasons}"
         raise InputError(f"{some(files)}: {cause}; {hint or 'check the study against the files'}")
 
 
@@ -80,10 +78,8 @@ def require_no_holes(name: str, tally: Path, settings: SeriesSettings, timeline:
     """Raise if days that only a vanished file had rows for would now count as zero."""
     starts = [min(table.readings.items())[1].starts for table in load_tally(tally).tables]
     days, calendar, times = np.unique(DAILY.floor(np.concatenate(starts))), timeline.calendar, timeline.times
-    inside = (
-        (days >= DAILY.floor(times[:1])) & (days < calendar.period.end(times[-1:])) & calendar.is_open(days)
-    )
-    days = np.setdiff1d(days[inside], DAILY.floor(timeline.buckets.starts))
+    inside = (days >= DAILY.floor(times[:1])) & (days < calendar.period.end(times[-1:]))
+    days = np.setdiff1d(days[inside & calendar.is_open(days)], DAILY.floor(timeline.buckets.starts))
     if holes := [label for day, label in zip(days, DAILY.labels(days)) if not settings.is_missing(day)]:
         raise InputError(
             f"{name} has vanished, and no other file has rows for {some(holes, most=3)}. A missing file is "

@@ -44,9 +44,8 @@ class Assembly:
 def assemble(study: Study, tallies: Tallies, inputs: Inputs, lenient: bool = False) -> Assembly:
     """Build a study's panel. If `lenient`, a few files whose rows cannot be read do not stop it."""
     unreadable = inputs.unreadable_files(tallies, study.series)
-    study = _with_gaps(
-        study, [file.days for file in unreadable if len(file.days) and not file.has_earlier_tally]
-    )
+    gaps = [file.days for file in unreadable if len(file.days) and not file.has_earlier_tally]
+    study = _with_gaps(study, gaps)
     refusals.require_readable(tallies, study.source.max_unreadable, lenient)
     network = survey(study, tallies, inputs)
     places = choose_places(study.series, network)

@@ -86,9 +86,8 @@ class Tallies:
         self._masks: list[np.ndarray] = []
         self.id_conflicts = 0  # rows that repeat an id at another time
         if any(table.tally.ids is not None for table in self._with_repeats()):
-            self._masks, self.id_conflicts = _first_of_each_id(
-                [table.tally for table in self._with_repeats()]
-            )
+            tallies = [table.tally for table in self._with_repeats()]
+            self._masks, self.id_conflicts = _first_of_each_id(tallies)
         self._summarise()
 
     @classmethod

@@ -55,9 +55,8 @@ class Timeline:
             self._find_strays()
             self._find_unfinished_periods()
         self.times = self._periods() if self._kept.any() else buckets.starts[:0]
-        self.period_index[self._kept] = np.searchsorted(
-            self.times, self.calendar.period.floor(self.kept_starts)
-        )
+        kept_periods = self.calendar.period.floor(self.kept_starts)
+        self.period_index[self._kept] = np.searchsorted(self.times, kept_periods)
 
     @property
     def kept_starts(self) -> Times:

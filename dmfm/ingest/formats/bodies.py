@@ -79,9 +79,8 @@ class Parser:
         """Yield the kept columns of the rows with `width` fields, and lists of the rows with other widths."""
         pieces = self.body.pieces
         with time_left(f"Reading {self.name}", sum(piece.size for piece in pieces), "B") as advance:
-            for piece, batches in zip(
-                pieces, in_order(lambda piece: self._parse_and_check(piece, kept), pieces)
-            ):
+            parsed = in_order(lambda piece: self._parse_and_check(piece, kept), pieces)
+            for piece, batches in zip(pieces, parsed):
                 yield from batches
                 advance(piece.size)
 

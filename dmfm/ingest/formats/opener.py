@@ -148,11 +148,8 @@ class Opener:
             path, copy, name, self.wanted, self.encoding, self.sample_bytes, is_headed
         )
         header, decoding_error = layout.header, layout.decoding.error_if_needed
-        if (
-            decoding_error
-            and UNDECODED in "".join(header)
-            and len(columns.matches(header, self.wanted)) < len(self.wanted)
-        ):
+        is_garbled = decoding_error and UNDECODED in "".join(header)
+        if is_garbled and len(columns.matches(header, self.wanted)) < len(self.wanted):
             raise InputError(decoding_error)
         if self.matrix:
             table = self._matrix(name, delimited.all_rows(layout, body), layout.delimiter, {})
@@ -212,9 +209,8 @@ class Opener:
         positions, constants = self._locate(header, name, titles)
         path = self._temporary()
         kept = list(positions.values())
-        flaws = write_text_columns(
-            path, header, kept, delimiter, batches(kept) if callable(batches) else batches
-        )
+        content = batches(kept) if callable(batches) else batches
+        flaws = write_text_columns(path, header, kept, delimiter, content)
         if self.wanted and flaws.has_conflict_marks:
             self.note("merge_conflict", f"{name} {CONFLICT}")
         if self.wanted and flaws.short_rows:

@@ -18,7 +18,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.totals import actual_totals
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
-from dmfm.publish.issued import IssuedForecast, grid_of, latest_of_each_cutoff, period_starts, positions_among
+from dmfm.publish.issued import IssuedForecast, grid_of, latest_per_cutoff, period_starts, positions_among
 from dmfm.report.forecasts import escape_formula, method_in
 
 SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
@@ -63,12 +63,10 @@ def read_coming(folder: Path, panel: Panel, issues: list[IssuedForecast]) -> Com
 
 def _fill_totals(path: Path, total_ids: list[str], columns: list[str], values: Array) -> None:
     kinds = {"unique_id": pa.string()} | dict.fromkeys(columns, pa.float64())
+    parsing = csv.ParseOptions(newlines_in_values=True)
+    conversion = csv.ConvertOptions(column_types=kinds, include_columns=list(kinds))
     try:
-        table = csv.read_csv(
-            path,
-            parse_options=csv.ParseOptions(newlines_in_values=True),
-            convert_options=csv.ConvertOptions(column_types=kinds, include_columns=list(kinds)),
-        )
+        table = csv.read_csv(path, parse_options=parsing, convert_options=conversion)
     except (pa.ArrowInvalid, pa.ArrowKeyError):  # saved again by a spreadsheet, or from another forecast
         return
     rows = pc.index_in(table["unique_id"], pa.array(total_ids)).fill_null(-1).to_numpy()
@@ -85,7 +83,7 @@ def read_past(
     Periods with no issued forecast fall back on `backtest`, which is a file and a method in it.
     """
     times = period_starts(panel, panel.stamps[-periods:])
-    chosen = latest_of_each_cutoff(issues, grid_of(panel))
+    chosen = latest_per_cutoff(issues, grid_of(panel))
     first = max(0, sum(issue.metadata.cutoff_time < times[0] for issue in chosen) - 1)
     files = [backtest] if backtest else []
     files += [(i.path, i.metadata.method) for i in chosen[first:] if i.metadata.cutoff_time < times[-1]]

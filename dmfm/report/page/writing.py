@@ -91,9 +91,8 @@ class Page:
         """The rows of live.csv."""
         try:
             with (self.folder / "live.csv").open(encoding="utf-8") as file:
-                return [
-                    {name: float(cell or "nan") for name, cell in row.items()} for row in csv.DictReader(file)
-                ]
+                rows = csv.DictReader(file)
+                return [{name: float(cell or "nan") for name, cell in row.items()} for row in rows]
         except (FileNotFoundError, ValueError):
             return []
 
@@ -102,11 +101,8 @@ class Page:
         """What is judged for being unusual, how many of them, and the label of the last."""
         labelled = self.labelled
         if labelled.panel.times is None or not labelled.panel.calendar.period.is_intraday:
-            return (
-                labelled.period,
-                min(MOST_JUDGED, len(labelled.times)),
-                labelled.format(labelled.times[-1:])[0],
-            )
+            last = labelled.format(labelled.times[-1:])[0]
+            return labelled.period, min(MOST_JUDGED, len(labelled.times)), last
         days = np.unique(DAILY.floor(labelled.panel.times))
         return "day", min(MOST_JUDGED, len(days)), DAILY.labels(days[-1:])[0]
 
@@ -123,30 +119,25 @@ class Page:
 
     @cached_property
     def map(self) -> FlowMap | None:
-        return (
-            None
-            if isinstance(self.geography, str)
-            else flow_map(self.labelled, self.geography, self.explorer.means)
-        )
+        if isinstance(self.geography, str):
+            return None
+        return flow_map(self.labelled, self.geography, self.explorer.means)
 
     @property
     def why_no_map(self) -> str:
         """Empty unless the study asks for one."""
-        return (
-            self.geography if isinstance(self.geography, str) and has_geography(self.labelled.study) else ""
-        )
+        reason = self.geography if isinstance(self.geography, str) else ""
+        return reason if reason and has_geography(self.labelled.study) else ""
 
     @cached_property
     def figures(self) -> dict[str, tuple[str, str]]:
         """Each one's caption, and its PNG in base 64."""
         captions = self.comparison.captions if self.comparison else {}
-        paths = {
-            name: self.backtest_folder / "figures" / f"{name}.png" for name in FIGURES if name in captions
-        }
+        paths = {name: self.backtest_folder / "figures" / f"{name}.png" for name in FIGURES}
         return {
             name: (captions[name], b64encode(path.read_bytes()).decode())
             for name, path in paths.items()
-            if path.exists()
+            if name in captions and path.exists()
         }
 
 

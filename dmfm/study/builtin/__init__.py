@@ -15,9 +15,8 @@ PUBLISHED_RMSE = {
 
 
 def names() -> list[str]:
-    return sorted(
-        file.name.removesuffix(".toml") for file in files(__name__).iterdir() if file.name.endswith(".toml")
-    )
+    found = (file.name for file in files(__name__).iterdir())
+    return sorted(name.removesuffix(".toml") for name in found if name.endswith(".toml"))
 
 
 def text(name: str) -> str:
