@@ -25,7 +25,7 @@ from dmfm.time.periods import DAILY, MINUTE, PERIODS, Period, Times
 def read_columns(
     study: Study, path: Path, file: str, columns: tuple[str, ...] | None
 ) -> tuple[list[list[str]], str | None]:
-    """The named columns as text, or else the first two, and the file's delimiter."""
+    """Return the named columns (by default the first two) as text, and the file's delimiter."""
     found: list[list[str]] = [[] for _ in columns or "ab"]
     with TemporaryDirectory() as scratch:
         wanted = {name: study.source.aliases.get(name, ()) for name in columns or ()}
@@ -56,7 +56,7 @@ class Stations(NamedTuple):
 
 
 def read_stations(study: Study) -> Stations | None:
-    """Those that have coordinates."""
+    """Return the stations that have coordinates, or None if the study has no stations file."""
     if not (file := study.source.stations):
         return None
     (ids, *texts), _ = read_columns(study, study.path(file), file, study.source.station_columns)
@@ -73,7 +73,7 @@ def _coordinate(text: str) -> float:
 def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) -> np.ndarray:
     """Return the (times, regressors) values, with NaN where the file has none.
 
-    A period takes the mean of the file's rows within it. A coarser row serves all the periods in it.
+    A period takes the mean of the file's rows within it. A longer row applies to every period it covers.
     """
     settings, file = study.regressors, path.name
     assert settings

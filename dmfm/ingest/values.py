@@ -25,7 +25,7 @@ _NUMBERS = {mark: re.compile(_NUMBER.format(mark=mark, group=group)) for mark, g
 
 
 def parse_number(text: str) -> dict[str, float]:
-    """The number under each decimal mark that gives one. A blank is NaN under both."""
+    """Return the number under each decimal mark that can read the text. A blank is NaN under both."""
     text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
     if text in BLANKS or text in BLANKS_AMONG_NUMBERS:
         return dict.fromkeys(MARKS, float("nan"))
@@ -37,7 +37,7 @@ def parse_number(text: str) -> dict[str, float]:
 
 
 def clean_labels(raw: Iterable[object]) -> list[str]:
-    """Place ids as text; "" where blank. A column that went through floats gets its whole numbers back."""
+    """Return place ids as text, with "" for blanks. Ids that were stored as floats lose their ".0"."""
     texts = (unicodedata.normalize("NFC", str(item)).strip() for item in raw)
     labels = [re.sub(r'^=?"(.*)"$', r"\1", text).strip() for text in texts]
     labels = ["" if label in BLANKS else label for label in labels]
@@ -51,11 +51,11 @@ def clean_labels(raw: Iterable[object]) -> list[str]:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What one table says about its date order or its decimal mark."""
+    """What one table's values reveal about its date order or its decimal mark."""
 
-    options: Sequence[str]  # those that read the most rows
-    doubt: str | None = None  # a value that they read differently
-    custom: str | None = None  # the option to take if no other table settles it
+    options: Sequence[str]  # the date orders or decimal marks that can read the most rows
+    doubt: str | None = None  # an example of a value that these options read differently
+    custom: str | None = None  # the default option, used if no other table decides
 
     @property
     def readings(self) -> Sequence[str]:
@@ -74,7 +74,7 @@ def gather_evidence(parsed: ParsedTexts, rows: Mapping[str, int], options: Seque
 def decimal_mark_evidence(
     parsed: ParsedTexts, rows: Mapping[str, int], stated: str | None, delimiter: str | None
 ) -> Evidence:
-    """Weigh the decimal marks, and fall back on the one that the file's delimiter implies where that is safe.
+    """Return the evidence for each decimal mark, defaulting to the delimiter's usual mark if that is safe.
 
     Comma-separated files have decimal points. In the others, 1,234 (or 1.234 between semicolons) is a
     thousand only if it stands among plain whole numbers.
@@ -86,7 +86,7 @@ def decimal_mark_evidence(
 
 
 class Ambiguous(InputError):
-    """Only the user can say how the data is to be read."""
+    """The data can be read in several ways, and the user must choose one."""
 
 
 AMBIGUITY_MESSAGES = {
@@ -97,7 +97,7 @@ AMBIGUITY_MESSAGES = {
 
 
 def choose_readings(kind: str, tables: Mapping[str, Evidence]) -> dict[str, str]:
-    """Each table's reading. One in doubt follows the others, if they agree; otherwise the user must say."""
+    """Return each table's reading. An ambiguous table follows the others; raise if that does not decide."""
     common = set.intersection(*(set(evidence.options) for evidence in tables.values()))
     choices = {}
     for name, evidence in tables.items():

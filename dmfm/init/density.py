@@ -1,4 +1,4 @@
-"""The period and the number of places at which a series is dense enough to model."""
+"""Choose the period and the number of places at which a series is dense enough to model."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,21 +11,21 @@ from dmfm.ingest.tally import compact
 from dmfm.time.frequency import first_days_only, infer_period
 from dmfm.time.periods import DAILY, DAY, PERIODS, Period, Times
 
-MOST_EMPTY = 0.55  # of the cells of the routes in use
+MOST_EMPTY = 0.55  # the largest share of empty cells, among the routes in use
 MOST_PLACES = 100
 SIZES = (MOST_PLACES, 70, 50, 40, 30, 20, 15, 10, 7, 5, 3, 2)
 MOST_CELLS = 5_000_000
 MOST_PERIODS, LEAST_PERIODS = 5000, 16
-NAMED_SHARE = 0.5  # of the trips; with less, a longer period with more places is tried
-SHORT_SPAN = 90 * DAY  # single trips are studied by the hour only over less than this
+NAMED_SHARE = 0.5  # if the named places hold a smaller share of the trips, a longer period is tried
+SHORT_SPAN = 90 * DAY  # individual trips get an hourly series only if they span less than this
 STANDARD_PERIODS = ("hour", "day", "week", "month", "quarter", "year")
 
 
 class Resolution(NamedTuple):
     period: Period
     top: int | None  # None for all the places
-    empty: float  # the share of the cells of the routes in use
-    named: float  # the share of the trips
+    empty: float  # the share of empty cells, among the routes in use
+    named: float  # the share of the trips that are between named places
 
     @property
     def is_dense(self) -> bool:
@@ -34,14 +34,14 @@ class Resolution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The trips among the busiest places, and one more place for all the others."""
+    """The non-empty cells among the busiest places, with all other places pooled into one."""
 
-    times: Times  # of the survey's periods
-    period: np.ndarray  # this and the next two have an entry for each cell in use, perhaps several times
+    times: Times  # the start of each period
+    period: np.ndarray  # period, origin and destination index the non-empty cells, which may repeat
     origin: np.ndarray  # the place's rank
     destination: np.ndarray
     named: np.ndarray  # the share of the trips among the places up to each rank
-    places: int  # in the files
+    places: int  # the number of places in the files
 
     @classmethod
     def of(cls, network: Network, traffic: np.ndarray) -> "Cells":
@@ -56,7 +56,7 @@ class Cells:
         return cls(network.timeline.times, period, origin, destination, named, len(rank))
 
     def resolutions(self, period: Period) -> Iterator[Resolution]:
-        """From the most places to the fewest."""
+        """Yield the possible resolutions at this period, from the most places to the fewest."""
         index = np.unique(period.floor(self.times), return_inverse=True)[1]
         length, side = index[-1] + 1, MOST_PLACES + 1
         used = np.zeros((length, side, side), bool)
@@ -73,13 +73,13 @@ class Cells:
 
 
 def _pooled(used: np.ndarray, size: int) -> np.ndarray:
-    """With all places from this rank on as one."""
+    """Merge all the places from rank `size` onward into one."""
     at = np.arange(size + 1)
     return np.logical_or.reduceat(np.logical_or.reduceat(used, at, axis=1), at, axis=2)
 
 
 def choose_resolution(cells: Cells, periods: list[Period]) -> Resolution:
-    """The shortest period at which dense places hold enough of the trips; else the nearest thing to that."""
+    """Return the first dense resolution that names enough of the trips, or else the closest to that."""
     best = []
     for period in periods:
         resolutions = list(cells.resolutions(period))
@@ -91,7 +91,7 @@ def choose_resolution(cells: Cells, periods: list[Period]) -> Resolution:
 
 
 def periods_to_try(buckets: Times, finest: Period, is_counts: bool) -> list[Period]:
-    """From the rows' own grid up, as long as enough periods are left."""
+    """Return the rows' own period and longer ones, keeping those that give a series of usable length."""
     days = np.unique(DAILY.floor(buckets))
     own = PERIODS[infer_period(days).name]
     has_clock_times = (buckets != DAILY.floor(buckets)).any()

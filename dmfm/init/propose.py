@@ -18,7 +18,7 @@ from dmfm.runtime.progress import log, warn
 from dmfm.sources.transport import Disk
 from dmfm.study.files import check_options
 
-MOST_SAMPLED = 24  # files, spread over the list
+MOST_SAMPLED = 24  # the number of files to sample, evenly spread over the list
 
 
 def propose_study(
@@ -54,7 +54,7 @@ def _write_source(draft: Draft, paths: list[Path], timezone: str | None) -> Gues
     samples = [sample_of(path, str(path), layout) for path in chosen]
     if not (filled := [sample for sample in samples if sample.has_rows]):
         raise InputError(f"{', '.join(map(str, chosen))}: there are no rows below the header")
-    main = filled[-1]  # the newest file has the names that later ones will have
+    main = filled[-1]  # future files are most likely to have the newest file's column names
     warn(main.warnings)
     guess = guess_columns([column for column in main.columns if _is_candidate_column(column.name, filled)])
     source_keys.write_layout(draft, layout)
@@ -67,7 +67,7 @@ def _write_source(draft: Draft, paths: list[Path], timezone: str | None) -> Gues
 
 
 def _is_candidate_column(name: str, samples: list[RowSample]) -> bool:
-    """A date in a title or a name is the period only if every file has one, and they differ."""
+    """Accept a date from a title or file name only if every file has one and they are not all equal."""
     if name not in (context.CELL, context.SHEET, context.FILE):
         return True
     dates = [column.texts[0] for sample in samples for column in sample.columns if column.name == name]
@@ -82,7 +82,7 @@ def _text_with_default_series(draft: Draft) -> str:
 
 
 def _expand(argument: str) -> list[Path]:
-    """Not every shell expands patterns."""
+    """Return the files that a path, folder or pattern names, since not every shell expands patterns."""
     path = Path(argument)
     pattern = f"{glob.escape(argument)}/**/*" if path.is_dir() else argument
     if not (found := [argument] if path.is_file() else Disk().list(pattern)):
@@ -92,7 +92,7 @@ def _expand(argument: str) -> list[Path]:
 
 
 def _patterns(found: dict[str, list[Path]], folder: Path | None) -> list[str]:
-    """As few as match just these files, so that later files are picked up too."""
+    """Return one pattern for exactly these files if possible, so that future files are matched too."""
 
     def shown(path: Path) -> str:
         if folder and not path.is_absolute():

@@ -1,4 +1,4 @@
-"""Some rows of each file, and how the files are laid out."""
+"""Sample the rows of each file, and detect how the files are laid out."""
 
 import re
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from dmfm.init.column import Column
 from dmfm.study.keys import MatrixLayout
 
 SAMPLE_ROWS, SAMPLE_BYTES = 10_000, 2**22
-READ_ROWS = 200_000  # of which the sample is an even part
+READ_ROWS = 200_000  # the sample is drawn at random from this many leading rows
 MATRIX_ROWS = 1000
 SHARED_LABELS = 0.5
 
@@ -53,7 +53,7 @@ def layout_of(path: Path, name: str) -> Layout:
 
 
 def sample_of(path: Path, name: str, layout: Layout) -> RowSample:
-    """From the file's largest table."""
+    """Return a sample of the rows of the file's largest table."""
     with TemporaryDirectory() as scratch:
         opener = Opener(
             Path(scratch), {}, has_header=layout.has_header, matrix=layout.matrix, sample_bytes=SAMPLE_BYTES
@@ -68,7 +68,7 @@ def _columns(table: Table) -> list[Column]:
     with pq.ParquetFile(table.path, buffer_size=SAMPLE_BYTES, pre_buffer=False) as file:
         batch = next(file.iter_batches(READ_ROWS), None)
     rows = len(batch) if batch else 0
-    # The first row stays, as it may be a header. A random choice cannot keep step with a cycle in the rows.
+    # Keep the first row, which may be a header. Sample at random, since a stride could match a cycle.
     chosen = np.union1d(np.arange(min(rows, 2)), np.random.default_rng(0).permutation(rows)[:SAMPLE_ROWS])
     texts = {
         name: _texts(batch.column(index).take(chosen)) if batch else []
@@ -87,7 +87,7 @@ def _texts(column: pa.Array) -> list[str]:
 
 
 def _header_is_a_row(sample: RowSample) -> bool:
-    """Whether the first row has dates and numbers wherever the other rows do."""
+    """Return whether the first row has dates and numbers wherever the other rows do."""
     numbered = [column for column in sample.columns if column.name.isdigit() and len(column.texts) > 1]
     below = [(Column("", 0, column.texts[:1]), Column("", 0, column.texts[1:])) for column in numbered]
     typed = [first for first, rest in below if first.examined and (rest.is_numeric or rest.holds_dates)]
@@ -95,7 +95,7 @@ def _header_is_a_row(sample: RowSample) -> bool:
 
 
 def _matrices(path: Path, name: str) -> list[tuple[str, Matrix]]:
-    """Each sheet's title and matrix; only those with the same places on both sides."""
+    """Return the title and matrix of each sheet whose rows and columns list the same places."""
     try:
         kind = kind_of(path, name)
     except BadZipFile:
@@ -119,7 +119,7 @@ def _is_square(matrix: Matrix) -> bool:
 
 
 def _matrix_layout(matrices: list[tuple[str, Matrix]]) -> Layout:
-    """Sheets with their own dates are periods. Otherwise they are kinds of day, and the first is read."""
+    """Treat sheets with distinct dates as periods. Otherwise they are day types, so read only the first."""
     dates = [
         context.date_column(context.SHEET, [title]) or context.date_column(context.CELL, matrix.titles)
         for title, matrix in matrices
@@ -131,7 +131,7 @@ def _matrix_layout(matrices: list[tuple[str, Matrix]]) -> Layout:
 
 
 def _side_of_rows(matrix: Matrix) -> Literal["origin", "destination"] | None:
-    """The first end that is named over the labels is the rows'; one named over the numbers, the columns'."""
+    """Return what the rows are. A title above the labels describes them; above the numbers, the columns."""
     over_labels = " ".join(cell for row in matrix.above for cell in row[: matrix.label_column + 1])
     over_numbers = " ".join(cell for row in matrix.above[:-1] for cell in row[matrix.label_column + 1 :])
     for text, is_rows in ((over_labels, True), (over_numbers, False)):

@@ -1,4 +1,4 @@
-"""The [series] and [backtest] of a proposed study, from one pass over all the rows."""
+"""Write the [series] and [backtest] sections of a proposed study, from one pass over all the rows."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -31,20 +31,20 @@ SERIES = "series"
 ALL_METHODS_UP_TO = 450  # routes
 LONGEST_SIDE = 40  # places, beyond which MAR is slow however few the routes
 FEW_METHODS = ["DMFMX", "SeasonalNaive", "MFMLSE", "MFV", "VFV", "iAR", "Xrw", "Xmean"]
-FITTED_CELLS = 1e8  # over all of a backtest's fits, which then take a minute or two
-REPEATS_PER_CONFLICT = 20  # repeated ids for each one that is at another time; with fewer, the ids are reused
-LEAST_NAMED_SHARE = 0.2  # of the trips, among the named places
+FITTED_CELLS = 1e8  # the cells that all of a backtest's fits may cover, which takes a minute or two
+REPEATS_PER_CONFLICT = 20  # with fewer repeated ids per id seen at another time, ids are being reused
+LEAST_NAMED_SHARE = 0.2  # warn if the named places hold a smaller share of the trips
 SPARSE_WARNING = (
     "the rows are too few for much of a forecast by route; give a longer span, or pool stations into zones"
 )
 LEAST_DAYS = 10
 LONG_SPAN = 2 * 365 * 86_400  # seconds
-SMALL_FILES = 2e7  # bytes that can be read again at no great cost
+SMALL_FILES = 2e7  # files with fewer bytes in total are cheap to read twice
 
 
 @dataclass
 class DraftReader:
-    """Reads the files as the draft says, in the shortest period that it may come to need."""
+    """Tallies the files as the draft study describes them, at the shortest period that it may need."""
 
     draft: Draft
     files: list[str]
@@ -60,7 +60,7 @@ class DraftReader:
 
 
 def finest_period(guess: Guess | None) -> Period:
-    """That of a table of counts, or hours for single trips."""
+    """Return the shortest period to consider: a count table's own, or an hour for individual trips."""
     if guess is None:
         return PERIODS["5min"]
     bucket = int(np.gcd.reduce(np.append(guess.time.minutes, 60)))
@@ -96,7 +96,7 @@ def write_series(reader: DraftReader, guess: Guess | None, country: str | None) 
 
 
 def _study_by_bucket(reader: DraftReader, tallies: Tallies) -> Study:
-    """The draft, by the tallies' own buckets; by the day if the rows run over many years."""
+    """Return the draft as a study with one period per bucket, or per day if the rows span years."""
     starts = tallies.buckets.starts
     is_long = len(starts) and (np.quantile(starts.astype(np.int64), [0.05, 0.95]) @ [-1, 1]) > LONG_SPAN
     is_daily = is_long or (starts == DAILY.floor(starts)).all()
@@ -104,13 +104,13 @@ def _study_by_bucket(reader: DraftReader, tallies: Tallies) -> Study:
 
 
 def _period_of_rows(buckets: np.ndarray, finest: Period) -> Period:
-    """Rows that are read more finely than they are dated show their own grid."""
+    """Return the rows' own intraday period if all buckets lie on its grid, and otherwise `finest`."""
     own = infer_period(buckets)
     return PERIODS[own.name] if own.is_intraday and (own.floor(buckets) == buckets).all() else finest
 
 
 def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:
-    """Reading ids is dear, so large files must show some sign."""
+    """Return whether to look for repeated ids. That is slow, so large files must show a sign of them."""
     ids = [text for text in guess.ids[0].texts if text]
     return (
         sum(Path(file).stat().st_size for file in files) < SMALL_FILES
@@ -121,7 +121,7 @@ def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:
 
 
 def _tallies_with_id(reader: DraftReader, column: str) -> Tallies | None:
-    """None unless the ids show that some rows are copies of others."""
+    """Read the files again with this id column. Return None unless the ids reveal duplicate rows."""
     with suppress(InputError):
         tallies, _ = reader.read(id=column)
         if tallies.dropped[REPEATED_ID] > REPEATS_PER_CONFLICT * tallies.id_conflicts:

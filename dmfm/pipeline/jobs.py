@@ -30,7 +30,7 @@ class Job:
     access: Access
     tallied_checksum: str | None  # the checksum of the content that has a usable tally
     store: Store | None  # None on a worker that does not share the caller's disk
-    content: bytes | None = None  # a file that the caller holds, sent along to such a worker
+    content: bytes | None = None  # the caller's copy of the file, sent along to such a worker
     threads: int = 1
     advance: Advance = untracked
 
@@ -45,7 +45,7 @@ class Job:
 
 class Outcome(NamedTuple):
     receipt: TallyReceipt
-    tally: FileTally | None  # None if the content is what was tallied before, or cannot be read
+    tally: FileTally | None  # None if the content is unchanged or unreadable
     failure: str | None = None
 
 
@@ -108,7 +108,7 @@ def _readable_copy(job: Job, downloads: Downloads, scratch: Path) -> _LocalCopy:
 
 
 class RemoteJobs(Sequence[Job]):
-    """Jobs for workers with their own disks. A file held here is read only when its job is sent."""
+    """Jobs for workers with their own disks. A local file is read only when its job is sent."""
 
     def __init__(self, jobs: list[Job], downloads: Downloads) -> None:
         self._jobs, self._downloads = jobs, downloads

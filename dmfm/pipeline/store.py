@@ -1,4 +1,4 @@
-"""A study's working folder. Everything in it can be rebuilt, and says what it was built from."""
+"""A study's working folder. Every file in it can be rebuilt, and records what it was built from."""
 
 import re
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ REPORT_CODE = (*SERIES_CODE, *MODEL_CODE, "report", "figures", "publish", "pipel
 
 @dataclass(frozen=True)
 class TallyFolder:
-    """A tally for each file, with its receipt inside."""
+    """The folder that holds one tally, including its receipt, for each source file."""
 
     folder: Path
 

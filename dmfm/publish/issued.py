@@ -1,4 +1,4 @@
-"""issued/: a Parquet file for every forecast that was published. Any of them may be deleted."""
+"""The issued/ folder, with a Parquet file for every published forecast. Any of them may be deleted."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -21,14 +21,14 @@ METADATA = b"dmfm"  # the key in a file's metadata
 
 @dataclass(frozen=True, kw_only=True)
 class IssueMetadata:
-    """What is known of an issue without reading its rows."""
+    """The description of an issued forecast, which can be read without loading its rows."""
 
     method: str
     cutoff: str | int  # a time; or a period's number, if the series has no times
     issued_at: datetime
     horizon: int
     grid: str  # the period and the hours; forecasts on another grid cannot be scored
-    digest: str  # of its content
+    digest: str  # a fingerprint of the forecast's content
     origins: list[str]
     destinations: list[str]
     rehearsal_rmse: float | None = None
@@ -49,18 +49,18 @@ def grid_of(panel: Panel) -> str:
 
 
 def period_starts(panel: Panel, times: np.ndarray) -> np.ndarray:
-    """As forecasts are dated. A bare array's own times may lie inside their periods."""
+    """Floor times to their periods, as forecasts are dated. A bare array's times may lie mid-period."""
     return times if panel.times is None else panel.calendar.period.floor(times)
 
 
 def positions_among(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Of each wanted time among the sorted ones, or -1."""
+    """Return the index of each wanted time in the sorted `times`, or -1 if it is absent."""
     found = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
     return np.where(times[found] == wanted, found, -1)
 
 
 def read_issued_forecasts(report_folder: Path) -> list[IssuedForecast]:
-    """In the order in which they were issued."""
+    """Return the issued forecasts, oldest first. Skip unreadable files with a warning."""
     forecasts = []
     for path in sorted((report_folder / FOLDER).glob("*.parquet")):
         try:
@@ -75,7 +75,7 @@ def read_issued_forecasts(report_folder: Path) -> list[IssuedForecast]:
 
 
 def archive_forecast(report_folder: Path, table: pa.Table, metadata: IssueMetadata) -> IssuedForecast:
-    """Keep a table in the layout of forecast.parquet."""
+    """Store a table that has the layout of forecast.parquet as an issued forecast."""
     cutoff = np.full(len(table), metadata.cutoff_time).astype(table["ds"].type.to_pandas_dtype())
     issued_at = pa.repeat(pa.scalar(metadata.issued_at, pa.timestamp("us", "UTC")), len(table))
     text = json.dumps(asdict(metadata), default=datetime.isoformat)
@@ -88,6 +88,6 @@ def archive_forecast(report_folder: Path, table: pa.Table, metadata: IssueMetada
 
 
 def latest_per_cutoff(forecasts: list[IssuedForecast], grid: str) -> list[IssuedForecast]:
-    """In the order of their cutoffs."""
+    """Return the last forecast issued on this grid for each cutoff, sorted by cutoff."""
     latest = {each.metadata.cutoff_time: each for each in forecasts if each.metadata.grid == grid}
     return [latest[cutoff] for cutoff in sorted(latest)]

@@ -1,4 +1,4 @@
-"""live.csv: the issued forecasts against the counts that have since come in."""
+"""Score the issued forecasts against the counts that have arrived since, for live.csv."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -23,22 +23,22 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Score:
-    """One forecast at one step."""
+    """The errors of one issued forecast at one step of its horizon."""
 
     step: int
     cells: int
-    squares: float
-    inside: list[int]  # for each level
+    squares: float  # the sum of the squared errors
+    inside: list[int]  # the number of cells inside the interval, for each level
 
 
 @dataclass(frozen=True)
 class CachedScores:
-    key: str  # of the counts that it was scored against
+    key: str  # a fingerprint of the counts that the forecast was scored against
     scores: list[Score]
 
 
 def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_path: Path) -> list[Score]:
-    """In the forecasts' order. `cache_path` spares reading again those whose counts have not changed."""
+    """Return the forecasts' scores in order, reusing the cached ones whose counts have not changed."""
     known: dict[str, CachedScores] = {}
     with suppress(DamagedFile):
         known = as_record(dict[str, CachedScores], load_json(cache_path, FORMAT_VERSION))
@@ -79,7 +79,7 @@ def _scores(forecast: IssuedForecast, panel: Panel) -> list[Score]:
 
 
 def _actual(table: pa.Table, dates: np.ndarray, step: np.ndarray, panel: Panel) -> np.ndarray:
-    """For each row; NaN where the panel lacks its period or its route."""
+    """Return the observed count for each row, or NaN where the panel lacks its period or route."""
     period = positions_among(dates, period_starts(panel, panel.stamps))[step]
     origin, destination = (
         pc.index_in(table[side], pa.array(places)).fill_null(-1).to_numpy()
@@ -90,7 +90,7 @@ def _actual(table: pa.Table, dates: np.ndarray, step: np.ndarray, panel: Panel) 
 
 
 def live_table(scores: Sequence[Score], backtest: Mapping[str, float]) -> list[dict[str, float]]:
-    """A row for each step. `backtest` is the method's row of the backtest's scores."""
+    """Return a row for each step of the horizon. `backtest` holds the same method's backtest scores."""
     by_step = defaultdict(list)
     for score in scores:
         by_step[score.step].append(score)

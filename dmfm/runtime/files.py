@@ -26,16 +26,16 @@ UNFINISHED = ".unfinished-"  # the prefix of whatever is still being written
 
 
 class DamagedFile(InputError):
-    """A file cannot be read. Whatever can be rebuilt is rebuilt."""
+    """A stored file cannot be read. Callers rebuild it if they can."""
 
 
 class NewerFormat(InputError):
-    """A later dmfm wrote a file. It is never read or replaced."""
+    """A file was written by a newer dmfm, so it must be neither read nor replaced."""
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """A temporary path that replaces `path` if the block succeeds."""
+    """Yield a temporary path that replaces `path` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"{UNFINISHED}{uuid4().hex}")
     try:
@@ -74,7 +74,7 @@ def save_json(path: Path, version: int, content: Mapping[str, Any]) -> None:
 
 
 def load_json(path: Path, version: int) -> dict[str, Any]:
-    """A record that can be rebuilt, so it is empty if it is absent or damaged."""
+    """Return the file's content, or {} if it is absent or damaged, since it can be rebuilt."""
     try:
         content = dict(json.loads(path.read_bytes()))
     except (FileNotFoundError, ValueError, TypeError):
@@ -84,7 +84,7 @@ def load_json(path: Path, version: int) -> dict[str, Any]:
 
 
 def as_record(kind: type[T], content: object) -> T:
-    """The dataclass that `dataclasses.asdict` and JSON made this content from, with its types checked."""
+    """Rebuild a dataclass from its JSON form. Raise DamagedFile if the types do not match."""
     try:
         return _validator(cast(Hashable, kind))(content)
     except ValueError as error:
@@ -93,7 +93,7 @@ def as_record(kind: type[T], content: object) -> T:
 
 @cache
 def _validator(kind: Any) -> Callable[[object], Any]:
-    from pydantic import TypeAdapter  # the library alone never needs it
+    from pydantic import TypeAdapter  # imported late, since the modelling library does not need it
 
     return TypeAdapter(kind).validate_python
 
@@ -105,13 +105,13 @@ def save_arrays(path: Path, version: int, header: Mapping[str, Any], arrays: Map
 
 
 def load_arrays(path: Path, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and arrays of an .npz. One made by another program has an empty header."""
+    """Return the header and arrays of an .npz. A file from another program has an empty header."""
     with _archive(path, version) as (header, archive):
         return header, {name: archive[name] for name in archive if name not in ("header", "format_version")}
 
 
 def load_header(path: Path, version: int) -> dict[str, Any]:
-    """The header alone; empty if the file is absent or damaged."""
+    """Return the header of an .npz, or {} if the file is absent or damaged."""
     try:
         with _archive(path, version) as (header, _):
             return header
@@ -134,7 +134,7 @@ def _archive(path: Path, version: int) -> Iterator[tuple[dict[str, Any], Any]]:
 
 
 def is_current(path: Path, version: int, key: str) -> bool:
-    """Whether an .npz was made from the inputs that `key` stands for, and is still sound."""
+    """Return whether an .npz is undamaged and was built from the inputs with the fingerprint `key`."""
     if load_header(path, version).get("key") != key:
         return False
     with ZipFile(path) as archive:
@@ -153,7 +153,7 @@ def code_version(*modules: str) -> str:
 
 
 def checksum(path: Path, secure: bool = False) -> str:
-    """SHA-256, or for a large file XXH128, since SHA-256 would add a sixth to the time it takes to scan."""
+    """Return the SHA-256, or XXH128 for a large file, where SHA-256 would add a sixth to the scan time."""
     with path.open("rb") as file:
         if secure or path.stat().st_size <= SECURE_CHECKSUM_UP_TO:
             return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
@@ -165,5 +165,5 @@ def array_digest(array: np.ndarray) -> str:
 
 
 def fingerprint(*parts: object) -> str:
-    """A short name for the inputs of a step; the step is stale when it changes."""
+    """Return a short hash of a stage's inputs. The stage's result is stale when the hash changes."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]

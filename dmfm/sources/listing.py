@@ -23,7 +23,7 @@ Network = Literal["check", "if new", "if missing", "never"]
 
 @dataclass(frozen=True, repr=False)
 class Access:
-    """How the files are reached and kept."""
+    """The options for how files are fetched and stored."""
 
     source: str | None = None  # replaces the study's base address
     network: Network = "check"
@@ -49,7 +49,7 @@ class Lister:
     study: Study
     access: Access
     receipts: Receipts
-    _layout: int | None = field(default=None, init=False)  # which of a mirror's layouts has held a file
+    _layout: int | None = field(default=None, init=False)  # the mirror layout in which a file was found
     _gone: list[Address] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
@@ -57,7 +57,7 @@ class Lister:
             raise InputError(f"--source {base} is neither a folder nor an address")
 
     def files(self) -> Listing:
-        """In order."""
+        """Return the study's files in order. In "if new" mode, use the stored ones if the host fails."""
         try:
             return self._at_addresses() if self.study.source.url else Listing(self._matching_patterns())
         except HostError as error:
@@ -125,19 +125,19 @@ class Lister:
                 if absent
                 else InputError("every file is listed under missing")
             )
-        # An old file may expire. If the only one is gone, or a mirror has none, the source has moved.
+        # Old files may expire, but if the only file is gone, or a mirror has none, the source has moved.
         if len(self._gone) == len(files) and (self.access.source or not files[0].span):
             raise self._missing_file_error(self._gone[-1])
         with_new_query = [file.name for file in files if file.from_receipt and self._has_new_query(file)]
         return Listing(files, absent[0].name if absent else None, with_new_query)
 
     def _is_needed(self, address: Address) -> bool:
-        """Not if every day that it would add to the series is a declared gap."""
+        """Return False if every day that the file would add to the series is a declared gap."""
         days = self._days_of(address)
         return not len(days) or not all(map(self.study.series.is_missing, days))
 
     def _days_of(self, address: Address) -> Times:
-        """The study's days among those that the address is named for."""
+        """Return the study's days within the period that the address is named for."""
         series = self.study.series
         if not address.span or not series.start:
             return np.array([], "M8[s]")
@@ -146,7 +146,7 @@ class Lister:
         return days[days <= np.datetime64(series.end)] if isinstance(series.end, date) else days
 
     def _gone_but_tallied(self, address: Address) -> File | None:
-        """A file that is gone from its place, but whose tally stands."""
+        """Return a file that is no longer at its address, if its tally is still stored."""
         receipt = self.receipts.of(address.name)
         if not receipt or receipt.address != redact(address.url):
             return None
@@ -186,7 +186,7 @@ class Lister:
         return replace(file, span=address.span, address=redact(address.url))
 
     def _from_trusted_receipt(self, address: Address) -> File | None:
-        """The file as its receipt has it, if its host need not be asked."""
+        """Return the file as its receipt describes it, or None if its host must be asked."""
         receipt, network = self.receipts.of(address.name), self.access.network
         if not receipt or receipt.address != redact(address.url):
             return None
@@ -224,7 +224,7 @@ def _recorded_file(receipt: TallyReceipt) -> File:
 
 
 def addresses_of(study: Study) -> list[Address]:
-    """Up to the study's end, or to today. A study with `files` has none."""
+    """Return the addresses up to the study's end or today. A study that uses `files` has none."""
     if not study.source.url:
         return []
     end = study.series.end if isinstance(study.series.end, date) else date.today()

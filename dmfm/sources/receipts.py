@@ -1,4 +1,4 @@
-"""A study's files, and the receipts that say whether what was made from one still stands for it."""
+"""A study's files, and the receipts that tell whether a stored download or tally is still current."""
 
 from dataclasses import dataclass
 
@@ -12,11 +12,11 @@ class File:
     name: str  # unique in its study
     location: str  # a path, or an address with its credentials
     version: Version
-    span: Span | None = None  # the time that it is named for
-    address: str = ""  # where the study itself says it is
-    replaced: bool = False  # whether --source put it somewhere else
-    from_receipt: bool = False  # whether the version comes from a receipt, the host not having been asked
-    is_gone: bool = False  # from its place, so that only what is stored is left
+    span: Span | None = None  # the period that the file is named for
+    address: str = ""  # the location given in the study, ignoring --source
+    replaced: bool = False  # whether --source overrides the study's address
+    from_receipt: bool = False  # whether the version was taken from a receipt without asking the host
+    is_gone: bool = False  # whether the file has left its address, so that only stored data remains
 
     @property
     def is_remote(self) -> bool:
@@ -28,7 +28,7 @@ class File:
 
 @dataclass(frozen=True, kw_only=True)
 class Receipt:
-    """Which content was found where."""
+    """A record of the content that was found at a location."""
 
     location: str  # without credentials
     version: Version
@@ -36,7 +36,7 @@ class Receipt:
     query: str | None = None  # a digest of the address's query; the first release did not keep it
 
     def why_outdated(self, file: File) -> str | None:
-        """Why the file may now hold other content."""
+        """Return why the file's content may have changed, or None if it is known to be the same."""
         if file.from_receipt and file.version == self.version:
             return None
         if (self.query or "") != query_digest(file.location):
@@ -46,7 +46,7 @@ class Receipt:
         stated = self.version.stated & file.version.stated
         if stated <= {"size"}:
             return "its host does not say when it changes"
-        # A host's ETag or date identifies content anywhere; a disk's times, only in one place.
+        # A host's ETag or date identifies content anywhere; a disk's timestamps do so only at one path.
         if "changed" in stated and self.location != redact(file.location):
             return "it has moved"
         return None
@@ -54,24 +54,24 @@ class Receipt:
 
 @dataclass(frozen=True, kw_only=True)
 class DownloadReceipt(Receipt):
-    """Kept beside a raw file."""
+    """The receipt that is stored beside a downloaded file."""
 
-    stamp: Version | None = None  # of the raw file, when its checksum was last found right
+    stamp: Version | None = None  # the stored copy's version when its checksum was last verified
 
 
 @dataclass(frozen=True, kw_only=True)
 class TallyReceipt(Receipt):
-    """Kept in a tally."""
+    """The receipt that is stored inside a tally."""
 
     name: str
     address: str
     replaced: bool
-    recipe: str  # the key of the way it was read
+    recipe: str  # the key of the recipe with which the file was read
     code: str | None = None  # the version of the code that read it; the first two releases did not keep it
     written: float | None = None  # the file's time on a disk, or when it was fetched; in seconds since 1970
 
     def why_unusable(self, recipe: str, pinned: str | None) -> str | None:
-        """Why the tally would not do even if the file were as it was."""
+        """Return why the tally cannot be used even if the file is unchanged, or None if it can."""
         if self.recipe != recipe:
             return "the study reads it in another way"
         if pinned not in (None, self.checksum):

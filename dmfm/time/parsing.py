@@ -37,7 +37,7 @@ _CLOCK_RANGE = re.compile(r"^(\d\d?(?:[:h]\d\d)?)\s*(?:-|\u2013|to)\s*(\d\d?(?:[
 
 
 def parse_date(text: str) -> dict[str, date]:
-    """The date under each order of day, month and year that gives one. A span gives its first day."""
+    """Return the date under each order of day, month and year that fits. A range gives its first day."""
     text = unicodedata.normalize("NFKC", text).strip().lower()
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*|(?<=\d)(st|nd|rd|th)\b", "", text)
     if len(ends := re.split(r"\s+(?:-|\u2013|to)\s+|(?<=\d\d-\d\d)/(?=\d{4}-)", text)) == 2:
@@ -70,13 +70,13 @@ def parse_date(text: str) -> dict[str, date]:
 
 @cache
 def month_named(word: str) -> int | None:
-    """From its first three letters or more."""
+    """Return the number of the only month whose name starts with `word`, given three letters or more."""
     found = [n for n, names in enumerate(MONTHS, 1) if any(name.startswith(word) for name in names.split())]
     return found[0] if len(word) > 2 and len(found) == 1 else None
 
 
 def _start_of_period(text: str) -> date | None:
-    """Of a year, a quarter such as 2015 Q1, an ISO week such as 2015-W03, or a month such as 2015M01."""
+    """Return the first day of a year, a quarter (2015 Q1), an ISO week (2015-W03) or a month (2015M01)."""
     year = f"(?P<year>{YEAR})"
     part = r"(?P<kind>[qtwm])\s?(?P<number>\d\d?)"
     if re.fullmatch(rf"{year}(\.0+)?", text):
@@ -110,7 +110,7 @@ def _dates(candidates: Mapping[str, tuple[str, str | int, str | int]]) -> dict[s
 
 
 def format_order(time_format: str) -> str:
-    """The order of day, month and year in a strptime format."""
+    """Return the order of day, month and year in a strptime format."""
     letters = "".join(re.findall(r"%-?([dmbByY])", time_format)).lower().replace("b", "m")
     return letters if letters in ORDERS else "ymd"
 
@@ -122,14 +122,14 @@ class Clock(NamedTuple):
 
 
 def parse_clocks(texts: Sequence[str]) -> list[Clock]:
-    """The distinct texts of one column, which together decide what an unclear one means."""
+    """Parse a column's distinct clock times together, so that the clear ones explain the ambiguous ones."""
     texts = [unicodedata.normalize("NFKC", text).strip().lower() for text in texts]
     texts = [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
     # Bare numbers are hours, unless most are too large: then 515 is 05:15 and 5 is 00:05.
     bare = [int(text) for text in texts if text.isascii() and text.isdigit()]
     if 2 * sum(number >= 100 for number in bare) > len(bare):
         texts = [f"{int(t) // 100}:{int(t) % 100}" if t.isascii() and t.isdigit() else t for t in texts]
-    # 07:00-08:00 is a range rather than an offset if the second parts are as many as the first.
+    # 07:00-08:00 is a range rather than an offset if every such text has a different second part.
     ranges = [match for text in texts if (match := _CLOCK_RANGE.fullmatch(text))]
     if len({match[2] for match in ranges}) == len(ranges) > 1:
         texts = [_CLOCK_RANGE.sub(r"\1", text) for text in texts]

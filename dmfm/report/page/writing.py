@@ -25,7 +25,7 @@ from dmfm.time.periods import DAILY
 
 PAGE = "index.html"
 MOST_UNUSUAL = 6
-# In an order that fills two columns evenly. The explorer and the map stand for the other figures.
+# This order fills two columns evenly. The explorer and the map replace the other figures.
 FIGURES = ("gain", "errors", "loadings-origins", "totals", "detrended", "loadings-destinations")
 
 
@@ -35,8 +35,8 @@ class Page:
     holds: list[Finding]
     warnings: list[Finding]
     geography: Geography | str
-    folder: Path  # has the published forecasts
-    backtest_folder: Path  # has the comparison's figures and forecasts
+    folder: Path  # holds the published forecasts
+    backtest_folder: Path  # holds the comparison's figures and forecasts
     comparison: Comparison | None = None
 
     def write(self, path: Path) -> None:
@@ -59,7 +59,7 @@ class Page:
 
     @cached_property
     def tested_method(self) -> str | None:
-        """The one whose past forecasts are shown, if the backtest was of periods like these."""
+        """The method whose backtest forecasts are shown, or None if no backtest used the current grid."""
         if not self.comparison or self.comparison.grid != grid_of(self.labelled.panel):
             return None
         ranking = self.comparison.ranking
@@ -74,7 +74,7 @@ class Page:
 
     @property
     def trust(self) -> str:
-        """How the published method has done."""
+        """A statement of how accurate the published method has been."""
         assert self.coming
         if self.comparison and self.coming.method == self.tested_method:
             return self.comparison.trust[self.coming.method]
@@ -98,7 +98,7 @@ class Page:
 
     @property
     def judged(self) -> tuple[str, int, str]:
-        """What is judged for being unusual, how many of them, and the label of the last."""
+        """The kind of period that is checked for unusual totals, how many are, and the last one's label."""
         labelled = self.labelled
         if labelled.panel.times is None or not labelled.panel.calendar.period.is_intraday:
             last = labelled.format(labelled.times[-1:])[0]
@@ -125,13 +125,13 @@ class Page:
 
     @property
     def why_no_map(self) -> str:
-        """Empty unless the study asks for one."""
+        """The reason why there is no map, or an empty string if the study does not ask for one."""
         reason = self.geography if isinstance(self.geography, str) else ""
         return reason if reason and has_geography(self.labelled.study) else ""
 
     @cached_property
     def figures(self) -> dict[str, tuple[str, str]]:
-        """Each one's caption, and its PNG in base 64."""
+        """The caption and the base64-encoded PNG of each figure."""
         captions = self.comparison.captions if self.comparison else {}
         paths = {name: self.backtest_folder / "figures" / f"{name}.png" for name in FIGURES}
         return {
@@ -155,7 +155,7 @@ def _template() -> Template:
 
 
 def _amount(value: float | None) -> str:
-    """As explorer.js writes it."""
+    """Format a number in the same way as explorer.js."""
     if np.isnan(shown := float(rounded(np.array(value, float)))):
         return ""
     return f"{shown:,.{0 if shown.is_integer() else 2}f}"
