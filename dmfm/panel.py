@@ -177,10 +177,8 @@ def _library() -> Any:
 def _as_cube(values: ArrayLike) -> NDArray[np.float64]:
     cube = as_array(values)
     if cube.ndim != 3 or cube.dtype.kind not in "biuf" or cube.size == 0:
-        raise InputError(
-            f"got {cube.dtype} values of shape {cube.shape}; expected numbers of shape (time, origin, "
-            "destination)"
-        )
+        expected = "numbers of shape (time, origin, destination)"
+        raise InputError(f"got {cube.dtype} values of shape {cube.shape}; expected {expected}")
     if np.isinf(cube).any():
         raise InputError("got infinite values; expected numbers, or NaN where they are missing")
     return np.ascontiguousarray(cube, dtype=float)

@@ -80,8 +80,5 @@ class Recipe:
     def compatible(self) -> list["Recipe"]:
         """List the recipes whose tallies can serve if the raw file is gone: older readers, finer buckets."""
         lengths = {period.minutes for period in PERIODS.values() if self.bucket_minutes % period.minutes == 0}
-        return [
-            replace(self, reader=reader, bucket_minutes=minutes)
-            for reader in range(1, self.reader + 1)
-            for minutes in lengths
-        ]
+        readers = range(1, self.reader + 1)
+        return [replace(self, reader=each, bucket_minutes=minutes) for each in readers for minutes in lengths]

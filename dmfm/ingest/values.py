@@ -65,10 +65,8 @@ class Evidence:
 def gather_evidence(parsed: ParsedTexts, rows: Mapping[str, int], options: Sequence[str]) -> Evidence:
     scores = {option: sum(rows[text] for text in parsed if option in parsed[text]) for option in options}
     best = [option for option in options if scores[option] == max(scores.values())]
-    ambiguous = (
-        text for text, found in parsed.items() if len({str(found.get(option)) for option in best}) > 1
-    )
-    return Evidence(best, next(ambiguous, None))
+    unclear = (text for text in parsed if len({str(parsed[text].get(option)) for option in best}) > 1)
+    return Evidence(best, next(unclear, None))
 
 
 def decimal_mark_evidence(

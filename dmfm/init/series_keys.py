@@ -125,9 +125,8 @@ def _tallies_with_id(reader: DraftReader, column: str) -> Tallies | None:
     with suppress(InputError):
         tallies, _ = reader.read(id=column)
         if tallies.dropped[REPEATED_ID] > REPEATS_PER_CONFLICT * tallies.id_conflicts:
-            reader.draft.set(
-                "source", "id", column, "some rows stand twice; those that share an id count once"
-            )
+            reason = "some rows stand twice; those that share an id count once"
+            reader.draft.set("source", "id", column, reason)
             return tallies
     return None
 

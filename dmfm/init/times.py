@@ -187,8 +187,6 @@ def _clock(columns: list[Column]) -> list[Column]:
         if c.mostly_matches(r"\d\d?:\d\d.*") or (c.has_integers_in(0, 23) and len(c.distinct) == 24)
     ]
     found = sorted(named, key=_sort_key)[:1] or [c for c in plain if c.name.isdigit() or not c.is_numeric][:1]
-    minutes = [
-        column for column in columns if column.is_named(words.MINUTE) and column.has_integers_in(0, 59)
-    ]
+    minutes = [c for c in columns if c.is_named(words.MINUTE) and c.has_integers_in(0, 59)]
     hours = [column for column in named if column.has_integers_in(0, 24)]
     return [hours[0], minutes[0]] if hours and minutes else found

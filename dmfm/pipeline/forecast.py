@@ -44,10 +44,8 @@ def forecast_dataset(run: Run, dataset: Dataset) -> str:
         findings += own
         if holds(findings) and not run.force:
             raise _held(run, replace(status, findings=findings))
-        forced = [
-            replace(hold, message=f"published by --force, although {hold.message}")
-            for hold in holds(findings)
-        ]
+        prefix = "published by --force, although "
+        forced = [replace(hold, message=prefix + hold.message) for hold in holds(findings)]
         warn(forced)
         warnings = [each for each in findings if each.severity == "warn"]
         warnings += [replace(hold, severity="warn") for hold in forced]

@@ -52,9 +52,8 @@ def write_report(run: Run, dataset: Dataset) -> tuple[str, bool]:
         log.info("Writing the report" if changed else "The report is up to date")
         if manifest is None:
             page = _page(run, LabelledPanel(study, panel, dataset.names), findings, shapes)
-            warnings = messages(page.warnings) + [
-                f"the forecast is held: {hold.message}" for hold in page.holds
-            ]
+            held = [f"the forecast is held: {hold.message}" for hold in page.holds]
+            warnings = messages(page.warnings) + held
             result, command = load_backtest(run.store.backtest), _command(run, with_forecast=bool(forecast))
             content = ReportContent(study, panel, dataset.names, result, forecast, warnings, command)
             manifest = publish.publish(content, page, key, run.timings)

@@ -50,10 +50,10 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
         periods = range(first, min(first + forecast.metadata.horizon, len(times)))
         key, name = fingerprint(labels, [digest_of(period) for period in periods]), forecast.path.name
         with suppress(FileNotFoundError):
-            is_known = name in known and known[name].key == key
-            scored[name] = (
-                known[name] if is_known else CachedScores(key, _scores(forecast, panel) if periods else [])
-            )
+            if name in known and known[name].key == key:
+                scored[name] = known[name]
+            else:
+                scored[name] = CachedScores(key, _scores(forecast, panel) if periods else [])
     if scored != known:
         save_json(cache_path, FORMAT_VERSION, {name: asdict(entry) for name, entry in scored.items()})
     return [score for entry in scored.values() for score in entry.scores]
@@ -65,11 +65,8 @@ def _scores(forecast: IssuedForecast, panel: Panel) -> list[Score]:
     actual = _actual(table, dates, step, panel)
     is_known = ~np.isnan(actual)
     squares = np.where(is_known, (actual - table[method].to_numpy()) ** 2, 0)
-    inside = [
-        (table[f"{method}-lo-{level}"].to_numpy() <= actual)
-        & (actual <= table[f"{method}-hi-{level}"].to_numpy())
-        for level in LEVELS
-    ]
+    bounds = [(table[f"{method}-lo-{level}"], table[f"{method}-hi-{level}"]) for level in LEVELS]
+    inside = [(lower.to_numpy() <= actual) & (actual <= upper.to_numpy()) for lower, upper in bounds]
     sums = np.array([np.bincount(step, column) for column in (is_known, squares, *inside)]).T
     return [
         Score(index + 1, int(cells), float(total), [int(count) for count in counts])

@@ -119,12 +119,10 @@ class Lister:
             # Only the newest files of an open-ended study may be absent.
             if absent and (file or not open_ended):
                 raise self._missing_file_error(absent[0])
+        if absent and not files:
+            raise self._missing_file_error(absent[0])
         if not files:
-            raise (
-                self._missing_file_error(absent[0])
-                if absent
-                else InputError("every file is listed under missing")
-            )
+            raise InputError("every file is listed under missing")
         # Old files may expire, but if the only file is gone, or a mirror has none, the source has moved.
         if len(self._gone) == len(files) and (self.access.source or not files[0].span):
             raise self._missing_file_error(self._gone[-1])

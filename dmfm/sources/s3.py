@@ -113,8 +113,6 @@ def _translating_errors(action: Callable[[], T], location: str) -> T:
             raise
         code, status = found[1], found[3]
         if code in REFUSALS or status in ("301", "400", "401", "403"):
-            raise HostError(
-                f"S3 refused {redact(location)} ({code}); check AWS's credentials, and that AWS_REGION is "
-                "the bucket's"
-            ) from None
+            remedy = "check AWS's credentials, and that AWS_REGION is the bucket's"
+            raise HostError(f"S3 refused {redact(location)} ({code}); {remedy}") from None
         raise TransientError(f"S3 answered {code}", unreachable=code == "NETWORK_CONNECTION") from None

@@ -352,10 +352,8 @@ class Study(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not is_folder_name(self.name):
-            raise ValueError(
-                f"the name {self.name!r} cannot be a folder's; set name to one without slashes or a "
-                "leading dot"
-            )
+            remedy = "set name to one without slashes or a leading dot"
+            raise ValueError(f"the name {self.name!r} cannot be a folder's; {remedy}")
         if "{" in (self.source.url or "") and not (self.series.start and self.series.end):
             raise ValueError('a url with placeholders needs [series] start and end (a date, or "latest")')
         return self

@@ -27,10 +27,8 @@ class LabelEncoder:
         encoded = column.dictionary_encode()
         codes, numbers = encoded.indices.to_numpy(), np.zeros(len(encoded.dictionary), np.int32)
         used = np.flatnonzero(np.bincount(codes))  # an enumeration has the labels of dropped rows too
-        numbers[used] = [
-            self._numbers.setdefault(label, len(self._numbers))
-            for label in _as_text(encoded.dictionary.take(used))
-        ]
+        used_labels = _as_text(encoded.dictionary.take(used))
+        numbers[used] = [self._numbers.setdefault(label, len(self._numbers)) for label in used_labels]
         return numbers.take(codes)
 
     def cleaned(self) -> np.ndarray:

@@ -68,10 +68,8 @@ class TableQuery:
         parsed = {text: found for lookup in self.numbers.values() for text, found in lookup.parsed.items()}
         rows = {text: count for lookup in self.numbers.values() for text, count in lookup.rows.items()}
         marks = values.decimal_mark_evidence(parsed, rows, source.decimal, table.delimiter)
-        readings = {
-            order + mark: self._reading(order, mark)
-            for order, mark in product(dates.readings, marks.readings)
-        }
+        options = product(dates.readings, marks.readings)
+        readings = {order + mark: self._reading(order, mark) for order, mark in options}
         read = self.read + sum(table.left_out.values())
         return TableTally(table.name, read, readings, dates, marks, sorted(self.times.zones))
 

@@ -217,9 +217,8 @@ def read_times(
         with open_database(table, Path(scratch)) as database:
             reader = TimeReader(database, ["time"], time_format, timezone)
             prepared = reader.prepare(database.select(reader.selection() | {"position": "c1"}))
-            joins = " ".join(
-                reader.joins(values.choose_readings("dates", {name: reader.date_evidence()})[name])
-            )
+            order = values.choose_readings("dates", {name: reader.date_evidence()})[name]
+            joins = " ".join(reader.joins(order))
             parsed = database.run(query("wall_times", time=reader.wall_time(), rows=prepared, joins=joins))
             times = parsed.to_arrow_table()["wall_time"].to_numpy().astype("M8[s]")
     if np.isnat(times).any():

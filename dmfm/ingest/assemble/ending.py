@@ -50,10 +50,8 @@ def main_span(buckets: Buckets, now: Now) -> tuple[np.datetime64, np.datetime64]
         is_misdated = pause > VERY_FAR and is_far and rows < MINORITY * days.rows.sum()
         return bool(rows <= THIN * usual_rows or (is_far and rows <= max(1, usual_rows / 2)) or is_misdated)
 
-    runs = [
-        days.where(index)
-        for index in np.split(np.arange(len(days)), np.flatnonzero(pauses > usual_pause) + 1)
-    ]
+    run_starts = np.flatnonzero(pauses > usual_pause) + 1
+    runs = [days.where(index) for index in np.split(np.arange(len(days)), run_starts)]
     while len(runs) > 1:
         before, last = runs[-2:]
         is_small = last.rows.sum() <= days.rows.sum() / 2

@@ -49,11 +49,8 @@ class Spellings:
         self._names: dict[str, str] = {}
         for label in sorted(labels, key=tidy):
             self._names.setdefault(identity(label), tidy(label))
-        self.unused = [
-            label
-            for label in (*exclude, *(other for others in merge.values() for other in others))
-            if identity(label) not in self._names
-        ]
+        merged = [other for others in merge.values() for other in others]
+        self.unused = [label for label in (*exclude, *merged) if identity(label) not in self._names]
         self._merge(merge)
         self._excluded = set(map(self.name, exclude))
 

@@ -228,9 +228,8 @@ class Opener:
         self, header: Sequence[str], name: str, titles: dict[str, str]
     ) -> tuple[dict[str, int], dict[str, str]]:
         """Find the wanted columns. Return their positions, and the values of those from a path or title."""
-        given = {
-            key: value for key, value in (context.path_columns(name) | titles).items() if key not in header
-        }
+        implied = context.path_columns(name) | titles
+        given = {key: value for key, value in implied.items() if key not in header}
         names = [*header, *given]
         if self.wanted:
             found = columns.locate(names, self.wanted, name)
