@@ -43,7 +43,7 @@ class Job:
         return self.access.network == "never" or self.file.is_gone
 
 
-class Outcome(NamedTuple):
+class JobResult(NamedTuple):
     receipt: TallyReceipt
     tally: FileTally | None  # None if the content is unchanged or unreadable
     failure: str | None = None
@@ -56,7 +56,7 @@ class _LocalCopy(NamedTuple):
     query: str | None
 
 
-def fetch_and_aggregate(job: Job) -> Outcome:
+def fetch_and_aggregate(job: Job) -> JobResult:
     file = job.file
     with TemporaryDirectory(prefix=UNFINISHED, dir=job.store.folder if job.store else None) as temporary:
         scratch = Path(temporary)
@@ -81,7 +81,7 @@ def fetch_and_aggregate(job: Job) -> Outcome:
         recipe=job.recipe.key,
         written=copy.version.changed[0] / 1e9 if copy.version.changed else time.time(),
     )
-    return Outcome(receipt, tally, failure)
+    return JobResult(receipt, tally, failure)
 
 
 def _tally(job: Job, path: Path, scratch: Path) -> tuple[FileTally | None, str | None]:
