@@ -26,7 +26,8 @@ def test_init_guesses_columns_aliases_span_and_names(cli):
     table[900:].rename(
         columns={"when": "started_at", "from": "start_station_id", "to": "end_station_id"}
     ).to_csv("trips/2.csv")
-    Path("s.toml").write_text(text := cli("init", "trips/1.csv", "trips/2.csv").out)
+    cli("init", "trips/1.csv", "trips/2.csv", "-o", "s.toml")
+    text = Path("s.toml").read_text()
     study = tomllib.loads(text)
     assert study["source"] == {
         "files": ["trips/*.csv"],

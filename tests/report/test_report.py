@@ -72,7 +72,9 @@ def test_a_bare_array_reruns_identically_and_a_failure_keeps_the_last_report(cli
         cli(*arguments, "--methods=Xmean")
     assert contents(report) == first
     history = [json.loads(line) for line in (report / "history.jsonl").read_text().splitlines()]
-    assert [entry["changed"] for entry in history] == [True, False] and history[0]["rmse_counts"]["MAR"] > 0
+    ends = [("backtested", True), ("backtested", False), ("failed", False)]
+    assert [(entry["state"], entry["changed"]) for entry in history] == ends
+    assert history[0]["rmse_counts"]["MAR"] > 0
 
 
 @pytest.mark.parametrize(
