@@ -1,4 +1,4 @@
-"""Checks on whole input files: unreadable, empty, cut off, copied, vanished, or read with an assumption."""
+"""Checks on whole input files: unreadable, empty, cut off, copied or vanished, and the readers' notes."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -26,13 +26,13 @@ def reader_notes(code: str, assembly: Assembly) -> Iterator[Finding]:
 def unreadable_files(assembly: Assembly) -> Iterator[Finding]:
     for error, days, has_earlier_tally, is_declared in assembly.unreadable_files:
         span = DAILY.labels(days[[0, -1]]) if len(days) else []
-        severity = "warn" if is_declared else Recent(assembly).severity(days[-1])
+        severity = "warn" if is_declared or not span else Recent(assembly).severity(days[-1])
         if has_earlier_tally:
             yield Finding(f"{error}. Its earlier content stands until it is mended", severity, span)
         elif span:
             remedy = f"mend it, or list {' to '.join(dict.fromkeys(span))} under missing in [series]"
             yield Finding(f"{error}. It is left out: {remedy}", severity, span)
-        else:  # it shares its days with other files, so they cannot be made a gap
+        else:  # other files cover the same days, so there are no days to mark as missing
             yield Finding(f"{error}. It is left out until it is mended or removed", "hold")
 
 
@@ -73,11 +73,13 @@ def cut_off_files(assembly: Assembly) -> Iterator[Finding]:
     """Find recent files whose rows stop early in a day, although later files go on."""
     buckets, recent = assembly.network.timeline.kept_buckets, Recent(assembly)
     for _, name, _, tally in assembly.network.tallies:
-        for last in [] if tally.lasts is None else tally.lasts[tally.lasts >= recent.since][-1:]:
-            for index in np.flatnonzero(buckets.lasts[:-1] == last):
-                if stops_early(buckets.where(slice(index + 1)), assembly.panel.calendar.period):
-                    stop = str(last).replace("T", " ")
-                    yield from recent.fault(f"{name} is cut off: its rows stop at {stop}. {REMEDY}", [last])
+        if tally.lasts is None or not (tally.lasts >= recent.since).any():
+            continue
+        last = tally.lasts[tally.lasts >= recent.since][-1]
+        for index in np.flatnonzero(buckets.lasts[:-1] == last):
+            if stops_early(buckets.where(slice(index + 1)), assembly.panel.calendar.period):
+                stop = str(last).replace("T", " ")
+                yield from recent.fault(f"{name} is cut off: its rows stop at {stop}. {REMEDY}", [last])
 
 
 def identical_files(assembly: Assembly) -> Iterator[Finding]:

@@ -1,4 +1,4 @@
-"""The rule that a fault holds the forecast only if it is in the newest rows, and otherwise warns."""
+"""The rule that a fault stops publication (a hold) only if it is in the newest rows, and otherwise warns."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,6 +14,7 @@ BASELINE = 28  # earlier units or files that show what is usual
 LEAST_BASELINE = 5
 JUMP, JUMP_FACTOR = 0.05, 3  # a share has jumped if it is this much above the usual, and this many times it
 ENOUGH = 30  # rows or trips, too many to be absent by chance
+LEAST_AFFECTED = 10  # rows or trips; a share that is made of fewer may jump by chance
 REMEDY = "Mend the file, or list the date under missing in [series]"
 
 
@@ -59,7 +60,8 @@ def has_jumped(part: np.ndarray, whole: np.ndarray, index: int) -> bool:
     """Say whether part / whole is far higher at this index than at the indices before it."""
     before = slice(max(index - BASELINE, 0), index)
     shares = part[before][whole[before] > 0] / whole[before][whole[before] > 0]
-    if len(shares) < LEAST_BASELINE or part[index] < ENOUGH / JUMP_FACTOR:
+    if len(shares) < LEAST_BASELINE or part[index] < LEAST_AFFECTED:
         return False
     usual = float(np.quantile(shares, 0.75))
-    return bool(part[index] / whole[index] > max(usual + JUMP, min(JUMP_FACTOR * usual, (1 + usual) / 2)))
+    halfway_to_all = (1 + usual) / 2  # a large share has no room to triple
+    return bool(part[index] / whole[index] > max(usual + JUMP, min(JUMP_FACTOR * usual, halfway_to_all)))

@@ -1,4 +1,8 @@
-"""Every check, by its code. docs/checks.md describes each, and the codes never change."""
+"""Every check, by its code. docs/checks.md describes each, and the codes never change.
+
+A check reads an `Assembly` (the series and the files behind it), a `Dataset` (the stored series, on every
+run), or a `Candidate` (a forecast that is not yet published).
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -13,7 +17,7 @@ from dmfm.errors import require_choice
 from dmfm.ingest.assemble.series import Assembly
 from dmfm.study.keys import CheckSettings
 
-# These can only be noticed while a file or a DataFrame is open, so the reader leaves a note in its tally.
+# These are noticed while a file or a DataFrame is open, and stored with its counts until the checks run.
 READER_CODES = ("encoding", "skipped_table", "short_rows", "merge_conflict", "utc_times", EARLIER_RELEASE)
 FRAME_CODES = ("negative_counts", "repeated_rows")
 

@@ -20,13 +20,13 @@ from dmfm.study import builtin
 if TYPE_CHECKING:
     from dmfm.pipeline.run import Request
     from dmfm.pipeline.sequence import Outcome
-    from dmfm.sources.listing import Network
+    from dmfm.sources.listing import FetchMode
 
 BACKTEST_FLAGS = ("last", "methods", "ranks", "horizon", "refit_every", "window")
 FLOW_PARAMETERS = ("study", "data_dir", "reports_dir", "source", "offline", "discard_raw", "dask", "force")
 
 
-def _request(options: Namespace, network: "Network", **overrides: dict[str, Any]) -> "Request":
+def _request(options: Namespace, network: "FetchMode", **overrides: dict[str, Any]) -> "Request":
     from dmfm.pipeline.run import Request
     from dmfm.sources.listing import Access
 

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from dmfm.ingest.assemble.ending import Now
+from dmfm.ingest.assemble.ending import WriteTime
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.provenance import Input
 from dmfm.sources.listing import Listing
@@ -38,20 +38,20 @@ class Inputs:
     tallies: list[Path] = field(default_factory=list)  # likewise
     failures: dict[str, str] = field(default_factory=dict)  # the error of each file that cannot be read
     vanished: dict[str, Path] = field(default_factory=dict)  # the tallies of files that are no longer there
-    by_older_reader: list[str] = field(default_factory=list)  # files whose time zone may have been misread
-    pooling: dict[str, str] | None = None  # each station's zone, if stations are pooled
+    by_older_reader: list[str] = field(default_factory=list)  # files read before times in UTC were converted
+    pooling: dict[str, str] | None = None  # the map zone of each station, if stations are pooled
     regressors_failure: str | None = None  # why the regressors could not be fetched again
 
     @property
     def records(self) -> list[Input]:
         return [Input(r.name, r.location, r.checksum, r.replaced, r.version.size) for r in self.receipts]
 
-    def written(self, timezone: str | None) -> Now:
+    def written(self, timezone: str | None) -> WriteTime:
         """Return when the newest file was written or fetched. No real row can be later."""
         now = time.time()
         moment = min(max((receipt.written or now for receipt in self.receipts), default=now), now)
         local = datetime.fromtimestamp(moment, ZoneInfo(timezone or "UTC")).replace(tzinfo=None)
-        return Now(np.datetime64(local, "s"), is_local=bool(timezone))
+        return WriteTime(np.datetime64(local, "s"), is_local=bool(timezone))
 
     def unreadable_files(self, tallies: Tallies, settings: SeriesSettings) -> list[UnreadableFile]:
         days = dict.fromkeys((file.name for file in self.files), NO_DAYS)

@@ -1,4 +1,4 @@
-"""The guard around a run: whatever stops it is recorded in the status, in the history and on the page."""
+"""The guard around a run: an error that stops it is recorded in the status, the history and the page."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -21,7 +21,7 @@ def guard(
     """Record any error of the block and raise it again. `on_hold` is told of errors and of held forecasts."""
     try:
         yield
-    except NotIdle:
+    except NotIdle:  # not a failure: the caller goes on to a full run
         raise
     except Held:
         on_hold(name := study_name(request.argument), read_status(request.reports_dir / name))
@@ -34,7 +34,7 @@ def guard(
 def record_failure(request: Request, message: str) -> Status:
     """Mark the forecast as held if the command publishes, and add a line of history. Return the new status.
 
-    Nothing here raises, since the error to report is the first one, and its cause may be a full disk.
+    Errors in writing are ignored, since the one to report is the first, whose cause may be a full disk.
     """
     error, folder = Finding(message, "hold", code="error"), request.reports_dir / study_name(request.argument)
     status = Status(state="held", findings=[error], checked_at=timestamp())
@@ -43,12 +43,12 @@ def record_failure(request: Request, message: str) -> Status:
     with suppress(Exception), locked(folder):
         if request.publishes:
             last = read_status(folder)
-            warnings = [finding for finding in last.findings if finding.severity == "warn"]
-            status = replace(last, state="held", findings=[error, *warnings], checked_at=status.checked_at)
+            others = [finding for finding in last.findings if finding.code != error.code]
+            status = replace(last, state="held", findings=[error, *others], checked_at=status.checked_at)
             write_status(status, folder)
         add_to_history(folder, "failed", False, [error])
     if request.publishes and (folder / "index.html").exists():
-        with suppress(Exception):
+        with suppress(Exception):  # without the flags, which may be what failed
             _show_on_page(replace(request, overrides={}, access=replace(request.access, network="never")))
     return status
 

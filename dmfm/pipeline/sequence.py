@@ -21,7 +21,7 @@ class Runner:
     """Runs the stages in this process. The flow has a subclass that makes them Prefect tasks."""
 
     def mappers(self) -> AbstractContextManager[tuple[Mapper, Mapper | None]]:
-        """Provide the mapper for the files, and the one for the backtest if it is not to choose its own."""
+        """Provide a parallel `map` for the files and one for the backtest. With None, it chooses its own."""
         return nullcontext((on_threads, None))
 
     def stage(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -61,7 +61,7 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
     from dmfm.pipeline.forecast import forecast_dataset
     from dmfm.pipeline.report import renew_page, write_report
 
-    totals, table, changed, held = "", "", False, None
+    totals, table, report_changed, held = "", "", False, None
     if run.backtests:
         runner.stage("backtest", backtest_dataset, run, dataset, mapper)
     try:
@@ -69,7 +69,7 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
     except Held as error:  # the report is still written, to show the hold
         held = error
     if run.backtests:
-        table, changed = runner.stage("report", write_report, run, dataset)
+        table, report_changed = runner.stage("report", write_report, run, dataset)
         runner.on_report(run)
     else:
         runner.stage("page", renew_page, run, dataset.panel, dataset.names)
@@ -77,7 +77,7 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
         with run.report_lock():
             status = read_status(run.report_folder)
             state = status.state if run.publishes else "backtested"
-            add_to_history(run.report_folder, state, changed, holds(status.findings) if held else [])
+            add_to_history(run.report_folder, state, report_changed, holds(status.findings) if held else [])
     if held:
         raise held
     return Outcome(run, dataset, totals, table)

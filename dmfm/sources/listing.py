@@ -17,8 +17,9 @@ from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.study.keys import Study
 from dmfm.time.periods import SECOND, Times
 
-# When a host is asked about a file: always, for new and missing ones, only for missing ones, or never.
-Network = Literal["check", "if new", "if missing", "never"]
+# What the host is asked: "check" asks about every file; "if new" about those not stored, and for later ones;
+# "if missing" only about those not stored.
+FetchMode = Literal["check", "if new", "if missing", "never"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +27,7 @@ class Access:
     """The options for how files are fetched and stored."""
 
     source: str | None = None  # replaces the study's base address
-    network: Network = "check"
+    network: FetchMode = "check"
     discard_raw: bool = False
     shared_disk: bool = True  # false if jobs run on other machines
 
@@ -49,7 +50,7 @@ class Lister:
     study: Study
     access: Access
     receipts: Receipts
-    _layout: int | None = field(default=None, init=False)  # the mirror layout in which a file was found
+    _layout: int | None = field(default=None, init=False)  # which of `mirrored`'s paths had a file
     _gone: list[Address] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:

@@ -97,3 +97,11 @@ def test_a_command_that_does_not_publish_leaves_the_status_alone(cli):
     cli("ingest", "s.toml", status=2)
     cli("backtest", "s.toml", status=2)
     assert status(cli)["state"] == "published" and [line["state"] for line in history()] == ["failed"]
+
+
+def test_an_error_after_a_hold_keeps_the_reason_for_the_hold(cli):
+    Path("s.toml").write_text(STUDY + "[checks]\nmax_age_days = 3")
+    cli("forecast", "s.toml", status=3)
+    Path("t.csv").unlink()
+    cli("forecast", "s.toml", status=2)
+    assert [finding["code"] for finding in status(cli)["findings"]] == ["error", "old_data"]

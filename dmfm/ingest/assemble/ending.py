@@ -17,12 +17,12 @@ MINORITY = 0.1  # a share of all the rows
 
 RECENT = 28  # buckets that a last bucket is compared with
 LEAST_EARLIER = 3
-SILENT_PAUSES = 10  # rows that arrive at random pause for this many mean pauses once in 20,000 times
+SILENT_PAUSES = 10  # a silence of this many mean pauses between rows has a chance of 1 in 20,000
 LEAST_SILENCE = 1 / 48  # as a share of a bucket
 FURTHEST_ZONE = np.timedelta64(14, "h")  # ahead of UTC
 
 
-class Now(NamedTuple):
+class WriteTime(NamedTuple):
     """When the files were last written or fetched."""
 
     time: np.datetime64  # in the study's zone, or else in UTC
@@ -34,7 +34,7 @@ class Now(NamedTuple):
         return self.time if self.is_local else self.time + FURTHEST_ZONE
 
 
-def main_span(buckets: Buckets, now: Now) -> tuple[np.datetime64, np.datetime64]:
+def main_span(buckets: Buckets, written: WriteTime) -> tuple[np.datetime64, np.datetime64]:
     """Return the first and last day, leaving out small runs of days that lie apart from the rest."""
     days = buckets.grouped(buckets.starts.astype("M8[D]"))
     if len(days) == 1:
@@ -55,7 +55,7 @@ def main_span(buckets: Buckets, now: Now) -> tuple[np.datetime64, np.datetime64]
     while len(runs) > 1:
         before, last = runs[-2:]
         is_small = last.rows.sum() <= days.rows.sum() / 2
-        is_future = last.starts[0] > now.at_the_latest > before.starts[-1] and is_small
+        is_future = last.starts[0] > written.at_the_latest > before.starts[-1] and is_small
         if not (is_future or is_stray(last, last.starts[0] - before.starts[-1])):
             break
         runs.pop()
@@ -68,11 +68,11 @@ def _usual_pause(pauses: np.ndarray, weights: np.ndarray) -> np.timedelta64:
     return np.quantile(pauses / DAY, USUAL, weights=weights, method="inverted_cdf").astype(int) * DAY
 
 
-def why_unfinished(buckets: Buckets, calendar: Calendar, now: Now) -> str | None:
+def why_unfinished(buckets: Buckets, calendar: Calendar, written: WriteTime) -> str | None:
     """Say why the last period is unfinished, or return None. Low volume alone is never a reason."""
     period, last = calendar.period, buckets.starts[-1]
     last_row = last if np.isnat(buckets.lasts[-1]) else buckets.lasts[-1]
-    if _is_running(calendar, last_row, now):
+    if _is_running(calendar, last_row, written):
         return "it was not over when the files were written"
     if period.spans_days and _lacks_days(np.unique(buckets.starts.astype("M8[D]")), calendar):
         return f"its rows stop on {last.astype('M8[D]')}"
@@ -81,15 +81,15 @@ def why_unfinished(buckets: Buckets, calendar: Calendar, now: Now) -> str | None
     return None
 
 
-def _is_running(calendar: Calendar, last_row: np.datetime64, now: Now) -> bool:
+def _is_running(calendar: Calendar, last_row: np.datetime64, written: WriteTime) -> bool:
     """Say whether the last row's period was still under way when the files were written."""
     start, end = (edge(np.array([last_row]))[0] for edge in (calendar.period.floor, calendar.period.end))
     if not calendar.period.is_intraday:
         last_day = calendar.daily.between(start, end - SECOND)[-1]
         end = last_day + np.timedelta64(calendar.hours[1], "h")
     # A row later than the time in UTC shows that local time is ahead of UTC, by an unknown amount.
-    clock = now.time if last_row <= now.time else now.at_the_latest
-    return bool(start <= clock < end) if now.is_local else bool(start <= now.time and clock < end)
+    clock = written.time if last_row <= written.time else written.at_the_latest
+    return bool(start <= clock < end) if written.is_local else bool(start <= written.time and clock < end)
 
 
 def _lacks_days(days: Times, calendar: Calendar) -> bool:
@@ -107,9 +107,13 @@ def _lacks_days(days: Times, calendar: Calendar) -> bool:
     positions = np.searchsorted(expected, days, "right")
     numbers = calendar.period.number(days)
     lasts = np.flatnonzero(np.diff(numbers, append=numbers[-1] + 1))
-    left = np.searchsorted(expected, calendar.period.end(days[lasts])) - positions[lasts]
-    always_ends_early = len(left) > LEAST_EARLIER and left[:-1].min() > 0 and left[-1] <= left[:-1].max()
-    return bool(left[-1] >= np.quantile(np.diff(positions), USUAL, method="lower") and not always_ends_early)
+    days_left = np.searchsorted(expected, calendar.period.end(days[lasts])) - positions[lasts]
+    always_ends_early = (
+        len(days_left) > LEAST_EARLIER and days_left[:-1].min() > 0 and days_left[-1] <= days_left[:-1].max()
+    )
+    return bool(
+        days_left[-1] >= np.quantile(np.diff(positions), USUAL, method="lower") and not always_ends_early
+    )
 
 
 def stops_early(buckets: Buckets, period: Period) -> bool:

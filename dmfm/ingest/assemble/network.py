@@ -23,11 +23,11 @@ CHUNK = 2**16  # entries, few enough to fit the processor's cache
 class Entries(NamedTuple):
     """A chunk of tally entries, as columns. Each entry is the total of one route in one time bucket."""
 
-    period: np.ndarray  # an index into the timeline's periods, or a negative key of LEFT_OUT
+    period: np.ndarray  # an index into the timeline's periods, or a negative key of timeline.LEFT_OUT
     origin: np.ndarray  # an index into the network's places, or EXCLUDED or BLANK
     destination: np.ndarray
-    total: np.ndarray  # NaN where an array has a gap
-    rows: np.ndarray
+    total: np.ndarray  # of trips; NaN for a missing cell of a .npy or .npz input
+    rows: np.ndarray  # how many input rows were summed
     bucket: np.ndarray  # its start, in seconds since 1970
 
     def kept(self, since: int = 0) -> "Entries":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.ingest.assemble.ending import Now, main_span, why_unfinished
+from dmfm.ingest.assemble.ending import WriteTime, main_span, why_unfinished
 from dmfm.ingest.assemble.tallies import Buckets
 from dmfm.ingest.tally import Tally
 from dmfm.study.keys import Gap, SeriesSettings, through
@@ -24,7 +24,7 @@ LEFT_OUT = {
     UNFINISHED: "unfinished last period",
 }
 SHUT = 2 / 3  # service is taken to be shut at a time of day or of the week that is empty this often
-MOST_UNFINISHED = 2  # a day that is cut short may be followed by a few rows from just after midnight
+MOST_UNFINISHED = 2  # periods at the end: a day that is cut short, and a few rows from after its midnight
 
 
 class UnfinishedPeriod(NamedTuple):
@@ -41,9 +41,14 @@ class Timeline:
     """
 
     def __init__(
-        self, settings: SeriesSettings, buckets: Buckets, now: Now, calendar: Calendar | None = None
+        self, settings: SeriesSettings, buckets: Buckets, written: WriteTime, calendar: Calendar | None = None
     ) -> None:
-        self.buckets, self._settings, self._now, self._keeps_all = buckets, settings, now, bool(calendar)
+        self.buckets, self._settings, self._written, self._keeps_all = (
+            buckets,
+            settings,
+            written,
+            bool(calendar),
+        )
         self.calendar = calendar or _fitted_calendar(settings, buckets.starts)
         self.period_index = np.zeros(len(buckets), int)
         self.is_stray = np.zeros(len(buckets), bool)
@@ -65,7 +70,7 @@ class Timeline:
 
     @property
     def kept_buckets(self) -> Buckets:
-        """Those buckets, merged into days or shorter periods, since an old tally may have finer ones."""
+        """The buckets in the series, one for each period or, if the periods are longer, for each day."""
         period = self.calendar.period if self.calendar.period.is_intraday else DAILY
         return self.buckets.where(self._kept).grouped(period.floor(self.kept_starts))
 
@@ -116,9 +121,9 @@ class Timeline:
             self.period_index[starts > self._end] = OUTSIDE_SPAN
 
     def _find_strays(self) -> None:
-        """Rows on days off count as evidence here, since leaving them out would look like gaps."""
+        """Mark the buckets that lie far from the rest. Days off count, or they would look like pauses."""
         inside = self.period_index != OUTSIDE_SPAN
-        first, last = main_span(self.buckets.where(inside), self._now)
+        first, last = main_span(self.buckets.where(inside), self._written)
         days = DAILY.floor(self.buckets.starts)
         is_stray = self._kept & ((days < first) & (self._start is None) | (days > last) & (self._end is None))
         if (self._kept & ~is_stray).any():
@@ -130,7 +135,7 @@ class Timeline:
         for _ in range(MOST_UNFINISHED):
             numbers = period.number(self.buckets.starts)
             is_last = self._kept & (numbers == numbers[self._kept][-1])
-            why = why_unfinished(self.kept_buckets, self.calendar, self._now)
+            why = why_unfinished(self.kept_buckets, self.calendar, self._written)
             if not why or self._is_declared_missing(self.kept_starts[-1]):
                 return
             (label,) = period.labels(period.floor(self.kept_starts[-1:]))
