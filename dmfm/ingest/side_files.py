@@ -79,6 +79,8 @@ def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) 
     assert settings
     (stamps, *columns), delimiter = read_columns(study, path, file, (settings.time, *settings.columns))
     filled = [index for index, row in enumerate(zip(stamps, *columns)) if "".join(row).strip()]
+    if not filled:
+        raise InputError(f"{file} has no rows below its header")
     texts = [stamps[i] for i in filled]
     written = read_times(texts, file, settings.time_format)
     # Times that are all at midnight UTC stand for dates, so they are not converted.

@@ -24,6 +24,7 @@ REPORT = Path("reports/bikes")
 RAIN = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=130), "mm": 1})
 MISHAPS = {
     "the regressors lose a column": (lambda: RAIN[["day"]].to_csv("rain.csv"), "has no column 'mm'"),
+    "the regressors lose their rows": (lambda: RAIN[:0].to_csv("rain.csv"), "no rows below its header"),
     "the regressors are deleted": (Path("rain.csv").unlink, "rain.csv, which does not exist"),
     "the trips are deleted": (Path("t.csv").unlink, "no file matches"),
     "the study is misspelt": (lambda: Path("s.toml").write_text(STUDY + "lats = 3"), "did you mean 'last'"),
