@@ -36,11 +36,12 @@ def calendar_regression(z, design, penalties):
     )
 
 
-def persistence_of(target, features, weights):
+def persistence_of(target, features, weights, step):
     """One regression for all the cells of a block; features are (T, 3, cells)."""
     gram = sum(w * f @ f.T for w, f in zip(weights, features))
     cross = sum(w * f @ y for w, f, y in zip(weights, features, target))
-    return np.linalg.solve(gram + np.diag(np.diag(gram)) * 10 / len(target) / target.shape[1] ** 0.5, cross)
+    penalties = 10 * np.diag(gram) + 0.3 * step**0.5 * sum(w * y @ y for w, y in zip(weights, target))
+    return np.linalg.solve(gram + np.diag(penalties) / len(target) / target.shape[1] ** 0.5, cross)
 
 
 def ridge_by_leaving_one_out(x, y, weights):
@@ -77,32 +78,37 @@ def forecast(y, design, penalties, ranks):
             effect[block] *= 1 - 1 / max(np.mean(effect[block] ** 2 / (variance * noise[block])), 1)
 
     x = z @ turn - design[:length] @ effects
-    first_weights = weights = discounts(innovation_sizes(x), 5 * np.median(innovation_sizes(x)))
-    means = np.array([[mean_before(x, weights, rate, t) for rate in SMOOTHING_RATES] for t in range(length)])
-    target, features = x - means[:, 0], means[:, 1:] - means[:, :1]
-    recency = 0.5 ** (np.arange(length)[::-1] / 300) * (np.arange(length) >= 3)
-    persistence = np.empty((3, len(kinds)))
+    weights = discounts(innovation_sizes(x), 5 * np.median(innovation_sizes(x)))
+    means = np.array([[mean_before(x, weights, r, t) for r in SMOOTHING_RATES] for t in range(length + 1)])
+    path = []
+    for step, row in enumerate(design[length:], start=1):
+        expected, errors, error_weights = one_step(x, means, weights, blocks, core, step)
+        variance = np.average((errors @ turn.T)[-100:] ** 2, axis=0, weights=error_weights[-100:])
+        root = np.maximum((expected + row @ effects) @ turn.T, 0)
+        path.append(np.maximum(root**2 + variance - 3 / 8, 0).reshape(shape))
+    return np.array(path)
+
+
+def one_step(x, means, weights, blocks, core, step):
+    """Regress each period on the means of `step` periods before. Return the forecast, errors and weights."""
+    length, cells = x.shape
+    cutoffs = np.array([max(t - step + 1, 0) for t in range(length)])
+    spreads = means[:, 1:] - means[:, :1]
+    target, features = x - means[cutoffs, 0], spreads[cutoffs]
+    recency = 0.5 ** (np.arange(length)[::-1] / 300) * (cutoffs >= 3)
+    persistence = np.empty((3, cells))
     for _ in range(2):
         for block in blocks.values():
-            persistence[:, block] = persistence_of(target[:, block], features[..., block], recency * weights)[
-                :, None
-            ]
+            found = persistence_of(target[:, block], features[..., block], recency * weights, step)
+            persistence[:, block] = found[:, None]
         errors = target - np.sum(persistence * features, axis=1)
         sizes = np.sum(errors**2, axis=1)
         weights = discounts(sizes, 2 * np.median(sizes))
 
-    interactions = np.zeros((2 * len(core), len(kinds)))
+    expected = means[-1, 0] + np.sum(persistence * spreads[-1], axis=0)
     for kind, block in blocks.items():
         if 2 not in kind:
             fast = features[:, 1:, core].reshape(length, -1)
-            interactions[:, block] = ridge_by_leaving_one_out(fast, errors[:, block], recency * weights)
-    variance = np.average((errors @ turn.T)[-100:] ** 2, axis=0, weights=weights[-100:])
-
-    now, path = np.array([mean_before(x, first_weights, rate, length) for rate in SMOOTHING_RATES]), []
-    for row in design[length:]:
-        spreads = now[1:] - now[0]
-        expected = now[0] + np.sum(persistence * spreads, axis=0) + spreads[1:, core].ravel() @ interactions
-        now = np.array([mean + rate * (expected - mean) for rate, mean in zip(SMOOTHING_RATES, now)])
-        root = np.maximum((expected + row @ effects) @ turn.T, 0)
-        path.append(np.maximum(root**2 + variance - 3 / 8, 0).reshape(shape))
-    return np.array(path)
+            interactions = ridge_by_leaving_one_out(fast, errors[:, block], recency * weights)
+            expected[block] += spreads[-1][1:, core].ravel() @ interactions / step**0.5
+    return expected, errors, weights

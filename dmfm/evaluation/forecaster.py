@@ -10,6 +10,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend, retrend
+from dmfm.models.calibrated import CountModel
 from dmfm.models.history import History
 from dmfm.models.protocol import RollingFit, RollingModel
 
@@ -55,7 +56,7 @@ class Forecaster:
         self._model, self._series, self._horizon = model, series, horizon
         self._input = series.detrended if model.detrended else series.counts
         self._fit: RollingFit | None = None
-        self._start = self._fresh_at = 0
+        self._start = self._stop = self._fresh_at = 0
 
     def refit(self, sample: Sample) -> RollingFit:
         """Fit to the periods that this sample of the detrended series spans."""
@@ -65,8 +66,16 @@ class Forecaster:
         # A warm start can stay in a local minimum that a fresh fit has left.
         if self._fit is None or sample.stop - self._fresh_at >= RESTART_SHARE * len(sample):
             self._fit, self._fresh_at = None, sample.stop
-        self._fit, self._start = self._model.estimate(history, self._fit), sample.start
+        self._fit = self._model.estimate(history, self._fit)
+        self._start, self._stop = sample.start, sample.stop
         return self._fit
+
+    def is_current(self, start: int, stop: int) -> bool:
+        """Whether a refit to these periods would give the parameters of the latest fit."""
+        if self._fit is None or start != self._start or not isinstance(self._model, CountModel):
+            return False
+        fitted, wanted = (self._input.window(start, end) for end in (self._stop, stop))
+        return self._model.training_length(fitted) == self._model.training_length(wanted)
 
     def is_fresh_at(self, cutoff: int) -> bool:
         """Whether the fit at this cutoff was made without a warm start."""

@@ -62,31 +62,36 @@ def roll(block: Block) -> dict[str, MethodResult]:
     results = {name: MethodResult() for name in forecasters}
     with one_blas_thread():  # on a cluster's worker too, so that rounding is the same
         for index in range(0, len(block.cutoffs), settings.refit_every):
-            cutoffs = block.cutoffs[index : index + settings.refit_every]
-            sample.move(settings.window_start(cutoffs.start), cutoffs.start)
-            for name, forecaster in list(forecasters.items()):
-                warm_up = block.warm_up if index == 0 and block.models[name].has_intervals else range(0)
-                try:
-                    _refit_and_forecast(forecaster, sample, warm_up, cutoffs, results[name])
-                    block.advance(len(cutoffs))
-                except FAILURES as failure:
-                    results[name] = MethodResult(failure=describe(failure))
-                    del forecasters[name]
-            block.advance(len(cutoffs) * (len(block.models) - len(forecasters)))
+            cutoff = block.cutoffs[index]
+            sample.move(settings.window_start(cutoff), cutoff)
+            for name, result in results.items():
+                if not result.failure and len(result.forecasts) == index:
+                    results[name] = _refit_and_forecast(block, name, forecasters[name], sample, result)
     return results
 
 
 def _refit_and_forecast(
-    forecaster: Forecaster, sample: Sample, warm_up: range, cutoffs: range, result: MethodResult
-) -> None:
-    fit = forecaster.refit(sample)
-    flag = FitFlag(0) if fit.converged else FitFlag.UNCONVERGED
-    if forecaster.is_fresh_at(cutoffs.start):  # the fits in between differ little, and the check is slow
-        flag |= FitFlag.CHECKED | (FitFlag.EXPLOSIVE if fit.is_explosive else 0)
+    block: Block, name: str, forecaster: Forecaster, sample: Sample, result: MethodResult
+) -> MethodResult:
+    """Refit at the sample's end, and add the forecasts up to the next refit that would change anything."""
+    remaining = range(sample.stop, block.cutoffs.stop)
+    try:
+        fit = forecaster.refit(sample)
+        later = remaining[block.settings.refit_every :: block.settings.refit_every]
+        due = (c for c in later if not forecaster.is_current(block.settings.window_start(c), c))
+        cutoffs = range(remaining.start, next(due, remaining.stop))
+        flag = FitFlag(0) if fit.converged else FitFlag.UNCONVERGED
+        if forecaster.is_fresh_at(cutoffs.start):  # the fits in between differ little, and the check is slow
+            flag |= FitFlag.CHECKED | (FitFlag.EXPLOSIVE if fit.is_explosive else 0)
+        if block.warm_up and remaining == block.cutoffs and block.models[name].has_intervals:
+            result.warm_up = forecaster.forecast(block.warm_up)
+        result.forecasts.extend(forecaster.forecast(cutoffs))
+    except FAILURES as failure:
+        block.advance(len(remaining))
+        return MethodResult(failure=describe(failure))
     result.flags += [flag] + [FitFlag(0)] * (len(cutoffs) - 1)
-    if warm_up:
-        result.warm_up = forecaster.forecast(warm_up)
-    result.forecasts.extend(forecaster.forecast(cutoffs))
+    block.advance(len(cutoffs))
+    return result
 
 
 class ResultCollector:

@@ -58,6 +58,10 @@ class CountModel(SaveableModel):
         """Return (cutoffs, horizon, *cells): `predict` at each cutoff in `origins`. Override for speed."""
         return np.array([self.predict(parameters, history.window(0, cutoff), horizon) for cutoff in origins])
 
+    def training_length(self, history: History) -> int:
+        """Return how many of the periods `learn` uses. A backtest fits again only when that changes."""
+        return len(history.values)
+
     def fit(
         self,
         y: ArrayLike,

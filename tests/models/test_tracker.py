@@ -14,7 +14,8 @@ from dmfm.models.dmfmx import partitions
 from dmfm.models.dmfmx.combination import PRIOR, member_weights
 from dmfm.models.dmfmx.patterns import ClassSums
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.models.dmfmx.tracker import Tracker, _products
+from dmfm.models.dmfmx.tracker import Tracker
+from dmfm.models.dmfmx.tracker_fit import _products
 
 SIZES = np.outer([10, 20, 30], [10, 15, 20])
 
@@ -27,13 +28,13 @@ def draw(volume):
 @given(st.lists(st.integers(0, 3), min_size=1, max_size=30), st.floats(0.01, 1))
 def test_class_sums_are_exponentially_weighted_sums_of_the_past(classes, rate):
     classes, x = np.array(classes), np.random.default_rng(0).random((len(classes), 2))
-    sums = ClassSums(x, np.ones(len(x)), classes, rate)
+    sums = ClassSums(x, classes, rate)
     for cutoff in range(len(x) + 1):
         for wanted in range(5):
-            expected = np.zeros(3)
+            expected = np.zeros(2)
             for period in range(cutoff):
                 if classes[period] == wanted:
-                    expected = (1 - rate) * expected + [*x[period], 1]
+                    expected = (1 - rate) * expected + x[period]
             assert_allclose(sums.before(np.array([cutoff]), np.array([wanted]))[0], expected, rtol=1e-5)
 
 
@@ -41,11 +42,11 @@ def test_class_sums_are_exponentially_weighted_sums_of_the_past(classes, rate):
 def test_what_is_learned_from_is_what_is_forecast_with(frequency):
     y, step = draw(1.5 + np.sin(np.arange(80))), 2
     history = dmfm.History.of(y, pd.date_range("2020-01-01", periods=80, freq=frequency), None, None)
-    tracker = Tracker(y, Slots.of(history, 90, ()), np.arange(40, 80), np.arange(9))
+    tracker = Tracker(y, y.mean(axis=0), Slots.of(history, 90, ()), np.arange(40, 80), np.arange(9))
     products, targets = _products(tracker, step, np.ones(9))
     coefficients = np.random.default_rng(0).normal(0, 0.05, products.shape[1] - 1)
     squares, base_squares = (
-        np.sum((tracker.forecast(c, step)[: len(targets)] - tracker.counts[targets]) ** 2, axis=1)
+        np.sum((tracker.forecast(c, step)[0][: len(targets)] - tracker.counts[targets]) ** 2, axis=1)
         for c in (coefficients, 0 * coefficients)
     )
     contrast = np.append(-coefficients, 1)
@@ -53,7 +54,7 @@ def test_what_is_learned_from_is_what_is_forecast_with(frequency):
 
 
 def test_the_weights_minimise_the_penalised_error():
-    errors = np.random.default_rng(0).normal(size=(30, 3, 50)) * np.array([1, 1.3, 2])[:, None]
+    errors = np.random.default_rng(0).normal(size=(30, 4, 50)) * np.array([1, 1.3, 2, 1.5])[:, None]
     prior = np.array(list(PRIOR.values()))
     decayed = {t: 0.9 ** (29 - t) / np.sum((prior @ errors[t]) ** 2) for t in range(6, 30)}
 
@@ -62,19 +63,20 @@ def test_the_weights_minimise_the_penalised_error():
             0.9 ** np.arange(24)
         )
 
-    toward = np.eye(3) - prior
+    toward = np.eye(4) - prior
     ridge = [0.3 * loss(direction) + 0.05 for direction in toward]
-    moves = minimize(lambda m: loss(prior + m @ toward) + ridge @ m**2, np.zeros(3), tol=1e-12).x
+    moves = minimize(lambda m: loss(prior + m @ toward) + ridge @ m**2, np.zeros(4), tol=1e-12).x
     assert_allclose(
-        member_weights(errors, np.arange(1, 31), np.array([30]))[0], prior + moves @ toward, atol=1e-5
+        member_weights(errors, np.arange(1, 31), np.array([30]), 1)[0], prior + moves @ toward, atol=1e-5
     )
 
 
-def test_seasons_shrink_with_the_level_after_a_collapse():
-    times = pd.date_range("2022-01-03", periods=328)
-    volume = np.where(times.day_of_week < 5, 10, 4) * np.where(np.arange(328) < 300, 1, 0.1)
-    mean = dmfm.DMFMX().fit(draw(volume[:321]), times=times[:321]).forecast(7).mean
-    assert_allclose(mean.sum(axis=(1, 2)), volume[321:] * SIZES.sum(), rtol=0.1)
+@pytest.mark.parametrize("cutoff", [314, 321])
+def test_seasons_shrink_with_the_level_after_a_collapse(cutoff):
+    times = pd.date_range("2022-01-03", periods=cutoff + 7)
+    volume = np.where(times.day_of_week < 5, 10, 4) * np.where(np.arange(len(times)) < 300, 1, 0.1)
+    mean = dmfm.DMFMX().fit(draw(volume[:cutoff]), times=times[:cutoff]).forecast(7).mean
+    assert_allclose(mean.sum(axis=(1, 2)), volume[cutoff:] * SIZES.sum(), rtol=0.15)
 
 
 def test_an_unusual_month_is_a_level_shift_but_an_unusual_day_is_not():

@@ -15,6 +15,9 @@ DAYS_A_YEAR = 365.25
 YEARLY_WAVES = np.arange(1, 5)  # cycles a year, for weekly data
 # Christmas week, the days before it and the days after it, as ranges of days left until New Year.
 YEAR_END_FROM, YEAR_END_TO = np.array([8, 10, -1]), np.array([0, 8, -3])
+# The penalties of an hour's effect: on all days, by the kind of day, on holidays, and by the weekday.
+HOUR_PENALTY, KIND_PENALTY, HOLIDAY_PENALTY, SLOT_PENALTY = 0.01, 0.3, 3, 0.5
+HOLIDAY_REST = 0.3  # how far a holiday starts out as a day off; many are nearly working days
 HALF_MONTHS = 24
 SEASON, HOLIDAY = "season", "holiday"
 
@@ -53,13 +56,16 @@ def seasons(times: Times, calendar: Calendar) -> list[Effect]:
 
 
 def _shape_of_the_day(times: Times, calendar: Calendar) -> list[Effect]:
-    """Build time-of-day effects: for all days, for working days and days off, and for each weekday."""
-    period, day_off = calendar.period, ~calendar.is_working_day(times)
-    slot, count = period.slot_of_day(times), period.per_day
+    """Build time-of-day effects: for all days, for working days and days off, holidays, and each weekday."""
+    period, day_off = calendar.period, (~calendar.is_working_day(times))[:, None]
+    is_holiday = day_off & ~calendar.is_weekend(times)[:, None]
+    rest = np.where(is_holiday, HOLIDAY_REST, day_off)
+    hours = _indicators(period.slot_of_day(times), period.per_day)
     return [
-        Effect(_indicators(slot, count), LIGHT / 10, SEASON),
-        Effect(_indicators(slot + count * day_off, 2 * count), 3 * LIGHT, SEASON),
-        Effect(_indicators(period.slots(times), 7 * count), 2 * MODERATE, SEASON),
+        Effect(hours, HOUR_PENALTY, SEASON),
+        Effect(np.hstack([hours * (1 - rest), hours * rest]), KIND_PENALTY, SEASON),
+        Effect(hours * is_holiday, HOLIDAY_PENALTY, SEASON),
+        Effect(_indicators(period.slots(times), 7 * period.per_day), SLOT_PENALTY, SEASON),
     ]
 
 
@@ -87,14 +93,20 @@ def _holidays_by_week(starts: Times, known: Times) -> list[Effect]:
     return [Effect(counts / 2, MODERATE, HOLIDAY)]
 
 
-def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effect]:
-    """Build effects for the year's end, bridge days, holidays, the days beside them and worked weekends."""
-    is_holiday, works = np.isin(days, known), calendar.working_weekdays
+def _special_days(days: Times, known: Times, calendar: Calendar) -> NDArray[np.bool_]:
+    """Flag the parts of the year's end, and the bridge days between a holiday and a weekend."""
+    works = calendar.working_weekdays
     bridges = [
         np.isin(days + side, known) & works[weekday(days)] & ~works[weekday(days - side)]
         for side in (DAY, -DAY)
     ]
-    special_days = np.column_stack([_year_end(days), np.any(bridges, axis=0)]).astype(float)
+    return np.column_stack([_year_end(days), np.any(bridges, axis=0)])
+
+
+def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effect]:
+    """Build effects for the year's end, bridge days, holidays, the days beside them and worked weekends."""
+    is_holiday, works = np.isin(days, known), calendar.working_weekdays
+    special_days = _special_days(days, known, calendar).astype(float)
     effects = [Effect(special_days, LIGHT, HOLIDAY), *_any_and_each(days, is_holiday)]
     following = np.busday_offset(days, 1, roll="backward", weekmask=works.tolist())
     previous = np.busday_offset(days, -1, roll="forward", weekmask=works.tolist())

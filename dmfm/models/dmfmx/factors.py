@@ -18,12 +18,13 @@ from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.checks import default_ranks
 from dmfm.estimation.linalg import NEGLIGIBLE, flatten
-from dmfm.estimation.smoothing import discount, running_means
+from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, rotated, rotated_back
 from dmfm.models.dmfmx.effects import DesignMatrix, holidays, seasons
-from dmfm.models.dmfmx.persistence import SMOOTHING_RATES, FittedPersistence, Persistence, fit_dynamics, paths
+from dmfm.models.dmfmx.persistence import FittedPersistence, Persistence, fit_dynamics, running_deviations
 from dmfm.models.dmfmx.regression import regress, shrunk_effects
-from dmfm.models.dmfmx.regressors import NO_KNOTS, knots_of, moments_of, regressor_effects
+from dmfm.models.dmfmx.regressors import knots_of, moments_of, regressor_effects
+from dmfm.models.dmfmx.steps import fitted_steps, interpolated
 from dmfm.models.dmfmx.weights import Weighting, imputed, innovation_sizes, observed_share
 from dmfm.models.history import History
 
@@ -39,12 +40,15 @@ class FactorParameters(NamedTuple):
     columns: np.ndarray  # which columns of the design have occurred
     effects: Array  # (columns, cells)
     limit: float  # the innovation above which a period is discounted
-    persistence: Array  # this and the next two are the `Persistence`
-    core: np.ndarray
+    core: np.ndarray  # the factors' positions among the cells
+    fitted_steps: np.ndarray  # the next three have a row for each of these
+    persistence: Array
     interactions: Array
-    variance: Array  # (cells,) of the errors, in the data's own basis
-    joints: Array = NO_KNOTS  # the regressors' knots; saved fits store them under this name
-    typical: Array = np.zeros(0)  # (cells,) the mean root; the first release did not keep it
+    variance: Array  # of the errors, in the data's own basis
+    knots: Array  # of the regressors
+    typical: Array  # (cells,) the mean root
+    seen: Array  # (cells,) the share of the fitted periods in which the cell was known
+    periods: int  # that were not gaps
 
 
 @dataclass(frozen=True)
@@ -68,17 +72,24 @@ class FactorMember:
         deviations = rotated(imputed(z - design.columns @ shrunk), bases)
         sizes = innovation_sizes(deviations)
         limit = weighting.limit(sizes, OUTLYING)
-        fitted = fit_dynamics(deviations, weighting.observed * discount(sizes, limit), blocks, weighting)
+        steps, weights = fitted_steps(history), weighting.observed * discount(sizes, limit)
+        fitted = list(fit_dynamics(deviations, weights, blocks, weighting, steps))
+        periods = int(np.count_nonzero(~np.isnan(z).all(axis=1)))
         return FactorParameters(
             bases=bases,
             regressor_moments=moments,
-            joints=knots,
+            knots=knots,
             typical=known_means(z),
+            seen=np.count_nonzero(~np.isnan(z), axis=0) / max(periods, 1),
+            periods=periods,
             columns=columns,
             effects=shrunk,
             limit=limit,
-            variance=_recent_variance(fitted, bases),
-            **fitted.dynamics._asdict(),
+            fitted_steps=steps,
+            core=blocks.core,
+            persistence=np.array([each.coefficients.persistence for each in fitted]),
+            interactions=np.array([each.coefficients.interactions for each in fitted]),
+            variance=np.array([_recent_variance(each, bases) for each in fitted]),
         )
 
     def steps(
@@ -87,27 +98,17 @@ class FactorMember:
         """Yield each step's (cutoffs, cells) forecast, for the cutoffs from `first` to the history's end."""
         z = self._transformed(history.values)
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
-        deviations = rotated(imputed(z - expected[: len(z)]), parameters.bases)
+        deviations = rotated(imputed(z - expected[: len(z)], parameters.typical), parameters.bases)
         weights = observed_share(z) * discount(innovation_sizes(deviations), parameters.limit)
-        means = running_means(deviations, weights, SMOOTHING_RATES)[first:]
-
-        persistence = parameters.persistence.astype(dtype)
-        dynamics = Persistence(persistence, parameters.core, parameters.interactions)
+        means = running_deviations(deviations, weights, history.calendar.period.per_day)[first:].astype(dtype)
         bases = tuple(basis.astype(dtype) for basis in parameters.bases)
-        ahead, variance = expected[first:].astype(dtype), parameters.variance.astype(dtype)
-        return (
-            self.in_counts(rotated_back(path, bases) + ahead[step:][: len(path)], variance)
-            for step, path in enumerate(paths(dynamics, means.astype(dtype), horizon))
-        )
-
-    def filled(self, parameters: FactorParameters, history: History) -> Array:
-        """Return the values, with gaps imputed from the calendar effects and the trend so far."""
-        values = history.values
-        if not (missing := np.isnan(values)).any():
-            return values
-        expected = self.known_design(parameters, history, len(values)).columns @ parameters.effects
-        z = imputed(self._transformed(values) - expected) + expected
-        return np.where(missing, self.in_counts(z).reshape(values.shape), values)
+        ahead = expected[first:].astype(dtype)
+        by_step = (parameters.persistence, parameters.interactions, parameters.variance)
+        for step in range(1, horizon + 1):
+            at_step = (interpolated(parameters.fitted_steps, each, step) for each in by_step)
+            *coefficients, variance = (each.astype(dtype) for each in at_step)
+            path = Persistence(*coefficients).forecast(means, parameters.core)
+            yield self.in_counts(rotated_back(path, bases) + ahead[step - 1 :][: len(path)], variance)
 
     def multiples(self, parameters: FactorParameters, design: DesignMatrix, chosen: np.ndarray) -> Array:
         """Return the (periods, cells) multiple by which the chosen columns change a typical count."""
@@ -116,7 +117,7 @@ class FactorMember:
 
     def known_design(self, parameters: FactorParameters, history: History, periods: int) -> DesignMatrix:
         """Return the design matrix, with only the columns that the fit has effects for."""
-        design = self._design(history, periods, parameters.joints, parameters.regressor_moments)
+        design = self._design(history, periods, parameters.knots, parameters.regressor_moments)
         return design.only(parameters.columns)
 
     def typical(self, values: Array) -> Array:

@@ -15,7 +15,7 @@ from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
 
 SMOOTHING_RATES, INTRADAY_RATES = (1, 0.4, 0.12, 0.04, 0.01), (1, 0.4, 0.12, 0.03, 0.006)
-STEADY = -2  # index of the slow rate whose innovations are used as predictors a year later
+STEADY = -2  # index of the slow rate that gives the plain forecast, and the innovations used a year later
 LARGEST_INNOVATION = 0.5
 HOLIDAY_WEIGHT = 0.3
 ERROR_RATE, SHARPNESS = 0.3, 2  # a rate's weight in the anchor is its recent error to the power -SHARPNESS
@@ -31,9 +31,9 @@ class Smoother(NamedTuple):
     gain: Array
 
     @classmethod
-    def of(cls, volumes: Array, slots: Slots) -> "Smoother":
-        """Give less weight to holidays and quiet hours, which say little about the level."""
-        weights = np.where(slots.is_holiday[: len(volumes)], HOLIDAY_WEIGHT, 1)
+    def of(cls, volumes: Array, is_known: Mask, slots: Slots) -> "Smoother":
+        """Skip gaps, and give less weight to holidays and quiet hours, which say little about the level."""
+        weights = np.where(slots.is_holiday[: len(volumes)], HOLIDAY_WEIGHT, 1) * is_known
         if slots.per_day == 1:
             gain = np.outer(weights, SMOOTHING_RATES)
             return cls(1 - gain, gain)
@@ -68,22 +68,28 @@ class NetworkLevel(NamedTuple):
 
     def breaks(self, totals: Array, volumes: Array) -> Mask:
         """Flag level shifts: the (T,) periods whose jump from the one before is far larger than usual."""
-        jumps = np.abs(np.log((totals + 1) / (self.levels[:-1, 0] * volumes + 1)))
-        jumps[0] = 0
+        jumps = np.abs(_log_errors(totals, self.levels[:-1, :1] * volumes[:, None])[:, 0])
         is_unusual = jumps > BREAK * _usual_size(jumps[:, None])[:-1, 0]
         return is_unusual & (jumps > LEAST_BREAK) & (np.arange(len(jumps)) >= BREAK_BURN_IN)
 
     @classmethod
     def of(cls, totals: Array, volumes: Array, smoother: Smoother, per_day: int) -> "NetworkLevel":
-        sums = smoother.sums(np.column_stack([totals, volumes]), np.arange(len(totals) + 1)) + NEGLIGIBLE
+        series = np.column_stack([np.nan_to_num(totals), volumes])
+        sums = smoother.sums(series, np.arange(len(totals) + 1)) + NEGLIGIBLE
         levels = sums[..., 0] / sums[..., 1]
-        misses = np.log((totals[:, None] + 1) / (levels[:-1] * volumes[:, None] + 1))
-        misses[0] = 0
+        misses = _log_errors(totals, levels[:-1] * volumes[:, None])
         weights = smoother.gain[:, 0] * volumes + NEGLIGIBLE
         errors = running_means(misses**2, weights, [ERROR_RATE / per_day**0.5])[:, 0]
         anchor = np.exp(np.average(np.log(levels), axis=1, weights=(errors + NEGLIGIBLE) ** -SHARPNESS))
         innovations = np.clip(np.expm1(misses[:, STEADY]), -LARGEST_INNOVATION, LARGEST_INNOVATION)
         return cls(levels, anchor, _damped(levels / anchor[:, None] - 1), np.append(0, innovations))
+
+
+def _log_errors(totals: Array, forecasts: Array) -> Array:
+    """Return the errors of (T, rates) forecasts. They are zero in gaps, and in the first period."""
+    errors = np.nan_to_num(np.log((totals[:, None] + 1) / (forecasts + 1)))
+    errors[0] = 0
+    return errors
 
 
 def _damped(deviations: Array) -> Array:

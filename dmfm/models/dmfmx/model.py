@@ -13,10 +13,10 @@ from dmfm.estimation.checks import as_ranks, default_ranks, require_length, requ
 from dmfm.models import labelled
 from dmfm.models.calibrated import CountFit, CountModel, unpacked
 from dmfm.models.dmfmx import explanation, partitions
-from dmfm.models.dmfmx.ensemble import Ensemble, Members
+from dmfm.models.dmfmx.ensemble import Ensemble, training_length
 from dmfm.models.dmfmx.factors import FactorMember
+from dmfm.models.dmfmx.members import Members
 from dmfm.models.dmfmx.partitions import Partitions
-from dmfm.models.dmfmx.tracker import TrackerParameters
 from dmfm.models.history import History
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import WORKERS
@@ -42,13 +42,16 @@ class DMFMX(CountModel):
 
     Notes
     -----
-    Three members forecast each step, and are weighted by their last 24 errors at that step:
+    Four members forecast each step, and are weighted by their last 24 errors at that step:
 
     factors   root(Y_t + 3/8) = x_t' B + U1 D_t U2', with x_t the calendar and the regressors
     tracker   level * seasonal profile, corrected by one regression that all routes share
     latest    the same time in the latest week, or the last period
+    plain     a steady level * seasonal profile, which has all the weight until the others have earned some
 
-    docs/models.md has the equations. The model is our rows, after the DMFM of Yu, Chen, Xiao and Han.
+    A place is unknown before its first trip, an outage is a gap, and a closed place is forecast as zero.
+
+    docs/models.md has the equations. The model is our own, after the DMFM of Yu, Chen, Xiao and Han.
 
     Examples
     --------
@@ -69,17 +72,17 @@ class DMFMX(CountModel):
             require_choice("ingredient", ingredient, INGREDIENTS)
 
     def learn(self, history: History, start: Partitions = ()) -> Partitions:
+        """Estimate the parameters. `start` is not used: a fit depends on its history alone."""
         values = history.values
         require_length(len(values), LEAST_PERIODS, "DMFMX")
         as_ranks(self.ranks or default_ranks(values.shape[1:]), values.shape[1:])
         slices = partitions.cut(values.shape[1:])
         require_memory(values.size + WORKERS * COPIES * values[:, slices[0]].size, "DMFMX")
-        trackers = [members.tracker for members in start] or [None] * len(slices)
+        parts = [partitions.within(history, rows) for rows in slices]
+        return tuple(partitions.each("DMFMX, fitting", self.ensemble.learn, parts))
 
-        def learn(rows: slice, tracker: TrackerParameters | None) -> Members:
-            return self.ensemble.learn(partitions.within(history, rows), tracker)
-
-        return tuple(partitions.each("DMFMX, fitting", learn, slices, trackers))
+    def training_length(self, history: History) -> int:
+        return training_length(history.values)
 
     def predict(self, parameters: Partitions, history: History, horizon: int) -> Array:
         cutoff = len(history.values)
@@ -95,13 +98,13 @@ class DMFMX(CountModel):
         return forecasts
 
     def estimate(self, history: History, start: object = None) -> "DMFMXFit":
-        if isinstance(start, DMFMXFit):
-            return start.refit(history)
         return DMFMXFit(self, history, self.learn(history))
 
     def restore(self, parts: Parts) -> "DMFMXFit":
+        """Rebuild a saved fit. One from before format 3 has other parameters, and is fitted again."""
         history, found = unpacked(parts)
-        return DMFMXFit(self, history, partitions.from_parts(found))
+        parameters = partitions.from_parts(found) if "fitted_steps" in found else self.learn(history)
+        return DMFMXFit(self, history, parameters)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -121,7 +124,7 @@ class DMFMXFit(CountFit):
     >>> fit.effects.loc["2024-03-08":"2024-03-09", "season"].round(1).tolist()
     [1.2, 0.6]
     >>> fit.weights(2).columns.tolist(), fit.loadings[0].shape
-    (['tracker', 'factors', 'latest'], (4, 2))
+    (['tracker', 'factors', 'latest', 'plain'], (4, 2))
     """
 
     model: DMFMX
@@ -147,8 +150,8 @@ class DMFMXFit(CountFit):
         return explanation.weights(self.model.ensemble, self._parameters, self._history, horizon)
 
     def refit(self, history: History) -> "DMFMXFit":
-        """Fit again to nearly the same periods, keeping the tracker's coefficients."""
-        return DMFMXFit(self.model, history, self.model.learn(history, self._parameters))
+        """Fit the same model to another history."""
+        return self.model.estimate(history)
 
     def _named_parameters(self) -> Parts:
         return partitions.as_parts(self._parameters)

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dmfm.models.dmfmx.ensemble import Members
 from dmfm.models.dmfmx.factors import FactorParameters
-from dmfm.models.dmfmx.tracker import TrackerParameters
+from dmfm.models.dmfmx.members import Members
+from dmfm.models.dmfmx.tracker_fit import TrackerParameters
 from dmfm.models.history import History
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import in_order, one_blas_thread
@@ -61,7 +61,7 @@ def as_parts(partitions: Partitions) -> Parts:
 
 
 def from_parts(parts: Parts) -> Partitions:
-    """Rebuild the partitions of a saved fit. One from the first release has one, with no tracker."""
+    """Rebuild the partitions of a saved fit."""
     return tuple(_members(parts, prefix) for prefix in takewhile(lambda p: p + "bases" in parts, _prefixes()))
 
 

@@ -1,9 +1,10 @@
-"""How deviations from the calendar persist. With m_0 to m_3 the running means of x at four smoothing rates,
+"""How deviations from the calendar persist. With m_0, m_1, ... the running means of x at several rates,
 
-    x_t = m_0 + sum over j of p_j (m_j - m_0) + interactions + error
+    x_{t+h} = m_0 + sum over j of p_j (m_j - m_0) + interactions + error
 
 The persistence p is shared by the cells of a block. The interactions are a ridge regression of each
-factor's error on the fast deviations of all the factors. x is (T, cells), in the loadings' basis.
+factor's error on the fast deviations of all the factors. Both are estimated directly for each step h, so
+no forecast is fed back and none can explode. x is (T, cells), in the loadings' basis.
 """
 
 from collections.abc import Iterator
@@ -16,8 +17,10 @@ from dmfm.estimation.linalg import flatten, solve_psd
 from dmfm.estimation.smoothing import running_means, tuned_ridge
 from dmfm.models.dmfmx.blocks import Blocks
 from dmfm.models.dmfmx.weights import Weighting
+from dmfm.time.periods import Integers
 
-SMOOTHING_RATES = (0.1, 0.02, 0.4, 1.0)  # the level, a slow mean, a fast one, and the last value
+# The level, a slow mean, a fast one, and the last value. Within a day there is a slower mean too.
+SMOOTHING_RATES, INTRADAY_RATES = (0.1, 0.02, 0.4, 1.0), (0.02, 0.003, 0.1, 0.4, 1.0)
 FAST_MEANS = 2  # the last ones, through which factors predict one another
 FAST = slice(-FAST_MEANS, None)
 HALF_LIFE = 300
@@ -25,75 +28,83 @@ BURN_IN = 3  # the first periods, whose running means are too short to use
 OUTLYING = 2  # a period counts for less once its squared error is this many times the median
 PASSES = 2
 PENALTY = 10  # prior weight, in periods, of zero persistence for a block of one cell
+ERROR_PENALTY = 0.3  # the same, in periods' squared errors, so that a constant mean counts for nothing
 
 
 class Persistence(NamedTuple):
+    """The coefficients of one step."""
+
     persistence: Array  # (rates - 1, cells)
-    core: np.ndarray  # the factors' positions among the cells
     interactions: Array  # (2 factors, factors)
+
+    def forecast(self, deviations: Array, core: Integers) -> Array:
+        """Return the (cutoffs, cells) forecast, given the `running_deviations` at those cutoffs."""
+        forecast = deviations[:, 0] + np.einsum("jc,tjc->tc", self.persistence, deviations[:, 1:])
+        forecast[:, core] += flatten(deviations[:, FAST, core]) @ self.interactions
+        return forecast
 
 
 class FittedPersistence(NamedTuple):
-    dynamics: Persistence
+    coefficients: Persistence
     errors: Array  # (T, cells), before the interactions
     weights: Array  # (T,)
 
 
-def fit_dynamics(x: Array, weights: Array, blocks: Blocks, weighting: Weighting) -> FittedPersistence:
-    """Estimate the persistence and the interactions. `weights` weight the periods in the running means."""
-    recency = weighting.observed * weighting.recency(HALF_LIFE)
-    recency[:BURN_IN] = 0
-    deviations = [_deviations(x[:, block], weights) for block in blocks.members]
-    contrasts, weights = _contrasts(deviations, weights, recency, weighting)
-
-    persistence, errors = np.empty((len(SMOOTHING_RATES) - 1, x.shape[1])), np.empty_like(x)
-    fast = np.empty((len(x), FAST_MEANS, len(blocks.core)))
-    groups = [np.flatnonzero(np.isin(blocks.core, block)) for block in blocks.members]
-    for block, group, own, contrast in zip(blocks.members, groups, deviations, contrasts):
-        persistence[:, block] = -contrast[1:, None]
-        errors[:, block] = contrast @ own
-        if len(group):  # a block lies wholly inside the core, or wholly outside it
-            fast[:, :, group] = own[:, FAST]
-    interactions = tuned_ridge(flatten(fast), errors[:, blocks.core], recency * weights, groups)
-    dynamics = Persistence(persistence, blocks.core, interactions)
-    return FittedPersistence(dynamics, errors, weighting.observed * weights)
-
-
-def paths(dynamics: Persistence, means: Array, horizon: int) -> Iterator[Array]:
-    """Yield each step's (cutoffs, cells) forecast, and update the (cutoffs, rates, cells) means with it."""
-    rates = np.array(SMOOTHING_RATES, means.dtype)
-    level, deviations = means[:, 0].copy(), means[:, 1:] - means[:, :1]
-    for _ in range(horizon):
-        change = np.einsum("jc,tjc->tc", dynamics.persistence, deviations)
-        change[:, dynamics.core] += flatten(deviations[:, FAST, dynamics.core]) @ dynamics.interactions
-        yield level + change
-        level += rates[0] * change
-        for deviation, rate in zip(deviations.swapaxes(0, 1), rates[1:]):
-            deviation *= 1 - rate
-            deviation += (rate - rates[0]) * change
-
-
-def _deviations(x: Array, weights: Array) -> Array:
-    """Return (T, rates, cells): each period, then the other running means before it, all less the level."""
-    means = running_means(x, weights, SMOOTHING_RATES)[:-1]
+def running_deviations(x: Array, weights: Array, periods_a_day: int) -> Array:
+    """Return (T + 1, rates, cells): the level before each period, then the other means less that level."""
+    means = running_means(x, weights, INTRADAY_RATES if periods_a_day > 1 else SMOOTHING_RATES)
     means[:, 1:] -= means[:, :1]
-    means[:, 0] = x - means[:, 0]
     return means
 
 
+def fit_dynamics(
+    x: Array, weights: Array, blocks: Blocks, weighting: Weighting, steps: Integers
+) -> Iterator[FittedPersistence]:
+    """Estimate the coefficients of each step. `weights` weight the periods in the running means."""
+    per_day = weighting.periods_a_day
+    deviations = [running_deviations(x[:, block], weights, per_day) for block in blocks.members]
+    for step in steps:
+        cutoffs = np.maximum(np.arange(len(x)) - step + 1, 0)
+        recency = weighting.observed * weighting.recency(HALF_LIFE) * (cutoffs >= BURN_IN)
+        tables = [own[cutoffs] for own in deviations]
+        for table, block in zip(tables, blocks.members):
+            table[:, 0] = x[:, block] - table[:, 0]
+        yield _fit_step(tables, weights, recency, blocks, weighting, step)
+
+
+def _fit_step(
+    tables: list[Array], weights: Array, recency: Array, blocks: Blocks, weighting: Weighting, step: int
+) -> FittedPersistence:
+    """Each block's table is (T, rates, cells): the period less the level, then the other deviations."""
+    contrasts, weights = _contrasts(tables, weights, recency, weighting, step)
+    periods, cells = len(weights), sum(map(len, blocks.members))
+    persistence, errors = np.empty((tables[0].shape[1] - 1, cells)), np.empty((periods, cells))
+    fast = np.empty((periods, FAST_MEANS, len(blocks.core)))
+    groups = [np.flatnonzero(np.isin(blocks.core, block)) for block in blocks.members]
+    for block, group, table, contrast in zip(blocks.members, groups, tables, contrasts):
+        persistence[:, block] = -contrast[1:, None]
+        errors[:, block] = contrast @ table
+        if len(group):  # a block lies wholly inside the core, or wholly outside it
+            fast[:, :, group] = table[:, FAST]
+    interactions = tuned_ridge(flatten(fast), errors[:, blocks.core], recency * weights, groups)
+    interactions /= np.sqrt(step)  # leaving one out is too hopeful where errors overlap
+    return FittedPersistence(Persistence(persistence, interactions), errors, weighting.observed * weights)
+
+
 def _contrasts(
-    deviations: list[Array], weights: Array, recency: Array, weighting: Weighting
+    tables: list[Array], weights: Array, recency: Array, weighting: Weighting, step: int
 ) -> tuple[list[Array], Array]:
-    """Return each block's (1, -p), which maps its deviations to its errors, and new period weights."""
-    products = [own @ own.transpose(0, 2, 1) for own in deviations]
+    """Return each block's (1, -p), which maps its table to its errors, and new period weights."""
+    products = [table @ table.transpose(0, 2, 1) for table in tables]
     for _ in range(PASSES):
-        contrasts = [_pooled(p, recency * weights, own.shape[2]) for p, own in zip(products, deviations)]
+        contrasts = [_pooled(p, recency * weights, t.shape[2], step) for p, t in zip(products, tables)]
         sizes = np.sum([p @ contrast @ contrast for p, contrast in zip(products, contrasts)], axis=0)
         weights = weighting.discounted(sizes, OUTLYING)
     return contrasts, weights
 
 
-def _pooled(products: Array, weights: Array, cells: int) -> Array:
+def _pooled(products: Array, weights: Array, cells: int, step: int) -> Array:
     total = np.tensordot(weights, products, 1)
-    gram = total[1:, 1:] + np.diag(total.diagonal()[1:]) * PENALTY / (len(weights) * np.sqrt(cells))
-    return np.append(1, -solve_psd(gram, total[1:, :1]))
+    penalties = PENALTY * total.diagonal()[1:] + ERROR_PENALTY * np.sqrt(step) * total[0, 0]
+    ridge = penalties / (len(weights) * np.sqrt(cells))
+    return np.append(1, -solve_psd(total[1:, 1:] + np.diag(ridge), total[1:, :1]))

@@ -11,8 +11,8 @@ from dmfm.models.dmfmx.blocks import Bases, Blocks, rotated, rotated_back
 from dmfm.models.dmfmx.effects import DesignMatrix
 from dmfm.models.dmfmx.weights import Weighting, imputed
 
-REACH, INTRADAY_REACH = 5, 15  # periods on each side that the level is smoothed over
-HALF_LIFE = 1000
+REACH, INTRADAY_REACH = 5, 50  # periods on each side that the level is smoothed over
+HALF_LIFE, INTRADAY_HALF_LIFE = 1000, 100  # days
 OUTLYING = 2  # a period counts for less once its squared residual is this many times the median
 PASSES = 2  # the first finds the outliers, the second discounts them
 
@@ -25,11 +25,12 @@ class Regression(NamedTuple):
 
 def regress(z: Array, design: DesignMatrix, weighting: Weighting) -> Regression:
     """B = (X'WX + penalties)^-1 X'Wz, after a two-sided local level is taken from both X and z."""
-    reach = INTRADAY_REACH if weighting.periods_a_day > 1 else REACH
+    is_intraday = weighting.periods_a_day > 1
+    reach, half_life = (INTRADAY_REACH, INTRADAY_HALF_LIFE) if is_intraday else (REACH, HALF_LIFE)
     weights, filled = weighting.observed, imputed(z)
     for _ in range(PASSES):
         y, x = _less_level(filled, weights, reach), _less_level(design.columns, weights, reach)
-        weighted = x.T * (weights * weighting.recency(HALF_LIFE))
+        weighted = x.T * (weights * weighting.recency(half_life))
         projection = solve_psd(weighted @ x + np.diag(design.penalties), weighted) if x.size else weighted
         effects = projection @ y
         residuals = y - x @ effects

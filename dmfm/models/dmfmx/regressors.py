@@ -11,7 +11,7 @@ from dmfm.models.history import History
 KNOT_QUANTILES = (0.2, 0.5, 0.8)  # of the values above the minimum, so that dry days do not set the knots
 PENALTY = 4.0
 LEAST_VALUES = 8  # a regressor with fewer different values, such as a flag, stays linear
-NO_KNOTS = np.zeros((0, 0))  # no knots, as in the first release's fits
+NO_KNOTS = np.zeros((0, 0))
 
 
 def knots_of(history: History) -> Array:

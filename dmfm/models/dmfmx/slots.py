@@ -33,9 +33,8 @@ class Slots(NamedTuple):
         if period.spans_days:
             slot = period.slots(times)
             return cls(same, same, slot, never, unknown, cycle_of(calendar), per_day=1, spans_days=True)
-        if "holidays" in without or not period.is_intraday:  # daily counts are already adjusted for holidays
-            is_holiday, is_off = never, calendar.is_weekend(times)
-        else:
+        is_holiday, is_off = never, calendar.is_weekend(times)
+        if "holidays" not in without and period.is_intraday:  # daily counts are already adjusted for holidays
             is_holiday, is_off = calendar.is_holiday(times), ~calendar.is_working_day(times)
         hour = period.slot_of_day(times)
         return cls(

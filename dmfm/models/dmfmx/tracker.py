@@ -4,8 +4,7 @@
     forecast  = base + base * (b' deviations) + c' (other profiles - base)
 
 The anchor is the network's level. The deviations are those of the network, the origin, the destination and
-the route from their profiles, each at five smoothing rates. All routes share the coefficients b and c, which
-are estimated for a few steps ahead.
+the route from their profiles, each at five smoothing rates. All routes share the coefficients b and c.
 """
 
 from typing import NamedTuple
@@ -13,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
-from dmfm.estimation.smoothing import discount
-from dmfm.models.dmfmx.levels import NetworkLevel, Smoother
-from dmfm.models.dmfmx.patterns import PRECISION, Expected, SeasonalProfile, relative_volumes, trailing_means
+from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.models.dmfmx.coverage import covered_totals
+from dmfm.models.dmfmx.levels import STEADY, NetworkLevel, Smoother
+from dmfm.models.dmfmx.long_range import YearShape
+from dmfm.models.dmfmx.patterns import PRECISION, Expected, SeasonalProfile, relative_volumes
 from dmfm.models.dmfmx.slots import UNKNOWN, Slots
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
@@ -24,14 +24,8 @@ from dmfm.time.periods import Integers
 VOLUME_PRIOR, SHARE_PRIOR = 0.1, 2.5  # prior weights, in observations, of the coarser seasonal mean
 SMALL_ROUTE = 0.1  # deviations are damped on routes that expect less than this share of the mean route
 MAX_DEVIATION = 2
-STEP_RATIO = 3  # between the steps that have coefficients of their own
-TRAINING_PERIODS, TRAINING_ROUTES = 300, 400  # the most that the coefficients are estimated from
-HALF_LIFE = 200
-PENALTY = 4  # prior weight, in periods, of zero coefficients
-OUTLYING, PASSES = 1.5, 2  # a period counts for less once its squared error is this many times the median
-QUIET = 0.3  # the relative volume below which errors are no longer expected to shrink
-SHUT = 0.05  # the relative volume below which the network counts as shut
-NOISE_POWER = 1.5  # squared errors grow as this power of the volume
+SURPRISE_RANGE = (-0.5, 1)  # of a share's relative error, when it is used as a predictor a year later
+FAST_RATES = 3  # the first smoothing rates, at which riders who went one way are expected back
 
 
 class Terms(NamedTuple):
@@ -44,154 +38,129 @@ class Terms(NamedTuple):
 
 
 class Tracker:
-    """The profiles and levels of chosen routes of a gap-free (T, origins, destinations) series."""
+    """The profiles and levels of chosen routes of a (T, origins, destinations) series, with NaN in its gaps.
 
-    def __init__(self, y: Array, slots: Slots, cutoffs: Integers, routes: Integers) -> None:
-        self.slots, self.cutoffs, self.totals = slots, cutoffs, y.sum(axis=(1, 2))
+    It follows these series, side by side: the routes, then every origin, then every destination.
+    """
+
+    def __init__(self, y: Array, sizes: Array, slots: Slots, cutoffs: Integers, routes: Integers) -> None:
+        self.slots, self.cutoffs, self._all_routes = slots, cutoffs, y[0].size
         rows, columns = np.divmod(routes, y.shape[2])
         self.counts = y[:, rows, columns]
-        series = np.hstack([self.counts, y.sum(axis=2), y.sum(axis=1)])
-        self._ends = (len(routes) + rows, len(routes) + y.shape[1] + columns)  # as positions among the series
+        origins, destinations = len(routes), len(routes) + y.shape[1]  # where they start among the series
+        self._ends = (origins + rows, destinations + columns)
+        has_way_back = slots.per_day > 1 and y.shape[1] == y.shape[2]
+        self._ends_back = (origins + columns, destinations + rows) if has_way_back else ()
 
-        volumes, is_used = relative_volumes(self.totals, slots), self.totals > 0
-        shares = series / np.where(is_used, self.totals, 1)[:, None]
-        self._volumes = SeasonalProfile(volumes[:, None], np.ones(len(y)), slots, VOLUME_PRIOR)
-        self._shares = SeasonalProfile(shares, is_used * np.sqrt(np.minimum(volumes, 1)), slots, SHARE_PRIOR)
+        network, *places = (covered_totals(y, sizes, axis) for axis in ((1, 2), 2, 1))
+        series = np.hstack([np.nan_to_num(self.counts), *(totals.values for totals in places)])
+        coverage = np.hstack([~np.isnan(self.counts), *(totals.coverage for totals in places)])
+        if (coverage == coverage[:, :1]).all():  # one column of weights then serves all the series
+            coverage = coverage[:, :1]
+        self.totals = np.where(network.coverage > 0, network.values, np.nan)[:, 0]
+        volumes = relative_volumes(self.totals, slots)
+        self._follow_series(series, coverage, volumes, self._follow_network(volumes))
 
-        periods = np.arange(len(y))
-        seen = periods + (periods < slots.burn_in)  # at first, each period is its own profile
-        self.usual_volumes = Expected(self._volumes, seen, periods).usual[:, 0].astype(float)
-        self.breaks, smoother = self._detect_breaks()
+    def _follow_network(self, volumes: Array) -> Smoother:
+        """Estimate the profile and level of the network's total. Return the smoother of all the levels."""
+        slots, is_known = self.slots, ~np.isnan(self.totals)
+        self._volumes = SeasonalProfile(volumes[:, None], is_known[:, None], slots, VOLUME_PRIOR)
+        self.usual_volumes = self._in_sample(self._volumes)[:, 0].astype(float)
+        self.breaks, smoother = self._detect_breaks(Smoother.of(self.usual_volumes, is_known, slots))
         self.level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, slots.per_day)
-        profile = self.usual_volumes[:, None] * Expected(self._shares, seen, periods).usual
-        sums = smoother.sums(np.hstack([series, profile], dtype=PRECISION), cutoffs)
-        counts, expected = np.split(sums, 2, axis=2)
-        self.deviations = self._deviations(counts, expected, y[0].size)
+        self._year_shape = YearShape(self.totals, self.usual_volumes, slots)
+        return smoother
 
-    def _detect_breaks(self) -> tuple[Mask, Smoother]:
+    def _follow_series(self, series: Array, coverage: Array, volumes: Array, smoother: Smoother) -> None:
+        """Estimate each series' share of the network, and its deviations from that share."""
+        is_used = self.totals[:, None] > 0
+        shares = series / np.where(is_used, self.totals[:, None], 1)
+        weights = is_used * np.sqrt(np.minimum(volumes, 1))[:, None] * coverage
+        self._shares = SeasonalProfile(shares, weights, self.slots, SHARE_PRIOR)
+        usual = self._in_sample(self._shares)
+        # A series that has just opened has no profile to deviate from.
+        is_compared = (coverage > 0) & (np.cumsum(coverage > 0, axis=0) > self.slots.per_day)
+        pairs = [series * is_compared, self.usual_volumes[:, None] * usual * is_compared]
+        counts, expected = np.split(smoother.sums(np.hstack(pairs, dtype=PRECISION), self.cutoffs), 2, axis=2)
+        self.deviations = self._deviations(counts, expected)
+        if self.slots.per_day == 1:
+            relative = (shares - usual) * is_compared / (usual + SMALL_ROUTE / self._all_routes)
+            self._surprises = np.clip(relative, *SURPRISE_RANGE)
+
+    def _in_sample(self, profile: SeasonalProfile) -> Array:
+        """Return each period's usual value, from the periods before it. At first, each is its own."""
+        periods = np.arange(len(self.totals))
+        return Expected(profile, periods + (periods < self.slots.burn_in), periods).usual
+
+    def _detect_breaks(self, smoother: Smoother) -> tuple[Mask, Smoother]:
         """Detect level shifts. Only for weekly or longer periods: one unusual day is more often weather."""
-        smoother = Smoother.of(self.usual_volumes, self.slots)
         if not self.slots.spans_days:
             return np.zeros(len(self.totals), bool), smoother
         level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, self.slots.per_day)
         breaks = level.breaks(self.totals, self.usual_volumes)
         return breaks, smoother.restarted(breaks)
 
-    def _deviations(self, counts: Array, profile: Array, all_routes: int) -> Array:
-        """Return (cutoffs, 3 * rates, routes): origin, destination and route deviations from the network."""
+    def _deviations(self, counts: Array, profile: Array) -> Array:
+        """Return (cutoffs, k, routes): the deviations of each route and its ends from the network."""
         expected = profile * self.level.levels[self.cutoffs, :, None].astype(profile.dtype)
-        damping = SMALL_ROUTE * self.level.anchor[self.cutoffs, None, None] / all_routes + NEGLIGIBLE
+        damping = SMALL_ROUTE * self.level.anchor[self.cutoffs, None, None] / self._all_routes + NEGLIGIBLE
         relative = np.minimum((counts - expected) / (expected + damping.astype(profile.dtype)), MAX_DEVIATION)
-        origins, destinations = (relative[..., end] for end in self._ends)
-        return np.concatenate([origins, destinations, self._of_routes(relative)], axis=1)
+        ends = [relative[..., end] for end in self._ends]
+        back = [relative[:, :FAST_RATES][..., end] for end in self._ends_back]
+        return np.concatenate([*ends, self._of_routes(relative), *back], axis=1)
 
     def _of_routes(self, series: Array) -> Array:
         return series[..., : self.counts.shape[1]]
 
-    def terms(self, step: int, chosen: slice = slice(None)) -> Terms:
+    def terms(self, step: int, chosen: slice | Integers = slice(None)) -> Terms:
         cutoffs = self.cutoffs[chosen]
-        targets, anchor = cutoffs + step - 1, self.level.anchor[cutoffs, None]
+        targets = cutoffs + step - 1
+        year_before = self.slots.year_before[targets]
+        year_before = np.where(year_before < cutoffs, year_before, UNKNOWN)
         volume, share = Expected(self._volumes, cutoffs, targets), Expected(self._shares, cutoffs, targets)
+        volumes = np.hstack([volume.recent, volume.by_kind, volume.recent_by_kind]) - volume.usual
+        network = [
+            np.ones(len(cutoffs)),
+            self.level.deviations[cutoffs],
+            self.level.innovations[year_before + 1],
+            np.minimum(volumes / (volume.usual + NEGLIGIBLE), MAX_DEVIATION),
+            self._year_shape.change(cutoffs, targets),
+        ]
+        trips, profiles = self.level.anchor[cutoffs, None] * volume.usual, self._profiles(share, year_before)
+        return Terms(trips, self._of_routes(share.usual), np.column_stack(network), profiles)
+
+    def _profiles(self, share: Expected, year_before: Integers) -> Array:
+        usual = self._of_routes(share.usual)
         rescaled = self._rescaled(share.overall, share.usual)
         others = [share.recent, share.by_kind, share.recent_by_kind, share.overall, rescaled]
         if self.slots.per_day > 1:
             around = share.either_side
             others += [share.by_hour, around, self._rescaled(around, share.by_kind)]
-        usual = self._of_routes(share.usual)
-        profiles = np.stack([self._of_routes(other) - usual for other in others], axis=1)
-        trips = anchor * volume.usual
-
-        year_before = self.slots.year_before[targets]
-        innovation = self.level.innovations[np.where(year_before < cutoffs, year_before, UNKNOWN) + 1]
-        volumes = np.hstack([volume.recent, volume.by_kind, volume.recent_by_kind]) - volume.usual
-        relative = np.minimum(volumes / (volume.usual + NEGLIGIBLE), MAX_DEVIATION)
-        drift = np.ones(len(cutoffs))
-        network = np.column_stack([drift, self.level.deviations[cutoffs], innovation, relative])
-        return Terms(trips, usual, network, profiles)
-
-    def is_shut(self, step: int, chosen: slice) -> Mask:
-        """For each cutoff, whether the network usually has next to no trips at the target's time."""
-        cutoffs = self.cutoffs[chosen]
-        return Expected(self._volumes, cutoffs, cutoffs + step - 1).usual[:, 0] < SHUT
+        changes = [self._of_routes(other) - usual for other in others]
+        if self.slots.per_day == 1:
+            surprises = self._surprises[year_before] * (year_before != UNKNOWN)[:, None]
+            at_ends = surprises[:, self._ends[0]] + surprises[:, self._ends[1]]
+            changes += [usual * self._of_routes(surprises), usual * at_ends]
+        return np.stack(changes, axis=1)
 
     def _rescaled(self, shares: Array, margins: Array) -> Array:
         """Rescale the routes' `shares` to the origin and destination shares in `margins`."""
         change = margins / (shares + NEGLIGIBLE)
         return self._of_routes(shares) * change[:, self._ends[0]] * change[:, self._ends[1]]
 
-    def forecast(self, coefficients: Array, step: int, chosen: slice = slice(None)) -> Array:
-        """Return the (cutoffs, routes) forecast of one step, given that step's coefficients."""
+    def seasonal_change(self, step: int, chosen: slice) -> Array:
+        """Return (cutoffs, 1): the usual volume at the target's time, over that of the latest period."""
+        cutoffs = self.cutoffs[chosen]
+        target = Expected(self._volumes, cutoffs, cutoffs + step - 1).usual
+        return target / (Expected(self._volumes, cutoffs, cutoffs - 1).usual + NEGLIGIBLE)
+
+    def forecast(self, coefficients: Array, step: int, chosen: slice = slice(None)) -> tuple[Array, Array]:
+        """Return the (cutoffs, routes) forecast of one step, and the uncorrected one at the steady level."""
         trips, shares, network, profiles = self.terms(step, chosen)
         ends = np.cumsum([network.shape[1], self.deviations.shape[1]])
         shared, own, other = np.split(coefficients.astype(PRECISION), ends)
         correction = (1 + network @ shared).astype(PRECISION)[:, None] + own @ self.deviations[chosen]
-        return np.maximum(trips.astype(PRECISION) * (shares * correction + other @ profiles), 0)
-
-
-class TrackerParameters(NamedTuple):
-    steps: Integers
-    coefficients: Array  # (steps, terms)
-
-    def at(self, step: int) -> Array:
-        """Interpolate the coefficients in log(step). Beyond the last fitted step, use that step's."""
-        shares = [np.interp(np.log(step), np.log(self.steps), unit) for unit in np.eye(len(self.steps))]
-        return shares @ self.coefficients
-
-
-def learn_tracker(y: Array, slots: Slots, season: int) -> TrackerParameters:
-    """Estimate the coefficients for a few steps ahead, the farthest of which is `season`."""
-    steps = np.unique([*STEP_RATIO ** np.arange(int(np.log(season) / np.log(STEP_RATIO) + 0.5)), season])
-    first = min(max(slots.burn_in + 1, len(y) - int(TRAINING_PERIODS * slots.per_day**0.2)), len(y))
-    routes, route_weights = _sample(y[-TRAINING_PERIODS:].mean(axis=0).ravel())
-    tracker = Tracker(y, slots, np.arange(first, len(y)), routes)
-    return TrackerParameters(steps, np.array([_coefficients(tracker, step, route_weights) for step in steps]))
-
-
-def _sample(sizes: Array) -> tuple[Integers, Array]:
-    """Sample routes systematically, in proportion to their size. Return them and their sampling weights."""
-    if len(sizes) <= TRAINING_ROUTES:
-        return np.arange(len(sizes)), np.ones(len(sizes))
-    odds = (sizes + NEGLIGIBLE) / (sizes + NEGLIGIBLE).sum()
-    drawn = np.searchsorted(np.cumsum(odds), (np.arange(TRAINING_ROUTES) + 0.5) / TRAINING_ROUTES)
-    routes, times = np.unique(drawn, return_counts=True)
-    return routes, times / (TRAINING_ROUTES * odds[routes])
-
-
-def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
-    """Fit a ridge regression that gives less weight to old and outlying periods."""
-    products, targets = _products(tracker, step, route_weights)
-    coefficients = np.zeros(products.shape[1] - 1)
-    if not len(targets):
-        return coefficients
-    per_day = tracker.slots.per_day
-    weights = recency = 0.5 ** ((targets[-1] - targets) / (HALF_LIFE * per_day**0.6))
-    noise = np.maximum(tracker.usual_volumes[targets], QUIET) ** NOISE_POWER
-    for _ in range(PASSES):
-        contrast = np.append(-coefficients, 1)
-        sizes = products @ contrast @ contrast / noise
-        weights = recency * discount(sizes, OUTLYING * float(np.median(sizes)))
-        total = np.tensordot(weights, products, 1)
-        ridge = total.diagonal()[:-1] * PENALTY * np.sqrt(per_day) / recency.sum()
-        coefficients = solve_psd(total[:-1, :-1] + np.diag(ridge), total[:-1, -1:])[:, 0]
-    return coefficients
-
-
-def _products(tracker: Tracker, step: int, route_weights: Array) -> tuple[Array, Integers]:
-    """Return the cross products of terms and error at each cutoff with a known target, and the targets."""
-    known = slice(max(0, len(tracker.cutoffs) - step + 1))
-    cutoffs = tracker.cutoffs[known]
-    trips, shares, network, profiles = tracker.terms(step, known)
-    targets = cutoffs + step - 1
-    # Errors are relative to the level, so that the periods after a collapse still count.
-    lately = trailing_means(tracker.totals, tracker.slots.burn_in)[targets]
-    level = np.maximum(tracker.level.anchor[cutoffs], lately)[:, None] + NEGLIGIBLE
-    scale = (np.sqrt(route_weights) * trips / level).astype(PRECISION)[:, None]
-    error = np.sqrt(route_weights) * (tracker.counts[targets] - trips * shares) / level
-    base = scale * shares[:, None]
-    parts = [base, base * tracker.deviations[known], scale * profiles, error[:, None]]
-    rows = np.concatenate(parts, axis=1, dtype=PRECISION)
-    products = rows @ rows.swapaxes(1, 2)
-    # A deviation of the network multiplies the base, so its products follow from those of the base.
-    source = np.append(np.zeros(network.shape[1], int), np.arange(1, rows.shape[1]))
-    factors = np.hstack([network, np.ones((len(rows), rows.shape[1] - 1))])
-    return products[:, source[:, None], source] * factors[:, :, None] * factors[:, None], targets
+        corrected = np.maximum(trips.astype(PRECISION) * (shares * correction + other @ profiles), 0)
+        cutoffs = self.cutoffs[chosen]
+        steady = trips * (self.level.levels[cutoffs, STEADY] / self.level.anchor[cutoffs])[:, None]
+        return corrected, steady.astype(PRECISION) * shares

@@ -42,12 +42,14 @@ def innovation_sizes(x: Array) -> Array:
     return np.einsum("tc,tc->t", deviations, deviations) / x.shape[1]
 
 
-def imputed(x: Array) -> Array:
-    """Fill gaps with the trend so far, and the periods before a cell's first value with that value."""
+def imputed(x: Array, opening: Array | None = None) -> Array:
+    """Fill gaps with the trend so far. Before a cell's first value, use `opening`, or else that value."""
     missing = np.isnan(x)
     if not missing.any():
         return x
-    first = missing.argmin(axis=0)
-    opening = np.nan_to_num(x[first, np.arange(x.shape[1])])
-    x = np.where(np.arange(len(x))[:, None] < first, opening, x)
-    return np.where(np.isnan(x), detrend(x)[1], x)
+    if opening is None:
+        opening = np.nan_to_num(x[missing.argmin(axis=0), np.arange(x.shape[1])])
+    x = np.where(np.logical_and.accumulate(missing), opening, x)
+    if len(gappy := np.flatnonzero(np.isnan(x).any(axis=0))):
+        x[:, gappy] = np.where(np.isnan(x[:, gappy]), detrend(x[:, gappy])[1], x[:, gappy])
+    return x
