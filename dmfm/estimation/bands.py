@@ -1,11 +1,12 @@
 """Prediction intervals for counts, calibrated on a method's own past errors.
 
-Errors are measured between square roots, where a count's noise hardly depends on its size. For each step
-ahead, with e the size of a cell's error:
+A small forecast gets whole-number bounds from `small_counts`. For the others, errors are measured between
+square roots, where a count's Poisson noise does not depend on its size. What all trips share, such as the
+weather, still grows with the forecast. For each step ahead, with e the size of a cell's error:
 
-    bounds    (root(forecast) -/+ multiple * scale)^2
-    scale     for each cell, the mean of e, which forgets over MEMORY periods
-    multiple  for all cells; it starts at the quantile of e / scale over the warm-up, and is then
+    bounds    (root(forecast) -/+ multiple * scale * forecast^POWER)^2
+    scale     for each cell, the mean of e / forecast^POWER, which forgets over MEMORY periods
+    multiple  for all cells; it starts at the quantile of the scaled errors over the warm-up, and is then
               multiplied by exp(ADAPTATION * (share of cells missed - share allowed)) each period
 
 The last rule is that of adaptive conformal inference (Gibbs and Candes 2021), applied to the width.
@@ -21,8 +22,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
+from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.linalg import flatten
+from dmfm.estimation.small_counts import SMALL, SmallCounts
 
 MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses
@@ -31,6 +33,9 @@ MONITORED_CELLS = 5000  # the most cells, evenly spread, whose misses move the m
 FEW_ERRORS = 80  # a sample this small, as from a single series, gets small-sample quantiles
 WARM_UP = 60  # in-sample cutoffs that start the calibration
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
+LEAST_ERRORS = 8  # a cell with fewer borrows the others' scale for the rest
+POWER = 0.25  # halfway between Poisson noise alone, 0, and errors in proportion to the forecast, 0.5
+POISSON_ERROR = 0.4  # the mean error between square roots, which serves until there is one to go by
 
 
 class Bounds(NamedTuple):
@@ -58,36 +63,60 @@ class Calibration:
             raise InputError(
                 f"intervals {horizon} periods ahead need at least {2 * horizon} periods of history"
             )
+        actual, warm_up = flatten(actual), warm_up.reshape(cutoffs, horizon, -1)
         self._is_counts = self._uses_roots = not (actual < 0).any()
-        misses = 1 - np.array(levels)[:, None] / 100
-        self._widths = [
-            _Width(flatten(self._error(actual[step:], warm_up[: cutoffs - step, step])), misses, step + 1)
-            for step in range(horizon)
-        ]
+        self._is_whole = self._is_counts and _is_whole(actual)
+        misses = 1 - np.array(levels) / 100
+        self._tails = np.concatenate([misses / 2, 1 - misses / 2])
+        self._widths, self._small = [], [SmallCounts() for _ in range(horizon)]
+        for step, small in enumerate(self._small):
+            outcomes, forecasts = actual[step:], warm_up[: cutoffs - step, step]
+            errors = self._error(outcomes, forecasts)
+            self._widths.append(_Width(errors, misses[:, None], step + 1, POISSON_ERROR * self._is_whole))
+            small.learn(outcomes, forecasts)
         self._pending = deque(warm_up[-horizon:], maxlen=horizon)
         self._is_used = (actual > 0).any(axis=0)  # for the other cells, zero is never ruled out
 
     def bounds(self, forecast: Array) -> Bounds:
         """Return the bounds around a (horizon, *cells) forecast from the current cutoff."""
+        steps = [self._bounds_at(step, cells) for step, cells in enumerate(flatten(forecast))]
+        return Bounds(*np.stack(steps, axis=2).reshape(2, -1, *forecast.shape))
+
+    def _bounds_at(self, step: int, forecast: Array) -> Array:
+        """Return the (2, levels, cells) lower and upper bounds of one step."""
+        width = self._widths[step].current() * self._growth(forecast)
         centre = _root(forecast) if self._uses_roots else forecast
-        width = np.stack([width.current() for width in self._widths], axis=1).reshape(-1, *forecast.shape)
-        lower, upper = centre - width, centre + width
+        bounds = np.stack([centre - width, centre + width])
         if self._uses_roots:
-            lower, upper = _square(lower), _square(upper)
+            bounds = _square(bounds)
+        if self._is_whole:
+            is_small = forecast < SMALL
+            quantiles = self._small[step].quantiles(forecast[is_small], self._tails)
+            bounds[..., is_small] = quantiles.reshape(*bounds.shape[:2], -1)
         if self._is_counts:
-            return Bounds(np.where(self._is_used, np.maximum(lower, 0), 0), np.maximum(upper, 0))
-        return Bounds(lower, upper)
+            np.maximum(bounds, 0, out=bounds)
+            bounds[0] *= self._is_used
+        return bounds
 
     def advance(self, forecast: Array, actual: Array) -> None:
         """Move to the next cutoff, given this cutoff's forecast and the period that followed it."""
-        self._pending.append(forecast)
+        actual = actual.ravel()
+        self._pending.append(flatten(forecast))
         self._is_used |= actual > 0
         self._is_counts = self._is_counts and not (actual < 0).any()
-        for step, (width, issued) in enumerate(zip(self._widths, reversed(self._pending))):
-            width.learn(self._error(actual, issued[step]).ravel())
+        self._is_whole = self._is_whole and self._is_counts and _is_whole(actual)
+        for step, issued in enumerate(reversed(self._pending)):
+            self._widths[step].learn(self._error(actual, issued[step]))
+            self._small[step].learn(actual, issued[step])
 
     def _error(self, actual: Array, forecast: Array) -> Array:
-        return np.abs(_root(actual) - _root(forecast) if self._uses_roots else actual - forecast)
+        """Return e / forecast^POWER. It is NaN in gaps, and where `small_counts` gives the bounds."""
+        errors = np.abs(_root(actual) - _root(forecast) if self._uses_roots else actual - forecast)
+        errors /= self._growth(forecast)
+        return np.where(forecast < SMALL, np.nan, errors) if self._is_whole else errors
+
+    def _growth(self, forecast: Array) -> Array | float:
+        return np.maximum(forecast / SMALL, 1) ** POWER if self._uses_roots else 1
 
     def replay(self, forecasts: Array, actual: Array) -> Iterator[Bounds]:
         """Yield the bounds at each of the next cutoffs in turn."""
@@ -99,16 +128,16 @@ class Calibration:
 class _Width:
     """The intervals' half-widths at one step ahead, on the square-root scale."""
 
-    def __init__(self, errors: Array, misses: Array, step: int) -> None:
+    def __init__(self, errors: Array, misses: Array, step: int, first_scale: float) -> None:
         self.misses = misses  # (levels, 1): the share of outcomes that may fall outside
-        self.seen = np.isfinite(errors).sum(axis=0)
-        self.scale = np.nansum(errors, axis=0) / np.maximum(self.seen, 1)
-        live = self.scale > LEAST_SCALE
-        ratios = errors[:, live] / self.scale[live]
+        seen, own = np.isfinite(errors).sum(axis=0), known_means(errors)
+        live = own > LEAST_SCALE
+        borrowed = np.median(own[live]) if live.any() else first_scale
+        self.seen = np.maximum(seen, LEAST_ERRORS)
+        self.scale = borrowed + (own - borrowed) * seen / self.seen
         # With no error to go by, these are the quantiles of an exponential distribution.
+        ratios = errors[:, live] / self.scale[live]
         self.multiple = _quantiles(ratios, 1 - misses) if live.any() else -np.log(misses)
-        # A cell never seen yet borrows the others' scale until its first error replaces it.
-        self.scale[self.seen == 0] = self.scale[live].mean() if live.any() else 0
         self._adaptation = ADAPTATION * min(1, FULL_RATE_STEPS / step)
         self._stride = _stride(len(self.scale))
         self._issued = deque([self._monitored_widths()] * step, maxlen=step)
@@ -128,14 +157,18 @@ class _Width:
             missed = np.count_nonzero(excess > 0, axis=1, keepdims=True) / monitored
             self.multiple = self.multiple * np.exp(self._adaptation * (missed - self.misses))
         self.seen += known
-        self.scale += np.where(known, error - self.scale, 0) / np.clip(self.seen, 1, MEMORY)
+        self.scale += np.where(known, error - self.scale, 0) / np.minimum(self.seen, MEMORY)
         self._issued.append(self._monitored_widths())
 
 
 def _quantiles(ratios: Array, shares: Array) -> Array:
     """Return the quantiles. A small sample understates the tail, so it is ranked out of n + 1."""
     known = ratios[~np.isnan(ratios)]
-    return np.quantile(known, shares, method="weibull" if ratios.size <= FEW_ERRORS else "linear")
+    return np.quantile(known, shares, method="weibull" if known.size <= FEW_ERRORS else "linear")
+
+
+def _is_whole(values: Array) -> bool:
+    return not (np.floor(values) < values).any()
 
 
 def _root(x: Array) -> Array:
