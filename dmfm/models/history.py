@@ -1,13 +1,14 @@
 """What a model may know at a cutoff."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.errors import InputError
+from dmfm.errors import DataWarning, InputError, some
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_series
 from dmfm.estimation.moments import Sample
@@ -15,6 +16,8 @@ from dmfm.panel import Panel
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import as_times, infer_calendar
 from dmfm.time.periods import Times
+
+SAVED = ("times", "regressors", "places", "regressor_names")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class History:
     calendar : the kind of period, and the hours, days and holidays
     regressors : (periods, k), with NaN where unknown. They too may run past the values.
     places : the labels of each mode, if the series came with any
+    regressor_names : the regressors' column names, if they came with any
 
     Examples
     --------
@@ -42,6 +46,7 @@ class History:
     regressors: Array | None = None
     sample: Sample | None = None  # the values' running moments, which a backtest shares among its models
     places: tuple[list[str], ...] | None = None
+    regressor_names: Sequence[str] | None = None
 
     @classmethod
     def of(
@@ -54,7 +59,8 @@ class History:
         """Build a history from an array, a masked array, a `Panel` or a DataArray."""
         labelled = Panel.from_xarray(y) if len(getattr(y, "dims", ())) == 3 else y
         values = as_series(labelled, gaps=True)
-        history = cls(values, regressors=_as_regressors(regressors, len(values)))
+        table, names = _as_regressors(regressors, len(values)), _column_names(regressors)
+        history = cls(values, regressors=table, regressor_names=names)
         if isinstance(labelled, Panel):
             places = (labelled.origins, labelled.destinations)
             history = replace(history, times=labelled.times, calendar=labelled.calendar, places=places)
@@ -72,7 +78,7 @@ class History:
         """Return the values from `start` to before `stop`, with the times and regressors from `start` on."""
         times = None if self.times is None else self.times[start:]
         regressors = None if self.regressors is None else self.regressors[start:]
-        return History(self.values[start:stop], times, self.calendar, regressors, places=self.places)
+        return replace(self, values=self.values[start:stop], times=times, regressors=regressors, sample=None)
 
     def times_until(self, stop: int) -> Times | None:
         """Return the first `stop` times, continued on the calendar if there are fewer."""
@@ -93,11 +99,10 @@ class History:
         return self.places or tuple([str(i) for i in range(size)] for size in self.values.shape[1:])
 
     def extended(self, newer: ArrayLike) -> "History":
-        """Append the next periods. If they have times or places, these must match the history's."""
-        new, more = as_series(newer, gaps=True, shape=self.values.shape[1:]), History.of(newer)
-        values = np.concatenate([self.values, new])
-        if more.places and self.places and more.places != self.places:
-            raise InputError("the newer periods have other places, or the same in another order")
+        """Append the next periods. Their times, if any, must be due, and their places are matched by label."""
+        more = History.of(newer)
+        new = _aligned(more.values, more.places, self.places) if more.places and self.places else more.values
+        values = np.concatenate([self.values, as_series(new, gaps=True, shape=self.values.shape[1:])])
         times = self.times_until(len(values))
         if more.times is not None and times is not None:
             due = times[len(self.values) :]
@@ -108,17 +113,18 @@ class History:
 
     def as_parts(self) -> dict[str, Any]:
         """Return everything but the values, to be saved with a fit."""
-        times, calendar = self.times, self.calendar.as_record()
-        return {"times": times, "calendar": calendar, "regressors": self.regressors, "places": self.places}
+        return {name: getattr(self, name) for name in SAVED} | {"calendar": self.calendar.as_record()}
 
     @classmethod
     def from_parts(cls, values: Array, parts: Mapping[str, Any]) -> "History":
         calendar = Calendar.from_record(parts["calendar"]) if "calendar" in parts else Calendar()
-        return cls(values, parts.get("times"), calendar, parts.get("regressors"), places=parts.get("places"))
+        return cls(values, calendar=calendar, **{name: parts[name] for name in SAVED if name in parts})
 
     def followed_by(self, regressors: ArrayLike | None, periods: int) -> "History":
-        """Append the regressors of the next `periods` periods."""
-        more = _as_regressors(regressors, periods)
+        """Append the regressors of the next `periods` periods. A DataFrame's are matched by name."""
+        more, names = _as_regressors(regressors, periods), _column_names(regressors)
+        if more is not None and names and self.regressor_names:
+            more = more[:, _positions_of(self.regressor_names, names)]
         expected, got = (0 if table is None else table.shape[1] for table in (self.regressors, more))
         if got != expected:
             raise InputError(f"got {got} regressors for the next {periods} periods; the fit has {expected}")
@@ -134,3 +140,34 @@ def _as_regressors(regressors: ArrayLike | None, periods: int) -> Array | None:
     if table.ndim not in (1, 2) or len(table) != periods or np.isinf(table).any():
         raise InputError(f"got regressors of shape {table.shape}; expected ({periods}, k) with no infinities")
     return table.reshape(periods, -1)
+
+
+def _column_names(regressors: Any) -> list[str] | None:
+    names = getattr(regressors, "column_names", getattr(regressors, "columns", None))
+    return None if names is None else [str(name) for name in names]
+
+
+def _positions_of(wanted: Sequence[str], names: list[str]) -> list[int]:
+    """Return where each wanted regressor is among the columns. If all are renamed, they keep their order."""
+    absent = [name for name in wanted if name not in names]
+    if not absent and list(wanted) != names:
+        return [names.index(name) for name in wanted]
+    message = f"the regressors are {some(names)}, where the fit has {some(wanted)}"
+    if 0 < len(absent) < len(wanted):
+        raise InputError(f"{message}; add {some(absent)}")
+    if absent:
+        warnings.warn(f"regressor_names: {message}, so they are matched in order", DataWarning, stacklevel=4)
+    return list(range(len(names)))
+
+
+def _aligned(values: Array, places: tuple[list[str], ...], wanted: tuple[list[str], ...]) -> Array:
+    """Arrange the values by the wanted places. A place that is absent had no trips."""
+    if new := sorted({place for own, known in zip(places, wanted) for place in set(own) - set(known)}):
+        raise InputError(
+            f"the newer periods have places that the fit lacks: {some(new)}. Fit again to add them"
+        )
+    aligned = np.zeros((len(values), *map(len, wanted)))
+    aligned[np.isnan(values).all(axis=(1, 2))] = np.nan
+    rows, columns = ([known.index(place) for place in own] for own, known in zip(places, wanted))
+    aligned[:, np.array(rows)[:, None], columns] = values
+    return aligned
