@@ -13,7 +13,7 @@ from dmfm.estimation.arrays import known_means
 from dmfm.estimation.checks import as_array, time_first
 from dmfm.provenance import Provenance
 from dmfm.time.calendar import Calendar
-from dmfm.time.frequency import as_times, infer_calendar
+from dmfm.time.frequency import infer_calendar, merge_repeated_times
 from dmfm.time.periods import Times
 
 DIMENSIONS = ["time", "origin", "destination"]
@@ -74,7 +74,7 @@ class Panel:
     ) -> Self:
         """Label a (T, origins, destinations) array. Places are numbered from 0 unless they are given."""
         cube = _as_cube(values)
-        stamps = None if times is None else as_times(times, len(cube))
+        stamps, cube = (None, cube) if times is None else merge_repeated_times(times, cube)
         return cls(
             values=cube,
             times=stamps,
@@ -86,7 +86,7 @@ class Panel:
     @classmethod
     def from_frame(
         cls,
-        frame: "pd.DataFrame",
+        frame: Any,
         *,
         time: str,
         origin: str,
@@ -100,6 +100,7 @@ class Panel:
 
         Parameters
         ----------
+        frame : a pandas DataFrame, or any table that speaks Arrow, such as Polars' or DuckDB's
         time, origin, destination : columns. Times with a time zone are taken as its clocks showed them.
         count : the column to sum; by default each row is one trip
         every : the period, such as "hour", "day" or "month"; by default the grid that the times lie on

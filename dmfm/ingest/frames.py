@@ -4,9 +4,11 @@ Unlike a study, `Panel.from_frame` keeps every row and label as it is, and only 
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, counted, require_choice
@@ -27,7 +29,7 @@ from dmfm.time.frequency import infer_calendar
 from dmfm.time.periods import DAILY, Times, period_named
 
 
-def assemble_frame(frame: pd.DataFrame, keys: list[str], count: str | None, every: str | None) -> Assembly:
+def assemble_frame(frame: Any, keys: list[str], count: str | None, every: str | None) -> Assembly:
     """Sum a frame into a panel. `keys` are the names of its time, origin and destination columns."""
     rows = _checked_rows(frame, keys, count)
     times = _wall_times(rows[keys[0]])
@@ -45,10 +47,12 @@ def assemble_frame(frame: pd.DataFrame, keys: list[str], count: str | None, ever
     return Assembly(study, inputs, [], network, places, sum_entries(network, places))
 
 
-def _checked_rows(frame: pd.DataFrame, keys: list[str], count: str | None) -> pd.DataFrame:
+def _checked_rows(frame: Any, keys: list[str], count: str | None) -> pd.DataFrame:
     """Return the frame with a named index as columns, once its columns are known to be usable."""
+    if not isinstance(frame, pd.DataFrame) and hasattr(frame, "__arrow_c_stream__"):
+        frame = _from_arrow(frame)
     if not isinstance(frame, pd.DataFrame) or frame.empty:
-        raise InputError("expected a pandas DataFrame with a row for each trip or count")
+        raise InputError("expected a DataFrame, or an Arrow table, with a row for each trip or count")
     rows = frame.reset_index(drop=not any(frame.index.names) or bool(set(frame.index.names) & set(frame)))
     for name in [*keys, count] if count else keys:
         if name not in rows:
@@ -60,6 +64,19 @@ def _checked_rows(frame: pd.DataFrame, keys: list[str], count: str | None) -> pd
     if count and rows[count].dtype.kind not in "biuf":
         raise InputError(f"{count} is of type {rows[count].dtype}; expected numbers")
     return rows
+
+
+def _from_arrow(frame: Any) -> pd.DataFrame:
+    """Convert to pandas, with the types that it would not take for text or numbers made plain."""
+    table = pa.table(frame)
+    for index, (name, kind) in enumerate(zip(table.column_names, table.schema.types)):
+        column = table.column(index)
+        if pa.types.is_dictionary(kind):
+            plain = [chunk.dictionary.cast(pa.string()).take(chunk.indices) for chunk in column.chunks]
+            table = table.set_column(index, name, pa.chunked_array(plain, pa.string()))
+        elif pa.types.is_decimal(kind):
+            table = table.set_column(index, name, column.cast(pa.float64()))
+    return table.to_pandas(date_as_object=False)
 
 
 def _wall_times(column: pd.Series) -> Times:

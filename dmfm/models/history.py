@@ -14,7 +14,7 @@ from dmfm.estimation.checks import as_series
 from dmfm.estimation.moments import Sample
 from dmfm.panel import Panel
 from dmfm.time.calendar import Calendar
-from dmfm.time.frequency import as_times, infer_calendar
+from dmfm.time.frequency import infer_calendar, merge_repeated_times
 from dmfm.time.periods import Times
 
 SAVED = ("times", "regressors", "places", "regressor_names")
@@ -68,8 +68,7 @@ class History:
             return history
         if times is None and history.times is None:
             raise InputError("got holidays without times; expected both")
-        checked = as_times(history.times if times is None else times, len(values))
-        return replace(history, times=checked, calendar=infer_calendar(checked, holidays))
+        return _dated(history, history.times if times is None else times, holidays)
 
     def copy(self) -> "History":
         return replace(self, values=self.values.copy())
@@ -99,7 +98,7 @@ class History:
         return self.places or tuple([str(i) for i in range(size)] for size in self.values.shape[1:])
 
     def extended(self, newer: ArrayLike) -> "History":
-        """Append the next periods. Their times, if any, must be due, and their places are matched by label."""
+        """Append the next periods. Any times must be the ones due, and places are matched by label."""
         more = History.of(newer)
         new = _aligned(more.values, more.places, self.places) if more.places and self.places else more.values
         values = np.concatenate([self.values, as_series(new, gaps=True, shape=self.values.shape[1:])])
@@ -133,6 +132,17 @@ class History:
         return replace(self, regressors=np.concatenate([self.regressors[: len(self.values)], more]))
 
 
+def _dated(history: History, times: Any, holidays: str | None) -> History:
+    """Put the series on the wall clock. A repeated hour has the sum of its counts, and mean regressors."""
+    distinct, values = merge_repeated_times(times, history.values)
+    regressors = history.regressors
+    if regressors is not None:
+        repeats = merge_repeated_times(times, np.ones((len(regressors), 1)))[1]
+        regressors = merge_repeated_times(times, regressors)[1] / repeats
+    calendar = infer_calendar(distinct, holidays)
+    return replace(history, values=values, times=distinct, calendar=calendar, regressors=regressors)
+
+
 def _as_regressors(regressors: ArrayLike | None, periods: int) -> Array | None:
     if regressors is None:
         return None
@@ -156,16 +166,14 @@ def _positions_of(wanted: Sequence[str], names: list[str]) -> list[int]:
     if 0 < len(absent) < len(wanted):
         raise InputError(f"{message}; add {some(absent)}")
     if absent:
-        warnings.warn(f"regressor_names: {message}, so they are matched in order", DataWarning, stacklevel=4)
+        warnings.warn(f"[regressor_names] {message}, so they are matched in order", DataWarning, stacklevel=4)
     return list(range(len(names)))
 
 
 def _aligned(values: Array, places: tuple[list[str], ...], wanted: tuple[list[str], ...]) -> Array:
     """Arrange the values by the wanted places. A place that is absent had no trips."""
     if new := sorted({place for own, known in zip(places, wanted) for place in set(own) - set(known)}):
-        raise InputError(
-            f"the newer periods have places that the fit lacks: {some(new)}. Fit again to add them"
-        )
+        raise InputError(f"the newer periods have places that the fit lacks: {some(new)}; fit it again")
     aligned = np.zeros((len(values), *map(len, wanted)))
     aligned[np.isnan(values).all(axis=(1, 2))] = np.nan
     rows, columns = ([known.index(place) for place in own] for own, known in zip(places, wanted))

@@ -20,20 +20,35 @@ UNITS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 
 def as_times(times: Any, length: int) -> Times:
     """Convert to wall-clock times in whole seconds, and check that there is one a period, in order."""
-    given = np.asarray(times)
-    try:
-        if given.dtype.kind not in "MUSO":
-            raise ValueError(f"they are of type {given.dtype}")
-        if given.dtype.kind == "O":
-            given = np.array([_wall_clock(time) for time in given.ravel()], object).reshape(given.shape)
-        result = (given.astype("M8[ms]") + np.timedelta64(500, "ms")).astype("M8[s]")
-    except (ValueError, TypeError) as error:
-        raise InputError(f"the times are not dates: {error}") from error
+    result = _wall_clock_times(np.asarray(times))
     if result.shape != (length,):
         raise InputError(f"got times of shape {result.shape} for {length} periods; expected one a period")
     if np.isnat(result).any() or (result[1:] <= result[:-1]).any():
         raise InputError("the times are missing or out of order; expected each to follow the last")
     return result
+
+
+def merge_repeated_times(times: Any, rows: np.ndarray) -> tuple[Times, np.ndarray]:
+    """Return wall-clock times and their rows, with the hour that repeats when the clocks go back summed."""
+    given = np.asarray(times)
+    is_zoned = given.shape == (len(rows),) and all(getattr(time, "tzinfo", None) for time in given)
+    if not is_zoned or (np.diff([time.timestamp() for time in given]) <= 0).any():
+        return as_times(given, len(rows)), rows
+    distinct, index = np.unique(_wall_clock_times(given), return_inverse=True)
+    sums = np.zeros((len(distinct), *rows.shape[1:]))
+    np.add.at(sums, index, rows)
+    return distinct, sums
+
+
+def _wall_clock_times(given: np.ndarray) -> Times:
+    try:
+        if given.dtype.kind not in "MUSO":
+            raise ValueError(f"they are of type {given.dtype}")
+        if given.dtype.kind == "O":
+            given = np.array([_wall_clock(time) for time in given.ravel()], object).reshape(given.shape)
+        return (given.astype("M8[ms]") + np.timedelta64(500, "ms")).astype("M8[s]")
+    except (ValueError, TypeError) as error:
+        raise InputError(f"the times are not dates: {error}") from error
 
 
 def _wall_clock(time: Any) -> Any:

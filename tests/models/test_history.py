@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from helpers import trips
 from numpy.testing import assert_allclose, assert_array_equal
@@ -35,6 +36,7 @@ def test_a_regressor_that_is_absent_or_renamed_is_named(weather_fit):
     assert_array_equal(renamed.mean, weather_fit.forecast(1, [[0.1, 25]]).mean)
 
 
+@pytest.mark.filterwarnings("ignore:.silent_places")
 @pytest.mark.parametrize("model", [dmfm.DMFMX(), dmfm.MAR(center=True)], ids=repr)
 def test_an_update_is_aligned_by_label(model):
     rows = trips(size=20_000, days=60)
@@ -49,3 +51,37 @@ def test_an_update_is_aligned_by_label(model):
     assert_array_equal(fit.update(new).forecast(2).mean, fit.update(whole.values[-2:]).forecast(2).mean)
     with pytest.raises(ValueError, match="places that the fit lacks: z"):
         fit.update(dmfm.Panel.from_array(new.values, origins=["b", "z"], destinations=["a", "c"]))
+
+
+@pytest.mark.parametrize("frequency", ["h", "30min"])
+def test_times_with_a_zone_are_wall_clock_across_the_autumn_change(frequency):
+    times = pd.date_range("2023-10-22", "2023-11-08", freq=frequency, tz="America/New_York", inclusive="left")
+    y = np.random.default_rng(0).poisson(20, (len(times), 2, 2))
+    expected = pd.DataFrame(y.reshape(-1, 4)).groupby(times.tz_localize(None)).sum()
+    history = dmfm.History.of(y, times, regressors=np.full(len(times), 3))
+    for series in (history, dmfm.Panel.from_array(y, times=times)):
+        assert_array_equal(series.values.reshape(-1, 4), expected)
+        assert_array_equal(series.times, expected.index)
+    assert_array_equal(history.regressors, np.full((len(expected), 1), 3))
+    assert dmfm.DMFMX().fit(y, times=times).forecast(1).times[0] == np.datetime64("2023-11-08")
+    with pytest.raises(ValueError, match="out of order"):
+        dmfm.History.of(y, times[::-1])
+
+
+def test_any_frame_that_speaks_arrow_is_read():
+    rows = trips()
+    table = pa.table(
+        {
+            "when": pa.array(rows["when"].dt.date),
+            "from": pa.array(list(rows["from"]), pa.string_view()),
+            "to": pa.array(list(rows["to"]))
+            .dictionary_encode()
+            .cast(pa.dictionary(pa.uint32(), pa.string())),
+            "n": pa.array(rows["n"]).cast(pa.decimal128(20, 0)),
+        }
+    )
+    ours, theirs = (
+        dmfm.Panel.from_frame(frame, **COLUMNS, count="n", every="day") for frame in (table.to_reader(), rows)
+    )
+    assert_array_equal(ours.values, theirs.values)
+    assert (ours.origins, ours.destinations) == (theirs.origins, theirs.destinations)
