@@ -11,6 +11,7 @@ from dmfm.checks.finding import Finding
 from dmfm.checks.freshness import Dataset, missing_regressors
 from dmfm.checks.unusual import unusual_periods
 from dmfm.errors import some
+from dmfm.estimation.checks import describe_explosion
 from dmfm.publish.issued import IssueMetadata
 from dmfm.study import builtin
 from dmfm.study.files import toml_line
@@ -19,8 +20,6 @@ if TYPE_CHECKING:  # they load SciPy, which `dmfm ingest` does not need
     from dmfm.evaluation.ahead import ForecastResult
     from dmfm.publish.live import Score
 
-EXPLOSION = 3  # times the most that the series has ever had
-SMALL_COUNT = 10  # which any cell may reach
 MOST_NAMED = 5  # unusual periods
 DRIFT_PERIODS = 14
 DRIFT = 1.5  # times the expected RMSE, in three quarters of those periods
@@ -39,19 +38,11 @@ class Candidate:
 
 def explosion(candidate: Candidate) -> Iterator[Finding]:
     forecast, values = candidate.forecast, candidate.dataset.panel.values
-    largest_cell = max(np.nanmax(values), -np.nanmin(values))
-    largest_total = max(np.nansum(np.abs(period)) for period in values)
-    cell, total = forecast.extreme, np.abs(forecast.mean).sum(axis=(1, 2)).max()
-    if cell > EXPLOSION * largest_cell + SMALL_COUNT:
-        size = f"reaches {cell:.3g} on one route, where the most so far is {largest_cell:,.0f}"
-    elif total > EXPLOSION * largest_total + SMALL_COUNT:
-        size = f"reaches a total of {total:.3g}, where the most so far is {largest_total:,.0f}"
-    elif not np.isfinite([forecast.lower, forecast.upper]).all():
-        size = "has intervals that are not finite"
-    else:
-        return
-    remedy = "Choose another method or a shorter horizon"
-    yield Finding(f"the forecast by {forecast.method} explodes: it {size}. {remedy}", "hold")
+    size = describe_explosion(forecast.mean, forecast.extreme, values)
+    if size or not np.isfinite([forecast.lower, forecast.upper]).all():
+        fault = size or "has intervals that are not finite"
+        remedy = "Choose another method or a shorter horizon"
+        yield Finding(f"the forecast by {forecast.method} explodes: it {fault}. {remedy}", "hold")
 
 
 def future_regressors(candidate: Candidate) -> Iterator[Finding]:

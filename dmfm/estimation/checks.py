@@ -1,4 +1,4 @@
-"""Checks on what callers pass in."""
+"""Checks on what callers pass in, and on the forecasts that they get back."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,8 @@ from dmfm.estimation.arrays import Array
 from dmfm.runtime import machine
 
 DEFAULT_RANK = 5  # the paper's
+EXPLOSION = 3  # times the most that the series has ever had
+SMALL_COUNT = 10  # which any cell may reach
 TIME_NAMES = ("time", "t", "date", "ds", "period", "hour", "day", "week", "month", "year", "dim_0")
 
 
@@ -89,3 +91,14 @@ def require_memory(numbers: int, what: str) -> None:
             f"{what} would take {8e-9 * numbers:,.1f} GB of memory; the limit is {1e-9 * memory_limit():.1f}"
             " GB, half of what is available"
         )
+
+
+def describe_explosion(mean: Array, extreme: float, values: Array) -> str | None:
+    """Say how a forecast is far beyond all the values so far, if it is. `extreme` is its largest cell."""
+    largest_cell = max(np.nanmax(values), -np.nanmin(values))
+    if extreme > EXPLOSION * largest_cell + SMALL_COUNT:
+        return f"reaches {extreme:.3g} on one route, where the most so far is {largest_cell:,.0f}"
+    total, largest_total = (max(np.nansum(np.abs(period)) for period in each) for each in (mean, values))
+    if total > EXPLOSION * largest_total + SMALL_COUNT:
+        return f"reaches a total of {total:.3g}, where the most so far is {largest_total:,.0f}"
+    return None

@@ -1,5 +1,6 @@
 """The interface of every model. The backtest, the pipeline's forecast and `load` use nothing else."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.errors import InputError, counted
+from dmfm.errors import DataWarning, InputError, ModelFailure, counted
 from dmfm.estimation.arrays import Array
+from dmfm.estimation.checks import describe_explosion
 from dmfm.models import labelled
 from dmfm.models.history import History
 
@@ -22,7 +24,7 @@ LEVELS = (80, 95)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """What a fit's `forecast` returns.
+    """What a fit's `forecast` returns. One that is far beyond anything seen comes with a `DataWarning`.
 
     Attributes
     ----------
@@ -45,6 +47,10 @@ class Forecast:
 
     def __post_init__(self) -> None:
         self.mean.flags.writeable = False
+        if not np.isfinite(self.mean).all():
+            raise ModelFailure(f"the forecast by {self.method} is not finite; try a shorter horizon")
+        if size := describe_explosion(self.mean, np.abs(self.mean).max(), self._past.values):
+            warnings.warn(f"[explosion] the forecast by {self.method} {size}", DataWarning, stacklevel=4)
 
     def interval(self, level: float = 95) -> tuple[Array, Array]:
         """Lower and upper bounds, shaped like `mean`, that should hold `level` percent of outcomes."""

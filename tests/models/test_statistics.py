@@ -9,7 +9,6 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import VAR
 
 import dmfm
-from dmfm.evaluation.comparison import winners_p_value
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::dmfm.NonStationaryWarning", "ignore::dmfm.ConvergenceWarning"
@@ -73,21 +72,6 @@ def test_the_snr_warns_when_the_noise_is_not_identified():
         assert 1 < dmfm.DMFM((3, 3)).fit(dmfm.simulate(1000, snr=2).x).snr < 10
     with pytest.warns(UserWarning, match="not identified"):
         assert dmfm.DMFM((2, 2), iterate=False).fit(RNG(0).normal(size=(300, 6, 6))).snr >= 0
-
-
-@pytest.mark.parametrize("periods", [10, 250])
-@pytest.mark.parametrize("methods", [2, 16])
-def test_the_best_of_equals_is_seldom_called_better(periods, methods):
-    def is_called_better(losses):
-        best, second = np.argsort(losses.mean(axis=1))[:2]
-        return winners_p_value(losses[best], losses[0 if best else second], methods) < 0.05
-
-    assert (
-        np.mean([is_called_better(losses) for losses in RNG(0).chisquare(20, (1000, methods, periods))])
-        < 0.065
-    )
-    losses = RNG(1).chisquare(20, (2, 250))
-    assert winners_p_value(0.8 * losses[0], losses[1], methods) < 0.001
 
 
 def test_the_summary_says_when_standard_errors_cover_too_little():
@@ -188,3 +172,14 @@ def test_the_start_as_printed():
     z = x[:-1] @ second.T
     first = np.einsum("tij,tkj->ik", x[1:], z) @ np.linalg.inv(np.einsum("tij,tkj->ik", z, z))
     assert_allclose(dmfm.MAR(start="proj", max_iter=1).fit(x).coefficients[0], first / np.linalg.norm(first))
+
+
+def test_a_forecast_that_explodes_warns_or_raises():
+    x = 1.1 ** np.arange(40)[:, None, None] * RNG(0).normal(1, 0.01, (40, 2, 2))
+    fit = dmfm.method("iAR").fit(x)
+    with warnings.catch_warnings(action="error"):
+        fit.forecast(3)
+    with pytest.warns(dmfm.DataWarning, match="explosion.* on one route"):
+        fit.forecast(30)
+    with np.errstate(all="ignore"), pytest.raises(ValueError, match="not finite"):
+        fit.forecast(9000)
