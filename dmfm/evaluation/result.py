@@ -204,14 +204,19 @@ class Backtest:
         rmse = np.sqrt(mean(0, 2))
         row = {"rmse": (1 - (self.alpha or 0)) * rmse, "rmse_counts": rmse, "mae": mean(0, 1)}
         row |= {f"rmse_counts_h{step + 1}": np.sqrt(mean(step, 2)) for step in range(1, self.horizon)}
-        if name in self.warm_up.forecasts:
-            inside = sum(
-                flatten((lower[:, 0] <= y) & (y <= upper[:, 0])).sum(axis=1)
-                for y, (lower, upper) in zip(self.actual, self.bands(name))
-            )
-            shares = np.asarray(inside) / (self._counted().sum() or np.nan)
-            row |= {f"coverage_{level}": share for level, share in zip(LEVELS, shares)}
-        return row
+        return row | (self._coverage(name) if name in self.warm_up.forecasts else {})
+
+    def _coverage(self, name: str) -> dict[str, float]:
+        """Return the share of one-step outcomes inside each interval, on the routes that had any trips."""
+        in_use = (np.abs(self.actual) > 0).any(axis=0)
+        calibration = Calibration(self.warm_up.actual, self.warm_up.forecasts[name][:, :1], LEVELS)
+        bands = calibration.replay(self.forecasts[name][:, :1], self.actual)
+        inside = sum(
+            flatten((lower[:, 0] <= y) & (y <= upper[:, 0]) & in_use).sum(axis=1)
+            for y, (lower, upper) in zip(self.actual, bands)
+        )
+        shares = np.asarray(inside) / (np.count_nonzero(~np.isnan(self.actual) & in_use) or np.nan)
+        return {f"coverage_{level}": share for level, share in zip(LEVELS, shares)}
 
 
 def save_backtest(result: Backtest, path: Path, key: str) -> None:

@@ -29,6 +29,7 @@ class Score:
     cells: int
     squares: float  # the sum of the squared errors
     inside: list[int]  # the number of cells inside the interval, for each level
+    unused: int = 0  # cells on routes that have never had a trip, which `inside` leaves out
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,9 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
     known: dict[str, CachedScores] = {}
     with suppress(DamagedFile):
         known = as_record(dict[str, CachedScores], load_json(cache_path, FORMAT_VERSION))
-    times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations)
+    times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations, [*Score.__annotations__])
     digest_of = cache(lambda period: (str(times[period]), array_digest(panel.values[period])))
+    in_use = cache(lambda: (np.abs(panel.values) > 0).any(axis=0))
     scored = {}
     for forecast in forecasts:
         first = int(np.searchsorted(times, forecast.metadata.cutoff_time, "right"))
@@ -53,37 +55,33 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
             if name in known and known[name].key == key:
                 scored[name] = known[name]
             else:
-                scored[name] = CachedScores(key, _scores(forecast, panel) if periods else [])
+                scored[name] = CachedScores(key, _scores(forecast, panel, in_use()) if periods else [])
     if scored != known:
         save_json(cache_path, FORMAT_VERSION, {name: asdict(entry) for name, entry in scored.items()})
     return [score for entry in scored.values() for score in entry.scores]
 
 
-def _scores(forecast: IssuedForecast, panel: Panel) -> list[Score]:
+def _scores(forecast: IssuedForecast, panel: Panel, in_use: np.ndarray) -> list[Score]:
     table, method = pq.read_table(forecast.path), forecast.metadata.method
     dates, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
-    actual = _actual(table, dates, step, panel)
-    is_known = ~np.isnan(actual)
-    squares = np.where(is_known, (actual - table[method].to_numpy()) ** 2, 0)
-    bounds = [(table[f"{method}-lo-{level}"], table[f"{method}-hi-{level}"]) for level in LEVELS]
-    inside = [(lower.to_numpy() <= actual) & (actual <= upper.to_numpy()) for lower, upper in bounds]
-    sums = np.array([np.bincount(step, column) for column in (is_known, squares, *inside)]).T
-    return [
-        Score(index + 1, int(cells), float(total), [int(count) for count in counts])
-        for index, (cells, total, *counts) in enumerate(sums)
-        if cells
-    ]
-
-
-def _actual(table: pa.Table, dates: np.ndarray, step: np.ndarray, panel: Panel) -> np.ndarray:
-    """Return the observed count for each row, or NaN where the panel lacks its period or route."""
     period = positions_among(dates, period_starts(panel, panel.stamps))[step]
     origin, destination = (
         pc.index_in(table[side], pa.array(places)).fill_null(-1).to_numpy()
         for side, places in (("origin", panel.origins), ("destination", panel.destinations))
     )
-    is_known = (period >= 0) & (origin >= 0) & (destination >= 0)
-    return np.where(is_known, panel.values[period, origin, destination], nan)
+    is_in_panel = (period >= 0) & (origin >= 0) & (destination >= 0)
+    actual = np.where(is_in_panel, panel.values[period, origin, destination], nan)
+    is_known, is_used = ~np.isnan(actual), in_use[origin, destination]
+    squares = np.where(is_known, (actual - table[method].to_numpy()) ** 2, 0)
+    bounds = [(table[f"{method}-lo-{level}"], table[f"{method}-hi-{level}"]) for level in LEVELS]
+    inside = [is_used & (low.to_numpy() <= actual) & (actual <= high.to_numpy()) for low, high in bounds]
+    columns = (is_known, squares, is_known & ~is_used, *inside)
+    sums = np.array([np.bincount(step, column) for column in columns]).T
+    return [
+        Score(index + 1, int(cells), float(total), [int(count) for count in counts], int(unused))
+        for index, (cells, total, unused, *counts) in enumerate(sums)
+        if cells
+    ]
 
 
 def live_table(scores: Sequence[Score], backtest: Mapping[str, float]) -> list[dict[str, float]]:
@@ -101,7 +99,8 @@ COLUMNS = ["step", "periods", *METRICS, *(f"backtest_{metric}" for metric in MET
 def _row(step: int, scores: list[Score], backtest: Mapping[str, float]) -> dict[str, float]:
     cells = sum(score.cells for score in scores)
     rmse = sqrt(sum(score.squares for score in scores) / cells)
-    coverage = np.sum([score.inside for score in scores], axis=0) / cells
+    used = cells - sum(score.unused for score in scores)
+    coverage = np.sum([score.inside for score in scores], axis=0) / (used or nan)
     backtest_rmse = backtest.get("rmse_counts" if step == 1 else f"rmse_counts_h{step}", nan)
     backtest_coverage = [backtest.get(f"coverage_{level}", nan) if step == 1 else nan for level in LEVELS]
     return dict(zip(COLUMNS, [step, len(scores), rmse, *coverage, backtest_rmse, *backtest_coverage]))

@@ -60,7 +60,8 @@ def legend(content: ReportContent) -> str:
         f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is "
         f"{1 - content.study.backtest.alpha:g} times the RMSE in {unit}. DM p is the Diebold-Mariano "
         f"p-value against {BENCHMARK}. A method with an MCS p of 0.1 or more is in the 90% model confidence "
-        f"set: it may be the best. Cover is the share of outcomes inside the intervals.{later}"
+        f"set: it may be the best. Cover is the share of outcomes inside the intervals, on the routes "
+        f"in use.{later}"
     )
 
 

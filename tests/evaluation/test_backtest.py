@@ -135,3 +135,12 @@ def test_explosive_fits_are_noted(counts):
 def test_a_large_var_is_explosive_when_its_radius_says_so(length):
     fit = dmfm.method("VAR").fit(dmfm.simulate(length, (11, 11)).x)
     assert fit.is_explosive == (fit.spectral_radius > 1) == (length == 130)
+
+
+def test_coverage_is_reached_and_reported_on_the_routes_in_use(counts):
+    used, days = counts(200, (5, 5))
+    y = np.pad(used, [(0, 0), (0, 5), (0, 5)])
+    result = dmfm.backtest(y, ["DMFMX"], 60, refit_every=10, times=days)
+    lower, upper = (bound[:, 0, :5, :5] for bound in result.interval("DMFMX", 80))
+    share = np.mean((lower <= used[-60:]) & (used[-60:] <= upper))
+    assert share == pytest.approx(0.8, abs=0.03) and result.scores.loc["DMFMX", "coverage_80"] == share
