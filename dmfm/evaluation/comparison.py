@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 from dmfm.estimation.arrays import Array
 
 RESAMPLES = 2000
-COSINES, LEAST_COSINES = 0.4, 3  # n periods give COSINES n^(2/3) cosines
-
 NAMES = ("zero", "the mean", "the last value")
 
 
@@ -29,23 +27,6 @@ def diebold_mariano(loss: Array, benchmark: Array) -> tuple[float, float]:
         return np.nan, np.nan
     statistic = float((loss - benchmark).mean()) / error
     return statistic, erfc(abs(statistic) / sqrt(2))
-
-
-def winners_p_value(loss: Array, rival: Array, methods: int) -> float:
-    """Apply Diebold and Mariano's test to the best of `methods` methods, corrected for few periods.
-
-    The variance comes from the lowest-frequency cosines of the differences, so the statistic is Student's t
-    (Lazarus, Lewis, Stock and Watson 2018). Bonferroni's rule then allows for the other possible winners.
-    """
-    from scipy.special import stdtr  # slow to load
-
-    differences, n = loss - rival, len(loss)
-    frequencies = np.arange(1, max(LEAST_COSINES, int(COSINES * n ** (2 / 3))) + 1)
-    cosines = np.cos(np.pi * np.outer(frequencies, np.arange(n) + 0.5) / n)
-    variance = 2 * np.mean((cosines @ differences) ** 2) / n
-    if (error := sqrt(variance / n)) <= 1e-12 * rival.mean():
-        return np.nan
-    return min(1.0, methods * float(stdtr(len(frequencies), -abs(differences.mean()) / error)))
 
 
 @lru_cache(maxsize=1)

@@ -10,8 +10,6 @@ from dmfm.models.history import History
 from dmfm.pipeline.store import MODEL_CODE
 from dmfm.runtime.files import array_digest, code_version, fingerprint
 
-DEFAULT_METHOD = "DMFMX"
-
 
 @dataclass(frozen=True, eq=False)
 class ModelInputs:
@@ -27,8 +25,7 @@ class ModelInputs:
     @classmethod
     def of_forecast(cls, dataset: Dataset) -> Self:
         study, length, past = dataset.study, len(dataset.panel.values), cls.of_backtest(dataset)
-        tested, horizon = past.settings.methods, study.forecast_horizon(dataset.panel.calendar, length)
-        method = study.forecast.method or (DEFAULT_METHOD if DEFAULT_METHOD in tested else tested[0])
+        method, horizon = study.forecast_method, study.forecast_horizon(dataset.panel.calendar, length)
         times = past.history.times_until(length + horizon)
         history = replace(past.history, times=times, regressors=dataset.regressors)
         settings = replace(past.settings, methods=[method], horizon=horizon, last=None, refit_every=1)

@@ -5,15 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from dmfm.errors import some
 from dmfm.evaluation.ahead import ForecastResult
-from dmfm.evaluation.comparison import simple_rmses, winners_p_value
+from dmfm.evaluation.comparison import diebold_mariano, simple_rmses
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
 from dmfm.panel import Panel
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.files import load_study
-from dmfm.study.keys import Study
+from dmfm.study.keys import DEFAULT_METHOD, Study
 from dmfm.time.periods import DAILY, Times
+
+CONFIDENCE_SET = 0.1  # the p-value from which a method is in the set
+FEW_PERIODS = 30  # below this, the set excludes methods too readily
+MOST_NAMED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +117,7 @@ class ReportContent(LabelledPanel):
         return PUBLISHED_RMSE[name] if own == used else {}
 
     def headline(self) -> str:
-        return f"{self.caveat()} {self._winner()}".strip()
+        return " ".join(filter(None, [self.caveat(), self._winner(), self._published_method()]))
 
     def caveat(self) -> str:
         """Return a warning if a naive forecast does as well as the best method, or else an empty string."""
@@ -128,7 +133,29 @@ class ReportContent(LabelledPanel):
         if not others:
             return f"{best}, the only method scored, has {error}."
         lead = self._describe_lead(best, others[0], "the runner-up")
-        return f"{best} forecasts best, with {error}: {lead}."
+        return f"{best} forecasts best, with {error}: {lead}. {self._verdict()}"
+
+    def _verdict(self) -> str:
+        """Say whether the winner's lead is real, by the table's own model confidence set."""
+        p_values = self.result.scores["mcs_pvalue"][self.ranking[1:]]
+        if p_values.isna().all():
+            return "The test periods are too few to tell whether that lead is real."
+        if rivals := some(list(p_values.index[p_values >= CONFIDENCE_SET]), MOST_NAMED):
+            return f"That lead is not significant: the 90% confidence set also has {rivals}."
+        periods = len(self.test_times)
+        doubt = f", though on only {periods} periods" if periods < FEW_PERIODS else ""
+        return f"That lead is significant{doubt}: no other method is in the 90% confidence set."
+
+    def _published_method(self) -> str:
+        """Say which method makes the published forecast and why, if it is not the winner."""
+        method, best = self.study.forecast_method, self.ranking[0]
+        if method == best:
+            return ""
+        if self.study.forecast.method:
+            return f"Forecasts are published by {method}, as method in [forecast] says."
+        reason = "the default" if method == DEFAULT_METHOD else "the first of the study's methods"
+        remedy = f'to change that, set method = "{best}" in [forecast]'
+        return f"Forecasts are published by {method}, {reason}; {remedy}."
 
     def paper_line(self) -> str:
         """Return a sentence on how the paper's own methods rank, unless the headline already says it."""
@@ -136,19 +163,18 @@ class ReportContent(LabelledPanel):
         if len(ranked) < 2 or ranked[:2] == self.ranking[:2]:
             return ""
         rival, role = (BENCHMARK, "the paper's model") if BENCHMARK in ranked[1:] else (ranked[1], "the next")
-        return f"Of the paper's methods, {ranked[0]} is best: {self._describe_lead(ranked[0], rival, role)}."
+        lead = self._describe_lead(ranked[0], rival, role)
+        return f"Of the paper's methods, {ranked[0]} is best: {lead}{self._pairwise_test(ranked[0], rival)}."
 
     def _describe_lead(self, better: str, worse: str, role: str) -> str:
-        rmse, losses = self.result.scores["rmse"], self.result.losses
-        known = ~np.isnan(losses[better])
-        lead = f"{1 - rmse[better] / rmse[worse] if rmse[worse] else 0:.1%} below {worse}, {role}"
-        if known.sum() < LEAST_COMPARED:
-            return f"{lead}, over too few periods to test the gap"
-        if np.isnan(p_value := winners_p_value(losses[better][known], losses[worse][known], len(losses))):
-            return f"level with {worse}, {role}"
-        shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-        test = f"Diebold-Mariano {shown}, allowing for the choice among {len(losses)} methods"
-        return f"{lead}, a gap that is {'' if p_value < 0.05 else 'not '}significant ({test})"
+        rmse = self.result.scores["rmse"]
+        return f"{1 - rmse[better] / rmse[worse] if rmse[worse] else 0:.1%} below {worse}, {role}"
+
+    def _pairwise_test(self, better: str, worse: str) -> str:
+        own, rival = (loss[~np.isnan(loss)] for loss in map(self.result.losses.__getitem__, (better, worse)))
+        if len(own) < LEAST_COMPARED or np.isnan(p_value := diebold_mariano(own, rival)[1]):
+            return ""
+        return f" (Diebold-Mariano {'p < 0.001' if p_value < 0.001 else f'p = {p_value:.3f}'})"
 
 
 def busiest_places(sizes: np.ndarray, most: int) -> list[np.ndarray]:

@@ -24,6 +24,7 @@ from dmfm.time.calendar import Calendar
 from dmfm.time.periods import DAY, SECOND, period_named
 
 FORMAT_VERSION = 1
+DEFAULT_METHOD = "DMFMX"
 HORIZON_SHARE = 4  # a default horizon is at most one in this many periods
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -341,6 +342,12 @@ class Study(Section):
     def is_array(self) -> bool:
         """Whether the user gave an .npz series in place of a study file."""
         return self.argument.lower().endswith(".npz")
+
+    @property
+    def forecast_method(self) -> str:
+        """The method as it is set, or else the default, unless the backtest's methods leave that out."""
+        tested = self.backtest.methods or [DEFAULT_METHOD]
+        return self.forecast.method or (DEFAULT_METHOD if DEFAULT_METHOD in tested else tested[0])
 
     def forecast_horizon(self, calendar: Calendar, length: int) -> int:
         """Return the horizon as it is set, or else the usual one for a series of this many periods."""
