@@ -29,6 +29,7 @@ PLAIN_PERIODS = 8  # the independent errors at which the plain member has given 
 PLAIN_YEARS = 30  # the same for yearly totals, whose errors run on from year to year
 DISAGREEMENT = 0.7  # the log ratio of the two members' totals at which the factors' weight is halved
 OVERLAP = 0.7  # errors up to h periods of a day ahead overlap, and count as 1 / h^OVERLAP each
+FADING = 0.2  # beyond the last fitted step of days or hours, the earned weight falls as this power
 FIRST_SEASON = 0.25  # the share of a second year after which the first year's season is trusted in full
 
 
@@ -132,9 +133,10 @@ class MemberForecasts:
 
     def _earned(self, step: int) -> float:
         """Return the share of the weight that is not reserved for the plain member."""
+        if self._slots.spans_days:
+            return _saturating(self._trained, PLAIN_YEARS if self._slots.cycle == 1 else PLAIN_PERIODS)
         errors = self._trained / min(step, self._slots.per_day) ** OVERLAP
-        is_yearly = self._slots.spans_days and self._slots.cycle == 1
-        return _saturating(errors, PLAIN_YEARS if is_yearly else PLAIN_PERIODS)
+        return _saturating(errors, PLAIN_PERIODS) * min(self._factors.fitted_steps[-1] / step, 1) ** FADING
 
 
 def _agreement(by_factors: Array, tracked: Array) -> Array:
