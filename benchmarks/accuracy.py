@@ -67,19 +67,6 @@ def ingredients(panel: Panel) -> None:
             f"{label}; RMSE as a share of MFMLSE's:",
             ", ".join(f"{n} {s:.3f}" for n, s in zip(names, shares[1:])),
         )
-        volume = result.actual.mean(axis=0)
-        cells = {
-            "all": volume >= 0,
-            "quietest": volume <= np.quantile(volume, 0.1),
-            "busiest": volume >= np.quantile(volume, 0.9),
-        }
-        for level in (80, 95):
-            lower, upper = result.interval("DMFMX", level)
-            inside = (lower[:, 0] <= result.actual) & (result.actual <= upper[:, 0])
-            print(
-                f"  {level}% cover:",
-                ", ".join(f"{name} {inside[:, mask].mean():.1%}" for name, mask in cells.items()),
-            )
 
 
 def warm(panel: Panel) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import dmfm
-from dmfm.estimation.totals import totals
+from dmfm.estimation.totals import NETWORK, PLACES, totals
 from dmfm.evaluation.ahead import forecast_ahead
 from dmfm.evaluation.settings import Settings
 from dmfm.models.protocol import LEVELS
@@ -23,6 +23,8 @@ from dmfm.runtime.parallel import on_processes
 HERE = Path(__file__).parent
 OUR_RIVALS = ["SeasonalNaive", "MFMLSE", "VFV"]
 ISSUES = 12  # forecasts from each test span, whose totals are checked
+PEAK_SHARE = 0.2  # of the hours of a day
+ROUTE_SIZES = [0, 0.1, 1, 5, 20, 50, np.inf]  # trips a period
 
 
 def rmse(forecasts: np.ndarray, actual: np.ndarray, step: int) -> float:
@@ -30,19 +32,20 @@ def rmse(forecasts: np.ndarray, actual: np.ndarray, step: int) -> float:
     return float(np.sqrt(np.mean((forecasts[: len(actual) - step + 1, step - 1] - actual[step - 1 :]) ** 2)))
 
 
-def coverage(result: dmfm.Backtest, level: int, step: int) -> float:
-    actual = result.actual[step - 1 :]
-    lower, upper = (bound[: len(actual), step - 1] for bound in result.interval("DMFMX", level))
-    return 100 * float(np.mean((lower <= actual) & (actual <= upper)))
+def backtest(entry: Any, path: Path, methods: list[str]) -> dmfm.Backtest:
+    arrays = np.load(path)
+    settings = {"horizon": entry.far_step, "refit_every": entry.refit_every, "holidays": entry.holidays}
+    return dmfm.backtest(arrays["values"], methods, entry.last, times=arrays["times"], **settings)
+
+
+def entries(options: argparse.Namespace) -> list[tuple[Any, Path]]:
+    rows = pd.read_csv(HERE / "league.csv").itertuples()
+    return [(entry, options.data / f"league/{entry.series}.npz") for entry in rows]
 
 
 def contest(entry: Any, path: Path, rivals_python: str | None) -> dict[str, float]:
-    arrays, steps = np.load(path), (1, entry.far_step)
-    y, calendar = arrays["values"], {"times": arrays["times"], "holidays": entry.holidays}
-    methods = ["DMFMX", *(OUR_RIVALS if rivals_python else [])]
-    result = dmfm.backtest(
-        y, methods, entry.last, horizon=entry.far_step, refit_every=entry.refit_every, **calendar
-    )
+    y, steps = np.load(path)["values"], (1, entry.far_step)
+    result = backtest(entry, path, ["DMFMX", *(OUR_RIVALS if rivals_python else [])])
     paths = result.forecasts | {"last value": y[-entry.last - 1 : -1, None].repeat(entry.far_step, axis=1)}
     scores = {name: [rmse(path, result.actual, step) for step in steps] for name, path in paths.items()}
     if rivals_python:
@@ -51,45 +54,58 @@ def contest(entry: Any, path: Path, rivals_python: str | None) -> dict[str, floa
     table = pd.DataFrame(scores | {"record": [entry.record_near, entry.record_far]}, list(steps), dtype=float)
     print(f"{entry.series}\n{table.to_string(float_format='{:.5g}'.format)}\n", flush=True)
     near, far = table["DMFMX"] / table.drop(columns="DMFMX").min(axis=1)
-    covered = {
-        f"{level}% {name}": coverage(result, level, step)
-        for level in LEVELS
-        for name, step in zip(("near", "far"), steps)
-    }
-    return {"near": near, "far": far, **covered}
-
-
-def totals_covered(entry: Any, path: Path) -> np.ndarray:
-    """(levels, totals): the share of coming periods that the published intervals held, over all steps."""
-    arrays, settings = np.load(path), Settings(methods=["DMFMX"], horizon=entry.far_step)
-    history = dmfm.History.of(arrays["values"], arrays["times"], entry.holidays, None)
-
-    def held(cutoff: int) -> np.ndarray:
-        forecast = forecast_ahead(history.window(0, cutoff), settings)
-        actual = totals(history.values[cutoff : cutoff + entry.far_step])
-        return np.mean((forecast.totals_lower <= actual) & (actual <= forecast.totals_upper), axis=1)
-
-    cutoffs = len(history.values) - np.linspace(entry.far_step, entry.last, ISSUES).astype(int)
-    return np.mean(list(on_processes(held, cutoffs.tolist())), axis=0)
+    return {"near": near, "far": far}
 
 
 def league(options: argparse.Namespace) -> None:
-    entries = pd.read_csv(HERE / "league.csv").itertuples()
-    table = pd.DataFrame(
-        {e.series: contest(e, options.data / f"league/{e.series}.npz", options.rivals) for e in entries}
-    ).T
+    table = pd.DataFrame({e.series: contest(e, path, options.rivals) for e, path in entries(options)}).T
     print(table.round(3).to_string())
-    print("Geometric means:", np.exp(np.log(table[["near", "far"]]).mean()).round(3).to_dict())
+    print("Geometric means:", np.exp(np.log(table).mean()).round(3).to_dict())
+
+
+def routes_covered(entry: Any, path: Path) -> pd.DataFrame:
+    """Return a row for each route in use: its mean, and the share of its outcomes inside each interval."""
+    result = backtest(entry, path, ["DMFMX"])
+    columns = {"mean": result.actual.mean(axis=0)}
+    for level in LEVELS:
+        bounds = result.interval("DMFMX", level)
+        for name, step in (("near", 0), ("far", entry.far_step - 1)):
+            actual = result.actual[step:]
+            lower, upper = (bound[: len(actual), step] for bound in bounds)
+            columns[f"{level}% {name}"] = 100 * np.mean((lower <= actual) & (actual <= upper), axis=0)
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()}).query("mean > 0")
+
+
+def totals_covered(entry: Any, path: Path) -> pd.DataFrame:
+    """Return a row for each step of some forecasts: the share of its totals inside their intervals."""
+    arrays, settings = np.load(path), Settings(methods=["DMFMX"], horizon=entry.far_step)
+    history = dmfm.History.of(arrays["values"], arrays["times"], entry.holidays, None)
+
+    def held(cutoff: int) -> pd.DataFrame:
+        forecast = forecast_ahead(history.window(0, cutoff), settings)
+        actual = totals(history.values[cutoff : cutoff + entry.far_step])
+        inside = 100 * ((forecast.totals_lower <= actual) & (actual <= forecast.totals_upper))
+        volumes, parts = forecast.mean.sum(axis=(1, 2)), {"network": NETWORK, "places": PLACES}
+        is_peak = history.calendar.period.is_intraday & (volumes >= np.quantile(volumes, 1 - PEAK_SHARE))
+        shares = {
+            f"{level}% {name}": each[:, part].mean(axis=1)
+            for name, part in parts.items()
+            for level, each in zip(LEVELS, inside)
+        }
+        return pd.DataFrame({"peak": is_peak, **shares})
+
+    cutoffs = len(history.values) - np.linspace(entry.far_step, entry.last, ISSUES).astype(int)
+    return pd.concat(on_processes(held, cutoffs.tolist()))
 
 
 def intervals(options: argparse.Namespace) -> None:
-    shares = [
-        totals_covered(e, options.data / f"league/{e.series}.npz")
-        for e in pd.read_csv(HERE / "league.csv").itertuples()
-    ]
-    for name, part in {"the network": slice(1), "origins and destinations": slice(1, None)}.items():
-        pooled = np.mean([share[:, part].mean(axis=1) for share in shares], axis=0)
-        print(f"Totals of {name}: {LEVELS} cover {(100 * pooled).round(1)}")
+    routes = pd.concat(routes_covered(*entry) for entry in entries(options))
+    by_size = routes.groupby(pd.cut(routes.pop("mean"), ROUTE_SIZES))
+    print(by_size.mean().round(1).assign(routes=by_size.size()).to_string())
+    steps = [totals_covered(*entry) for entry in entries(options)]
+    everything = pd.DataFrame(each.drop(columns="peak").mean() for each in steps).mean()
+    peaks = pd.concat(steps).query("peak").drop(columns="peak").mean()
+    print(pd.DataFrame({"all periods": everything, "peak hours": peaks}).round(1).to_string())
 
 
 def published(options: argparse.Namespace) -> None:
