@@ -45,7 +45,7 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
         known = as_record(dict[str, CachedScores], load_json(cache_path, FORMAT_VERSION))
     times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations, [*Score.__annotations__])
     digest_of = cache(lambda period: (str(times[period]), array_digest(panel.values[period])))
-    in_use = cache(lambda: (np.abs(panel.values) > 0).any(axis=0))
+    in_use = cache(lambda: np.asarray((np.abs(panel.values) > 0).any(axis=0)))
     scored = {}
     for forecast in forecasts:
         first = int(np.searchsorted(times, forecast.metadata.cutoff_time, "right"))
