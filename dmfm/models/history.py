@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import DataWarning, InputError, some
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.checks import as_series
+from dmfm.estimation.checks import as_array, as_series
 from dmfm.estimation.moments import Sample
 from dmfm.panel import Panel
 from dmfm.time.calendar import Calendar
@@ -99,7 +99,8 @@ class History:
 
     def extended(self, newer: ArrayLike) -> "History":
         """Append the next periods. Any times must be the ones due, and places are matched by label."""
-        more = History.of(newer)
+        is_labelled = isinstance(newer, Panel) or hasattr(newer, "dims")
+        more = History.of(newer) if is_labelled else History(as_array(newer))
         new = _aligned(more.values, more.places, self.places) if more.places and self.places else more.values
         values = np.concatenate([self.values, as_series(new, gaps=True, shape=self.values.shape[1:])])
         times = self.times_until(len(values))
