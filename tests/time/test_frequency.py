@@ -111,12 +111,11 @@ def test_a_bare_array_of_half_hours_is_forecast_for_a_day(cli):
 def test_dmfmx_knows_the_country_s_weekend():
     hours = every("h", 24 * 12, "2024-06-13")
     off = hours.day_of_week.isin([4, 5])
-    y = np.random.default_rng(0).poisson(
-        np.where(off & (hours.hour < 12), 20, 200)[:, None, None], (len(hours), 2, 2)
-    )
+    rate = np.where(off & (hours.hour < 12), 20, 200)[:, None, None]
+    y = np.random.default_rng(0).poisson(rate, (len(hours), 2, 2))
 
     def error(holidays):
         fit = dmfm.DMFMX().fit(y[: 24 * 9], times=hours[: 24 * 9], holidays=holidays)
-        return np.abs(fit.forecast(48).mean - y[24 * 9 : 24 * 11]).mean()
+        return np.abs(fit.forecast(48).mean - rate[24 * 9 : 24 * 11]).mean()
 
     assert error("IL") < 0.8 * error("US")
