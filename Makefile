@@ -8,8 +8,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 run: .venv/runtime
 	@$(BIN)/dmfm run $(STUDY) $(if $(SOURCE),--source "$(SOURCE)")
 
+# Many tests start a process, so the source is compiled once. Two workers leave no core for BLAS threads.
 test: .venv/dev
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q dmfm flows
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
 
 # mypy and the import rules read the wheel, where flows/ and sql/ are inside the package.
 lint: .venv/dev
