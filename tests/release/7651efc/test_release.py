@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from helpers import assert_forecasts_as_released
+from numpy.testing import assert_array_equal
 
 import dmfm
 
@@ -52,16 +53,7 @@ def test_a_fit_forecasts_as_it_did_and_can_be_saved_again(name):
     fit.save("again.npz")
     for loaded in (fit, dmfm.load("again.npz")):
         forecast = loaded.forecast(6, np.full(6, 0.5)) if name == "dmfmx-days" else loaded.forecast(6)
-        ours, theirs = [forecast.mean, *forecast.interval(80)], np.load("forecasts.npz")[name]
-        if name.startswith("dmfmx"):  # it is fitted again to its stored data, by today's model
-            assert_array_equal(loaded._history.values, np.load(f"fits/{name}.npz")["values"])
-            assert_allclose(ours[0].mean(), theirs[0].mean(), rtol=0.05)
-        else:
-            assert_allclose(ours[0], theirs[0], rtol=1e-5)
-        if isinstance(loaded, dmfm.CountFit):  # its intervals are calibrated by today's rules
-            assert_allclose(np.mean(ours, axis=(1, 2, 3)), theirs.mean(axis=(1, 2, 3)), rtol=0.15)
-        else:
-            assert_allclose(ours, theirs, rtol=1e-5)
+        assert_forecasts_as_released(name, loaded, forecast, "values", rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["daily", "half-hourly"])
