@@ -1,6 +1,6 @@
 """Checks on what callers pass in, and on the forecasts that they get back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,10 +95,21 @@ def require_memory(numbers: int, what: str) -> None:
 
 def describe_explosion(mean: Array, extreme: float, values: Array) -> str | None:
     """Say how a forecast is far beyond all the values so far, if it is. `extreme` is its largest cell."""
-    largest_cell = max(np.nanmax(values), -np.nanmin(values))
-    if extreme > EXPLOSION * largest_cell + SMALL_COUNT:
-        return f"reaches {extreme:.3g} on one route, where the most so far is {largest_cell:,.0f}"
-    total, largest_total = (max(np.nansum(np.abs(period)) for period in each) for each in (mean, values))
-    if total > EXPLOSION * largest_total + SMALL_COUNT:
+    cell = _record_far_below(extreme, values, np.max)
+    if cell is not None:
+        return f"reaches {extreme:.3g} on one route, where the most so far is {cell:,.0f}"
+    total = max(np.nansum(np.abs(period)) for period in mean)
+    largest_total = _record_far_below(total, values, np.sum)
+    if largest_total is not None:
         return f"reaches a total of {total:.3g}, where the most so far is {largest_total:,.0f}"
     return None
+
+
+def _record_far_below(size: float, values: Array, measure: Callable[[Array], Any]) -> float | None:
+    """Return the largest measure of any period, or None as soon as one shows that `size` is within reach."""
+    record = 0.0
+    for period in values[::-1]:  # the latest usually settles it
+        record = max(record, measure(np.nan_to_num(np.abs(period))))
+        if not size > EXPLOSION * record + SMALL_COUNT:
+            return None
+    return record
