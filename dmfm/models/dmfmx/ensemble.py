@@ -79,7 +79,7 @@ def _opening(values: Array) -> int:
 
 
 def _lookback(history: History) -> int:
-    return LOOKBACK if history.times is None else max(LOOKBACK, LOOKBACK_CYCLES * cycle_of(history.calendar))
+    return max(LOOKBACK, LOOKBACK_CYCLES * cycle_of(history))
 
 
 def _from_first_known(history: History, latest: int | None = None) -> History:
@@ -94,7 +94,6 @@ def _batches(history: History, cutoffs: range) -> list[range]:
 
     The first seasonal cycle is scaled by its own mean, so each of its cutoffs is a batch of its own.
     """
-    cycle = 1 if history.times is None else cycle_of(history.calendar)
-    single = range(cutoffs.start, min(_opening(history.values) + cycle + 2, cutoffs.stop))
+    single = range(cutoffs.start, min(_opening(history.values) + cycle_of(history) + 2, cutoffs.stop))
     rest = cutoffs[len(single) :]
     return [range(cutoff, cutoff + 1) for cutoff in single] + ([rest] if rest else [])

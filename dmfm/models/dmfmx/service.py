@@ -35,8 +35,7 @@ class Service(NamedTuple):
         never = np.zeros((len(values), *[1] * (values.ndim - 1)), bool)
         if not (values == 0).any():
             return cls(never, never, never)
-        cycle = 1 if history.times is None else cycle_of(history.calendar)
-        per_day = 1 if history.times is None else periods_a_day(history.calendar)
+        cycle, per_day = cycle_of(history), periods_a_day(history)
         axes, is_unopened = tuple(range(1, values.ndim)), never
         network = _Totals.of(values, axes)
         is_outage = network.outages(cycle)

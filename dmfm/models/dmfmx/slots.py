@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dmfm.models.history import History
-from dmfm.time.calendar import Calendar, Mask
+from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAY, WEEKS_A_YEAR, Integers, Times
 
 MONTHS_A_YEAR, DAYS_A_WEEK = 12, 7
@@ -32,7 +32,7 @@ class Slots(NamedTuple):
         period = calendar.period
         if period.spans_days:
             slot = period.slots(times)
-            return cls(same, same, slot, never, unknown, cycle_of(calendar), per_day=1, spans_days=True)
+            return cls(same, same, slot, never, unknown, cycle_of(history), per_day=1, spans_days=True)
         is_holiday, is_off = never, calendar.is_weekend(times)
         if "holidays" not in without and period.is_intraday:  # daily counts are already adjusted for holidays
             is_holiday, is_off = calendar.is_holiday(times), ~calendar.is_working_day(times)
@@ -43,8 +43,8 @@ class Slots(NamedTuple):
             slot=np.where(is_holiday, DAYS_A_WEEK * period.per_day + hour, period.slots(times)),
             is_holiday=is_holiday,
             year_before=_year_before(times),
-            cycle=cycle_of(calendar),
-            per_day=periods_a_day(calendar),
+            cycle=cycle_of(history),
+            per_day=periods_a_day(history),
         )
 
     @property
@@ -53,15 +53,19 @@ class Slots(NamedTuple):
         return self.per_day if self.per_day > 1 else self.cycle
 
 
-def periods_a_day(calendar: Calendar) -> int:
-    """Count the periods of a day in which the system is open."""
-    return calendar.usual_horizon if calendar.period.is_intraday else 1
+def periods_a_day(history: History) -> int:
+    """Count the periods of a day in which the system is open. A series without times has one."""
+    calendar = history.calendar
+    return calendar.usual_horizon if history.times is not None and calendar.period.is_intraday else 1
 
 
-def cycle_of(calendar: Calendar) -> int:
-    period = calendar.period
+def cycle_of(history: History) -> int:
+    """Count the periods of a week or, if they are longer than a day, of a year. Without times it is one."""
+    if history.times is None:
+        return 1
+    period = history.calendar.period
     if not period.spans_days:
-        return periods_a_day(calendar) * int(calendar.open_weekdays.sum())
+        return periods_a_day(history) * int(history.calendar.open_weekdays.sum())
     return MONTHS_A_YEAR // period.size if period.unit == "M" else WEEKS_A_YEAR
 
 
