@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dmfm.errors import counted, require_choice
-from dmfm.estimation.arrays import Array, known_means
+from dmfm.estimation.arrays import Array, cells_in_use, known_means
 from dmfm.estimation.bands import Bounds, Calibration
 from dmfm.estimation.linalg import flatten
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
@@ -185,8 +185,11 @@ class Backtest:
 
     def bands(self, method: str, levels: Sequence[float] = LEVELS) -> Iterator[Bounds]:
         """Yield the intervals one cutoff at a time, since all of a large city's would not fit in memory."""
-        calibration = Calibration(self.warm_up.actual, self.warm_up.forecasts[method], levels)
-        return calibration.replay(self.forecasts[method], self.actual)
+        return self._bands_up_to(self.horizon, method, levels)
+
+    def _bands_up_to(self, horizon: int, method: str, levels: Sequence[float]) -> Iterator[Bounds]:
+        calibration = Calibration(self.warm_up.actual, self.warm_up.forecasts[method][:, :horizon], levels)
+        return calibration.replay(self.forecasts[method][:, :horizon], self.actual)
 
     def _counted(self, step: int = 0) -> Array:
         return np.count_nonzero(~np.isnan(flatten(self.actual[step:])), axis=1).astype(float)
@@ -208,9 +211,7 @@ class Backtest:
 
     def _coverage(self, name: str) -> dict[str, float]:
         """Return the share of one-step outcomes inside each interval, on the routes that had any trips."""
-        in_use = (np.abs(self.actual) > 0).any(axis=0)
-        calibration = Calibration(self.warm_up.actual, self.warm_up.forecasts[name][:, :1], LEVELS)
-        bands = calibration.replay(self.forecasts[name][:, :1], self.actual)
+        in_use, bands = cells_in_use(self.actual), self._bands_up_to(1, name, LEVELS)
         inside = sum(
             flatten((lower[:, 0] <= y) & (y <= upper[:, 0]) & in_use).sum(axis=1)
             for y, (lower, upper) in zip(self.actual, bands)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cache
 from math import nan, sqrt
 from pathlib import Path
@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from dmfm.estimation.arrays import cells_in_use
 from dmfm.models.protocol import LEVELS
 from dmfm.panel import Panel
 from dmfm.publish.issued import IssuedForecast, period_starts, positions_among
@@ -43,9 +44,10 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
     known: dict[str, CachedScores] = {}
     with suppress(DamagedFile):
         known = as_record(dict[str, CachedScores], load_json(cache_path, FORMAT_VERSION))
-    times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations, [*Score.__annotations__])
+    score_fields = [field.name for field in fields(Score)]  # a cached score that lacks one is computed again
+    times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations, score_fields)
     digest_of = cache(lambda period: (str(times[period]), array_digest(panel.values[period])))
-    in_use = cache(lambda: np.asarray((np.abs(panel.values) > 0).any(axis=0)))
+    in_use = cache(lambda: cells_in_use(panel.values))
     scored = {}
     for forecast in forecasts:
         first = int(np.searchsorted(times, forecast.metadata.cutoff_time, "right"))
