@@ -171,7 +171,8 @@ class ReportContent(LabelledPanel):
         return f"{1 - rmse[better] / rmse[worse] if rmse[worse] else 0:.1%} below {worse}, {role}"
 
     def _pairwise_test(self, better: str, worse: str) -> str:
-        own, rival = (loss[~np.isnan(loss)] for loss in map(self.result.losses.__getitem__, (better, worse)))
+        losses = self.result.losses
+        own, rival = (loss[~np.isnan(loss)] for loss in (losses[better], losses[worse]))
         if len(own) < LEAST_COMPARED or np.isnan(p_value := diebold_mariano(own, rival)[1]):
             return ""
         return f" (Diebold-Mariano {'p < 0.001' if p_value < 0.001 else f'p = {p_value:.3f}'})"

@@ -116,8 +116,8 @@ class MemberForecasts:
             "latest": (latest, beyond),
             "plain": (plain, years),
         }
-        grown = [forecast * np.exp(growth * span) for forecast, span in map(by_member.__getitem__, PRIOR)]
-        return np.stack(grown, axis=1, dtype=PRECISION)
+        grown = {name: forecast * np.exp(growth * span) for name, (forecast, span) in by_member.items()}
+        return np.stack([grown[name] for name in PRIOR], axis=1, dtype=PRECISION)
 
     def _latest_like(self, targets: Integers, cutoffs: Integers) -> Integers:
         """Find each target's latest period at the same time of week; for periods over a day, the last one."""

@@ -11,13 +11,12 @@ from dmfm.models.history import History
 KNOT_QUANTILES = (0.2, 0.5, 0.8)  # of the values above the minimum, so that dry days do not set the knots
 PENALTY = 4.0
 LEAST_VALUES = 8  # a regressor with fewer different values, such as a flag, stays linear
-NO_KNOTS = np.zeros((0, 0))
 
 
 def knots_of(history: History) -> Array:
     """Return (knots, k) knots from the values so far. They are infinite for a regressor that stays linear."""
     if history.regressors is None:
-        return NO_KNOTS
+        return np.zeros((0, 0))
     return np.column_stack([_knots(column) for column in history.regressors[: len(history.values)].T])
 
 
