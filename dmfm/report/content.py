@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dmfm.errors import some
+from dmfm.estimation.arrays import cells_in_use
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.comparison import diebold_mariano, simple_rmses
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
@@ -82,7 +83,7 @@ class LabelledPanel:
     def coverage(self) -> str:
         """Return a sentence on the share of trips that the series covers and the share of empty cells."""
         values, trips, unit = self.panel.values, self.panel.provenance.trips, self.study.report.unit
-        in_use = (np.nan_to_num(values) != 0).any(axis=0)
+        in_use = cells_in_use(values)
         empty = ((values == 0) & in_use).sum() / max((~np.isnan(values) & in_use).sum(), 1)
         sentence = f"{empty:.0%} of the cells of the routes in use are empty."
         if not trips or not trips.everywhere:
