@@ -47,6 +47,40 @@ def warm_up_length(history: int, horizon: int) -> int:
     return min(WARM_UP + horizon - 1, history // 2)
 
 
+def latest_cutoffs(history: int, horizon: int) -> range:
+    """Return the cutoffs before the history's end whose errors start the intervals."""
+    return range(history - warm_up_length(history, horizon), history)
+
+
+def require_cutoffs(cutoffs: int, horizon: int) -> None:
+    if cutoffs < horizon:
+        raise InputError(f"intervals {horizon} periods ahead need at least {2 * horizon} periods of history")
+
+
+class PastForecasts(NamedTuple):
+    """A method's forecasts at the latest consecutive cutoffs, and the periods that followed."""
+
+    actual: Array  # (cutoffs, *cells)
+    forecasts: Array  # (cutoffs, horizon, *cells)
+    warm_up: int  # how many of them start a calibration; the rest then adapt it
+
+    def of_cells(self, cells: slice) -> "PastForecasts":
+        return PastForecasts(self.actual[:, cells], self.forecasts[:, :, cells], self.warm_up)
+
+    def calibration(self, levels: Sequence[float]) -> "Calibration":
+        calibration = Calibration(self.actual[: self.warm_up], self.forecasts[: self.warm_up], levels)
+        for forecast, period in zip(self.forecasts[self.warm_up :], self.actual[self.warm_up :]):
+            calibration.advance(forecast, period)
+        return calibration
+
+    def whole_paths(self) -> tuple[Array, Array]:
+        """Return the counts and the forecasts, as (paths, horizon, *cells), where all the steps are known."""
+        horizon = self.forecasts.shape[1]
+        require_cutoffs(len(self.actual), horizon)
+        actual = np.moveaxis(np.lib.stride_tricks.sliding_window_view(self.actual, horizon, axis=0), -1, 1)
+        return actual, self.forecasts[: len(actual)]
+
+
 class Calibration:
     """One method's prediction intervals, updated from one cutoff to the next.
 
@@ -59,13 +93,10 @@ class Calibration:
 
     def __init__(self, actual: Array, warm_up: Array, levels: Sequence[float]) -> None:
         cutoffs, horizon = warm_up.shape[:2]
-        if cutoffs < horizon:
-            raise InputError(
-                f"intervals {horizon} periods ahead need at least {2 * horizon} periods of history"
-            )
+        require_cutoffs(cutoffs, horizon)
         actual, warm_up = flatten(actual), warm_up.reshape(cutoffs, horizon, -1)
         self._is_counts = self._uses_roots = not (actual < 0).any()
-        self._is_whole = self._is_counts and _is_whole(actual)
+        self._is_whole = self._is_counts and is_whole(actual)
         misses = 1 - np.array(levels) / 100
         self._tails = np.concatenate([misses / 2, 1 - misses / 2])
         self._widths, self._small = [], [SmallCounts() for _ in range(horizon)]
@@ -104,7 +135,7 @@ class Calibration:
         self._pending.append(flatten(forecast))
         self._is_used |= actual > 0
         self._is_counts = self._is_counts and not (actual < 0).any()
-        self._is_whole = self._is_whole and self._is_counts and _is_whole(actual)
+        self._is_whole = self._is_whole and self._is_counts and is_whole(actual)
         for step, issued in enumerate(reversed(self._pending)):
             self._widths[step].learn(self._error(actual, issued[step]))
             self._small[step].learn(actual, issued[step])
@@ -167,7 +198,7 @@ def _quantiles(ratios: Array, shares: Array) -> Array:
     return np.quantile(known, shares, method="weibull" if known.size <= FEW_ERRORS else "linear")
 
 
-def _is_whole(values: Array) -> bool:
+def is_whole(values: Array) -> bool:
     return not (np.floor(values) < values).any()
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.bands import Bounds, Calibration
+from dmfm.estimation.bands import Bounds, PastForecasts
 
 NETWORK, PLACES = slice(1), slice(1, None)
 
@@ -22,17 +22,14 @@ def actual_totals(actual: Array, forecast: Array) -> Array:
     return np.where(totals(is_known) > 0, totals(np.where(is_known, actual, forecast)), np.nan)
 
 
-def total_bounds(
-    actual: Array, forecasts: Array, warm_up: int, coming: Array, levels: Sequence[float]
-) -> Bounds:
-    """Calibrate bounds for the `coming` totals on past totals' errors, as routes' errors are correlated.
+def past_totals(past: PastForecasts, floor: float = -np.inf) -> PastForecasts:
+    """Sum past forecasts of the routes, each raised to `floor`, and the counts that followed them."""
+    forecasts = np.array([totals(np.maximum(forecast, floor)) for forecast in past.forecasts])
+    actual = actual_totals(past.actual, np.maximum(past.forecasts[:, 0], floor))
+    return PastForecasts(actual, forecasts, past.warm_up)
 
-    `actual` is (n, totals) and `forecasts` (n, horizon, totals); the first `warm_up` start the calibration.
-    """
-    parts = []
-    for part in (NETWORK, PLACES):
-        calibration = Calibration(actual[:warm_up, part], forecasts[:warm_up, :, part], levels)
-        for forecast, period in zip(forecasts[warm_up:, :, part], actual[warm_up:, part]):
-            calibration.advance(forecast, period)
-        parts.append(calibration.bounds(coming[:, part]))
+
+def total_bounds(past: PastForecasts, coming: Array, levels: Sequence[float]) -> Bounds:
+    """Calibrate bounds for the `coming` totals on past totals' errors, as routes' errors are correlated."""
+    parts = [past.of_cells(part).calibration(levels).bounds(coming[:, part]) for part in (NETWORK, PLACES)]
     return Bounds(*(np.concatenate(side, axis=-1) for side in zip(*parts)))

@@ -1,15 +1,14 @@
 """Forecast the periods after the data, with intervals calibrated on a window of the latest periods."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from dmfm.errors import InputError, ModelFailure
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.bands import Calibration
+from dmfm.estimation.bands import PastForecasts
 from dmfm.estimation.moments import Sample
-from dmfm.estimation.totals import actual_totals, total_bounds, totals
+from dmfm.estimation.totals import past_totals, total_bounds, totals
 from dmfm.evaluation.forecaster import FAILURES, Decomposition, Forecaster, describe
 from dmfm.evaluation.resolve import resolve_models
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
@@ -36,14 +35,6 @@ class ForecastResult:
     rehearsal_rmse: float  # one step ahead, in the calibration window
 
 
-class CalibrationWindow(NamedTuple):
-    calibration: Calibration  # of the routes
-    rmse: float  # one step ahead
-    warm_up: int  # how many of the cutoffs below came before the calibration window
-    totals: Array  # (cutoffs, horizon, totals), as forecast
-    actual_totals: Array
-
-
 def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
     """Forecast with the settings' one method, fitted once before the calibration window and once to all."""
     length, (name,) = len(history.values), settings.methods
@@ -54,16 +45,15 @@ def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
     model = resolve_models(settings, series, cutoffs.start).models[name]
     try:
         with one_blas_thread():
-            window = _calibrate(model, series, settings, cutoffs)
+            past = _past_forecasts(model, series, settings, cutoffs)
             (mean,) = _fitted_at(length, model, series, settings).forecast(range(length, length + 1))
     except FAILURES as failure:
         raise ModelFailure(f"{name} cannot be estimated: {describe(failure)}") from failure
     times = history.times_until(length + settings.horizon)
-    lower, upper = window.calibration.bounds(mean)
-    shown = np.maximum(mean, _floor(history.values))
-    totals_lower, totals_upper = total_bounds(
-        window.actual_totals, window.totals, window.warm_up, totals(shown), LEVELS
-    )
+    lower, upper = past.calibration(LEVELS).bounds(mean)
+    floor = _floor(history.values)
+    shown = np.maximum(mean, floor)
+    totals_lower, totals_upper = total_bounds(past_totals(past, floor), totals(shown), LEVELS)
     return ForecastResult(
         method=name,
         times=length + np.arange(settings.horizon) if times is None else times[length:],
@@ -73,7 +63,7 @@ def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
         totals_lower=totals_lower,
         totals_upper=totals_upper,
         extreme=float(np.abs(mean).max()),
-        rehearsal_rmse=window.rmse,
+        rehearsal_rmse=_rmse(past.forecasts[past.warm_up :, 0], past.actual[past.warm_up :]),
     )
 
 
@@ -99,23 +89,16 @@ def _fitted_at(cutoff: int, model: RollingModel, series: Decomposition, settings
     return forecaster
 
 
-def _calibrate(
+def _past_forecasts(
     model: RollingModel, series: Decomposition, settings: Settings, cutoffs: range
-) -> CalibrationWindow:
-    """Forecast the latest periods with a fit that has not seen them, and calibrate on the errors."""
+) -> PastForecasts:
+    """Forecast at the cutoffs with a fit that has not seen them, and at those of the warm-up before them."""
     earlier = settings.warm_up_before(cutoffs.start)
-    actual, warm_up = series.counts.values[earlier.start :], len(earlier)
     forecaster = _fitted_at(cutoffs.start, model, series, settings)
     forecasts = forecaster.forecast(range(earlier.start, cutoffs.stop))
-    calibration = Calibration(actual[:warm_up], forecasts[:warm_up], LEVELS)
-    for forecast, period in zip(forecasts[warm_up:], actual[warm_up:]):
-        calibration.advance(forecast, period)
-    squares = (forecasts[warm_up:, 0] - actual[warm_up:]) ** 2
-    floor = _floor(series.counts.values)
-    return CalibrationWindow(
-        calibration=calibration,
-        rmse=float(np.sqrt(np.nansum(squares) / (np.count_nonzero(~np.isnan(squares)) or 1))),
-        warm_up=warm_up,
-        totals=np.array([totals(np.maximum(forecast, floor)) for forecast in forecasts]),
-        actual_totals=actual_totals(actual, np.maximum(forecasts[:, 0], floor)),
-    )
+    return PastForecasts(series.counts.values[earlier.start :], forecasts, len(earlier))
+
+
+def _rmse(forecasts: Array, actual: Array) -> float:
+    squares = (forecasts - actual) ** 2
+    return float(np.sqrt(np.nansum(squares) / (np.count_nonzero(~np.isnan(squares)) or 1)))

@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import require_count
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.bands import Calibration, warm_up_length
 from dmfm.models import labelled
 from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose
 from dmfm.models.history import History
-from dmfm.models.protocol import Forecast
+from dmfm.models.protocol import Forecast, latest_forecasts
 from dmfm.models.storage import Parts, SaveableModel, save_fit
 
 if TYPE_CHECKING:
@@ -160,10 +159,7 @@ class CountFit:
         return values[1:] - self.forecast_from(self._history, range(1, len(values)), 1)[:, 0]
 
     def _bounds(self, history: History, mean: Array, level: float) -> tuple[Array, Array]:
-        end = len(history.values)
-        cutoffs = range(end - warm_up_length(end, len(mean)), end)
-        warm_up = self.forecast_from(history, cutoffs, len(mean))
-        lower, upper = Calibration(history.values[cutoffs.start :], warm_up, [level]).bounds(mean)
+        lower, upper = latest_forecasts(self, history, len(mean)).calibration([level]).bounds(mean)
         return lower[0], upper[0]
 
 

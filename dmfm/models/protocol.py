@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import DataWarning, InputError, ModelFailure, counted
 from dmfm.estimation.arrays import Array
+from dmfm.estimation.bands import PastForecasts, latest_cutoffs, require_cutoffs
 from dmfm.estimation.checks import describe_explosion
 from dmfm.models import labelled
 from dmfm.models.history import History
@@ -114,6 +115,14 @@ class RollingModel(Protocol):
 
     def estimate(self, history: History, start: Any = None) -> RollingFit:
         """Fit, without checks or warnings. `start` is its own fit to nearly the same periods, if any."""
+
+
+def latest_forecasts(fit: RollingFit, history: History, horizon: int) -> PastForecasts:
+    """Return the fit's forecasts at the history's latest cutoffs, from whose errors intervals are made."""
+    cutoffs = latest_cutoffs(len(history.values), horizon)
+    require_cutoffs(len(cutoffs), horizon)
+    forecasts = fit.forecast_from(history, cutoffs, horizon)
+    return PastForecasts(history.values[cutoffs.start :], forecasts, len(cutoffs))
 
 
 class Fit(RollingFit, Protocol):
