@@ -42,6 +42,12 @@ class SmallCounts:
         return by_class.astype(float)[:, _classes(forecast)]
 
 
+def dispersion(actual: Array, forecasts: Array) -> float:
+    """Estimate d by the method of moments, where a count's variance is forecast + d * forecast^2."""
+    excess = (actual - forecasts) ** 2 - forecasts
+    return max(0.0, float(np.nansum(excess) / (np.sum(forecasts**2, where=~np.isnan(excess)) or 1)))
+
+
 def _classes(forecast: Array) -> NDArray[np.intp]:
     return np.ceil(np.sqrt(np.maximum(forecast, 0)) / CLASS_WIDTH).astype(np.intp)
 

@@ -121,7 +121,7 @@ class CountFit:
         require_count("horizon", horizon)
         history = self._history.followed_by(regressors, horizon)
         mean = self.model.predict(self._parameters, history, horizon)
-        return Forecast(mean, partial(self._bounds, history, mean), history, type(self.model).__name__)
+        return Forecast(mean, partial(self._bounds, history, mean), history, type(self.model).__name__, self)
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         return self.model.predict_each(self._parameters, history, origins, horizon)

@@ -3,18 +3,23 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.errors import DataWarning, InputError, ModelFailure, counted
+from dmfm.errors import DataWarning, InputError, ModelFailure, counted, require_count
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import PastForecasts, latest_cutoffs, require_cutoffs
-from dmfm.estimation.checks import describe_explosion
+from dmfm.estimation.checks import describe_explosion, require_memory
+from dmfm.estimation.totals import past_totals, totals
 from dmfm.models import labelled
 from dmfm.models.history import History
+from dmfm.models.paths import PathSampler
+from dmfm.models.places import PlaceIndex, forecast_places
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,12 +44,17 @@ class Forecast:
     >>> lower, upper = forecast.interval(95)
     >>> forecast.mean.shape, lower.shape
     ((2, 8, 8), (2, 8, 8))
+    >>> forecast.sample(100, seed=0).shape, forecast.places().columns.tolist()
+    ((100, 2, 8, 8), ['ds', 'place', 'departures', 'arrivals', 'balance'])
     """
 
     mean: Array
     _bounds: Callable[[float], tuple[Array, Array]]
     _past: History
     method: str
+    _fit: "RollingFit | None" = None
+
+    _SAMPLE_COPIES: ClassVar[int] = 4  # in memory while a sample is drawn
 
     def __post_init__(self) -> None:
         self.mean.flags.writeable = False
@@ -58,9 +68,40 @@ class Forecast:
         check_level(level)
         return self._bounds(level)
 
+    def quantile(self, share: float) -> Array:
+        """The value, shaped like `mean`, that this share of outcomes should not exceed.
+
+        It is a whole number wherever a model of counts forecasts a small one.
+        """
+        if not 0 < share < 1:
+            raise InputError(f"got the quantile {share!r}; expected a share between 0 and 1, such as 0.9")
+        lower, upper = self._bounds(100 * abs(2 * share - 1))
+        return lower if share < 0.5 else upper
+
+    def sample(self, count: int, seed: int | None = None) -> Array:
+        """Draw (count, horizon, origins, destinations) joint paths, from which any sum gets an interval."""
+        require_count("count", count)
+        shape = (count, self._horizon, *self._past.values.shape[1:])
+        require_memory(self._SAMPLE_COPIES * prod(shape), f"a sample of {labelled.dimensions(shape)}")
+        places, rng = self._place_index, np.random.default_rng(seed)
+        return self._draw(PathSampler(self.mean, self._past_totals, places, count, rng))
+
+    def places(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
+        """Return each place's `departures`, `arrivals` and `balance` by period, and bounds at each level.
+
+        The balance is arrivals less departures since the cutoff.
+        """
+        import pandas as pd  # slow to load
+
+        labels, levels = self._place_index.labels, labelled.as_levels(level)
+        for each in levels:
+            check_level(each)
+        forecast = forecast_places(self._past, self._past_totals, self._totals, levels)
+        return pd.DataFrame(forecast.columns(self.times, labels, levels))
+
     @property
     def times(self) -> np.ndarray:
-        return self._past.stamps_until(len(self._past.values) + len(self.mean))[-len(self.mean) :]
+        return self._past.stamps_until(len(self._past.values) + self._horizon)[-self._horizon :]
 
     def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
         """Return statsforecast's layout: `unique_id`, `ds`, the forecast, and the bounds at each level."""
@@ -73,8 +114,34 @@ class Forecast:
         intervals = {level: self.interval(level) for level in LEVELS}
         return labelled.plot_forecast(self._past, self.times, self.mean, intervals)
 
+    @property
+    def _horizon(self) -> int:
+        return len(self.mean)
+
+    @property
+    def _place_index(self) -> PlaceIndex:
+        if len(sides := self._past.labels) != 2:
+            raise InputError(f"got periods of {len(sides)} dimensions; expected origins and destinations")
+        return PlaceIndex.of(*sides)
+
+    @property
+    def _totals(self) -> Array:
+        return totals(self.mean)
+
+    @cached_property
+    def _past_routes(self) -> PastForecasts:
+        assert self._fit
+        return latest_forecasts(self._fit, self._past, self._horizon)
+
+    @cached_property
+    def _past_totals(self) -> PastForecasts:
+        return past_totals(self._past_routes)
+
+    def _draw(self, sampler: PathSampler) -> Array:
+        return sampler.from_errors(self._past_routes)
+
     def __repr__(self) -> str:
-        steps, cells = counted(len(self.mean), "period"), labelled.dimensions(self.mean.shape[1:])
+        steps, cells = counted(self._horizon, "period"), labelled.dimensions(self._past.values.shape[1:])
         labels = self.times if self._past.times is None else self._past.calendar.period.labels(self.times)
         return f"<Forecast by {self.method}: {steps} of {cells}, from {labels[0]}>"
 

@@ -144,7 +144,7 @@ class LinearFit:
         """Forecast the next `horizon` periods, with Gaussian intervals."""
         require_count("horizon", horizon)
         (mean,) = self._parameters.forecasts(self.factors, range(len(self.data), len(self.data) + 1), horizon)
-        return Forecast(mean, partial(self._bounds, mean), self._history, type(self.model).__name__)
+        return Forecast(mean, partial(self._bounds, mean), self._history, type(self.model).__name__, self)
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         return self._parameters.forecasts(self._factors_of(history.values[: origins[-1]]), origins, horizon)

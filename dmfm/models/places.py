@@ -1,0 +1,67 @@
+"""The forecast of each place: its departures, its arrivals, and the running balance of the two."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.balance import balance, balance_bounds
+from dmfm.estimation.bands import PastForecasts
+from dmfm.estimation.totals import total_bounds
+from dmfm.models.history import History
+from dmfm.models.labelled import interval_columns
+from dmfm.time.periods import Integers
+
+QUANTITIES = ("departures", "arrivals", "balance")
+
+
+class PlaceIndex(NamedTuple):
+    """The places of both axes, each once, and where the origins and the destinations are among them."""
+
+    labels: list[str]
+    origins: Integers
+    destinations: Integers
+
+    @classmethod
+    def of(cls, origins: Sequence[str], destinations: Sequence[str]) -> Self:
+        index = {label: position for position, label in enumerate(dict.fromkeys([*origins, *destinations]))}
+        sides = (np.array([index[label] for label in side]) for side in (origins, destinations))
+        return cls(list(index), *sides)
+
+    def by_place(self, totals: Array) -> Array:
+        """Map (..., 1 + origins + destinations) totals to (..., places, 2) departures and arrivals."""
+        places = np.zeros((*totals.shape[:-1], len(self.labels), 2))
+        places[np.isnan(totals[..., 0])] = np.nan
+        _, departures, arrivals = np.split(totals, [1, 1 + len(self.origins)], axis=-1)
+        places[..., self.origins, 0], places[..., self.destinations, 1] = departures, arrivals
+        return places
+
+
+class PlaceForecast(NamedTuple):
+    mean: Array  # (horizon, places, quantities)
+    lower: Array  # (levels, horizon, places, quantities)
+    upper: Array
+
+    def columns(self, times: np.ndarray, places: list[str], levels: Sequence[float]) -> dict[str, np.ndarray]:
+        """Return the columns of places.csv, which has a row for each period and place."""
+        columns = {"ds": times.repeat(len(places)), "place": np.tile(places, len(times))}
+        for index, name in enumerate(QUANTITIES):
+            intervals = dict(zip(levels, zip(self.lower[..., index], self.upper[..., index])))
+            columns |= {name: self.mean[..., index], **interval_columns(name, intervals)}
+        return {name: column.ravel() for name, column in columns.items()}
+
+
+def forecast_places(
+    history: History, past: PastForecasts, coming: Array, levels: Sequence[float]
+) -> PlaceForecast:
+    """Forecast the places from the `coming` totals. `past` has their forecasts up to the history's end."""
+    index = PlaceIndex.of(*history.labels)
+    places = index.by_place(coming)
+    mean = np.dstack([places, balance(places)])
+    if not levels:
+        return PlaceForecast(mean, *np.zeros((2, 0, *mean.shape)))
+    past_places = PastForecasts(index.by_place(past.actual), index.by_place(past.forecasts), past.warm_up)
+    bounds = zip(total_bounds(past, coming, levels), balance_bounds(past_places, places, levels))
+    lower, upper = (np.concatenate([index.by_place(ends), net[..., None]], axis=-1) for ends, net in bounds)
+    return PlaceForecast(mean, lower, upper)
