@@ -68,8 +68,9 @@ def forecast(options: Namespace) -> str:
     outcome = _execute(
         _request(options, "if new", forecast={"horizon": options.horizon, "method": options.method})
     )
-    table, page = (outcome.run.report_folder / name for name in ("forecast.csv", "index.html"))
-    return f"{outcome.totals}\n\nEach route, with intervals: {table}\nReport: {page}"
+    folder = outcome.run.report_folder
+    routes, places, page = (folder / name for name in ("forecast.csv", "places.csv", "index.html"))
+    return f"{outcome.totals}\n\nEach route, with intervals: {routes}\nEach place: {places}\nReport: {page}"
 
 
 def run(options: Namespace) -> str:

@@ -13,6 +13,7 @@ from dmfm.evaluation.forecaster import FAILURES, Decomposition, Forecaster, desc
 from dmfm.evaluation.resolve import resolve_models
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
+from dmfm.models.places import PlaceForecast, forecast_places
 from dmfm.models.protocol import LEVELS, RollingModel
 from dmfm.models.registry import method
 from dmfm.runtime.parallel import one_blas_thread
@@ -31,6 +32,7 @@ class ForecastResult:
     upper: Array
     totals_lower: Array  # (levels, horizon, 1 + origins + destinations)
     totals_upper: Array
+    places: PlaceForecast
     extreme: float  # the largest size of any cell, before negative counts were raised to zero
     rehearsal_rmse: float  # one step ahead, in the calibration window
 
@@ -53,7 +55,8 @@ def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
     lower, upper = past.calibration(LEVELS).bounds(mean)
     floor = _floor(history.values)
     shown = np.maximum(mean, floor)
-    totals_lower, totals_upper = total_bounds(past_totals(past, floor), totals(shown), LEVELS)
+    past_sums = past_totals(past, floor)
+    totals_lower, totals_upper = total_bounds(past_sums, totals(shown), LEVELS)
     return ForecastResult(
         method=name,
         times=length + np.arange(settings.horizon) if times is None else times[length:],
@@ -62,6 +65,7 @@ def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
         upper=upper,
         totals_lower=totals_lower,
         totals_upper=totals_upper,
+        places=forecast_places(history, past_sums, totals(shown), LEVELS),
         extreme=float(np.abs(mean).max()),
         rehearsal_rmse=_rmse(past.forecasts[past.warm_up :, 0], past.actual[past.warm_up :]),
     )

@@ -8,6 +8,7 @@ from dmfm.checks.freshness import Dataset
 from dmfm.checks.registry import apply_settings, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
 from dmfm.evaluation.ahead import ForecastResult, forecast_ahead
+from dmfm.models.places import PlaceForecast
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.publication import candidate_for, publish_forecast
 from dmfm.pipeline.run import Run
@@ -17,7 +18,7 @@ from dmfm.report.forecasts import forecast_as_text
 from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays
 from dmfm.runtime.progress import log, warn
 
-FORMAT_VERSION = 2  # format 1 was a backtest; it is never current, so it is replaced
+FORMAT_VERSION = 3  # a file of an earlier format is never current, so it is replaced
 ARRAYS = ("times", "mean", "lower", "upper", "totals_lower", "totals_upper")
 METADATA = ("method", "extreme", "rehearsal_rmse")
 
@@ -77,6 +78,7 @@ def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastResult:
         forecast = forecast_ahead(inputs.history, inputs.settings)
     header = {"key": inputs.key} | {name: getattr(forecast, name) for name in METADATA}
     arrays = {name: getattr(forecast, name) for name in ARRAYS}
+    arrays |= {f"places_{name}": array for name, array in forecast.places._asdict().items()}
     save_arrays(run.store.forecast, FORMAT_VERSION, header, arrays)
     return forecast
 
@@ -86,4 +88,5 @@ def _stored(path: Path, key: str) -> ForecastResult | None:
         return None
     fields, arrays = load_arrays(path, FORMAT_VERSION)
     fields.update(arrays)
-    return ForecastResult(**{name: fields[name] for name in METADATA + ARRAYS})
+    places = PlaceForecast(*(arrays[f"places_{name}"] for name in PlaceForecast._fields))
+    return ForecastResult(places=places, **{name: fields[name] for name in METADATA + ARRAYS})

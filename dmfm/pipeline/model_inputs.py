@@ -20,7 +20,8 @@ class ModelInputs:
     def of_backtest(cls, dataset: Dataset) -> Self:
         panel, settings = dataset.panel, Settings(**dataset.study.backtest.model_dump(exclude_none=True))
         regressors = None if dataset.regressors is None else dataset.regressors[: len(panel.values)]
-        return cls(History(panel.values, panel.times, panel.calendar, regressors), settings)
+        places = panel.origins, panel.destinations
+        return cls(History(panel.values, panel.times, panel.calendar, regressors, places=places), settings)
 
     @classmethod
     def of_forecast(cls, dataset: Dataset) -> Self:
@@ -35,4 +36,5 @@ class ModelInputs:
     def key(self) -> str:
         arrays = (self.history.values, self.history.times, self.history.regressors)
         digests = [array_digest(array) for array in arrays if array is not None]
-        return fingerprint(code_version(*MODEL_CODE), digests, self.history.calendar, self.settings)
+        labels = self.history.calendar, self.history.places
+        return fingerprint(code_version(*MODEL_CODE), digests, labels, self.settings)

@@ -16,12 +16,13 @@ from dmfm.estimation.linalg import flatten
 from dmfm.estimation.totals import totals
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.models.labelled import interval_columns
+from dmfm.models.places import PlaceIndex
 from dmfm.models.protocol import LEVELS
 from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.runtime.parallel import in_order
 
 FORMAT_VERSION = 1
-FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv")
+FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv", "places.csv")
 ROW_GROUP, CSV_ROWS = 200_000, 80_000
 DIGITS, SMALLEST = 10, 1e-10  # in a CSV: the significant digits, and the size below which there are fewer
 
@@ -96,6 +97,12 @@ def totals_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
     return _with_provenance(labelled, table)
 
 
+def places_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
+    places = PlaceIndex.of(labelled.panel.origins, labelled.panel.destinations).labels
+    table = pa.table(forecast.places.columns(_stamps(forecast.times), places, LEVELS))
+    return _with_provenance(labelled, table)
+
+
 def _with_provenance(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
     """Add the data's description to the table's metadata, and a `data` column if it is simulated."""
     if labelled.simulated:
@@ -104,15 +111,17 @@ def _with_provenance(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
 
 
 def write_forecast(labelled: LabelledPanel, forecast: ForecastResult, table: pa.Table, folder: Path) -> None:
-    """Write the forecast as Parquet and CSV, and its totals as CSV. `table` is its `forecast_table`."""
+    """Write the forecast as Parquet and CSV, and its totals and places. `table` is its `forecast_table`."""
     pq.write_table(table, folder / "forecast.parquet")
     _write_csv(labelled, table, folder / "forecast.csv")
     _write_csv(labelled, totals_table(labelled, forecast), folder / "totals.csv")
+    _write_csv(labelled, places_table(labelled, forecast), folder / "places.csv")
 
 
 def _write_csv(labelled: LabelledPanel, table: pa.Table, path: Path) -> None:
     times, index = np.unique(table["ds"].to_numpy(), return_inverse=True)
-    table = table.set_column(1, "ds", pa.array(labelled.format(times)).take(index))
+    labels = pa.array(labelled.format(times)).take(index)
+    table = table.set_column(table.column_names.index("ds"), "ds", labels)
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(table.column_names) + "\n")
         for lines in in_order(_csv_lines, table.combine_chunks().to_batches(CSV_ROWS)):

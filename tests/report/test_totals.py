@@ -24,6 +24,9 @@ def test_totals_add_up_from_the_routes(cli, counts, method):
     assert totals.unique_id[[0, 1, 5]].tolist() == ["*>*", "a>*", "*>x"]
     ordered = totals[[f"{method}{end}" for end in ("-lo-95", "-lo-80", "", "-hi-80", "-hi-95")]]
     assert (np.diff(ordered) > 0).all()
+    places = pd.read_csv("reports/a/places.csv").set_index("place")
+    assert_allclose(places.loc["b", "departures-hi-80"], totals[totals.place == "b"][f"{method}-hi-80"])
+    assert_allclose(places.loc["y", "balance"], totals[totals.place == "y"][method].cumsum(), rtol=1e-8)
 
 
 @pytest.mark.parametrize("common", [0, 0.1], ids=["independent routes", "a common shock"])
