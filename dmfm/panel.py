@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dmfm.errors import InputError, counted, require_choice
-from dmfm.estimation.arrays import known_means
 from dmfm.estimation.checks import as_array, time_first
+from dmfm.estimation.sparse import SparseCounts, cells_with_trips, nansum, place_gaps, route_means
 from dmfm.provenance import Provenance
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
@@ -29,7 +29,8 @@ class Panel:
 
     Attributes
     ----------
-    values : (T, origins, destinations) floats, with NaN in the gaps
+    values : (T, origins, destinations) floats, with NaN in the gaps. Above 100 million cells, nearly all
+        zero, only the others are kept: `values[-24:]`, `values.sum(axis)` and `np.asarray` still work.
     times : (T,) datetime64[s], the wall-clock start of each period; None if the periods are only numbered
     origins, destinations : the places' ids, as text
 
@@ -61,7 +62,7 @@ class Panel:
     @property
     def is_gap(self) -> NDArray[np.bool_]:
         """For each period, whether all of it is missing."""
-        return np.asarray(np.isnan(self.values).all(axis=(1, 2)))
+        return np.asarray(place_gaps(self.values)[0].all(axis=1))
 
     @classmethod
     def from_array(
@@ -129,9 +130,16 @@ class Panel:
         return _library().panel_of_study(str(study), source and str(source), Path(data_dir))
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each period and route: `time`, `origin`, `destination` and `count`."""
+        """A row for each period and route: `time`, `origin`, `destination` and `count`.
+
+        A sparse panel leaves out the zeros, and lists its gaps as counts.parquet does.
+        """
         import pandas as pd  # slow to load
 
+        if isinstance(self.values, SparseCounts):
+            period, *ends, counts = map(np.concatenate, zip(*cells_with_trips(self.values)))
+            places = map(pd.Categorical.from_codes, ends, (self.origins, self.destinations))
+            return pd.DataFrame(dict(zip(DIMENSIONS, (self.stamps[period], *places)), count=counts))
         index = pd.MultiIndex.from_product([self.stamps, self.origins, self.destinations], names=DIMENSIONS)
         return pd.DataFrame({"count": self.values.ravel()}, index).reset_index()
 
@@ -141,7 +149,7 @@ class Panel:
             import xarray
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: pip install xarray") from error
-        return xarray.DataArray(self.values, [self.stamps, self.origins, self.destinations], DIMENSIONS)
+        return xarray.DataArray(np.asarray(self), [self.stamps, self.origins, self.destinations], DIMENSIONS)
 
     def plot(self, kind: Literal["totals", "means"] = "totals") -> "Figure":
         """The total of each period, or the mean of each route."""
@@ -150,8 +158,8 @@ class Panel:
         require_choice("kind", kind, ("totals", "means"))
         with drawing.house_style():
             if kind == "means":
-                return series.heat_map(known_means(self.values), (self.origins, self.destinations), "mean")
-            return series.totals(self.stamps, self.values, "all routes")
+                return series.heat_map(route_means(self.values), (self.origins, self.destinations), "mean")
+            return series.totals(self.stamps, period_totals(self), "all routes")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
@@ -163,6 +171,11 @@ class Panel:
             span = f"{counted(len(self.times), period.noun)} from {first} to {last}"
         places = f"{counted(len(self.origins), 'origin')}, {counted(len(self.destinations), 'destination')}"
         return f"<Panel: {span}, {places}>"
+
+
+def period_totals(panel: Panel) -> NDArray[np.float64]:
+    """Return the sum of each period's known counts, or NaN if it has none."""
+    return np.where(panel.is_gap, np.nan, nansum(panel.values, (1, 2)))
 
 
 def default_last(length: int) -> int:

@@ -1,6 +1,7 @@
 """What several test files need."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,33 @@ def trips(seed=0, size=3000, days=120):
             "n": rng.integers(1, 9, size),
         }
     )
+
+
+def city(seed=0, places=20, days=28, rate=0.8):
+    """Hourly trips among places on a line, and the true (hours, places, places) rates for a day more.
+
+    Trips are mostly short. In the morning they run toward the last place, and in the evening back.
+    """
+    rng, position, hour = np.random.default_rng(seed), np.arange(places), np.arange(24 * (days + 1)) % 24
+    ahead = position - position[:, None]
+    morning, evening = (np.exp(-(((hour - peak) / 2) ** 2))[:, None, None] for peak in (8, 17))
+    shape = np.exp(-np.abs(ahead) / 3) * (0.1 + 2 * morning * (ahead > 0) + 2 * evening * (ahead < 0))
+    rates = shape * rng.gamma(4, size=(places, 1)) * rng.gamma(2, size=(places, places))
+    rates *= rate * places / rates.sum(axis=(1, 2)).mean()
+    y = rng.poisson(rates[: 24 * days])
+    period, origin, destination = np.repeat(np.argwhere(y), y[y > 0], axis=0).T
+    when = pd.Timestamp("2024-01-01") + pd.to_timedelta(
+        60 * period + rng.integers(60, size=len(period)), "min"
+    )
+    labels = np.array([f"s{place:02}" for place in position])
+    return pd.DataFrame({"when": when, "from": labels[origin], "to": labels[destination]}), rates
+
+
+def panel_of(rows, **options):
+    with warnings.catch_warnings(action="ignore", category=dmfm.DataWarning):
+        return dmfm.Panel.from_frame(
+            rows, time="when", origin="from", destination="to", every="hour", **options
+        )
 
 
 def blocks(page, language):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.panel import Panel
+from dmfm.panel import Panel, period_totals
 from dmfm.time.periods import DAILY
 
 SEASONS = 4  # earlier periods at the same place in the week or year, whose median is what is usual
@@ -80,7 +80,7 @@ def _newest_and_comparable(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
 def _volumes(panel: Panel) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
     """Return the label, time, total and usual total of each period or day. A holiday has no usual total."""
-    totals = np.where(panel.is_gap, np.nan, np.nansum(panel.values, axis=(1, 2)))
+    totals = period_totals(panel)
     if panel.times is None:
         return list(map(str, panel.stamps)), panel.stamps, totals, _usual(totals, np.zeros(len(totals), int))
     period, times = panel.calendar.period, panel.times

@@ -19,6 +19,7 @@ CLASS_WIDTH = 0.1  # between square roots, on which scale a Poisson count has a 
 CLASSES = ceil(sqrt(SMALL) / CLASS_WIDTH) + 1  # the first is for forecasts of zero
 LARGEST = 100  # larger outcomes count as this
 PRIOR_OUTCOMES, PRIOR_DISPERSION = 10, 0.15  # the prior's variance is mean + dispersion * mean^2
+LEAST_DISPERSION = 1e-6  # which is as good as Poisson
 MEMORY = 100  # periods over which a histogram forgets
 
 
@@ -46,6 +47,16 @@ def dispersion(actual: Array, forecasts: Array) -> float:
     """Estimate d by the method of moments, where a count's variance is forecast + d * forecast^2."""
     excess = (actual - forecasts) ** 2 - forecasts
     return max(0.0, float(np.nansum(excess) / (np.sum(forecasts**2, where=~np.isnan(excess)) or 1)))
+
+
+def negative_binomial_bounds(mean: Array, dispersion: float, level: float) -> tuple[Array, Array]:
+    from scipy.stats import nbinom  # slow to load
+
+    size, (lower, upper) = 1 / max(dispersion, LEAST_DISPERSION), np.zeros((2, *mean.shape))
+    for bound, share in ((lower, 0.5 - level / 200), (upper, 0.5 + level / 200)):
+        is_positive = mean > 1 - share  # otherwise zero is at least that likely, by Markov's inequality
+        bound[is_positive] = nbinom.ppf(share, size, size / (size + mean[is_positive]))
+    return lower, upper
 
 
 def _classes(forecast: Array) -> NDArray[np.intp]:

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from math import prod
+from math import ceil, prod
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
+from dmfm.estimation.arrays import Array, known_means
 from dmfm.runtime import machine
 
 BLOCK = 2**21  # entries that are worked on at a time, to bound memory
+EVERY = -1  # in place of a place's index
 
 Axes = int | tuple[int, ...] | None
 Indices = NDArray[np.integer]
@@ -95,6 +96,15 @@ class SparseCounts(np.lib.mixins.NDArrayOperatorsMixin):
         marked = SparseCounts(self.offsets, self.routes, self.counts, *gaps)
         return self.joined([_outside_gaps(block) for _, block in marked.blocks()])
 
+    def placed(self, rows: Indices, columns: Indices, shape: tuple[int, ...]) -> "SparseCounts":
+        """Move the origins and destinations to these positions in a larger array."""
+        (period, origin, destination), moved = self.coordinates, SparseSum(shape)
+        moved.add(np.ravel_multi_index((period, rows[origin], columns[destination]), shape), self.counts)
+        is_gap = self.origin_gaps.all(axis=1, keepdims=True)
+        origins, destinations = (is_gap.repeat(side, axis=1) for side in shape[1:])
+        origins[:, rows], destinations[:, columns] = self.origin_gaps, self.destination_gaps
+        return moved.result().with_gaps(origins, destinations)
+
     def on_routes(self, origin: Indices, destination: Indices) -> Array:
         """Return the (periods, routes) counts of these distinct routes."""
         counts, wanted = np.zeros((len(self), len(origin))), origin * self.shape[2] + destination
@@ -153,8 +163,21 @@ class SparseCounts(np.lib.mixins.NDArrayOperatorsMixin):
 Counts = Array | SparseCounts
 
 
+class DenseSum:
+    """Adds counts to the cells of an array."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self._values = np.zeros(shape)
+
+    def add(self, cells: Indices, counts: Array) -> None:
+        np.add.at(self._values.reshape(-1), cells, counts)
+
+    def result(self) -> Array:
+        return self._values
+
+
 class SparseSum:
-    """Adds counts to the cells of an array that is too large to hold."""
+    """Does the same for an array that is too large to hold."""
 
     def __init__(self, shape: Sequence[int]) -> None:
         self._shape, self._waiting = shape, 0
@@ -225,11 +248,21 @@ def nansum(values: Counts, axis: Axes = None) -> Array:
     return _sum_of_entries(replace(values, counts=np.nan_to_num(values.counts)) if has_nan else values, axis)
 
 
+def route_means(values: Counts) -> Array:
+    """Return each route's mean over the periods in which it is known."""
+    if not isinstance(values, SparseCounts):
+        return known_means(values)
+    origins, destinations = (~gaps * 1.0 for gaps in place_gaps(values))
+    return nansum(values, 0) / np.maximum(origins.T @ destinations, 1)
+
+
 def place_gaps(values: Counts) -> tuple[Flags, Flags]:
     """Return whether all of a place's routes are missing in each period: for origins, and destinations."""
     if isinstance(values, SparseCounts):
         return values.origin_gaps, values.destination_gaps
     is_missing = np.isnan(values)
+    if not is_missing.any():
+        return is_missing[:, :, 0].copy(), is_missing[:, 0].copy()
     return np.asarray(is_missing.all(axis=2)), np.asarray(is_missing.all(axis=1))
 
 
@@ -240,3 +273,40 @@ def stored_values(values: Counts) -> Array:
 
 def as_arrays(values: Counts) -> tuple[np.ndarray, ...]:
     return values.arrays if isinstance(values, SparseCounts) else (values,)
+
+
+def as_part(values: Counts | None) -> Any:
+    """Return counts as a saved fit holds them: an array, or a tuple of arrays if they are sparse."""
+    return values.arrays if isinstance(values, SparseCounts) else values
+
+
+def from_part(part: Any) -> Any:
+    return SparseCounts(*part) if isinstance(part, tuple) else part
+
+
+def cells_with_trips(values: Counts) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
+    """Yield the period, origin, destination and count of the cells that are not zero, a block at a time.
+
+    A gap has a NaN count. Sparse counts list a gap once, with EVERY for each end at which all are missing.
+    """
+    if isinstance(values, SparseCounts):
+        for periods, block in values.blocks():
+            period, origin, destination, counts = _with_gap_entries(block)
+            yield period + periods.start, origin, destination, counts
+        return
+    for first in range(0, len(values), length := ceil(BLOCK / values[0].size)):
+        period, origin, destination = cells = np.nonzero(part := values[first : first + length])
+        yield period + first, origin, destination, part[cells]
+
+
+def _with_gap_entries(block: SparseCounts) -> list[np.ndarray]:
+    is_whole = block.origin_gaps.all(axis=1, keepdims=True)
+    whole, _ = np.nonzero(is_whole)
+    (leaving, origin), (arriving, destination) = (np.nonzero(gaps & ~is_whole) for gaps in place_gaps(block))
+    gaps = [(whole, EVERY, EVERY), (leaving, origin, EVERY), (arriving, EVERY, destination)]
+    parts = [np.broadcast_arrays(*gap, np.nan) for gap in gaps if len(gap[0])]
+    if not parts:
+        return [*block.coordinates, block.counts]
+    columns = list(map(np.concatenate, zip((*block.coordinates, block.counts), *parts)))
+    order = np.argsort(columns[0], kind="stable")
+    return [column[order] for column in columns]

@@ -6,6 +6,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import Bounds, PastForecasts
+from dmfm.estimation.sparse import Counts, nansum, place_gaps
 
 NETWORK, PLACES = slice(1), slice(1, None)
 
@@ -20,6 +21,14 @@ def actual_totals(actual: Array, forecast: Array) -> Array:
     """Sum the counts, using the forecast for a missing route. A total with no counts at all is NaN."""
     is_known = ~np.isnan(actual)
     return np.where(totals(is_known) > 0, totals(np.where(is_known, actual, forecast)), np.nan)
+
+
+def known_totals(values: Counts) -> Array:
+    """Sum (T, origins, destinations) counts, with zeros for missing routes. A total with no counts is NaN."""
+    origin_gaps, destination_gaps = place_gaps(values)
+    departures = nansum(values, 2)
+    sums = np.column_stack([departures.sum(axis=1), departures, nansum(values, 1)])
+    return np.where(np.column_stack([origin_gaps.all(axis=1), origin_gaps, destination_gaps]), np.nan, sums)
 
 
 def past_totals(past: PastForecasts, floor: float = -np.inf) -> PastForecasts:

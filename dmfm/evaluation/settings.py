@@ -7,14 +7,14 @@ from typing import Any, Literal
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.bands import warm_up_length
 from dmfm.estimation.trend import ALPHA
-from dmfm.models.registry import METHODS
+from dmfm.models.registry import METHODS, SPARSE_BASELINE
 
 LEAST_HISTORY = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    methods: Sequence[Any] = tuple(METHODS)
+    methods: Sequence[Any] = tuple(name for name in METHODS if name != SPARSE_BASELINE)
     last: int | None = None
     ranks: Sequence[int] | Literal["auto", "cv"] | None = None
     horizon: int = 1

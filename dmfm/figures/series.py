@@ -14,9 +14,8 @@ from dmfm.figures.drawing import BLUE, MOST_TICKS, ORANGE, canvas, place_ticks, 
 Places = Sequence[Sequence[str]]  # the origins' names, then the destinations'
 
 
-def totals(times: np.ndarray, values: Array, label: str, trend: Array | None = None) -> Figure:
+def totals(times: np.ndarray, sums: Array, label: str, trend: Array | None = None) -> Figure:
     figure, axes = canvas(3)
-    sums = np.where(np.isnan(values).all(axis=(1, 2)), np.nan, np.nansum(values, axis=(1, 2)))
     axes.plot(times, sums, color=BLUE, lw=0.6, label="total")
     axes.set_ylabel(label)
     time_axis(axes, times)

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import require_count
 from dmfm.estimation.arrays import Array
+from dmfm.estimation.sparse import as_part, from_part
 from dmfm.models import labelled
 from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose
-from dmfm.models.history import History
+from dmfm.models.history import History, made_dense
 from dmfm.models.protocol import Forecast, latest_forecasts
 from dmfm.models.storage import Parts, SaveableModel, save_fit
 
@@ -80,6 +81,7 @@ class CountModel(SaveableModel):
         return self.estimate(History.of(y, times, holidays, regressors).copy())
 
     def estimate(self, history: History, start: object = None) -> "CountFit":
+        history = made_dense(history)
         return CountFit(self, history, self.learn(history))
 
     def restore(self, parts: Parts) -> "CountFit":
@@ -145,7 +147,7 @@ class CountFit:
 
     def save(self, path: str | Path) -> None:
         """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""
-        parts = {"values": self._history.values, **self._history.as_parts()}
+        parts = {"values": as_part(self._history.values), **self._history.as_parts()}
         parts |= {PARAMETER + name: value for name, value in self._named_parameters().items()}
         save_fit(path, self.model, parts)
 
@@ -156,7 +158,7 @@ class CountFit:
     def residuals(self) -> Array:
         """One-step errors in trips, from the second period on."""
         values = self._history.values
-        return values[1:] - self.forecast_from(self._history, range(1, len(values)), 1)[:, 0]
+        return np.asarray(values[1:]) - self.forecast_from(self._history, range(1, len(values)), 1)[:, 0]
 
     def _bounds(self, history: History, mean: Array, level: float) -> tuple[Array, Array]:
         lower, upper = latest_forecasts(self, history, len(mean)).calibration([level]).bounds(mean)
@@ -166,4 +168,4 @@ class CountFit:
 def unpacked(parts: Parts) -> tuple[History, Parts]:
     """Split a saved fit into its history and its named parameters."""
     found = {name.removeprefix(PARAMETER): part for name, part in parts.items() if name.startswith(PARAMETER)}
-    return History.from_parts(parts["values"], parts), found
+    return History.from_parts(from_part(parts["values"]), parts), found

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from dmfm.errors import DataWarning, InputError, some
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_array, as_series
 from dmfm.estimation.moments import Sample
+from dmfm.estimation.sparse import Counts, SparseCounts
 from dmfm.panel import Panel
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
@@ -26,7 +27,7 @@ class History:
 
     Attributes
     ----------
-    values : (T, d1, ..., dK), with NaN where they are missing
+    values : (T, d1, ..., dK), with NaN where they are missing. They are sparse if a `Panel`'s are.
     times : the start of each period, if known. They may run past the values, and `times_until` extends them.
     calendar : the kind of period, and the hours, days and holidays
     regressors : (periods, k), with NaN where unknown. They too may run past the values.
@@ -58,7 +59,8 @@ class History:
     ) -> "History":
         """Build a history from an array, a masked array, a `Panel` or a DataArray."""
         labelled = Panel.from_xarray(y) if len(getattr(y, "dims", ())) == 3 else y
-        values = as_series(labelled, gaps=True)
+        stored = labelled.values if isinstance(labelled, Panel) else labelled
+        values = cast(Array, stored) if isinstance(stored, SparseCounts) else as_series(stored, gaps=True)
         table, names = _as_regressors(regressors, len(values)), _column_names(regressors)
         history = cls(values, regressors=table, regressor_names=names)
         if isinstance(labelled, Panel):
@@ -71,7 +73,7 @@ class History:
         return _dated(history, history.times if times is None else times, holidays)
 
     def copy(self) -> "History":
-        return replace(self, values=self.values.copy())
+        return self if isinstance(self.values, SparseCounts) else replace(self, values=self.values.copy())
 
     def window(self, start: int, stop: int) -> "History":
         """Return the values from `start` to before `stop`, with the times and regressors from `start` on."""
@@ -99,10 +101,10 @@ class History:
 
     def extended(self, newer: ArrayLike) -> "History":
         """Append the next periods. Any times must be the ones due, and places are matched by label."""
-        is_labelled = isinstance(newer, Panel) or hasattr(newer, "dims")
+        is_labelled = isinstance(newer, Panel | SparseCounts) or hasattr(newer, "dims")
         more = History.of(newer) if is_labelled else History(as_array(newer))
         new = _aligned(more.values, more.places, self.places) if more.places and self.places else more.values
-        values = np.concatenate([self.values, as_series(new, gaps=True, shape=self.values.shape[1:])])
+        values = _joined(self.values, new)
         times = self.times_until(len(values))
         if more.times is not None and times is not None:
             due = times[len(self.values) :]
@@ -131,6 +133,20 @@ class History:
         if more is None or self.regressors is None:
             return self
         return replace(self, regressors=np.concatenate([self.regressors[: len(self.values)], more]))
+
+
+def made_dense(history: History) -> History:
+    """Return the history with its values as an array, for a model that needs one."""
+    return replace(history, values=np.asarray(history.values))
+
+
+def _joined(values: Counts, newer: Counts) -> Array:
+    """Append the newer periods, and store them in the way that the values are."""
+    if not (isinstance(newer, SparseCounts) and newer.shape[1:] == values.shape[1:]):
+        newer = as_series(newer, gaps=True, shape=values.shape[1:])
+    if isinstance(values, SparseCounts):
+        return cast(Array, SparseCounts.joined([values, SparseCounts.of(newer)]))
+    return np.concatenate([values, newer])
 
 
 def _dated(history: History, times: Any, holidays: str | None) -> History:
@@ -171,12 +187,10 @@ def _positions_of(wanted: Sequence[str], names: list[str]) -> list[int]:
     return list(range(len(names)))
 
 
-def _aligned(values: Array, places: tuple[list[str], ...], wanted: tuple[list[str], ...]) -> Array:
+def _aligned(values: Counts, places: tuple[list[str], ...], wanted: tuple[list[str], ...]) -> SparseCounts:
     """Arrange the values by the wanted places. A place that is absent had no trips."""
     if new := sorted({place for own, known in zip(places, wanted) for place in set(own) - set(known)}):
         raise InputError(f"the newer periods have places that the fit lacks: {some(new)}; fit it again")
-    aligned = np.zeros((len(values), *map(len, wanted)))
-    aligned[np.isnan(values).all(axis=(1, 2))] = np.nan
-    rows, columns = ([known.index(place) for place in own] for own, known in zip(places, wanted))
-    aligned[:, np.array(rows)[:, None], columns] = values
-    return aligned
+    indices = [{place: index for index, place in enumerate(known)} for known in wanted]
+    rows, columns = (np.array([index[place] for place in own]) for own, index in zip(places, indices))
+    return SparseCounts.of(values).placed(rows, columns, (len(values), *map(len, wanted)))

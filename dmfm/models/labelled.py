@@ -110,7 +110,7 @@ def plot_forecast(history: History, times: np.ndarray, mean: Array, intervals: I
     from dmfm.figures import drawing, forecasts
 
     past = slice(-max(LEAST_SHOWN, SHOWN_PER_STEP * len(mean)), None)
-    values = _as_matrices(history.values[past])
+    values = _as_matrices(np.asarray(history.values[past]))
     i, j = shown = forecasts.busiest(values)
     bounds = {level: [_as_matrices(bound)[:, i, j] for bound in pair] for level, pair in intervals.items()}
     path = forecasts.ForecastLine(times, _as_matrices(mean)[:, i, j], bounds)

@@ -9,9 +9,10 @@ from dmfm.estimation.checks import DEFAULT_RANK
 from dmfm.models.dmfmx.model import DMFMX
 from dmfm.models.linear.specs import DMFM, MAR, VectorFactors
 from dmfm.models.protocol import Model
+from dmfm.models.seasonal_mean import SeasonalMean
 from dmfm.models.seasonal_naive import SeasonalNaive
 
-BENCHMARK = "MFMLSE"
+BENCHMARK, SPARSE_BASELINE = "MFMLSE", "SeasonalMean"
 MATRIX, VECTOR, DIRECT, BEYOND = "Matrix factors", "Vector factors", "No factors", "Beyond the paper"
 FAMILIES = (MATRIX, VECTOR, DIRECT, BEYOND)
 
@@ -52,7 +53,9 @@ METHODS = {
     **PAPER_METHODS,
     "DMFMX": Method(BEYOND, "calendar factors and a level tracker, combined", DMFMX),
     "SeasonalNaive": Method(BEYOND, "same period one season ago", lambda ranks: SeasonalNaive()),
+    "SeasonalMean": Method(BEYOND, "mean of the like periods of four seasons", lambda ranks: SeasonalMean()),
 }
+SPARSE_METHODS = ("DMFMX", SPARSE_BASELINE)  # those that need no dense series
 
 
 def method(name: str, ranks: Sequence[int] = (DEFAULT_RANK, DEFAULT_RANK)) -> Model:

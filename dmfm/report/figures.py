@@ -26,6 +26,7 @@ from dmfm.figures.drawing import (
     time_axis,
 )
 from dmfm.models.protocol import LEVELS
+from dmfm.panel import period_totals
 from dmfm.report.content import ReportContent, busiest_places
 from dmfm.report.geography import FRAME, Geography
 
@@ -112,7 +113,7 @@ def _data_figures(content: ReportContent, geography: Geography | str) -> Iterato
     yield CaptionedFigure(
         "totals",
         f"All routes together in each {content.period}, and the trend that is removed.",
-        series.totals(content.times, content.panel.values, per_period, total_trend),
+        series.totals(content.times, period_totals(content.panel), per_period, total_trend),
     )
     caption = "The detrended series among the busiest places, each scaled to its own range."
     yield CaptionedFigure("detrended", caption, _grid(content, x, means))

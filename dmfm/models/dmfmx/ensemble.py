@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmfm.estimation.arrays import Array
+from dmfm.estimation.sparse import Counts, stored_values
 from dmfm.models.dmfmx.combination import alone
 from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.members import MemberForecasts, Members, StepForecast, adjusted
@@ -63,7 +64,7 @@ class Ensemble:
         return (StepForecast(forecasts * is_open, weights) for forecasts, weights in steps)
 
 
-def training_length(values: Array) -> int:
+def training_length(values: Counts) -> int:
     """Return how many of the periods the parameters are estimated from: all but the last 1.6% at most.
 
     Parameters change slowly. Rounding the length down lets neighbouring cutoffs share them exactly, so a
@@ -73,9 +74,10 @@ def training_length(values: Array) -> int:
     return len(values) - age % 2 ** max(age.bit_length() - SIGNIFICANT_BITS, 0)
 
 
-def _opening(values: Array) -> int:
+def _opening(values: Counts) -> int:
     """Return the first period that has trips, or else the number of periods."""
-    return next((index for index, period in enumerate(values) if (period > 0).any()), len(values))
+    periods = range(len(values))
+    return next((each for each in periods if (stored_values(values[each : each + 1]) > 0).any()), len(values))
 
 
 def _lookback(history: History) -> int:

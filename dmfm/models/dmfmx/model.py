@@ -1,15 +1,16 @@
 """The DMFMX model and its fit."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from dmfm.errors import require_choice, require_count
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, default_ranks, require_length, require_memory
+from dmfm.estimation.totals import known_totals
 from dmfm.models import labelled
 from dmfm.models.calibrated import CountFit, CountModel, unpacked
 from dmfm.models.dmfmx import explanation, partitions
@@ -18,6 +19,9 @@ from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.members import Members
 from dmfm.models.dmfmx.partitions import Partitions
 from dmfm.models.history import History
+from dmfm.models.network.fit import NetworkFit
+from dmfm.models.network.model import NetworkModel, NetworkParameters, is_sparse, latest_window, place_history
+from dmfm.models.network.shares import ShareWeights
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import WORKERS
 
@@ -50,6 +54,9 @@ class DMFMX(CountModel):
     plain     a steady level * seasonal profile, which has all the weight until the others have earned some
 
     A place is unknown before its first trip, an outage is a gap, and a closed place is forecast as zero.
+
+    In a sparse network, where nearly every route is empty in any one period, the members forecast each
+    place's departures and arrivals, and the routes get shares of these.
 
     docs/models.md has the equations. The model is our own, after the DMFM of Yu, Chen, Xiao and Han.
 
@@ -98,13 +105,26 @@ class DMFMX(CountModel):
         return forecasts
 
     def estimate(self, history: History, start: object = None) -> "DMFMXFit":
-        return DMFMXFit(self, history, self.learn(history))
+        if not is_sparse(history.values):
+            return DMFMXFit(self, history, self.learn(history))
+        network = self._network(history)
+        return SparseDMFMXFit(self, history, network.learn(history), _network=network)
 
     def restore(self, parts: Parts) -> "DMFMXFit":
         """Rebuild a saved fit. One from before format 3 has other parameters, and is fitted again."""
         history, found = unpacked(parts)
-        parameters = partitions.from_parts(found) if "fitted_steps" in found else self.learn(history)
-        return DMFMXFit(self, history, parameters)
+        if "fitted_steps" not in found:
+            return self.estimate(history)
+        if "shares" not in found:
+            return DMFMXFit(self, history, partitions.from_parts(found))
+        parameters = NetworkParameters(partitions.from_parts(found), ShareWeights(*found["shares"]))
+        return SparseDMFMXFit(self, history, parameters, _network=self._network(history))
+
+    def _network(self, history: History) -> NetworkModel:
+        """Return the model of a sparse network. Its places have two columns: departures and arrivals."""
+        shape = history.values.shape[1:]
+        origins, destinations = as_ranks(self.ranks or default_ranks(shape), shape)
+        return NetworkModel(replace(self, ranks=(origins, min(destinations, 2))), self.without)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -155,3 +175,34 @@ class DMFMXFit(CountFit):
 
     def _named_parameters(self) -> Parts:
         return partitions.as_parts(self._parameters)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SparseDMFMXFit(NetworkFit, DMFMXFit):
+    """The fit of a sparse network. Its effects, loadings and weights are those of the places' totals."""
+
+    @cached_property
+    def effects(self) -> "pd.DataFrame":
+        return self._of_places(self._history).effects
+
+    @cached_property
+    def loadings(self) -> tuple[Any, ...]:
+        recent, shape = self._recent, self._history.values.shape[1:]
+        sides, loadings = np.split(known_totals(recent.values)[:, 1:, None], shape[:1], axis=1), []
+        for totals, rank in zip(sides, self.model.ranks or default_ranks(shape)):
+            member = FactorMember((rank, 1), self.model.without)
+            loadings.append(explanation.loadings(member, (), replace(recent, values=totals))[0])
+        return labelled.labelled_loadings(self._history, loadings)
+
+    def weights(self, horizon: int = 1) -> "pd.DataFrame":
+        return self._of_places(self._recent).weights(horizon)
+
+    @property
+    def _recent(self) -> History:
+        return latest_window(self._history, range(length := len(self._history.values), length + 1))[0]
+
+    def _of_places(self, history: History) -> DMFMXFit:
+        return DMFMXFit(cast(DMFMX, self._network.places), place_history(history), self._parameters.places)
+
+    def _named_parameters(self) -> Parts:
+        return {**partitions.as_parts(self._parameters.places), **super()._named_parameters()}

@@ -18,6 +18,7 @@ from dmfm.runtime.parallel import in_order, one_blas_thread
 from dmfm.runtime.progress import time_left
 
 MOST_WHOLE, MOST_ROUTES = 8000, 3000  # routes in a network that is not cut, and in a partition
+MOST_ORIGINS = 700  # in a partition, since its bases take the square of that
 
 T = TypeVar("T")
 Partitions = tuple[Members, ...]
@@ -26,6 +27,7 @@ Partitions = tuple[Members, ...]
 def cut(shape: Sequence[int]) -> list[slice]:
     """Return the slice of origins for each partition."""
     partitions = 1 if prod(shape) <= MOST_WHOLE else min(ceil(prod(shape) / MOST_ROUTES), shape[0])
+    partitions = max(partitions, ceil(shape[0] / MOST_ORIGINS))
     return [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(shape[0]), partitions)]
 
 

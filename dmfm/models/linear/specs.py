@@ -18,7 +18,7 @@ from dmfm.estimation.loadings import Loadings, Method, check_method, fit_loading
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
 from dmfm.estimation.ranks import select_ranks
-from dmfm.models.history import History
+from dmfm.models.history import History, made_dense
 from dmfm.models.linear.dynamics import Estimator, Kind
 from dmfm.models.linear.estimators import DynamicsSettings, Noise, Start, fit_dynamics
 from dmfm.models.linear.fit import LinearFit, restored
@@ -81,7 +81,7 @@ class LinearModel(SaveableModel):
 
     def fit(self, x: ArrayLike) -> LinearFit:
         """Fit to a (T, d1, ..., dK) series or a `Panel`, with NaN or a mask in its gaps."""
-        fit = self.estimate(History.of(x).copy())
+        fit = self.estimate(made_dense(History.of(x).copy()))
         if not self.center and self.dynamics not in ("rw", "mean") and _is_off_centre(fit.data):
             message = "the data has a large mean, and the model has no intercept; use center=True"
             warnings.warn(message, stacklevel=2)

@@ -1,0 +1,141 @@
+"""Where the trips from each origin go, in a sparse network.
+
+    share(j | i, t)  is proportional to  the sum over k of weight_k * evidence_k(i, j, t)
+
+Most of the evidence is the route's own past trips, counted under several kernels: at any time, around the
+same time of day, and on the same weekday, each with a short, a middle and a long memory. These counts are not
+normalised, so a busy origin trusts its own, and a quiet one falls back on the priors, which also reach the
+routes that were never used. The weights maximise the likelihood of the latest trips, each forecast from the
+periods before it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.route_matrix import RouteMatrix
+from dmfm.estimation.sparse import SparseCounts, nansum
+from dmfm.models.dmfmx.slots import Slots
+from dmfm.models.history import History
+from dmfm.models.network.priors import share_priors
+from dmfm.models.places import PlaceIndex
+
+HALF_LIVES = np.array([4, 30, 200])  # in days, or longer periods; the priors have the longest
+WIDTHS = (0.4, 1.2, 3)  # the standard deviations of the kernels over the time of day, in hours
+KERNELS, PRIORS = 6 * len(HALF_LIVES), 4
+SIZE_POWERS = np.array([0, 0.5])  # each prior counts once times each of these powers of the origin's trips
+TRAINING_DAYS, TRAINING_DIVISOR = 7, 4  # the weights are learned on so many, or a quarter of the history
+TRAINING_ENTRIES, ITERATIONS = 30_000, 150
+PLAIN_PRIOR_TRIPS = 20
+HOURS_A_DAY = 24
+
+
+class ShareWeights(NamedTuple):
+    kernels: Array  # (KERNELS,)
+    priors: Array  # (PRIORS, size powers)
+
+    @classmethod
+    def plain(cls) -> "ShareWeights":
+        """Count each route's trips at any time with the longest memory, and add a few to popular places."""
+        weights = cls(np.zeros(KERNELS), np.zeros((PRIORS, len(SIZE_POWERS))))
+        weights.kernels[len(HALF_LIVES) - 1], weights.priors[0, 0] = 1, PLAIN_PRIOR_TRIPS
+        return weights
+
+
+class Shares:
+    """The evidence in a history's counts. `slots` runs on to the end of the horizon."""
+
+    def __init__(self, history: History, slots: Slots) -> None:
+        self._counts, self._slots = SparseCounts.of(history.values), slots
+        self._places, self._clock = PlaceIndex.of(*history.labels), history.calendar.period.per_day
+        self._used, self._column = np.unique(self._counts.routes, return_inverse=True)
+        entries = (np.nan_to_num(self._counts.counts), self._column, self._counts.offsets)
+        self._by_period = csr_array(entries, shape=(len(self._counts), len(self._used)))
+        origins, destinations = self._counts.shape[1:]
+        row_starts = np.searchsorted(self._used, np.arange(origins + 1) * destinations)
+        self._pattern = self._used % destinations, row_starts.astype(np.int32)
+
+    def learn(self) -> ShareWeights:
+        counts, per_day, rng = self._counts, self._slots.per_day, np.random.default_rng(0)
+        first = len(counts) - max(1, min(TRAINING_DAYS * per_day, len(counts) // TRAINING_DIVISOR))
+        held_out = counts[first:]
+        chosen = np.sort(rng.permutation(np.flatnonzero(held_out.counts > 0))[:TRAINING_ENTRIES])
+        period, origin, destination = (axis[chosen] for axis in held_out.coordinates)
+        histories = self._by_period[:, self._column[counts.offsets[first] + chosen]].T.tocsr()
+        departures, (own, whole) = nansum(counts, 2).T.copy(), np.zeros((2, len(chosen), KERNELS))
+        for target in np.unique(period):
+            cutoff = max(1, first + target - rng.integers(per_day))
+            kernels, rows = self._kernels(first + target, cutoff).T, np.flatnonzero(period == target)
+            own[rows], whole[rows] = histories[rows] @ kernels, departures[origin[rows]] @ kernels
+        priors, sizes = self._priors(first)
+        own = np.hstack([own, *(prior.at(origin, destination)[:, None] * sizes[origin] for prior in priors)])
+        whole = np.hstack([whole, *((prior.departures[:, None] * sizes)[origin] for prior in priors)])
+        weights = _likeliest_weights(own, whole, held_out.counts[chosen])
+        return ShareWeights(weights[:KERNELS], weights[KERNELS:].reshape(PRIORS, -1))
+
+    def evidence(self, weights: ShareWeights, cutoffs: range, horizon: int) -> Iterator[RouteMatrix]:
+        """Yield the weighted evidence for each step of each cutoff in turn."""
+        priors = {}  # they change slowly, so they are renewed once a day
+        for cutoff in cutoffs:
+            if (day := cutoff - cutoff % self._slots.per_day) not in priors:
+                priors = {day: self._weighted_prior(weights.priors, day)}
+            for target in range(cutoff, cutoff + horizon):
+                trips = self._trips(weights.kernels @ self._kernels(target, cutoff))
+                yield replace(priors[day], parts=[trips, *priors[day].parts])
+
+    def _trips(self, weights: Array) -> csr_array:
+        """Sum the periods with these weights, into an (origins, destinations) matrix."""
+        return csr_array((weights @ self._by_period, *self._pattern), shape=self._counts.shape[1:])
+
+    def _kernels(self, target: int, cutoff: int) -> Array:
+        """Return (KERNELS, periods): each period's weight in forecasting the target from this cutoff."""
+        slots, past = self._slots, slice(len(self._counts))
+        apart = np.abs(slots.hour[past] - slots.hour[target])
+        hours = np.minimum(apart, self._clock - apart) * HOURS_A_DAY / self._clock
+        narrow, near, wide = (np.exp(-((hours / width) ** 2) / 2) for width in WIDTHS)
+        kind, day = slots.kind - slots.hour, slots.slot - slots.hour
+        same_kind, same_day = kind[past] == kind[target], day[past] == day[target]
+        closeness = [
+            np.ones(len(hours)),
+            wide,
+            wide * same_kind,
+            near * same_kind,
+            narrow * same_kind,
+            near * same_day,
+        ]
+        return (np.array(closeness)[:, None] * self._decays(cutoff)).reshape(KERNELS, -1)
+
+    def _decays(self, cutoff: int) -> Array:
+        """Return (half-lives, periods) weights, which are zero from the cutoff on."""
+        days = np.arange(cutoff)[::-1] / self._slots.per_day
+        return np.pad(0.5 ** (days / HALF_LIVES[:, None]), [(0, 0), (0, len(self._counts) - cutoff)])
+
+    def _priors(self, cutoff: int) -> tuple[list[RouteMatrix], Array]:
+        """Return the priors, and the (origins, size powers) multiples that each is used at."""
+        trips = self._trips(self._decays(cutoff)[-1])
+        return share_priors(trips, self._places), trips.sum(axis=1)[:, None] ** SIZE_POWERS
+
+    def _weighted_prior(self, weights: Array, cutoff: int) -> RouteMatrix:
+        priors, sizes = self._priors(cutoff)
+        weighted = list(zip(priors, weights @ sizes.T))
+        return RouteMatrix.of(
+            [diags_array(by_origin) @ part for prior, by_origin in weighted for part in prior.parts],
+            np.hstack([prior.left * by_origin[:, None] for prior, by_origin in weighted]),
+            np.hstack([prior.right for prior in priors]),
+        )
+
+
+def _likeliest_weights(own: Array, whole: Array, trips: Array) -> Array:
+    """Maximise the sum of trips * log(own @ weights / whole @ weights), by multiplicative updates.
+
+    One trip's worth of evidence is added on both sides of an update, so that no weight reaches zero.
+    """
+    weights = 1 / (1 + whole.sum(axis=0) / max(len(whole), 1))
+    for _ in range(ITERATIONS):
+        found, expected = (weights * ((trips / (x @ weights)) @ x) + 1 for x in (own, whole))
+        weights = weights * found / expected
+    return weights
