@@ -98,6 +98,12 @@ def counts():
     return make
 
 
+@pytest.fixture
+def sparse_storage(monkeypatch):
+    """Store even a small series without its zeros."""
+    monkeypatch.setattr("dmfm.ingest.assemble.refusals.MOST_CELLS", 0)
+
+
 class Host(ThreadingHTTPServer):
     """Serves `files` as the TLC's host does. `faults[name]` lists what goes wrong with its next GETs."""
 

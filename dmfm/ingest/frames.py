@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, counted, require_choice
-from dmfm.estimation.checks import require_memory
 from dmfm.ingest.aggregate.times import read_times
 from dmfm.ingest.assemble.labels import ExactSpellings
 from dmfm.ingest.assemble.network import Network
@@ -40,8 +39,6 @@ def assemble_frame(frame: Any, keys: list[str], count: str | None, every: str | 
     tallies, inputs = Tallies(lambda: [FileTally.of("the frame", tally, notes)]), Inputs()
     study = Study.model_construct(name="frame", source=Source.model_construct())
     timeline = Timeline(study.series, tallies.buckets, inputs.written(None), calendar)
-    shape = (len(timeline.times), len(tally.origins), len(tally.destinations))
-    require_memory(int(np.prod(shape)), f"a panel of {' x '.join(f'{size:,}' for size in shape)}")
     network = Network(tallies, timeline, ExactSpellings(), 0)
     places = Places(tally.origins, tally.destinations)
     return Assembly(study, inputs, [], network, places, sum_entries(network, places))

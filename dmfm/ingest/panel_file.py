@@ -1,13 +1,16 @@
-"""Saving and loading a panel as an .npz: the store's series.npz, or a user's own array."""
+"""Saving and loading a panel as an .npz: the store's series, or a user's own array."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
 from dmfm.checks.finding import upgraded
 from dmfm.errors import InputError
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.sparse import Counts, SparseCounts
+from dmfm.ingest.assemble import refusals
 from dmfm.panel import Panel
 from dmfm.provenance import Provenance
 from dmfm.runtime.files import as_record, load_arrays, save_arrays
@@ -19,13 +22,29 @@ FORMAT_VERSION = 2  # format 1 had fewer fields in its calendar
 def save_panel(panel: Panel, path: Path, key: str) -> None:
     assert panel.times is not None
     arrays = {
-        "values": panel.values,
+        **_as_arrays("values", np.asarray(panel) if is_stored_whole(panel) else panel.values),
         "times": panel.times.astype("M8[s]" if panel.calendar.period.is_intraday else "M8[D]"),
         "origins": np.array(panel.origins, str),
         "destinations": np.array(panel.destinations, str),
     }
     header = {"key": key, "calendar": panel.calendar.as_record(), "provenance": panel.provenance.as_record()}
-    save_arrays(path, FORMAT_VERSION, header, arrays)
+    save_arrays(path, FORMAT_VERSION, header | {"sparse": isinstance(panel.values, SparseCounts)}, arrays)
+
+
+def is_stored_whole(panel: Panel) -> bool:
+    return panel.values.size <= refusals.MOST_CELLS or not isinstance(panel.values, SparseCounts)
+
+
+def _as_arrays(name: str, values: Counts) -> dict[str, np.ndarray]:
+    if isinstance(values, SparseCounts):
+        return {f"{name}_{field}": array for field, array in vars(values).items()}
+    return {name: values}
+
+
+def _counts_in(arrays: Mapping[str, np.ndarray], name: str) -> Any:
+    """Undo `_as_arrays`, or return None if there are no such counts."""
+    own = {key.removeprefix(f"{name}_"): array for key, array in arrays.items() if key.startswith(f"{name}_")}
+    return SparseCounts(**own) if own else arrays.get(name)
 
 
 def load_panel(path: Path) -> Panel:
@@ -33,11 +52,16 @@ def load_panel(path: Path) -> Panel:
     header, arrays = load_arrays(path, FORMAT_VERSION)
     if "calendar" not in header:
         return panel_from_arrays(arrays, str(path))
-    times = arrays.pop("times").astype("M8[s]")
-    stored = header["provenance"]
+    values, stored = _counts_in(arrays, "values"), header["provenance"]
     stored.setdefault("findings", upgraded(stored.get("faults", []), stored.get("warnings", [])))
-    panel, calendar = panel_from_arrays(arrays, str(path)), Calendar.from_record(header["calendar"])
-    return replace(panel, times=times, calendar=calendar, provenance=as_record(Provenance, stored))
+    return Panel(
+        values=cast(Array, SparseCounts.of(values)) if header.get("sparse") else values,
+        times=arrays["times"].astype("M8[s]"),
+        origins=arrays["origins"].tolist(),
+        destinations=arrays["destinations"].tolist(),
+        calendar=Calendar.from_record(header["calendar"]),
+        provenance=as_record(Provenance, stored),
+    )
 
 
 def panel_from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Panel:

@@ -11,7 +11,7 @@ from dmfm.sources.receipts import TallyReceipt
 
 # The parts of dmfm that each stored result depends on. An edit to one of them makes the result stale.
 TALLY_CODE = ("ingest", "sql", "time")
-SERIES_CODE = (*TALLY_CODE, "checks", "study", "panel", "provenance")
+SERIES_CODE = (*TALLY_CODE, "checks", "study", "panel", "provenance", "estimation.sparse")
 MODEL_CODE = ("estimation", "models", "evaluation", "time")
 REPORT_CODE = (*SERIES_CODE, *MODEL_CODE, "report", "figures", "publish", "pipeline", "ids")
 
@@ -47,7 +47,19 @@ class Store:
 
     @property
     def series(self) -> Path:
-        return self.folder / "series.npz"
+        """The file that holds the series now."""
+        return (
+            sparse
+            if (sparse := self.series_file(is_whole=False)).exists()
+            else self.series_file(is_whole=True)
+        )
+
+    def series_file(self, is_whole: bool) -> Path:
+        return self.folder / ("series.npz" if is_whole else "sparse.npz")
+
+    @property
+    def counts(self) -> Path:
+        return self.folder / "counts.parquet"
 
     @property
     def backtest(self) -> Path:

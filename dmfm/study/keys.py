@@ -230,6 +230,7 @@ class SeriesSettings(Section):
     destinations: Labels | None = None
     top: Count | tuple[Count, Count] | None = None
     other: bool = False
+    sparse: bool = False
     merge: dict[Label, Annotated[Labels, BeforeValidator(_as_list)]] = {}
     exclude: Annotated[tuple[Label, ...], BeforeValidator(_as_list)] = ()
     missing: tuple[Gap, ...] = ()

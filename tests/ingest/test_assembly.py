@@ -182,8 +182,8 @@ def test_a_gap_can_be_a_few_hours(ingest):
 
 
 def test_oversized_series_are_refused_with_the_keys_that_shrink_them(ingest):
-    write(*(f"2024-01-0{1 + i % 5},{i},{(i + 1) % 5000}" for i in range(5000)))
-    assert "125,000,000 cells" in (error := ingest(status=2).err) and "a smaller top" in error
+    write(*(f"2024-01-0{1 + place % 2},{place},{place + 1}" for place in range(10_001)))
+    assert "the limits are 10,000 places" in (error := ingest(status=2).err) and "a smaller top" in error
     write(*["2004-01-01,a,b", "2004-01-02,a,b", "2024-01-01,a,b", "2024-01-02,a,b"] * 5)
     assert "set start and end" in ingest(status=2).err
     assert ingest(series="start = 2024-01-01").rows["dropped"] == {"outside start and end": 10}

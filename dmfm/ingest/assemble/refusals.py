@@ -15,7 +15,8 @@ from dmfm.ingest.tally import load_tally
 from dmfm.study.keys import SeriesSettings
 from dmfm.time.periods import DAILY, DAY
 
-MOST_CELLS = 100_000_000
+MOST_CELLS = 100_000_000  # a larger series is stored without its zeros
+MOST_PLACES, MOST_PLACE_PERIODS = 10_000, 100_000_000  # of such a series
 FEW_FILES = 2  # or a tenth of them
 LONGEST_SILENCE = 3650 * DAY
 
@@ -35,12 +36,13 @@ def require_rows(kept: int, dropped: Counter[str], files: Sequence[str], hint: s
 
 
 def require_size(timeline: Timeline, shape: tuple[int, ...]) -> None:
-    if (cells := prod(shape)) > MOST_CELLS:
+    periods, places = shape[0], max(shape[1:])
+    if prod(shape) > MOST_CELLS and (places > MOST_PLACES or periods * places > MOST_PLACE_PERIODS):
         span = " to ".join(timeline.calendar.period.labels(timeline.times[[0, -1]]))
         raise InputError(
-            f"the series would be {shape[0]:,} periods ({span}) x {shape[1]:,} x {shape[2]:,} places, or "
-            f"{cells:,} cells; the limit is {MOST_CELLS:,}. In [series], set start and end, a smaller top, "
-            "or a longer every"
+            f"the series would be {periods:,} periods ({span}) x {shape[1]:,} x {shape[2]:,} places; the "
+            f"limits are {MOST_PLACES:,} places, and {MOST_PLACE_PERIODS:,} periods x places. In [series], "
+            "set start and end, a smaller top, or a longer every"
         )
 
 

@@ -1,12 +1,18 @@
 """Assembling the panel from the tallies, with an account of every row that is kept or dropped."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
+from typing import cast
 
 import numpy as np
 
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, some
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.checks import require_memory
+from dmfm.estimation.sparse import Counts, DenseSum, SparseCounts, SparseSum
 from dmfm.ingest.assemble import refusals
 from dmfm.ingest.assemble.labels import Spellings
 from dmfm.ingest.assemble.network import BLANK, Entries, Network
@@ -19,6 +25,8 @@ from dmfm.panel import Panel, default_last
 from dmfm.provenance import Provenance, RowCounts, TripCounts
 from dmfm.study.keys import Gap, Study
 from dmfm.time.periods import DAILY, Times
+
+DENSE_FROM = 0.15  # the share of cells with trips from which a series of any size is stored whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +57,8 @@ def assemble(study: Study, tallies: Tallies, inputs: Inputs, lenient: bool = Fal
     refusals.require_readable(tallies, study.source.max_unreadable, lenient)
     network = survey(study, tallies, inputs)
     places = choose_places(study.series, network)
-    refusals.require_size(network.timeline, (len(network.timeline.times), *map(len, places.axes)))
-    panel = sum_entries(network, places)
-    for gap in study.series.missing:
-        _mark_gap(gap, panel, network)
+    panel = sum_entries(network, places, study.series.sparse)
+    panel = _with_missing(study.series.missing, panel, network) if study.series.missing else panel
     for name, tally in inputs.vanished.items():
         refusals.require_no_holes(name, tally, study.series, network.timeline)
     return Assembly(study, inputs, unreadable, network, places, panel)
@@ -68,30 +74,42 @@ def survey(study: Study, tallies: Tallies, inputs: Inputs) -> Network:
     return Network(tallies, timeline, spellings, study.backtest.last or default_last(len(timeline.times)))
 
 
-def sum_entries(network: Network, places: Places) -> Panel:
+def sum_entries(network: Network, places: Places, is_sparse: bool = False) -> Panel:
     """Add each entry to its cell of a new panel, or count its rows as dropped."""
     tallies, timeline, (origins, destinations) = network.tallies, network.timeline, places.axes
-    values = np.zeros((len(timeline.times), len(origins), len(destinations)))
+    shape = (len(timeline.times), len(origins), len(destinations))
+    refusals.require_size(timeline, shape)
+    sums = SparseSum(shape) if is_sparse or prod(shape) > refusals.MOST_CELLS else DenseSum(shape)
     row_of, column_of = (_positions(network.places, axis, places.pool) for axis in places.axes)
-    kept, dropped = 0, tallies.dropped.copy()
+    kept, among_named, dropped = 0, 0.0, tallies.dropped.copy()
     for entries in network:
         dropped.update(_rows_left_out(entries))
         period, origin, destination, total, rows, _ = entries.kept()
         row, column = row_of[origin], column_of[destination]
         chosen = (row >= 0) & (column >= 0)
-        cells = np.ravel_multi_index((period[chosen], row[chosen], column[chosen]), values.shape)
-        np.add.at(values.reshape(-1), cells, total[chosen])
+        cells = np.ravel_multi_index((period[chosen], row[chosen], column[chosen]), shape)
+        sums.add(cells, total[chosen])
+        is_named = chosen & (row < len(places.origins)) & (column < len(places.destinations))
+        among_named += total.sum(where=is_named & ~np.isnan(total))
         dropped["other places"] += int(rows[~chosen].sum())
         kept += int(rows[chosen].sum())
     refusals.require_rows(kept, dropped, tallies.names, describe_absent(places, network))
-    named = values[:, : len(places.origins), : len(places.destinations)]
-    everywhere, among_named = network.traffic.overall[0].sum(), named.sum(where=~np.isnan(named))
+    everywhere = network.traffic.overall[0].sum()
     provenance = Provenance(
         rows=RowCounts(tallies.read, kept, dict(sorted((+dropped).items()))),
         trips=TripCounts(float(everywhere), float(among_named), places.pool),
         unreadable=tallies.unreadable,
     )
+    values = cast(Array, sums.result() if is_sparse else _dense_if_filled(sums.result()))
     return Panel(values, timeline.times, origins, destinations, timeline.calendar, provenance)
+
+
+def _dense_if_filled(values: Counts) -> Counts:
+    """Make even a large series dense if many of its cells have trips, since every method can then use it."""
+    if isinstance(values, SparseCounts) and len(values.counts) > DENSE_FROM * values.size:
+        require_memory(values.size, f"a series of {values.size:,} cells")
+        return np.asarray(values)
+    return values
 
 
 def described_panel(assembly: Assembly, findings: list[Finding]) -> Panel:
@@ -131,13 +149,22 @@ def _positions(places: list[str], axis: list[str], pool: str | None) -> np.ndarr
     return np.array([index.get(place, elsewhere) for place in places], int)
 
 
-def _mark_gap(gap: Gap, panel: Panel, network: Network) -> None:
-    places = [network.spellings.name(label) or "" for label in gap.places or ()]
-    if unknown := set(places) - {*network.places, *panel.origins, *panel.destinations}:
-        raise InputError(f"missing in [series] names {some(sorted(unknown))}, which the files do not have")
-    periods = panel.values[network.timeline.covered_by(gap)]
-    periods[:, np.isin(panel.origins, places or panel.origins)] = np.nan
-    periods[:, :, np.isin(panel.destinations, places or panel.destinations)] = np.nan
+def _with_missing(gaps: Sequence[Gap], panel: Panel, network: Network) -> Panel:
+    """Mark the routes from and to the gaps' places as missing. A dense panel is changed in place."""
+    values, sides = panel.values, (panel.origins, panel.destinations)
+    origins, destinations = masks = [np.zeros((len(values), len(side)), bool) for side in sides]
+    for gap in gaps:
+        places = [network.spellings.name(label) or "" for label in gap.places or ()]
+        if unknown := set(places) - {*network.places, *panel.origins, *panel.destinations}:
+            raise InputError(
+                f"missing in [series] names {some(sorted(unknown))}, which the files do not have"
+            )
+        for mask, side in zip(masks, sides):
+            mask[network.timeline.covered_by(gap), np.isin(side, places or side)] = True
+    if isinstance(values, SparseCounts):
+        return replace(panel, values=values.with_gaps(origins, destinations))
+    values[origins] = values.swapaxes(1, 2)[destinations] = np.nan
+    return panel
 
 
 def _file_ends(network: Network, files: int) -> list[str | None]:
