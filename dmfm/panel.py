@@ -33,6 +33,7 @@ class Panel:
         zero, only the others are kept: `values[-24:]`, `values.sum(axis)` and `np.asarray` still work.
     times : (T,) datetime64[s], the wall-clock start of each period; None if the periods are only numbered
     origins, destinations : the places' ids, as text
+    travel_times : the trips that arrive in a later period, by period, lag and destination, if that is known
 
     Examples
     --------
@@ -48,6 +49,7 @@ class Panel:
     destinations: list[str]
     calendar: Calendar = field(default_factory=Calendar)
     provenance: Provenance = field(default_factory=Provenance)
+    travel_times: SparseCounts | None = None
 
     @property
     def stamps(self) -> np.ndarray:
@@ -94,6 +96,8 @@ class Panel:
         destination: str,
         count: str | None = None,
         every: str | None = None,
+        arrival_time: str | None = None,
+        duration: str | None = None,
     ) -> Self:
         """Sum a long table. Every row is counted; a route with no row in a period is zero.
 
@@ -105,8 +109,11 @@ class Panel:
         time, origin, destination : columns. Times with a time zone are taken as its clocks showed them.
         count : the column to sum; by default each row is one trip
         every : the period, such as "hour", "day" or "month"; by default the grid that the times lie on
+        arrival_time, duration : a column of times, or one of seconds. Arrivals then count when they arrive.
         """
-        return cls(**vars(_library().panel_of_frame(frame, [time, origin, destination], count, every)))
+        columns = {"time": time, "origin": origin, "destination": destination, "count": count}
+        columns |= {"arrival_time": arrival_time, "duration": duration}
+        return cls(**vars(_library().panel_of_frame(frame, columns, every)))
 
     @classmethod
     def from_xarray(cls, array: Any) -> Self:

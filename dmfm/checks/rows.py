@@ -15,11 +15,22 @@ from dmfm.time.frequency import first_days_only
 from dmfm.time.periods import DAILY, DAY, MINUTE, Times, weekday
 
 CLOCK_CHANGE = 60 * MINUTE  # the longest stretch with no rows that needs no other explanation
+FEW_UNTIMED = 0.01  # the share of rows that may lack a usable arrival without a warning
 
 
 def unreadable_rows(assembly: Assembly) -> Iterator[Finding]:
     if assembly.network.tallies.unreadable:
         yield Finding(describe_unreadable(assembly.network.tallies))
+
+
+def arrival_times(assembly: Assembly) -> Iterator[Finding]:
+    tallies = assembly.network.tallies
+    if tallies.unknown_travel > FEW_UNTIMED * tallies.buckets.rows.sum():
+        yield Finding(
+            f"{counted(tallies.unknown_travel, 'row')} have an arrival that is blank, unreadable, before the "
+            "departure or a month after it, and count as arriving when they leave; check arrival_time, or "
+            "that duration is in seconds"
+        )
 
 
 def blank_values(assembly: Assembly) -> Iterator[Finding]:

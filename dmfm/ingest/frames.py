@@ -4,7 +4,8 @@ Unlike a study, `Panel.from_frame` keeps every row and label as it is, and only 
 """
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,21 +21,33 @@ from dmfm.ingest.assemble.series import Assembly, sum_entries
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import Timeline
 from dmfm.ingest.inputs import Inputs
-from dmfm.ingest.tally import FileTally, Tally
+from dmfm.ingest.tally import LONGEST_TRIP, UNKNOWN_TRAVEL, FileTally, Tally
 from dmfm.panel import as_labels
 from dmfm.study.keys import Source, Study
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar
-from dmfm.time.periods import DAILY, Times, period_named
+from dmfm.time.periods import DAILY, MINUTE, Times, period_named
 
 
-def assemble_frame(frame: Any, keys: list[str], count: str | None, every: str | None) -> Assembly:
-    """Sum a frame into a panel. `keys` are the names of its time, origin and destination columns."""
-    rows = _checked_rows(frame, keys, count)
-    times = _wall_times(rows[keys[0]])
+class FrameColumns(NamedTuple):
+    time: str
+    origin: str
+    destination: str
+    count: str | None  # type: ignore[assignment]
+    arrival_time: str | None
+    duration: str | None
+
+
+def assemble_frame(frame: Any, columns: FrameColumns, every: str | None) -> Assembly:
+    """Sum a frame into a panel."""
+    keys, count = [columns.time, columns.origin, columns.destination], columns.count
+    rows = _checked_rows(frame, keys, columns)
+    times = _wall_times(rows[columns.time])
     calendar = Calendar(period_named(every)) if every else _own_calendar(np.unique(times))
     totals = rows[count].to_numpy(float, na_value=np.nan) if count else np.ones(len(rows), np.uint8)
     tally = _tally(times, calendar, rows[keys[1]], rows[keys[2]], totals)
+    if columns.arrival_time or columns.duration:
+        tally = replace(tally, travel=_travel(times, _arrival_times(rows, times, columns), calendar))
     notes = list(_doubtful_counts(rows, keys, count)) if count else []
     tallies, inputs = Tallies(lambda: [FileTally.of("the frame", tally, notes)]), Inputs()
     study = Study.model_construct(name="frame", source=Source.model_construct())
@@ -44,22 +57,25 @@ def assemble_frame(frame: Any, keys: list[str], count: str | None, every: str | 
     return Assembly(study, inputs, [], network, places, sum_entries(network, places))
 
 
-def _checked_rows(frame: Any, keys: list[str], count: str | None) -> pd.DataFrame:
+def _checked_rows(frame: Any, keys: list[str], columns: FrameColumns) -> pd.DataFrame:
     """Return the frame with a named index as columns, once its columns are known to be usable."""
     if not isinstance(frame, pd.DataFrame) and hasattr(frame, "__arrow_c_stream__"):
         frame = _from_arrow(frame)
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise InputError("expected a DataFrame, or an Arrow table, with a row for each trip or count")
     rows = frame.reset_index(drop=not any(frame.index.names) or bool(set(frame.index.names) & set(frame)))
-    for name in [*keys, count] if count else keys:
+    for name in filter(None, columns):
         if name not in rows:
             require_choice("column", name, map(str, rows.columns))
     for name in keys:
         if blanks := int(rows[name].isna().sum()):
             remedy = f"drop them with frame.dropna(subset={name!r})"
             raise InputError(f"{name} is blank in {counted(blanks, 'row')}; {remedy}")
-    if count and rows[count].dtype.kind not in "biuf":
-        raise InputError(f"{count} is of type {rows[count].dtype}; expected numbers")
+    for name in filter(None, (columns.count, columns.duration)):
+        if rows[name].dtype.kind not in "biuf":
+            raise InputError(f"{name} is of type {rows[name].dtype}; expected numbers")
+    if columns.arrival_time and columns.duration:
+        raise InputError("expected either arrival_time or duration")
     return rows
 
 
@@ -88,6 +104,22 @@ def _wall_times(column: pd.Series) -> Times:
         return read_times(distinct.astype(str).tolist(), str(column.name))[positions]
     except InputError as error:
         raise InputError(f"{error}. In a DataFrame, convert the column with pd.to_datetime") from None
+
+
+def _arrival_times(rows: pd.DataFrame, times: Times, columns: FrameColumns) -> Times:
+    """Return when each row's trip arrived, or NaT if that is blank."""
+    if columns.duration:
+        return times + rows[columns.duration].to_numpy(float, na_value=np.nan).astype("m8[s]")
+    arrivals, is_known = np.full(len(rows), "NaT", "M8[s]"), rows[columns.arrival_time].notna().to_numpy()
+    arrivals[is_known] = _wall_times(rows[columns.arrival_time][is_known])
+    return arrivals
+
+
+def _travel(times: Times, arrivals: Times, calendar: Calendar) -> np.ndarray:
+    is_usable = (times <= arrivals) & (arrivals <= times + LONGEST_TRIP * MINUTE)
+    bucket = calendar.period if calendar.period.is_intraday else DAILY
+    minutes = (bucket.floor(np.where(is_usable, arrivals, times)) - bucket.floor(times)) // MINUTE
+    return np.where(is_usable, minutes, UNKNOWN_TRAVEL)
 
 
 def _own_calendar(times: Times) -> Calendar:

@@ -23,6 +23,7 @@ def save_panel(panel: Panel, path: Path, key: str) -> None:
     assert panel.times is not None
     arrays = {
         **_as_arrays("values", np.asarray(panel) if is_stored_whole(panel) else panel.values),
+        **_as_arrays("travel_times", panel.travel_times),
         "times": panel.times.astype("M8[s]" if panel.calendar.period.is_intraday else "M8[D]"),
         "origins": np.array(panel.origins, str),
         "destinations": np.array(panel.destinations, str),
@@ -35,10 +36,10 @@ def is_stored_whole(panel: Panel) -> bool:
     return panel.values.size <= refusals.MOST_CELLS or not isinstance(panel.values, SparseCounts)
 
 
-def _as_arrays(name: str, values: Counts) -> dict[str, np.ndarray]:
+def _as_arrays(name: str, values: Counts | None) -> dict[str, np.ndarray]:
     if isinstance(values, SparseCounts):
         return {f"{name}_{field}": array for field, array in vars(values).items()}
-    return {name: values}
+    return {} if values is None else {name: values}
 
 
 def _counts_in(arrays: Mapping[str, np.ndarray], name: str) -> Any:
@@ -61,6 +62,7 @@ def load_panel(path: Path) -> Panel:
         destinations=arrays["destinations"].tolist(),
         calendar=Calendar.from_record(header["calendar"]),
         provenance=as_record(Provenance, stored),
+        travel_times=_counts_in(arrays, "travel_times"),
     )
 
 

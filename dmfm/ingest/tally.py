@@ -28,8 +28,13 @@ OUTSIDE_ZONES = "outside the zones"
 WAY_BACK = " (the way back)"  # ends the name of a table's second tally, under count_back
 OUTSIDE_HOURS = "outside the hours"
 
+LONGEST_TRIP = 30 * 24 * 60  # minutes
+UNKNOWN_TRAVEL = (
+    2**16 - 1
+)  # for an arrival that is blank, unreadable, before the departure, or later than that
+
 LISTS = ("origins", "destinations", "dropped", "examples")  # a tally's fields, by where they are stored
-ENTRIES = ("bucket", "origin", "destination", "total", "rows", "ids")
+ENTRIES = ("bucket", "origin", "destination", "total", "rows", "ids", "travel")
 ARRAYS = ("starts", "firsts", "lasts", "lost_starts", "lost_rows", *ENTRIES)
 STORED_BUCKET = "step"  # the name of the array `bucket` in a file
 
@@ -54,6 +59,7 @@ class Tally:
     total: np.ndarray
     rows: np.ndarray
     ids: np.ndarray | None = None  # with `id`, entries are split by id too: its hash, or 0 if it is blank
+    travel: np.ndarray | None = None  # likewise by the minutes from their bucket to the one they arrive in
 
     @cached_property
     def rows_by_bucket(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from dmfm.errors import DataWarning, InputError, some
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_array, as_series
 from dmfm.estimation.moments import Sample
-from dmfm.estimation.sparse import Counts, SparseCounts
+from dmfm.estimation.sparse import Counts, SparseCounts, as_part, from_part
 from dmfm.panel import Panel
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
@@ -33,6 +33,7 @@ class History:
     regressors : (periods, k), with NaN where unknown. They too may run past the values.
     places : the labels of each mode, if the series came with any
     regressor_names : the regressors' column names, if they came with any
+    travel_times : as in a `Panel`
 
     Examples
     --------
@@ -48,6 +49,7 @@ class History:
     sample: Sample | None = None  # the values' running moments, which a backtest shares among its models
     places: tuple[list[str], ...] | None = None
     regressor_names: Sequence[str] | None = None
+    travel_times: SparseCounts | None = None
 
     @classmethod
     def of(
@@ -66,6 +68,7 @@ class History:
         if isinstance(labelled, Panel):
             places = (labelled.origins, labelled.destinations)
             history = replace(history, times=labelled.times, calendar=labelled.calendar, places=places)
+            history = replace(history, travel_times=labelled.travel_times)
         if times is None and not holidays:
             return history
         if times is None and history.times is None:
@@ -79,7 +82,15 @@ class History:
         """Return the values from `start` to before `stop`, with the times and regressors from `start` on."""
         times = None if self.times is None else self.times[start:]
         regressors = None if self.regressors is None else self.regressors[start:]
-        return replace(self, values=self.values[start:stop], times=times, regressors=regressors, sample=None)
+        travel_times = None if self.travel_times is None else self.travel_times[start:stop]
+        return replace(
+            self,
+            values=self.values[start:stop],
+            times=times,
+            regressors=regressors,
+            sample=None,
+            travel_times=travel_times,
+        )
 
     def times_until(self, stop: int) -> Times | None:
         """Return the first `stop` times, continued on the calendar if there are fewer."""
@@ -111,16 +122,18 @@ class History:
             if (wrong := due != more.times).any():
                 got, expected = more.times[wrong][0], due[wrong][0]
                 raise InputError(f"the newer periods have {got} where {expected} is due")
-        return replace(self, values=values, sample=None)
+        return replace(self, values=values, sample=None, travel_times=_joined_travel_times(self, more))
 
     def as_parts(self) -> dict[str, Any]:
         """Return everything but the values, to be saved with a fit."""
-        return {name: getattr(self, name) for name in SAVED} | {"calendar": self.calendar.as_record()}
+        parts = {"calendar": self.calendar.as_record(), "travel_times": as_part(self.travel_times)}
+        return {name: getattr(self, name) for name in SAVED} | parts
 
     @classmethod
     def from_parts(cls, values: Array, parts: Mapping[str, Any]) -> "History":
         calendar = Calendar.from_record(parts["calendar"]) if "calendar" in parts else Calendar()
-        return cls(values, calendar=calendar, **{name: parts[name] for name in SAVED if name in parts})
+        saved = {name: parts[name] for name in SAVED if name in parts}
+        return cls(values, calendar=calendar, travel_times=from_part(parts.get("travel_times")), **saved)
 
     def followed_by(self, regressors: ArrayLike | None, periods: int) -> "History":
         """Append the regressors of the next `periods` periods. A DataFrame's are matched by name."""
@@ -147,6 +160,16 @@ def _joined(values: Counts, newer: Counts) -> Array:
     if isinstance(values, SparseCounts):
         return cast(Array, SparseCounts.joined([values, SparseCounts.of(newer)]))
     return np.concatenate([values, newer])
+
+
+def _joined_travel_times(history: History, more: History) -> SparseCounts | None:
+    if history.travel_times is None:
+        return None
+    if more.travel_times is None:
+        raise InputError("the fit has arrival times, and the newer periods have none; give a Panel that does")
+    lags = [str(lag) for lag in range(history.travel_times.shape[1])]
+    newer = _aligned(more.travel_times, (lags, more.labels[1]), (lags, history.labels[1]))
+    return SparseCounts.joined([history.travel_times, newer])
 
 
 def _dated(history: History, times: Any, holidays: str | None) -> History:

@@ -6,14 +6,17 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dmfm.estimation.arrays import Array
+from dmfm.estimation.arrivals import counted_arrivals, expected_arrivals, lag_shares
 from dmfm.estimation.balance import balance, balance_bounds
 from dmfm.estimation.bands import PastForecasts
+from dmfm.estimation.sparse import nansum
 from dmfm.estimation.totals import total_bounds
 from dmfm.models.history import History
 from dmfm.models.labelled import interval_columns
 from dmfm.time.periods import Integers
 
 QUANTITIES = ("departures", "arrivals", "balance")
+TRAVEL_PERIODS = 1500  # the latest periods, from which travel times are estimated
 
 
 class PlaceIndex(NamedTuple):
@@ -57,6 +60,7 @@ def forecast_places(
 ) -> PlaceForecast:
     """Forecast the places from the `coming` totals. `past` has their forecasts up to the history's end."""
     index = PlaceIndex.of(*history.labels)
+    past, coming = _by_arrival_time(history, past, coming)
     places = index.by_place(coming)
     mean = np.dstack([places, balance(places)])
     if not levels:
@@ -65,3 +69,19 @@ def forecast_places(
     bounds = zip(total_bounds(past, coming, levels), balance_bounds(past_places, places, levels))
     lower, upper = (np.concatenate([index.by_place(ends), net[..., None]], axis=-1) for ends, net in bounds)
     return PlaceForecast(mean, lower, upper)
+
+
+def _by_arrival_time(history: History, past: PastForecasts, coming: Array) -> tuple[PastForecasts, Array]:
+    """Count the destinations' totals when their trips arrive, if the history has travel times."""
+    length = len(history.values)
+    recent = history.window(max(0, length - len(past.actual) - TRAVEL_PERIODS), length)
+    cutoffs = range(len(recent.values) - len(past.actual), len(recent.values) + 1)
+    if recent.travel_times is None or (times := recent.times_until(cutoffs[-1] + len(coming))) is None:
+        return past, coming
+    numbers, by_departure = recent.calendar.period.number(times), nansum(recent.values, 1)
+    actual, forecasts = past.actual.copy(), np.concatenate([past.forecasts, [coming]])
+    arrived = counted_arrivals(by_departure, recent.travel_times, numbers)[cutoffs.start :]
+    shares, ends = lag_shares(by_departure, recent.travel_times, numbers), slice(-arrived.shape[1], None)
+    actual[:, ends] = np.where(np.isnan(actual[:, ends]), np.nan, arrived)
+    forecasts[..., ends] = expected_arrivals(by_departure, shares, numbers, cutoffs, forecasts[..., ends])
+    return PastForecasts(actual, forecasts[:-1], past.warm_up), forecasts[-1]

@@ -8,7 +8,7 @@ from typing import Any
 from dmfm.checks.registry import run_checks
 from dmfm.errors import DataWarning
 from dmfm.ingest.assemble.series import described_panel
-from dmfm.ingest.frames import assemble_frame
+from dmfm.ingest.frames import FrameColumns, assemble_frame
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Request
 from dmfm.pipeline.sequence import execute
@@ -22,8 +22,8 @@ def panel_of_study(study: str, source: str | None, data_dir: Path) -> Panel:
     return execute(request).dataset.panel
 
 
-def panel_of_frame(frame: Any, keys: list[str], count: str | None, every: str | None) -> Panel:
-    assembly = assemble_frame(frame, keys, count, every)
+def panel_of_frame(frame: Any, columns: dict[str, Any], every: str | None) -> Panel:
+    assembly = assemble_frame(frame, FrameColumns(**columns), every)
     panel = described_panel(assembly, run_checks(assembly))
     for finding in panel.provenance.findings:
         warnings.warn(f"{finding} (every row is counted; any keys are a study's)", DataWarning, stacklevel=3)

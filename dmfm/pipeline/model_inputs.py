@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 from dmfm.checks.freshness import Dataset
+from dmfm.estimation.sparse import as_arrays
 from dmfm.evaluation.settings import Settings
 from dmfm.models.history import History
 from dmfm.pipeline.store import MODEL_CODE
@@ -20,21 +21,24 @@ class ModelInputs:
     def of_backtest(cls, dataset: Dataset) -> Self:
         panel, settings = dataset.panel, Settings(**dataset.study.backtest.model_dump(exclude_none=True))
         regressors = None if dataset.regressors is None else dataset.regressors[: len(panel.values)]
-        places = panel.origins, panel.destinations
-        return cls(History(panel.values, panel.times, panel.calendar, regressors, places=places), settings)
+        history = History(panel.values, panel.times, panel.calendar, regressors)
+        return cls(replace(history, places=(panel.origins, panel.destinations)), settings)
 
     @classmethod
     def of_forecast(cls, dataset: Dataset) -> Self:
         study, length, past = dataset.study, len(dataset.panel.values), cls.of_backtest(dataset)
         method, horizon = study.forecast_method, study.forecast_horizon(dataset.panel.calendar, length)
         times = past.history.times_until(length + horizon)
-        history = replace(past.history, times=times, regressors=dataset.regressors)
+        history = replace(
+            past.history, times=times, regressors=dataset.regressors, travel_times=dataset.panel.travel_times
+        )
         settings = replace(past.settings, methods=[method], horizon=horizon, last=None, refit_every=1)
         return cls(history, settings)
 
     @cached_property
     def key(self) -> str:
-        arrays = (self.history.values, self.history.times, self.history.regressors)
-        digests = [array_digest(array) for array in arrays if array is not None]
+        history = self.history
+        known = (history.values, history.times, history.regressors, history.travel_times)
+        digests = [array_digest(array) for each in known if each is not None for array in as_arrays(each)]
         labels = self.history.calendar, self.history.places
         return fingerprint(code_version(*MODEL_CODE), digests, labels, self.settings)

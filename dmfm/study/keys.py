@@ -115,6 +115,8 @@ class Source(Section):
     files: Texts = ()
     url: str | None = None
     time: Annotated[Texts, Field(max_length=5)] = ()
+    arrival_time: Annotated[Texts, Field(max_length=5)] = ()
+    duration: str | None = None
     origin: str | tuple[str, str] | None = None
     destination: str | tuple[str, str] | None = None
     zones: str | None = None
@@ -165,6 +167,8 @@ class Source(Section):
             raise ValueError(
                 "zones and grid need origin and destination as [longitude, latitude], or stations"
             )
+        if self.arrival_time and self.duration:
+            raise ValueError("expected either arrival_time or duration")
         if self.count_back and (self.id or not self.count):
             raise ValueError("count_back needs count, and cannot go with id")
         return self

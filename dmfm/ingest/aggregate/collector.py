@@ -13,7 +13,7 @@ from dmfm.ingest.tally import BLANK_PLACE, EARLIEST, Tally, compact
 from dmfm.time.periods import Times
 
 KEPT = 0  # the reason of the rows that are not dropped
-ENTRIES = ("bucket", "origin", "destination", "total", "rows", "id")
+ENTRIES = ("bucket", "origin", "destination", "total", "rows", "id", "travel")
 
 
 class LabelEncoder:
@@ -93,6 +93,7 @@ class Collector:
             total=entries["total"],
             rows=entries["rows"],
             ids=entries.get("id"),
+            travel=entries.get("travel"),
         )
 
     def _drop_unnamed(self, entries: dict[str, np.ndarray], labels: dict[str, np.ndarray]) -> int:

@@ -38,7 +38,7 @@ class Database:
     def __init__(self, connection: duckdb.DuckDBPyConnection, table: Table, scratch: Path) -> None:
         self.table, self._connection, self._scratch = table, connection, scratch
         self._parameters: dict[str, object] = {}
-        self._enumerations = count()
+        self._enumerations, self._stored = count(), count()
         self._path = self.bind(glob.escape(str(table.path.absolute())))
 
     def bind(self, value: object) -> str:
@@ -53,7 +53,7 @@ class Database:
 
     def stored(self, rows: str) -> str:
         """Run a costly query once into a scratch file, and return the SQL that reads that file."""
-        path = str((self._scratch / "stored.parquet").absolute())
+        path = str((self._scratch / f"stored{next(self._stored)}.parquet").absolute())
         self.run(f"COPY ({rows}) TO {self.bind(path)} (FORMAT parquet)")
         return f"FROM read_parquet({self.bind(glob.escape(path))}, hive_partitioning = false)"
 

@@ -19,10 +19,12 @@ from dmfm.ingest.tally import (
     BLANK_TIME,
     EARLIEST,
     LATEST,
+    LONGEST_TRIP,
     MALFORMED,
     OUTSIDE_FILE,
     OUTSIDE_HOURS,
     OUTSIDE_ZONES,
+    UNKNOWN_TRAVEL,
     UNREADABLE_TIME,
     TableTally,
     Tally,
@@ -49,12 +51,19 @@ class TableQuery:
     def __init__(self, database: Database, recipe: Recipe) -> None:
         self.db, self.recipe, self.source = database, recipe, recipe.source
         self.times = TimeReader(database, self.source.time, self.source.time_format, self.source.timezone)
-        self.numeric = {"amount": self.source.count} if self.source.count else {}
+        self.arrivals = None
+        if columns := self.source.arrival_time:
+            self.arrivals = TimeReader(
+                database, columns, self.source.time_format, self.source.timezone, "arrival_"
+            )
+        numeric = {"amount": self.source.count, "duration": self.source.duration}
+        self.numeric = {alias: column for alias, column in numeric.items() if column}
         for index, (column, _, value) in enumerate(self.source.drop):
             if isinstance(as_tuple(value)[0], float):
                 self.numeric[f"rule{index}"] = column
         self.read = pq.read_metadata(database.table.path).num_rows
         self.rows = self.times.prepare(database.select(self._selection()))
+        self.rows = self.arrivals.prepare(self.rows) if self.arrivals else self.rows
         self.numbers = {
             alias: database.lookup(self.rows, alias, values.parse_number)
             for alias, column in self.numeric.items()
@@ -83,6 +92,8 @@ class TableQuery:
             "destination": self._place(source.destination),
             "malformed": f"c{len(db.table.schema) - 1}" if db.table.delimiter else "NULL",
         }
+        if self.arrivals:
+            selection |= self.arrivals.selection()
         if source.id:
             selection["id"] = without_zero_fraction(db.text(source.id))
         selection |= {f"rule{index}": db.text(rule[0]) for index, rule in enumerate(source.drop)}
@@ -109,6 +120,11 @@ class TableQuery:
                 found = pa.array(lookup.under(mark), pa.float64())
                 joins.append(self.db.join(f"{alias}s", alias, list(lookup.rows), value=found))
             numbers.append(f", {f'{alias}s.value' if lookup else f'{alias}::DOUBLE'} AS {alias}_value")
+        if self.arrivals:
+            joins += self.arrivals.joins(order)
+            numbers.append(f", epoch_us({self.arrivals.wall_time()}) AS arrival")
+        elif self.source.duration:
+            numbers.append(f", try(micros + (duration_value * {MICROS_A_MINUTE // 60})::BIGINT) AS arrival")
         return query(
             "classify",
             cases="\n".join(f"WHEN {reason.condition} THEN {code}" for code, reason in reasons.items()),
@@ -184,8 +200,19 @@ class TableQuery:
             outside=_outside(self.recipe.clip),
             total=total,
             id=identity if self.source.id else "",
+            travel=self._travel() if self.arrivals or self.source.duration else "",
             earliest=_micros(EARLIEST),
             bucket=self.recipe.bucket_minutes * MICROS_A_MINUTE,
+        )
+
+    def _travel(self) -> str:
+        return query(
+            "travel",
+            longest=LONGEST_TRIP * MICROS_A_MINUTE,
+            earliest=_micros(EARLIEST),
+            bucket=self.recipe.bucket_minutes * MICROS_A_MINUTE,
+            minutes=self.recipe.bucket_minutes,
+            unknown=UNKNOWN_TRAVEL,
         )
 
 

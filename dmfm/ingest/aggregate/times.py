@@ -22,7 +22,6 @@ from dmfm.time.periods import Times
 
 MOST = 0.9  # the share of a sample that decides how a column is written
 SERIAL = r"^(2[6-9]|[3-6]\d|7[0-2])\d{3}([.,]\d*)?$"  # a spreadsheet's days since 1899, for 1971 to 2099
-IS_SERIAL = f"""regexp_matches("time", '{SERIAL}')"""
 STANDARD = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?"
 JUST_SHORT = r":59[.,][5-9]"  # of a whole minute
 QUARTER, WEEK = r"q(ua)?r?t|trim|^q$|kwart", r"week|seman|semaine|woche|^(k?w|wk)$"
@@ -33,12 +32,19 @@ class TimeReader:
     """Builds the SQL for each row's wall-clock time, however the table writes it.
 
     The columns are a date, which may include a clock time, and then perhaps an hour and a minute. The date
-    may itself be in parts: a year, followed by a quarter, a week, or a month and perhaps a day.
+    may itself be in parts: a year, followed by a quarter, a week, or a month and perhaps a day. A `prefix`
+    keeps the names in its SQL apart from those of another reader of the same rows.
     """
 
     def __init__(
-        self, database: Database, columns: Sequence[str], time_format: str | None, timezone: str | None
+        self,
+        database: Database,
+        columns: Sequence[str],
+        time_format: str | None,
+        timezone: str | None,
+        prefix: str = "",
     ) -> None:
+        self._prefix, self._time = prefix, f'"{prefix}time"'
         self.db, self.columns, self.time_format, self.timezone = database, columns, time_format, timezone
         first = self.columns[0]
         kind = database.type_of(first)
@@ -64,6 +70,9 @@ class TimeReader:
 
     def selection(self) -> dict[str, str]:
         """Return the columns to select. `time` is NULL if any part is blank; `written` is the raw text."""
+        return {self._prefix + alias: sql for alias, sql in self._selection().items()}
+
+    def _selection(self) -> dict[str, str]:
         parts = [self.db.text(column) for column in self.columns]
         if len(parts) > 1:
             parts = [without_zero_fraction(part) for part in parts]
@@ -80,15 +89,16 @@ class TimeReader:
 
     @property
     def written(self) -> str:
-        return "written" if len(self.columns) > 1 else '"time"::VARCHAR'
+        return f"{self._prefix}written" if len(self.columns) > 1 else f"{self._time}::VARCHAR"
 
     def prepare(self, rows: str) -> str:
         """Parse the distinct dates and clock times in these rows. Return the SQL to select from next."""
         if self._needs_lookups:
             pattern = self.db.bind(parsing.TIME_PATTERN)
-            is_number = IS_SERIAL if self._has_serials else "false"
-            rows = self.db.stored(query("split_times", rows=rows, pattern=pattern, is_number=is_number))
-            self.dates = self.db.lookup(rows, "date_text", parsing.parse_date)
+            is_number = self._is_serial if self._has_serials else "false"
+            split = query("split_times", rows=rows, pattern=pattern, is_number=is_number, prefix=self._prefix)
+            rows = self.db.stored(split)
+            self.dates = self.db.lookup(rows, f"{self._prefix}date_text", parsing.parse_date)
             self._read_clocks(rows, "clock_text", "clocks")
         if len(self.columns) > 1:
             self._read_clocks(rows, "clock", "hours")
@@ -105,7 +115,14 @@ class TimeReader:
         if not self._needs_lookups:
             return self._clock_joins
         days = pa.array(self.dates.under(order), pa.date32())
-        return [self.db.join("dates", "date_text", list(self.dates.rows), value=days), *self._clock_joins]
+        dates = self.db.join(
+            f"{self._prefix}dates", f"{self._prefix}date_text", list(self.dates.rows), value=days
+        )
+        return [dates, *self._clock_joins]
+
+    @property
+    def _is_serial(self) -> str:
+        return f"regexp_matches({self._time}, '{SERIAL}')"
 
     @property
     def _needs_lookups(self) -> bool:
@@ -118,7 +135,8 @@ class TimeReader:
         if len(self.columns) > 1:
             # A date column at midnight means that date. At another hour, it is a local midnight given in UTC.
             day = f"date_trunc('day', if(hour({as_written}) = 0, {as_written}, {local}))"
-            local = self._in_study_zone(f"{day} + to_minutes(hours.minutes)", "hours.shift")
+            hours = f"{self._prefix}hours"
+            local = self._in_study_zone(f"{day} + to_minutes({hours}.minutes)", f"{hours}.shift")
         stated = self._by_stated_format()
         return f"coalesce({stated}, {local})" if stated else local
 
@@ -152,6 +170,7 @@ class TimeReader:
         return is_binned and not self._mostly("23:59:59")
 
     def _read_clocks(self, rows: str, alias: str, name: str) -> None:
+        alias, name = self._prefix + alias, self._prefix + name
         texts = list(self.db.distinct(rows, alias))
         clocks = parsing.parse_clocks(texts)
         self.zones |= {clock.zone for clock in clocks if clock.zone}
@@ -161,23 +180,23 @@ class TimeReader:
 
     def _typed_times(self) -> tuple[str, str]:
         """Return SQL for the time as written, and in the study's zone. The connection itself is in UTC."""
-        time = '"time"::TIMESTAMP' + (" + INTERVAL 500 MILLISECONDS" if self._may_drift else "")
+        time = f"{self._time}::TIMESTAMP" + (" + INTERVAL 500 MILLISECONDS" if self._may_drift else "")
         as_written = self._from_utc(time, self._zone) if self._zone else time
         zone = self._zone and self.timezone
         return as_written, self._from_utc(time, zone) if zone else as_written
 
     def _text_times(self) -> tuple[str, str]:
         if self.time_format == "epoch":
-            number = 'try_cast("time" AS DOUBLE)'
+            number = f"try_cast({self._time} AS DOUBLE)"
             # The number's size tells seconds from milliseconds, microseconds and nanoseconds.
             seconds = f"{number} / 1000 ** greatest(0, ceil((log10(greatest(abs({number}), 1)) - 11) / 3))"
             time = f"try(to_timestamp({seconds})::TIMESTAMP)"
             return time, self._from_utc(time, self.timezone or "UTC")
-        drift = f""" + regexp_matches("time", '{JUST_SHORT}')::INTEGER""" if self._may_drift else ""
-        time = f"dates.value + to_minutes(clocks.minutes{drift})"
+        drift = f" + regexp_matches({self._time}, '{JUST_SHORT}')::INTEGER" if self._may_drift else ""
+        time = f"{self._prefix}dates.value + to_minutes({self._prefix}clocks.minutes{drift})"
         if self._has_serials:
-            time = f"if({IS_SERIAL}, {_from_serial()}, {time})"
-        return time, self._in_study_zone(time, "clocks.shift")
+            time = f"if({self._is_serial}, {_from_serial(self._time)}, {time})"
+        return time, self._in_study_zone(time, f"{self._prefix}clocks.shift")
 
     def _by_stated_format(self) -> str | None:
         """Return SQL that applies `time_format`. A format with an offset only settles the date order."""
@@ -199,9 +218,9 @@ class TimeReader:
         return f"timezone({self.db.bind(zone)}, timezone('UTC', {time}))"
 
 
-def _from_serial() -> str:
+def _from_serial(text: str) -> str:
     """Return SQL for a spreadsheet's serial date, to the second, or the minute if it has few decimals."""
-    days = """try_cast(replace("time", ',', '.') AS DOUBLE)"""
+    days = f"try_cast(replace({text}, ',', '.') AS DOUBLE)"
     seconds = f"if(round({days}, 4) = {days}, round({days} * 1440) * 60, round({days} * 86400))"
     return f"try(TIMESTAMP '1899-12-30' + to_seconds({seconds}))"
 

@@ -29,6 +29,7 @@ class Entries(NamedTuple):
     total: np.ndarray  # of trips; NaN for a missing cell of a .npy or .npz input
     rows: np.ndarray  # how many input rows were summed
     bucket: np.ndarray  # its start, in seconds since 1970
+    travel: np.ndarray  # as in a tally, and zero if that has none
 
     def kept(self, since: int = 0) -> "Entries":
         """Return the entries that have both places, and a period from this one on."""
@@ -71,6 +72,7 @@ class Network:
         for *_, tally in self.tallies:
             periods, seconds = self.timeline.period_index_of(tally), tally.starts.astype(np.int64)
             origins, destinations = self._indices(tally.origins), self._indices(tally.destinations)
+            travel = np.zeros(len(tally.bucket), np.uint8) if tally.travel is None else tally.travel
             for first in range(0, len(tally.bucket), CHUNK):
                 chunk = slice(first, first + CHUNK)
                 yield Entries(
@@ -80,6 +82,7 @@ class Network:
                     total=tally.total[chunk].astype(float),
                     rows=tally.rows[chunk].astype(float),
                     bucket=seconds.take(tally.bucket[chunk]),
+                    travel=travel[chunk].astype(int),
                 )
 
     def _indices(self, labels: list[str]) -> np.ndarray:

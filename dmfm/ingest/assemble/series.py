@@ -11,6 +11,7 @@ import numpy as np
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, some
 from dmfm.estimation.arrays import Array
+from dmfm.estimation.arrivals import LAGS
 from dmfm.estimation.checks import require_memory
 from dmfm.estimation.sparse import Counts, DenseSum, SparseCounts, SparseSum
 from dmfm.ingest.assemble import refusals
@@ -20,11 +21,11 @@ from dmfm.ingest.assemble.places import Places, choose_places, describe_absent
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import LEFT_OUT, Timeline
 from dmfm.ingest.inputs import Inputs, UnreadableFile
-from dmfm.ingest.tally import BLANK_PLACE
+from dmfm.ingest.tally import BLANK_PLACE, UNKNOWN_TRAVEL
 from dmfm.panel import Panel, default_last
 from dmfm.provenance import Provenance, RowCounts, TripCounts
 from dmfm.study.keys import Gap, Study
-from dmfm.time.periods import DAILY, Times
+from dmfm.time.periods import DAILY, MINUTE, Period, Times
 
 DENSE_FROM = 0.15  # the share of cells with trips from which a series of any size is stored whole
 
@@ -81,18 +82,21 @@ def sum_entries(network: Network, places: Places, is_sparse: bool = False) -> Pa
     refusals.require_size(timeline, shape)
     sums = SparseSum(shape) if is_sparse or prod(shape) > refusals.MOST_CELLS else DenseSum(shape)
     row_of, column_of = (_positions(network.places, axis, places.pool) for axis in places.axes)
+    late = SparseSum((shape[0], LAGS, shape[2]))
     kept, among_named, dropped = 0, 0.0, tallies.dropped.copy()
     for entries in network:
         dropped.update(_rows_left_out(entries))
-        period, origin, destination, total, rows, _ = entries.kept()
-        row, column = row_of[origin], column_of[destination]
-        chosen = (row >= 0) & (column >= 0)
-        cells = np.ravel_multi_index((period[chosen], row[chosen], column[chosen]), shape)
-        sums.add(cells, total[chosen])
-        is_named = chosen & (row < len(places.origins)) & (column < len(places.destinations))
-        among_named += total.sum(where=is_named & ~np.isnan(total))
-        dropped["other places"] += int(rows[~chosen].sum())
-        kept += int(rows[chosen].sum())
+        in_time = entries.kept()
+        placed = in_time._replace(origin=row_of[in_time.origin], destination=column_of[in_time.destination])
+        chosen = placed.kept()
+        sums.add(
+            np.ravel_multi_index((chosen.period, chosen.origin, chosen.destination), shape), chosen.total
+        )
+        late.add(*_late_arrivals(chosen, timeline.calendar.period, shape[2]))
+        is_named = (chosen.origin < len(places.origins)) & (chosen.destination < len(places.destinations))
+        among_named += chosen.total.sum(where=is_named & ~np.isnan(chosen.total))
+        dropped["other places"] += int(placed.rows.sum() - chosen.rows.sum())
+        kept += int(chosen.rows.sum())
     refusals.require_rows(kept, dropped, tallies.names, describe_absent(places, network))
     everywhere = network.traffic.overall[0].sum()
     provenance = Provenance(
@@ -101,7 +105,17 @@ def sum_entries(network: Network, places: Places, is_sparse: bool = False) -> Pa
         unreadable=tallies.unreadable,
     )
     values = cast(Array, sums.result() if is_sparse else _dense_if_filled(sums.result()))
-    return Panel(values, timeline.times, origins, destinations, timeline.calendar, provenance)
+    travel_times = late.result() if tallies.has_travel else None
+    return Panel(values, timeline.times, origins, destinations, timeline.calendar, provenance, travel_times)
+
+
+def _late_arrivals(entries: Entries, period: Period, destinations: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions in a panel's `travel_times`, and the totals, of the entries that arrive later."""
+    late = np.flatnonzero((entries.travel > 0) & (entries.travel != UNKNOWN_TRAVEL) & (entries.total > 0))
+    left = entries.bucket[late].astype("M8[s]")
+    lag = np.minimum(period.number(left + entries.travel[late] * MINUTE) - period.number(left), LAGS - 1)
+    cells = (entries.period[late] * LAGS + lag) * destinations + entries.destination[late]
+    return cells[lag > 0], entries.total[late][lag > 0]
 
 
 def _dense_if_filled(values: Counts) -> Counts:
@@ -161,6 +175,8 @@ def _with_missing(gaps: Sequence[Gap], panel: Panel, network: Network) -> Panel:
             )
         for mask, side in zip(masks, sides):
             mask[network.timeline.covered_by(gap), np.isin(side, places or side)] = True
+    if (late := panel.travel_times) is not None:
+        panel = replace(panel, travel_times=late.with_gaps(late.origin_gaps, destinations))
     if isinstance(values, SparseCounts):
         return replace(panel, values=values.with_gaps(origins, destinations))
     values[origins] = values.swapaxes(1, 2)[destinations] = np.nan

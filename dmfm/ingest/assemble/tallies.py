@@ -11,7 +11,7 @@ import numpy as np
 
 from dmfm.checks.finding import Finding
 from dmfm.ingest.assemble.labels import tidy
-from dmfm.ingest.tally import OUTSIDE_ZONES, FileTally, Tally, load_tally
+from dmfm.ingest.tally import OUTSIDE_ZONES, UNKNOWN_TRAVEL, FileTally, Tally, load_tally
 from dmfm.ingest.values import Evidence, choose_readings
 from dmfm.provenance import Unreadable
 from dmfm.time.periods import Times
@@ -122,6 +122,10 @@ class Tallies:
         self.read, self.dropped = 0, Counter[str]()
         self.unreadable: list[Unreadable] = []
         self.origins, self.destinations = set[str](), set[str]()
+        self.has_travel, self.unknown_travel = (
+            False,
+            0,
+        )  # whether arrivals are timed, and the rows that are not
         buckets = []
         for _, name, read, tally in self:
             self.read += read
@@ -129,6 +133,9 @@ class Tallies:
             self.origins.update(tally.origins)
             self.destinations.update(tally.destinations)
             buckets.append(Buckets.of(tally))
+            if tally.travel is not None:
+                self.has_travel = True
+                self.unknown_travel += int(tally.rows[tally.travel == np.int32(UNKNOWN_TRAVEL)].sum())
             self.unreadable += [
                 Unreadable(name, reason, tally.dropped[reason], example)
                 for reason, example in tally.examples.items()

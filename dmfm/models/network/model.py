@@ -53,7 +53,9 @@ def place_history(history: History) -> History:
     """Return the (T, places, 2) series of departures and arrivals, both by the period of departure."""
     index = PlaceIndex.of(*history.labels)
     values = index.by_place(known_totals(history.values))
-    return replace(history, values=values, places=(index.labels, ["departures", "arrivals"]))
+    return replace(
+        history, values=values, places=(index.labels, ["departures", "arrivals"]), travel_times=None
+    )
 
 
 def latest_window(history: History, cutoffs: range) -> tuple[History, range]:
