@@ -1,10 +1,10 @@
 """The `unique_id` of a route or a total, and place names shortened for display."""
 
 import re
-from collections.abc import Sequence
-from itertools import product
+from collections.abc import Collection, Sequence
+from itertools import count, product
 
-EVERY = "*"
+EVERY, POOL = "*", "other"
 
 
 def of_routes(*sides: Sequence[str]) -> list[str]:
@@ -15,6 +15,11 @@ def of_routes(*sides: Sequence[str]) -> list[str]:
 def of_totals(origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
     """Return the ids of the totals: *>* for the network, then origin>* and *>destination."""
     return [*of_routes([EVERY], [EVERY]), *of_routes(origins, [EVERY]), *of_routes([EVERY], destinations)]
+
+
+def pool_label(places: Collection[str]) -> str:
+    """Return a label for the places that are pooled, which is none of these."""
+    return next(label for stars in count() if (label := POOL + "*" * stars) not in places)
 
 
 def escaped(label: str) -> str:

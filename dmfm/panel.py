@@ -180,6 +180,11 @@ class Panel:
         return f"<Panel: {span}, {places}>"
 
 
+def is_sparse_panel(panel: Panel) -> bool:
+    """Say whether the panel is stored without its zeros."""
+    return isinstance(panel.values, SparseCounts)
+
+
 def period_totals(panel: Panel) -> NDArray[np.float64]:
     """Return the sum of each period's known counts, or NaN if it has none."""
     return np.where(panel.is_gap, np.nan, nansum(panel.values, (1, 2)))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.estimation.route_list import RouteList
+from dmfm.estimation.sparse import stored_values
 from dmfm.panel import Panel, period_totals
 from dmfm.time.periods import DAILY
 
@@ -34,7 +36,7 @@ class UnusualRoute(NamedTuple):
 
 def unusual_periods(panel: Panel, since: np.datetime64 | int | None) -> list[UnusualPeriod]:
     """Return the unusual periods after `since`, or judge only the last. Hours are summed to days first."""
-    if np.nanmin(panel.values) < 0:
+    if (stored_values(panel.values) < 0).any():
         return []
     labels, times, totals, usual = _volumes(panel)
     deviations = np.log((totals + 1) / (usual + 1))
@@ -50,18 +52,18 @@ def unusual_periods(panel: Panel, since: np.datetime64 | int | None) -> list[Unu
     return found
 
 
-def unusual_routes(panel: Panel, most: int) -> list[UnusualRoute] | None:
-    """Return the most unusual routes of the last period or day, or None if the history is too short."""
+def unusual_routes(panel: Panel, routes: RouteList, most: int) -> list[UnusualRoute] | None:
+    """Return the most unusual of these routes in the last period or day; None if the history is too short."""
     newest, earlier = _newest_and_comparable(panel)
     if earlier.shape[1] < SEASONS:
         return None
-    counts = panel.values[newest].sum(axis=0)
-    before = np.array([panel.values[periods].sum(axis=0) for periods in earlier.T])
+    counts = routes.counts(panel.values[newest]).sum(axis=0)
+    before = np.array([routes.counts(panel.values[periods]).sum(axis=0) for periods in earlier.T])
     roots, usual = np.sqrt(np.maximum(before, 0)), np.median(before, axis=0)
     deviations = np.abs(np.sqrt(np.maximum(counts, 0)) - np.median(roots, axis=0))
     scores = np.nan_to_num(deviations / np.sqrt(roots.var(axis=0) + COUNTING_NOISE))
-    oddest = zip(*np.unravel_index(np.argsort(-scores, axis=None, kind="stable")[:most], scores.shape))
-    return [UnusualRoute(i, j, counts[i, j], usual[i, j]) for i, j in oddest if scores[i, j] > ROUTE_SPREADS]
+    oddest = [at for at in np.argsort(-scores, kind="stable")[:most] if scores[at] > ROUTE_SPREADS]
+    return [UnusualRoute(routes.origin[at], routes.destination[at], counts[at], usual[at]) for at in oddest]
 
 
 def _newest_and_comparable(panel: Panel) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Checks on what callers pass in, and on the forecasts that they get back."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.arrays import Array
+from dmfm.estimation.sparse import Counts, stored_values
 from dmfm.runtime import machine
 
 DEFAULT_RANK = 5  # the paper's
@@ -93,9 +95,9 @@ def require_memory(numbers: int, what: str) -> None:
         )
 
 
-def describe_explosion(mean: Array, extreme: float, values: Array) -> str | None:
+def describe_explosion(mean: Array, extreme: float, values: Counts) -> str | None:
     """Say how a forecast is far beyond all the values so far, if it is. `extreme` is its largest cell."""
-    cell = _record_far_below(extreme, values, np.max)
+    cell = _record_far_below(extreme, values, partial(np.max, initial=0))
     if cell is not None:
         return f"reaches {extreme:.3g} on one route, where the most so far is {cell:,.0f}"
     total = max(np.nansum(np.abs(period)) for period in mean)
@@ -105,11 +107,11 @@ def describe_explosion(mean: Array, extreme: float, values: Array) -> str | None
     return None
 
 
-def _record_far_below(size: float, values: Array, measure: Callable[[Array], Any]) -> float | None:
+def _record_far_below(size: float, values: Counts, measure: Callable[[Array], Any]) -> float | None:
     """Return the largest measure of any period, or None as soon as one shows that `size` is within reach."""
     record = 0.0
-    for period in values[::-1]:  # the latest usually settles it
-        record = max(record, measure(np.nan_to_num(np.abs(period))))
+    for period in reversed(range(len(values))):  # the latest usually settles it
+        record = max(record, measure(np.nan_to_num(np.abs(stored_values(values[period : period + 1])))))
         if not size > EXPLOSION * record + SMALL_COUNT:
             return None
     return record

@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.estimation.sparse import Indices
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 FEW_ARRIVALS = 0.05  # added to the wanted and the implied arrivals, before one is divided by the other
 LOOKUPS = 2048  # routes whose low-rank part is looked up at a time
@@ -21,15 +19,19 @@ LOOKUPS = 2048  # routes whose low-rank part is looked up at a time
 class RouteMatrix:
     """The matrix diag(row_scales) (sum of parts + left right') diag(column_scales), by origin."""
 
-    parts: Sequence["csr_array"]
+    parts: Sequence[csr_array]
     left: Array  # (origins, rank)
     right: Array  # (destinations, rank)
     row_scales: Array
     column_scales: Array
 
     @classmethod
-    def of(cls, parts: Sequence["csr_array"], left: Array, right: Array) -> Self:
+    def of(cls, parts: Sequence[csr_array], left: Array, right: Array) -> Self:
         return cls(parts, left, right, np.ones(len(left)), np.ones(len(right)))
+
+    @classmethod
+    def of_array(cls, matrix: Array | csr_array) -> Self:
+        return cls.of([csr_array(matrix)], *(np.zeros((side, 0)) for side in matrix.shape))
 
     @property
     def departures(self) -> Array:

@@ -1,18 +1,25 @@
 """Forecast the periods after the data, with intervals calibrated on a window of the latest periods."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dmfm.errors import InputError, ModelFailure
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.bands import PastForecasts
+from dmfm.estimation.bands import Bounds, PastForecasts
 from dmfm.estimation.moments import Sample
+from dmfm.estimation.route_list import RouteList
+from dmfm.estimation.sparse import SparseCounts
 from dmfm.estimation.totals import past_totals, total_bounds, totals
 from dmfm.evaluation.forecaster import FAILURES, Decomposition, Forecaster, describe
-from dmfm.evaluation.resolve import resolve_models
+from dmfm.evaluation.network import fit_network
+from dmfm.evaluation.resolve import resolve_models, resolve_sparse_models
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
+from dmfm.models.network.fit import route_bounds
 from dmfm.models.places import PlaceForecast, forecast_places
 from dmfm.models.protocol import LEVELS, RollingModel
 from dmfm.models.registry import method
@@ -21,54 +28,101 @@ from dmfm.time.periods import Times
 
 CALIBRATION_PERIODS = 40  # recent cutoffs whose out-of-sample errors set the width of the intervals
 CALIBRATION_DIVISOR = 5  # the window is at most the number of periods divided by this
+SPARSE_REHEARSALS = 24  # the latest cutoffs, at which a sparse series' routes are scored
 
 
 @dataclass(frozen=True, eq=False)
 class ForecastResult:
     method: str
     times: Times | np.ndarray  # or the periods' numbers, if the series has no times
-    mean: Array  # (horizon, origins, destinations)
-    lower: Array  # (levels, horizon, origins, destinations)
+    mean: Array  # (horizon, origins, destinations), or (horizon, routes) for a sparse series' `RouteList`
+    lower: Array  # (levels, *mean.shape)
     upper: Array
-    totals_lower: Array  # (levels, horizon, 1 + origins + destinations)
+    totals: Array  # (horizon, 1 + origins + destinations)
+    totals_lower: Array  # (levels, *totals.shape)
     totals_upper: Array
     places: PlaceForecast
     extreme: float  # the largest size of any cell, before negative counts were raised to zero
     rehearsal_rmse: float  # one step ahead, in the calibration window
 
 
+class RouteForecast(NamedTuple):
+    """The part of the result that depends on how the series is stored."""
+
+    mean: Array
+    bounds: Bounds
+    totals: Array
+    past_totals: PastForecasts
+    extreme: float
+    rmse: float
+
+
 def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
-    """Forecast with the settings' one method, fitted once before the calibration window and once to all."""
+    """Forecast with the settings' one method."""
     length, (name,) = len(history.values), settings.methods
-    cutoffs = _calibration_cutoffs(length, settings)
+    forecast_routes = _sparse_routes if isinstance(history.values, SparseCounts) else _dense_routes
+    routes = forecast_routes(history, settings, _calibration_cutoffs(length, settings))
+    totals_lower, totals_upper = total_bounds(routes.past_totals, routes.totals, LEVELS)
+    return ForecastResult(
+        method=name,
+        times=history.stamps_until(length + settings.horizon)[length:],
+        mean=routes.mean,
+        lower=routes.bounds.lower,
+        upper=routes.bounds.upper,
+        totals=routes.totals,
+        totals_lower=totals_lower,
+        totals_upper=totals_upper,
+        places=forecast_places(history, routes.past_totals, routes.totals, LEVELS),
+        extreme=routes.extreme,
+        rehearsal_rmse=routes.rmse,
+    )
+
+
+def _dense_routes(history: History, settings: Settings, cutoffs: range) -> RouteForecast:
+    """Fit once before the calibration window, and once to all the periods."""
+    length, (name,), floor = len(history.values), settings.methods, _floor(history.values)
     needs_trend = method(name).detrended or settings.ranks == "auto"
     first_cutoff = settings.warm_up_before(cutoffs.start).start
     series = Decomposition.of(history, first_cutoff, settings.alpha if needs_trend else None)
     model = resolve_models(settings, series, cutoffs.start).models[name]
+    with _failing_as(name), one_blas_thread():
+        past = _past_forecasts(model, series, settings, cutoffs)
+        (mean,) = _fitted_at(length, model, series, settings).forecast(range(length, length + 1))
+    shown, rmse = (
+        np.maximum(mean, floor),
+        _rmse(past.forecasts[past.warm_up :, 0], past.actual[past.warm_up :]),
+    )
+    bounds = past.calibration(LEVELS).bounds(mean)
+    return RouteForecast(
+        shown, bounds, totals(shown), past_totals(past, floor), float(np.abs(mean).max()), rmse
+    )
+
+
+def _sparse_routes(history: History, settings: Settings, cutoffs: range) -> RouteForecast:
+    """Fit once, since parameters that so many places share hardly depend on the last few periods."""
+    length, (name,), routes = len(history.values), settings.methods, RouteList.of(history.values)
+    model = resolve_sparse_models(settings, history).models[name]
+    history = history.window(settings.window_start(length), length)
+    now = range(len(history.values), len(history.values) + 1)
+    with _failing_as(name):
+        fit = fit_network(model, history)
+        past, coming = fit.latest_totals(history, settings.horizon)
+        steps = [(routes.forecasts(each), each.totals) for each in fit.matrices_from(history, now, coming)]
+        rehearsed = range(now.start - min(SPARSE_REHEARSALS, len(past.actual)), now.start)
+        earlier = fit.matrices_from(history, rehearsed, past.forecasts[-len(rehearsed) :, :1])
+        actual = routes.counts(history.values[rehearsed.start :])
+        rmse = _rmse(np.array(list(map(routes.forecasts, earlier))), actual)
+    mean, sums = map(np.array, zip(*steps))
+    bounds = Bounds(*map(np.array, zip(*(route_bounds(mean, past, level) for level in LEVELS))))
+    return RouteForecast(mean, bounds, sums, past, float(mean[:, routes.is_listed].max(initial=0)), rmse)
+
+
+@contextmanager
+def _failing_as(name: str) -> Iterator[None]:
     try:
-        with one_blas_thread():
-            past = _past_forecasts(model, series, settings, cutoffs)
-            (mean,) = _fitted_at(length, model, series, settings).forecast(range(length, length + 1))
+        yield
     except FAILURES as failure:
         raise ModelFailure(f"{name} cannot be estimated: {describe(failure)}") from failure
-    times = history.times_until(length + settings.horizon)
-    lower, upper = past.calibration(LEVELS).bounds(mean)
-    floor = _floor(history.values)
-    shown = np.maximum(mean, floor)
-    past_sums = past_totals(past, floor)
-    totals_lower, totals_upper = total_bounds(past_sums, totals(shown), LEVELS)
-    return ForecastResult(
-        method=name,
-        times=length + np.arange(settings.horizon) if times is None else times[length:],
-        mean=shown,
-        lower=lower,
-        upper=upper,
-        totals_lower=totals_lower,
-        totals_upper=totals_upper,
-        places=forecast_places(history, past_sums, totals(shown), LEVELS),
-        extreme=float(np.abs(mean).max()),
-        rehearsal_rmse=_rmse(past.forecasts[past.warm_up :, 0], past.actual[past.warm_up :]),
-    )
 
 
 def _floor(values: Array) -> float:

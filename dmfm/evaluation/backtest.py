@@ -9,15 +9,19 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError
 from dmfm.estimation.moments import MOST_DENSE_CELLS
+from dmfm.estimation.sparse import SparseCounts
 from dmfm.estimation.trend import ALPHA
 from dmfm.evaluation.forecaster import Decomposition
 from dmfm.evaluation.foreign import ForeignModel
+from dmfm.evaluation.network import backtest_network
+from dmfm.evaluation.network_losses import losses_of_arrays
 from dmfm.evaluation.resolve import resolve_models
 from dmfm.evaluation.result import Backtest, WarmUp
 from dmfm.evaluation.reuse import reusable_cutoffs, reusable_results, trail_of
 from dmfm.evaluation.rolling import Block, ResultCollector, roll
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
 from dmfm.models.history import History
+from dmfm.models.network.model import is_sparse
 from dmfm.models.protocol import RollingModel
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.panel import default_last
@@ -49,7 +53,8 @@ def backtest(
     ----------
     y : (T, d1, ..., dK) counts or a `Panel`, with NaN where they are missing
     methods : names, specifications, or any object whose `fit(x).forecast(h).mean` forecasts the detrended
-        series; its `alias` or class names it. By default, the paper's sixteen.
+        series; its `alias` or class names it. By default, the paper's sixteen. A sparse `Panel` takes only
+        DMFMX, and gets SeasonalMean beside it.
     last : how many periods are forecast; by default a third of them, up to 250
     ranks : for named methods; by default 5 in each mode, or its size if less. "auto" selects them from the
         periods before the first cutoff, and "cv" gives each method those that forecast these periods best.
@@ -71,8 +76,10 @@ def backtest(
     >>> result.forecasts["iAR"].shape
     (20, 1, 8, 8)
     """
+    history = History.of(y, times, holidays, regressors)
+    usual = ("DMFMX",) if isinstance(history.values, SparseCounts) else tuple(PAPER_METHODS)
     settings = Settings(
-        methods=tuple(PAPER_METHODS) if methods is None else methods,
+        methods=usual if methods is None else methods,
         last=last,
         ranks=ranks,
         horizon=horizon,
@@ -81,7 +88,7 @@ def backtest(
         alpha=alpha,
         stable=stable,
     )
-    return run_backtest(History.of(y, times, holidays, regressors), settings)
+    return run_backtest(history, settings)
 
 
 def run_backtest(
@@ -96,8 +103,10 @@ def run_backtest(
     `code` names the version of dmfm, where results outlive it.
     """
     y, cutoffs = history.values, _test_cutoffs(len(history.values), settings)
+    if isinstance(y, SparseCounts):
+        return backtest_network(history, settings, cutoffs)
     warm_up = settings.warm_up_before(cutoffs.start)
-    series = Decomposition.of(replace(history, places=None), warm_up.start, settings.alpha)
+    series = Decomposition.of(history, warm_up.start, settings.alpha)
     models, ranks, validated = resolve_models(settings, series, cutoffs.start)
     collector = ResultCollector(models, cutoffs, (settings.horizon, *y.shape[1:]))
     trail, kept = trail_of(history, settings, collector, code), {}
@@ -114,6 +123,7 @@ def run_backtest(
     blocks = _blocks(series, afresh, settings, cutoffs, warm_up)
     blocks += _blocks(series, resumed, settings, cutoffs[len(reusable) :], warm_up[:0])
     _run(blocks, mapper, collector)
+    scored = collector.forecasts if is_sparse(y[: cutoffs.start]) else {}
     return Backtest(
         methods=tuple(models),
         forecasts=collector.forecasts,
@@ -124,6 +134,9 @@ def run_backtest(
         warm_up=WarmUp(y[warm_up.start : cutoffs.start].copy(), collector.warm_ups),
         history=history,
         trail=trail,
+        network_losses={
+            name: losses_of_arrays(y[cutoffs.start :], each[:, 0]) for name, each in scored.items()
+        },
     )
 
 

@@ -13,6 +13,7 @@ from dmfm.estimation.ranks import select_ranks
 from dmfm.evaluation.forecaster import Decomposition
 from dmfm.evaluation.foreign import as_rolling_model
 from dmfm.evaluation.settings import Settings
+from dmfm.models.history import History
 from dmfm.models.linear.specs import LinearModel
 from dmfm.models.protocol import RollingModel
 from dmfm.models.registry import BENCHMARK, method
@@ -28,6 +29,18 @@ class ResolvedModels(NamedTuple):
 def resolve_models(settings: Settings, series: Decomposition, cutoff: int) -> ResolvedModels:
     ranks = _common_ranks(settings, series.detrended.values[:cutoff])
     validated = _validated(settings, series, cutoff) if _asks(settings, "cv") else {}
+    return _built(settings, ranks, validated)
+
+
+def resolve_sparse_models(settings: Settings, history: History) -> ResolvedModels:
+    """Build the models for a sparse series. A rule for choosing the ranks gives the default ones."""
+    shape = history.values.shape[1:]
+    if settings.ranks is None or isinstance(settings.ranks, str):
+        return _built(settings, default_ranks(shape), {})
+    return _built(settings, as_ranks(settings.ranks, shape), {})
+
+
+def _built(settings: Settings, ranks: Ranks, validated: dict[str, Ranks]) -> ResolvedModels:
     models: dict[str, RollingModel] = {}
     for entry in settings.methods:
         if isinstance(entry, str):

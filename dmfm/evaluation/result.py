@@ -1,18 +1,21 @@
 """A backtest's forecasts, and the scores and intervals that follow from them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dmfm import ids
 from dmfm.errors import counted, require_choice
 from dmfm.estimation.arrays import Array, cells_in_use, known_means
 from dmfm.estimation.bands import Bounds, Calibration
 from dmfm.estimation.linalg import flatten
+from dmfm.estimation.route_list import RouteList
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
+from dmfm.evaluation.network_losses import network_scores, period_deviances
 from dmfm.models import labelled
 from dmfm.models.history import History
 from dmfm.models.protocol import LEVELS, check_level
@@ -62,6 +65,10 @@ class Backtest:
     detrended scale of Yu, Chen, Xiao and Han (section 6), which is `1 - alpha` times that. The comparisons
     are Diebold and Mariano's (1995) and the confidence set of Hansen, Lunde and Nason (2011).
 
+    A sparse network also has `deviance`, the Poisson deviance a trip over all routes, and `rmse_places`, of
+    the departures. If it is stored without its zeros, the cells are the busiest routes and each origin's
+    others, and the methods are ranked and compared by deviance.
+
     Examples
     --------
     >>> result = dmfm.backtest(100 + dmfm.simulate(120).x, ["MFMLSE", "Xmean"], last=20, ranks=(3, 3))
@@ -81,6 +88,10 @@ class Backtest:
     known_accuracy: dict[str, dict[str, float]] | None = None  # if it was stored
     history: History | None = None  # the series, for its labels
     trail: Trail | None = None
+    routes: RouteList | None = (
+        None  # those that the cells stand for, if the series is stored without its zeros
+    )
+    network_losses: dict[str, Array] = field(default_factory=dict)  # (cutoffs, 4), if the network is sparse
 
     def __post_init__(self) -> None:
         for array in (self.actual, *self.forecasts.values()):
@@ -92,7 +103,9 @@ class Backtest:
         import pandas as pd
 
         rows = {name: dict(row) for name, row in self.accuracy.items()}
-        losses = {name: loss[~np.isnan(loss)] for name, loss in self.losses.items()}
+        deviances = {name: period_deviances(each) for name, each in self.network_losses.items()}
+        compared = deviances if self.routes else self.losses
+        losses = {name: loss[~np.isnan(loss)] for name, loss in compared.items()}
         if losses and len(next(iter(losses.values()))) >= LEAST_COMPARED:
             for (name, loss), p_value in zip(losses.items(), confidence_set(np.array([*losses.values()]).T)):
                 rows[name]["mcs_pvalue"] = p_value
@@ -102,6 +115,7 @@ class Backtest:
         columns = ["rmse", "rmse_counts", "mae", "dm_statistic", "dm_pvalue", "mcs_pvalue"]
         columns += [f"coverage_{level}" for level in LEVELS]
         columns += [f"rmse_counts_h{step + 1}" for step in range(1, self.horizon)]
+        columns += ["deviance", "rmse_places"] if self.network_losses else []
         index = pd.Index(self.methods, name="method")
         table = pd.DataFrame([rows.get(name, {}) for name in index], index, columns, float)
         return table.assign(note=[self.notes.get(name, "") for name in index])
@@ -123,7 +137,7 @@ class Backtest:
         is_scored = ~np.isnan(self.actual).all(axis=0)
         mse = {name: known_means((paths[:, 0] - self.actual) ** 2) for name, paths in self.forecasts.items()}
         rmse = {name: np.where(is_scored, np.sqrt(squares), np.nan) for name, squares in mse.items()}
-        return labelled.route_frame(self._series, rmse)
+        return labelled.route_frame(self._route_ids, rmse)
 
     def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
         """Return every forecast beside the actual value, laid out as statsforecast's `cross_validation`."""
@@ -136,15 +150,23 @@ class Backtest:
             columns |= {name: paths[cutoff, step], **labelled.interval_columns(name, intervals)}
         times = self._series.stamps_until(len(self._series.values))[-periods - 1 :]
         stamps = {"ds": times[cutoff + step + 1], "cutoff": times[cutoff]}
-        return labelled.long_frame(self._series, stamps, columns)
+        return labelled.long_frame(self._route_ids, stamps, columns)
 
     @property
     def _series(self) -> History:
         return self.history or History(np.concatenate([self.warm_up.actual, self.actual]))
 
+    @property
+    def _route_ids(self) -> list[str]:
+        return self.routes.ids(*self._series.labels) if self.routes else ids.of_routes(*self._series.labels)
+
+    @property
+    def _criterion(self) -> str:
+        return "deviance" if self.routes else "rmse"
+
     def __repr__(self) -> str:
         scores = self.accuracy
-        best = min(scores, key=lambda name: scores[name]["rmse"], default=None)
+        best = min(scores, key=lambda name: scores[name][self._criterion], default=None)
         summary = f"{best} is best, with an RMSE of {scores[best]['rmse_counts']:.4g}" if best else "none ran"
         methods, shape = counted(len(self.methods), "method"), labelled.dimensions(self.actual.shape)
         return f"<Backtest of {methods} on {shape}: {summary}>"
@@ -156,7 +178,7 @@ class Backtest:
     @property
     def ranking(self) -> list[str]:
         """The methods that ran, the best first."""
-        return list(self.scores["rmse"].dropna().sort_values(kind="stable").index)
+        return list(self.scores[self._criterion].dropna().sort_values(kind="stable").index)
 
     @property
     def baseline(self) -> str:
@@ -207,6 +229,7 @@ class Backtest:
         rmse = np.sqrt(mean(0, 2))
         row = {"rmse": (1 - (self.alpha or 0)) * rmse, "rmse_counts": rmse, "mae": mean(0, 1)}
         row |= {f"rmse_counts_h{step + 1}": np.sqrt(mean(step, 2)) for step in range(1, self.horizon)}
+        row |= network_scores(self.network_losses[name]) if name in self.network_losses else {}
         return row | (self._coverage(name) if name in self.warm_up.forecasts else {})
 
     def _coverage(self, name: str) -> dict[str, float]:
@@ -226,6 +249,8 @@ def save_backtest(result: Backtest, path: Path, key: str) -> None:
     arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha or 0}
     arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
     arrays |= {f"warm_up_{name}": paths for name, paths in result.warm_up.forecasts.items()}
+    arrays |= {f"network_{name}": losses for name, losses in result.network_losses.items()}
+    arrays |= {"routes": np.array(result.routes)} if result.routes else {}
     if trail := result.trail:
         header["trail"] = [trail.setup, trail.first_refit]
         arrays |= {"trail_values": trail.values, "trail_in_advance": trail.in_advance}
@@ -236,9 +261,9 @@ def save_backtest(result: Backtest, path: Path, key: str) -> None:
 def load_backtest(path: Path) -> Backtest:
     header, arrays = load_arrays(path, FORMAT_VERSION)
     methods = tuple(header["methods"])
-    forecasts, warm_ups, marks = (
+    forecasts, warm_ups, marks, network_losses = (
         {name: arrays[key] for name in methods if (key := f"{kind}_{name}") in arrays}
-        for kind in ("forecasts", "warm_up", "marks")
+        for kind in ("forecasts", "warm_up", "marks", "network")
     )
     setup, first_refit = header.get("trail", (None, 0))
     return Backtest(
@@ -251,6 +276,8 @@ def load_backtest(path: Path) -> Backtest:
         warm_up=WarmUp(arrays["before"], warm_ups),
         known_accuracy=header.get("scores"),
         trail=setup and Trail(setup, first_refit, arrays["trail_values"], arrays["trail_in_advance"], marks),
+        routes=RouteList(*arrays["routes"]) if "routes" in arrays else None,
+        network_losses=network_losses,
     )
 
 

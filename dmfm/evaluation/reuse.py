@@ -23,7 +23,7 @@ def trail_of(history: History, settings: Settings, collector: ResultCollector, c
     if not isinstance(calendar.holidays, str):  # a list, which grows with the series; the times show it
         calendar = replace(calendar, holidays=())
     return Trail(
-        setup=fingerprint(code, replace(settings, last=None), collector.models, calendar),
+        setup=fingerprint(code, replace(settings, last=None), collector.models, calendar, history.places),
         first_refit=collector.cutoffs.start,
         values=_digests(history.values),
         in_advance=_digests(np.column_stack(known)),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dmfm import ids
 from dmfm.errors import require_count
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_length
@@ -90,7 +91,7 @@ def diagnose(
         aic, bic = (float(np.log(error)) + c * free / count for c in (2, log(count)))
     cells = {"rmse": rmse, "explained": explained, "ljung_box": statistic, "pvalue": pvalue}
     return Diagnostics(
-        cells=labelled.route_frame(history, cells),
+        cells=labelled.route_frame(ids.of_routes(*history.labels), cells),
         rmse=float(np.sqrt(error)),
         explained=float(1 - unexplained.sum() / total.sum()) if total.any() else np.nan,
         whiteness=portmanteau(flatten(shocks), lags, coefficients),

@@ -29,22 +29,21 @@ def interval_columns(name: str, intervals: Intervals) -> dict[str, Array]:
 
 
 def long_frame(
-    history: History, stamps: Mapping[str, np.ndarray], columns: Mapping[str, Array]
+    routes: list[str], stamps: Mapping[str, np.ndarray], columns: Mapping[str, Array]
 ) -> "pd.DataFrame":
     """Build a table with a row for each route and period, from (n,) stamps and (n, *cells) columns."""
     import pandas as pd  # slow to load
 
-    routes = ids.of_routes(*history.labels)
     table = {"unique_id": np.repeat(routes, len(stamps["ds"]))}
     table |= {name: np.tile(times, len(routes)) for name, times in stamps.items()}
     table |= {name: np.moveaxis(column, 0, -1).ravel() for name, column in columns.items()}
     return pd.DataFrame(table)
 
 
-def route_frame(history: History, columns: Mapping[str, Array]) -> "pd.DataFrame":
+def route_frame(routes: list[str], columns: Mapping[str, Array]) -> "pd.DataFrame":
     import pandas as pd
 
-    index = pd.Index(ids.of_routes(*history.labels), name="unique_id")
+    index = pd.Index(routes, name="unique_id")
     return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
 
 

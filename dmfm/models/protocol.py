@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, runtime_checkab
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmfm import ids
 from dmfm.errors import DataWarning, InputError, ModelFailure, counted, require_count
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import PastForecasts, latest_cutoffs, require_cutoffs
@@ -107,7 +108,7 @@ class Forecast:
         """Return statsforecast's layout: `unique_id`, `ds`, the forecast, and the bounds at each level."""
         intervals = {each: self.interval(each) for each in labelled.as_levels(level)}
         columns = {self.method: self.mean, **labelled.interval_columns(self.method, intervals)}
-        return labelled.long_frame(self._past, {"ds": self.times}, columns)
+        return labelled.long_frame(ids.of_routes(*self._past.labels), {"ds": self.times}, columns)
 
     def plot(self) -> "Figure":
         """Plot the busiest routes' latest periods, and their forecasts with 80% and 95% intervals."""

@@ -55,7 +55,7 @@ METHODS = {
     "SeasonalNaive": Method(BEYOND, "same period one season ago", lambda ranks: SeasonalNaive()),
     "SeasonalMean": Method(BEYOND, "mean of the like periods of four seasons", lambda ranks: SeasonalMean()),
 }
-SPARSE_METHODS = ("DMFMX", SPARSE_BASELINE)  # those that need no dense series
+SPARSE_MODELS = (DMFMX, SeasonalMean)  # those that need no dense series
 
 
 def method(name: str, ranks: Sequence[int] = (DEFAULT_RANK, DEFAULT_RANK)) -> Model:

@@ -19,7 +19,7 @@ from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays
 from dmfm.runtime.progress import log, warn
 
 FORMAT_VERSION = 3  # a file of an earlier format is never current, so it is replaced
-ARRAYS = ("times", "mean", "lower", "upper", "totals_lower", "totals_upper")
+ARRAYS = ("times", "mean", "lower", "upper", "totals", "totals_lower", "totals_upper")
 METADATA = ("method", "extreme", "rehearsal_rmse")
 
 

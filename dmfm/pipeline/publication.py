@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dmfm import ids
 from dmfm.checks.forecasts import Candidate
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.result import stored_scores
-from dmfm.panel import Panel
+from dmfm.panel import Panel, is_sparse_panel
 from dmfm.pipeline.run import Run
 from dmfm.publish import live
 from dmfm.publish.issued import IssuedForecast, IssueMetadata, archive_forecast, grid_of, latest_per_cutoff
@@ -59,7 +60,8 @@ def publish_forecast(
 
 
 def _metadata(panel: Panel, forecast: ForecastResult) -> IssueMetadata:
-    arrays = list(map(array_digest, (forecast.times, forecast.mean, forecast.lower, forecast.upper)))
+    content = (forecast.times, forecast.mean, forecast.lower, forecast.upper, forecast.places.mean)
+    arrays = list(map(array_digest, content))
     return IssueMetadata(
         method=forecast.method,
         cutoff=len(panel.values) - 1 if panel.times is None else str(panel.times[-1]),
@@ -70,6 +72,7 @@ def _metadata(panel: Panel, forecast: ForecastResult) -> IssueMetadata:
         origins=panel.origins,
         destinations=panel.destinations,
         rehearsal_rmse=forecast.rehearsal_rmse,
+        pool=ids.pool_label(panel.destinations) if is_sparse_panel(panel) else None,
     )
 
 

@@ -32,6 +32,7 @@ class IssueMetadata:
     origins: list[str]
     destinations: list[str]
     rehearsal_rmse: float | None = None
+    pool: str | None = None  # the destination that stands for an origin's routes that are not listed
 
     @property
     def cutoff_time(self) -> np.datetime64 | int:

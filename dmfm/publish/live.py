@@ -14,8 +14,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.estimation.arrays import cells_in_use
+from dmfm.estimation.route_list import POOLED, RouteList
+from dmfm.estimation.sparse import as_arrays
 from dmfm.models.protocol import LEVELS
-from dmfm.panel import Panel
+from dmfm.panel import Panel, is_sparse_panel
 from dmfm.publish.issued import IssuedForecast, period_starts, positions_among
 from dmfm.runtime.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
 
@@ -46,8 +48,8 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
         known = as_record(dict[str, CachedScores], load_json(cache_path, FORMAT_VERSION))
     score_fields = [field.name for field in fields(Score)]  # a cached score that lacks one is computed again
     times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations, score_fields)
-    digest_of = cache(lambda period: (str(times[period]), array_digest(panel.values[period])))
-    in_use = cache(lambda: cells_in_use(panel.values))
+    digest_of = cache(lambda at: (str(times[at]), *map(array_digest, as_arrays(panel.values[at : at + 1]))))
+    in_use = cache(lambda: None if is_sparse_panel(panel) else cells_in_use(panel.values))
     scored = {}
     for forecast in forecasts:
         first = int(np.searchsorted(times, forecast.metadata.cutoff_time, "right"))
@@ -63,17 +65,18 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
     return [score for entry in scored.values() for score in entry.scores]
 
 
-def _scores(forecast: IssuedForecast, panel: Panel, in_use: np.ndarray) -> list[Score]:
+def _scores(forecast: IssuedForecast, panel: Panel, in_use: np.ndarray | None) -> list[Score]:
+    """Score one issue. `in_use` flags the routes that have had a trip; a sparse series lists no others."""
     table, method = pq.read_table(forecast.path), forecast.metadata.method
     dates, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
-    period = positions_among(dates, period_starts(panel, panel.stamps))[step]
-    origin, destination = (
-        pc.index_in(table[side], pa.array(places)).fill_null(-1).to_numpy()
-        for side, places in (("origin", panel.origins), ("destination", panel.destinations))
-    )
-    is_in_panel = (period >= 0) & (origin >= 0) & (destination >= 0)
-    actual = np.where(is_in_panel, panel.values[period, origin, destination], nan)
-    is_known, is_used = ~np.isnan(actual), in_use[origin, destination]
+    route, routes = _routes_in(table, panel, forecast.metadata.pool)
+    periods = positions_among(dates, period_starts(panel, panel.stamps))
+    counts = np.full((len(dates), len(routes.origin) + 1), nan)  # the last column is for unknown routes
+    counts[periods >= 0, :-1] = routes.counts(panel.values[periods[periods >= 0]])
+    is_used = np.ones(counts.shape[1], bool)
+    is_used[:-1] = True if in_use is None else in_use[routes] | ~routes.is_listed
+    actual, is_used = counts[step, route], is_used[route]
+    is_known = ~np.isnan(actual)
     squares = np.where(is_known, (actual - table[method].to_numpy()) ** 2, 0)
     bounds = [(table[f"{method}-lo-{level}"], table[f"{method}-hi-{level}"]) for level in LEVELS]
     inside = [is_used & (low.to_numpy() <= actual) & (actual <= high.to_numpy()) for low, high in bounds]
@@ -84,6 +87,20 @@ def _scores(forecast: IssuedForecast, panel: Panel, in_use: np.ndarray) -> list[
         for index, (cells, total, unused, *counts) in enumerate(sums)
         if cells
     ]
+
+
+def _routes_in(table: pa.Table, panel: Panel, pool: str | None) -> tuple[np.ndarray, RouteList]:
+    """Return the table's routes, after each row's position among them, or -1 if the panel lacks it."""
+    origin, destination = (
+        pc.index_in(table[side], pa.array(places)).fill_null(-1).to_numpy().astype(int)
+        for side, places in (("origin", panel.origins), ("destination", panel.destinations))
+    )
+    is_pooled = pc.equal(table["destination"], pa.scalar(pool, pa.string())).fill_null(False).to_numpy()
+    is_in_panel, width = (origin >= 0) & ((destination >= 0) | is_pooled), len(panel.destinations) + 1
+    numbers = origin * width + np.where(is_pooled, POOLED, destination) - POOLED
+    distinct = np.unique(numbers[is_in_panel])
+    routes = RouteList(distinct // width, distinct % width + POOLED)
+    return np.where(is_in_panel, np.searchsorted(distinct, numbers), -1), routes
 
 
 def live_table(scores: Sequence[Score], backtest: Mapping[str, float]) -> list[dict[str, float]]:

@@ -7,11 +7,13 @@ import numpy as np
 
 from dmfm.errors import some
 from dmfm.estimation.arrays import cells_in_use
+from dmfm.estimation.route_list import RANKED_PERIODS, RouteList
+from dmfm.estimation.sparse import nansum, stored_values
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.comparison import diebold_mariano, simple_rmses
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
-from dmfm.panel import Panel
+from dmfm.panel import Panel, is_sparse_panel
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.files import load_study
 from dmfm.study.keys import DEFAULT_METHOD, Study
@@ -60,6 +62,11 @@ class LabelledPanel:
     def destinations(self) -> list[str]:
         return [self.names.get(place, place) for place in self.panel.destinations]
 
+    @cached_property
+    def routes(self) -> RouteList:
+        """The routes that a forecast from this series lists."""
+        return RouteList.of(self.panel.values)
+
     def format(self, times: Times | np.ndarray) -> list[str]:
         return list(map(str, times)) if self.panel.times is None else self.panel.calendar.period.labels(times)
 
@@ -82,14 +89,25 @@ class LabelledPanel:
 
     def coverage(self) -> str:
         """Return a sentence on the share of trips that the series covers and the share of empty cells."""
-        values, trips, unit = self.panel.values, self.panel.provenance.trips, self.study.report.unit
-        in_use = cells_in_use(values)
-        empty = ((values == 0) & in_use).sum() / max((~np.isnan(values) & in_use).sum(), 1)
-        sentence = f"{empty:.0%} of the cells of the routes in use are empty."
+        trips, unit, sentence = self.panel.provenance.trips, self.study.report.unit, self._emptiness()
         if not trips or not trips.everywhere:
             return sentence
         rest = f", and {trips.pool} has the rest" if trips.pool else ""
         return f"The named places cover {trips.named / trips.everywhere:.0%} of the {unit}{rest}; {sentence}"
+
+    def _emptiness(self) -> str:
+        values = self.panel.values
+        if not is_sparse_panel(self.panel):
+            in_use = cells_in_use(values)
+            empty = ((values == 0) & in_use).sum() / max((~np.isnan(values) & in_use).sum(), 1)
+            return f"{empty:.0%} of the cells of the routes in use are empty."
+        recent, listed = values[-RANKED_PERIODS:], self.routes.listed
+        share = np.nansum(listed.counts(recent)) / (nansum(recent) or 1)
+        return (
+            f"{1 - len(stored_values(values)) / values.size:.2%} of the cells are empty. The route files "
+            f"list {len(listed.origin):,} routes, with {share:.0%} of the recent {self.study.report.unit}, "
+            "and pool the rest by origin."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +140,8 @@ class ReportContent(LabelledPanel):
 
     def caveat(self) -> str:
         """Return a warning if a naive forecast does as well as the best method, or else an empty string."""
+        if self.result.routes:  # the seasonal mean is among its methods
+            return ""
         best = self.result.scores["rmse_counts"].min()
         simple = simple_rmses(self.panel.values, len(self.result.actual))
         unbeaten = [f"{name} ({number(rmse)})" for name, rmse in simple.items() if best >= rmse]
@@ -129,8 +149,10 @@ class ReportContent(LabelledPanel):
 
     def _winner(self) -> str:
         best, *others = self.ranking
-        rmse, unit = self.result.scores["rmse_counts"], self.study.report.unit
-        error = f"an RMSE of {number(rmse[best])} {unit} per route and {self.period}"
+        scores, unit = self.result.accuracy[best], self.study.report.unit
+        error = f"an RMSE of {number(scores['rmse_counts'])} {unit} per route and {self.period}"
+        if self.result.routes:
+            error = f"a Poisson deviance of {number(scores['deviance'])} over all routes"
         if not others:
             return f"{best}, the only method scored, has {error}."
         lead = self._describe_lead(best, others[0], "the runner-up")
@@ -168,8 +190,8 @@ class ReportContent(LabelledPanel):
         return f"Of the paper's methods, {ranked[0]} is best: {lead}{self._pairwise_test(ranked[0], rival)}."
 
     def _describe_lead(self, better: str, worse: str, role: str) -> str:
-        rmse = self.result.scores["rmse"]
-        return f"{1 - rmse[better] / rmse[worse] if rmse[worse] else 0:.1%} below {worse}, {role}"
+        error = self.result.scores["deviance" if self.result.routes else "rmse"]
+        return f"{1 - error[better] / error[worse] if error[worse] else 0:.1%} below {worse}, {role}"
 
     def _pairwise_test(self, better: str, worse: str) -> str:
         losses = self.result.losses

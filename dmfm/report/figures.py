@@ -40,11 +40,18 @@ def write_figures(content: ReportContent, geography: Geography | str, folder: Pa
     """Write the figures under figures/, and return their captions by name."""
     stamp = "Simulated data" if content.simulated else "Unverified data" if content.unverified else ""
     captions = {}
+    dense = chain(_forecast_figures(content), _data_figures(content, geography))
     with drawing.house_style():
-        for name, caption, figure in chain(_forecast_figures(content), _data_figures(content, geography)):
+        for name, caption, figure in _sparse_figures(content) if content.result.routes else dense:
             drawing.save(figure, folder / "figures" / f"{name}.png", stamp)
             captions[name] = caption
     return captions
+
+
+def _sparse_figures(content: ReportContent) -> Iterator[CaptionedFigure]:
+    per_period = f"{content.study.report.unit} per {content.period}"
+    figure = series.totals(content.times, period_totals(content.panel), per_period)
+    yield CaptionedFigure("totals", f"All routes together in each {content.period}.", figure)
 
 
 def _forecast_figures(content: ReportContent) -> Iterator[CaptionedFigure]:

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from dmfm import ids
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import flatten
-from dmfm.estimation.totals import totals
+from dmfm.estimation.route_list import POOLED, RouteList, with_pool
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.models.labelled import interval_columns
 from dmfm.models.places import PlaceIndex
@@ -40,7 +40,7 @@ def write_backtest(content: ReportContent, path: Path) -> None:
 
 
 def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
-    result, routes = content.result, route_ids(content)
+    result, routes = content.result, route_ids(content, content.result.routes or content.routes)
     times = _stamps(content.times[-len(result.actual) - 1 :])
     bands = {name: result.bands(name) for name in result.warm_up.forecasts}
     for cutoff in range(len(result.actual)):
@@ -63,14 +63,16 @@ def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
 
 def forecast_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
     panel, steps = labelled.panel, len(forecast.mean)
-    _, origin, destination = np.indices(forecast.mean.shape).reshape(3, -1)
+    destinations = with_pool(panel.destinations)
+    origin, destination = (np.tile(end, steps) for end in labelled.routes)
+    destination %= len(destinations)
     table = pa.table({
-        "unique_id": pa.concat_arrays([route_ids(labelled)] * steps),
+        "unique_id": pa.concat_arrays([route_ids(labelled, labelled.routes)] * steps),
         "ds": _stamps(forecast.times).repeat(forecast.mean[0].size),
         "origin": pa.array(panel.origins).take(origin),
-        "destination": pa.array(panel.destinations).take(destination),
+        "destination": pa.array(destinations).take(destination),
         "origin_name": pa.array(labelled.origins).take(origin),
-        "destination_name": pa.array(labelled.destinations).take(destination),
+        "destination_name": pa.array([*labelled.destinations, destinations[POOLED]]).take(destination),
         forecast.method: forecast.mean.ravel(),
         **_interval_columns(forecast.method, forecast.lower, forecast.upper),
     })  # fmt: skip
@@ -83,7 +85,7 @@ def method_in(table: pa.Table) -> str:
 
 
 def totals_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
-    panel, steps, sums = labelled.panel, len(forecast.mean), totals(forecast.mean)
+    panel, steps = labelled.panel, len(forecast.mean)
     kinds = ["network", *["origin"] * len(panel.origins), *["destination"] * len(panel.destinations)]
     table = pa.table({
         "unique_id": ids.of_totals(panel.origins, panel.destinations) * steps,
@@ -91,7 +93,7 @@ def totals_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
         "level": kinds * steps,
         "place": ["", *panel.origins, *panel.destinations] * steps,
         "place_name": ["", *labelled.origins, *labelled.destinations] * steps,
-        forecast.method: sums.ravel(),
+        forecast.method: forecast.totals.ravel(),
         **_interval_columns(forecast.method, forecast.totals_lower, forecast.totals_upper),
     })  # fmt: skip
     return _with_provenance(labelled, table)
@@ -158,8 +160,8 @@ def _interval_columns(name: str, lower: Array, upper: Array) -> dict[str, Array]
     return interval_columns(name, dict(zip(LEVELS, zip(flatten(lower), flatten(upper)))))
 
 
-def route_ids(labelled: LabelledPanel) -> pa.Array:
-    return pa.array(ids.of_routes(labelled.panel.origins, labelled.panel.destinations))
+def route_ids(labelled: LabelledPanel, routes: RouteList) -> pa.Array:
+    return pa.array(routes.ids(labelled.panel.origins, labelled.panel.destinations), pa.string())
 
 
 def _stamps(times: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.evaluation.network import NEEDS_DENSE
 from dmfm.models.registry import BENCHMARK, BEYOND, DIRECT, MATRIX, METHODS, VECTOR
 from dmfm.report.content import ReportContent, number
 
@@ -17,6 +18,9 @@ PAPER_LAYOUT = {
 }
 
 KEY = "The star marks the lowest error. rmse.md explains the columns."
+NETWORK_KEY = (
+    "Deviance is the Poisson deviance a trip, over all routes. The places' RMSE is of their departures."
+)
 
 
 class Row(NamedTuple):
@@ -32,15 +36,17 @@ def score_rows(content: ReportContent) -> list[Row]:
     """Return a row for each method, grouped by family, without the columns that are entirely empty."""
     rows, unit, horizon = [], content.study.report.unit, content.result.horizon
     for name, method in METHODS.items():
-        if name not in content.result.methods:
+        if name not in content.result.methods or name in _skipped(content):
             continue
         score = content.result.scores.loc[name]
         cells = {
-            "RMSE": number(score.rmse),
+            "RMSE": "" if content.result.routes else number(score.rmse),
             "Paper": number(content.published.get(name, np.nan)),
             f"RMSE, {unit}": number(score.rmse_counts),
             f"MAE, {unit}": number(score.mae),
             f"RMSE, step {horizon}": number(score.get(f"rmse_counts_h{horizon}", np.nan)),
+            "Deviance": number(score.get("deviance", np.nan)),
+            "RMSE, places": number(score.get("rmse_places", np.nan)),
             "DM p": _p_value(score.dm_pvalue),
             "MCS p": _p_value(score.mcs_pvalue),
             "80% cover": _share(score.coverage_80),
@@ -52,9 +58,25 @@ def score_rows(content: ReportContent) -> list[Row]:
     return [row._replace(cells={column: row.cells[column] for column in used}) for row in rows]
 
 
+def _skipped(content: ReportContent) -> list[str]:
+    return [name for name, note in content.result.notes.items() if note == NEEDS_DENSE]
+
+
+def _why_skipped(content: ReportContent) -> str:
+    skipped = _skipped(content)
+    return f"Skipped: {', '.join(skipped)}. For each, {NEEDS_DENSE}." if skipped else ""
+
+
 def legend(content: ReportContent) -> str:
     result, unit = content.result, content.study.report.unit
+    if result.routes:
+        return (
+            f"One-step forecasts of the last {len(result.actual):,} {content.period}s. {NETWORK_KEY} The "
+            "other errors are of the rows of the route files. A method with an MCS p of 0.1 or more may have "
+            f"the least deviance. {_why_skipped(content)}"
+        ).strip()
     later = f" The RMSE at step {result.horizon} is in {unit}." if result.horizon > 1 else ""
+    later += f" {NETWORK_KEY}" if result.network_losses else ""
     return (
         f"One-step forecasts of the last {len(result.actual):,} {content.period}s, with ranks "
         f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is "
@@ -74,7 +96,7 @@ def as_text(content: ReportContent) -> str:
     lines = ["  ".join(cells).rstrip() for cells in padded]
     notes = [f"{row.method}: {row.note}" for row in rows if row.note]
     heading = f"{content.study.name}: {content.statement()} {content.coverage()}"
-    parts = [heading, "\n".join([*lines, KEY]), "\n".join(notes)]
+    parts = [heading, "\n".join([*lines, KEY]), "\n".join(notes), _why_skipped(content)]
     return "\n\n".join(filter(None, [*parts, f"{content.headline()}\n{content.paper_line()}".strip()]))
 
 
@@ -93,7 +115,7 @@ def as_markdown(content: ReportContent) -> str:
         for names in zip_longest(*PAPER_LAYOUT.values())
         if any(name in rows for name in names)
     ]
-    beyond = [line(row, ["RMSE"]) for row in rows.values() if row.family == BEYOND]
+    beyond = [line(row, ["RMSE"]) for row in rows.values() if row.family == BEYOND and "RMSE" in row.cells]
     every = list(next(iter(rows.values())).cells)
     parts = [
         f"# {escape_markdown(content.study.name)}",

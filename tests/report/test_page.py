@@ -178,7 +178,7 @@ def test_a_large_network_has_its_busiest_routes_and_every_total(cli, counts, vis
     cli("forecast", "a.npz")
     routes = pd.read_csv("reports/a/forecast.csv").unique_id[:36].to_numpy().reshape(6, 6)
     page = visit("reports/a", quote(routes[5, 5]))
-    assert "forecast.csv has it" in page.inner_text("#route") and not page.is_visible("#coming")
+    assert "forecast.csv has every route" in page.inner_text("#route") and not page.is_visible("#coming")
     assert re.search(r"all the totals and the \d+ busiest of the 36 routes", page.inner_text("body"))
     for route in (routes[2, 3], routes[5, 5][0] + ">*"):
         assert_shows(visit("reports/a", quote(route)), "reports/a", route)

@@ -66,6 +66,7 @@ def test_a_bare_array_reruns_identically_and_a_failure_keeps_the_last_report(cli
     first = contents(report)
     assert "The report is up to date" in cli(*arguments).err
     cli(*arguments, "--data-dir=other", "--reports-dir=other")
+    Path("other/bare/counts.parquet").unlink()  # this folder is the store too
     assert contents(Path("other/bare")) == first
     monkeypatch.setattr("dmfm.report.figures.write_figures", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):

@@ -3,14 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import count
 from typing import NamedTuple
 
+from dmfm import ids
 from dmfm.errors import some
 from dmfm.ingest.assemble.network import Network
 from dmfm.study.keys import SeriesSettings
-
-POOL = "other"
 
 
 class Places(NamedTuple):
@@ -40,8 +38,7 @@ def choose_places(settings: SeriesSettings, network: Network) -> Places:
     leaves_out = bool(network.origins - set(origins)), bool(network.destinations - set(destinations))
     if not (settings.other and any(leaves_out)):
         return Places(origins, destinations)
-    labels = (POOL + "*" * copies for copies in count())
-    pool = next(label for label in labels if label not in origins + destinations)
+    pool = ids.pool_label(origins + destinations)
     return Places(origins, destinations, pool, (True, True) if origins == destinations else leaves_out)
 
 

@@ -40,6 +40,14 @@ class NetworkFit(CountFit):
         """Return the (cutoffs, horizon, 1 + origins + destinations) forecasts of the places' own model."""
         return self._network.totals(self._parameters, history, cutoffs, horizon)
 
+    def latest_totals(self, history: History, horizon: int) -> tuple[PastForecasts, Array]:
+        """Return the totals' forecasts at the cutoffs that start the intervals, and at the history's end."""
+        cutoffs = latest_cutoffs(len(history.values), horizon)
+        require_cutoffs(len(cutoffs), horizon)
+        forecasts = self.totals_from(history, range(cutoffs.start, cutoffs.stop + 1), horizon)
+        actual = known_totals(history.values[cutoffs.start :])
+        return PastForecasts(actual, forecasts[:-1], len(cutoffs)), forecasts[-1:]
+
     def matrices_from(self, history: History, cutoffs: range, totals: Array) -> Iterator[RouteMatrix]:
         """Spread these totals over the routes, for each step of each cutoff in turn."""
         return self._network.matrices(self._parameters, history, cutoffs, totals)
@@ -95,10 +103,7 @@ class NetworkForecast(Forecast):
 
     @cached_property
     def _past_totals(self) -> PastForecasts:
-        cutoffs = latest_cutoffs(len(self._past.values), self._horizon)
-        require_cutoffs(len(cutoffs), self._horizon)
-        forecasts = self._fit.totals_from(self._past, cutoffs, self._horizon)
-        return PastForecasts(known_totals(self._past.values[cutoffs.start :]), forecasts, len(cutoffs))
+        return self._fit.latest_totals(self._past, self._horizon)[0]
 
     def _route_bounds(self, level: float) -> tuple[Array, Array]:
         return route_bounds(self.mean, self._past_totals, level)

@@ -29,7 +29,6 @@ JUDGED_PERIODS = 336
 MOST_FILLED, MOST_TRIPS = 0.15, 3  # a sparse network has trips in fewer of its cells, and fewer in each
 LEAST_ROUTES = 50  # with fewer, there is little to share between them
 LEAST_RATE = 2e-3  # of an open place's departures or arrivals, as a share of the mean place's
-SWEEPS = 1
 
 
 class NetworkParameters(NamedTuple):
@@ -97,9 +96,7 @@ class NetworkModel:
         for matrix, sums in zip(evidence, totals.reshape(-1, size)):
             _, departures, arrivals = np.split(sums, [1, 1 + history.values.shape[1]])
             matrix = replace(matrix, column_scales=(arrivals > 0).astype(float)).with_departures(departures)
-            for _ in range(0 if self.is_plain else SWEEPS):
-                matrix = matrix.toward_arrivals(arrivals).with_departures(departures)
-            yield matrix
+            yield matrix if self.is_plain else matrix.toward_arrivals(arrivals).with_departures(departures)
 
     def _shares(self, history: History, horizon: int) -> Shares:
         return Shares(history, Slots.of(history, len(history.values) + horizon, self.without))

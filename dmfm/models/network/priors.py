@@ -1,7 +1,7 @@
 """Guesses at where an origin's trips go, for the routes whose own counts say little or nothing.
 
-Two of them follow trips through an intermediate place. Those places are pooled into a few groups, so that
-each guess has a low rank, and nothing is as large as origins times destinations.
+One of them follows trips through an intermediate place. Those places are pooled into a few groups, so that
+the guess has a low rank, and nothing is as large as origins times destinations.
 """
 
 import numpy as np
@@ -12,32 +12,26 @@ from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.estimation.route_matrix import RouteMatrix
 from dmfm.models.places import PlaceIndex
 
-GROUPS = 128
+GROUPS = 256
 FIRST_TRIPS = 0.5  # added to every destination's, so that none is ruled out
 
 
 def share_priors(trips: csr_array, places: PlaceIndex) -> list[RouteMatrix]:
     """Return guesses at each origin's shares, from the (origins, destinations) trips so far.
 
-    They are: the popular destinations; where its arrivals come from; where trips go in two hops, in either
-    direction; and where the other origins of its destinations go.
+    They are the popular destinations, where its arrivals come from, and where trips go in two hops.
     """
     identity = eye_array(len(places.labels), format="csr")
     origins, destinations = identity[places.origins], identity[places.destinations]
     among_places = origins.T.tocsr() @ trips @ destinations
     way_back = among_places.T.tocsr()
     links = (among_places + way_back).sqrt()
-    groups, no_rank = _groups(links), [np.zeros((side, 0)) for side in trips.shape]
-    popular, by_group = trips.sum(axis=0) + FIRST_TRIPS, origins @ groups
-    to_groups = _shares(links) @ groups
-    to_fellows = _shares(trips) @ _shares(trips.T @ by_group).toarray()
+    groups, popular = _groups(links), trips.sum(axis=0) + FIRST_TRIPS
+    first_hop, second_hop = _shares(origins @ links @ groups), _shares((destinations @ links @ groups).T)
     return [
         RouteMatrix.of([], np.ones((trips.shape[0], 1)), popular[:, None] / popular.sum()),
-        RouteMatrix.of([_shares(origins @ way_back @ destinations.T)], *no_rank),
-        RouteMatrix.of(
-            [], (origins @ to_groups).toarray(), _shares((destinations @ links @ groups).T).T.toarray("C")
-        ),
-        RouteMatrix.of([], to_fellows, _shares(by_group.T @ trips).T.toarray("C")),
+        RouteMatrix.of_array(_shares(origins @ way_back @ destinations.T)),
+        RouteMatrix.of([], first_hop.toarray(), second_hop.T.toarray("C")),
     ]
 
 

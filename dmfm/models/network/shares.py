@@ -26,7 +26,7 @@ from dmfm.models.places import PlaceIndex
 
 HALF_LIVES = np.array([4, 30, 200])  # in days, or longer periods; the priors have the longest
 WIDTHS = (0.4, 1.2, 3)  # the standard deviations of the kernels over the time of day, in hours
-KERNELS, PRIORS = 6 * len(HALF_LIVES), 4
+KERNELS, PRIORS = 6 * len(HALF_LIVES), 3
 SIZE_POWERS = np.array([0, 0.5])  # each prior counts once times each of these powers of the origin's trips
 TRAINING_DAYS, TRAINING_DIVISOR = 7, 4  # the weights are learned on so many, or a quarter of the history
 TRAINING_ENTRIES, ITERATIONS = 30_000, 150

@@ -39,15 +39,19 @@ class Comparison:
 
 
 def _accuracy_summary(content: ReportContent, name: str) -> str:
-    scores, best = content.result.accuracy, content.ranking[0]
+    scores = content.result.accuracy
     (until,) = content.format(content.times[-1:])
     own, unit = scores[name], content.study.report.unit
+    key, subject = (
+        ("rmse_places", "in a place's departures") if content.result.routes else ("rmse_counts", "a route")
+    )
+    best = min(content.ranking, key=lambda each: scores[each][key])
     text = (
         f"Tested one step ahead on the {len(content.result.actual):,} {content.period}s up to {until}, "
-        f"{name} had a typical error (RMSE) of {number(own['rmse_counts'])} {unit} a route"
+        f"{name} had a typical error (RMSE) of {number(own[key])} {unit} {subject}"
     )
     if name != best:
-        text += f"; {best} did best, with {number(scores[best]['rmse_counts'])}"
+        text += f"; {best} did best, with {number(scores[best][key])}"
     elif len(scores) > 1:
         text += f", the least of {len(scores)} methods"
     if "coverage_80" not in own:

@@ -44,7 +44,7 @@ function showHeading(name, whyAbsent) {
 function show(route) {
   const series = everySeries[route.join()];
   pickers.forEach((picker, side) => { picker.value = route[side]; });
-  showHeading(nameOf(route), series ? "" : "This route is too quiet to be among those that the page carries. forecast.csv has it.");
+  showHeading(nameOf(route), series ? "" : `This route is too quiet to be among those that the page carries. ${data.elsewhere}`);
   frameRoute(matrix, route);
   if (!series) return;
   fillTables(series);

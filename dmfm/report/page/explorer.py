@@ -4,18 +4,21 @@ import json
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy.sparse import coo_array
 
 from dmfm import ids
 from dmfm.estimation.arrays import Array, known_means
 from dmfm.ids import short
+from dmfm.panel import is_sparse_panel
 from dmfm.report.content import LabelledPanel, busiest_places
-from dmfm.report.page.published import ComingForecast, with_totals
+from dmfm.report.page.published import ComingForecast, Layout
 
 ROOM = 3_300_000  # characters; with the chart library and the figures, the page stays under 10 MB
 MIN_RECENT, MAX_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast
@@ -51,23 +54,24 @@ def _as_lists(lines: Array) -> pa.Array:
 @dataclass(frozen=True, eq=False)
 class Explorer:
     labelled: LabelledPanel
-    past: Array  # (recent periods, totals then routes)
+    layout: Layout
+    past: Array  # (recent periods, series)
     coming: ComingForecast | None
     linked: list[tuple[int, int]]  # routes that the page links to, included even if they are quiet
 
     @cached_property
     def counts(self) -> Array:
-        return with_totals(self.labelled.panel.values[-len(self.past) :])
+        return self.layout.counts(len(self.past))
 
     @cached_property
     def means(self) -> Array:
-        """The mean of each route over the recent periods, with shape (origins, destinations)."""
-        return known_means(self.labelled.panel.values[-len(self.past) :])
+        """The mean of each of the layout's routes over the recent periods."""
+        return known_means(self.counts[:, self.layout.totals :])
 
     @cached_property
     def _total_keys(self) -> list[str]:
         """The totals' keys, as "origin,destination". Places are numbered from 1, and 0 means all."""
-        origins, destinations = (range(1, size + 1) for size in self.means.shape)
+        origins, destinations = (range(1, size + 1) for size in self.labelled.panel.values.shape[1:])
         return ["0,0", *(f"{i},0" for i in origins), *(f"0,{j}" for j in destinations)]
 
     @cached_property
@@ -77,14 +81,15 @@ class Explorer:
     @cached_property
     def _series(self) -> dict[str, str]:
         """Each series as JSON, by key: all the totals, then as many routes as fit in ROOM."""
-        totals, width = len(self._total_keys), self.means.shape[1]
+        totals, (origin, destination) = self.layout.totals, self.layout.routes
         series = dict(zip(self._total_keys, self._as_json(np.arange(totals))))
-        routes = np.append([i * width + j for i, j in self.linked], self._busiest).astype(int)
+        linked = (np.flatnonzero((origin == i) & (destination == j)) for i, j in self.linked)
+        routes = np.concatenate([*linked, self._busiest])
         room = ROOM - sum(map(len, series.values()))
         for first in range(0, len(routes), BATCH_SIZE):
             batch = routes[first : first + BATCH_SIZE]
             for route, text in zip(batch.tolist(), self._as_json(totals + batch)):
-                key = f"{route // width + 1},{route % width + 1}"
+                key = f"{origin[route] + 1},{destination[route] + 1}"
                 if (room := room - len(key + text)) < 0:
                     return series
                 series[key] = text
@@ -102,24 +107,39 @@ class Explorer:
 
     def limits(self) -> str:
         """Return a note on what the page leaves out of a large network."""
-        sizes = np.abs(self.means).ravel()
+        sizes, shape = np.abs(self.means), self.labelled.panel.values.shape[1:]
         carried = len(self._series) - len(self._total_keys)
         notes = []
-        if carried < len(sizes):
-            share = sizes[self._busiest[:carried]].sum() / (sizes.sum() or 1)
+        if carried < prod(shape):
+            whole = max(sizes.sum(), known_means(self.counts[:, 0]))
+            share = sizes[self._busiest[:carried]].sum() / (whole or 1)
             notes.append(
-                f"This page carries all the totals and the {carried:,} busiest of the {len(sizes):,} routes, "
-                f"which have about {share:.0%} of the {self.labelled.study.report.unit}. "
-                "forecast.csv has every route."
+                f"This page carries all the totals and the {carried:,} busiest of the {prod(shape):,} "
+                f"routes, which have about {share:.0%} of the {self.labelled.study.report.unit}. "
+                f"{self._elsewhere}"
             )
-        if max(self.means.shape) > MATRIX_SIDE:
+        if max(shape) > MATRIX_SIDE:
             notes.append(f"The matrix shows the {MATRIX_SIDE} busiest places on a side.")
         return " ".join(notes)
+
+    @property
+    def _elsewhere(self) -> str:
+        """A sentence on where to find a route that the page does not carry."""
+        if is_sparse_panel(self.labelled.panel):
+            return "forecast.csv lists the busiest routes, and pools each origin's others."
+        return "forecast.csv has every route."
+
+    def _matrix(self) -> dict[str, Any]:
+        """Return the busiest places of each side, and the means of the routes among them."""
+        routes, shape = self.layout.routes, self.labelled.panel.values.shape[1:]
+        means = coo_array((self.means, routes), shape).tocsr()
+        rows, columns = busiest_places(abs(means), MATRIX_SIDE)
+        places = [(rows + 1).tolist(), (columns + 1).tolist()]
+        return {"places": places, "means": rounded(means[rows][:, columns].toarray()).tolist()}
 
     def as_json(self) -> str:
         """Return the labels, times and matrix as JSON that is safe inside a script element."""
         labelled, panel = self.labelled, self.labelled.panel
-        rows, columns = busiest_places(np.abs(self.means), MATRIX_SIDE)
         data = {
             "unit": labelled.study.report.unit,
             "period": labelled.period,
@@ -129,10 +149,8 @@ class Explorer:
             ],
             "recent": self._times(labelled.times[-len(self.past) :]),
             "coming": self._times(self.coming.times if self.coming else labelled.times[:0]),
-            "matrix": {
-                "places": [(rows + 1).tolist(), (columns + 1).tolist()],
-                "means": rounded(self.means[np.ix_(rows, columns)]).tolist(),
-            },
+            "matrix": self._matrix(),
+            "elsewhere": self._elsewhere,
         }
         return json.dumps(data).replace("<", r"\u003c")
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.estimation.arrays import Array
+from dmfm.estimation.route_list import RouteList
 from dmfm.ids import short
 from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography
@@ -38,28 +39,29 @@ class FlowMap(NamedTuple):
     labels: list[Label]
 
 
-def flow_map(labelled: LabelledPanel, geography: Geography, means: Array) -> FlowMap:
-    """Lay out the largest flows in `means` (origins, destinations). Trips within a place are not drawn."""
+def flow_map(labelled: LabelledPanel, geography: Geography, routes: RouteList, means: Array) -> FlowMap:
+    """Lay out the routes with the largest means. Trips within a place are not drawn."""
     panel, centres = labelled.panel, geography.centres
-    is_drawable = np.outer(np.isin(panel.origins, list(centres)), np.isin(panel.destinations, list(centres)))
-    sizes = np.where(is_drawable & np.not_equal.outer(panel.origins, panel.destinations), means, 0)
-    largest = np.unravel_index(np.argsort(-sizes, axis=None, kind="stable")[:MAX_FLOWS], sizes.shape)
-    routes = [(i, j) for i, j in zip(*largest) if sizes[i, j] > 0]
+    starts, ends = np.array(panel.origins)[routes.origin], np.array(panel.destinations)[routes.destination]
+    sizes = np.where(
+        np.isin(starts, list(centres)) & np.isin(ends, list(centres)) & (starts != ends), means, 0
+    )
+    largest = [route for route in np.argsort(-sizes, kind="stable")[:MAX_FLOWS] if sizes[route] > 0]
     flows = [
         Flow(
             name=f"{labelled.origins[i]} \u2192 {labelled.destinations[j]}",
-            mean=sizes[i, j],
+            mean=size,
             link=link(labelled, i, j),
             path=_curve(centres[panel.origins[i]], centres[panel.destinations[j]]),
-            width=round(max(1, WIDEST * sizes[i, j] / sizes.max()), 1),
+            width=round(max(1, WIDEST * size / sizes.max()), 1),
         )
-        for i, j in routes
+        for i, j, size in zip(routes.origin[largest], routes.destination[largest], sizes[largest])
     ]
-    ends = dict.fromkeys(place for i, j in routes for place in (panel.origins[i], panel.destinations[j]))
+    named = dict.fromkeys(str(side[route]) for route in largest for side in (starts, ends))
     land = "".join(_ring(ring) for is_chosen, rings in geography.outlines if not is_chosen for ring in rings)
     zones = "".join(_ring(ring) for is_chosen, rings in geography.outlines if is_chosen for ring in rings)
     dots = [centre.round().astype(int).tolist() for centre in centres.values()]
-    return FlowMap(land, zones, dots, flows, _labels([(labelled.names.get(p, p), centres[p]) for p in ends]))
+    return FlowMap(land, zones, dots, flows, _labels([(labelled.names.get(p, p), centres[p]) for p in named]))
 
 
 def _point(point: Array) -> str:

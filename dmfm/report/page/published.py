@@ -3,7 +3,8 @@
 The page is made from these files, so it shows what was published, even while a newer forecast is held.
 """
 
-from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,14 +16,75 @@ from pyarrow import csv
 
 from dmfm import ids
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.totals import actual_totals
+from dmfm.estimation.route_list import RouteList
+from dmfm.estimation.totals import known_totals
 from dmfm.models.protocol import LEVELS
-from dmfm.panel import Panel
+from dmfm.panel import Panel, is_sparse_panel
 from dmfm.publish.issued import IssuedForecast, grid_of, latest_per_cutoff, period_starts, positions_among
 from dmfm.report.forecasts import escape_formula, method_in
 
 SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
-KEYS = ["unique_id", "ds"]
+ROUTE_ID = r"(?s)^(?P<origin>(?:\\.|[^\\>])*)>(?P<destination>.*)$"
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The order of the page's series: the network, each origin, each destination, then the routes."""
+
+    panel: Panel
+    routes: RouteList  # none of them pooled
+
+    @property
+    def totals(self) -> int:
+        return 1 + len(self.panel.origins) + len(self.panel.destinations)
+
+    @property
+    def size(self) -> int:
+        return self.totals + len(self.routes.origin)
+
+    def counts(self, periods: int) -> Array:
+        recent = self.panel.values[-periods:]
+        return np.hstack([known_totals(recent), self.routes.counts(recent)])
+
+    def fill(self, values: Array, times: np.ndarray, table: pa.Table, columns: list[str]) -> None:
+        """Write a route file's columns, and their totals, over the (columns, times, series) values."""
+        labels, dates = (
+            table["unique_id"].combine_chunks(),
+            pc.dictionary_encode(table["ds"].combine_chunks()),
+        )
+        positions = positions_among(period_starts(self.panel, dates.dictionary.to_numpy()), times)
+        period, label = positions[dates.indices.to_numpy()], labels.indices.to_numpy()
+        series = self._series_of(labels.dictionary)[:, label]
+        counts_toward = (series >= 0) & (period >= 0)
+        cells = (period * self.size + series)[counts_toward]
+        is_written = np.bincount(cells, minlength=values[0].size).reshape(values.shape[1:]) > 0
+        for layer, column in zip(values, columns):
+            amounts = np.broadcast_to(table[column].to_numpy(), series.shape)[counts_toward]
+            layer[is_written] = np.bincount(cells, amounts, layer.size).reshape(layer.shape)[is_written]
+
+    def _series_of(self, route_ids: pa.Array) -> np.ndarray:
+        """Return (4, ids): the series of the network, origin, destination and route; -1 where there is none.
+
+        A sparse series' files pool routes by origin, so they do not give the destinations' totals.
+        """
+        ends, places = pc.extract_regex(route_ids, ROUTE_ID), (self.panel.origins, self.panel.destinations)
+        origin, destination = (
+            _positions(pc.struct_field(ends, side), [ids.escaped(place) for place in places[side]])
+            for side in range(len(places))
+        )
+        route = _positions(route_ids, self._route_ids)
+        has_origin = (origin >= 0) & ((destination >= 0) | is_sparse_panel(self.panel))
+        has_destination = has_origin & (not is_sparse_panel(self.panel))
+        series = [np.zeros_like(origin), 1 + origin, 1 + len(places[0]) + destination, self.totals + route]
+        return np.where([has_origin, has_origin, has_destination, route >= 0], series, -1)
+
+    @cached_property
+    def _route_ids(self) -> list[str]:
+        return self.routes.ids(self.panel.origins, self.panel.destinations)
+
+
+def _positions(labels: pa.Array, among: list[str]) -> np.ndarray:
+    return pc.index_in(labels, pa.array(among, pa.string())).fill_null(-1).to_numpy()
 
 
 class ComingForecast(NamedTuple):
@@ -35,14 +97,9 @@ class ComingForecast(NamedTuple):
         return self.values[..., 0]
 
 
-def with_totals(routes: Array) -> Array:
-    """Map (..., origins, destinations) to (..., totals then routes). A total of only NaNs is NaN."""
-    sums = actual_totals(routes, np.zeros(routes.shape[-2:]))
-    return np.concatenate([sums, routes.reshape(*routes.shape[:-2], -1)], axis=-1)
-
-
-def read_coming(folder: Path, panel: Panel, issues: list[IssuedForecast]) -> ComingForecast | None:
+def read_coming(folder: Path, layout: Layout, issues: list[IssuedForecast]) -> ComingForecast | None:
     """Read the published forecast. Return None if there is none, or its periods differ from the panel's."""
+    panel = layout.panel
     try:
         table = pq.ParquetFile(folder / "forecast.parquet", read_dictionary=["unique_id"]).read()
     except (FileNotFoundError, pa.ArrowInvalid):
@@ -53,7 +110,8 @@ def read_coming(folder: Path, panel: Panel, issues: list[IssuedForecast]) -> Com
         return None
     method = method_in(table)
     columns = [method + suffix for suffix in SUFFIXES]
-    values = with_totals(_to_array(panel, times, table.to_batches(), columns))
+    values = np.full((len(columns), len(times), layout.size), np.nan)
+    layout.fill(values, times, table, columns)
     total_ids = [escape_formula(total) for total in ids.of_totals(panel.origins, panel.destinations)]
     values[1:, :, : len(total_ids)] = np.nan  # intervals do not add up
     if (path := folder / "totals.csv").exists():
@@ -69,53 +127,40 @@ def _fill_totals(path: Path, total_ids: list[str], columns: list[str], values: A
         table = csv.read_csv(path, parse_options=parsing, convert_options=conversion)
     except (pa.ArrowInvalid, pa.ArrowKeyError):  # saved again by a spreadsheet, or from another forecast
         return
-    rows = pc.index_in(table["unique_id"], pa.array(total_ids)).fill_null(-1).to_numpy()
+    rows = _positions(table["unique_id"], total_ids)
     steps = np.arange(len(rows)) * values.shape[1] // max(len(rows), 1)
     for layer, column in zip(values, columns):
         layer[steps[rows >= 0], rows[rows >= 0]] = table[column].to_numpy()[rows >= 0]
 
 
 def read_past(
-    panel: Panel, periods: int, backtest: tuple[Path, str] | None, issues: list[IssuedForecast]
+    layout: Layout, periods: int, backtest: tuple[Path, str] | None, issues: list[IssuedForecast]
 ) -> Array:
     """Return the last forecast issued for each recent period, with shape (periods, totals then routes).
 
     Periods with no issued forecast fall back on `backtest`, which is a file and a method in it.
     """
+    panel = layout.panel
     times = period_starts(panel, panel.stamps[-periods:])
     chosen = latest_per_cutoff(issues, grid_of(panel))
     first = max(0, sum(issue.metadata.cutoff_time < times[0] for issue in chosen) - 1)
     files = [backtest] if backtest else []
     files += [(i.path, i.metadata.method) for i in chosen[first:] if i.metadata.cutoff_time < times[-1]]
-    batches = (batch for path, method in files for batch in _batches_since(path, method, times[0]))
-    return with_totals(_to_array(panel, times, batches, ["forecast"])[0])
+    values = np.full((1, len(times), layout.size), np.nan)
+    for path, method in files:
+        if table := _latest_rows(path, method, times[0]):
+            layout.fill(values, times, table, [method])
+    return values[0]
 
 
-def _batches_since(path: Path, method: str, first: np.datetime64 | int) -> Iterator[pa.RecordBatch]:
-    """Yield the row groups that reach `first`, in cutoff order; none if the file is missing or damaged."""
+def _latest_rows(path: Path, method: str, first: np.datetime64 | int) -> pa.Table | None:
+    """Return each period's rows from its latest cutoff, from `first` on; None if the file cannot be read."""
+    start = pa.scalar(first.astype("M8[us]") if isinstance(first, np.datetime64) else first)
     try:
-        with pq.ParquetFile(path, read_dictionary=["unique_id"]) as file:
-            for group in range(file.num_row_groups):
-                dates = file.metadata.row_group(group).column(KEYS.index("ds")).statistics
-                if dates and dates.has_min_max and np.array(dates.max, np.asarray(first).dtype) >= first:
-                    table = file.read_row_group(group, [*KEYS, method])
-                    yield from table.rename_columns([*KEYS, "forecast"]).to_batches()
+        columns, chosen = ["unique_id", "ds", "cutoff", method], pc.field("ds") >= start
+        table = pq.read_table(path, columns=columns, filters=chosen, read_dictionary=["unique_id"])
     except (FileNotFoundError, pa.ArrowInvalid):
-        return
-
-
-def _to_array(
-    panel: Panel, times: np.ndarray, batches: Iterable[pa.RecordBatch], columns: list[str]
-) -> Array:
-    """Return (columns, times, origins, destinations), with NaN where there is no row. Later rows win."""
-    routes = pa.array(ids.of_routes(panel.origins, panel.destinations))
-    values = np.full((len(columns), len(times), len(routes)), np.nan)
-    for batch in batches:
-        labels, dates = batch["unique_id"], pc.dictionary_encode(batch["ds"])
-        route = pc.index_in(labels.dictionary, routes).fill_null(-1).to_numpy()[labels.indices.to_numpy()]
-        positions = positions_among(period_starts(panel, dates.dictionary.to_numpy()), times)
-        period = positions[dates.indices.to_numpy()]
-        known = (route >= 0) & (period >= 0)
-        for layer, column in zip(values, columns):
-            layer[period[known], route[known]] = batch[column].to_numpy()[known]
-    return values.reshape(len(columns), len(times), *panel.values.shape[1:])
+        return None
+    latest = table.group_by("ds").aggregate([("cutoff", "max")])
+    cutoffs = latest["cutoff_max"].take(pc.index_in(table["ds"], latest["ds"].combine_chunks()))
+    return table.filter(pc.equal(table["cutoff"], cutoffs))

@@ -19,7 +19,7 @@ from dmfm.report.geography import FRAME, Geography, has_geography
 from dmfm.report.page.comparison import Comparison
 from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
 from dmfm.report.page.flow_map import FlowMap, flow_map
-from dmfm.report.page.published import ComingForecast, read_coming, read_past
+from dmfm.report.page.published import ComingForecast, Layout, read_coming, read_past
 from dmfm.study import builtin
 from dmfm.time.periods import DAILY
 
@@ -54,8 +54,12 @@ class Page:
         return read_issued_forecasts(self.folder)
 
     @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self.labelled.panel, self.labelled.routes.listed)
+
+    @cached_property
     def coming(self) -> ComingForecast | None:
-        return read_coming(self.folder, self.labelled.panel, self._issued)
+        return read_coming(self.folder, self._layout, self._issued)
 
     @cached_property
     def tested_method(self) -> str | None:
@@ -69,8 +73,9 @@ class Page:
     def explorer(self) -> Explorer:
         method, periods = self.tested_method, recent_periods(self.labelled, self.coming)
         backtest = (self.backtest_folder / "forecasts.parquet", method) if method else None
-        past = read_past(self.labelled.panel, periods, backtest, self._issued)
-        return Explorer(self.labelled, past, self.coming, [route[:2] for route in self.unusual_routes or ()])
+        past = read_past(self._layout, periods, backtest, self._issued)
+        linked = [route[:2] for route in self.unusual_routes or ()]
+        return Explorer(self.labelled, self._layout, past, self.coming, linked)
 
     @property
     def trust(self) -> str:
@@ -112,7 +117,7 @@ class Page:
 
     @cached_property
     def unusual_routes(self) -> list[UnusualRoute] | None:
-        return unusual_routes(self.labelled.panel, MOST_UNUSUAL)
+        return unusual_routes(self.labelled.panel, self._layout.routes, MOST_UNUSUAL)
 
     def link(self, route: UnusualRoute) -> str:
         return link(self.labelled, route.origin, route.destination)
@@ -121,7 +126,7 @@ class Page:
     def map(self) -> FlowMap | None:
         if isinstance(self.geography, str):
             return None
-        return flow_map(self.labelled, self.geography, self.explorer.means)
+        return flow_map(self.labelled, self.geography, self._layout.routes, self.explorer.means)
 
     @property
     def why_no_map(self) -> str:
