@@ -14,6 +14,9 @@ from dmfm.runtime import machine
 
 BLOCK = 2**21  # entries that are worked on at a time, to bound memory
 EVERY = -1  # in place of a place's index
+JUDGED_PERIODS = 336
+MOST_FILLED, MOST_TRIPS = 0.15, 3  # a sparse network has trips in fewer of its cells, and fewer in each
+LEAST_ROUTES = 50  # with fewer, there is little to share between them
 
 Axes = int | tuple[int, ...] | None
 Indices = NDArray[np.integer]
@@ -238,6 +241,19 @@ def _sum_of_entries(values: SparseCounts, axis: Axes) -> Array:
             cells = cells * block.shape[index] + block.coordinate(index)
         target += np.bincount(cells, block.counts, target.size).reshape(target.shape)
     return sums
+
+
+def has_sparse_counts(values: Counts) -> bool:
+    """Say whether most routes are empty in the latest periods, among the places and periods with trips."""
+    recent = values[-JUDGED_PERIODS:]
+    trips = stored_values(recent)[stored_values(recent) > 0]
+    if values.ndim != SparseCounts.ndim or not 0 < trips.sum() < MOST_TRIPS * len(trips):
+        return False
+    periods, origins, destinations = (
+        np.count_nonzero(nansum(recent, axes)) for axes in ((1, 2), (0, 2), (0, 1))
+    )
+    is_counts, routes = not (stored_values(recent) < 0).any(), origins * destinations
+    return bool(is_counts and routes >= LEAST_ROUTES and len(trips) < MOST_FILLED * periods * routes)
 
 
 def nansum(values: Counts, axis: Axes = None) -> Array:

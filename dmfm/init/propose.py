@@ -60,6 +60,7 @@ def _write_source(draft: Draft, paths: list[Path], timezone: str | None) -> Gues
     source_keys.write_layout(draft, layout)
     source_keys.write_time(draft, guess, timezone, main.is_in_utc)
     if not layout.matrix:
+        source_keys.write_arrival(draft, guess, filled)
         source_keys.write_ends(draft, guess)
         source_keys.write_count(draft, guess)
         source_keys.write_aliases(draft, guess, filled)
@@ -76,8 +77,6 @@ def _is_candidate_column(name: str, samples: list[RowSample]) -> bool:
 
 def _text_with_default_series(draft: Draft) -> str:
     draft.set("series", "every", "day", "not checked against the rows; or hour, week, month and so on")
-    draft.set("series", "top", 20)
-    draft.set("series", "other", True)
     return draft.text()
 
 

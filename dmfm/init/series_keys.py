@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, prod
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +11,16 @@ from dmfm.checks.overlaps import overlaps
 from dmfm.checks.places import find_totals
 from dmfm.checks.registry import run_checks
 from dmfm.errors import InputError
+from dmfm.estimation.route_list import MOST_LISTED
+from dmfm.estimation.sparse import has_sparse_counts
+from dmfm.ingest.assemble.network import Network
+from dmfm.ingest.assemble.refusals import MOST_CELLS, MOST_PLACES
 from dmfm.ingest.assemble.series import assemble, described_panel, survey
 from dmfm.ingest.assemble.tallies import REPEATED_ID, Tallies
 from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.values import clean_labels
-from dmfm.init.density import Cells, Resolution, choose_resolution, periods_to_try
 from dmfm.init.draft import Draft
+from dmfm.init.resolution import is_supported, periods_to_try, typical_departures
 from dmfm.init.source_keys import Guess
 from dmfm.panel import Panel, default_last
 from dmfm.pipeline.ingest import tally_files
@@ -33,9 +37,11 @@ LONGEST_SIDE = 40  # places, beyond which MAR is slow however few the routes
 FEW_METHODS = ["DMFMX", "SeasonalNaive", "MFMLSE", "MFV", "VFV", "iAR", "Xrw", "Xmean"]
 FITTED_CELLS = 1e8  # the cells that all of a backtest's fits may cover, which takes a minute or two
 REPEATS_PER_CONFLICT = 20  # with fewer repeated ids per id seen at another time, ids are being reused
-LEAST_NAMED_SHARE = 0.2  # warn if the named places hold a smaller share of the trips
+DENSE_CELLS, DENSE_ROUTES = 10_000_000, 100_000  # what a fit of a dense series is kept to
+LEAST_WINDOW = 400  # periods
+TESTED_CELLS, LEAST_TESTED = 5_000_000, 10  # of the test span, and its fewest periods
 SPARSE_WARNING = (
-    "the rows are too few for much of a forecast by route; give a longer span, or pool stations into zones"
+    "the rows are too few for much of a forecast; give a longer span, or pool stations into zones"
 )
 LEAST_DAYS = 10
 LONG_SPAN = 2 * 365 * 86_400  # seconds
@@ -82,17 +88,13 @@ def write_series(reader: DraftReader, guess: Guess | None, country: str | None) 
     if draft.keys[SERIES].keys() - {"holidays"}:
         network = survey(_study_by_bucket(reader, tallies), tallies, inputs)
 
-    buckets = network.timeline.kept_starts
-    finest = _period_of_rows(buckets, reader.finest)
-    periods = periods_to_try(buckets, finest, is_counts=guess is None or bool(guess.count.chosen))
-    cells = Cells.of(network, network.traffic.training.sum(axis=0))
-    _write_resolution(draft, choose_resolution(cells, periods), buckets)
-    assembly = assemble(draft.study(reader.files), tallies, inputs)
+    _write_resolution(draft, network, _period_of_rows(tallies.buckets.starts, reader.finest))
+    assembly = assemble(draft.study(reader.files, sparse=True), tallies, inputs)
     panel = described_panel(assembly, run_checks(assembly))
+    _write_size(draft, panel)
     _describe(draft, panel)
     if guess:
         _write_names(draft, guess, panel)
-    _write_backtest(draft, panel)
 
 
 def _study_by_bucket(reader: DraftReader, tallies: Tallies) -> Study:
@@ -142,16 +144,18 @@ def _write_days(draft: Draft, buckets: np.ndarray, country: str | None) -> None:
         draft.suggest(SERIES, "holidays", "US", "name your country, and DMFMX allows for its holidays")
 
 
-def _write_resolution(draft: Draft, resolution: Resolution, buckets: np.ndarray) -> None:
-    period = resolution.period
-    reason = first_days_only(buckets) or f"{resolution.empty:.0%} of the cells of the routes in use are empty"
-    draft.set(SERIES, "every", period.name, reason)
+def _write_resolution(draft: Draft, network: Network, finest: Period) -> None:
+    kept, buckets = network.timeline.kept_starts, network.tallies.buckets.starts
+    periods = periods_to_try(buckets[(kept[0] <= buckets) & (buckets <= kept[-1])], finest)
+    period = next((period for period in periods if is_supported(network, period)), periods[-1])
+    typical = f"a typical place has {typical_departures(network, period):,.1f} departures in one"
+    draft.set(SERIES, "every", period.name, first_days_only(kept) or typical)
     if period.name == "week" and period != PERIODS["week"]:
-        draft.set(SERIES, "week_start", WEEKDAYS[weekday(buckets[:1])[0]], "as the rows do")
-    if resolution.top:
-        draft.set(SERIES, "top", resolution.top, "the busiest places in the training span")
+        draft.set(SERIES, "week_start", WEEKDAYS[weekday(kept[:1])[0]], "as the rows do")
+    if len(network.places) > MOST_PLACES:
+        draft.set(SERIES, "top", MOST_PLACES - 1, "the busiest places in the training span, up to the limit")
         draft.set(SERIES, "other", True, "the rest are pooled, so that every trip is kept")
-    if not resolution.is_dense or resolution.named < LEAST_NAMED_SHARE:
+    if not is_supported(network, period):
         log.warning("%s", SPARSE_WARNING)
         draft.note(SERIES, f"Note: {SPARSE_WARNING}")
 
@@ -179,10 +183,22 @@ def _write_names(draft: Draft, guess: Guess, panel: Panel) -> None:
             draft.set("series.names", place, names[place])
 
 
-def _write_backtest(draft: Draft, panel: Panel) -> None:
-    length, last = len(panel.values), default_last(len(panel.values))
+def _write_size(draft: Draft, panel: Panel) -> None:
+    """Write the keys that keep a run to a few minutes, and its files to a workable size."""
+    (length, *sides), cells = panel.values.shape, panel.values.size
+    routes, is_sparse = prod(sides), has_sparse_counts(panel.values)
+    most_routes, most_cells = (MOST_LISTED, DENSE_CELLS) if is_sparse else (DENSE_ROUTES, MOST_CELLS)
+    if routes > most_routes or cells > most_cells:
+        draft.set(SERIES, "sparse", True, "the route files list the busiest routes, and pool the rest")
+        draft.set("backtest", "last", default_last(length), f"the test span, of {length:,} periods")
+        draft.set("backtest", "methods", ["DMFMX", "SeasonalMean"], "the others need a dense series")
+        return
+    last = min(default_last(length), max(TESTED_CELLS // routes, LEAST_TESTED))
     draft.set("backtest", "last", last, f"the test span, of {length:,} periods")
-    if panel.values[0].size > ALL_METHODS_UP_TO or max(panel.values.shape[1:]) > LONGEST_SIDE:
-        draft.set("backtest", "methods", FEW_METHODS, "those that are quick at this size")
-    if (every := ceil(last * panel.values.size / FITTED_CELLS)) > 1:
+    if is_sparse or routes > ALL_METHODS_UP_TO or max(sides) > LONGEST_SIDE:
+        methods = FEW_METHODS + ["SeasonalMean"] * is_sparse
+        draft.set("backtest", "methods", methods, "those that are quick at this size")
+    if (window := max(DENSE_CELLS // routes, LEAST_WINDOW)) < length:
+        draft.set("backtest", "window", window, "the latest periods that a fit sees, to bound its memory")
+    if (every := ceil(last * min(window, length) * routes / FITTED_CELLS)) > 1:
         draft.set("backtest", "refit_every", every, "to keep the backtest to a few minutes")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dmfm.ingest.formats.columns import matches
+from dmfm.init.arrivals import guess_arrival
 from dmfm.init.column import Column
 from dmfm.init.counts import CountGuess, guess_count, trip_ids
 from dmfm.init.draft import Draft
@@ -21,6 +22,7 @@ class Guess:
     ends: EndsGuess
     count: CountGuess
     ids: list[Column]
+    others: list[Column]  # that are neither a time nor a place
 
     @property
     def roles(self) -> dict[str, list[str]]:
@@ -37,7 +39,7 @@ def guess_columns(columns: list[Column]) -> Guess:
     ends = guess_ends(rest)
     keys = time.columns + ends.origin + ends.destination
     rest = [column for column in rest if column not in keys]
-    return Guess(time, ends, guess_count(rest, keys, time), trip_ids(rest))
+    return Guess(time, ends, guess_count(rest, keys, time), trip_ids(rest), rest)
 
 
 def write_layout(draft: Draft, layout: Layout) -> None:
@@ -62,6 +64,18 @@ def write_time(draft: Draft, guess: Guess, timezone: str | None, is_in_utc: bool
     else:
         remark = "the times carry an offset; name your zone to get local time"
         draft.suggest(SOURCE, "timezone", "Europe/Oslo", remark)
+
+
+def write_arrival(draft: Draft, guess: Guess, samples: Sequence[RowSample]) -> None:
+    """Write the column of arrivals if the rows are single trips, and every file has it."""
+    if guess.count.chosen or not (arrival := guess_arrival(guess.time, guess.others)):
+        return
+    headers, name = ([column.name for column in sample.columns] for sample in samples), arrival.column.name
+    if all(matches(header, {name: ()}) for header in headers):
+        unit = ", in seconds" if arrival.key == "duration" else ""
+        draft.set(SOURCE, arrival.key, name, f"a guess{unit}; a trip counts as an arrival when it arrives")
+    else:
+        draft.suggest(SOURCE, arrival.key, name, "some files lack this column, or need an alias for it")
 
 
 def write_ends(draft: Draft, guess: Guess) -> None:

@@ -48,3 +48,8 @@ WEEKDAY = r"week|seman|semaine|woche|type|year"
 HOUR = r"hour|time|heure|hora|stunde|zeit|periodo|^hr?$|^hh$|uur|^ora$|시간|[时時]|час"
 MINUTE = r"^min(ute|uto)?$"
 DURATION = r"travel|air|trip|elapsed|wait|duration"
+SECONDS = r"\b(s|secs?|seconds|sekunden|segundos)\b"
+TRIP_LENGTH = (
+    r"duration|duree|dauer|duracion|^(trip |ride |travel )?(seconds|secs?)$|^(trip|ride|travel) time"
+)
+NOT_SECONDS = r"\b(ms|millis\w*|min\w*|hours?|wait\w*|delay)\b"

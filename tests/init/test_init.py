@@ -32,6 +32,7 @@ def test_init_guesses_columns_aliases_span_and_names(cli):
     assert study["source"] == {
         "files": ["trips/*.csv"],
         "time": "started_at",
+        "arrival_time": "ended_at",
         "origin": "start_station_id",
         "destination": "end_station_id",
         "aliases": {
@@ -238,17 +239,36 @@ def test_a_question_stops_the_run(cli, table):
     assert "cannot tell" in result.err and cli("ingest", "s.toml", status=2)
 
 
-@pytest.mark.parametrize(("size", "days", "places"), [(900, 28, 20), (20_000, 400, 60), (200_000, 30, 12)])
-def test_the_series_is_dense_and_keeps_every_trip(unedited, size, days, places):
+@pytest.mark.parametrize(
+    ("size", "days", "places", "every"),
+    [(900, 28, 20, "day"), (900, 800, 20, "week"), (60_000, 200, 12, "hour"), (20_000, 20, 150, "hour")],
+)
+def test_every_place_is_kept_at_the_shortest_period_that_has_trips(unedited, size, days, places, every):
     table, weights = trips(size=size, days=days).drop(columns="n"), 1 / np.arange(1, places + 1)
     table[["from", "to"]] = np.random.default_rng(0).choice(places, (size, 2), p=weights / weights.sum())
     table.to_parquet("t.parquet")
     result = unedited("t.parquet")
     values, provenance = result.panel.values, result.panel.provenance
     assert values.sum() + provenance.rows.dropped.get("unfinished last period", 0) == size
-    assert (values[:, values.any(axis=0)] == 0).mean() < 0.56 and len(values) >= 28
-    named = values[:, :-1, :-1] if result.panel.pool else values
-    assert f"hold {named.sum() / values.sum():.0%} of the trips" in result.text
+    assert values.shape[1:] == (places, places) and f'every = "{every}"' in result.text
+    assert ("sparse = true" in result.text) == (places == 150)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "key"),
+    [
+        ("tripduration", lambda rows: 300 * rows.n, "duration"),
+        ("duration", lambda rows: 5 * rows.n, None),  # minutes
+        ("x", lambda rows: rows.when + pd.to_timedelta(rows.n, "min"), "arrival_time"),
+        ("x", lambda rows: rows.when + pd.Timedelta("5h"), None),  # the same time in another zone
+    ],
+)
+def test_the_arrival_is_found(cli, name, values, key):
+    trips().assign(**{name: values}).drop(columns="n").to_csv("t.csv", index=False)
+    source = tomllib.loads(cli("init", "t.csv").out)["source"]
+    assert {each: source[each] for each in ("duration", "arrival_time") if each in source} == (
+        {key: name} if key else {}
+    )
 
 
 def test_coordinates_get_a_grid_and_the_flags_go_in(unedited):

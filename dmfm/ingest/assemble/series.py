@@ -13,7 +13,7 @@ from dmfm.errors import InputError, some
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.arrivals import LAGS
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.sparse import Counts, DenseSum, SparseCounts, SparseSum
+from dmfm.estimation.sparse import MOST_FILLED, Counts, DenseSum, SparseCounts, SparseSum
 from dmfm.ingest.assemble import refusals
 from dmfm.ingest.assemble.labels import Spellings
 from dmfm.ingest.assemble.network import BLANK, Entries, Network
@@ -26,8 +26,6 @@ from dmfm.panel import Panel, default_last
 from dmfm.provenance import Provenance, RowCounts, TripCounts
 from dmfm.study.keys import Gap, Study
 from dmfm.time.periods import DAILY, MINUTE, Period, Times
-
-DENSE_FROM = 0.15  # the share of cells with trips from which a series of any size is stored whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +118,7 @@ def _late_arrivals(entries: Entries, period: Period, destinations: int) -> tuple
 
 def _dense_if_filled(values: Counts) -> Counts:
     """Make even a large series dense if many of its cells have trips, since every method can then use it."""
-    if isinstance(values, SparseCounts) and len(values.counts) > DENSE_FROM * values.size:
+    if isinstance(values, SparseCounts) and len(values.counts) > MOST_FILLED * values.size:
         require_memory(values.size, f"a series of {values.size:,} cells")
         return np.asarray(values)
     return values

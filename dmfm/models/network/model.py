@@ -14,7 +14,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.route_matrix import RouteMatrix
-from dmfm.estimation.sparse import Counts, SparseCounts
+from dmfm.estimation.sparse import Counts, SparseCounts, has_sparse_counts
 from dmfm.estimation.totals import known_totals
 from dmfm.models.calibrated import CountModel
 from dmfm.models.dmfmx.ensemble import training_length
@@ -25,9 +25,6 @@ from dmfm.models.network.shares import Shares, ShareWeights
 from dmfm.models.places import PlaceIndex
 
 WINDOW_CYCLES, WINDOW_PERIODS = 16, (800, 5400)  # the history that is used: 16 weeks, within these limits
-JUDGED_PERIODS = 336
-MOST_FILLED, MOST_TRIPS = 0.15, 3  # a sparse network has trips in fewer of its cells, and fewer in each
-LEAST_ROUTES = 50  # with fewer, there is little to share between them
 LEAST_RATE = 2e-3  # of an open place's departures or arrivals, as a share of the mean place's
 
 
@@ -37,15 +34,8 @@ class NetworkParameters(NamedTuple):
 
 
 def is_sparse(values: Counts) -> bool:
-    """Say whether most routes are empty in the latest periods, among the places and periods with trips."""
-    if isinstance(values, SparseCounts):
-        return True
-    recent = values[: training_length(values)][-JUDGED_PERIODS:]
-    if values.ndim != SparseCounts.ndim or not (has_trips := recent > 0).any() or (recent < 0).any():
-        return False
-    periods, origins, destinations = (has_trips.any(axis=axes).sum() for axes in ((1, 2), (0, 2), (0, 1)))
-    is_empty = has_trips.sum() < MOST_FILLED * periods * origins * destinations
-    return bool(is_empty and origins * destinations >= LEAST_ROUTES and recent[has_trips].mean() < MOST_TRIPS)
+    """Say whether to forecast the series as a sparse network. One stored without its zeros always is."""
+    return isinstance(values, SparseCounts) or has_sparse_counts(values[: training_length(values)])
 
 
 def place_history(history: History) -> History:
