@@ -10,6 +10,7 @@ from urllib.parse import quote, quote_plus
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import city, write
 from numpy.testing import assert_allclose
 from playwright.sync_api import expect, sync_playwright
 
@@ -210,3 +211,38 @@ def test_a_report_of_the_first_release_keeps_its_table(cli, counts):
     table = json.loads(Path("reports/daily/manifest.json").read_text())["table"]
     cli("forecast", "daily.npz")
     assert table.splitlines()[3] in Path("reports/daily/index.html").read_text()
+
+
+def test_a_place_is_found_by_search_map_and_list_and_shows_places_csv(cli, visit):
+    city(days=15)[0].to_parquet("t.parquet")
+    stations = [f"s{at:02},{at} <b>& Main,{10 + at / 100},{60 + at % 3 / 100}" for at in range(20)]
+    write(*stations, header="id,name,longitude,latitude", name="stations.csv")
+    columns = 'time = "when"\norigin = "from"\ndestination = "to"\nstations = "stations.csv"'
+    series = 'every = "hour"\nsparse = true\nnames = "stations.csv"'
+    Path("s.toml").write_text(f'[source]\nfiles = "t.parquet"\n{columns}\n[series]\n{series}')
+    cli("forecast", "s.toml")
+    page, places = visit("reports/s", width=390), pd.read_csv("reports/s/places.csv").set_index("place")
+    shown = [name + end for name in ("departures", "arrivals", "balance") for end in ("", "-lo-80", "-hi-80")]
+
+    def assert_shows_place(place):
+        expect(page.locator("#place-name")).to_have_text(f"{int(place[1:])} <b>& Main")
+        assert_allclose(numbers(page, "#place-coming"), places.loc[place, shown], atol=0.00501)
+
+    for typed, place in [("s07", "s07"), ("main 13", "s13")]:
+        page.fill("#place-search", typed)
+        page.press("#place-search", "Enter")
+        assert_shows_place(place)
+    routes = pd.read_csv("reports/s/forecast.csv").query("origin == 's13' and destination != 'other'")
+    most = routes.groupby("destination").DMFMX.sum().nlargest(5)
+    assert_allclose([row[0] for row in numbers(page, "#place-destinations")[:5]], most, atol=0.00501)
+    page.click("#draining a >> nth=0")
+    assert_shows_place(places.balance.idxmin())
+    page.click("#filling a >> nth=0")
+    assert_shows_place(places.balance.idxmax())
+    page.locator("#place-map").scroll_into_view_if_needed()
+    dot = page.locator("#place-map .trace").first.locator(".point").nth(4).bounding_box()
+    page.mouse.move(x := dot["x"] + dot["width"] / 2, y := dot["y"] + dot["height"] / 2)
+    expect(page.locator("#place-map .hoverlayer")).to_contain_text("4 <b>& Main")
+    page.mouse.click(x, y)
+    assert_shows_place("s04")
+    assert page.url.endswith("#place=s04") and page.evaluate("document.documentElement.scrollWidth") <= 390

@@ -1,8 +1,8 @@
-// The two charts. A route is [origin, destination]: each a position in `data.sides`, where 0 stands for all.
+// The line chart and the matrix. A route is [origin, destination]: each a position in `data.sides`, where 0 stands for all.
 "use strict";
 
 const data = JSON.parse(document.getElementById("data").textContent);
-const BLUE = "#0072b2", RED = "#d55e00", INK = "#1a1a1a";
+const BLUE = "#0072b2", RED = "#d55e00", GREEN = "#009e73", INK = "#1a1a1a";
 const MOST_TICKS = 20;
 const CONFIG = { displayModeBar: false, responsive: true, typesetMath: false };
 const FONT = { family: "system-ui, sans-serif", size: 12 };
@@ -48,6 +48,10 @@ function drawRoute(element, [counts, past, ...coming]) {
     lineTrace("count", data.recent, counts, { mode: "lines+markers", line: { color: INK, width: 1 }, marker: { size: 3 } }),
     ...(coming.length ? comingTraces(coming) : []),
   ];
+  drawLines(element, traces);
+}
+
+function drawLines(element, traces) {
   Plotly.react(element, traces.filter((trace) => trace.y.length), {
     font: FONT,
     margin: { l: 10, r: 10, t: 10, b: 10 },

@@ -34,17 +34,17 @@ function fillTables([counts, past, mean, low80, high80, low95, high95]) {
     [amount(mean[step]), interval(low80[step], high80[step]), interval(low95[step], high95[step])]));
 }
 
-function showHeading(name, whyAbsent) {
-  byId("route-name").textContent = name;
-  byId("route-absent").textContent = whyAbsent;
-  byId("route-absent").hidden = !whyAbsent;
-  byId("route-content").hidden = Boolean(whyAbsent);
+function showHeading(section, name, whyAbsent) {
+  byId(`${section}-name`).textContent = name;
+  byId(`${section}-absent`).textContent = whyAbsent;
+  byId(`${section}-absent`).hidden = !whyAbsent;
+  byId(`${section}-content`).hidden = Boolean(whyAbsent);
 }
 
 function show(route) {
   const series = everySeries[route.join()];
   pickers.forEach((picker, side) => { picker.value = route[side]; });
-  showHeading(nameOf(route), series ? "" : `This route is too quiet to be among those that the page carries. ${data.elsewhere}`);
+  showHeading("route", nameOf(route), series ? "" : `This route is too quiet to be among those that the page carries. ${data.elsewhere}`);
   frameRoute(matrix, route);
   if (!series) return;
   fillTables(series);
@@ -63,7 +63,7 @@ function followLink() {
   const ids = [written.replaceAll("+", "%2B"), written].map((text) => new URLSearchParams(text).get("route"));
   const route = routeOf(ids[0]) ?? routeOf(ids[1]);
   if (route) show(route);
-  else showHeading(ids[0], "This study has no such route.");
+  else showHeading("route", ids[0], "This study has no such route.");
   byId("route").scrollIntoView();
 }
 

@@ -113,24 +113,27 @@ def read_coming(folder: Path, layout: Layout, issues: list[IssuedForecast]) -> C
     values = np.full((len(columns), len(times), layout.size), np.nan)
     layout.fill(values, times, table, columns)
     total_ids = [escape_formula(total) for total in ids.of_totals(panel.origins, panel.destinations)]
-    values[1:, :, : len(total_ids)] = np.nan  # intervals do not add up
-    if (path := folder / "totals.csv").exists():
-        _fill_totals(path, total_ids, columns, values)
+    totals = read_by_step(folder / "totals.csv", "unique_id", total_ids, columns, len(times))
+    values[1:, :, : layout.totals] = np.nan  # intervals do not add up
+    np.copyto(values[..., : layout.totals], totals, where=~np.isnan(totals))
     return ComingForecast(method, times, values)
 
 
-def _fill_totals(path: Path, total_ids: list[str], columns: list[str], values: Array) -> None:
-    kinds = {"unique_id": pa.string()} | dict.fromkeys(columns, pa.float64())
+def read_by_step(path: Path, key: str, labels: list[str], columns: list[str], steps: int) -> Array:
+    """Read a CSV with a row for each step and label into (columns, steps, labels); NaN if it has none."""
+    values = np.full((len(columns), steps, len(labels)), np.nan)
+    kinds = {key: pa.string()} | dict.fromkeys(columns, pa.float64())
     parsing = csv.ParseOptions(newlines_in_values=True)
     conversion = csv.ConvertOptions(column_types=kinds, include_columns=list(kinds))
     try:
         table = csv.read_csv(path, parse_options=parsing, convert_options=conversion)
-    except (pa.ArrowInvalid, pa.ArrowKeyError):  # saved again by a spreadsheet, or from another forecast
-        return
-    rows = _positions(table["unique_id"], total_ids)
-    steps = np.arange(len(rows)) * values.shape[1] // max(len(rows), 1)
+    except (FileNotFoundError, pa.ArrowInvalid, pa.ArrowKeyError):  # a spreadsheet may have saved it again
+        return values
+    rows = _positions(table[key], labels)
+    step = np.arange(len(rows)) * steps // max(len(rows), 1)
     for layer, column in zip(values, columns):
-        layer[steps[rows >= 0], rows[rows >= 0]] = table[column].to_numpy()[rows >= 0]
+        layer[step[rows >= 0], rows[rows >= 0]] = table[column].to_numpy()[rows >= 0]
+    return values
 
 
 def read_past(

@@ -13,12 +13,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from dmfm import __version__
 from dmfm.checks.finding import Finding
 from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
+from dmfm.estimation.sparse import has_sparse_counts
+from dmfm.panel import is_sparse_panel
 from dmfm.publish.issued import IssuedForecast, grid_of, read_issued_forecasts
 from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography, has_geography
 from dmfm.report.page.comparison import Comparison
 from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
 from dmfm.report.page.flow_map import FlowMap, flow_map
+from dmfm.report.page.place_view import PlaceView, read_places
 from dmfm.report.page.published import ComingForecast, Layout, read_coming, read_past
 from dmfm.study import builtin
 from dmfm.time.periods import DAILY
@@ -76,6 +79,21 @@ class Page:
         past = read_past(self._layout, periods, backtest, self._issued)
         linked = [route[:2] for route in self.unusual_routes or ()]
         return Explorer(self.labelled, self._layout, past, self.coming, linked)
+
+    @cached_property
+    def places(self) -> PlaceView | None:
+        """The places' forecast, if one is published."""
+        if (
+            not self.coming
+            or np.isnan(values := read_places(self.folder, self.labelled, len(self.coming.times))).all()
+        ):
+            return None
+        return PlaceView(self.labelled, self._layout, self.coming, values, self.geography)
+
+    @property
+    def opens_with_places(self) -> bool:
+        """Whether the places come before the routes, each of which has few trips."""
+        return is_sparse_panel(self.labelled.panel) or has_sparse_counts(self.labelled.panel.values)
 
     @property
     def trust(self) -> str:
