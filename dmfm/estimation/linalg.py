@@ -12,6 +12,7 @@ from dmfm.estimation.arrays import Array
 Matrices = Sequence[Array | None]  # one for each mode; None is the identity
 
 NEGLIGIBLE = 1e-12  # relative size below which an eigenvalue or pivot counts as zero
+NARROW = 16  # times as many rows as columns
 
 
 def multiply_modes(x: Array, matrices: Matrices) -> Array:
@@ -20,7 +21,9 @@ def multiply_modes(x: Array, matrices: Matrices) -> Array:
         if matrix is None:
             continue
         before, size, after = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
-        if after:
+        if after and size > NARROW * prod(after):  # one large product beats many narrow ones
+            x = np.tensordot(x.reshape(prod(before), size, prod(after)), matrix, (1, 1)).swapaxes(1, 2)
+        elif after:
             x = np.ascontiguousarray(matrix) @ x.reshape(prod(before), size, prod(after))
         else:
             x = x.reshape(prod(before), size) @ np.ascontiguousarray(matrix.T)

@@ -20,6 +20,7 @@ CLASSES = ceil(sqrt(SMALL) / CLASS_WIDTH) + 1  # the first is for forecasts of z
 LARGEST = 100  # larger outcomes count as this
 PRIOR_OUTCOMES, PRIOR_DISPERSION = 10, 0.15  # the prior's variance is mean + dispersion * mean^2
 LEAST_DISPERSION = 1e-6  # which is as good as Poisson
+LOG_DECIMALS = 3  # means that agree this far share their quantiles, which are slow to compute
 MEMORY = 100  # periods over which a histogram forgets
 
 
@@ -55,7 +56,8 @@ def negative_binomial_bounds(mean: Array, dispersion: float, level: float) -> tu
     size, (lower, upper) = 1 / max(dispersion, LEAST_DISPERSION), np.zeros((2, *mean.shape))
     for bound, share in ((lower, 0.5 - level / 200), (upper, 0.5 + level / 200)):
         is_positive = mean > 1 - share  # otherwise zero is at least that likely, by Markov's inequality
-        bound[is_positive] = nbinom.ppf(share, size, size / (size + mean[is_positive]))
+        logs, index = np.unique(np.log(mean[is_positive]).round(LOG_DECIMALS), return_inverse=True)
+        bound[is_positive] = nbinom.ppf(share, size, size / (size + np.exp(logs)))[index]
     return lower, upper
 
 

@@ -183,20 +183,21 @@ class SparseSum:
     """Does the same for an array that is too large to hold."""
 
     def __init__(self, shape: Sequence[int]) -> None:
-        self._shape, self._waiting = shape, 0
+        self._shape, self._waiting, self._last = shape, 0, -1
         self._added: list[tuple[Indices, Array]] = []
         self._summed: list[tuple[Indices, Array]] = [(np.zeros(0, int), np.zeros(0))]
 
     def add(self, cells: Indices, counts: Array) -> None:
         """Add to these positions in the flattened array. They may repeat, and come in any order."""
-        self._added.append((cells, counts))
-        self._waiting += len(cells)
-        if self._waiting >= BLOCK:
+        is_next_file = cells.min(initial=self._last + 1) > self._last  # blocks that end there need no merging
+        if self._waiting >= (BLOCK // 2 if is_next_file else 4 * BLOCK):
             self._sum_added()
+        self._added.append((cells, counts))
+        self._waiting, self._last = self._waiting + len(cells), cells.max(initial=self._last)
 
     def result(self) -> SparseCounts:
         self._sum_added()
-        summed = SparseCounts.of_cells(self._shape, *_summed_by_cell(self._summed, "stable"))
+        summed = SparseCounts.of_cells(self._shape, *_summed_by_cell(self._summed))
         if not (is_missing := np.isnan(summed.counts)).any():
             return summed
         missing, (_, origins, destinations) = replace(summed, counts=is_missing), self._shape
@@ -208,21 +209,29 @@ class SparseSum:
         self._waiting = 0
 
 
-def _summed_by_cell(parts: list[tuple[Indices, Array]], sort: Any = None) -> tuple[Indices, Array]:
-    """Return the distinct cells in order, and their sums, without zeros. It empties `parts`, to free memory.
-
-    The "stable" sort is the quicker one if each part is in order already.
-    """
+def _summed_by_cell(parts: list[tuple[Indices, Array]]) -> tuple[Indices, Array]:
+    """Return the distinct cells in order, and their non-zero sums. This empties `parts` to free memory."""
     cells, counts = map(np.concatenate, zip(*parts))
     parts.clear()
     if not (cells[1:] > cells[:-1]).all():
-        order = np.argsort(cells, kind=sort)
+        order = sorting_order(cells)
         cells, counts = cells[order], counts[order]
         del order
         if (is_repeat := cells[1:] == cells[:-1]).any():
             firsts = np.flatnonzero(np.append(True, ~is_repeat))
             cells, counts = cells[firsts], np.add.reduceat(counts, firsts)
     return (cells, counts) if counts.all() else (cells[counts != 0], counts[counts != 0])
+
+
+def sorting_order(keys: Indices) -> Indices:
+    """Return the stable `argsort` of non-negative keys. Sorting each key with its position is much faster."""
+    position_bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + position_bits >= np.iinfo(np.int64).bits:
+        return np.argsort(keys, kind="stable")
+    packed = np.left_shift(keys, position_bits, dtype=np.int64)
+    packed |= np.arange(len(keys))
+    packed.sort()
+    return np.bitwise_and(packed, 2**position_bits - 1, out=packed)
 
 
 def _outside_gaps(block: SparseCounts) -> SparseCounts:

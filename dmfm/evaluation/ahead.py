@@ -28,7 +28,6 @@ from dmfm.time.periods import Times
 
 CALIBRATION_PERIODS = 40  # recent cutoffs whose out-of-sample errors set the width of the intervals
 CALIBRATION_DIVISOR = 5  # the window is at most the number of periods divided by this
-SPARSE_REHEARSALS = 24  # the latest cutoffs, at which a sparse series' routes are scored
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,7 @@ class ForecastResult:
     totals_upper: Array
     places: PlaceForecast
     extreme: float  # the largest size of any cell, before negative counts were raised to zero
-    rehearsal_rmse: float  # one step ahead, in the calibration window
+    rehearsal_rmse: float | None  # one step ahead, in the calibration window; a sparse series has none
 
 
 class RouteForecast(NamedTuple):
@@ -54,7 +53,7 @@ class RouteForecast(NamedTuple):
     totals: Array
     past_totals: PastForecasts
     extreme: float
-    rmse: float
+    rmse: float | None
 
 
 def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
@@ -108,13 +107,9 @@ def _sparse_routes(history: History, settings: Settings, cutoffs: range) -> Rout
         fit = fit_network(model, history)
         past, coming = fit.latest_totals(history, settings.horizon)
         steps = [(routes.forecasts(each), each.totals) for each in fit.matrices_from(history, now, coming)]
-        rehearsed = range(now.start - min(SPARSE_REHEARSALS, len(past.actual)), now.start)
-        earlier = fit.matrices_from(history, rehearsed, past.forecasts[-len(rehearsed) :, :1])
-        actual = routes.counts(history.values[rehearsed.start :])
-        rmse = _rmse(np.array(list(map(routes.forecasts, earlier))), actual)
     mean, sums = map(np.array, zip(*steps))
     bounds = Bounds(*map(np.array, zip(*(route_bounds(mean, past, level) for level in LEVELS))))
-    return RouteForecast(mean, bounds, sums, past, float(mean[:, routes.is_listed].max(initial=0)), rmse)
+    return RouteForecast(mean, bounds, sums, past, float(mean[:, routes.is_listed].max(initial=0)), None)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The second stage: assemble and check the series, store it, and read its side tables."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -50,9 +51,12 @@ def _current_panel(run: Run, inputs: Inputs) -> Panel:
 
 def _store_series(run: Run, inputs: Inputs, key: str) -> None:
     assembly = assemble(run.study, Tallies.stored(inputs.tallies, inputs.pooling), inputs, run.publishes)
-    panel = described_panel(assembly, run_checks(assembly))
-    is_whole = panel_file.is_stored_whole(panel)
-    panel_file.save_panel(panel, run.store.series_file(is_whole), key)
+    is_whole = panel_file.is_stored_whole(assembly.panel)
+    with ThreadPoolExecutor(1) as meanwhile:
+        counts = meanwhile.submit(save_counts, assembly.panel, run.store.counts, key)
+        panel = described_panel(assembly, run_checks(assembly))
+        panel_file.save_panel(panel, run.store.series_file(is_whole), key)
+        counts.result()
     run.store.series_file(not is_whole).unlink(missing_ok=True)
     for tally in inputs.vanished.values():  # a file that comes back is read again
         tally.unlink()

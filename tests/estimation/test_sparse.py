@@ -39,6 +39,12 @@ def test_sums_and_indexing_equal_numpys(seed, block):
             assert_array_equal(SparseCounts.joined([stored[:4], stored[4:]]) * 2, 2 * y)
 
 
+@pytest.mark.parametrize("largest", [5, 2**62])
+def test_the_sorting_order_is_a_stable_argsort(largest):
+    keys = np.random.default_rng(0).integers(largest, size=100)
+    assert_array_equal(sparse.sorting_order(keys), np.argsort(keys, kind="stable"))
+
+
 def test_an_array_that_would_not_fit_is_refused():
     huge = SparseCounts.of_cells((10_000, 5000, 5000), np.array([7]), np.array([3.0]))
     assert huge.sum() == 3

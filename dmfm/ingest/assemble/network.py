@@ -69,8 +69,14 @@ class Network:
         self.destinations = self.index.keys() & {names[label] for label in tallies.destinations}
 
     def __iter__(self) -> Iterator[Entries]:
+        return self._entries(since=None)
+
+    def _entries(self, since: int | None) -> Iterator[Entries]:
+        """Yield the entries, without the tables that end before the period `since`."""
         for *_, tally in self.tallies:
             periods, seconds = self.timeline.period_index_of(tally), tally.starts.astype(np.int64)
+            if since is not None and not (periods >= since).any():
+                continue
             origins, destinations = self._indices(tally.origins), self._indices(tally.destinations)
             travel = np.zeros(len(tally.bucket), np.uint8) if tally.travel is None else tally.travel
             for first in range(0, len(tally.bucket), CHUNK):
@@ -96,7 +102,10 @@ class Network:
         The query's first columns are indices into `shape`. Each other column is returned as an array of that
         shape, with zeros where the query gives no row.
         """
-        chunks = ([pa.array(column, from_pandas=True) for column in each.kept(since)] for each in self)
+        chunks = (
+            [pa.array(column, from_pandas=True) for column in each.kept(since)]
+            for each in self._entries(since)
+        )
         batches = (pa.record_batch(columns, schema=SCHEMA) for columns in chunks)
         with TemporaryDirectory() as scratch, connect(Path(scratch)) as connection:
             for name, table in {

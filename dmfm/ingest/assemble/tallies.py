@@ -16,7 +16,7 @@ from dmfm.ingest.values import Evidence, choose_readings
 from dmfm.provenance import Unreadable
 from dmfm.time.periods import Times
 
-HELD_IN_MEMORY = 100e6  # bytes; more tallies than this are read again for each pass
+HELD_IN_MEMORY = 500e6  # bytes; more tallies than this are read again for each pass
 
 REPEATED_ID = "repeats another row's id"
 

@@ -24,7 +24,8 @@ from dmfm.models.history import History
 from dmfm.models.network.shares import Shares, ShareWeights
 from dmfm.models.places import PlaceIndex
 
-WINDOW_CYCLES, WINDOW_PERIODS = 16, (800, 5400)  # the history that is used: 16 weeks, within these limits
+# The history that is used is 16 weeks, or down to 8 for a network of thousands of places.
+WINDOW_CYCLES, WINDOW_PERIODS, WINDOW_PLACE_PERIODS = (8, 16), (800, 5400), 2_500_000
 LEAST_RATE = 2e-3  # of an open place's departures or arrivals, as a share of the mean place's
 
 
@@ -49,7 +50,8 @@ def place_history(history: History) -> History:
 
 def latest_window(history: History, cutoffs: range) -> tuple[History, range]:
     """Return the periods that the forecasts at these cutoffs use, and the cutoffs as positions in them."""
-    length = int(np.clip(WINDOW_CYCLES * cycle_of(history), *WINDOW_PERIODS))
+    cycle, affordable = cycle_of(history), WINDOW_PLACE_PERIODS // max(history.values.shape[1:])
+    length = int(np.clip(cycle * np.clip(affordable // cycle, *WINDOW_CYCLES), *WINDOW_PERIODS))
     start = max(0, training_length(history.values[: cutoffs.start]) - length)
     return history.window(start, cutoffs[-1]), range(cutoffs.start - start, cutoffs.stop - start)
 

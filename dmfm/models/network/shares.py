@@ -18,7 +18,7 @@ from scipy.sparse import csr_array, diags_array
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.route_matrix import RouteMatrix
-from dmfm.estimation.sparse import SparseCounts, nansum
+from dmfm.estimation.sparse import Indices, SparseCounts, nansum, sorting_order
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.history import History
 from dmfm.models.network.priors import share_priors
@@ -31,6 +31,7 @@ SIZE_POWERS = np.array([0, 0.5])  # each prior counts once times each of these p
 TRAINING_DAYS, TRAINING_DIVISOR = 7, 4  # the weights are learned on so many, or a quarter of the history
 TRAINING_ENTRIES, ITERATIONS = 30_000, 150
 PLAIN_PRIOR_TRIPS = 20
+SUMS_AT_ONCE = 8  # which take about as long as one
 HOURS_A_DAY = 24
 
 
@@ -52,9 +53,7 @@ class Shares:
     def __init__(self, history: History, slots: Slots) -> None:
         self._counts, self._slots = SparseCounts.of(history.values), slots
         self._places, self._clock = PlaceIndex.of(*history.labels), history.calendar.period.per_day
-        self._used, self._column = np.unique(self._counts.routes, return_inverse=True)
-        entries = (np.nan_to_num(self._counts.counts), self._column, self._counts.offsets)
-        self._by_period = csr_array(entries, shape=(len(self._counts), len(self._used)))
+        self._used, self._by_route = _by_route(self._counts)
         origins, destinations = self._counts.shape[1:]
         row_starts = np.searchsorted(self._used, np.arange(origins + 1) * destinations)
         self._pattern = self._used % destinations, row_starts.astype(np.int32)
@@ -65,7 +64,7 @@ class Shares:
         held_out = counts[first:]
         chosen = np.sort(rng.permutation(np.flatnonzero(held_out.counts > 0))[:TRAINING_ENTRIES])
         period, origin, destination = (axis[chosen] for axis in held_out.coordinates)
-        histories = self._by_period[:, self._column[counts.offsets[first] + chosen]].T.tocsr()
+        histories = self._by_route[np.searchsorted(self._used, held_out.routes[chosen])]
         departures, (own, whole) = nansum(counts, 2).T.copy(), np.zeros((2, len(chosen), KERNELS))
         for target in np.unique(period):
             cutoff = max(1, first + target - rng.integers(per_day))
@@ -83,13 +82,15 @@ class Shares:
         for cutoff in cutoffs:
             if (day := cutoff - cutoff % self._slots.per_day) not in priors:
                 priors = {day: self._weighted_prior(weights.priors, day)}
-            for target in range(cutoff, cutoff + horizon):
-                trips = self._trips(weights.kernels @ self._kernels(target, cutoff))
+            by_step = [weights.kernels @ self._kernels(cutoff + step, cutoff) for step in range(horizon)]
+            for trips in self._trips(np.array(by_step)):
                 yield replace(priors[day], parts=[trips, *priors[day].parts])
 
-    def _trips(self, weights: Array) -> csr_array:
-        """Sum the periods with these weights, into an (origins, destinations) matrix."""
-        return csr_array((weights @ self._by_period, *self._pattern), shape=self._counts.shape[1:])
+    def _trips(self, weights: Array) -> Iterator[csr_array]:
+        """Sum the periods with each row of weights, into an (origins, destinations) matrix."""
+        for first in range(0, len(weights), SUMS_AT_ONCE):
+            for sums in (self._by_route @ weights[first : first + SUMS_AT_ONCE].T).T:
+                yield csr_array((sums.copy(), *self._pattern), shape=self._counts.shape[1:])
 
     def _kernels(self, target: int, cutoff: int) -> Array:
         """Return (KERNELS, periods): each period's weight in forecasting the target from this cutoff."""
@@ -116,7 +117,7 @@ class Shares:
 
     def _priors(self, cutoff: int) -> tuple[list[RouteMatrix], Array]:
         """Return the priors, and the (origins, size powers) multiples that each is used at."""
-        trips = self._trips(self._decays(cutoff)[-1])
+        (trips,) = self._trips(self._decays(cutoff)[-1:])
         return share_priors(trips, self._places), trips.sum(axis=1)[:, None] ** SIZE_POWERS
 
     def _weighted_prior(self, weights: Array, cutoff: int) -> RouteMatrix:
@@ -127,6 +128,15 @@ class Shares:
             np.hstack([prior.left * by_origin[:, None] for prior, by_origin in weighted]),
             np.hstack([prior.right for prior in priors]),
         )
+
+
+def _by_route(counts: SparseCounts) -> tuple[Indices, csr_array]:
+    """Return the numbers of the routes in use, and their (routes, periods) counts."""
+    order = sorting_order(counts.routes)
+    routes, periods = counts.routes[order], counts.coordinate(0)[order]
+    starts = np.flatnonzero(np.diff(routes, prepend=-1))
+    entries = np.nan_to_num(counts.counts[order], copy=False), periods, np.append(starts, len(routes))
+    return routes[starts], csr_array(entries, shape=(len(starts), len(counts)))
 
 
 def _likeliest_weights(own: Array, whole: Array, trips: Array) -> Array:
