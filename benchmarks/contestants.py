@@ -39,6 +39,15 @@ def mavats_backtest(path: str, model: str, last: str) -> float:
     return perf_counter() - started
 
 
+def duckdb_routes(folder: str) -> float:
+    import duckdb
+
+    started, trips = perf_counter(), duckdb.read_parquet(f"{folder}/*.parquet")
+    keys = "date_trunc('hour', started_at), start_station_id, end_station_id"
+    trips.aggregate(f"{keys}, count(*)", keys).aggregate("count(*)").fetchall()
+    return perf_counter() - started
+
+
 def duckdb_scan(folder: str) -> float:
     import duckdb
 

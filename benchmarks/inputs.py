@@ -85,3 +85,24 @@ def write_rides(path: Path, rows: int) -> Path:
                 pa.table(columns), file, csv.WriteOptions(include_header=not first, quoting_style="none")
             )
     return path
+
+
+def write_network(path: Path, first: str, stop: str, trips: int, stations: int) -> None:
+    """Bike trips between two dates. Busy stations have more, and most trips end at a station nearby."""
+    rng = np.random.default_rng(np.datetime64(first, "D").astype(int))
+    hours = np.arange(first, stop, dtype="M8[h]")
+    by_hour = 0.05 + np.exp(-(((hours.astype(int) % 24 - 14) / 5) ** 2))
+    began = rng.choice(hours, trips, p=by_hour / by_hour.sum()) + rng.integers(3600, size=trips).astype(
+        "m8[s]"
+    )
+    popularity = np.random.default_rng(0).gamma(1, size=stations)
+    start, far = rng.choice(stations, (2, trips), p=popularity / popularity.sum())
+    near = (start + rng.laplace(0, 30, trips).astype(int)) % stations
+    labels = pa.array([f"{6000 + station}.{station % 13:02}" for station in range(stations)])
+    columns = {
+        "started_at": np.sort(began).astype("M8[us]"),
+        "seconds": rng.gamma(2, 400, trips).astype(int),
+        "start_station_id": labels.take(start),
+        "end_station_id": labels.take(np.where(rng.random(trips) < 0.7, near, far)),
+    }
+    pq.write_table(pa.table(columns), path)

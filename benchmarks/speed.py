@@ -9,11 +9,12 @@ import numpy as np
 from daily import Daily
 from inputs import simulated_counts, taxi_counts, write_trips
 from measuring import Measure, contest, measure, show
+from network import network
 
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
-SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest")
+SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network")
 DAILY_SECTIONS = ("forecast", "largest", "table", "resume", "demo", "csv")
 
 
@@ -95,6 +96,9 @@ class Bench:
                 ours,
                 f"{ours.seconds / base:.1f} times the first",
             )
+
+    def network(self) -> None:
+        network(self.scratch)
 
     def ingest(self) -> None:
         folder = Path(self.options.trips or write_trips(self.scratch / "trips")).resolve()
