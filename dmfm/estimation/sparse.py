@@ -154,6 +154,12 @@ class SparseCounts(np.lib.mixins.NDArrayOperatorsMixin):
         dense[self.origin_gaps] = dense.swapaxes(1, 2)[self.destination_gaps] = np.nan
         return np.asarray(dense, dtype)
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(each, SparseCounts) for each in options.get("out", ())):
+            raise TypeError("sparse counts cannot be changed in place")
+        dense = (np.asarray(each) if isinstance(each, SparseCounts) else each for each in inputs)
+        return getattr(ufunc, method)(*dense, **options)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
@@ -200,7 +206,7 @@ class SparseSum:
         summed = SparseCounts.of_cells(self._shape, *_summed_by_cell(self._summed))
         if not (is_missing := np.isnan(summed.counts)).any():
             return summed
-        missing, (_, origins, destinations) = replace(summed, counts=is_missing), self._shape
+        missing, (_, origins, destinations) = replace(summed, counts=is_missing * 1.0), self._shape
         return summed.with_gaps(missing.sum(2) == destinations, missing.sum(1) == origins)
 
     def _sum_added(self) -> None:
@@ -296,7 +302,7 @@ def stored_values(values: Counts) -> Array:
     return values.counts if isinstance(values, SparseCounts) else values
 
 
-def as_arrays(values: Counts) -> tuple[np.ndarray, ...]:
+def as_arrays(values: np.ndarray | SparseCounts) -> tuple[np.ndarray, ...]:
     return values.arrays if isinstance(values, SparseCounts) else (values,)
 
 
@@ -328,7 +334,11 @@ def _with_gap_entries(block: SparseCounts) -> list[np.ndarray]:
     is_whole = block.origin_gaps.all(axis=1, keepdims=True)
     whole, _ = np.nonzero(is_whole)
     (leaving, origin), (arriving, destination) = (np.nonzero(gaps & ~is_whole) for gaps in place_gaps(block))
-    gaps = [(whole, EVERY, EVERY), (leaving, origin, EVERY), (arriving, EVERY, destination)]
+    gaps: list[tuple[Any, ...]] = [
+        (whole, EVERY, EVERY),
+        (leaving, origin, EVERY),
+        (arriving, EVERY, destination),
+    ]
     parts = [np.broadcast_arrays(*gap, np.nan) for gap in gaps if len(gap[0])]
     if not parts:
         return [*block.coordinates, block.counts]

@@ -123,7 +123,7 @@ def run_backtest(
     blocks = _blocks(series, afresh, settings, cutoffs, warm_up)
     blocks += _blocks(series, resumed, settings, cutoffs[len(reusable) :], warm_up[:0])
     _run(blocks, mapper, collector)
-    scored = collector.forecasts if is_sparse(y[: cutoffs.start]) else {}
+    scored = collector.forecasts if is_sparse(history.window(0, cutoffs.start)) else {}
     return Backtest(
         methods=tuple(models),
         forecasts=collector.forecasts,

@@ -42,7 +42,7 @@ def _follows(column: Column, time: TimeGuess) -> bool:
     except InputError:
         return False
     is_arrival = column.is_named(words.DESTINATION) or len(np.unique(travel)) > 1
-    return is_arrival and np.mean((travel > 0 * DAY) & (travel < 2 * DAY)) >= MOST
+    return is_arrival and bool(np.mean((travel > 0 * DAY) & (travel < 2 * DAY)) >= MOST)
 
 
 def _holds_seconds(column: Column) -> bool:

@@ -41,7 +41,7 @@ class SeasonalMean(CountModel):
         return np.array([known_means(recent if np.isnan(periods).all() else periods) for periods in alike])
 
     def estimate(self, history: History, start: object = None) -> CountFit:
-        if not is_sparse(history.values):
+        if not is_sparse(history):
             return super().estimate(history)
         network = NetworkModel(self, is_plain=True)
         return NetworkFit(self, history, network.learn(history), _network=network)

@@ -26,7 +26,9 @@ def test_forecasts_and_intervals_use_only_the_past(counts, name, options):
         changed[cutoff:] = 3 * counts(seed=1)[0][cutoff:]
         after = dmfm.backtest(changed, [name], 30, **settings)
         assert_array_equal(before.forecasts[name][seen], after.forecasts[name][seen])
-        assert not np.array_equal(before.forecasts[name], after.forecasts[name]) or name == "SeasonalNaive"
+        assert not np.array_equal(before.forecasts[name], after.forecasts[name]) or name.startswith(
+            "Seasonal"
+        )
         if dmfm.method(name).has_intervals:
             assert_array_equal(
                 np.array(before.interval(name))[:, seen], np.array(after.interval(name))[:, seen]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import dmfm
 from dmfm.ingest.panel_file import load_panel
 
 YELLOW, GREEN = (
@@ -41,8 +42,12 @@ FILES = {
 
 def assert_counts(series, period, origin, destination, amount):
     expected = amount.groupby([period, origin.astype(str), destination.astype(str)]).sum()
-    index = pd.MultiIndex.from_product([pd.DatetimeIndex(series.times), series.origins, series.destinations])
-    np.testing.assert_array_equal(series.values.ravel(), expected.reindex(index, fill_value=0))
+    counts = series.to_frame().query("count > 0").astype({"origin": str, "destination": str})
+    ours = counts.set_index(["time", "origin", "destination"])["count"]
+    np.testing.assert_array_equal(ours, expected.reindex(ours.index))
+    in_series = expected[expected.index.isin(pd.DatetimeIndex(series.times), level=0)].reset_index(name="n")
+    is_named = in_series.iloc[:, 1].isin(series.origins) & in_series.iloc[:, 2].isin(series.destinations)
+    assert ours.sum() == in_series.n[is_named].sum()
     assert series.values.sum() > 0
 
 
@@ -52,8 +57,7 @@ def test_init_then_ingest(cli, shared, name):
     text = cli("init", path).out
     assert tomllib.loads(text)["source"].get("count") == (count[0] if count else None)
     Path("s.toml").write_text(text, "utf-8")
-    cli("ingest", "s.toml")
-    series = load_panel(Path("data/s/series.npz"))
+    series = dmfm.Panel.from_study("s.toml")
     if path.suffix == ".parquet":
         rows = pd.read_parquet(path)
     else:
@@ -115,3 +119,15 @@ def test_the_header_only_month(ingest, shared):
     result = ingest(str(shared / "data/messy/oslo_*.csv"), columns=columns)
     assert result.series.values.sum() + result.rows["dropped"]["unfinished last period"] == 2999
     assert "no rows" in ingest(str(shared / "data/messy/oslo_header_only.csv"), columns=columns, status=2).err
+
+
+def test_the_whole_city_by_the_hour(cli, shared):
+    paths = sorted(shared.glob("data/tlc/green_tripdata_2023-0[123].parquet"))
+    cli("init", *paths, "-o", "s.toml")
+    cli("forecast", "s.toml")
+    rows = pd.concat(map(pd.read_parquet, paths)).query(f"'2023-01-01' <= {GREEN[0]} < '2023-04-01'")
+    expected = rows.groupby([rows[GREEN[0]].dt.floor("h"), *GREEN[1:3]]).size().reset_index()
+    counts = pd.read_parquet("data/s/counts.parquet").astype({"origin": int, "destination": int})
+    assert counts.to_numpy().tolist() == expected.to_numpy().tolist()
+    places = pd.read_csv("reports/s/places.csv")
+    assert len(places) == 24 * len({*rows[GREEN[1]], *rows[GREEN[2]]}) and places.departures.sum() > 1500

@@ -53,11 +53,15 @@ def test_it_is_close_to_the_true_rates_on_every_route(panel, fit):
 
 
 def test_the_counts_choose_the_model_and_their_storage_does_not(panel, fit):
-    assert isinstance(panel.values, np.ndarray) and is_sparse(panel.values)
+    assert isinstance(panel.values, np.ndarray)
     assert_array_equal(dmfm.DMFMX().fit(panel).forecast(5).mean, fit.forecast(5).mean)
-    assert not is_sparse(panel.values.reshape(28, 24, 20, 20).sum(axis=1)) and not is_sparse(
-        50 * panel.values
+    history, timetable = dmfm.History.of(panel), np.tile(panel.values[:168], (4, 1, 1))
+    others = (
+        50 * panel.values,
+        timetable,
+        panel.values + np.random.default_rng(0).poisson(0.3, timetable.shape),
     )
+    assert is_sparse(history) and not any(is_sparse(replace(history, values=other)) for other in others)
 
 
 def test_the_routes_add_up_to_the_places_and_are_made_only_when_asked_for(fit):

@@ -105,7 +105,7 @@ class DMFMX(CountModel):
         return forecasts
 
     def estimate(self, history: History, start: object = None) -> "DMFMXFit":
-        if not is_sparse(history.values):
+        if not is_sparse(history):
             return DMFMXFit(self, history, self.learn(history))
         network = self._network(history)
         return SparseDMFMXFit(self, history, network.learn(history), _network=network)
@@ -180,6 +180,8 @@ class DMFMXFit(CountFit):
 @dataclass(frozen=True, eq=False, repr=False)
 class SparseDMFMXFit(NetworkFit, DMFMXFit):
     """The fit of a sparse network. Its effects, loadings and weights are those of the places' totals."""
+
+    model: DMFMX
 
     @cached_property
     def effects(self) -> "pd.DataFrame":

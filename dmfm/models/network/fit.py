@@ -81,8 +81,8 @@ class NetworkForecast(Forecast):
         vars(self).update(_fit=fit, _past=history, method=type(fit.model).__name__)  # as it is frozen
         vars(self).update(_of_places=fit.totals_from(history, self._now, horizon), _bounds=self._route_bounds)
 
-    @cached_property
-    def mean(self) -> Array:  # type: ignore[override]
+    @cached_property  # type: ignore[misc]
+    def mean(self) -> Array:
         (mean,) = _dense(self._fit, self._past, self._now, self._of_places)
         mean.flags.writeable = False
         return mean

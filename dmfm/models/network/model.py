@@ -14,7 +14,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.route_matrix import RouteMatrix
-from dmfm.estimation.sparse import Counts, SparseCounts, has_sparse_counts
+from dmfm.estimation.sparse import SparseCounts, has_sparse_counts
 from dmfm.estimation.totals import known_totals
 from dmfm.models.calibrated import CountModel
 from dmfm.models.dmfmx.ensemble import training_length
@@ -26,6 +26,7 @@ from dmfm.models.places import PlaceIndex
 
 # The history that is used is 16 weeks, or down to 8 for a network of thousands of places.
 WINDOW_CYCLES, WINDOW_PERIODS, WINDOW_PLACE_PERIODS = (8, 16), (800, 5400), 2_500_000
+TIMETABLE = 0.7  # the share of the cells with trips that had some a cycle earlier; for bikes it is 0.2
 LEAST_RATE = 2e-3  # of an open place's departures or arrivals, as a share of the mean place's
 
 
@@ -34,9 +35,19 @@ class NetworkParameters(NamedTuple):
     shares: ShareWeights
 
 
-def is_sparse(values: Counts) -> bool:
+def is_sparse(history: History) -> bool:
     """Say whether to forecast the series as a sparse network. One stored without its zeros always is."""
-    return isinstance(values, SparseCounts) or has_sparse_counts(values[: training_length(values)])
+    if isinstance(history.values, SparseCounts):
+        return True
+    training = history.values[: training_length(history.values)]
+    return has_sparse_counts(training) and not _is_timetable(training, cycle_of(history))
+
+
+def _is_timetable(values: Array, cycle: int) -> bool:
+    """Say whether the same cells have trips week after week, which a route's own profile forecasts best."""
+    earlier = values[-2 * cycle : -cycle] > 0
+    latest = values[len(values) - len(earlier) :] > 0
+    return bool(np.count_nonzero(latest & earlier) > TIMETABLE * np.count_nonzero(latest))
 
 
 def place_history(history: History) -> History:

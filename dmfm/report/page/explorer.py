@@ -18,7 +18,7 @@ from dmfm.estimation.arrays import Array, known_means
 from dmfm.ids import short
 from dmfm.panel import is_sparse_panel
 from dmfm.report.content import LabelledPanel, busiest_places
-from dmfm.report.page.published import ComingForecast, Layout
+from dmfm.report.page.published import ComingForecast, SeriesOrder
 
 ROOM = 3_300_000  # characters; with the chart library and the figures, the page stays under 10 MB
 MIN_RECENT, MAX_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast
@@ -54,19 +54,19 @@ def _as_lists(lines: Array) -> pa.Array:
 @dataclass(frozen=True, eq=False)
 class Explorer:
     labelled: LabelledPanel
-    layout: Layout
+    order: SeriesOrder
     past: Array  # (recent periods, series)
     coming: ComingForecast | None
     linked: list[tuple[int, int]]  # routes that the page links to, included even if they are quiet
 
     @cached_property
     def counts(self) -> Array:
-        return self.layout.counts(len(self.past))
+        return self.order.counts(len(self.past))
 
     @cached_property
     def means(self) -> Array:
-        """The mean of each of the layout's routes over the recent periods."""
-        return known_means(self.counts[:, self.layout.totals :])
+        """The mean of each route over the recent periods."""
+        return known_means(self.counts[:, self.order.totals :])
 
     @cached_property
     def _total_keys(self) -> list[str]:
@@ -81,7 +81,7 @@ class Explorer:
     @cached_property
     def _series(self) -> dict[str, str]:
         """Each series as JSON, by key: all the totals, then as many routes as fit in ROOM."""
-        totals, (origin, destination) = self.layout.totals, self.layout.routes
+        totals, (origin, destination) = self.order.totals, self.order.routes
         series = dict(zip(self._total_keys, self._as_json(np.arange(totals))))
         linked = (np.flatnonzero((origin == i) & (destination == j)) for i, j in self.linked)
         routes = np.concatenate([*linked, self._busiest])
@@ -131,7 +131,7 @@ class Explorer:
 
     def _matrix(self) -> dict[str, Any]:
         """Return the busiest places of each side, and the means of the routes among them."""
-        routes, shape = self.layout.routes, self.labelled.panel.values.shape[1:]
+        routes, shape = self.order.routes, self.labelled.panel.values.shape[1:]
         means = coo_array((self.means, routes), shape).tocsr()
         rows, columns = busiest_places(abs(means), MATRIX_SIDE)
         places = [(rows + 1).tolist(), (columns + 1).tolist()]

@@ -16,7 +16,7 @@ from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import escape_formula
 from dmfm.report.geography import Geography
 from dmfm.report.page.explorer import rounded
-from dmfm.report.page.published import ComingForecast, Layout, read_by_step
+from dmfm.report.page.published import ComingForecast, SeriesOrder, read_by_step
 
 COLUMNS = [name + suffix for name in QUANTITIES for suffix in ("", "-lo-80", "-hi-80")]
 BALANCE = COLUMNS.index("balance")
@@ -42,7 +42,7 @@ def read_places(folder: Path, labelled: LabelledPanel, steps: int) -> Array:
 @dataclass(frozen=True, eq=False)
 class PlaceView:
     labelled: LabelledPanel
-    layout: Layout
+    order: SeriesOrder
     coming: ComingForecast
     values: Array  # as from `read_places`
     geography: Geography | str
@@ -98,13 +98,13 @@ class PlaceView:
     def _destinations(self) -> dict[int, list[tuple[int, float]]]:
         """Return, by origin, the places that most of its coming trips go to, and how many."""
         trips, routes = (
-            np.nan_to_num(self.coming.values[0, :, self.layout.totals :].sum(axis=0)),
-            self.layout.routes,
+            np.nan_to_num(self.coming.values[0, :, self.order.totals :].sum(axis=0)),
+            self.order.routes,
         )
-        order = np.lexsort((-trips, routes.origin))
-        rank = np.arange(len(order)) - np.searchsorted(routes.origin, routes.origin)
+        by_trips = np.lexsort((-trips, routes.origin))
+        rank = np.arange(len(by_trips)) - np.searchsorted(routes.origin, routes.origin)
         found: dict[int, list[tuple[int, float]]] = {}
-        for route in order[(rank < MOST_DESTINATIONS) & (trips[order] > 0)]:
+        for route in by_trips[(rank < MOST_DESTINATIONS) & (trips[by_trips] > 0)]:
             destination = int(self._index.destinations[routes.destination[route]])
             own = found.setdefault(int(self._index.origins[routes.origin[route]]), [])
             own.append((destination, float(rounded(trips[route]))))

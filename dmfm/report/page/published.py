@@ -28,7 +28,7 @@ ROUTE_ID = r"(?s)^(?P<origin>(?:\\.|[^\\>])*)>(?P<destination>.*)$"
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SeriesOrder:
     """The order of the page's series: the network, each origin, each destination, then the routes."""
 
     panel: Panel
@@ -97,9 +97,9 @@ class ComingForecast(NamedTuple):
         return self.values[..., 0]
 
 
-def read_coming(folder: Path, layout: Layout, issues: list[IssuedForecast]) -> ComingForecast | None:
+def read_coming(folder: Path, order: SeriesOrder, issues: list[IssuedForecast]) -> ComingForecast | None:
     """Read the published forecast. Return None if there is none, or its periods differ from the panel's."""
-    panel = layout.panel
+    panel = order.panel
     try:
         table = pq.ParquetFile(folder / "forecast.parquet", read_dictionary=["unique_id"]).read()
     except (FileNotFoundError, pa.ArrowInvalid):
@@ -110,12 +110,12 @@ def read_coming(folder: Path, layout: Layout, issues: list[IssuedForecast]) -> C
         return None
     method = method_in(table)
     columns = [method + suffix for suffix in SUFFIXES]
-    values = np.full((len(columns), len(times), layout.size), np.nan)
-    layout.fill(values, times, table, columns)
+    values = np.full((len(columns), len(times), order.size), np.nan)
+    order.fill(values, times, table, columns)
     total_ids = [escape_formula(total) for total in ids.of_totals(panel.origins, panel.destinations)]
     totals = read_by_step(folder / "totals.csv", "unique_id", total_ids, columns, len(times))
-    values[1:, :, : layout.totals] = np.nan  # intervals do not add up
-    np.copyto(values[..., : layout.totals], totals, where=~np.isnan(totals))
+    values[1:, :, : order.totals] = np.nan  # intervals do not add up
+    np.copyto(values[..., : order.totals], totals, where=~np.isnan(totals))
     return ComingForecast(method, times, values)
 
 
@@ -137,22 +137,22 @@ def read_by_step(path: Path, key: str, labels: list[str], columns: list[str], st
 
 
 def read_past(
-    layout: Layout, periods: int, backtest: tuple[Path, str] | None, issues: list[IssuedForecast]
+    order: SeriesOrder, periods: int, backtest: tuple[Path, str] | None, issues: list[IssuedForecast]
 ) -> Array:
     """Return the last forecast issued for each recent period, with shape (periods, totals then routes).
 
     Periods with no issued forecast fall back on `backtest`, which is a file and a method in it.
     """
-    panel = layout.panel
+    panel = order.panel
     times = period_starts(panel, panel.stamps[-periods:])
     chosen = latest_per_cutoff(issues, grid_of(panel))
     first = max(0, sum(issue.metadata.cutoff_time < times[0] for issue in chosen) - 1)
     files = [backtest] if backtest else []
     files += [(i.path, i.metadata.method) for i in chosen[first:] if i.metadata.cutoff_time < times[-1]]
-    values = np.full((1, len(times), layout.size), np.nan)
+    values = np.full((1, len(times), order.size), np.nan)
     for path, method in files:
         if table := _latest_rows(path, method, times[0]):
-            layout.fill(values, times, table, [method])
+            order.fill(values, times, table, [method])
     return values[0]
 
 

@@ -22,7 +22,7 @@ from dmfm.report.page.comparison import Comparison
 from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
 from dmfm.report.page.flow_map import FlowMap, flow_map
 from dmfm.report.page.place_view import PlaceView, read_places
-from dmfm.report.page.published import ComingForecast, Layout, read_coming, read_past
+from dmfm.report.page.published import ComingForecast, SeriesOrder, read_coming, read_past
 from dmfm.study import builtin
 from dmfm.time.periods import DAILY
 
@@ -57,12 +57,12 @@ class Page:
         return read_issued_forecasts(self.folder)
 
     @cached_property
-    def _layout(self) -> Layout:
-        return Layout(self.labelled.panel, self.labelled.routes.listed)
+    def _order(self) -> SeriesOrder:
+        return SeriesOrder(self.labelled.panel, self.labelled.routes.listed)
 
     @cached_property
     def coming(self) -> ComingForecast | None:
-        return read_coming(self.folder, self._layout, self._issued)
+        return read_coming(self.folder, self._order, self._issued)
 
     @cached_property
     def tested_method(self) -> str | None:
@@ -76,9 +76,9 @@ class Page:
     def explorer(self) -> Explorer:
         method, periods = self.tested_method, recent_periods(self.labelled, self.coming)
         backtest = (self.backtest_folder / "forecasts.parquet", method) if method else None
-        past = read_past(self._layout, periods, backtest, self._issued)
+        past = read_past(self._order, periods, backtest, self._issued)
         linked = [route[:2] for route in self.unusual_routes or ()]
-        return Explorer(self.labelled, self._layout, past, self.coming, linked)
+        return Explorer(self.labelled, self._order, past, self.coming, linked)
 
     @cached_property
     def places(self) -> PlaceView | None:
@@ -88,7 +88,7 @@ class Page:
             or np.isnan(values := read_places(self.folder, self.labelled, len(self.coming.times))).all()
         ):
             return None
-        return PlaceView(self.labelled, self._layout, self.coming, values, self.geography)
+        return PlaceView(self.labelled, self._order, self.coming, values, self.geography)
 
     @property
     def opens_with_places(self) -> bool:
@@ -135,7 +135,7 @@ class Page:
 
     @cached_property
     def unusual_routes(self) -> list[UnusualRoute] | None:
-        return unusual_routes(self.labelled.panel, self._layout.routes, MOST_UNUSUAL)
+        return unusual_routes(self.labelled.panel, self._order.routes, MOST_UNUSUAL)
 
     def link(self, route: UnusualRoute) -> str:
         return link(self.labelled, route.origin, route.destination)
@@ -144,7 +144,7 @@ class Page:
     def map(self) -> FlowMap | None:
         if isinstance(self.geography, str):
             return None
-        return flow_map(self.labelled, self.geography, self._layout.routes, self.explorer.means)
+        return flow_map(self.labelled, self.geography, self._order.routes, self.explorer.means)
 
     @property
     def why_no_map(self) -> str:
