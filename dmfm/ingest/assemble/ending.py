@@ -1,5 +1,6 @@
 """Finding stray dates at either end of the rows, and telling whether the last period is unfinished."""
 
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ USUAL = 0.9  # the quantile of earlier pauses between rows that still counts as 
 FAR = 10  # times the usual pause, and at least a month
 VERY_FAR = 550 * DAY  # more than any off season
 THIN = 0.25  # a run of days is stray if it has at most this share of a usual day's rows
+QUIET_START = 3 * DAY  # a few rows no longer than this before the rest are a slow start, and no strays
 MINORITY = 0.1  # a share of all the rows
 
 RECENT = 28  # buckets that a last bucket is compared with
@@ -59,9 +61,11 @@ def main_span(buckets: Buckets, written: WriteTime) -> tuple[np.datetime64, np.d
         if not (is_future or is_stray(last, last.starts[0] - before.starts[-1])):
             break
         runs.pop()
-    while len(runs) > 1 and is_stray(runs[0], runs[1].starts[0] - runs[0].starts[-1]):
-        runs.pop(0)
-    return runs[0].starts[0], runs[-1].starts[-1]
+    pauses_after = [later.starts[0] - run.starts[-1] for run, later in pairwise(runs)]
+    strays = len(list(takewhile(lambda pair: is_stray(*pair), zip(runs, pauses_after))))
+    while strays and pauses_after[strays - 1] <= QUIET_START:
+        strays -= 1
+    return runs[strays].starts[0], runs[-1].starts[-1]
 
 
 def _usual_pause(pauses: np.ndarray, weights: np.ndarray) -> np.timedelta64:
