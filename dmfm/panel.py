@@ -1,6 +1,6 @@
 """The panel: a series of trips by period, origin and destination, with its labels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -183,6 +183,25 @@ class Panel:
 def is_sparse_panel(panel: Panel) -> bool:
     """Say whether the panel is stored without its zeros."""
     return isinstance(panel.values, SparseCounts)
+
+
+def masked(panel: Panel, origins: NDArray[np.bool_], destinations: NDArray[np.bool_]) -> Panel:
+    """Return the panel with gaps on the routes of the places that these (periods, places) masks flag."""
+    if (late := panel.travel_times) is not None:
+        panel = replace(panel, travel_times=late.with_gaps(late.origin_gaps, destinations))
+    if isinstance(panel.values, SparseCounts):
+        return replace(panel, values=panel.values.with_gaps(origins, destinations))
+    return replace(panel, values=np.where(origins[:, :, None] | destinations[:, None], np.nan, panel.values))
+
+
+def since_period(panel: Panel, first: int) -> Panel:
+    times = None if panel.times is None else panel.times[first:]
+    return replace(panel, values=panel.values[first:], times=times, travel_times=None)
+
+
+def without_periods(panel: Panel, chosen: NDArray[np.bool_]) -> Panel:
+    """Return the panel with the chosen periods as gaps."""
+    return masked(panel, chosen[:, None], chosen[:, None]) if chosen.any() else panel
 
 
 def period_totals(panel: Panel) -> NDArray[np.float64]:

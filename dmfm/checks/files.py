@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dmfm.checks.finding import Finding
-from dmfm.checks.recent import JUMP_FACTOR, LEAST_BASELINE, NEWEST, REMEDY, Recent, has_jumped
+from dmfm.checks.finding import Finding, fault
+from dmfm.checks.judged import BASELINE, JUMP_FACTOR, LEAST_BASELINE, has_jumped
 from dmfm.errors import counted, some
-from dmfm.ingest.assemble.ending import stops_early
 from dmfm.ingest.assemble.series import Assembly
 from dmfm.ingest.assemble.tallies import CountedTable
 from dmfm.ingest.tally import BLANK_PLACE, BLANK_TIME, MALFORMED, OUTSIDE_FILE, UNREADABLE_TIME
 from dmfm.time.periods import DAILY
 
+NEWEST = 3  # files
 UNDATED = (MALFORMED, BLANK_TIME, UNREADABLE_TIME)
 FLAWED = (*UNDATED, BLANK_PLACE, OUTSIDE_FILE)  # the reasons to drop a row that the study did not ask for
 
@@ -26,19 +26,20 @@ def reader_notes(code: str, assembly: Assembly) -> Iterator[Finding]:
 def unreadable_files(assembly: Assembly) -> Iterator[Finding]:
     for error, days, has_earlier_tally, is_declared in assembly.unreadable_files:
         span = DAILY.labels(days[[0, -1]]) if len(days) else []
-        severity = "warn" if is_declared or not span else Recent(assembly).severity(days[-1])
         if has_earlier_tally:
-            yield Finding(f"{error}. Its earlier content stands until it is mended", severity, span)
+            is_newest = not is_declared and span and days[-1] >= DAILY.floor(assembly.panel.stamps[-1:])[0]
+            message = f"{error}. Its earlier content stands until it is mended"
+            yield Finding(message, "hold" if is_newest else "warn", span)
         elif span:
-            remedy = f"mend it, or list {' to '.join(dict.fromkeys(span))} under missing in [series]"
-            yield Finding(f"{error}. It is left out: {remedy}", severity, span)
+            message = f"{error}. It is left out, with the rows of {' to '.join(dict.fromkeys(span))}"
+            yield Finding(message, periods=span) if is_declared else fault(message, periods=span)
         else:  # other files cover the same days, so there are no days to mark as missing
             yield Finding(f"{error}. It is left out until it is mended or removed", "hold")
 
 
 def empty_files(assembly: Assembly) -> Iterator[Finding]:
     if empty := [table.name for table in assembly.network.tallies if not table.read]:
-        yield Finding(f"no rows below the header, so nothing is added: {some(empty)}")
+        yield Finding(f"no rows below the header, so nothing is added: {some(empty)}", kind="history")
     for table in assembly.network.tallies:
         if 0 < table.read == _dropped(table, FLAWED):
             yield Finding(f"{table.name} adds nothing: {_flaws(table)}")
@@ -46,18 +47,21 @@ def empty_files(assembly: Assembly) -> Iterator[Finding]:
 
 def undated_rows(assembly: Assembly) -> Iterator[Finding]:
     """Find files with a much larger share of rows without a usable time than the files before them."""
-    tallies = assembly.network.tallies
-    read, undated = np.array([(table.read, _dropped(table, UNDATED)) for table in tallies]).T
-    for index, table in enumerate(tallies):
-        if _dropped(table, FLAWED) < table.read and has_jumped(undated, read, index):
-            share = undated[index] / table.read
-            message = f"{table.name} lost {share:.0%} of its rows: {_flaws(table)}. {REMEDY}"
-            rows = table.tally.rows_by_bucket.cumsum()
-            if rows.any():
-                middle = table.tally.starts[np.searchsorted(rows, rows[-1] / 2)]
-                yield from Recent(assembly).fault(message, [middle])
-            else:
-                yield Finding(message)
+    earlier: list[tuple[int, int]] = []
+    for table in assembly.network.tallies:
+        undated, days = _dropped(table, UNDATED), table.tally.starts[table.tally.rows_by_bucket > 0]
+        is_accepted = len(days) and any(
+            span.covers(days[-1], days[-1]) for span in assembly.study.checks.accept
+        )
+        if is_accepted:
+            earlier = [(undated, table.read)] * BASELINE
+        elif not len(days) or not has_jumped(
+            undated, table.read, *np.reshape(earlier[-BASELINE:], (-1, 2)).T
+        ):
+            earlier += [(undated, table.read)] if len(days) else []
+        elif not assembly.is_excused(days[-1]):
+            message = f"{table.name} lost {undated / table.read:.0%} of its rows: {_flaws(table)}"
+            yield fault(message, periods=DAILY.labels(days[[0, -1]]))
 
 
 def misfiled_rows(assembly: Assembly) -> Iterator[Finding]:
@@ -69,22 +73,9 @@ def misfiled_rows(assembly: Assembly) -> Iterator[Finding]:
             yield Finding(f"{name} has {counted(rows, 'row')} from outside its own period, now dropped")
 
 
-def cut_off_files(assembly: Assembly) -> Iterator[Finding]:
-    """Find recent files whose rows stop early in a day, although later files go on."""
-    buckets, recent = assembly.network.timeline.kept_buckets, Recent(assembly)
-    for _, name, _, tally in assembly.network.tallies:
-        if tally.lasts is None or not (tally.lasts >= recent.since).any():
-            continue
-        last = tally.lasts[tally.lasts >= recent.since][-1]
-        for index in np.flatnonzero(buckets.lasts[:-1] == last):
-            if stops_early(buckets.where(slice(index + 1)), assembly.panel.calendar.period):
-                stop = str(last).replace("T", " ")
-                yield from recent.fault(f"{name} is cut off: its rows stop at {stop}. {REMEDY}", [last])
-
-
 def identical_files(assembly: Assembly) -> Iterator[Finding]:
     names = defaultdict(list)
-    for receipt in assembly.inputs.receipts:
+    for receipt in () if assembly.study.source.id else assembly.inputs.receipts:  # with ids, rows count once
         names[receipt.checksum].append(receipt.name)
     for same in (same for same in names.values() if len(same) > 1):
         yield Finding(f"{' and '.join(same[:5])} have the same content, and each is counted")

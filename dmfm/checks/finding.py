@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 Severity = Literal["hold", "warn"]
+# A fault means that the periods' rows are wrong, and a doubt that they may be. History is said only once.
+Kind = Literal["", "fault", "doubt", "history"]
 
 EARLIER_RELEASE = "earlier_release"  # the code of a message that was stored before messages had codes
 
@@ -18,9 +20,15 @@ class Finding:
     periods: list[str] = field(default_factory=list)  # the first and last affected period, if any
     places: list[str] = field(default_factory=list)
     code: str = ""  # the registry fills it in
+    kind: Kind = ""
 
     def __str__(self) -> str:
         return f"[{self.code}] {self.message}"
+
+
+def fault(message: str, places: Sequence[str] = (), periods: Sequence[str] = ()) -> Finding:
+    """Return a finding of wrong rows. Whether it holds the forecast depends on whether good rows follow."""
+    return Finding(message, "hold", list(periods), list(places), kind="fault")
 
 
 def holds(findings: Iterable[Finding]) -> list[Finding]:

@@ -12,6 +12,7 @@ from dmfm.checks.freshness import Dataset, missing_regressors
 from dmfm.checks.unusual import unusual_periods
 from dmfm.errors import some
 from dmfm.estimation.checks import describe_explosion
+from dmfm.panel import without_periods
 from dmfm.publish.issued import IssueMetadata
 from dmfm.study import builtin
 from dmfm.study.files import toml_line
@@ -37,7 +38,7 @@ class Candidate:
 
 
 def explosion(candidate: Candidate) -> Iterator[Finding]:
-    forecast, values = candidate.forecast, candidate.dataset.panel.values
+    forecast, values = candidate.forecast, candidate.dataset.trusted.values
     size = describe_explosion(forecast.mean, forecast.extreme, values)
     if size or not np.isfinite([forecast.lower, forecast.upper]).all():
         fault = size or "has intervals that are not finite"
@@ -65,9 +66,13 @@ def volume(candidate: Candidate) -> Iterator[Finding]:
     since = candidate.previous.cutoff_time if candidate.previous else None
     if candidate.dataset.study.argument in builtin.names():
         return
-    if unusual := unusual_periods(candidate.dataset.panel, since)[-MOST_NAMED:]:
+    unaccepted = without_periods(candidate.dataset.trusted, candidate.dataset.is_accepted)
+    if unusual := unusual_periods(unaccepted, since)[-MOST_NAMED:]:
         found = [f"{label} has {total:,.0f}, against a usual {usual:,.0f}" for label, total, usual in unusual]
-        yield Finding(f"unusual volume: {'; '.join(found)}", periods=[unusual[0].label, unusual[-1].label])
+        remedy = "If rows are lacking, write missing, closed or settle in [series]"
+        yield Finding(
+            f"unusual volume: {'; '.join(found)}. {remedy}", periods=[unusual[0].label, unusual[-1].label]
+        )
 
 
 def top_places(candidate: Candidate) -> Iterator[Finding]:

@@ -2,37 +2,90 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from email.utils import parsedate_to_datetime
+from functools import cached_property
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from dmfm.checks.finding import Finding
 from dmfm.errors import some
+from dmfm.ingest.assemble.activity import Activity
 from dmfm.ingest.inputs import Inputs
-from dmfm.panel import Panel
-from dmfm.publish.issued import IssuedForecast
+from dmfm.panel import Panel, without_periods
+from dmfm.publish.issued import IssuedForecast, positions_among
 from dmfm.sources.addresses import redact
 from dmfm.sources.receipts import TallyReceipt
 from dmfm.study.keys import Study
+from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAY, SECOND, Times
 
 LATE_BY = 3  # delivery intervals
 RECENT = 12  # deliveries that show what is usual
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+class SeenTotals(NamedTuple):
+    """The trips at all places in each period, with NaN where they are not trusted."""
+
+    times: np.ndarray
+    trips: np.ndarray
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        positions = positions_among(times, self.times)
+        return np.where(positions >= 0, self.trips[positions], np.nan)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Dataset:
     """The series and all that goes with it. The stages after the series read nothing else of the input."""
 
     study: Study
-    inputs: Inputs
     panel: Panel
-    issued: list[IssuedForecast]  # the forecasts that earlier runs published
-    names: dict[str, str]  # of the places
-    regressors: np.ndarray | None  # a row for each period, and for each period of the forecast
+    activity: Activity
+    inputs: Inputs = field(default_factory=Inputs)
+    issued: list[IssuedForecast] = field(default_factory=list)  # the forecasts that earlier runs published
+    seen: SeenTotals | None = None  # by the last of them
+    names: dict[str, str] = field(default_factory=dict)  # of the places
+    regressors: np.ndarray | None = None  # a row for each period, and for each period of the forecast
+    set_aside: Mask | None = None  # the periods that the checks keep from the forecast
+    findings: list[Finding] = field(default_factory=list)  # those to report; the provenance has old ones too
+
+    @cached_property
+    def settled(self) -> Panel:
+        """The series without the periods whose rows are still arriving."""
+        length = len(self.panel.values)
+        return without_periods(self.panel, np.arange(length) >= length - self.study.series.settle)
+
+    @cached_property
+    def trusted(self) -> Panel:
+        """The series that the forecast sees."""
+        return self.settled if self.set_aside is None else without_periods(self.settled, self.set_aside)
+
+    @cached_property
+    def totals(self) -> SeenTotals:
+        return SeenTotals(self.panel.stamps, np.where(self.trusted.is_gap, np.nan, self.activity.trips))
+
+    @cached_property
+    def is_accepted(self) -> Mask:
+        times, nothing = self.panel.times, np.zeros(len(self.panel.values))
+        spans = () if times is None else self.study.checks.accept
+        return (
+            sum(
+                (
+                    span.share_of(self.panel.stamps, self.panel.calendar.period.end(self.panel.stamps))
+                    for span in spans
+                ),
+                nothing,
+            )
+            > 0
+        )
+
+    def labels(self, periods: np.ndarray) -> list[str]:
+        times = self.panel.times
+        return list(map(str, periods)) if times is None else self.panel.calendar.period.labels(times[periods])
 
 
 def old_data(dataset: Dataset) -> Iterator[Finding]:
@@ -40,7 +93,9 @@ def old_data(dataset: Dataset) -> Iterator[Finding]:
     if limit is None or panel.times is None or not len(last := panel.times[~panel.is_gap][-1:]):
         return
     now = datetime.now(ZoneInfo(dataset.study.source.timezone or "UTC")).replace(tzinfo=None)
-    if (age := (np.datetime64(now, "s") - panel.calendar.period.end(last)[0]) / DAY) > limit:
+    since = panel.calendar.period.end(last), np.array([now], "M8[s]")
+    closed = sum(span.share_of(*since)[0] for span in dataset.study.series.closed if not span.places)
+    if (age := (since[1] - since[0])[0] / DAY * (1 - closed)) > limit:
         cause = f"the data is {age:.1f} days old: it ends with {panel.calendar.period.labels(last)[0]}"
         yield Finding(
             f"{cause}. Supply newer files, or raise max_age_days from {limit:g} in [checks]", "hold"

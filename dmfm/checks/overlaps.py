@@ -3,13 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 from zlib import crc32
 
 import numpy as np
 
-from dmfm.checks.finding import Finding, Severity
-from dmfm.checks.recent import Recent
+from dmfm.checks.finding import Finding, fault
 from dmfm.errors import some
 from dmfm.ingest.assemble.series import Assembly
 from dmfm.ingest.assemble.tallies import Tallies
@@ -44,19 +43,18 @@ class Overlap(NamedTuple):
 
 
 def overlapping_files(assembly: Assembly) -> Iterator[Finding]:
-    """Yield one finding for the overlaps that hold a forecast, and one for the rest."""
     if assembly.study.source.id:  # rows that share an id count once
         return
-    recent, groups = Recent(assembly), defaultdict(list)
+    doubtful, remedy = [], 'Rows in both count twice: remove the copies, or write id = "COLUMN" in [source]'
     for tables, first, last, is_certain in overlaps(assembly.network.tallies):
-        is_fault = is_certain and not recent.is_excused(last)
-        groups[recent.severity(last) if is_fault else "warn"].append(
-            f"{' and '.join(tables)} from {' to '.join(DAILY.labels(np.array([first, last])))}"
-        )
-    remedy = 'Rows in both count twice: remove the copies, or write id = "COLUMN" in [source]'
-    for severity in get_args(Severity):
-        if pairs := groups[severity]:
-            yield Finding(f"some files overlap: {some(pairs, most=5)}. {remedy}", severity)
+        days = DAILY.labels(np.array([first, last]))
+        pair = f"{' and '.join(tables)} from {' to '.join(days)}"
+        if is_certain and not assembly.is_excused(last):
+            yield fault(f"some files overlap: {pair}. {remedy}", periods=days)
+        else:
+            doubtful.append(pair)
+    if doubtful:
+        yield Finding(f"some files overlap: {some(doubtful, most=5)}. {remedy}")
 
 
 def overlaps(tallies: Tallies) -> list[Overlap]:

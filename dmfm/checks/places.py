@@ -1,13 +1,11 @@
-"""Checks on the places: absent, misspelt, renamed or silent ones, and totals that pass for places."""
+"""Checks on the places: absent, misspelt, or renamed ones, and totals that pass for places."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 
 from dmfm.checks.finding import Finding
-from dmfm.checks.recent import BASELINE, ENOUGH, LEAST_BASELINE, REMEDY, Recent, has_jumped
 from dmfm.errors import some
 from dmfm.ingest.assemble.network import Network
 from dmfm.ingest.assemble.places import describe_absent
@@ -28,10 +26,6 @@ MISMATCH = 0.02  # the share by which rounding may set a total apart from its pa
 SILENT_ROWS = 20  # a place has stopped if it would usually have had this many rows since its last
 CHANGEOVER = 3  # periods between one id's last row and another's first, or more for places with few rows
 NOTABLE = 0.02  # the share of all the trips that renamed places must have
-
-NEW_FOR = 7  # days, or longer periods, for which a place is new after its first row
-KEPT_SHARE = 0.75  # the study's places may fall to this multiple of their lowest recent share
-SILENT_SHARE = 0.15  # the usual share of the trips that silent places must have
 
 
 def absent_places(assembly: Assembly) -> Iterator[Finding]:
@@ -115,52 +109,6 @@ def renamed_places(assembly: Assembly) -> Iterator[Finding]:
             periods=[day, day],
             places=ended + started,
         )
-
-
-def unknown_places(assembly: Assembly) -> Iterator[Finding]:
-    """Find a jump in the trips at places that have only just appeared, or that the study leaves out."""
-    network, recent = assembly.network, Recent(assembly)
-    opened = recent.unit_of_period[network.traffic.first]
-    places = {"place": np.arange(len(opened)), "opened": opened}
-    places["is_origin"] = np.isin(network.places, assembly.places.origins)
-    places["is_destination"] = np.isin(network.places, assembly.places.destinations)
-    sql, first = query("recent_shares", new_for=NEW_FOR, settled=LEAST_BASELINE), recent.newest[0] - BASELINE
-    trips, at_new, kept = recent.totals(sql, recent.starts.shape, first, places=pa.table(places))
-    shares = np.divide(kept, trips, out=np.zeros(len(trips)), where=trips > 0)
-    for unit in recent.newest:
-        baseline = slice(max(unit - BASELINE, 0), recent.newest[0])
-        before = shares[baseline][trips[baseline] != 0]
-        is_judged = len(before) >= LEAST_BASELINE and before.min() * trips[unit] >= 3 * ENOUGH
-        if has_jumped(at_new, trips, unit):
-            names = [place for place, start in zip(network.places, opened) if 0 <= unit - start < NEW_FOR]
-            cause = f"{at_new[unit] / trips[unit]:.0%} of the trips are at unknown places"
-            remedy = f"If ids were renamed, write merge in [series]; else {REMEDY.lower()}"
-            yield from recent.fault_in(unit, f"{cause}, such as {some(names, most=5)}. {remedy}", names)
-        elif is_judged and shares[unit] < KEPT_SHARE * before.min():
-            cause = f"the study's places have {shares[unit]:.0%} of the trips"
-            yield from recent.fault_in(unit, f"{cause}, not the usual {np.median(before):.0%}. {REMEDY}")
-
-
-def silent_places(assembly: Assembly) -> Iterator[Finding]:
-    """Find busy places with no trips at one end only, as when a file that is sorted by place is cut off."""
-    recent, places = Recent(assembly), np.array(assembly.network.places)
-    first = max(len(recent.starts) - BASELINE, 0)
-    shape = (2, len(recent.starts) - first, len(places))  # departures and arrivals
-    (trips,) = recent.totals(query("recent_places", first=first), shape, first)
-    before = trips[:, : recent.newest[0] - first]
-    before = before[:, before[0].any(axis=1)]
-    if before.shape[1] < LEAST_BASELINE:
-        return
-    shares = before.sum(axis=1) / before[0].sum() * before.all(axis=1)
-    for unit in recent.newest:
-        now = trips[:, unit - first]
-        for side, end in enumerate(("from", "to")):
-            is_open = (now[1 - side] > 0) | (shares[1 - side] == 0)  # a closed place has none at either end
-            is_silent = (now[side] == 0) & (shares[side] * now[0].sum() >= ENOUGH / 3) & is_open
-            if shares[side, is_silent].sum() >= SILENT_SHARE:
-                names = places[is_silent].tolist()
-                cause = f"there are no trips {end} {some(names, most=5)}, as if a file were cut off"
-                yield from recent.fault_in(unit, f"{cause}. {REMEDY}", names)
 
 
 def _used_places(assembly: Assembly) -> set[str]:

@@ -1,7 +1,8 @@
 """Every check, by its code. docs/checks.md describes each, and the codes never change.
 
-A check reads an `Assembly` (the series and the files behind it), a `Dataset` (the stored series, on every
-run), or a `Candidate` (a forecast that is not yet published).
+A check reads an `Assembly` (the series and the files behind it), a `JudgedPeriod` (a recent day and those
+before it), a `Dataset` (the stored series, on every run), or a `Candidate` (a forecast that is not yet
+published).
 """
 
 from collections.abc import Callable, Iterable
@@ -9,12 +10,30 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from dmfm.checks import files, forecasts, freshness, overlaps, places, rows
+import numpy as np
+
+from dmfm.checks import (
+    files,
+    forecasts,
+    freshness,
+    outages,
+    overlaps,
+    patterns,
+    periods,
+    places,
+    revisions,
+    rows,
+)
 from dmfm.checks.finding import EARLIER_RELEASE, Finding
 from dmfm.checks.forecasts import Candidate
 from dmfm.checks.freshness import Dataset
+from dmfm.checks.judged import JudgedPeriod
+from dmfm.checks.review import Reviewer
 from dmfm.errors import require_choice
-from dmfm.ingest.assemble.series import Assembly
+from dmfm.ingest.assemble.series import Assembly, described_panel
+from dmfm.panel import Panel
+from dmfm.publish.status import Status
+from dmfm.runtime.files import fingerprint
 from dmfm.study.keys import CheckSettings
 
 # These are noticed while a file or a DataFrame is open, and stored with its counts until the checks run.
@@ -46,15 +65,23 @@ CHECKS = {
     "empty_file": Check(Assembly, files.empty_files),
     "undated_rows": Check(Assembly, files.undated_rows),
     "misfiled_rows": Check(Assembly, files.misfiled_rows),
-    "blank_values": Check(Assembly, rows.blank_values),
-    "unknown_places": Check(Assembly, places.unknown_places),
-    "silent_places": Check(Assembly, places.silent_places),
-    "cut_off_file": Check(Assembly, files.cut_off_files),
-    "missing_rows": Check(Assembly, rows.missing_rows),
     "overlapping_files": Check(Assembly, overlaps.overlapping_files),
     "empty_periods": Check(Assembly, rows.empty_periods),
     "identical_files": Check(Assembly, files.identical_files),
     "vanished_file": Check(Assembly, files.vanished_files),
+    "blank_values": Check(JudgedPeriod, periods.blank_values),
+    "cut_off_file": Check(JudgedPeriod, periods.cut_off_day),
+    "doubled_rows": Check(JudgedPeriod, periods.doubled_rows),
+    "copied_period": Check(JudgedPeriod, periods.copied_period),
+    "spike": Check(JudgedPeriod, periods.spike),
+    "unknown_places": Check(JudgedPeriod, periods.replaced_places),
+    "new_places": Check(JudgedPeriod, periods.new_places),
+    "silent_places": Check(JudgedPeriod, periods.silent_places),
+    "pattern": Check(JudgedPeriod, patterns.pattern),
+    "missing_rows": Check(Dataset, outages.missing_rows),
+    "stopped_places": Check(Dataset, outages.stopped_places),
+    "late_rows": Check(Dataset, revisions.late_rows),
+    "restated": Check(Dataset, revisions.restated),
     "stale_file": Check(Dataset, freshness.stale_files),
     "stale_regressors": Check(Dataset, freshness.stale_regressors),
     "past_regressors": Check(Dataset, freshness.past_regressors),
@@ -73,6 +100,41 @@ def run_checks(evidence: object) -> list[Finding]:
     """Run every check that reads this type of evidence."""
     due = {code: check for code, check in CHECKS.items() if isinstance(evidence, check.reads)}
     return [replace(finding, code=code) for code, check in due.items() for finding in check.find(evidence)]
+
+
+def checked(dataset: Dataset, status: Status) -> Dataset:
+    """Add the dataset's findings, and the periods that are set aside. `status` is the last run's."""
+    panel, outage = dataset.panel, outages.outages(dataset)
+    findings, faulty = Reviewer(replace(dataset, set_aside=outage), status).review(
+        panel.provenance.findings, run_checks
+    )
+    dataset = replace(dataset, set_aside=outage | faulty)
+    findings = apply_settings(findings + run_checks(dataset), dataset.study.checks)
+    (last,) = dataset.labels(np.array([len(panel.values) - 1]))
+    news = [
+        each for each in findings if each.severity == "hold" or status.said.get(_said_as(each), last) == last
+    ]
+    return replace(
+        dataset, panel=replace(panel, provenance=replace(panel.provenance, findings=findings)), findings=news
+    )
+
+
+def checked_panel(assembly: Assembly) -> Panel:
+    """Return a new panel with the findings that a first run would have."""
+    panel = described_panel(assembly, run_checks(assembly))
+    return checked(
+        Dataset(study=assembly.study, panel=panel, activity=assembly.activity), Status(state="none")
+    ).panel
+
+
+def history_said(dataset: Dataset, status: Status) -> dict[str, str]:
+    """Return, for each finding that is said only once, the series' last period when that was."""
+    history = (_said_as(each) for each in dataset.panel.provenance.findings if each.kind == "history")
+    return {key: status.said.get(key, str(status.last_period)) for key in history}
+
+
+def _said_as(finding: Finding) -> str:
+    return fingerprint(finding.code, finding.message)
 
 
 def validate_settings(settings: CheckSettings) -> None:

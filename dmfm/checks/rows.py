@@ -5,16 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from dmfm.checks.finding import Finding
-from dmfm.checks.recent import ENOUGH, JUMP, LEAST_BASELINE, NEWEST, REMEDY, Recent, has_jumped
 from dmfm.errors import counted, some
 from dmfm.ingest.assemble.refusals import describe_unreadable
 from dmfm.ingest.assemble.series import Assembly
 from dmfm.ingest.assemble.timeline import STRAY, Timeline
 from dmfm.study.keys import as_tuple, rule_name
 from dmfm.time.frequency import first_days_only
-from dmfm.time.periods import DAILY, DAY, MINUTE, Times, weekday
+from dmfm.time.periods import DAILY, DAY, Times, weekday
 
-CLOCK_CHANGE = 60 * MINUTE  # the longest stretch with no rows that needs no other explanation
+MOST_LISTED = 10  # empty periods; of more, the latest are named
 FEW_UNTIMED = 0.01  # the share of rows that may lack a usable arrival without a warning
 
 
@@ -31,26 +30,6 @@ def arrival_times(assembly: Assembly) -> Iterator[Finding]:
             "departure or a month after it, and count as arriving when they leave; check arrival_time, or "
             "that duration is in seconds"
         )
-
-
-def blank_values(assembly: Assembly) -> Iterator[Finding]:
-    """Find days or periods in which unusually many rows lack a place or a count."""
-    timeline, recent = assembly.network.timeline, Recent(assembly)
-
-    def by_unit(starts: Times, rows: np.ndarray) -> np.ndarray:
-        floors = recent.unit.floor(starts)
-        inside = np.isin(floors, recent.starts) & timeline.calendar.is_open(starts)
-        return np.bincount(np.searchsorted(recent.starts, floors[inside]), rows[inside], len(recent.starts))
-
-    lost = np.zeros(len(recent.starts))
-    for *_, tally in assembly.network.tallies:
-        if tally.lost_starts is not None and tally.lost_rows is not None:
-            lost += by_unit(tally.lost_starts, tally.lost_rows)
-    rows = lost + by_unit(timeline.buckets.starts, timeline.buckets.rows)
-    units = [unit for unit in np.flatnonzero(lost > JUMP * rows).tolist() if has_jumped(lost, rows, unit)]
-    for unit in units[-NEWEST:]:
-        cause = f"{lost[unit] / rows[unit]:.0%} of the rows have a blank place or no usable count"
-        yield from recent.fault_in(unit, f"{cause}. {REMEDY}")
 
 
 def decimal_mark(assembly: Assembly) -> Iterator[Finding]:
@@ -97,7 +76,9 @@ def stray_dates(assembly: Assembly) -> Iterator[Finding]:
         rows = f"{counted(strays.rows.sum(), 'row')} with stray dates, far from the rest: {some(days)}"
         set_aside = f"set aside {rows}; to keep them, set start and end in [series]"
         yield Finding(
-            set_aside if STRAY in timeline.period_index else f"kept {rows}", periods=[days[0], days[-1]]
+            set_aside if STRAY in timeline.period_index else f"kept {rows}",
+            periods=[days[0], days[-1]],
+            kind="history",
         )
 
 
@@ -123,34 +104,12 @@ def partial_first_period(assembly: Assembly) -> Iterator[Finding]:
         yield Finding(message, periods=[first, first])
 
 
-def missing_rows(assembly: Assembly) -> Iterator[Finding]:
-    """Find recent days or hours with no rows, where the same time in earlier weeks always had plenty."""
-    timeline, recent = assembly.network.timeline, Recent(assembly)
-    calendar = timeline.calendar if timeline.calendar.period.is_intraday else timeline.calendar.daily
-    buckets = timeline.kept_buckets
-    times = calendar.between(buckets.starts[0], buckets.starts[-1])
-    rows, slots = np.zeros(len(times)), calendar.period.slots(times)
-    rows[np.searchsorted(times, buckets.starts)] = buckets.rows
-    empty = []
-    for index in np.flatnonzero((rows == 0) & (times >= recent.since) & ~calendar.is_holiday(times)):
-        earlier = rows[:index][slots[:index] == slots[index]][-LEAST_BASELINE:]
-        if _are_dependable(earlier) and not recent.is_excused(times[index]):
-            empty.append(times[index])
-    if len(empty) * calendar.period.length > CLOCK_CHANGE:
-        labels = some(calendar.period.labels(np.array(empty)), most=5)
-        yield from recent.fault(f"there are no rows for {labels}, which would count as zero. {REMEDY}", empty)
-
-
-def _are_dependable(rows: np.ndarray) -> bool:
-    """Say whether there were always many rows, or always the same number, as in a table of counts."""
-    return len(rows) > 1 and bool(rows.min() >= ENOUGH or (not np.ptp(rows) and rows[0] > 1))
-
-
 def empty_periods(assembly: Assembly) -> Iterator[Finding]:
     if labels := assembly.panel.calendar.period.labels(assembly.empty_periods):
         advice = _likeliest_remedy(assembly.network.timeline, assembly.empty_periods)
-        message = f"periods with no rows ({len(labels):,}) count as zero: {some(labels)}; {advice}"
-        yield Finding(message, periods=[labels[0], labels[-1]])
+        latest = some(labels if len(labels) <= MOST_LISTED else labels[::-1], MOST_LISTED)
+        message = f"periods with no rows ({len(labels):,}) count as zero: {latest}; {advice}"
+        yield Finding(message, periods=[labels[0], labels[-1]], kind="history")
 
 
 def _likeliest_remedy(timeline: Timeline, empty: Times) -> str:

@@ -82,17 +82,27 @@ def _newest_and_comparable(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
 def _volumes(panel: Panel) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
     """Return the label, time, total and usual total of each period or day. A holiday has no usual total."""
-    totals = period_totals(panel)
-    if panel.times is None:
-        return list(map(str, panel.stamps)), panel.stamps, totals, _usual(totals, np.zeros(len(totals), int))
-    period, times = panel.calendar.period, panel.times
-    if period.spans_days:  # a year is too long ago to be a guide to the level
-        return period.labels(times), times, totals, _usual(totals, np.zeros(len(totals), int))
-    is_holiday = panel.calendar.is_holiday(times)
-    usual = np.where(is_holiday, np.nan, _usual(np.where(is_holiday, np.nan, totals), period.slots(times)))
+    totals, period, times = period_totals(panel), panel.calendar.period, panel.times
+    usual = usual_totals(panel, totals)
+    if times is None or period.spans_days:
+        return (
+            list(map(str, panel.stamps)) if times is None else period.labels(times),
+            panel.stamps,
+            totals,
+            usual,
+        )
     days, at = np.unique(DAILY.floor(times), return_index=True)
     totals, usual = np.add.reduceat(totals, at), np.add.reduceat(usual, at)
     return DAILY.labels(days), np.maximum.reduceat(times, at), totals, usual
+
+
+def usual_totals(panel: Panel, totals: np.ndarray) -> np.ndarray:
+    """Return the median total of the last few periods like each one. A holiday has none."""
+    period, times = panel.calendar.period, panel.times
+    if times is None or period.spans_days:  # a year is too long ago to be a guide to the level
+        return _usual(totals, np.zeros(len(totals), int))
+    is_holiday = panel.calendar.is_holiday(times)
+    return np.where(is_holiday, np.nan, _usual(np.where(is_holiday, np.nan, totals), period.slots(times)))
 
 
 def _usual(totals: np.ndarray, slots: np.ndarray) -> np.ndarray:

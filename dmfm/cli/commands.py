@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from dmfm.cli.prefect_settings import names_a_server
 from dmfm.errors import InputError
+from dmfm.runtime.progress import log
 from dmfm.study import builtin
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ def _request(options: Namespace, network: "FetchMode", **overrides: dict[str, An
         access=Access(options.source, "never" if options.offline else network, options.discard_raw),
         overrides=overrides,
         force=getattr(options, "force", False),
+        as_of=getattr(options, "as_of", None),
     )
 
 
@@ -69,6 +71,8 @@ def forecast(options: Namespace) -> str:
         _request(options, "if new", forecast={"horizon": options.horizon, "method": options.method})
     )
     folder = outcome.run.report_folder
+    if options.as_of:
+        return f"{outcome.totals}\n\nNothing is published. The files are in {outcome.run.as_of_folder}"
     routes, places, page = (folder / name for name in ("forecast.csv", "places.csv", "index.html"))
     return f"{outcome.totals}\n\nEach route, with intervals: {routes}\nEach place: {places}\nReport: {page}"
 
@@ -124,6 +128,8 @@ def schedule(options: Namespace) -> str:
     from dmfm.pipeline.sequence import validate
 
     validate(planned := _request(options, "check").with_study())
+    if planned.study.checks.max_age_days is None:
+        log.warning("the study has no max_age_days in [checks], so a feed that stops will hold nothing")
     parameters = _flow_parameters(options)
     start_watchdog()
     from dmfm.flows.servers.running import run_on_schedule

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,10 @@ def _listed(kind: Callable[[str], Any]) -> Callable[[str], tuple[Any, ...]]:
 
 def ranks(text: str) -> tuple[int, ...] | str:
     return text if text in ("auto", "cv") else _listed(int)(text)
+
+
+def moment(text: str) -> date | datetime:
+    return datetime.fromisoformat(text).replace(tzinfo=None) if ":" in text else date.fromisoformat(text)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -62,6 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("forecast", "forecast the next periods, with intervals")
     add("--horizon", type=int, metavar="H", help="periods to forecast (default for days: a week)")
     add("--method", metavar="NAME", help="default: DMFMX")
+    add("--as-of", type=moment, metavar="DATE", help="replay the forecast from this date; publish nothing")
 
     add = command("status", "say whether the last forecast was published or held, and why", takes_study=False)
     add("study", metavar="STUDY", help="as for run")

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import Bounds, PastForecasts
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.route_list import RouteList
+from dmfm.estimation.route_matrix import RouteMatrix
 from dmfm.estimation.sparse import SparseCounts
 from dmfm.estimation.totals import past_totals, total_bounds, totals
 from dmfm.evaluation.forecaster import FAILURES, Decomposition, Forecaster, describe
@@ -34,7 +36,8 @@ CALIBRATION_DIVISOR = 5  # the window is at most the number of periods divided b
 class ForecastResult:
     method: str
     times: Times | np.ndarray  # or the periods' numbers, if the series has no times
-    mean: Array  # (horizon, origins, destinations), or (horizon, routes) for a sparse series' `RouteList`
+    routes: RouteList
+    mean: Array  # (horizon, origins, destinations), or (horizon, routes) for a sparse series
     lower: Array  # (levels, *mean.shape)
     upper: Array
     totals: Array  # (horizon, 1 + origins + destinations)
@@ -45,9 +48,35 @@ class ForecastResult:
     rehearsal_rmse: float | None  # one step ahead, in the calibration window; a sparse series has none
 
 
+class OpenShares(NamedTuple):
+    """The share of each coming period for which each place is open."""
+
+    origins: Array  # (horizon, origins)
+    destinations: Array
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """Whether each of the (horizon, 1 + origins + destinations) totals can have trips."""
+        return np.column_stack([self.origins.any(axis=1), self.origins, self.destinations]) > 0
+
+    def of_routes(self) -> Array:
+        return np.minimum(self.origins[:, :, None], self.destinations[:, None])
+
+    def applied(self, step: int, matrix: RouteMatrix) -> RouteMatrix:
+        whole = (
+            self.origins[step].max() or 1
+        )  # a closure of the whole network is at both ends, and counts once
+        scales = (
+            matrix.row_scales * self.origins[step],
+            matrix.column_scales * self.destinations[step] / whole,
+        )
+        return replace(matrix, row_scales=scales[0], column_scales=scales[1])
+
+
 class RouteForecast(NamedTuple):
     """The part of the result that depends on how the series is stored."""
 
+    listed: RouteList
     mean: Array
     bounds: Bounds
     totals: Array
@@ -56,28 +85,32 @@ class RouteForecast(NamedTuple):
     rmse: float | None
 
 
-def forecast_ahead(history: History, settings: Settings) -> ForecastResult:
-    """Forecast with the settings' one method."""
+def forecast_ahead(history: History, settings: Settings, shares: OpenShares | None = None) -> ForecastResult:
+    """Forecast with the settings' one method. Without `shares`, every place is open."""
+    shares = shares or OpenShares(*(np.ones((settings.horizon, side)) for side in history.values.shape[1:]))
     length, (name,) = len(history.values), settings.methods
     forecast_routes = _sparse_routes if isinstance(history.values, SparseCounts) else _dense_routes
-    routes = forecast_routes(history, settings, _calibration_cutoffs(length, settings))
-    totals_lower, totals_upper = total_bounds(routes.past_totals, routes.totals, LEVELS)
+    routes = forecast_routes(history, settings, _calibration_cutoffs(length, settings), shares)
+    totals_lower, totals_upper = (
+        each * shares.is_open for each in total_bounds(routes.past_totals, routes.totals, LEVELS)
+    )
     return ForecastResult(
         method=name,
         times=history.stamps_until(length + settings.horizon)[length:],
+        routes=routes.listed,
         mean=routes.mean,
         lower=routes.bounds.lower,
         upper=routes.bounds.upper,
         totals=routes.totals,
         totals_lower=totals_lower,
         totals_upper=totals_upper,
-        places=forecast_places(history, routes.past_totals, routes.totals, LEVELS),
+        places=forecast_places(history, routes.past_totals, routes.totals, LEVELS, shares.is_open),
         extreme=routes.extreme,
         rehearsal_rmse=routes.rmse,
     )
 
 
-def _dense_routes(history: History, settings: Settings, cutoffs: range) -> RouteForecast:
+def _dense_routes(history: History, settings: Settings, cutoffs: range, shares: OpenShares) -> RouteForecast:
     """Fit once before the calibration window, and once to all the periods."""
     length, (name,), floor = len(history.values), settings.methods, _floor(history.values)
     needs_trend = method(name).detrended or settings.ranks == "auto"
@@ -87,17 +120,22 @@ def _dense_routes(history: History, settings: Settings, cutoffs: range) -> Route
     with _failing_as(name), one_blas_thread():
         past = _past_forecasts(model, series, settings, cutoffs)
         (mean,) = _fitted_at(length, model, series, settings).forecast(range(length, length + 1))
-    shown, rmse = (
-        np.maximum(mean, floor),
-        _rmse(past.forecasts[past.warm_up :, 0], past.actual[past.warm_up :]),
-    )
-    bounds = past.calibration(LEVELS).bounds(mean)
+    open_share = shares.of_routes()
+    shown = np.maximum(mean, floor) * open_share
+    bounds = Bounds(*(each * open_share for each in past.calibration(LEVELS).bounds(mean)))
+    rmse = _rmse(past.forecasts[past.warm_up :, 0], past.actual[past.warm_up :])
     return RouteForecast(
-        shown, bounds, totals(shown), past_totals(past, floor), float(np.abs(mean).max()), rmse
+        RouteList.of(history.values),
+        shown,
+        bounds,
+        totals(shown),
+        past_totals(past, floor),
+        float(np.abs(mean).max()),
+        rmse,
     )
 
 
-def _sparse_routes(history: History, settings: Settings, cutoffs: range) -> RouteForecast:
+def _sparse_routes(history: History, settings: Settings, cutoffs: range, shares: OpenShares) -> RouteForecast:
     """Fit once, since parameters that so many places share hardly depend on the last few periods."""
     length, (name,), routes = len(history.values), settings.methods, RouteList.of(history.values)
     model = resolve_sparse_models(settings, history).models[name]
@@ -106,10 +144,13 @@ def _sparse_routes(history: History, settings: Settings, cutoffs: range) -> Rout
     with _failing_as(name):
         fit = fit_network(model, history)
         past, coming = fit.latest_totals(history, settings.horizon)
-        steps = [(routes.forecasts(each), each.totals) for each in fit.matrices_from(history, now, coming)]
+        matrices = starmap(shares.applied, enumerate(fit.matrices_from(history, now, coming)))
+        steps = [(routes.forecasts(matrix), matrix.totals) for matrix in matrices]
     mean, sums = map(np.array, zip(*steps))
     bounds = Bounds(*map(np.array, zip(*(route_bounds(mean, past, level) for level in LEVELS))))
-    return RouteForecast(mean, bounds, sums, past, float(mean[:, routes.is_listed].max(initial=0)), None)
+    return RouteForecast(
+        routes, mean, bounds, sums, past, float(mean[:, routes.is_listed].max(initial=0)), None
+    )
 
 
 @contextmanager

@@ -54,7 +54,7 @@ def assemble_frame(frame: Any, columns: FrameColumns, every: str | None) -> Asse
     timeline = Timeline(study.series, tallies.buckets, inputs.written(None), calendar)
     network = Network(tallies, timeline, ExactSpellings(), 0)
     places = Places(tally.origins, tally.destinations)
-    return Assembly(study, inputs, [], network, places, sum_entries(network, places))
+    return Assembly(study, inputs, [], network, places, *sum_entries(network, places))
 
 
 def _checked_rows(frame: Any, keys: list[str], columns: FrameColumns) -> pd.DataFrame:

@@ -73,6 +73,17 @@ class Tally:
         dropped = self.dropped.get(reason, 0) + int(self.rows[~is_kept].sum())
         return replace(self, dropped=self.dropped | {reason: dropped}, **entries)
 
+    def until(self, last: np.datetime64) -> "Tally":
+        """Drop the buckets that start after this moment, and the labels that only they have."""
+        kept = self.where(self.starts[self.bucket] <= last, "after the date that is replayed")
+        (origins, origin), (destinations, destination) = (
+            np.unique(end, return_inverse=True) for end in (kept.origin, kept.destination)
+        )
+        labels = [self.origins[i] for i in origins], [self.destinations[j] for j in destinations]
+        return replace(
+            kept, origins=labels[0], destinations=labels[1], origin=origin, destination=destination
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class TableTally:
@@ -96,6 +107,12 @@ class FileTally:
         """Wrap the tally of typed values, which can be read in only one way."""
         rows, readings = int(tally.rows.sum()) + sum(tally.dropped.values()), {ORDERS[0] + MARKS[0]: tally}
         return cls([TableTally(name, rows, readings, Evidence(ORDERS), Evidence(MARKS), [])], list(notes))
+
+    def until(self, last: np.datetime64) -> "FileTally":
+        readings = ({key: each.until(last) for key, each in table.readings.items()} for table in self.tables)
+        return replace(
+            self, tables=[replace(table, readings=own) for table, own in zip(self.tables, readings)]
+        )
 
 
 def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> None:

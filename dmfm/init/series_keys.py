@@ -9,13 +9,13 @@ import numpy as np
 
 from dmfm.checks.overlaps import overlaps
 from dmfm.checks.places import find_totals
-from dmfm.checks.registry import run_checks
+from dmfm.checks.registry import checked_panel
 from dmfm.errors import InputError
 from dmfm.estimation.route_list import MOST_LISTED
 from dmfm.estimation.sparse import has_sparse_counts
 from dmfm.ingest.assemble.network import Network
 from dmfm.ingest.assemble.refusals import MOST_CELLS, MOST_PLACES
-from dmfm.ingest.assemble.series import assemble, described_panel, survey
+from dmfm.ingest.assemble.series import assemble, survey
 from dmfm.ingest.assemble.tallies import REPEATED_ID, Tallies
 from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.values import clean_labels
@@ -90,7 +90,7 @@ def write_series(reader: DraftReader, guess: Guess | None, country: str | None) 
 
     _write_resolution(draft, network, _period_of_rows(tallies.buckets.starts, reader.finest))
     assembly = assemble(draft.study(reader.files, sparse=True), tallies, inputs)
-    panel = described_panel(assembly, run_checks(assembly))
+    panel = checked_panel(assembly)
     _write_size(draft, panel)
     _describe(draft, panel)
     if guess:

@@ -56,18 +56,24 @@ class PlaceForecast(NamedTuple):
 
 
 def forecast_places(
-    history: History, past: PastForecasts, coming: Array, levels: Sequence[float]
+    history: History,
+    past: PastForecasts,
+    coming: Array,
+    levels: Sequence[float],
+    is_open: np.ndarray | bool = True,
 ) -> PlaceForecast:
     """Forecast the places from the `coming` totals. `past` has their forecasts up to the history's end."""
     index = PlaceIndex.of(*history.labels)
     past, coming = _by_arrival_time(history, past, coming)
-    places = index.by_place(coming)
+    places = index.by_place(coming * is_open)
     mean = np.dstack([places, balance(places)])
     if not levels:
         return PlaceForecast(mean, *np.zeros((2, 0, *mean.shape)))
     past_places = PastForecasts(index.by_place(past.actual), index.by_place(past.forecasts), past.warm_up)
     bounds = zip(total_bounds(past, coming, levels), balance_bounds(past_places, places, levels))
-    lower, upper = (np.concatenate([index.by_place(ends), net[..., None]], axis=-1) for ends, net in bounds)
+    lower, upper = (
+        np.concatenate([index.by_place(ends * is_open), net[..., None]], axis=-1) for ends, net in bounds
+    )
     return PlaceForecast(mean, lower, upper)
 
 

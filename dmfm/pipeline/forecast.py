@@ -3,19 +3,24 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from dmfm.checks.finding import Finding, holds
 from dmfm.checks.freshness import Dataset
-from dmfm.checks.registry import apply_settings, run_checks
+from dmfm.checks.registry import apply_settings, history_said, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
+from dmfm.estimation.route_list import RouteList
 from dmfm.evaluation.ahead import ForecastResult, forecast_ahead
 from dmfm.models.places import PlaceForecast
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.publication import candidate_for, publish_forecast
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.seen import save_seen
 from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
-from dmfm.report.forecasts import forecast_as_text
+from dmfm.report.forecasts import forecast_as_text, forecast_table, write_forecast
 from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays
+from dmfm.runtime.folders import locked, staged
 from dmfm.runtime.progress import log, warn
 
 FORMAT_VERSION = 3  # a file of an earlier format is never current, so it is replaced
@@ -25,7 +30,7 @@ METADATA = ("method", "extreme", "rehearsal_rmse")
 
 def forecast_dataset(run: Run, dataset: Dataset) -> str:
     """Publish the forecast and return its totals as text, or record why not and raise `Held`."""
-    inputs, findings = ModelInputs.of_forecast(dataset), list(dataset.panel.provenance.findings)
+    inputs, findings = ModelInputs.of_forecast(dataset), list(dataset.findings)
     labelled, forecast = LabelledPanel(dataset.study, dataset.panel, dataset.names), None
     try:
         forecast = _current_forecast(run, inputs) if run.force or not holds(findings) else None
@@ -50,7 +55,21 @@ def forecast_dataset(run: Run, dataset: Dataset) -> str:
         warn(forced)
         warnings = [each for each in findings if each.severity == "warn"]
         warnings += [replace(hold, severity="warn") for hold in forced]
-        publish_forecast(run, labelled, candidate, inputs.key, replace(status, findings=warnings))
+        status = replace(status, findings=warnings, said=history_said(dataset, status))
+        publish_forecast(run, labelled, candidate, inputs.key, status)
+        save_seen(run, dataset)
+    return forecast_as_text(labelled, forecast)
+
+
+def replay_forecast(run: Run, dataset: Dataset) -> str:
+    """Write a past date's forecast to its own folder, whatever the checks found, and return its totals."""
+    inputs, labelled = (
+        ModelInputs.of_forecast(dataset),
+        LabelledPanel(dataset.study, dataset.panel, dataset.names),
+    )
+    forecast = forecast_ahead(inputs.history, inputs.settings, inputs.open_shares)
+    with locked(run.as_of_folder), staged(run.as_of_folder) as stage:
+        write_forecast(labelled, forecast, forecast_table(labelled, forecast), stage)
     return forecast_as_text(labelled, forecast)
 
 
@@ -75,10 +94,11 @@ def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastResult:
         log.info("The forecast is up to date")
         return forecast
     with run.working("forecast"):
-        forecast = forecast_ahead(inputs.history, inputs.settings)
+        forecast = forecast_ahead(inputs.history, inputs.settings, inputs.open_shares)
     header = {"key": inputs.key} | {name: getattr(forecast, name) for name in METADATA}
     arrays = {name: getattr(forecast, name) for name in ARRAYS}
     arrays |= {f"places_{name}": array for name, array in forecast.places._asdict().items()}
+    arrays["routes"] = np.array(forecast.routes)
     save_arrays(run.store.forecast, FORMAT_VERSION, header, arrays)
     return forecast
 
@@ -89,4 +109,8 @@ def _stored(path: Path, key: str) -> ForecastResult | None:
     fields, arrays = load_arrays(path, FORMAT_VERSION)
     fields.update(arrays)
     places = PlaceForecast(*(arrays[f"places_{name}"] for name in PlaceForecast._fields))
-    return ForecastResult(places=places, **{name: fields[name] for name in METADATA + ARRAYS})
+    return ForecastResult(
+        routes=RouteList(*arrays["routes"]),
+        places=places,
+        **{name: fields[name] for name in METADATA + ARRAYS},
+    )

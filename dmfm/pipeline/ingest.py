@@ -124,7 +124,7 @@ def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str
         for receipt, tally, failure in mapper(fetch_and_aggregate, to_send):
             if failure:
                 failures[receipt.name] = failure
-                if not (run.publishes and are_few(len(failures), files)):
+                if not (run.forecasts and are_few(len(failures), files)):
                     raise InputError(next(iter(failures.values())))
             else:
                 path = store.tallies.path(receipt.name)

@@ -5,9 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dmfm.checks.registry import run_checks
+from dmfm.checks.registry import checked_panel
 from dmfm.errors import DataWarning
-from dmfm.ingest.assemble.series import described_panel
 from dmfm.ingest.frames import FrameColumns, assemble_frame
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Request
@@ -24,7 +23,7 @@ def panel_of_study(study: str, source: str | None, data_dir: Path) -> Panel:
 
 def panel_of_frame(frame: Any, columns: dict[str, Any], every: str | None) -> Panel:
     assembly = assemble_frame(frame, FrameColumns(**columns), every)
-    panel = described_panel(assembly, run_checks(assembly))
+    panel = checked_panel(assembly)
     for finding in panel.provenance.findings:
         warnings.warn(f"{finding} (every row is counted; any keys are a study's)", DataWarning, stacklevel=3)
     return replace(panel, calendar=infer_calendar(assembly.network.timeline.times))

@@ -34,7 +34,7 @@ def candidate_for(run: Run, dataset: Dataset, forecast: ForecastResult, status: 
         dataset=dataset,
         forecast=forecast,
         previous=earlier[-1] if earlier else None,
-        live_scores=live.score_forecasts(latest, panel, run.store.live_scores),
+        live_scores=live.score_forecasts(latest, dataset.trusted, run.store.live_scores),
         expected_rmse=expected or (earlier[0].rehearsal_rmse if earlier else None),
     )
 

@@ -32,7 +32,7 @@ def write_report(run: Run, dataset: Dataset) -> tuple[str, bool]:
     study, panel, folder = dataset.study, dataset.panel, run.report_folder
     ahead, shapes = ModelInputs.of_forecast(dataset), find_shapes(run, panel)
     forecast, status = published_forecast(run, ahead), read_status(folder)
-    findings = panel.provenance.findings
+    findings = dataset.findings
     if forecast:
         findings = findings + status.findings
     elif status.state == "published":

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from datetime import date, datetime
 from pathlib import Path
 from time import perf_counter
 from typing import Any, Literal
@@ -29,11 +30,16 @@ class Request:
     access: Access = field(default_factory=Access)
     overrides: dict[str, dict[str, Any]] = field(default_factory=dict)  # study keys that flags replace
     force: bool = False  # whether to publish whatever the checks find
+    as_of: date | datetime | None = None  # the last moment whose rows a forecast that is replayed may see
     idle_only: bool = False  # whether to raise NotIdle rather than start slow work
 
     @property
-    def publishes(self) -> bool:
+    def forecasts(self) -> bool:
         return self.command in ("run", "forecast")
+
+    @property
+    def publishes(self) -> bool:
+        return self.forecasts and not self.as_of
 
     @property
     def backtests(self) -> bool:
@@ -59,6 +65,10 @@ class Run(Request):
     @property
     def report_folder(self) -> Path:
         return self.reports_dir / self.study.name
+
+    @property
+    def as_of_folder(self) -> Path:
+        return self.report_folder / "as-of" / str(self.as_of).replace(" ", "T").replace(":", "")
 
     def report_lock(self) -> AbstractContextManager[None]:
         """Lock the report folder, which runs with different stores may share. The store is locked already."""

@@ -58,9 +58,11 @@ def execute(request: Request, runner: Runner | None = None) -> Outcome:
 def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) -> Outcome:
     """Run the stages after the series. They are imported here so that `dmfm ingest` starts quickly."""
     from dmfm.pipeline.backtest import backtest_dataset
-    from dmfm.pipeline.forecast import forecast_dataset
+    from dmfm.pipeline.forecast import forecast_dataset, replay_forecast
     from dmfm.pipeline.report import renew_page, write_report
 
+    if run.as_of:
+        return Outcome(run, dataset, replay_forecast(run, dataset))
     totals, table, report_changed, held = "", "", False, None
     if run.backtests:
         runner.stage("backtest", backtest_dataset, run, dataset, mapper)

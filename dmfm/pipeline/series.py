@@ -2,12 +2,15 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 
 from dmfm.checks.freshness import Dataset
-from dmfm.checks.registry import apply_settings, run_checks
+from dmfm.checks.registry import checked, run_checks
+from dmfm.errors import InputError
 from dmfm.ingest import panel_file
+from dmfm.ingest.assemble.activity import Activity
 from dmfm.ingest.assemble.series import assemble, described_panel
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.counts_file import has_counts, save_counts
@@ -16,37 +19,70 @@ from dmfm.ingest.side_files import read_names, read_regressors
 from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.seen import read_seen
 from dmfm.pipeline.store import SERIES_CODE
 from dmfm.publish.issued import read_issued_forecasts
-from dmfm.runtime.files import checksum, code_version, fingerprint, is_current
+from dmfm.publish.status import read_status
+from dmfm.runtime.files import checksum, code_version, fingerprint, is_current, load_arrays, save_arrays
 from dmfm.runtime.progress import log, warn
-from dmfm.study.keys import Study
+from dmfm.study.keys import Study, through
+
+ACTIVITY_VERSION = 1
 
 
 def build_dataset(run: Run, inputs: Inputs) -> Dataset:
-    """Return the series with its side tables. Its provenance has the findings of every check so far."""
-    panel, is_modelled = _current_panel(run, inputs), run.command != "ingest"
-    names = read_names(run.study) if is_modelled else {}
-    regressors = _regressors(run, panel) if is_modelled else None
-    dataset = Dataset(run.study, inputs, panel, read_issued_forecasts(run.report_folder), names, regressors)
-    findings = apply_settings(panel.provenance.findings + run_checks(dataset), run.study.checks)
-    warn(findings)
-    return replace(dataset, panel=replace(panel, provenance=replace(panel.provenance, findings=findings)))
+    """Return the series with its side tables, and the findings of every check so far."""
+    panel, activity = _series_as_of(run, inputs) if run.as_of else _current_series(run, inputs)
+    dataset = Dataset(study=run.study, panel=panel, activity=activity, inputs=inputs)
+    if run.command != "ingest":
+        dataset = replace(dataset, names=read_names(run.study), regressors=_regressors(run, panel))
+    if not run.as_of:
+        dataset = replace(
+            dataset, issued=read_issued_forecasts(run.report_folder), seen=read_seen(run, dataset)
+        )
+    dataset = checked(dataset, read_status(run.report_folder))
+    warn(dataset.findings)
+    return dataset
 
 
-def _current_panel(run: Run, inputs: Inputs) -> Panel:
+def _current_series(run: Run, inputs: Inputs) -> tuple[Panel, Activity]:
     """Bring the stored series and counts.parquet up to date. An .npz that is given is the series already."""
-    key = "" if run.study.is_array else _key(run.study, inputs)
-    if key and is_current(run.store.series, panel_file.FORMAT_VERSION, key):
+    store, key = run.store, "" if run.study.is_array else _key(run.study, inputs)
+    stored = {store.series: panel_file.FORMAT_VERSION, store.activity: ACTIVITY_VERSION}
+    if key and all(is_current(path, version, key) for path, version in stored.items()):
         log.info("The series is up to date")
     elif key:
         with run.working("series"):
             _store_series(run, inputs, key)
     panel = panel_file.load_panel(run.series_path)
+    activity = (
+        Activity(**load_arrays(store.activity, ACTIVITY_VERSION)[1]) if key else Activity.of_array(panel)
+    )
     key = key or checksum(run.series_path)
-    if not has_counts(run.store.counts, key):
-        save_counts(panel, run.store.counts, key)
-    return panel
+    if not has_counts(store.counts, key):
+        save_counts(panel, store.counts, key)
+    return panel, activity
+
+
+def _series_as_of(run: Run, inputs: Inputs) -> tuple[Panel, Activity]:
+    """Build the series that the rows up to the date would have given. Nothing of it is stored."""
+    assert run.as_of
+    last, study = through(run.as_of), run.study
+    if study.is_array:
+        panel = panel_file.load_panel(run.series_path)
+        if panel.times is None or not (length := np.count_nonzero(panel.times <= last)):
+            raise InputError(
+                f"{study.argument} has no periods dated up to {run.as_of}, so --as-of has none to use"
+            )
+        panel = replace(panel, values=panel.values[:length], times=panel.times[:length], travel_times=None)
+        return panel, Activity.of_array(panel)
+    is_over = isinstance(study.series.end, date) and through(study.series.end) <= last
+    series = study.series.model_copy(update={"end": study.series.end if is_over else None})
+    tallies = Tallies.stored(inputs.tallies, inputs.pooling).until(last)
+    assembly = assemble(
+        study.model_copy(update={"series": series}), tallies, replace(inputs, vanished={}), True
+    )
+    return described_panel(assembly, run_checks(assembly)), assembly.activity
 
 
 def _store_series(run: Run, inputs: Inputs, key: str) -> None:
@@ -56,6 +92,7 @@ def _store_series(run: Run, inputs: Inputs, key: str) -> None:
         counts = meanwhile.submit(save_counts, assembly.panel, run.store.counts, key)
         panel = described_panel(assembly, run_checks(assembly))
         panel_file.save_panel(panel, run.store.series_file(is_whole), key)
+        save_arrays(run.store.activity, ACTIVITY_VERSION, {"key": key}, vars(assembly.activity))
         counts.result()
     run.store.series_file(not is_whole).unlink(missing_ok=True)
     for tally in inputs.vanished.values():  # a file that comes back is read again
@@ -71,7 +108,8 @@ def _key(study: Study, inputs: Inputs) -> str:
         inputs.failures,
         inputs.pooling,
         study.series.calendar.period.floor(np.array([inputs.written(study.source.timezone).time])),
-        study.series.model_dump(exclude={"names", "name_columns"}),
+        study.series.model_dump(exclude={"names", "name_columns", "settle"}),
+        study.checks.accept,
         None if study.series.places else study.backtest.last,  # places are ranked on the periods before it
         study.source.max_unreadable,
     )

@@ -58,6 +58,14 @@ class Store:
         return self.folder / ("series.npz" if is_whole else "sparse.npz")
 
     @property
+    def activity(self) -> Path:
+        return self.folder / "activity.npz"
+
+    @property
+    def seen(self) -> Path:
+        return self.folder / "seen.npz"
+
+    @property
     def counts(self) -> Path:
         return self.folder / "counts.parquet"
 

@@ -31,6 +31,7 @@ class Status:
     findings: list[Finding] = field(default_factory=list)
     checked_at: str | None = None
     forecast: PublishedForecast | None = None
+    said: dict[str, str] = field(default_factory=dict)  # the last period at which old news was first reported
 
     def as_record(self) -> dict[str, Any]:
         """Return the content of status.json, which also lists the findings' messages by severity."""

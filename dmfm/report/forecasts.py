@@ -64,10 +64,10 @@ def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
 def forecast_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
     panel, steps = labelled.panel, len(forecast.mean)
     destinations = with_pool(panel.destinations)
-    origin, destination = (np.tile(end, steps) for end in labelled.routes)
+    origin, destination = (np.tile(end, steps) for end in forecast.routes)
     destination %= len(destinations)
     table = pa.table({
-        "unique_id": pa.concat_arrays([route_ids(labelled, labelled.routes)] * steps),
+        "unique_id": pa.concat_arrays([route_ids(labelled, forecast.routes)] * steps),
         "ds": _stamps(forecast.times).repeat(forecast.mean[0].size),
         "origin": pa.array(panel.origins).take(origin),
         "destination": pa.array(destinations).take(destination),

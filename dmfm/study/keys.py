@@ -21,7 +21,7 @@ from pydantic import (
 
 from dmfm.errors import require_choice
 from dmfm.time.calendar import Calendar
-from dmfm.time.periods import DAY, SECOND, period_named
+from dmfm.time.periods import DAY, SECOND, Times, period_named
 
 FORMAT_VERSION = 1
 DEFAULT_METHOD = "DMFMX"
@@ -214,6 +214,12 @@ class Gap(Section):
         starts_in_time = not self.start or np.datetime64(self.start, "s") <= first
         return bool(starts_in_time and (not self.end or last <= through(self.end)))
 
+    def share_of(self, starts: Times, ends: Times) -> np.ndarray:
+        """Return the share of each period that lies in the span."""
+        first = np.maximum(starts, np.datetime64(self.start, "s")) if self.start else starts
+        stop = np.minimum(ends, through(self.end) + SECOND) if self.end else ends
+        return np.maximum((stop - first) / (ends - starts), 0)
+
     @model_validator(mode="after")
     def _in_order(self) -> Self:
         if self.start and self.end and str(self.start)[:10] > str(self.end)[:10]:
@@ -238,12 +244,19 @@ class SeriesSettings(Section):
     merge: dict[Label, Annotated[Labels, BeforeValidator(_as_list)]] = {}
     exclude: Annotated[tuple[Label, ...], BeforeValidator(_as_list)] = ()
     missing: tuple[Gap, ...] = ()
+    closed: tuple[Gap, ...] = ()
+    settle: Annotated[int, Field(ge=0, strict=True)] = 0
     names: dict[str, str] | str = {}
     name_columns: tuple[str, str] | None = None
 
+    @property
+    def gaps(self) -> tuple[Gap, ...]:
+        """The spans whose counts say nothing about demand."""
+        return self.missing + self.closed
+
     def is_missing(self, day: np.datetime64) -> bool:
-        """Say whether `missing` covers the whole day at every place."""
-        return any(not gap.places and gap.covers(day, day + DAY - SECOND) for gap in self.missing)
+        """Say whether a gap covers the whole day at every place."""
+        return any(not gap.places and gap.covers(day, day + DAY - SECOND) for gap in self.gaps)
 
     @property
     def calendar(self) -> Calendar:
@@ -309,6 +322,13 @@ class CheckSettings(Section):
     model_config = ConfigDict(extra="allow")
 
     max_age_days: Annotated[float, Field(ge=0)] | None = None
+    accept: tuple[Gap, ...] = ()
+
+    @model_validator(mode="after")
+    def _accepts_dates(self) -> Self:
+        if any(span.places for span in self.accept):
+            raise ValueError("accept takes dates, and no places")
+        return self
 
     @property
     def by_code(self) -> dict[str, Any]:

@@ -71,7 +71,7 @@ def test_a_misspelt_code_or_setting_is_refused(cli, line, hint):
 
 
 def test_the_manual_lists_every_code_and_no_other():
-    listed = re.findall(r"^\| `(\w+)` \| (?:hold|warn|recent) ", (ROOT / "docs/checks.md").read_text(), re.M)
+    listed = re.findall(r"^\| `(\w+)` \| (?:hold|warn|fault) ", (ROOT / "docs/checks.md").read_text(), re.M)
     assert sorted(listed) == sorted(CHECKS)
 
 

@@ -78,7 +78,6 @@ HELD = {
         "40% of the rows have a blank",
     ),
     "yesterday again": (YESTERDAY.to_csv(index=False, lineterminator="\r\n"), "files overlap"),
-    "yesterday beside today": (pd.concat([YESTERDAY, TODAY]), "files overlap"),
     "sorted by place and cut": (TODAY.sort_values("from")[:900], "no trips from"),
     "many times unreadable": (
         TODAY.assign(when=TODAY["when"].astype(str).where(TODAY.index % 3 > 0, "?")),
@@ -125,13 +124,19 @@ def test_what_can_be_set_aside_leaves_the_forecast_as_it_was(cli, study, case):
 
 @pytest.mark.parametrize("source", [FILES, URL], ids=["files", "url"])
 @pytest.mark.parametrize("case", ["blank destinations", "no bytes", "a header alone", "the first 60%"])
-def test_a_bad_day_before_a_good_one_holds_until_it_is_declared_missing(cli, study, source, case):
+def test_a_bad_day_before_a_good_one_is_a_gap(cli, study, source, case):
     study(source)
     deliver(NEW, (HELD | SET_ASIDE)[case][0])
     deliver(after := NEW + pd.Timedelta(days=1), day_of_trips(after))
-    cli("forecast", "s.toml", status=3)
-    study(source, f"missing = [{NEW:%F}]")
     cli("forecast", "s.toml")
+    assert any(f"{NEW:%F}" in warning and "as gaps" in warning for warning in status(cli)["warnings"])
+    assert pd.read_csv("reports/s/forecast.csv")["DMFMX"][:144].sum() == pytest.approx(1500, rel=0.04)
+
+
+def test_a_day_that_stands_in_two_files_is_a_gap(cli, study):
+    study()
+    deliver(NEW, pd.concat([YESTERDAY, TODAY]))
+    assert "files overlap" in cli("forecast", "s.toml").err
     assert pd.read_csv("reports/s/forecast.csv")["DMFMX"][:144].sum() == pytest.approx(1500, rel=0.04)
 
 

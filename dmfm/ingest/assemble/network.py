@@ -31,9 +31,11 @@ class Entries(NamedTuple):
     bucket: np.ndarray  # its start, in seconds since 1970
     travel: np.ndarray  # as in a tally, and zero if that has none
 
-    def kept(self, since: int = 0) -> "Entries":
-        """Return the entries that have both places, and a period from this one on."""
-        is_kept = (self.period >= since) & (self.origin >= 0) & (self.destination >= 0)
+    def kept(
+        self,
+    ) -> "Entries":
+        """Return the entries that have a period and both places."""
+        is_kept = (self.period >= 0) & (self.origin >= 0) & (self.destination >= 0)
         return self if is_kept.all() else Entries(*(column[is_kept] for column in self))
 
 
@@ -69,14 +71,8 @@ class Network:
         self.destinations = self.index.keys() & {names[label] for label in tallies.destinations}
 
     def __iter__(self) -> Iterator[Entries]:
-        return self._entries(since=None)
-
-    def _entries(self, since: int | None) -> Iterator[Entries]:
-        """Yield the entries, without the tables that end before the period `since`."""
         for *_, tally in self.tallies:
             periods, seconds = self.timeline.period_index_of(tally), tally.starts.astype(np.int64)
-            if since is not None and not (periods >= since).any():
-                continue
             origins, destinations = self._indices(tally.origins), self._indices(tally.destinations)
             travel = np.zeros(len(tally.bucket), np.uint8) if tally.travel is None else tally.travel
             for first in range(0, len(tally.bucket), CHUNK):
@@ -94,25 +90,16 @@ class Network:
     def _indices(self, labels: list[str]) -> np.ndarray:
         return np.array([self._index_of_label[label] for label in labels], int)
 
-    def totals(
-        self, sql: str, shape: tuple[int, ...], since: int = 0, **tables: pa.Table
-    ) -> list[np.ndarray]:
-        """Run a query on the table `entries`, which has the kept entries from the period `since` on.
+    def totals(self, sql: str, shape: tuple[int, ...]) -> list[np.ndarray]:
+        """Run a query on the table `entries`, which has the kept entries.
 
         The query's first columns are indices into `shape`. Each other column is returned as an array of that
         shape, with zeros where the query gives no row.
         """
-        chunks = (
-            [pa.array(column, from_pandas=True) for column in each.kept(since)]
-            for each in self._entries(since)
-        )
+        chunks = ([pa.array(column, from_pandas=True) for column in each.kept()] for each in self)
         batches = (pa.record_batch(columns, schema=SCHEMA) for columns in chunks)
         with TemporaryDirectory() as scratch, connect(Path(scratch)) as connection:
-            for name, table in {
-                "entries": pa.RecordBatchReader.from_batches(SCHEMA, batches),
-                **tables,
-            }.items():
-                connection.register(name, table)
+            connection.register("entries", pa.RecordBatchReader.from_batches(SCHEMA, batches))
             columns = [
                 column.fill_null(0).to_numpy() for column in connection.sql(sql).to_arrow_table().columns
             ]

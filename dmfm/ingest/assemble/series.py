@@ -15,6 +15,7 @@ from dmfm.estimation.arrivals import LAGS
 from dmfm.estimation.checks import require_memory
 from dmfm.estimation.sparse import MOST_FILLED, Counts, DenseSum, SparseCounts, SparseSum
 from dmfm.ingest.assemble import refusals
+from dmfm.ingest.assemble.activity import Activity
 from dmfm.ingest.assemble.labels import Spellings
 from dmfm.ingest.assemble.network import BLANK, Entries, Network
 from dmfm.ingest.assemble.places import Places, choose_places, describe_absent
@@ -22,7 +23,7 @@ from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import LEFT_OUT, Timeline
 from dmfm.ingest.inputs import Inputs, UnreadableFile
 from dmfm.ingest.tally import BLANK_PLACE, UNKNOWN_TRAVEL
-from dmfm.panel import Panel, default_last
+from dmfm.panel import Panel, default_last, masked
 from dmfm.provenance import Provenance, RowCounts, TripCounts
 from dmfm.study.keys import Gap, Study
 from dmfm.time.periods import DAILY, MINUTE, Period, Times
@@ -38,10 +39,17 @@ class Assembly:
     network: Network
     places: Places
     panel: Panel
+    activity: Activity
 
     @cached_property
     def is_gap(self) -> np.ndarray:
         return self.panel.is_gap
+
+    def is_excused(self, time: np.datetime64) -> bool:
+        """Say whether the time is outside the series, or in a period that the study declares a gap."""
+        times = self.network.timeline.times
+        index = np.searchsorted(times, time, "right") - 1
+        return bool(index < 0 or time >= self.panel.calendar.period.end(times[-1:])[0] or self.is_gap[index])
 
     @cached_property
     def empty_periods(self) -> Times:
@@ -56,11 +64,11 @@ def assemble(study: Study, tallies: Tallies, inputs: Inputs, lenient: bool = Fal
     refusals.require_readable(tallies, study.source.max_unreadable, lenient)
     network = survey(study, tallies, inputs)
     places = choose_places(study.series, network)
-    panel = sum_entries(network, places, study.series.sparse)
-    panel = _with_missing(study.series.missing, panel, network) if study.series.missing else panel
+    panel, activity = sum_entries(network, places, study.series.sparse)
+    panel = _with_missing(study.series.gaps, panel, network) if study.series.gaps else panel
     for name, tally in inputs.vanished.items():
         refusals.require_no_holes(name, tally, study.series, network.timeline)
-    return Assembly(study, inputs, unreadable, network, places, panel)
+    return Assembly(study, inputs, unreadable, network, places, panel, activity)
 
 
 def survey(study: Study, tallies: Tallies, inputs: Inputs) -> Network:
@@ -73,18 +81,18 @@ def survey(study: Study, tallies: Tallies, inputs: Inputs) -> Network:
     return Network(tallies, timeline, spellings, study.backtest.last or default_last(len(timeline.times)))
 
 
-def sum_entries(network: Network, places: Places, is_sparse: bool = False) -> Panel:
+def sum_entries(network: Network, places: Places, is_sparse: bool = False) -> tuple[Panel, Activity]:
     """Add each entry to its cell of a new panel, or count its rows as dropped."""
     tallies, timeline, (origins, destinations) = network.tallies, network.timeline, places.axes
     shape = (len(timeline.times), len(origins), len(destinations))
     refusals.require_size(timeline, shape)
     sums = SparseSum(shape) if is_sparse or prod(shape) > refusals.MOST_CELLS else DenseSum(shape)
     row_of, column_of = (_positions(network.places, axis, places.pool) for axis in places.axes)
-    late = SparseSum((shape[0], LAGS, shape[2]))
+    late, activity = SparseSum((shape[0], LAGS, shape[2])), Activity.of_buckets(network)
     kept, among_named, dropped = 0, 0.0, tallies.dropped.copy()
     for entries in network:
         dropped.update(_rows_left_out(entries))
-        in_time = entries.kept()
+        activity.add(in_time := entries.kept())
         placed = in_time._replace(origin=row_of[in_time.origin], destination=column_of[in_time.destination])
         chosen = placed.kept()
         sums.add(
@@ -104,7 +112,9 @@ def sum_entries(network: Network, places: Places, is_sparse: bool = False) -> Pa
     )
     values = cast(Array, sums.result() if is_sparse else _dense_if_filled(sums.result()))
     travel_times = late.result() if tallies.has_travel else None
-    return Panel(values, timeline.times, origins, destinations, timeline.calendar, provenance, travel_times)
+    return Panel(
+        values, timeline.times, origins, destinations, timeline.calendar, provenance, travel_times
+    ), activity
 
 
 def _late_arrivals(entries: Entries, period: Period, destinations: int) -> tuple[np.ndarray, np.ndarray]:
@@ -162,23 +172,18 @@ def _positions(places: list[str], axis: list[str], pool: str | None) -> np.ndarr
 
 
 def _with_missing(gaps: Sequence[Gap], panel: Panel, network: Network) -> Panel:
-    """Mark the routes from and to the gaps' places as missing. A dense panel is changed in place."""
+    """Mark the routes from and to the gaps' places as missing."""
     values, sides = panel.values, (panel.origins, panel.destinations)
     origins, destinations = masks = [np.zeros((len(values), len(side)), bool) for side in sides]
     for gap in gaps:
         places = [network.spellings.name(label) or "" for label in gap.places or ()]
         if unknown := set(places) - {*network.places, *panel.origins, *panel.destinations}:
             raise InputError(
-                f"missing in [series] names {some(sorted(unknown))}, which the files do not have"
+                f"missing or closed in [series] names {some(sorted(unknown))}, which the files do not have"
             )
         for mask, side in zip(masks, sides):
             mask[network.timeline.covered_by(gap), np.isin(side, places or side)] = True
-    if (late := panel.travel_times) is not None:
-        panel = replace(panel, travel_times=late.with_gaps(late.origin_gaps, destinations))
-    if isinstance(values, SparseCounts):
-        return replace(panel, values=values.with_gaps(origins, destinations))
-    values[origins] = values.swapaxes(1, 2)[destinations] = np.nan
-    return panel
+    return masked(panel, origins, destinations)
 
 
 def _file_ends(network: Network, files: int) -> list[str | None]:

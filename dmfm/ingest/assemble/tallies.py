@@ -95,6 +95,10 @@ class Tallies:
         is_small = sum(path.stat().st_size for path in paths) < HELD_IN_MEMORY
         return cls(partial(map, cache(load_tally) if is_small else load_tally, paths), pooling)
 
+    def until(self, last: np.datetime64) -> Self:
+        """Return the tallies as they would be if the files ended with this moment's bucket."""
+        return type(self)(lambda: (file.until(last) for file in self._load()), self._pooling)
+
     def __iter__(self) -> Iterator[CountedTable]:
         for index, table in enumerate(self._with_repeats()):
             yield table._replace(tally=_once_each(table.tally, self._masks[index])) if self._masks else table

@@ -146,7 +146,7 @@ class Timeline:
             self.period_index[is_last] = UNFINISHED
 
     def _is_declared_missing(self, bucket: np.datetime64) -> bool:
-        return any(not gap.places and gap.covers(bucket, bucket) for gap in self._settings.missing)
+        return any(not gap.places and gap.covers(bucket, bucket) for gap in self._settings.gaps)
 
     def _periods(self) -> Times:
         first = self.kept_starts[0] if self._start is None else self._start

@@ -1,0 +1,130 @@
+"""A day or longer period that is being judged, beside the trusted ones before it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.sparse import nansum, place_gaps, stored_values
+from dmfm.ingest.assemble.activity import Activity
+from dmfm.panel import Panel
+from dmfm.time.periods import DAILY, Integers, Period, weekday
+
+BASELINE, LEAST_BASELINE = 28, 5  # the trusted days, or longer periods, that show what is usual
+MOST_ALIKE, LEAST_ALIKE = 4, 2  # of them, the latest on the same weekday
+ONGOING = 0.5
+ENOUGH = 30  # rows or trips, too many to be absent by chance
+JUMP, JUMP_FACTOR = 0.05, 3  # a share has jumped if it is this much above the usual, and this many times it
+LEAST_AFFECTED = 10  # rows or trips; a share that is made of fewer may jump by chance
+
+
+def judged_by(panel: Panel) -> Period:
+    """Return the kind of period that is judged: the series' own, or the day if that is shorter."""
+    return DAILY if panel.calendar.period.is_intraday else panel.calendar.period
+
+
+@dataclass(frozen=True, eq=False)
+class RecentSeries:
+    """The end of a series, and the sums of it that several checks need."""
+
+    panel: Panel
+    activity: Activity
+    record: float = 0  # the most trips in any day, or longer period, before those that are judged
+
+    @cached_property
+    def ends(self) -> Array:
+        """(periods, origins + destinations): the departures, and then the arrivals. NaN in a gap."""
+        values = self.panel.values
+        return np.where(
+            np.hstack(place_gaps(values)), np.nan, np.hstack([nansum(values, 2), nansum(values, 1)])
+        )
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """The place of each column of `ends`."""
+        return np.array(self.panel.origins + self.panel.destinations)
+
+    @cached_property
+    def other_end(self) -> Integers:
+        """For each column of `ends`, that of the same place's other end, or -1 if it has none."""
+        origins, destinations = self.panel.origins, self.panel.destinations
+        leaving, arriving = ({place: at for at, place in enumerate(side)} for side in (origins, destinations))
+        of_origins = [len(origins) + arriving[place] if place in arriving else -1 for place in origins]
+        return np.array(of_origins + [leaving.get(place, -1) for place in destinations])
+
+    @cached_property
+    def largest(self) -> Array:
+        """The count of each period's busiest route."""
+        periods = (self.panel.values[at : at + 1] for at in range(len(self.panel.values)))
+        return np.array([np.fmax.reduce(stored_values(period), axis=None, initial=0) for period in periods])
+
+    @cached_property
+    def clock(self) -> Integers:
+        """Each period's position in its day."""
+        times = self.panel.times
+        return (
+            np.zeros(len(self.ends), int) if times is None else self.panel.calendar.period.slot_of_day(times)
+        )
+
+    @cached_property
+    def kind_of_day(self) -> Integers:
+        """Each period's weekday, or -1 on a holiday. Periods longer than a day are all of one kind."""
+        times, calendar = self.panel.times, self.panel.calendar
+        if times is None or calendar.period.spans_days:
+            return np.zeros(len(self.ends), int)
+        return np.where(calendar.is_holiday(times), -1, weekday(times))
+
+
+@dataclass(frozen=True, eq=False)
+class JudgedPeriod:
+    series: RecentSeries
+    periods: Integers  # its own, without gaps: several if the series' periods are shorter than a day
+    trusted: list[Integers]  # those of each trusted day or longer period before it, the oldest first
+    follows_fault: bool
+
+    @cached_property
+    def earlier(self) -> list[Integers]:
+        """The same hours of the trusted days that have them all."""
+        clock = self.series.clock
+        same_hours = (periods[np.isin(clock[periods], clock[self.periods])] for periods in self.trusted)
+        return [periods for periods in same_hours if len(periods) == len(self.periods)]
+
+    @cached_property
+    def alike(self) -> list[Integers]:
+        """The latest of `earlier` on the same weekday, or on any if there are too few."""
+        kind = self.series.kind_of_day
+        same_day = [periods for periods in self.earlier if kind[periods[0]] == kind[self.periods[0]]]
+        return (same_day if len(same_day) >= LEAST_ALIKE else self.earlier)[-MOST_ALIKE:]
+
+    @property
+    def margin(self) -> float:
+        """What the limits of a fault are multiplied by. One that goes on is not let off for a milder day."""
+        return ONGOING if self.follows_fault else 1
+
+    @property
+    def is_holiday(self) -> bool:
+        return bool(self.series.kind_of_day[self.periods[0]] < 0)
+
+    def now(self, by_period: np.ndarray) -> np.ndarray:
+        return by_period[self.periods].sum(axis=0)
+
+    def before(self, by_period: np.ndarray) -> np.ndarray:
+        """Return the sum over each of `earlier`."""
+        return np.array([by_period[periods].sum(axis=0) for periods in self.earlier])
+
+    def on_like_days(self, by_period: np.ndarray) -> np.ndarray:
+        return np.array([by_period[periods].sum(axis=0) for periods in self.alike])
+
+    def usual(self, by_period: np.ndarray) -> np.ndarray:
+        return np.median(self.on_like_days(by_period), axis=0)
+
+
+def has_jumped(part: float, whole: float, earlier_parts: np.ndarray, earlier_wholes: np.ndarray) -> bool:
+    """Say whether part / whole is far above the earlier shares."""
+    shares = earlier_parts[earlier_wholes > 0] / earlier_wholes[earlier_wholes > 0]
+    if len(shares) < LEAST_BASELINE or part < LEAST_AFFECTED:
+        return False
+    usual = float(np.quantile(shares, 0.75))
+    halfway_to_all = (1 + usual) / 2  # a large share has no room to triple
+    return bool(part / whole > max(usual + JUMP, min(JUMP_FACTOR * usual, halfway_to_all)))
