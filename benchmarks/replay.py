@@ -132,10 +132,8 @@ def replay(folder: Path, name: str) -> None:
         feed = Feed(Path(scratch), keys, forecasts=name in FORECAST)
         statuses = list(map(feed.run, deliveries(read(folder), pd.date_range(first, last, freq=frequency))))
     found = Counter(each for status in statuses for each in {(f.severity, f.code) for f in status.findings})
-    held, warned = (
-        sum(status.state == "held" for status in statuses),
-        [s.last_period for s in statuses if s.findings],
-    )
+    held = sum(status.state == "held" for status in statuses)
+    warned = [s.last_period for s in statuses if s.findings]
     by_check = ", ".join(f"{code} {severity}s {runs}" for (severity, code), runs in sorted(found.items()))
     print(
         f"| {name} | {len(statuses)} runs | {held} held | {len(warned)} with findings | {by_check} |",

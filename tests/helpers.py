@@ -10,6 +10,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dmfm
 
+HOURLY_STUDY = """[source]
+files = "t.parquet"
+time = "when"
+origin = "from"
+destination = "to"
+[series]
+every = "hour"
+"""
+
 
 def write(*rows, header="when,from,to", name="t.csv"):
     Path(name).write_text("\n".join([header, *rows]) + "\n", "utf-8")

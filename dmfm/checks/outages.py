@@ -9,17 +9,15 @@ from dmfm.checks.freshness import Dataset
 from dmfm.checks.judged import BASELINE, ENOUGH, RecentSeries, judged_by
 from dmfm.checks.unusual import usual_totals
 from dmfm.errors import some
-from dmfm.panel import period_totals, since_period
+from dmfm.panel import Panel, period_totals, since_period
 from dmfm.study.files import toml_value
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAILY, Times
 
 LASTING = 3  # days, or longer periods, of rows of zeros, after which they are not taken for a strike
 STOPPED_PERIODS = 4032  # the latest, in which places that stop are looked for: 24 weeks of hours
-STOPPED_TRIPS, MATERIAL = (
-    100,
-    0.02,
-)  # the trips that a place must have lost; the share that is named every time
+STOPPED_TRIPS = 100  # that a place must have lost
+MATERIAL = 0.01  # the share of the trips from which a place that has stopped is named in every run
 DEPENDABLE = 0.9  # the share of its last days in which a place had trips before it stopped
 
 
@@ -27,11 +25,12 @@ def outages(dataset: Dataset) -> Mask:
     """Flag the runs of periods with no trips at any place, where there are usually plenty."""
     panel = dataset.settled
     trips = np.where(panel.is_gap, np.nan, dataset.activity.trips)
+    if dataset.study.checks.by_code.get("missing_rows") == "off" or (trips < 0).any():
+        return np.zeros(len(trips), bool)
     is_empty, usual = trips == 0, np.nan_to_num(usual_totals(panel, trips))
     run = np.cumsum(trips > 0)
     is_outage = is_empty & (np.bincount(run, usual * is_empty)[run] >= ENOUGH)
-    is_asked_for = dataset.study.checks.by_code.get("missing_rows") != "off"
-    return is_outage & ~dataset.is_accepted & is_asked_for & bool((trips >= 0)[~np.isnan(trips)].all())
+    return is_outage & ~dataset.is_accepted
 
 
 def missing_rows(dataset: Dataset) -> Iterator[Finding]:
@@ -42,7 +41,7 @@ def missing_rows(dataset: Dataset) -> Iterator[Finding]:
     cause = f"there are no trips in {some(labels[::-1], most=5)}, which usually have plenty"
     remedy = "If there was no service, write closed in [series]; if the counts are right, accept in [checks]"
     periods = [labels[0], labels[-1]]
-    if is_outage[last] and (not dataset.activity.rows[last] or _trailing_days(dataset, is_outage) >= LASTING):
+    if is_outage[last] and (not dataset.activity.rows[last] or _days_since_trips(panel) >= LASTING):
         yield Finding(f"{cause}, and none since. {remedy}", "hold", periods)
     else:
         yield Finding(
@@ -50,8 +49,7 @@ def missing_rows(dataset: Dataset) -> Iterator[Finding]:
         )
 
 
-def _trailing_days(dataset: Dataset, is_outage: Mask) -> int:
-    panel = dataset.settled
+def _days_since_trips(panel: Panel) -> int:
     stamps = panel.stamps[np.flatnonzero(period_totals(panel) > 0).max(initial=0) + 1 :]
     return len(np.unique(stamps if panel.times is None else judged_by(panel).floor(stamps)))
 
@@ -62,10 +60,8 @@ def stopped_places(dataset: Dataset) -> Iterator[Finding]:
     if panel.times is None:
         return
     first = max(len(panel.times) - STOPPED_PERIODS, 0)
-    series, starts = (
-        RecentSeries(since_period(panel, first), dataset.activity),
-        judged_by(panel).floor(panel.times[first:]),
-    )
+    series = RecentSeries(since_period(panel, first), dataset.activity.since(first))
+    starts = judged_by(panel).floor(panel.times[first:])
     is_open = np.nansum(series.ends, axis=1) > 0
     days, at = np.unique(starts[is_open], return_index=True)
     if not len(days):
@@ -90,5 +86,5 @@ def _stopped(stopped: dict[str, tuple[Times, float]]) -> Finding:
         f"the trips of {some(places)} have stopped, and are forecast as none. If rows are late, write "
         f"missing = {span} in [series], and so on; if a place is shut, write closed in the same way",
         places=places,
-        kind="" if share >= MATERIAL / 2 else "history",
+        kind="" if share >= MATERIAL else "history",
     )

@@ -56,10 +56,8 @@ def _shifted(period: JudgedPeriod) -> str | None:
         return None
     trips, hours = series.activity.trips, series.clock[period.periods]
     whole_days = np.concatenate([day for day in period.trusted if np.isin(day, period.alike).any()])
-    usual, now = (
-        np.bincount(series.clock[whole_days], trips[whole_days], kind.per_day),
-        _pattern(trips[period.periods]),
-    )
+    usual = np.bincount(series.clock[whole_days], trips[whole_days], kind.per_day)
+    now = _pattern(trips[period.periods])
     shifts = np.arange(kind.per_day) - kind.per_day // 2
     distances = {shift: _distance(now, _pattern(np.roll(usual, shift)[hours])) for shift in shifts.tolist()}
     best = min(distances, key=lambda shift: distances[shift])
@@ -89,7 +87,7 @@ def _moved(period: JudgedPeriod) -> str | None:
     )
 
 
-def _pattern(counts: Array) -> Array:
+def _pattern(counts: np.ndarray) -> Array:
     return np.sqrt(counts / (counts.sum() or 1))
 
 

@@ -13,11 +13,8 @@ from dmfm.time.periods import DAILY
 
 SPIKE, ABOVE_RECORD = 5, 1.5  # times the usual total, and times the most of the trusted periods
 ROUTE_SPIKE_SHARE = 0.1  # of the usual total, which one route must have too
-TWICE, CHANCE, LEAST_EVEN = (
-    1.5,
-    1e-6,
-    0.3,
-)  # times the usual total; how unlikely; the least chance of an even count
+TWICE = 1.5  # times the least recent total, which rows that stand twice exceed
+CHANCE, LEAST_EVEN = 1e-6, 0.3  # that all routes have an even number of rows; the least that one does
 GROWTH = 0.002  # the share of the trips at new places that is worth a notice
 MANY_TRIPS = 0.15  # the usual share of the trips that places must have, for their silence to be a fault
 MOST_NAMED = 5
@@ -81,19 +78,15 @@ def replaced_places(period: JudgedPeriod) -> Iterator[Finding]:
     """Find places that lose all their trips to new ones, or to those that the study leaves out."""
     series, trips = period.series, period.series.activity.trips
     now, usual = period.now(series.ends), np.nan_to_num(period.usual(series.ends))
-    is_named, ends, usual_ends = (
-        series.places != series.panel.pool,
-        2 * period.now(trips),
-        2 * period.usual(trips),
-    )
+    is_named = series.places != series.panel.pool
+    ends = 2 * period.now(trips)
+    usual_ends = 2 * period.usual(trips)
     if not (ends and usual_ends):
         return
     is_gone = is_named & (now == 0) & (usual * ends / usual_ends >= LEAST_AFFECTED / 2)
     is_old = is_named & ~_is_new(period)
-    lost, gained = (
-        usual[is_gone].sum() / usual_ends,
-        usual[is_old].sum() / usual_ends - np.nansum(now[is_old]) / ends,
-    )
+    lost = usual[is_gone].sum() / usual_ends
+    gained = usual[is_old].sum() / usual_ends - np.nansum(now[is_old]) / ends
     if min(lost, gained) >= period.margin * MANY_TRIPS and lost >= gained / 2:
         new, old = _names(period, _is_new(period) & is_named), _names(period, is_gone)
         such_as = f", such as {some(new, MOST_NAMED)}" if new else ""

@@ -23,9 +23,7 @@ from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAILY, SECOND
 
 JUDGED_DAYS, JUDGED_PERIODS = 35, 3  # at least; so are all since the last forecast, and since any fault
-THIN = (
-    3 * ENOUGH
-)  # trips; a last day that has only begun is not judged on fewer, and counts with the one before
+THIN = 3 * ENOUGH  # the trips that a last day must have to be judged, if it has only begun
 CUT_OFF = "cut_off_file"
 
 

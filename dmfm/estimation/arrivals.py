@@ -27,10 +27,8 @@ def counted_arrivals(by_departure: Array, travel_times: SparseCounts, numbers: I
 def lag_shares(by_departure: Array, travel_times: SparseCounts, numbers: Indices) -> Array:
     """Return (lags, destinations): the share of the finished trips that took so many periods."""
     period, lag, destination = travel_times.coordinates
-    has_ended, trips = (
-        numbers[period] + lag <= numbers[len(travel_times) - 1],
-        np.zeros(travel_times.shape[1:]),
-    )
+    has_ended = numbers[period] + lag <= numbers[len(travel_times) - 1]
+    trips = np.zeros(travel_times.shape[1:])
     trips[0] = nansum(_within_the_period(by_departure, travel_times), 0)
     np.add.at(trips, (lag[has_ended], destination[has_ended]), travel_times.counts[has_ended])
     overall = trips.sum(axis=1, keepdims=True) / trips.sum() if trips.any() else np.eye(len(trips), 1)

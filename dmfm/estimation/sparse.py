@@ -243,7 +243,7 @@ def sorting_order(keys: Indices) -> Indices:
 def _outside_gaps(block: SparseCounts) -> SparseCounts:
     period, origin, destination = block.coordinates
     is_kept = ~(block.origin_gaps[period, origin] | block.destination_gaps[period, destination])
-    offsets = np.cumulative_sum(is_kept, include_initial=True)[block.offsets]
+    offsets = np.searchsorted(np.flatnonzero(is_kept), block.offsets)
     return replace(block, offsets=offsets, routes=block.routes[is_kept], counts=block.counts[is_kept])
 
 

@@ -57,7 +57,7 @@ class OpenShares(NamedTuple):
     @property
     def is_open(self) -> np.ndarray:
         """Whether each of the (horizon, 1 + origins + destinations) totals can have trips."""
-        return np.column_stack([self.origins.any(axis=1), self.origins, self.destinations]) > 0
+        return np.column_stack([self.origins.max(axis=1), self.origins, self.destinations]).astype(bool)
 
     def of_routes(self) -> Array:
         return np.minimum(self.origins[:, :, None], self.destinations[:, None])

@@ -29,9 +29,7 @@ WAY_BACK = " (the way back)"  # ends the name of a table's second tally, under c
 OUTSIDE_HOURS = "outside the hours"
 
 LONGEST_TRIP = 30 * 24 * 60  # minutes
-UNKNOWN_TRAVEL = (
-    2**16 - 1
-)  # for an arrival that is blank, unreadable, before the departure, or later than that
+UNKNOWN_TRAVEL = 2**16 - 1  # for an arrival that is blank, unreadable, before the departure, or too late
 
 LISTS = ("origins", "destinations", "dropped", "examples")  # a tally's fields, by where they are stored
 ENTRIES = ("bucket", "origin", "destination", "total", "rows", "ids", "travel")

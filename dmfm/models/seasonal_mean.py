@@ -32,10 +32,8 @@ class SeasonalMean(CountModel):
     def predict(self, parameters: NoParameters, history: History, horizon: int) -> Array:
         cutoff = len(history.values)
         slots = Slots.of(history, cutoff + horizon, without=())
-        first, classes = (
-            max(0, cutoff - CYCLES * slots.cycle),
-            slots.kind if slots.per_day > 1 else slots.slot,
-        )
+        first = max(0, cutoff - CYCLES * slots.cycle)
+        classes = slots.kind if slots.per_day > 1 else slots.slot
         recent = history.values[first:]
         alike = (recent[classes[first:cutoff] == each] for each in classes[cutoff:])
         return np.array([known_means(recent if np.isnan(periods).all() else periods) for periods in alike])

@@ -63,10 +63,8 @@ def forecast_dataset(run: Run, dataset: Dataset) -> str:
 
 def replay_forecast(run: Run, dataset: Dataset) -> str:
     """Write a past date's forecast to its own folder, whatever the checks found, and return its totals."""
-    inputs, labelled = (
-        ModelInputs.of_forecast(dataset),
-        LabelledPanel(dataset.study, dataset.panel, dataset.names),
-    )
+    inputs = ModelInputs.of_forecast(dataset)
+    labelled = LabelledPanel(dataset.study, dataset.panel, dataset.names)
     forecast = forecast_ahead(inputs.history, inputs.settings, inputs.open_shares)
     with locked(run.as_of_folder), staged(run.as_of_folder) as stage:
         write_forecast(labelled, forecast, forecast_table(labelled, forecast), stage)

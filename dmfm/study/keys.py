@@ -218,7 +218,7 @@ class Gap(Section):
         """Return the share of each period that lies in the span."""
         first = np.maximum(starts, np.datetime64(self.start, "s")) if self.start else starts
         stop = np.minimum(ends, through(self.end) + SECOND) if self.end else ends
-        return np.maximum((stop - first) / (ends - starts), 0)
+        return np.maximum(np.divide(stop - first, ends - starts), 0)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

@@ -103,6 +103,7 @@ def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, en
     # A sixth field is seconds, which saves waiting whole minutes.
     with started(environment, "schedule", "s.toml", "--cron", "* * * * * */15") as process:
         api = re.search(r"http://127.0.0.1:\d+", process.stdout.readline())[0] + "/api"
+        assert "no max_age_days" in process.stderr.readline()
         until(history)
         host.log.clear()
         name = host.publish(months[2])

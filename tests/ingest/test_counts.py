@@ -5,20 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import city
+from helpers import HOURLY_STUDY, city
 from numpy.testing import assert_array_equal
 
 import dmfm
 
 ROWS = city(days=6)[0]
-STUDY = """[source]
-files = "t.parquet"
-time = "when"
-origin = "from"
-destination = "to"
-[series]
-every = "hour"
-"""
 GAPS = 'missing = [2024-01-02, { start = 2024-01-04, end = 2024-01-04, places = ["s03"] }]\n'
 
 
@@ -26,7 +18,7 @@ GAPS = 'missing = [2024-01-02, { start = 2024-01-04, end = 2024-01-04, places = 
 def ingested(cli):
     def run(keys=""):
         ROWS.to_parquet("t.parquet")
-        Path("s.toml").write_text(STUDY + keys)
+        Path("s.toml").write_text(HOURLY_STUDY + keys)
         cli("ingest", "s.toml")
         return pd.read_parquet("data/s/counts.parquet")
 
@@ -64,7 +56,7 @@ def test_a_gap_has_a_null_count(ingested):
 
 def test_a_large_series_with_many_trips_is_stored_whole(ingested, sparse_storage, cli):
     ingested()
-    Path("s.toml").write_text(STUDY.replace("hour", "day"))
+    Path("s.toml").write_text(HOURLY_STUDY.replace("hour", "day"))
     cli("ingest", "s.toml")
     assert np.load("data/s/series.npz")["values"].sum() == len(ROWS)
 

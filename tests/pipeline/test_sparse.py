@@ -6,24 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import city, panel_of
+from helpers import HOURLY_STUDY, city, panel_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmfm
 from dmfm.estimation.sparse import SparseCounts
 
 ROWS = city(days=15)[0]
-STUDY = """[source]
-files = "t.parquet"
-time = "when"
-origin = "from"
-destination = "to"
-[series]
-every = "hour"
-sparse = true
-[backtest]
-last = 24
-"""
+STUDY = HOURLY_STUDY + "sparse = true\n[backtest]\nlast = 24\n"
 
 
 @pytest.fixture(autouse=True)

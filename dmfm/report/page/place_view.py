@@ -97,10 +97,8 @@ class PlaceView:
 
     def _destinations(self) -> dict[int, list[tuple[int, float]]]:
         """Return, by origin, the places that most of its coming trips go to, and how many."""
-        trips, routes = (
-            np.nan_to_num(self.coming.values[0, :, self.order.totals :].sum(axis=0)),
-            self.order.routes,
-        )
+        trips = np.nan_to_num(self.coming.values[0, :, self.order.totals :].sum(axis=0))
+        routes = self.order.routes
         by_trips = np.lexsort((-trips, routes.origin))
         rank = np.arange(len(by_trips)) - np.searchsorted(routes.origin, routes.origin)
         found: dict[int, list[tuple[int, float]]] = {}

@@ -48,10 +48,8 @@ class SeriesOrder:
 
     def fill(self, values: Array, times: np.ndarray, table: pa.Table, columns: list[str]) -> None:
         """Write a route file's columns, and their totals, over the (columns, times, series) values."""
-        labels, dates = (
-            table["unique_id"].combine_chunks(),
-            pc.dictionary_encode(table["ds"].combine_chunks()),
-        )
+        labels = table["unique_id"].combine_chunks()
+        dates = pc.dictionary_encode(table["ds"].combine_chunks())
         positions = positions_among(period_starts(self.panel, dates.dictionary.to_numpy()), times)
         period, label = positions[dates.indices.to_numpy()], labels.indices.to_numpy()
         series = self._series_of(labels.dictionary)[:, label]
