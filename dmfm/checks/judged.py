@@ -1,10 +1,12 @@
 """A day or longer period that is being judged, beside the trusted ones before it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from dmfm.checks.finding import Kind
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.sparse import nansum, place_gaps, stored_values
 from dmfm.ingest.assemble.activity import Activity
@@ -81,7 +83,7 @@ class JudgedPeriod:
     series: RecentSeries
     periods: Integers  # its own, without gaps: several if the series' periods are shorter than a day
     trusted: list[Integers]  # those of each trusted day or longer period before it, the oldest first
-    follows_fault: bool
+    follows: Collection[Kind]  # the kinds of finding that the day before it has
 
     @cached_property
     def earlier(self) -> list[Integers]:
@@ -100,7 +102,7 @@ class JudgedPeriod:
     @property
     def margin(self) -> float:
         """What the limits of a fault are multiplied by. One that goes on is not let off for a milder day."""
-        return ONGOING if self.follows_fault else 1
+        return ONGOING if "fault" in self.follows else 1
 
     @property
     def is_holiday(self) -> bool:

@@ -13,7 +13,8 @@ from dmfm.estimation.arrays import Array
 from dmfm.time.periods import Integers
 
 SWAPPED = 0.4  # on a scale from -1, which is the usual pattern, to 1, which is that pattern reversed
-SPREADS = 2  # standard deviations by which a period must pass all the trusted ones on that scale
+HIGH = 0.9  # a quantile of the trusted periods
+SPREADS = 2.5  # standard deviations by which a period must pass that, on this scale
 NEAR, FAR = 2, 4  # times the squared distances among the trusted periods
 LEAST_DISTANCE = 0.01  # squared, which is that of 5% to 10% of the trips moving
 LEAST_HOURS = 8  # periods in a day, for its shape to show a shift
@@ -41,7 +42,8 @@ def _swapped(period: JudgedPeriod) -> str | None:
     own, *patterns = (_pattern(by_half(periods)[:, paired]) for periods in (period.periods, *period.earlier))
     now, *before = ((_distance(each, usual) - _distance(each, reverse)) / apart for each in (own, *patterns))
     is_near = _distance(own, reverse) < NEAR * max(_distance(each, usual) for each in patterns)
-    is_swapped = is_near and now > max(SWAPPED, max(before) + SPREADS * float(np.std(before)))
+    limit = max(SWAPPED, np.quantile(before, HIGH) + SPREADS * np.std(before))
+    is_swapped = is_near and now > (0 if "doubt" in period.follows else limit)  # weekends show it less
     return (
         "the trips run the other way than usual, as if origin and destination were swapped"
         if is_swapped
@@ -78,7 +80,7 @@ def _moved(period: JudgedPeriod) -> str | None:
         return None
     patterns, own = [_pattern(each) for each in before[:, is_old]], _pattern(now[is_old])
     noise = np.count_nonzero(now[is_old]) / total
-    limit = max(FAR * float(np.quantile(_nearest(patterns), 0.9)) + noise, LEAST_DISTANCE)
+    limit = max(FAR * float(np.quantile(_nearest(patterns), HIGH)) + noise, LEAST_DISTANCE)
     is_far = min(_distance(own, each) for each in patterns) > limit
     return (
         "the places' shares of the trips have jumped and the total has not, as if ids were reassigned"

@@ -78,18 +78,18 @@ class Reviewer:
         if (stored_values(series.panel.values) < 0).any():  # these are not counts
             return []
         trusted, accepted, found = list[np.ndarray](), set[str](), list[tuple[int, Finding]]()
-        follows_fault = False
+        kinds: set[Kind] = set()
         for day in range(self._day_of[offset], self._newest + 1):
             periods = np.flatnonzero((self._day_of[offset:] == day) & self._is_known[offset:])
             if is_faulty[day] or not len(periods):
                 continue
-            period = JudgedPeriod(series, periods, trusted[-BASELINE:], follows_fault)
+            period = JudgedPeriod(series, periods, trusted[-BASELINE:], kinds)
             own = find(period) if day >= self._first_judged and len(period.earlier) >= LEAST_BASELINE else []
             accepted = {each.code for each in own if self._is_accepted[day] or each.code in accepted}
             own = [each for each in own if each.code not in accepted]
             found += [(day, each) for each in own]
-            follows_fault = any(map(self._is_fault, own))
-            if not (follows_fault or any(each.kind == "doubt" for each in own)):
+            kinds = {each.kind for each in own if self._is_fault(each) or each.kind == "doubt"}
+            if not kinds:
                 trusted.append(periods)
         return self._joined(found)
 
