@@ -7,7 +7,7 @@ import pytest
 from helpers import trips
 
 
-@pytest.mark.parametrize("megabytes", [120, 300, 500, 700, 900])
+@pytest.mark.parametrize("megabytes", [120, 300, 500, 700, 900, 1100])
 def test_a_lack_of_memory_is_named(cli, ingest, megabytes):
     trips(size=300_000).to_csv("t.csv")
     ingest()

@@ -73,8 +73,9 @@ class Collector:
         buckets = _row_times(pa.concat_tables(self._row_times)).sort_by("bucket")
         if unnamed:
             buckets = buckets.filter(np.isin(buckets["bucket"], entries["bucket"]))
-        lost = pa.concat_tables(self._lost).drop_null().group_by("bucket").aggregate([("rows", "sum")])
-        lost = lost.sort_by("bucket")
+        # With threads, Arrow waits for ever if a memory limit keeps one of them from starting.
+        by_bucket = pa.concat_tables(self._lost).drop_null().group_by("bucket", use_threads=False)
+        lost = by_bucket.aggregate([("rows", "sum")]).sort_by("bucket")
         return Tally(
             starts=self._starts(buckets["bucket"].to_numpy()),
             lost_starts=self._starts(lost["bucket"].to_numpy()),

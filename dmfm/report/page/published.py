@@ -162,6 +162,6 @@ def _latest_rows(path: Path, method: str, first: np.datetime64 | int) -> pa.Tabl
         table = pq.read_table(path, columns=columns, filters=chosen, read_dictionary=["unique_id"])
     except (FileNotFoundError, pa.ArrowInvalid):
         return None
-    latest = table.group_by("ds").aggregate([("cutoff", "max")])
+    latest = table.group_by("ds", use_threads=False).aggregate([("cutoff", "max")])
     cutoffs = latest["cutoff_max"].take(pc.index_in(table["ds"], latest["ds"].combine_chunks()))
     return table.filter(pc.equal(table["cutoff"], cutoffs))
