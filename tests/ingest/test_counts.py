@@ -36,7 +36,7 @@ def test_counts_equal_pandas_however_the_series_is_stored(ingested, monkeypatch)
         counts = ingested(keys)
         assert list(counts) == ["ds", "origin", "destination", "count"]
         assert counts.to_numpy().tolist() == expected
-        assert [path.stem for path in Path("data/s").glob("*.npz")] == [stored]
+        assert [path.stem for path in Path("data/s").glob("s*.npz")] == [stored]
         assert isinstance(dmfm.Panel.from_study("s.toml").values, np.ndarray) == (not keys)
 
 

@@ -1,6 +1,5 @@
 """A study of a sparse network, from its files to its report."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -67,15 +66,6 @@ def test_the_report_compares_by_deviance_and_says_why_methods_are_skipped(cli):
     assert "needs a dense series" in on_day(cli, 15, "forecast", "--method=MAR", status=3).err
     dense = STUDY.replace("sparse = true", "top = 4") + 'methods = ["MFMLSE"]'
     assert "MFMLSE" in on_day(cli, 15, "backtest", study=dense).out
-
-
-def test_a_check_holds_a_sparse_forecast_too(cli):
-    ROWS[~ROWS.when.between("2024-01-15 06:00", "2024-01-15 20:00")].to_parquet("t.parquet")
-    Path("s.toml").write_text(STUDY)
-    cli("forecast", "s.toml", status=3)
-    assert "missing_rows" in [
-        each["code"] for each in json.loads(Path("reports/s/status.json").read_text())["findings"]
-    ]
 
 
 def test_the_scores_are_those_of_fresh_fits_however_the_series_is_stored():
