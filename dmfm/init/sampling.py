@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal
@@ -100,8 +99,8 @@ def _matrices(path: Path, name: str) -> list[tuple[str, Matrix]]:
         kind = kind_of(path, name)
     except BadZipFile:
         return []  # opening it will say what is wrong
-    if kind == "xlsx":
-        grids = [(title, list(islice(rows, MATRIX_ROWS))) for title, rows in workbooks.sheets(path, name)]
+    if kind == "workbook":
+        grids = [(sheet.title, sheet.rows(MATRIX_ROWS)) for sheet in workbooks.sheets(path, name)]
     elif kind == "text":
         with TemporaryDirectory() as scratch:
             copy = Path(scratch, "body")

@@ -1,6 +1,5 @@
 """Aggregating one file of any format into its tally, after placing its coordinates in zones if need be."""
 
-import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -27,12 +26,10 @@ READ_BUFFER = 2**20  # bytes; without one, a column's whole row group is read at
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:
     source = recipe.source
-    opener = Opener(
-        scratch, recipe.columns, source.encoding, source.max_unpacked_gb, source.header, source.matrix
-    )
+    layout = source.header, source.matrix, (source.count, source.count_back)
+    opener = Opener(scratch, recipe.columns, source.encoding, source.max_unpacked_gb, *layout)
     if name.lower().endswith(".npz"):
-        if zipfile.is_zipfile(path):
-            opener.check_declared_size(path, name)
+        opener.check_declared_size(path, name)
         return tally_array(path, name, recipe)
     tallies = []
     for found in opener.tables(path, name):

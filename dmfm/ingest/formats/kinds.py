@@ -9,14 +9,19 @@ from dmfm.errors import InputError
 TO_ARRAY = 'load it in Python and save it with numpy.savez("od.npz", values=..., times=...), time first'
 TO_TABLE = "save it as .xlsx, CSV or Parquet"
 TO_UNPACK = "unpack it first"
-READ = {rb"PAR1": "parquet", rb"\x1f\x8b": "gzip", rb"(\xef\xbb\xbf)?\s*(\[\s*[{\]]|\{\s*\")": "json"}
+READ = {
+    rb"PAR1": "parquet",
+    rb"\x1f\x8b": "gzip",
+    rb"\xd0\xcf\x11\xe0": "workbook",
+    rb"(\xef\xbb\xbf)?\s*(\[\s*[{\]]|\{\s*\")": "json",
+}
+WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}  # of .xlsx, .xlsb and .ods
 NOT_READ = {
     rb"MATLAB \d": ("a MATLAB .mat file", TO_ARRAY),
     rb"\x89HDF\r\n": ("an HDF5 file, as OMX and NetCDF 4 are", TO_ARRAY),
     rb"CDF[\x01\x02\x05]": ("a NetCDF file", TO_ARRAY),
     rb"\x93NUMPY": ("a bare .npy array, with no times or places", TO_ARRAY),
     rb"\x80[\x02-\x05]": ("a Python pickle, which could run code", TO_ARRAY),
-    rb"\xd0\xcf\x11\xe0": ("an old Excel .xls workbook", TO_TABLE),
     rb"SQLite format 3": ("an SQLite database or a GeoPackage", TO_TABLE),
     rb"ARROW1|FEA1": ("an Arrow or Feather file", TO_TABLE),
     rb"ORC[\x00-\x1f]|Obj\x01": ("an ORC or Avro file", TO_TABLE),
@@ -32,7 +37,7 @@ HEAD = 512
 
 
 def kind_of(path: Path, name: str) -> str:
-    """Return parquet, gzip, json, zip, xlsx or text. Raise InputError for a known unsupported format."""
+    """Return parquet, gzip, json, zip, workbook or text. Raise InputError for a format that is not read."""
     with path.open("rb") as file:
         head = file.read(HEAD)
     if re.match(rb"PK[\x00-\x08]", head):
@@ -48,6 +53,4 @@ def _kind_of_zip(path: Path, name: str) -> str:
         names = archive.namelist()
     if names and all(member.endswith(".npy") for member in names):
         raise InputError(f"{name} holds arrays, not rows; give it on its own, with a name that ends in .npz")
-    if "xl/workbook.bin" in names or "content.xml" in names:
-        raise InputError(f"{name} is an .xlsb or .ods workbook; dmfm does not read it, so {TO_TABLE}")
-    return "xlsx" if "xl/workbook.xml" in names else "zip"
+    return "workbook" if WORKBOOK_PARTS & set(names) else "zip"

@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain, count, islice
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -25,7 +26,7 @@ from dmfm.study.keys import MatrixLayout
 
 MEMBER_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".tab", ".dat", ".json", ".jsonl", ".ndjson"),
-    *(".parquet", ".xlsx", ".xls", ".gz", ".zip", ""),
+    *(".parquet", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".gz", ".zip", ""),
 )
 DEEPEST_ARCHIVE = 4
 UNDECODED = "\ufffd"
@@ -46,6 +47,7 @@ class Opener:
     max_unpacked_gb: float = 10
     has_header: bool = True
     matrix: MatrixLayout | None = None
+    counts: Sequence[str | None] = ()  # the columns that are summed
     sample_bytes: int | None = None  # to read only about this much of a text
     notes: list[Finding] = field(default_factory=list)  # what had to be assumed or skipped
     _unpacked: int = 0
@@ -67,7 +69,7 @@ class Opener:
                     yield from self._unpack(packed, name, depth)
             else:
                 self.check_declared_size(path, name)
-                parts = self._sheets(path, name) if kind == "xlsx" else self._members(path, name, depth)
+                parts = self._sheets(path, name) if kind == "workbook" else self._members(path, name, depth)
                 yield from self._relevant_tables(parts, name)
         except (zipfile.BadZipFile, gzip.BadGzipFile, EOFError, zlib.error, pa.ArrowInvalid) as error:
             raise InputError(f"{name} is damaged or cut short ({error}); get a fresh copy") from error
@@ -79,6 +81,8 @@ class Opener:
 
     def check_declared_size(self, archive: Path, name: str) -> None:
         """Raise, before unpacking anything, if the sizes that a zip declares exceed the limit."""
+        if not zipfile.is_zipfile(archive):
+            return
         with zipfile.ZipFile(archive) as opened:
             self._check_size(self._unpacked + sum(member.file_size for member in opened.infolist()), name)
 
@@ -166,31 +170,33 @@ class Opener:
 
     def _json(self, path: Path, name: str) -> Table:
         header, rows = records.header_and_rows(path, name)
-        return self._write_table(name, header or list(self.wanted), ",", self._batches(rows), {})
-
-    def _batches(self, rows: Iterator[list[str]]) -> Iterator[Batch]:
-        return islice(in_batches(rows), 1 if self.sample_bytes else None)
+        batches = islice(in_batches(rows), 1 if self.sample_bytes else None)
+        return self._write_table(name, header or list(self.wanted), ",", batches, {})
 
     def _sheets(self, path: Path, name: str) -> Iterator[tuple[str, Iterator[Table]]]:
         chosen = self.matrix.sheet if self.matrix else None
-        for number, (title, rows) in enumerate(workbooks.sheets(path, name), start=1):
-            if chosen in (None, number, title):
-                label = f"{name} [{title}]"
-                yield label, self._sheet(rows, label, context.date_column(context.SHEET, [title]))
+        for number, sheet in enumerate(workbooks.sheets(path, name), start=1):
+            label = f"{name} [{sheet.title}]"
+            if chosen in (number, sheet.title) or not (chosen or sheet.is_hidden):
+                yield label, self._sheet(sheet, label)
+            elif not chosen and sheet.cells:
+                self.note("skipped_table", f"{label} is a hidden sheet and was passed over")
 
-    def _sheet(self, rows: workbooks.Rows, name: str, titles: dict[str, str]) -> Iterator[Table]:
-        top = list(islice(rows, columns.HEADER_WITHIN))
+    def _sheet(self, sheet: workbooks.Sheet, name: str) -> Iterator[Table]:
+        top, titles = sheet.rows(columns.HEADER_WITHIN), context.date_column(context.SHEET, [sheet.title])
         if not any(map(any, top)):
             return
         if self.matrix:
-            yield self._matrix(name, [*top, *rows], ",", titles)
+            yield self._matrix(name, sheet.rows(), ",", titles)
             return
         start = columns.pick_header(top, self.wanted if self.has_header else {})[1]
-        titles = titles | context.date_column(context.CELL, chain.from_iterable(top[:start]))
+        titles |= context.date_column(context.CELL, chain.from_iterable(top[:start]))
         header = top[start] if self.has_header else columns.numbered(len(top[start]))
-        # Cells beside the table cannot have shifted it, as extra fields in a text file can.
-        body = (row[: len(header)] for row in chain(top[start + self.has_header :], rows) if any(row))
-        yield self._write_table(name, header, ",", self._batches(body), titles)
+        merged = {column for row, column in sheet.merged if row > start}
+        for column, positions in columns.matches(header, self.wanted).items():
+            if column in self.counts and merged & set(positions):
+                raise InputError(f"{name} has merged cells in {column!r}; give each row a count of its own")
+        yield self._write_table(name, header, ",", partial(sheet.batches, start + self.has_header), titles)
 
     def _matrix(self, name: str, rows: list[list[str]], delimiter: str, titles: dict[str, str]) -> Table:
         assert self.matrix

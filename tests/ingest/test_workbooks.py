@@ -1,0 +1,60 @@
+from datetime import datetime
+
+import openpyxl
+import pandas as pd
+import pytest
+import xlwt
+from helpers import trips
+
+COUNT = 'count = "n"'
+DAILY = trips().assign(when=lambda rows: rows["when"].dt.floor("D")).groupby(["when", "from", "to"]).sum()
+
+
+def test_merged_cells_stand_for_each_of_their_rows(ingest):
+    DAILY.to_excel("t.xlsx")
+    assert openpyxl.load_workbook("t.xlsx").active.merged_cells
+    result = ingest("t.xlsx", COUNT)
+    assert result.cells == {(f"{day:%F}", *route): n for (day, *route), n in DAILY["n"].items()}
+
+
+def test_a_merged_count_is_refused(ingest):
+    with pd.ExcelWriter("t.xlsx", engine="openpyxl") as book:
+        DAILY.to_excel(book)
+        book.book.active.merge_cells("D2:D3")
+    assert "merged cells in 'n'" in ingest("t.xlsx", COUNT, status=2).err
+
+
+def test_a_hidden_sheet_is_named_and_not_counted(ingest):
+    with pd.ExcelWriter("t.xlsx", engine="openpyxl") as book:
+        DAILY.to_excel(book, sheet_name="Old")
+        DAILY.to_excel(book, sheet_name="New")
+        book.book.active, book.book["Old"].sheet_state = 1, "hidden"
+    result = ingest("t.xlsx", COUNT)
+    assert result.series.values.sum() == DAILY["n"].sum() and "[Old] is a hidden sheet" in result.err
+
+
+@pytest.mark.parametrize("name", ["t.xls", "t.ods"])
+def test_other_kinds_of_workbook(ingest, name):
+    rows = [
+        ["when", "from", "to", "n"],
+        [datetime(2024, 1, 2), 7, "b", 3],
+        [datetime(2024, 1, 3), 7, "c", 0.5],
+    ]
+    if name == "t.ods":
+        pd.DataFrame(rows[1:], columns=rows[0]).to_excel(name, index=False)
+    else:
+        sheet = (book := xlwt.Workbook()).add_sheet("Trips")
+        for i, row in enumerate(rows):
+            for j, cell in enumerate(row):
+                sheet.write(i, j, cell, xlwt.easyxf(num_format_str="General" if j else "yyyy-mm-dd"))
+        book.save(name)
+    assert ingest(name, COUNT).cells == {("2024-01-02", "7", "b"): 3, ("2024-01-03", "7", "c"): 0.5}
+
+
+def test_an_id_keeps_the_zeros_that_its_format_shows(ingest):
+    sheet = (book := openpyxl.Workbook()).create_sheet()
+    sheet.append({"B": "when", "C": "from", "AB": "to"})
+    sheet.append({"B": datetime(2024, 1, 2), "C": 7, "AB": 7})
+    sheet["AB2"].number_format = sheet["AC9"].number_format = "000"
+    book.save("t.xlsx")
+    assert ingest("t.xlsx").cells == {("2024-01-02", "7", "007"): 1}
