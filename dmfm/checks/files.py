@@ -1,7 +1,9 @@
 """Checks on whole input files: unreadable, empty, cut off, copied or vanished, and the readers' notes."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from dmfm.ingest.tally import BLANK_PLACE, BLANK_TIME, MALFORMED, OUTSIDE_FILE, 
 from dmfm.time.periods import DAILY
 
 NEWEST = 3  # files
+PAGE_SIZE = r"[?&]\$?(?:limit|top|rows|resultRecordCount|page_?size|per_page)=(\d+)"
+DEFAULT_PAGE_SIZES = (1000, 2000)  # Socrata's and ArcGIS's
 UNDATED = (MALFORMED, BLANK_TIME, UNREADABLE_TIME)
 FLAWED = (*UNDATED, BLANK_PLACE, OUTSIDE_FILE)  # the reasons to drop a row that the study did not ask for
 
@@ -21,6 +25,19 @@ FLAWED = (*UNDATED, BLANK_PLACE, OUTSIDE_FILE)  # the reasons to drop a row that
 def reader_notes(code: str, assembly: Assembly) -> Iterator[Finding]:
     """Pass on the notes with this code that were made while the files were open."""
     return (note for note in assembly.network.tallies.notes if note.code == code)
+
+
+def first_pages(assembly: Assembly) -> Iterator[Finding]:
+    """Find downloads that say they have more pages, or that have exactly as many rows as a page holds."""
+    yield from reader_notes("first_page", assembly)
+    for table in assembly.network.tallies if assembly.inputs.files else ():
+        file = assembly.inputs.files[table.file]
+        stated = [int(size) for size in re.findall(PAGE_SIZE, unquote(file.location), re.IGNORECASE)]
+        if file.location.startswith("http") and table.read in (stated or DEFAULT_PAGE_SIZES):
+            yield Finding(
+                f"{table.name} has exactly {table.read:,} rows, so it may be only the first page of its table; "
+                "raise the limit in the url, such as Socrata's $limit, or use the portal's export"
+            )
 
 
 def unreadable_files(assembly: Assembly) -> Iterator[Finding]:

@@ -37,7 +37,10 @@ from dmfm.runtime.files import fingerprint
 from dmfm.study.keys import CheckSettings
 
 # These are noticed while a file or a DataFrame is open, and stored with its counts until the checks run.
-READER_CODES = ("encoding", "skipped_table", "short_rows", "merge_conflict", "utc_times", EARLIER_RELEASE)
+READER_CODES = (
+    *("encoding", "skipped_table", "joined_lists", "short_rows"),
+    *("merge_conflict", "utc_times", EARLIER_RELEASE),
+)
 FRAME_CODES = ("negative_counts", "repeated_rows")
 
 
@@ -49,6 +52,7 @@ class Check(NamedTuple):
 CHECKS = {
     "unreadable_file": Check(Assembly, files.unreadable_files),
     **{code: Check(Assembly, partial(files.reader_notes, code)) for code in READER_CODES + FRAME_CODES},
+    "first_page": Check(Assembly, files.first_pages),
     "decimal_mark": Check(Assembly, rows.decimal_mark),
     "reused_ids": Check(Assembly, rows.reused_ids),
     "unreadable_rows": Check(Assembly, rows.unreadable_rows),

@@ -39,6 +39,28 @@ def test_json(ingest, form):
     assert "cut short" in ingest("t.json", status=2).err
 
 
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "table"])
+def test_json_as_pandas_writes_it(ingest, orient):
+    TABLE.to_json("t.json", orient=orient, date_format="iso")
+    assert ingest("t.json").cells == CELLS
+
+
+def test_json_with_two_lists_or_none(ingest):
+    records = json.loads(TABLE.to_json(orient="records", date_format="iso"))
+    Path("1.json").write_text(json.dumps({"north": records[:20], "south": records[20:]}))
+    Path("2.json").write_text(json.dumps({"result": {"fields": [{"id": "when"}], "records": [], "total": 0}}))
+    result = ingest("*.json")
+    assert result.cells == CELLS and "lists north, south; all are counted" in result.err
+    assert "nothing is added: 2.json" in result.err
+
+
+@pytest.mark.parametrize("sign", [{"exceededTransferLimit": True}, {"total": 51}, {"total": 50}])
+def test_json_that_is_one_page_of_several(ingest, sign):
+    records = json.loads(TABLE.to_json(orient="records", date_format="iso"))
+    Path("t.json").write_text(json.dumps({"result": {"records": records, **sign}}))
+    assert ("only the first page" in ingest("t.json").err) == (sign != {"total": 50})
+
+
 def test_nested_keys_and_numbers_as_written(ingest):
     Path("t.json").write_text('[{"when": "2024-01-01", "from": {"id": 1000.10}, "to": {"id": 7}}]')
     columns = 'time = "when"\norigin = "from.id"\ndestination = "to.id"'

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import write
+from helpers import trips, write
 
 from dmfm.sources.patterns import matches
 
@@ -187,3 +187,14 @@ def test_headers_come_from_the_environment_and_go_to_their_own_host_only(cli, ho
     sent = {(headers["Host"].partition(":")[0], headers.get("X-Key")) for _, _, headers in host.log}
     assert sent == {("127.0.0.1", "Bearer s3cret"), ("localhost", None)} and "s3cret" not in result.err
     assert not any(b"s3cret" in path.read_bytes() for path in Path().rglob("*.*") if path.is_file())
+
+
+@pytest.mark.parametrize(
+    ("rows", "query", "is_page"),
+    [(1000, "", True), (500, "?%24limit=500", True), (1000, "?$limit=5000", False)],
+)
+def test_a_portal_s_first_page_is_named(cli, host, rows, query, is_page):
+    host.files["abcd-1234.csv"] = trips(size=rows).to_csv().encode()
+    columns = 'time = "when"\norigin = "from"\ndestination = "to"'
+    Path("s.toml").write_text(f'[source]\nurl = "{host.url}/resource/abcd-1234.csv{query}"\n{columns}')
+    assert ("first page" in cli("ingest", "s.toml").err) == is_page

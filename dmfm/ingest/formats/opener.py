@@ -169,7 +169,7 @@ class Opener:
         return table
 
     def _json(self, path: Path, name: str) -> Table:
-        header, rows = records.header_and_rows(path, name)
+        header, rows = records.header_and_rows(path, name, self.wanted, self.notes)
         batches = islice(in_batches(rows), 1 if self.sample_bytes else None)
         return self._write_table(name, header or list(self.wanted), ",", batches, {})
 

@@ -6,20 +6,29 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from dmfm.errors import InputError
+from dmfm.checks.finding import Finding
+from dmfm.errors import InputError, some
+from dmfm.ingest.formats.columns import Wanted, matches
 
 KEYS_WITHIN = 10_000  # records, since a key whose value is null is often left out
+# How ArcGIS, OData, CKAN, Opendatasoft and OGC services say that a reply is one page of several.
+HAS_MORE = ("exceededTransferLimit", "@odata.nextLink", "has_more")
+ALL_RECORDS = ("total", "total_count", "nhits", "numberMatched")
+PAGED = "is only the first page of its table ({}); use the portal's export, or ask for one period a file"
 _parse = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode  # ids stay as written
 
 
-def header_and_rows(path: Path, name: str) -> tuple[list[str], Iterator[list[str]]]:
-    records = (dict(_flattened(record)) for record in _records(path, name))
+def header_and_rows(
+    path: Path, name: str, wanted: Wanted, notes: list[Finding]
+) -> tuple[list[str], Iterator[list[str]]]:
+    """Read the file's records, and add to `notes` what had to be assumed."""
+    records = (dict(_flattened(record)) for record in _records(path, name, wanted, notes))
     first = list(islice(records, KEYS_WITHIN))
     header = list(dict.fromkeys(chain.from_iterable(first)))
     return header, ([record.get(key, "") for key in header] for record in chain(first, records))
 
 
-def _records(path: Path, name: str) -> Iterator[Any]:
+def _records(path: Path, name: str, wanted: Wanted, notes: list[Finding]) -> Iterator[Any]:
     """Yield the records. JSON Lines are read a line at a time; a single document must fit in memory."""
     try:
         with path.open(encoding="utf-8-sig") as text:
@@ -27,24 +36,69 @@ def _records(path: Path, name: str) -> Iterator[Any]:
             first, second = next(lines), next(lines, "")
             if first.strip().endswith("}") and second.startswith("{"):
                 yield from map(_parse, chain([first, second], lines))
-            else:
-                yield from _longest_list(_parse(first + second + text.read()))
+                return
+            document = _parse(first + second + text.read())
     except ValueError as error:
         raise InputError(f"{name} is damaged or cut short JSON ({error}); get a fresh copy") from error
+    lists = _lists_to_read(document, wanted)
+    if len(lists) > 1:
+        notes.append(
+            Finding(f"{name} has the lists {some(list(lists))}; all are counted", code="joined_lists")
+        )
+    notes += _signs_of_paging(document, name, sum(map(len, lists.values())))
+    yield from chain.from_iterable(lists.values())
 
 
-def _longest_list(document: Any) -> list[Any]:
-    """Return the longest list of records nested in the document. A document with none is itself a record."""
-    fallback = document if isinstance(document, list) else [document]
-    return max(_lists_of_records(document), key=len, default=fallback)
+def _lists_to_read(document: Any, wanted: Wanted) -> dict[str, list[Any]]:
+    """Return the lists of records that have the wanted keys. Failing that, an empty list or the longest."""
+    lists = dict(_lists_of_records(document))
+    headers = {
+        key: [column for column, _ in _flattened(records[0])] for key, records in lists.items() if records
+    }
+    found = {key: len(matches(header, wanted)) for key, header in headers.items()}
+    if most := max(found.values(), default=0):
+        return {key: lists[key] for key in found if found[key] == most}
+    if not lists or (wanted and matches([column for column, _ in _flattened(document)], wanted)):
+        return {"": [document]}  # a single record
+    if wanted and not all(lists.values()):
+        return {}
+    return dict([max(lists.items(), key=lambda item: len(item[1]))])
 
 
-def _lists_of_records(node: Any) -> Iterator[list[Any]]:
-    if isinstance(node, list) and node and isinstance(node[0], dict):
-        yield node
+def _lists_of_records(node: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
+    if isinstance(node, list) and all(isinstance(record, dict) for record in node[:1]):
+        yield path, node
+    elif isinstance(node, dict) and (records := _from_pandas(node)):
+        yield path, records
     elif isinstance(node, dict):
-        for child in node.values():
-            yield from _lists_of_records(child)
+        for key, child in node.items():
+            yield from _lists_of_records(child, f"{path}.{key}" if path else key)
+
+
+def _from_pandas(node: dict[str, Any]) -> list[Any]:
+    """Return the records of a table that pandas wrote by "split", "index" or "columns", or else none."""
+    if isinstance(node.get("columns"), list) and node.keys() - {"index"} == {"columns", "data"}:
+        return [dict(zip(map(str, node["columns"]), row)) for row in node["data"] if isinstance(row, list)]
+    children = list(node.values())
+    if not children or not all(isinstance(child, dict) and child for child in children):
+        return []
+    if all(map(str.isdigit, node)):
+        return children
+    rows = children[0].keys()
+    if all(map(str.isdigit, rows)) and all(child.keys() == rows for child in children):
+        return [{column: cells[row] for column, cells in node.items()} for row in rows]
+    return []
+
+
+def _signs_of_paging(node: Any, name: str, records: int) -> Iterator[Finding]:
+    for key, value in node.items() if isinstance(node, dict) else ():
+        if key in HAS_MORE and value:
+            yield Finding(f"{name} {PAGED.format(f'it has {key}')}", "hold", code="first_page")
+        elif key in ALL_RECORDS and str(value).isdigit() and int(value) > records:
+            cause = f"it has {records:,} records, and {key} is {value}"
+            yield Finding(f"{name} {PAGED.format(cause)}", code="first_page")
+        else:
+            yield from _signs_of_paging(value, name, records)
 
 
 def _flattened(node: Any, path: str = "") -> Iterable[tuple[str, str]]:
