@@ -35,7 +35,7 @@ def first_pages(assembly: Assembly) -> Iterator[Finding]:
         stated = [int(size) for size in re.findall(PAGE_SIZE, unquote(file.location), re.IGNORECASE)]
         if file.location.startswith("http") and table.read in (stated or DEFAULT_PAGE_SIZES):
             yield Finding(
-                f"{table.name} has exactly {table.read:,} rows, so it may be only the first page of its table; "
+                f"{table.name} has exactly {table.read:,} rows, so it may be only the first page; "
                 "raise the limit in the url, such as Socrata's $limit, or use the portal's export"
             )
 

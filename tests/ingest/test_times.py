@@ -33,6 +33,13 @@ def test_spark_s_times_are_instants(ingest):
     assert "are in UTC; set timezone" in ingest("t.parquet").err
 
 
+@pytest.mark.parametrize(("zone", "hour"), [(None, "08"), ("UTC", "03")])
+def test_int96_times_that_arrow_describes(ingest, zone, hour):
+    table = pa.table({"when": [pd.Timestamp("2024-03-01 08:30", tz=zone)], "from": ["a"], "to": ["b"]})
+    pq.write_table(table, "t.parquet", flavor="spark")
+    assert times_of(ingest("t.parquet", 'timezone = "America/New_York"', HOURLY)) == [f"2024-03-01 {hour}:00"]
+
+
 @pytest.mark.parametrize("machine", ["America/Los_Angeles", "Asia/Tokyo"])
 def test_a_zoned_date_and_an_hour(ingest, machine):
     days = pd.date_range("2024-03-01", periods=2, tz="Europe/Oslo")

@@ -3,6 +3,7 @@
 import gzip
 import zipfile
 import zlib
+from base64 import b64decode
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -136,10 +137,8 @@ class Opener:
             raise refusal
 
     def _parquet(self, path: Path, name: str) -> Table:
-        """Describe a Parquet file. Its INT96 times are in UTC, unless Impala wrote them."""
         with pq.ParquetFile(path) as file:
-            schema, is_impala = file.schema_arrow, "impala" in (file.metadata.created_by or "").lower()
-            int96 = [leaf.path for leaf in file.schema if leaf.physical_type == "INT96" and not is_impala]
+            schema, int96 = file.schema_arrow, _times_in_utc(file)
         positions, constants = self._locate(schema.names, name, {})
         in_utc = frozenset(column for column, index in positions.items() if schema.names[index] in int96)
         return Table(
@@ -243,6 +242,16 @@ class Opener:
             found = {cell.strip(): index for index, cell in enumerate(names) if cell.strip()}
         constants = {column: given[names[index]] for column, index in found.items() if index >= len(header)}
         return {column: index for column, index in found.items() if column not in constants}, constants
+
+
+def _times_in_utc(file: pq.ParquetFile) -> list[str]:
+    """List the INT96 columns, which Spark writes in UTC. Impala's are local, as are Arrow's naive times."""
+    if "impala" in (file.metadata.created_by or "").lower():
+        return []
+    stored = (file.metadata.metadata or {}).get(b"ARROW:schema")
+    fields = pa.ipc.read_schema(pa.py_buffer(b64decode(stored))) if stored else []
+    naive = {field.name for field in fields if not getattr(field.type, "tz", None)}
+    return [leaf.path for leaf in file.schema if leaf.physical_type == "INT96" and leaf.path not in naive]
 
 
 def _has_undecoded_text(table: Table) -> bool:
