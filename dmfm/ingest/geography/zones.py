@@ -5,8 +5,8 @@ import struct
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
-from io import BytesIO
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import shapefile
 import shapely
 from shapely.geometry import shape
 
-from dmfm.errors import InputError, some
+from dmfm.errors import InputError, counted, some
 from dmfm.ingest.formats.columns import matches
 
 WGS84 = "EPSG:4326"
@@ -45,8 +45,10 @@ def read_zones(path: Path, id_field: str) -> Zones:
         with path.open("rb") as file:
             is_json = file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
         features, crs = _from_geojson(path) if is_json else _from_shapefile(path)
-        features = [(fields, shape(geometry)) for fields, geometry in features if geometry]
+        features = [(fields, _mended(shape(geometry))) for fields, geometry in features if geometry]
         crs = pyproj.CRS(crs).to_wkt() if crs else None
+    except InputError:
+        raise
     except UNREADABLE as error:
         raise InputError(f"{path.name} cannot be read as a shapefile or GeoJSON ({error})") from error
     features = [(fields, polygon) for fields, polygon in features if polygon.area > 0]
@@ -55,10 +57,20 @@ def read_zones(path: Path, id_field: str) -> Zones:
     names = list(features[0][0])
     if not (found := matches(names, {id_field: ()})):
         raise InputError(f"{path.name} has no field {id_field!r}; its fields are {some(names, most=20)}")
-    labels = [str(fields.get(names[found[id_field][0]])).strip().removesuffix(".0") for fields, _ in features]
+    ids = [fields.get(names[found[id_field][0]]) for fields, _ in features]
+    labels = ["" if each is None else str(each).strip().removesuffix(".0") for each in ids]
+    if blank := labels.count(""):
+        raise InputError(f"{path.name} has {counted(blank, 'polygon')} with no {id_field!r}; give each an id")
     polygons = np.array([polygon for _, polygon in features])
     is_degrees = (np.abs(shapely.total_bounds(polygons)) <= [180, 90, 180, 90]).all()
     return Zones(labels, polygons, crs or (WGS84 if is_degrees else None))
+
+
+def _mended(polygon: Any) -> Any:
+    """Mend an outline that crosses itself, or whose parts overlap, so that every point inside it counts."""
+    return (
+        polygon if polygon.is_valid else shapely.make_valid(polygon, method="structure", keep_collapsed=False)
+    )
 
 
 def _from_geojson(path: Path) -> tuple[list[Feature], str | None]:
@@ -75,14 +87,19 @@ def _from_shapefile(path: Path) -> tuple[list[Feature], str | None]:
         projection = path.with_suffix(".prj")
         features = _features(shapefile.Reader(path, encodingErrors="replace"))
         return features, projection.read_text() if projection.exists() else None
-    with zipfile.ZipFile(path) as archive:
-        members = {Path(name).suffix.lower(): name for name in archive.namelist() if "__MACOSX" not in name}
-        parts = {part: BytesIO(archive.read(members[f".{part}"])) for part in ("shp", "dbf")}
-        crs = archive.read(members[".prj"]).decode() if ".prj" in members else None
-    return _features(shapefile.Reader(**parts, encodingErrors="replace")), crs
+    with zipfile.ZipFile(path) as archive, TemporaryDirectory() as scratch:
+        members = [PurePosixPath(name) for name in archive.namelist() if "__MACOSX" not in name]
+        layers = [member for member in members if member.suffix.lower() == ".shp"]
+        if len(layers) != 1:
+            found = f"the layers {some(list(map(str, layers)))}" if layers else "no .shp file"
+            raise InputError(f"{path.name} has {found}; unzip it, and name the .shp that you mean")
+        for member in members:
+            if member.with_suffix("") == layers[0].with_suffix(""):
+                Path(scratch, f"layer{member.suffix.lower()}").write_bytes(archive.read(str(member)))
+        return _from_shapefile(Path(scratch, "layer.shp"))
 
 
 def _features(reader: shapefile.Reader) -> list[Feature]:
-    with reader:
-        pairs = zip(reader.iterRecords(), reader.iterShapes())
+    with reader:  # a deleted record keeps its shape, so it must keep its place too
+        pairs = zip(reader.iterRecords(deleted_as_None=True), reader.iterShapes())
         return [(row.as_dict(), outline) for row, outline in pairs if row and outline and outline.points]
