@@ -1,6 +1,9 @@
 """Reading a study's side tables: place names, stations, and regressors such as the weather."""
 
+import json
+import zipfile
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -16,10 +19,18 @@ from dmfm.ingest.aggregate.times import read_times
 from dmfm.ingest.assemble.labels import tidy
 from dmfm.ingest.formats.opener import Opener
 from dmfm.runtime.progress import warn
+from dmfm.sources.addresses import redact
 from dmfm.study.keys import Study
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_period
 from dmfm.time.periods import DAILY, MINUTE, PERIODS, Period, Times
+
+GTFS_STOPS = "stops.txt"
+FEED_COLUMNS = {  # what GBFS and GTFS call the columns of stations
+    "id": ("station_id", "stop_id"),
+    "longitude": ("lon", "stop_lon"),
+    "latitude": ("lat", "stop_lat"),
+}
 
 
 def read_columns(
@@ -28,7 +39,7 @@ def read_columns(
     """Return the named columns (by default the first two) as text, and the file's delimiter."""
     found: list[list[str]] = [[] for _ in columns or "ab"]
     with TemporaryDirectory() as scratch:
-        wanted = {name: study.source.aliases.get(name, ()) for name in columns or ()}
+        wanted = {name: (FEED_COLUMNS | study.source.aliases).get(name, ()) for name in columns or ()}
         opener = Opener(Path(scratch), wanted, study.source.encoding)
         for table in opener.tables(path, file):
             content = pq.ParquetFile(table.path).read()
@@ -55,15 +66,29 @@ class Stations(NamedTuple):
     latitudes: np.ndarray
 
 
-def read_stations(study: Study) -> Stations | None:
-    """Return the stations that have coordinates, or None if the study has no stations file."""
-    if not (file := study.source.stations):
-        return None
-    (ids, *texts), _ = read_columns(study, study.path(file), file, study.source.station_columns)
+def read_stations(study: Study, path: Path) -> Stations:
+    """Return the stations that have coordinates, from a table, a GBFS feed or a GTFS zip."""
+    file, columns = redact(str(study.source.stations)), study.source.station_columns
+    with TemporaryDirectory() as scratch:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                stops = [name for name in archive.namelist() if Path(name).name == GTFS_STOPS]
+                path = Path(archive.extract(stops[0], scratch)) if stops else path
+        (ids, *texts), _ = read_columns(study, path, file, columns)
     degrees = np.array([[_coordinate(text) for text in column] for column in texts])
     known = ~np.isnan(degrees).any(axis=0)
     known_ids = [tidy(label) for label, is_known in zip(values.clean_labels(ids), known) if is_known]
     return Stations(known_ids, *degrees[:, known])
+
+
+def gbfs_stations_address(path: Path) -> str | None:
+    """Return the address of the stations if the file is a gbfs.json, which only lists a system's feeds."""
+    with suppress(ValueError, LookupError, TypeError, AttributeError, StopIteration):
+        data = json.loads(path.read_bytes())["data"]
+        feeds = data.get("feeds") or next(iter(data.values()))["feeds"]  # before version 3, by language
+        address = next(feed["url"] for feed in feeds if feed["name"] == "station_information")
+        return address if address.startswith(("http://", "https://")) else None
+    return None
 
 
 def _coordinate(text: str) -> float:

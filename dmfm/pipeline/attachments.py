@@ -1,4 +1,4 @@
-"""Finding or fetching the files that a study names besides its trips: zones and regressors."""
+"""Finding or fetching the files that a study names besides its trips: zones, stations and regressors."""
 
 import re
 import shutil
@@ -7,11 +7,11 @@ from pathlib import Path
 
 from dmfm.errors import HostError, InputError
 from dmfm.ingest.recipe import Zoning
-from dmfm.ingest.side_files import read_stations
+from dmfm.ingest.side_files import gbfs_stations_address, read_stations
 from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
 from dmfm.runtime.files import fingerprint
-from dmfm.runtime.progress import untracked
+from dmfm.runtime.progress import log, untracked
 from dmfm.sources.addresses import Address, is_url, mirrored, redact, url_path
 from dmfm.sources.downloads import transport_for
 
@@ -26,7 +26,9 @@ def find_attachment(run: Run, place: str) -> Path:
         return path
     base, name = run.access.source, url_path(place).rpartition("/")[2] or "attachment"
     locations = mirrored(Address(place, name, None), base) if base else [place]
-    stored = run.store.downloads.folder / name
+    stored = run.store.downloads.folder / _stored_name(redact(place))
+    if run.access.network == "never" and not stored.exists():
+        stored = stored.with_name(name)  # as the first two releases stored it
     if is_url(locations[0]) and not stored.exists() and run.access.network == "never":
         raise InputError(f"{name} is not stored")
     for location in [] if is_url(locations[0]) and stored.exists() else locations:
@@ -53,8 +55,9 @@ def zoning_of(run: Run) -> Zoning | None:
 
 def zones_of_stations(run: Run, zoning: Zoning | None) -> dict[str, str] | None:
     """Return each station's zone, or None if the study does not pool its stations."""
-    if not zoning or run.study.source.has_coordinates or not (stations := read_stations(run.study)):
+    if not zoning or run.study.source.has_coordinates or not (path := stations_file(run)):
         return None
+    stations = read_stations(run.study, path)
     codes = zoning.placer()(stations.longitudes, stations.latitudes).tolist()
     return {station: zoning.label(code) for station, code in zip(stations.ids, codes) if code >= 0}
 
@@ -82,25 +85,48 @@ def find_shapes(run: Run, panel: Panel) -> Path | str:
 def regressors_file(run: Run) -> Path | None:
     if not (settings := run.study.regressors):
         return None
-    return run.study.path(settings.file) if settings.file else _stored_regressors(run, str(settings.url))
+    return run.study.path(settings.file) if settings.file else _stored(run, "regressors", str(settings.url))
 
 
-def _stored_regressors(run: Run, url: str) -> Path:
-    name = re.sub(r"[^\w.-]", "_", url_path(url).rpartition("/")[2])[-60:]
-    return run.store.folder / "regressors" / f"{fingerprint(url)[:8]}-{name}"
+def stations_file(run: Run) -> Path | None:
+    if not (place := run.study.source.stations):
+        return None
+    return _stored(run, "stations", place) if is_url(place) else run.study.path(place)
 
 
 def refresh_regressors(run: Run) -> str | None:
     """Fetch the regressors again, since a weather forecast changes. If that fails, return why."""
-    if not (run.study.regressors and (url := run.study.regressors.url)):
-        return None
-    stored = _stored_regressors(run, url)
+    url = run.study.regressors and run.study.regressors.url
+    return _refresh(run, "regressors", url) if url else None
+
+
+def refresh_stations(run: Run) -> None:
+    """Fetch a live list of stations again, since new ones open."""
+    if is_url(url := run.study.source.stations or "") and (failure := _refresh(run, "stations", url)):
+        log.warning("the stations could not be fetched, so the last copy is used: %s", failure)
+
+
+def _stored(run: Run, kind: str, url: str) -> Path:
+    return run.store.folder / kind / _stored_name(url)
+
+
+def _stored_name(url: str) -> str:
+    name = re.sub(r"[^\w.-]", "_", url_path(url).rpartition("/")[2])[-60:]
+    return f"{fingerprint(url)[:8]}-{name}"
+
+
+def _refresh(run: Run, kind: str, url: str) -> str | None:
+    """Renew the stored copy of a table that changes. If that fails and there is a copy, return why."""
+    stored = _stored(run, kind, url)
     if stored.exists() and run.access.network in ("if missing", "never"):
         return None
     if run.access.network == "never":
-        raise InputError(f"the regressors at {redact(url)} are not stored; run once without --offline")
+        raise InputError(f"the {kind} at {redact(url)} are not stored; run once without --offline")
     try:
-        _fetch_copy(run, url, stored)
+        _fetch_copy(run, kind, url, draft := stored.with_name(f"new-{stored.name}"))
+        if kind == "stations" and (feed := gbfs_stations_address(draft)):
+            _fetch_copy(run, kind, feed, draft)
+        draft.replace(stored)
     except (HostError, InputError) as error:
         if not stored.exists():
             raise
@@ -108,10 +134,10 @@ def refresh_regressors(run: Run) -> str | None:
     return None
 
 
-def _fetch_copy(run: Run, url: str, target: Path) -> None:
+def _fetch_copy(run: Run, kind: str, url: str, target: Path) -> None:
     transport = transport_for(url, run.study.source)
     if not transport.version(url):
-        raise InputError(f"there are no regressors at {redact(url)}")
+        raise InputError(f"there are no {kind} at {redact(url)}")
     target.parent.mkdir(parents=True, exist_ok=True)
     if (found := transport.fetch(url, target, untracked).path) != target:
         shutil.copyfile(found, target)

@@ -9,7 +9,7 @@ from dmfm.ingest.assemble.refusals import are_few
 from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.recipe import Recipe, Zoning
 from dmfm.ingest.tally import load_tally, save_tally
-from dmfm.pipeline.attachments import refresh_regressors, zones_of_stations, zoning_of
+from dmfm.pipeline.attachments import refresh_regressors, refresh_stations, zones_of_stations, zoning_of
 from dmfm.pipeline.jobs import Job, RemoteJobs, fetch_and_aggregate
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.store import TALLY_CODE
@@ -28,6 +28,7 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs:
     with run.working("files", is_slow=False):
         load_header(run.store.series, panel_file.FORMAT_VERSION)  # refuses a newer store before touching it
         regressors_failure = refresh_regressors(run)
+        refresh_stations(run)
         listing, zoning = _list_files(run), zoning_of(run)
         jobs = [job for file in listing.files if (job := _job_for(run, file, zoning))]
     with run.working("files", is_slow=bool(jobs)):

@@ -7,7 +7,7 @@ from dmfm.checks.finding import Finding, holds, messages
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.result import load_backtest
 from dmfm.panel import Panel
-from dmfm.pipeline.attachments import find_shapes
+from dmfm.pipeline.attachments import find_shapes, stations_file
 from dmfm.pipeline.forecast import published_forecast
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.run import Run
@@ -71,13 +71,14 @@ def _page(run: Run, labelled: LabelledPanel, findings: list[Finding], shapes: Pa
     folder = run.report_folder
     held = holds(read_status(folder).findings)
     warnings = [each for index, each in enumerate(findings) if each not in held + findings[:index]]
-    return Page(labelled, held, warnings, locate(labelled, shapes), folder, backtest_folder=folder)
+    return Page(
+        labelled, held, warnings, locate(labelled, shapes, stations_file(run)), folder, backtest_folder=folder
+    )
 
 
 def _shown_files(run: Run, shapes: Path | str) -> list[Path]:
     """List the other files that the page is made from, so that a change in one renews it."""
-    stations = run.study.source.stations
-    paths = [run.report_folder / "live.csv", shapes, stations and run.study.path(stations)]
+    paths = [run.report_folder / "live.csv", shapes, stations_file(run)]
     return [path for path in paths if isinstance(path, Path)]
 
 

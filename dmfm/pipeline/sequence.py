@@ -15,6 +15,7 @@ from dmfm.pipeline.series import build_dataset
 from dmfm.publish.status import Status, add_to_history, read_status
 from dmfm.runtime.folders import locked
 from dmfm.runtime.parallel import Mapper, on_threads
+from dmfm.sources.addresses import is_url
 
 
 class Runner:
@@ -99,7 +100,7 @@ def validate(run: Run) -> None:
     except InputError as error:
         raise InputError(f"{study.argument}: {error}") from None
     for file in (study.series.names, study.source.stations, study.regressors and study.regressors.file):
-        if isinstance(file, str) and not study.path(file).is_file():
+        if isinstance(file, str) and not is_url(file) and not study.path(file).is_file():
             raise InputError(
                 f"{study.argument} names {file}, which does not exist; paths are relative to the study file"
             )

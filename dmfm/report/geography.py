@@ -35,14 +35,14 @@ def has_geography(study: Study) -> bool:
     return bool(study.report.shapes or study.source.zones or study.source.grid or study.source.stations)
 
 
-def locate(labelled: LabelledPanel, shapes: Path | str) -> Geography | str:
+def locate(labelled: LabelledPanel, shapes: Path | str, stations: Path | None) -> Geography | str:
     """Return the geography, or the reason why there is none, since a missing map must not fail a run.
 
     `shapes` is the file of zones, or the reason why there is none.
     """
     study, places = labelled.study, list(dict.fromkeys(labelled.panel.origins + labelled.panel.destinations))
     try:
-        points, zones = _own_points(study, places), _zones(study, shapes)
+        points, zones = _own_points(study, places, stations), _zones(study, shapes)
     except InputError as error:
         return str(error)
     if zones and points and not zones.crs:
@@ -64,15 +64,15 @@ def _zones(study: Study, shapes: Path | str) -> "Zones | None":
     return read_zones(shapes, id_field).in_degrees()
 
 
-def _own_points(study: Study, places: list[str]) -> Points:
+def _own_points(study: Study, places: list[str], stations: Path | None) -> Points:
     """Return the coordinates of a grid's squares, or of stations that are not pooled into zones."""
     if study.source.grid:
         from dmfm.ingest.geography.placing import Grid
 
         return {place: centre for place in places if (centre := Grid(study.source.grid).centre(place))}
-    if study.source.zones or not (stations := read_stations(study)):
+    if study.source.zones or not stations:
         return {}
-    return {station: (x, y) for station, x, y in zip(*stations) if x or y}
+    return {station: (x, y) for station, x, y in zip(*read_stations(study, stations)) if x or y}
 
 
 def _centroids(zones: "Zones") -> Points:

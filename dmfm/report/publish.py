@@ -132,7 +132,12 @@ def _description(content: ReportContent, timings: dict[str, float]) -> dict[str,
 
 def without_secrets(study: Study) -> dict[str, object]:
     table = study.model_dump(mode="json")
-    for section, key in (("source", "url"), ("source", "zones"), ("report", "shapes")):
+    for section, key in (
+        ("source", "url"),
+        ("source", "zones"),
+        ("source", "stations"),
+        ("report", "shapes"),
+    ):
         table[section][key] = table[section][key] and redact(table[section][key])
     if study.regressors and study.regressors.url:
         table["regressors"]["url"] = redact(study.regressors.url)

@@ -81,3 +81,27 @@ def test_invalid_polygons_are_mended_and_null_ids_refused(departures):
     assert departures("z.json") == {"A": 100, "B": 200}
     Path("z.json").write_text(geojson({"A": [square(10)], None: [square(11)]}))
     assert "1 polygon with no 'id'" in departures("z.json", status=2)
+
+
+def test_zones_are_fetched_again_when_their_address_changes(departures, host):
+    for year, name in ((2010, "Old"), (2020, "New")):
+        host.files["z.json"] = geojson({name: [square(10)]}).encode()
+        assert departures(f"{host.url}/{year}/z.json") == {name: 100}
+
+
+@pytest.mark.parametrize("place", ["station_information.json", "gbfs.json", "gtfs.zip"])
+def test_stations_from_a_feed(ingest, host, place):
+    stations = [{"station_id": name, "lon": 10.5 + i, "lat": 50.5} for i, name in enumerate("ab")]
+    feeds = [{"name": "station_information", "url": f"{host.url}/station_information.json"}]
+    host.files["station_information.json"] = json.dumps({"data": {"stations": stations}}).encode()
+    host.files["gbfs.json"] = json.dumps({"data": {"en": {"feeds": feeds}}}).encode()
+    with zipfile.ZipFile("gtfs.zip", "w") as archive:
+        archive.writestr("stop_times.txt", "trip_id,stop_id\n1,a\n")
+        archive.writestr("stops.txt", "stop_id,stop_lat,stop_lon\na,50.5,10.5\nb,50.5,11.5\n")
+    Path("z.json").write_text(geojson({"West": [square(10)], "East": [square(11)]}))
+    write("2024-01-01,a,b")
+    address = place if place.endswith("zip") else f"{host.url}/{place}"
+    for _ in ("fetched", "from the stored copy"):
+        result = ingest(source=f'zones = "z.json"\nstations = "{address}"')
+        assert result.cells == {("2024-01-01", "West", "East"): 1}
+        host.files.clear()
