@@ -56,6 +56,7 @@ CHECKS = {
     "decimal_mark": Check(Assembly, rows.decimal_mark),
     "reused_ids": Check(Assembly, rows.reused_ids),
     "unreadable_rows": Check(Assembly, rows.unreadable_rows),
+    "dropped_rows": Check(Assembly, rows.dropped_rows),
     "arrival_times": Check(Assembly, rows.arrival_times),
     "unused_rule": Check(Assembly, rows.unused_rules),
     "time_zones": Check(Assembly, rows.time_zones),

@@ -9,17 +9,32 @@ from dmfm.errors import counted, some
 from dmfm.ingest.assemble.refusals import describe_unreadable
 from dmfm.ingest.assemble.series import Assembly
 from dmfm.ingest.assemble.timeline import STRAY, Timeline
+from dmfm.ingest.tally import AT_ZERO, BLANK_COUNT, BLANK_PLACE, BLANK_TIME, OUTSIDE_HOURS, OUTSIDE_ZONES
 from dmfm.study.keys import as_tuple, rule_name
 from dmfm.time.frequency import first_days_only
 from dmfm.time.periods import DAILY, DAY, Times, weekday
 
 MOST_LISTED = 10  # empty periods; of more, the latest are named
+LOSSES = (BLANK_TIME, BLANK_PLACE, BLANK_COUNT, AT_ZERO, OUTSIDE_ZONES)
+FEW_DROPPED = 0.03  # the share of rows that may be lost in these ways without a warning
 FEW_UNTIMED = 0.01  # the share of rows that may lack a usable arrival without a warning
 
 
 def unreadable_rows(assembly: Assembly) -> Iterator[Finding]:
     if assembly.network.tallies.unreadable:
         yield Finding(describe_unreadable(assembly.network.tallies))
+
+
+def dropped_rows(assembly: Assembly) -> Iterator[Finding]:
+    """Warn if many rows lack a time, a place or a count, even if that share has always been the same."""
+    tallies = assembly.network.tallies
+    lost = {reason: tallies.dropped[reason] for reason in LOSSES if tallies.dropped[reason]}
+    if (share := sum(lost.values()) / (tallies.read - tallies.dropped[OUTSIDE_HOURS])) > FEW_DROPPED:
+        reasons = ", ".join(f"{rows:,} {reason}" for reason, rows in lost.items())
+        yield Finding(
+            f"{share:.0%} of the rows are dropped, and their trips are not forecast: {reasons}. Look for "
+            "formulas that were never calculated, or for places that the stations or zones lack"
+        )
 
 
 def arrival_times(assembly: Assembly) -> Iterator[Finding]:

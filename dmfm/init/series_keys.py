@@ -10,7 +10,7 @@ import numpy as np
 from dmfm.checks.overlaps import overlaps
 from dmfm.checks.places import find_totals
 from dmfm.checks.registry import checked_panel
-from dmfm.errors import InputError
+from dmfm.errors import InputError, some
 from dmfm.estimation.route_list import MOST_LISTED
 from dmfm.estimation.sparse import has_sparse_counts
 from dmfm.ingest.assemble.network import Network
@@ -29,6 +29,7 @@ from dmfm.runtime.progress import log
 from dmfm.study.keys import WEEKDAYS, Study
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import first_days_only, infer_period
+from dmfm.time.holidays import fuller_regions
 from dmfm.time.periods import DAILY, DAY, PERIODS, Period, weekday
 
 SERIES = "series"
@@ -139,7 +140,8 @@ def _write_days(draft: Draft, buckets: np.ndarray, country: str | None) -> None:
     if len(days) >= LEAST_DAYS and np.median(np.diff(days)) == DAY and calendar.is_open(days).all():
         draft.set(SERIES, "days", "business", "no rows fall on a day off")
     if country:
-        draft.set(SERIES, "holidays", country)
+        fuller = some(fuller_regions(country), most=6)
+        draft.set(SERIES, "holidays", country, fuller and f"these have further days off: {fuller}")
     else:
         draft.suggest(SERIES, "holidays", "US", "name your country, and DMFMX allows for its holidays")
 

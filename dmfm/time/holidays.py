@@ -1,4 +1,7 @@
-"""Each country's holidays, weekends, and weekend days that are worked. A region is "US" or "DE-BY"."""
+"""Each country's holidays, weekends, and weekend days that are worked.
+
+A region is "US" or "DE-BY". "SE+bank" adds a further category of holidays to the public ones.
+"""
 
 from datetime import date
 from functools import cache
@@ -6,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmfm.errors import InputError
+from dmfm.errors import InputError, require_choice
 from dmfm.time.periods import Times
 
 YEARS = range(1900, 2101)
 SATURDAY_AND_SUNDAY = (5, 6)
+DAYS_OFF = ("bank", "government")  # the categories of holidays on which most offices close
 
 
 class Year(NamedTuple):
@@ -43,13 +47,28 @@ def _year(region: str, year: int) -> Year:
     )
 
 
+def fuller_regions(region: str) -> list[str]:
+    """List a country's subdivisions and categories that add days off. Nothing is listed once one is chosen."""
+    if not region.isalpha():
+        return []
+    code, year = region.upper(), date.today().year
+    country = _country(code, year)
+    options = [f"{code}+{name}" for name in DAYS_OFF if name in country.supported_categories]
+    options += [f"{code}-{part}" for part in country.subdivisions]
+    return [option for option in options if _country(option, year).keys() - country.keys()]
+
+
 def _country(region: str, year: int) -> Any:
     import holidays  # slow to load
 
-    code, _, part = region.partition("-")
+    place, *extra = region.split("+")
+    code, _, part = place.partition("-")
     try:
-        parts = {name.casefold(): name for name in holidays.country_holidays(code.upper()).subdivisions}
-        subdivision = parts.get(part.casefold(), part) or None
-        return holidays.country_holidays(code.upper(), subdivision, years=year, expand=False)
+        country = holidays.country_holidays(code.upper())
+        for category in extra:
+            require_choice(f"category of holidays in {region!r}", category, country.supported_categories)
+        parts = {name.casefold(): name for name in country.subdivisions}
+        subdivision, categories = parts.get(part.casefold(), part) or None, (country.default_category, *extra)
+        return holidays.country_holidays(code.upper(), subdivision, year, expand=False, categories=categories)
     except NotImplementedError as error:
         raise InputError(f"unknown holidays {region!r}; expected a code such as 'US' or 'DE-BY'") from error

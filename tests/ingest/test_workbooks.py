@@ -58,3 +58,11 @@ def test_an_id_keeps_the_zeros_that_its_format_shows(ingest):
     sheet["AB2"].number_format = sheet["AC9"].number_format = "000"
     book.save("t.xlsx")
     assert ingest("t.xlsx").cells == {("2024-01-02", "7", "007"): 1}
+
+
+@pytest.mark.parametrize(("formulas", "is_named"), [(2, False), (10, True)])
+def test_a_steady_share_of_formulas_without_values_is_named(ingest, formulas, is_named):
+    table = DAILY.reset_index().astype({"n": object})
+    table.loc[table.index % 100 < formulas, "n"] = "=1+1"
+    table.to_excel("t.xlsx", engine="openpyxl")
+    assert ("[dropped_rows] 10% of the rows" in ingest("t.xlsx", COUNT).err) == is_named

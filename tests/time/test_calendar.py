@@ -7,6 +7,7 @@ from pandas.tseries.holiday import USFederalHolidayCalendar
 
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar
+from dmfm.time.holidays import fuller_regions
 
 
 def test_business_days_match_pandas_and_can_be_inferred():
@@ -32,3 +33,13 @@ def test_working_days_follow_the_country(region):
 @pytest.mark.filterwarnings("error")
 def test_a_weekend_is_known_where_the_holidays_end_early():
     assert Calendar(days="weekdays", holidays="IN").open_weekdays[:5].all()
+
+
+@pytest.mark.parametrize(
+    ("region", "day"),
+    [("GB-ENG", "2024-04-01"), ("CA-ON", "2024-10-14"), ("SE+bank", "2024-06-21"), ("JP+bank", "2024-01-02")],
+)
+def test_regional_and_bank_holidays_are_offered(region, day):
+    days = np.array([day], "M8[s]")
+    assert Calendar(holidays=region).is_holiday(days) and not Calendar(holidays=region[:2]).is_holiday(days)
+    assert region in fuller_regions(region[:2]) and not fuller_regions(region)

@@ -15,6 +15,8 @@ from dmfm.ingest.aggregate.database import Database, without_zero_fraction
 from dmfm.ingest.aggregate.times import TimeReader
 from dmfm.ingest.recipe import NO_FIX, OUTSIDE, Recipe
 from dmfm.ingest.tally import (
+    AT_ZERO,
+    BLANK_COUNT,
     BLANK_PLACE,
     BLANK_TIME,
     EARLIEST,
@@ -147,7 +149,7 @@ class TableQuery:
         ]
         if self.recipe.zoning:
             reasons += [
-                Reason("a point at 0,0", f"{NO_FIX} IN (origin, destination)", is_loss=True),
+                Reason(AT_ZERO, f"{NO_FIX} IN (origin, destination)", is_loss=True),
                 Reason(OUTSIDE_ZONES, f"{OUTSIDE} IN (origin, destination)", is_loss=True),
             ]
         for index, rule in enumerate(self.source.drop):
@@ -155,7 +157,7 @@ class TableQuery:
         if self.source.count:
             is_no_count = "amount_value IS NULL OR amount_value < 0 OR isinf(amount_value)"
             reasons += [
-                Reason("blank count", "amount IS NULL OR isnan(amount_value)", is_loss=True),
+                Reason(BLANK_COUNT, "amount IS NULL OR isnan(amount_value)", is_loss=True),
                 Reason("unreadable count", is_no_count, "amount", is_loss=True),
             ]
         return reasons
