@@ -37,11 +37,15 @@ class _Session(requests.Session):
     def __init__(self, secret_headers: Iterable[str]) -> None:
         super().__init__()
         self.max_redirects, self._secret_headers = MAX_REDIRECTS, secret_headers
+        if any(name.lower() == "authorization" for name in secret_headers):
+            self.auth = lambda request: request  # or an entry in .netrc would replace the study's header
 
     def rebuild_auth(self, prepared_request: requests.PreparedRequest, response: requests.Response) -> None:
         if self.should_strip_auth(response.request.url or "", prepared_request.url or ""):
             for name in self._secret_headers:
                 prepared_request.headers.pop(name, None)
+        elif self.auth:
+            return
         super().rebuild_auth(prepared_request, response)
 
 

@@ -124,8 +124,8 @@ class Lister:
             raise self._missing_file_error(absent[0])
         if not files:
             raise InputError("every file is listed under missing")
-        # Old files may expire, but if the only file is gone, or a mirror has none, the source has moved.
-        if len(self._gone) == len(files) and (self.access.source or not files[0].span):
+        # Old files may expire, but if every file is gone, the source has moved or access is revoked.
+        if len(self._gone) == len(files):
             raise self._missing_file_error(self._gone[-1])
         with_new_query = [file.name for file in files if file.from_receipt and self._has_new_query(file)]
         return Listing(files, absent[0].name if absent else None, with_new_query)
@@ -209,8 +209,8 @@ class Lister:
         if self.access.network == "never" and is_url(where):
             return InputError(f"{address.name} is not stored; run once without --offline")
         if self.receipts.of(address.name) and is_url(where):
-            remedy = "correct the url, or use the stored copy with --offline"
-            return HostError(f"{address.name} is no longer at {where}; {remedy}")
+            remedy = "check the url and your access, or use the stored copy with --offline"
+            return HostError(f"{address.name} is no longer at {where}, or is refused; {remedy}")
         return InputError(
             f"{address.name} is missing from {where}. A missing file is never counted as zeros: "
             "supply it, list its dates under missing in [series], or change start and end"

@@ -198,3 +198,22 @@ def test_a_portal_s_first_page_is_named(cli, host, rows, query, is_page):
     columns = 'time = "when"\norigin = "from"\ndestination = "to"'
     Path("s.toml").write_text(f'[source]\nurl = "{host.url}/resource/abcd-1234.csv{query}"\n{columns}')
     assert ("first page" in cli("ingest", "s.toml").err) == is_page
+
+
+def test_access_that_is_revoked_is_an_error(cli, host, study):
+    host.files = {f"2023-{month}.csv": rows(280, month) for month in ("01", "02")}
+    study("{year}-{month}.csv", 'start = 2023-01-01\nend = "latest"\n')
+    cli("ingest", "s.toml")
+    host.files.clear()
+    assert "check the url and your access" in cli("ingest", "s.toml", status=1).err
+    assert "560 kept" in cli("ingest", "s.toml", "--offline").out
+
+
+def test_the_study_s_authorization_wins_over_netrc(cli, host, monkeypatch):
+    Path("netrc").write_text("default login someone password other\n")
+    monkeypatch.setenv("NETRC", "netrc")
+    name = host.publish("2023-01")
+    host.faults[name] = [(302, b"", {"Location": f"/moved/{name}"})]
+    host.study(Path(), end="2023-01-31", source='headers = { Authorization = "Bearer ours" }')
+    cli("ingest", "s.toml")
+    assert {headers["Authorization"] for *_, headers in host.log} == {"Bearer ours"}
