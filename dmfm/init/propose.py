@@ -15,6 +15,7 @@ from dmfm.init.sampling import RowSample, layout_of, sample_of
 from dmfm.init.series_keys import DraftReader, finest_period, write_series
 from dmfm.init.source_keys import Guess, guess_columns
 from dmfm.runtime.progress import log, warn
+from dmfm.sources.lakes import refuse_lake_tables
 from dmfm.sources.transport import Disk
 from dmfm.study.files import check_options
 
@@ -87,6 +88,7 @@ def _expand(argument: str) -> list[Path]:
     if not (found := [argument] if path.is_file() else Disk().list(pattern)):
         expected = "files, a folder, or a pattern such as trips/*.csv"
         raise InputError(f"{argument} is not a file; expected {expected}")
+    refuse_lake_tables(Disk(), found)
     return [Path(name) for name in found]
 
 

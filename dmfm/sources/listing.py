@@ -12,6 +12,7 @@ import numpy as np
 from dmfm.errors import HostError, InputError
 from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
 from dmfm.sources.downloads import transport_for
+from dmfm.sources.lakes import refuse_lake_tables
 from dmfm.sources.patterns import FilePattern, matches, patterns_of
 from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.study.keys import Study
@@ -82,7 +83,9 @@ class Lister:
     def _on_disk(self, pattern: FilePattern) -> Iterator[File]:
         transport, replaced = transport_for(pattern.place, self.study.source), bool(self.access.source)
         wildcard = str(Path(glob.escape(pattern.root), pattern.names))
-        for location in [pattern.place] if Path(pattern.place).is_file() else transport.list(wildcard):
+        locations = [pattern.place] if Path(pattern.place).is_file() else transport.list(wildcard)
+        refuse_lake_tables(transport, locations)
+        for location in locations:
             if version := transport.version(location):
                 path = Path(location)
                 name = location if Path(pattern.names).is_absolute() else str(path.relative_to(pattern.root))
@@ -97,7 +100,8 @@ class Lister:
             if known or self.access.network == "never":
                 yield from map(_recorded_file, sorted(known, key=lambda receipt: receipt.name))
                 return
-        for location in transport.list(pattern.place):
+        refuse_lake_tables(transport, locations := transport.list(pattern.place))
+        for location in locations:
             if version := transport.version(location):
                 name = location.removeprefix(pattern.root)
                 yield File(name=name, location=location, version=version, replaced=replaced)

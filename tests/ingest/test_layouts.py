@@ -146,3 +146,14 @@ def test_what_is_not_read_is_named(cli, ingest, save, what):
         save(file)
     for error in (ingest("t.bin", status=2).err, cli("init", "t.bin", status=2).err):
         assert what in error and "od.npz" in error
+
+
+@pytest.mark.parametrize(
+    ("kind", "log"), [("Delta", "_delta_log/00.json"), ("Iceberg", "metadata/v1.metadata.json")]
+)
+def test_a_table_with_a_log_is_refused_by_name(cli, ingest, kind, log):
+    for path in (Path("lake", log), Path("lake/data/day=1/part.parquet")):
+        path.parent.mkdir(parents=True)
+        path.write_bytes(TABLE.to_parquet())
+    errors = [ingest(files, status=2).err for files in ("lake", "lake/data/*/*.parquet")]
+    assert all(f" {kind} table" in error for error in [*errors, cli("init", "lake", status=2).err])
