@@ -48,7 +48,7 @@ def _year(region: str, year: int) -> Year:
 
 
 def fuller_regions(region: str) -> list[str]:
-    """List a country's subdivisions and categories that add days off. Nothing is listed once one is chosen."""
+    """List a country's subdivisions and categories that add days off, unless one is chosen already."""
     if not region.isalpha():
         return []
     code, year = region.upper(), date.today().year

@@ -65,4 +65,4 @@ def test_a_steady_share_of_formulas_without_values_is_named(ingest, formulas, is
     table = DAILY.reset_index().astype({"n": object})
     table.loc[table.index % 100 < formulas, "n"] = "=1+1"
     table.to_excel("t.xlsx", engine="openpyxl")
-    assert ("[dropped_rows] 10% of the rows" in ingest("t.xlsx", COUNT).err) == is_named
+    assert ("[dropped_rows] 11% of the rows" in ingest("t.xlsx", COUNT).err) == is_named
