@@ -7,7 +7,7 @@ from pathlib import Path
 from string import Template
 
 from dmfm.errors import InputError
-from dmfm.runtime.files import DamagedFile, as_record, checksum, load_json, save_json
+from dmfm.runtime.files import DamagedFile, as_record, checksum, fingerprint, load_json, save_json
 from dmfm.runtime.progress import Advance, log
 from dmfm.sources.addresses import host_of, is_url, query_digest, redact
 from dmfm.sources.receipts import DownloadReceipt, File
@@ -16,6 +16,7 @@ from dmfm.sources.transport import Disk, Transport, stamp
 from dmfm.study.keys import Source
 
 FORMAT_VERSION = 1
+LONGEST_NAME = 220  # bytes; file systems allow 255, and the name of a partial download is longer
 
 
 def transport_for(location: str, source: Source) -> Transport:
@@ -46,7 +47,9 @@ class Downloads:
     folder: Path
 
     def path(self, file: File) -> Path:
-        return self.folder / file.name.replace("/", "%2F")
+        name = file.name.replace("/", "%2F")
+        is_too_long = len(name.encode()) > LONGEST_NAME
+        return self.folder / (fingerprint(name) + Path(name).suffix[:10] if is_too_long else name)
 
     def receipt(self, file: File) -> DownloadReceipt | None:
         """Return the receipt of the stored copy, or None if there is no copy or the receipt is damaged."""

@@ -10,9 +10,16 @@ from dmfm.study.keys import Study
 WILDCARD = re.compile(r"(\*\*/|\*\*|\*|\?|\[[^]/]+\])")
 # Auxiliary files that Excel keeps beside an open workbook, and Spark and Hive beside their data.
 CLUTTER = re.compile(
-    r"(^|/)(~\$|_SUCCESS$|_(common_)?metadata$|_(committed|started)_|_temporary/|_spark_metadata/)|\.crc$"
+    r"(^|/)(~\$|_SUCCESS$|_(common_)?metadata$|_(committed|started)_|_temporary/|_spark_metadata/)"
+    r"|(\.crc|_\$folder\$)$"
 )
-WILDCARD_REGEXES = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+VISIBLE = r"(?!(?<![^/])\.)"  # as on a disk, a wildcard does not match the dot that hides a name
+WILDCARD_REGEXES = {
+    "**/": f"(?:{VISIBLE}[^/]*/)*",
+    "**": f"(?:{VISIBLE}.)*",
+    "*": f"{VISIBLE}[^/]*",
+    "?": f"{VISIBLE}[^/]",
+}
 
 
 class FilePattern(NamedTuple):
@@ -46,6 +53,7 @@ def is_clutter(location: str) -> bool:
 
 def matches(name: str, pattern: str) -> bool:
     parts = WILDCARD.split(pattern)
-    parts[::2] = map(re.escape, parts[::2])
+    parts[::2] = (re.escape(text).replace("/", "/+") for text in parts[::2])
     parts[1::2] = (WILDCARD_REGEXES.get(wildcard) or wildcard.replace("[!", "[^") for wildcard in parts[1::2])
-    return name == pattern or bool(re.fullmatch("".join(parts), name))
+    is_in_folder = len(parts) == 1 and name.startswith(f"{pattern.rstrip('/')}/")
+    return name == pattern or is_in_folder or bool(re.fullmatch("".join(parts), name))

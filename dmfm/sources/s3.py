@@ -1,14 +1,17 @@
-"""The transport for S3-compatible stores. It finds credentials, region and endpoint as AWS's tools do."""
+"""The transport for S3-compatible stores. It uses AWS's own library, and so all of AWS's settings."""
 
 import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from http import HTTPStatus
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from pyarrow import fs
+import botocore.session
+from botocore import UNSIGNED, exceptions
+from botocore.config import Config
 
 from dmfm.errors import HostError, InputError
 from dmfm.runtime.progress import Advance
@@ -19,14 +22,10 @@ from dmfm.sources.retries import Retries, TransientError
 from dmfm.sources.transport import Fetched, Version
 
 SCHEME = "s3://"
-CHUNK = 2**23
-REFUSALS = (
-    "ACCESS_DENIED",
-    "INVALID_ACCESS_KEY_ID",
-    "SIGNATURE_DOES_NOT_MATCH",
-    "EXPIRED_TOKEN",
-    "INVALID_TOKEN",
-)
+CHUNK = 2**20
+ABSENT = ("404", "NoSuchKey", "NoSuchBucket", "AccessDenied")  # the last, for one who may not list the bucket
+TRANSIENT = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.PRECONDITION_FAILED, HTTPStatus.TOO_MANY_REQUESTS)
+BROKEN = (exceptions.HTTPClientError, exceptions.IncompleteReadError, exceptions.FlexibleChecksumError)
 
 T = TypeVar("T")
 
@@ -37,14 +36,15 @@ class S3:
     timeout: float
 
     def list(self, pattern: str) -> list[str]:
-        if not WILDCARD.search(path := _path(pattern)):
-            return [pattern] if self.version(pattern) else []
-        folder = WILDCARD.split(path)[0].rpartition("/")[0]
-        is_deep = "**" in path or path.count("/") > folder.count("/") + 1
-        selector = fs.FileSelector(folder, allow_not_found=True, recursive=is_deep)
-        request = partial(_translating_errors, lambda: self._system.get_file_info(selector), pattern)
-        files = [entry.path for entry in self.retries.ask(request, pattern) if entry.is_file]
-        return sorted(SCHEME + file for file in files if matches(file, path) and not is_clutter(file))
+        """List the objects as a disk would: a name that is no object is a folder."""
+        if not WILDCARD.search(pattern):
+            if not pattern.endswith("/") and pattern.count("/") > SCHEME.count("/") and self.version(pattern):
+                return [pattern]
+            pattern = f"{pattern.rstrip('/')}/**/*"
+        found = self.retries.ask(partial(_translating_errors, partial(self._list, pattern), pattern), pattern)
+        return sorted(
+            location for location in found if matches(location, pattern) and not is_clutter(location)
+        )
 
     def version(self, location: str) -> Version | None:
         request = partial(_translating_errors, partial(self._head, location), location)
@@ -57,62 +57,93 @@ class S3:
         part.finish()
         return Fetched(target, version)
 
+    def _list(self, pattern: str) -> set[str]:
+        bucket, key = _address(pattern).values()
+        prefix = WILDCARD.split(key)[0]
+        delimiter = {} if "**" in key or key.count("/") > prefix.count("/") else {"Delimiter": "/"}
+        pages = self._client.get_paginator("list_objects_v2").paginate(
+            Bucket=bucket, Prefix=prefix, **delimiter
+        )
+        keys = (entry["Key"] for page in pages for entry in page.get("Contents", ()))
+        return {f"{SCHEME}{bucket}/{key}" for key in keys if not key.endswith("/")}
+
     def _head(self, location: str) -> Version | None:
         try:
-            with self._system.open_input_file(_path(location)) as file:
-                return Version(file.size(), file.metadata().get("ETag", b"").decode() or None)
-        except FileNotFoundError:
-            return None
+            reply = self._client.head_object(**_address(location))
+        except exceptions.ClientError as error:
+            if _code(error) in ABSENT:
+                return None
+            if _code(error) == str(HTTPStatus.FORBIDDEN.value) and self._is_absent(location):
+                return None
+            raise
+        return Version(reply["ContentLength"], reply.get("ETag"))
+
+    def _is_absent(self, location: str) -> bool:
+        """Ask with GET, since the reply to HEAD has no body to tell an absent key from a wrong password."""
+        try:
+            self._client.get_object(**_address(location), Range="bytes=0-0")["Body"].close()
+        except exceptions.ClientError as error:
+            if _code(error) in ABSENT:
+                return True
+            raise
+        return False
 
     def _download(self, location: str, part: PartialDownload) -> Version:
         if not (version := self._head(location)):
             raise HostError(f"{redact(location)} was withdrawn while it was being fetched")
         if part.version() != version:
             part.begin(version)
-        with self._system.open_input_file(_path(location)) as file:
-            file.seek(part.size())
-            part.append(iter(partial(file.read, CHUNK), b""))
-        if self._head(location) != version:
-            part.discard()
-            raise TransientError("it was replaced during the download")
+        if part.size() != version.size:
+            same = {"IfMatch": version.etag} if version.etag else {}
+            reply = self._client.get_object(**_address(location), Range=f"bytes={part.size()}-", **same)
+            part.append(reply["Body"].iter_chunks(CHUNK))
         return version
 
     @property
-    def _system(self) -> fs.S3FileSystem:
+    def _client(self) -> Any:
         environment = frozenset(item for item in os.environ.items() if item[0].startswith("AWS_"))
-        return _file_system(self.timeout, environment)
+        return _client_for(self.timeout, environment)
 
 
 @cache
-def _file_system(timeout: float, environment: frozenset[tuple[str, str]]) -> fs.S3FileSystem:
+def _client_for(timeout: float, environment: frozenset[tuple[str, str]]) -> Any:
     settings = dict(environment)
-    return fs.S3FileSystem(
-        anonymous=settings.get("AWS_NO_SIGN_REQUEST", "").lower() in ("1", "true", "yes"),
-        region=settings.get("AWS_REGION") or settings.get("AWS_DEFAULT_REGION"),
-        endpoint_override=settings.get("AWS_ENDPOINT_URL_S3") or settings.get("AWS_ENDPOINT_URL"),
-        request_timeout=timeout,
-        retry_strategy=fs.AwsStandardS3RetryStrategy(max_attempts=1),
+    is_anonymous = settings.get("AWS_NO_SIGN_REQUEST", "").lower() in ("1", "true", "yes")
+    config = Config(
+        signature_version=UNSIGNED if is_anonymous else None,
+        connect_timeout=timeout,
+        read_timeout=timeout,
+        retries={"total_max_attempts": 1},
     )
+    return botocore.session.Session().create_client("s3", settings.get("AWS_REGION"), config=config)
 
 
-def _path(location: str) -> str:
-    path = location.removeprefix(SCHEME)
-    bucket, _, key = path.partition("/")
+def _address(location: str) -> dict[str, str]:
+    bucket, _, key = location.removeprefix(SCHEME).partition("/")
     if not re.fullmatch(r"[\w.-]+", bucket) or not key:
         raise InputError(
             f"expected s3://BUCKET/KEY, not {redact(location)}; credentials go in AWS's environment variables"
         )
-    return path
+    return {"Bucket": bucket, "Key": key}
+
+
+def _code(error: exceptions.ClientError) -> str:
+    return str(error.response.get("Error", {}).get("Code"))
 
 
 def _translating_errors(action: Callable[[], T], location: str) -> T:
     try:
         return action()
-    except OSError as error:
-        if not (found := re.search(r"AWS Error (\w+)( \(HTTP status (\d+))?", str(error))):
-            raise
-        code, status = found[1], found[3]
-        if code in REFUSALS or status in ("301", "400", "401", "403"):
-            remedy = "check AWS's credentials, and that AWS_REGION is the bucket's"
-            raise HostError(f"S3 refused {redact(location)} ({code}); {remedy}") from None
-        raise TransientError(f"S3 answered {code}", unreachable=code == "NETWORK_CONNECTION") from None
+    except exceptions.ClientError as error:
+        status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+        if status in TRANSIENT or status >= HTTPStatus.INTERNAL_SERVER_ERROR:
+            raise TransientError(f"S3 answered {_code(error)}") from None
+        remedy = "check the bucket's name and AWS's credentials"
+        raise HostError(f"S3 refused {redact(location)} ({_code(error)}); {remedy}") from None
+    except exceptions.ConnectionError:
+        raise TransientError("no connection could be made", unreachable=True) from None
+    except BROKEN:
+        raise TransientError("the connection broke") from None
+    except exceptions.BotoCoreError as error:
+        remedy = "check AWS's settings, or set AWS_NO_SIGN_REQUEST=1 for a public bucket"
+        raise HostError(f"S3 cannot be asked for {redact(location)} ({error}); {remedy}") from None
