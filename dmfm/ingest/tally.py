@@ -23,6 +23,7 @@ EARLIEST, LATEST = np.datetime64("1800-01-01T00"), np.datetime64("2200-01-01T00"
 # Why a row is dropped. These texts are stored, and are keys of manifest.json.
 BLANK_PLACE, BLANK_COUNT = "blank origin or destination", "blank count"
 BLANK_TIME, UNREADABLE_TIME, MALFORMED = "blank time", "unreadable time", "too many fields"
+UNREADABLE_COUNT = "unreadable count"
 OUTSIDE_FILE = "outside the file's period"
 OUTSIDE_ZONES, AT_ZERO = "outside the zones", "a point at 0,0"
 WAY_BACK = " (the way back)"  # ends the name of a table's second tally, under count_back

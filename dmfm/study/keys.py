@@ -26,6 +26,7 @@ from dmfm.time.periods import DAY, SECOND, Times, period_named
 FORMAT_VERSION = 1
 DEFAULT_METHOD = "DMFMX"
 HORIZON_SHARE = 4  # a default horizon is at most one in this many periods
+COLUMN_PERIOD, COLUMN_VALUE = "{column}", "{value}"  # the time and the count, where each period is a column
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
@@ -126,6 +127,7 @@ class Source(Section):
     station_columns: tuple[str, str, str] = ("id", "longitude", "latitude")
     count: str | None = None
     count_back: str | None = None
+    suppressed: Annotated[tuple[Label, ...], BeforeValidator(_as_list)] = ()
     id: str | None = None
     aliases: dict[str, Texts] = {}
     time_format: str | None = None
@@ -147,9 +149,12 @@ class Source(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _columns_of_a_matrix(cls, table: Any) -> Any:
-        has_matrix = isinstance(table, dict) and "matrix" in table
-        return {name: name for name in ("origin", "destination", "count")} | table if has_matrix else table
+    def _implied_columns(cls, table: Any) -> Any:
+        if isinstance(table, dict) and "matrix" in table:
+            return {name: name for name in ("origin", "destination", "count")} | table
+        if isinstance(table, dict) and _as_list(table.get("time")) == [COLUMN_PERIOD]:
+            return {"count": COLUMN_VALUE} | table
+        return table
 
     @property
     def has_coordinates(self) -> bool:
@@ -169,6 +174,8 @@ class Source(Section):
             )
         if self.arrival_time and self.duration:
             raise ValueError("expected either arrival_time or duration")
+        if self.suppressed and not self.count:
+            raise ValueError("suppressed needs count")
         if self.count_back and (self.id or not self.count):
             raise ValueError("count_back needs count, and cannot go with id")
         return self

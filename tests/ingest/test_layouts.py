@@ -157,3 +157,32 @@ def test_a_table_with_a_log_is_refused_by_name(cli, ingest, kind, log):
         path.write_bytes(TABLE.to_parquet())
     errors = [ingest(files, status=2).err for files in ("lake", "lake/data/*/*.parquet")]
     assert all(f" {kind} table" in error for error in [*errors, cli("init", "lake", status=2).err])
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx", "t.parquet"])
+@pytest.mark.parametrize("title", ["{}", "trips_{}"])
+def test_a_column_for_each_period(ingest, name, title):
+    counts = {title.format(2021): ["5", ":"], title.format(2022): ["", "7"], "Total": ["5", "7"]}
+    table = pd.DataFrame({"from": ["a", "b"], "to": "c", **counts})
+    {"t.csv": table.to_csv, "t.xlsx": table.to_excel, "t.parquet": table.to_parquet}[name](name, index=False)
+    result = ingest(name, 'suppressed = ":"', 'every = "year"', f'time = "{{column}}"\n{ENDS}')
+    np.testing.assert_array_equal(result.series.values[:, :, 0], [[5, np.nan], [0, 7]])
+    assert result.rows["read"] == 3
+
+
+def test_a_name_without_a_date(ingest):
+    write("a,b", header="from,to", name="outflow1314.csv")
+    error = ingest("out*.csv", columns=f'time = "{{file}}"\n{ENDS}', status=2).err
+    assert "outflow1314.csv has no date in its name" in error
+
+
+@pytest.mark.parametrize("series", ["", "sparse = true"])
+@pytest.mark.parametrize(("name", "mark"), [("t.csv", "<5"), ("t.csv", "-"), ("t.parquet", -1)])
+def test_a_suppressed_count_is_a_gap(cli, name, mark, series):
+    table = pd.DataFrame({"when": "2024-01-01", "from": "a", "to": list("bbcd"), "n": [4, mark, 6, mark]})
+    (table.to_csv if name == "t.csv" else table.to_parquet)(name)
+    source = f'files = "{name}"\ntime = "when"\n{ENDS}\ncount = "n"\nsuppressed = [{mark!r}]'
+    Path("s.toml").write_text(f"[source]\n{source}\n[series]\n{series}")
+    assert "4 kept" in cli("ingest", "s.toml").out
+    counts = pd.read_parquet("data/s/counts.parquet").astype({"destination": str}).sort_values("destination")
+    np.testing.assert_array_equal(counts["count"], [np.nan, 6, np.nan])

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from dmfm.ingest.tally import (
     OUTSIDE_HOURS,
     OUTSIDE_ZONES,
     UNKNOWN_TRAVEL,
+    UNREADABLE_COUNT,
     UNREADABLE_TIME,
     TableTally,
     Tally,
@@ -67,7 +69,7 @@ class TableQuery:
         self.rows = self.times.prepare(database.select(self._selection()))
         self.rows = self.arrivals.prepare(self.rows) if self.arrivals else self.rows
         self.numbers = {
-            alias: database.lookup(self.rows, alias, values.parse_number)
+            alias: database.lookup(self.rows, alias, partial(self._parse_number, alias))
             for alias, column in self.numeric.items()
             if not self._is_typed_number(column)
         }
@@ -84,7 +86,13 @@ class TableQuery:
         read = self.read + sum(table.left_out.values())
         return TableTally(table.name, read, readings, dates, marks, sorted(self.times.zones))
 
+    def _parse_number(self, alias: str, text: str) -> dict[str, float]:
+        """Parse a number. A count that is withheld is NaN, which makes its cell a gap."""
+        return values.parse_number("" if alias == "amount" and text in self.source.suppressed else text)
+
     def _is_typed_number(self, column: str) -> bool:
+        if column == self.source.count and self.source.suppressed:
+            return False
         return self.db.is_number(column) or pa.types.is_boolean(self.db.type_of(column))
 
     def _selection(self) -> dict[str, str]:
@@ -156,9 +164,10 @@ class TableQuery:
             reasons += self._rule_reasons(f"rule{index}", rule)
         if self.source.count:
             is_no_count = "amount_value IS NULL OR amount_value < 0 OR isinf(amount_value)"
+            is_given = "".join(f" AND amount != {self.db.bind(mark)}" for mark in self.source.suppressed)
             reasons += [
-                Reason(BLANK_COUNT, "amount IS NULL OR isnan(amount_value)", is_loss=True),
-                Reason("unreadable count", is_no_count, "amount", is_loss=True),
+                Reason(BLANK_COUNT, f"amount IS NULL OR isnan(amount_value){is_given}", is_loss=True),
+                Reason(UNREADABLE_COUNT, is_no_count, "amount", is_loss=True),
             ]
         return reasons
 

@@ -11,7 +11,7 @@ import numpy as np
 from dmfm.errors import InputError, some
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import Timeline
-from dmfm.ingest.tally import load_tally
+from dmfm.ingest.tally import UNREADABLE_COUNT, load_tally
 from dmfm.study.keys import SeriesSettings
 from dmfm.time.periods import DAILY, DAY
 
@@ -73,7 +73,10 @@ def describe_unreadable(tallies: Tallies) -> str:
     count = sum(item.rows for item in tallies.unreadable)
     worst = max(tallies.unreadable, key=lambda item: item.rows)
     example = f"{worst.example!r} in {worst.file} ({worst.reason})"
-    return f"{count:,} of {tallies.read:,} rows cannot be read, such as {example}"
+    hint = "; if such counts are withheld, list them under suppressed in [source]" * (
+        worst.reason == UNREADABLE_COUNT
+    )
+    return f"{count:,} of {tallies.read:,} rows cannot be read, such as {example}{hint}"
 
 
 def require_no_holes(name: str, tally: Path, settings: SeriesSettings, timeline: Timeline) -> None:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 
 from dmfm.errors import InputError
+from dmfm.ingest.formats import context
 
 HEADER_WITHIN = 50  # lines
 Wanted = Mapping[str, Sequence[str]]  # each column's name in the study, and its other names
@@ -51,6 +52,12 @@ def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
             if has_coordinates and not has_places
             else "Correct the study, or add the other name under [source.aliases]"
         )
+        if undated := [column for column in absent if column in context.PLACES_OF_DATES]:
+            raise MissingColumn(
+                f"{table} has no date in {context.PLACES_OF_DATES[undated[0]]}; expected one such as 2024, "
+                "2024-03 or March 2024",
+                unrelated=len(absent) == len(wanted),
+            )
         raise MissingColumn(
             f"{table} has no column {' or '.join(map(repr, absent))}. Its columns are: "
             f"{', '.join(present)}. {remedy}",

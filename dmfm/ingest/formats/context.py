@@ -7,6 +7,7 @@ from urllib.parse import unquote
 from dmfm.time import parsing
 
 FILE, SHEET, CELL = "{file}", "{sheet}", "{cell}"
+PLACES_OF_DATES = {FILE: "its name", SHEET: "its sheet's name", CELL: "the cells above its header"}
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _YEAR, _MONTH, _DAY, _SEP = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"[-_./ ]"
 DATES = [  # the most exact first; the groups are the parts, in the order in which they are written

@@ -17,13 +17,13 @@ import pyarrow.parquet as pq
 
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError
-from dmfm.ingest.formats import columns, context, delimited, records, workbooks
+from dmfm.ingest.formats import columns, context, delimited, records, wide, workbooks
 from dmfm.ingest.formats.bodies import Parser
 from dmfm.ingest.formats.columns import MissingColumn, Wanted
 from dmfm.ingest.formats.kinds import kind_of
 from dmfm.ingest.formats.matrices import find_matrix
 from dmfm.ingest.formats.table import Batch, Table, in_batches, text_schema, write_text_columns
-from dmfm.study.keys import MatrixLayout
+from dmfm.study.keys import COLUMN_PERIOD, MatrixLayout
 
 MEMBER_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".tab", ".dat", ".json", ".jsonl", ".ndjson"),
@@ -54,7 +54,12 @@ class Opener:
     _unpacked: int = 0
     _numbers: Iterator[int] = field(default_factory=count)
 
-    def tables(self, path: Path, name: str, depth: int = 0) -> Iterator[Table]:
+    def tables(self, path: Path, name: str) -> Iterator[Table]:
+        for table in self._tables(path, name, depth=0):
+            is_wide = COLUMN_PERIOD in self.wanted
+            yield wide.unpivoted(table, self.wanted, self._temporary()) if is_wide else table
+
+    def _tables(self, path: Path, name: str, depth: int) -> Iterator[Table]:
         if depth > DEEPEST_ARCHIVE:
             raise InputError(f"{name} has archives within archives too many times over; unpack it first")
         try:
@@ -102,7 +107,7 @@ class Opener:
             while chunk := packed.read(2**20):
                 self._unpacked += out.write(chunk)
                 self._check_size(self._unpacked, name)
-        yield from self.tables(path, name, depth + 1)
+        yield from self._tables(path, name, depth + 1)
         path.unlink()
 
     def _members(self, path: Path, name: str, depth: int) -> Iterator[tuple[str, Iterator[Table]]]:
@@ -236,7 +241,9 @@ class Opener:
         implied = context.path_columns(name) | titles
         given = {key: value for key, value in implied.items() if key not in header}
         names = [*header, *given]
-        if self.wanted:
+        if COLUMN_PERIOD in self.wanted:
+            found = columns.locate(names, wide.with_period_columns(self.wanted, header, name), name)
+        elif self.wanted:
             found = columns.locate(names, self.wanted, name)
         else:
             found = {cell.strip(): index for index, cell in enumerate(names) if cell.strip()}
