@@ -1,27 +1,21 @@
 """Checks on the places: absent, misspelt, or renamed ones, and totals that pass for places."""
 
-import re
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
 from dmfm.checks.finding import Finding
+from dmfm.checks.totals import counts_by_place, proven_totals
 from dmfm.errors import some
-from dmfm.ingest.assemble.network import Network
 from dmfm.ingest.assemble.places import describe_absent
 from dmfm.ingest.assemble.series import Assembly
-from dmfm.sql import query
 from dmfm.study.files import toml_line
 from dmfm.time.periods import DAILY
 
 MOST_SHOWN = 30  # groups of similar names
 
-TOTAL_NAME = re.compile(
-    r"(?i)\b(totale?s?|all|sum|gesamt|summe|insgesamt|tous|todos|world)\b|^_?t$|[合总総][计計]"
-)
-HALF = (0.45, 0.55)  # a total holds about this share of the trips on its axis
-NAMED_TOTAL_FROM = 0.4  # a total may leave some places out, or take in some that the file suppresses
-MISMATCH = 0.02  # the share by which rounding may set a total apart from its parts
+BUSIEST = 2  # the places on each side that are always examined for being totals
 
 SILENT_ROWS = 20  # a place has stopped if it would usually have had this many rows since its last
 CHANGEOVER = 3  # periods between one id's last row and another's first, or more for places with few rows
@@ -47,32 +41,16 @@ def similar_places(assembly: Assembly) -> Iterator[Finding]:
 
 
 def total_places(assembly: Assembly) -> Iterator[Finding]:
-    if totals := [place for place in find_totals(assembly.network) if place in _used_places(assembly)]:
+    """Find totals in a table of counts. If it has any, one is nearly always among the very busiest places."""
+    are_counts = assembly.activity.trips.sum() != assembly.activity.rows.sum()
+    tables = (counts_by_place(assembly.network, side) for side in (0, 1) if are_counts)
+    found = (proven_totals(table) for table in tables if proven_totals(table, BUSIEST))
+    if totals := [place for place in dict.fromkeys(chain(*found)) if place in _used_places(assembly)]:
         yield Finding(
-            f"{some(totals)} equals the sum of the other places, so trips count twice. If it is a total, "
+            f"{some(totals)} equals the sum of other places, so trips count twice. If it is a total, "
             f"write in [series]: {toml_line('exclude', totals)}",
             places=totals,
         )
-
-
-def find_totals(network: Network) -> list[str]:
-    """Return the places that have about half of all the trips, and are named as a total or add up as one."""
-    found = []
-    for ends, totals in zip((("origin", "destination"), ("destination", "origin")), network.traffic.overall):
-        if np.count_nonzero(totals) <= 2:
-            continue
-        for index in np.flatnonzero(totals >= NAMED_TOTAL_FROM * totals.sum()).tolist():
-            is_half = HALF[0] <= totals[index] / totals.sum() <= HALF[1]
-            if TOTAL_NAME.search(network.places[index]) or (is_half and _is_sum(network, index, *ends)):
-                found.append(network.places[index])
-    return list(dict.fromkeys(found))
-
-
-def _is_sum(network: Network, place: int, end: str, opposite: str) -> bool:
-    """Say whether the place equals the sum of the others cell by cell, which a busy hub does not."""
-    sql = query("place_against_others", end=end, opposite=opposite, place=place)
-    trips, compared, mismatch = network.totals(sql, ())
-    return bool(compared > trips / 2 and mismatch <= MISMATCH * trips)
 
 
 def renamed_places(assembly: Assembly) -> Iterator[Finding]:

@@ -86,6 +86,8 @@ def decimal_mark_evidence(
 class Ambiguous(InputError):
     """The data can be read in several ways, and the user must choose one."""
 
+    kind = "dates"  # or "numbers"
+
 
 AMBIGUITY_MESSAGES = {
     "dates": "the order of day, month and year in {doubt!r} is ambiguous, and no other date settles it; "
@@ -103,6 +105,8 @@ def choose_readings(kind: str, tables: Mapping[str, Evidence]) -> dict[str, str]
         if len(candidates) > 1 and evidence.custom in candidates:
             candidates = [evidence.custom]
         if len(candidates) != 1:
-            raise Ambiguous(f"{name}: " + AMBIGUITY_MESSAGES[kind].format(doubt=evidence.doubt))
+            error = Ambiguous(f"{name}: " + AMBIGUITY_MESSAGES[kind].format(doubt=evidence.doubt))
+            error.kind = kind
+            raise error
         choices[name] = candidates[0]
     return choices

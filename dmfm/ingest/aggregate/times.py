@@ -1,11 +1,12 @@
 """Reading a column of times as wall-clock times. Trip files, regressors and DataFrames all use this."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -225,21 +226,42 @@ def _from_serial(text: str) -> str:
     return f"try(TIMESTAMP '1899-12-30' + to_seconds({seconds}))"
 
 
+class ParsedTimes(NamedTuple):
+    evidence: values.Evidence
+    by_order: dict[str, Times]  # for each order of day, month and year that fits; NaT where unreadable
+    zones: set[str]
+
+
+def parse_times(
+    columns: Mapping[str, Sequence[str]], time_format: str | None = None, timezone: str | None = None
+) -> ParsedTimes:
+    """Parse times that are already in memory, in one column or in several, as those of a file are parsed."""
+    texts = [pa.array(column, pa.string()) for column in columns.values()]
+    rows = pa.table([np.arange(len(texts[0])), *texts], list(map(str, range(len(texts) + 1))))
+    positions = {name: position for position, name in enumerate(columns, start=1)}
+    with TemporaryDirectory() as scratch:
+        pq.write_table(rows, path := Path(scratch, "times.parquet"))
+        table = Table(
+            name=", ".join(columns), path=path, schema=rows.schema, positions=positions, constants={}
+        )
+        with open_database(table, Path(scratch)) as database:
+            reader = TimeReader(database, list(columns), time_format, timezone)
+            prepared = reader.prepare(database.select(reader.selection() | {"position": "c0"}))
+            evidence, by_order = reader.date_evidence(), {}
+            for order in evidence.readings:
+                sql = query(
+                    "wall_times", time=reader.wall_time(), rows=prepared, joins=" ".join(reader.joins(order))
+                )
+                by_order[order] = database.run(sql).to_arrow_table()["wall_time"].to_numpy().astype("M8[s]")
+    return ParsedTimes(evidence, by_order, reader.zones)
+
+
 def read_times(
     texts: Sequence[str], name: str, time_format: str | None = None, timezone: str | None = None
 ) -> Times:
-    """Parse times that are already in memory, and raise if any is unreadable. `name` is used in messages."""
-    rows = pa.table({"time": pa.array(texts, pa.string()), "position": np.arange(len(texts))})
-    with TemporaryDirectory() as scratch:
-        pq.write_table(rows, path := Path(scratch, "times.parquet"))
-        table = Table(name=name, path=path, schema=rows.schema, positions={"time": 0}, constants={})
-        with open_database(table, Path(scratch)) as database:
-            reader = TimeReader(database, ["time"], time_format, timezone)
-            prepared = reader.prepare(database.select(reader.selection() | {"position": "c1"}))
-            order = values.choose_readings("dates", {name: reader.date_evidence()})[name]
-            joins = " ".join(reader.joins(order))
-            parsed = database.run(query("wall_times", time=reader.wall_time(), rows=prepared, joins=joins))
-            times = parsed.to_arrow_table()["wall_time"].to_numpy().astype("M8[s]")
+    """Parse one column of times, and raise if any is unreadable or ambiguous. `name` is used in messages."""
+    parsed = parse_times({name: texts}, time_format, timezone)
+    times = parsed.by_order[values.choose_readings("dates", {name: parsed.evidence})[name]]
     if np.isnat(times).any():
         raise InputError(f"{name} has times that cannot be read, such as {texts[np.isnat(times).argmax()]!r}")
     return times

@@ -16,6 +16,8 @@ from dmfm.ingest.formats.columns import HEADER_WITHIN, Wanted, numbered, pick_he
 from dmfm.ingest.formats.encodings import Decoding
 
 DELIMITERS = ",;\t|"
+EXCERPTS = 256
+WIDEST_CHARACTER = 4  # bytes
 
 
 class TextLayout(NamedTuple):
@@ -37,7 +39,8 @@ def split_header(
 ) -> tuple[TextLayout, Body]:
     """Find the header, the delimiter and the rows. Text that is not UTF-8 already is written to `copy`.
 
-    With `most`, only about that many characters are read. Unless `is_headed`, the first row is data.
+    With `most`, a large file is read only in excerpts of that many characters in all.
+    Unless `is_headed`, the first row is data.
     """
 
     def split(decoding: Decoding) -> tuple[TextLayout, Body]:
@@ -49,7 +52,10 @@ def split_header(
                 layout = layout._replace(header=numbered(len(layout.header)), top=above)
             if decoding == Decoding(encodings.UTF8) and not most:
                 return layout, Body.of(path, _size_of_lines(path, len(layout.top)))
-            _copy(lines[len(layout.top) :], text, copy, most)
+            if most and path.stat().st_size > 2 * most:
+                _copy(lines[len(layout.top) :][:1], StringIO(_excerpts(path, decoding, most)), copy)
+            else:
+                _copy(lines[len(layout.top) :], text, copy)
             return layout, Body.of(copy)
 
     codec = encodings.declared(path, encoding)
@@ -68,13 +74,20 @@ def _size_of_lines(path: Path, count: int) -> int:
         return sum(map(len, islice(text, count)))
 
 
-def _copy(lines: list[str], rest: TextIO, target: Path, most: int | None) -> None:
+def _copy(lines: list[str], rest: TextIO, target: Path) -> None:
     with target.open("w", encoding="utf-8", newline="") as out:
         out.writelines(lines)
-        if most:
-            out.write(rest.read(most) + rest.readline())
-        else:
-            shutil.copyfileobj(rest, out, 2**20)
+        shutil.copyfileobj(rest, out, 2**20)
+
+
+def _excerpts(path: Path, decoding: Decoding, most: int) -> str:
+    """Return whole lines from all through the file, since the first rows of a sorted one are all alike."""
+    stride, lines = path.stat().st_size // (EXCERPTS + 1) // WIDEST_CHARACTER * WIDEST_CHARACTER, []
+    with path.open(encoding=decoding.codec, errors="replace") as text:
+        for excerpt in range(1, EXCERPTS + 1):
+            text.seek(excerpt * stride)
+            lines += text.read(most // EXCERPTS).split("\n")[1:-1]
+    return "".join(f"\n{line}" for line in lines if line.count('"') % 2 == 0)
 
 
 def _layout(lines: list[str], decoding: Decoding, name: str, wanted: Wanted) -> TextLayout:
