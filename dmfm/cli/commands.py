@@ -3,8 +3,6 @@
 import gc
 import json
 import os
-import shlex
-import sys
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
@@ -16,7 +14,6 @@ from typing import TYPE_CHECKING, Any
 from dmfm.cli.prefect_settings import names_a_server
 from dmfm.errors import InputError
 from dmfm.runtime.progress import log
-from dmfm.study import builtin
 
 if TYPE_CHECKING:
     from dmfm.pipeline.run import Request
@@ -154,32 +151,9 @@ def status(options: Namespace) -> str:
 
 
 def init(options: Namespace) -> str:
-    if bool(options.files) == bool(options.built_in):
-        raise InputError("give init either some files or --from NAME")
-    if (
-        output := options.output
-    ) and output.suffix != ".toml":  # so that `-o *.csv` cannot replace a file of trips
-        raise InputError(f"-o names {output}; expected a file that ends in .toml")
-    if options.built_in:
-        text = builtin.text(options.built_in)
-    else:
-        from dmfm.init.propose import propose_study
+    from dmfm.cli.initialise import write_study
 
-        saved_as = output or _redirected_output()
-        text = propose_study(options.files, saved_as and saved_as.parent, options.country, options.timezone)
-    if not output:
-        return text.rstrip()
-    output.parent.mkdir(parents=True, exist_ok=True)
-    output.write_text(text, encoding="utf-8")
-    return f"Wrote {output}. Check its guesses, then: dmfm run {shlex.quote(str(output))}"
-
-
-def _redirected_output() -> Path | None:
-    """Return the file that the shell sends our output to, where the system can tell, as Linux can."""
-    with suppress(OSError):
-        path = Path(f"/proc/self/fd/{sys.stdout.fileno()}").readlink()
-        return path if path.is_file() else None
-    return None
+    return write_study(options)
 
 
 def simulate(options: Namespace) -> str:

@@ -79,10 +79,25 @@ def build_parser() -> argparse.ArgumentParser:
     add("--timezone", default="UTC", metavar="ZONE", help="of the cron expression (default: UTC)")
 
     add = command("init", "write a study file for your own files", takes_study=False)
-    formats = "Parquet, CSV, JSON, xlsx, npz, or a folder"
+    formats = "Parquet, CSV, JSON, workbooks, npz, or a folder"
     add("files", nargs="*", metavar="FILE", help=f"trips or counts: {formats}")
     add("--country", "--holidays", metavar="CODE", help="whose holidays to allow for, such as US or DE-BY")
     add("--timezone", metavar="ZONE", help="for times that carry an offset, such as Europe/Oslo")
+    add("--time", metavar="COLUMN", help="the time; or its parts, such as year,month")
+    add("--origin", metavar="COLUMN", help="where a trip starts; or longitude,latitude")
+    add("--destination", metavar="COLUMN", help="where it ends")
+    add("--count", metavar="COLUMN", help="the number of trips, or 'none' if each row is one")
+    add("--every", metavar="PERIOD", help="such as hour, day, week, month or year")
+    add("--time-format", metavar="FORMAT", help="settles dates like 01/02/2024, such as %%d/%%m/%%Y")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="settles numbers like 1,234")
+    add(
+        "--only",
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="keep one category, such as a unit",
+    )
+    add("--totals", choices=("exclude", "keep"), help="what to do with places that may be totals of others")
     add("-o", "--output", type=Path, metavar="FILE", help="write the study there, instead of printing it")
     add("--from", dest="built_in", metavar="NAME", help="copy a built-in study instead")
 

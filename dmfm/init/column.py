@@ -1,11 +1,12 @@
-"""One column of a sample: what its name suggests, and what its values look like."""
+"""One column of a sample: what its values look like, and what its name suggests."""
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,12 +18,9 @@ from dmfm.time import parsing
 
 EXAMINED = 300  # values, spread over the sample
 MOST = 0.8  # the share of them that must pass a test
-
-
-class TimeParts(NamedTuple):
-    date: str
-    clock: str
-    suffix: str
+MARK = r"[^\w\s]{1,3}|[<>\u2264]\s?\d+|[^\W\d]|n\.?a\.|\(\w\)"  # in place of a number that is withheld
+MOST_MARKS = 4
+BLANKS = values.BLANKS | values.BLANKS_AMONG_NUMBERS
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +28,10 @@ class Column:
     name: str
     position: int
     texts: list[str]  # "" where blank
-    share: float = 1  # the fraction of the rows read that are in the sample
+
+    @cached_property
+    def words(self) -> str:
+        return words_of(self.name)
 
     def is_named(self, pattern: str) -> bool:
         return bool(re.search(pattern, self.words))
@@ -41,57 +42,89 @@ class Column:
     def mostly_matches(self, pattern: str) -> bool:
         return self.mostly(re.compile(pattern).fullmatch)
 
-    def has_integers_in(self, low: int, high: int) -> bool:
-        """Return whether nearly all values are whole numbers from `low` to `high`."""
-        numbers = self.numbers
-        is_within = (numbers % 1 == 0) & (low <= numbers) & (numbers <= high)
-        return self.is_numeric and bool(is_within.mean() > 0.99)
-
-    @cached_property
-    def words(self) -> str:
-        """The name in plain lower-case words: PULocationID is "pu location id"."""
-        plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", self.name))
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])(?<!\bP)(?<!\bD)", " ", plain)
-        return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFC", spaced)).strip().lower()
-
     @cached_property
     def examined(self) -> list[str]:
-        filled = [text for text in self.texts if text not in values.BLANKS and text != "NA"]
+        filled = [text for text in self.texts if text not in BLANKS]
         return filled[:: len(filled) // EXAMINED | 1] if len(filled) > EXAMINED else filled
 
     @cached_property
-    def distinct(self) -> set[str]:
-        return set(self.texts) - values.BLANKS
+    def _encoded(self) -> pa.DictionaryArray:
+        return pa.array(self.texts, pa.string()).dictionary_encode()
 
     @cached_property
-    def labels(self) -> set[str]:
-        """The distinct values as place labels, with near-identical spellings merged."""
-        return set(map(likeness, values.clean_labels(self.distinct))) - {""}
+    def codes(self) -> np.ndarray:
+        """Each row's value, as a position in `distinct`."""
+        return self._encoded.indices.to_numpy().astype(np.int64)
+
+    @cached_property
+    def distinct(self) -> list[str]:
+        return list(self._encoded.dictionary.to_pylist())
+
+    @cached_property
+    def is_filled(self) -> np.ndarray:
+        return np.array([text not in BLANKS for text in self.distinct], bool)[self.codes]
+
+    @property
+    def blank_share(self) -> float:
+        return 1 - float(self.is_filled.mean())
+
+    @cached_property
+    def label_shares(self) -> dict[str, float]:
+        """The share of the filled rows that each label has, with near-identical spellings merged."""
+        rows = Counter[str]()
+        for label, count in zip(values.clean_labels(self.distinct), np.bincount(self.codes)):
+            if label:
+                rows[likeness(label)] += count
+        total = rows.total()
+        return {label: count / total for label, count in rows.items()}
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        numbers = [text for text in self.examined if not re.fullmatch(MARK, text)]
+        is_mostly = sum(bool(values.parse_number(text)) for text in numbers) > MOST * len(numbers)
+        return is_mostly and len(set(self.examined) - set(numbers)) <= MOST_MARKS
 
     @cached_property
     def numbers(self) -> np.ndarray:
-        found = np.array([next(iter(values.parse_number(text).values()), np.nan) for text in self.examined])
-        return found[~np.isnan(found)]
-
-    @property
-    def is_numeric(self) -> bool:
-        return len(self.numbers) > MOST * len(self.examined)
+        """The values that are numbers, in the order of the rows."""
+        found = np.array(list(map(_number, self.distinct)) if self.is_numeric else [])
+        return found[self.codes][np.isfinite(found[self.codes])] if len(found) else found
 
     @cached_property
-    def time_parts(self) -> list[TimeParts]:
-        parts = pc.extract_regex(pa.array(self.examined, pa.string()), parsing.TIME_PATTERN)
-        return [TimeParts(**part) for part in parts.to_pylist()]
+    def marks(self) -> list[str]:
+        """The signs that stand in place of some of a column's numbers, such as * or <5."""
+        return sorted(text for text in self.distinct if text not in BLANKS and re.fullmatch(MARK, text))
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether it holds whole numbers. One such as 1.234 is whole if others like it have no fraction."""
+        fraction = re.compile(r"[.,](?!0*$|\d{3}([.,]|$))")
+        is_grouped = self.mostly_matches(r"[^.,]*([.,]\d{3})*") and any(map(str.isdigit, self.examined))
+        has_none = is_grouped and not any(map(fraction.search, self.distinct))
+        return self.is_numeric and (has_none or not (self.numbers % 1).any())
+
+    def has_integers_in(self, low: int, high: int) -> bool:
+        return self.is_whole and bool(((low <= self.numbers) & (self.numbers <= high)).mean() > 0.99)
 
     @cached_property
     def holds_dates(self) -> bool:
-        dates = sum(bool(parsing.parse_date(part.date)) for part in self.time_parts)
-        return dates > MOST * len(self.examined)
+        parts = pc.extract_regex(pa.array(self.examined, pa.string()), parsing.TIME_PATTERN).to_pylist()
+        return sum(bool(parsing.parse_date(part["date"])) for part in parts) > MOST * len(self.examined)
 
-    @property
-    def clocks(self) -> list[int | None]:
-        """Each examined value as minutes after midnight, or None if it is not a time of day."""
-        return [clock.minutes for clock in parsing.parse_clocks(self.examined)]
-
-    @property
+    @cached_property
     def holds_clocks(self) -> bool:
-        return sum(minutes is not None for minutes in self.clocks) > MOST * len(self.examined)
+        clocks = parsing.parse_clocks(self.examined)
+        return sum(clock.minutes is not None for clock in clocks) > MOST * len(self.examined)
+
+
+def words_of(name: str) -> str:
+    """Return the name in plain lower-case words: PULocationID is "pu location id"."""
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", name))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])(?<!\bP)(?<!\bD)", " ", plain)
+    return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFC", spaced)).strip().lower()
+
+
+def _number(text: str) -> float:
+    with suppress(ValueError):
+        return float(text)
+    return next(iter(values.parse_number(text).values()), np.nan)

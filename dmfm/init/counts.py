@@ -1,78 +1,93 @@
-"""Guessing whether a row is one trip or a count of trips, and which rows would count a trip twice."""
+"""Finding whether a row is one trip or a count of trips, and which column holds that count."""
 
-import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
+from dmfm.init.coordinates import holds_degrees
+from dmfm.init.questions import NO_COUNT, Question
+from dmfm.init.relations import KEY_REPEATS, agreeing_pairs, combined, determines, repeats_over_chance
 from dmfm.init.times import TimeGuess
+from dmfm.time.frequency import infer_period
 
-SHORTEST_PERIOD = 5  # minutes
-UNIQUE = 0.95  # the least share of rows with a unique time and route, in a table of counts
+AS_BY_CHANCE = 0.8  # the share of the repeats that chance gives, from which rows are taken for single trips
+MOST_CATEGORIES = 100  # a part of the key with more values is the id of a vehicle or a service
 DISTINCT = 0.3  # the least share of distinct values in a trip id column, allowing for duplicate rows
-MAX_CATEGORIES = 30  # distinct values in a column that breaks the counts down by category
+NEGATIVE, RISING = 0.05, 0.95  # the most of a count's values that are below zero, and above the one before
 
 
-@dataclass(frozen=True)
-class CountGuess:
-    candidates: list[Column]
-    chosen: Column | None = None
-    is_unclear: bool = False  # the rows are counts, but the user must say which column holds them
-    reverse: Column | None = None  # the count in the opposite direction
-    only: dict[str, str] = field(default_factory=dict)  # by column, the category that is the total
-    mixed: list[Column] = field(default_factory=list)  # columns showing that the counts mix several units
+class CountGuess(NamedTuple):
+    chosen: Column | None = None  # None if each row is one trip
+    candidates: Sequence[Column] = ()
 
 
 def trip_ids(columns: list[Column]) -> list[Column]:
     return [c for c in columns if c.is_named(words.TRIP_ID) and len(c.distinct) >= DISTINCT * len(c.texts)]
 
 
-def guess_count(columns: list[Column], keys: list[Column], time: TimeGuess) -> CountGuess:
-    """Guess the count column among `columns`. `keys` are the time, origin and destination columns."""
-    amounts = [column for column in columns if _may_be_amounts(column)]
-    # Rows stamped to the minute are single trips, whose passenger_count is not a number of trips.
-    is_binned = not (time.minutes % SHORTEST_PERIOD).any() and not _have_seconds(time)
-    cells = list(zip(*(key.texts for key in keys)))
-    is_one_row_per_cell = is_binned and len(set(cells)) >= UNIQUE * len(cells) and not trip_ids(columns)
-    named = [column for column in amounts if column.is_named(words.COUNT if is_binned else words.PLAIN_COUNT)]
-    named = [column for column in named if is_one_row_per_cell or not column.is_named(words.PARTY)]
-    named.sort(key=lambda column: (not column.is_named(words.PLAIN_COUNT), column.is_named(r"\bfrom\b")))
-    if named or (is_one_row_per_cell and len(amounts) == 1):
-        chosen = (named or amounts)[0]
-        kinds = [c for c in columns if 1 < len(c.distinct) <= MAX_CATEGORIES and c not in amounts]
-        mixed = [column for column in kinds if column.is_named(words.UNIT)]
-        reverse = _reverse_count(chosen, amounts)
-        return CountGuess(named or amounts, chosen, False, reverse, _totals(kinds), mixed)
-    # Sampling hides duplicates, so divide their number by the sampled fraction.
-    repeats = (len(cells) - len(set(cells))) / min((key.share for key in keys), default=1)
-    is_unclear = is_one_row_per_cell and bool(amounts) and repeats <= (1 - UNIQUE) * len(cells)
-    return CountGuess(amounts if is_binned else [], is_unclear=is_unclear)
+def guess_count(time: TimeGuess, ends: list[Column], columns: list[Column]) -> CountGuess:
+    """Find the count among the columns that have no role yet."""
+    routes = combined(*(column.codes for column in ends))
+    amounts = [column for column in columns if _may_be_amounts(column) and column not in trip_ids(columns)]
+    if named := _named_as_counts(amounts, time):
+        return CountGuess(named[0], named)
+    if _are_trips(time, routes, ends):
+        return CountGuess()
+    fixed = [time.periods, time.key.series if time.key else routes]  # what a label or a group follows from
+    varying = [
+        c for c in amounts if len(c.distinct) > 1 and not any(determines(own, c.codes) for own in fixed)
+    ]
+    possible = [column for column in varying if not column.is_named(f"{words.MEASURE}|{words.IDENTIFIER}")]
+    likeliest = [column for column in possible if column.is_whole] or possible
+    if time.key and len(likeliest) == 1:
+        return CountGuess(likeliest[0], possible)
+    is_one_row_a_route = time.key and not agreeing_pairs(time.periods, routes)
+    if not (possible or (varying and is_one_row_a_route)):
+        return CountGuess()
+    reason = f"the rows may be counts, and no column stands out; answer {NO_COUNT} if each row is one trip"
+    raise Question(["count"], reason, [*(column.name for column in possible or varying), NO_COUNT])
+
+
+def _are_trips(time: TimeGuess, routes: np.ndarray, ends: list[Column]) -> bool:
+    """Say whether the rows are dated by moments, repeat their routes as chance would, or list vehicles."""
+    if not (time.key or time.is_binned):
+        return True
+    if len(time.distinct) < 2 or infer_period(time.distinct).spans_days:
+        return False
+    if not time.key:
+        return repeats_over_chance(time.periods, routes) >= AS_BY_CHANCE
+    most_places = max(len(column.distinct) for column in ends)
+    is_split = repeats_over_chance(time.periods, routes) > KEY_REPEATS
+    return is_split and any(len(c.distinct) > max(most_places, MOST_CATEGORIES) for c in time.key.columns)
 
 
 def _may_be_amounts(column: Column) -> bool:
-    is_other = column.is_named(f"{words.MEASURE}|{words.LONGITUDE}|{words.LATITUDE}|{words.QUARTER}")
-    is_id = column.is_named(f"{words.IDENTIFIER}|{words.PLACE}") and not column.is_named(words.COUNT)
-    is_excluded = is_other or is_id or column.name.startswith("{")
-    return column.is_numeric and not (is_excluded or (column.numbers < 0).mean() > 0.05)
+    """Rule out coordinates, numbers that are often negative, and those that only number the rows."""
+    if not column.is_numeric or (
+        holds_degrees(column) and column.is_named(f"{words.LONGITUDE}|{words.LATITUDE}")
+    ):
+        return False
+    numbers = column.numbers
+    is_consecutive = len(column.distinct) == len(numbers) > np.ptp(numbers) / 2
+    is_row_number = (
+        column.is_whole and len(numbers) > 2 and (is_consecutive or np.mean(np.diff(numbers) > 0) > RISING)
+    )
+    return np.mean(numbers < 0) <= NEGATIVE and (column.is_named(words.COUNT) or not is_row_number)
 
 
-def _have_seconds(time: TimeGuess) -> bool:
-    texts = (text for column in time.columns for text in column.examined)
-    return any(re.search(r"\d:\d\d:(?!00|59[.,]9)\d\d", text) for text in texts)
+def _named_as_counts(amounts: list[Column], time: TimeGuess) -> list[Column]:
+    """Return the columns that are named as counts, the plainest first, but not one trip's party."""
+    pattern = words.COUNT if time.key or time.is_binned else words.PLAIN_COUNT
+    named = [c for c in amounts if c.is_named(pattern) and not c.is_named(words.MEASURE)]
+    named = [column for column in named if time.key or not column.is_named(words.PARTY)]
+    return sorted(named, key=lambda c: (not c.is_named(words.PLAIN_COUNT), c.is_named(r"\bfrom\b")))
 
 
-def _reverse_count(count: Column, amounts: list[Column]) -> Column | None:
+def reverse_count(count: Column, columns: Sequence[Column]) -> Column | None:
     """Find the count in the opposite direction: PaxFromCity2 for PaxToCity2, or trips_b_a for trips_a_b."""
     opposites = {"to": "from", "out": "in", "outbound": "inbound", "forward": "backward", "ab": "ba"}
     back = [opposites.get(word, word) for word in count.words.split()]
-    return next((c for c in amounts if c is not count and sorted(c.words.split()) == sorted(back)), None)
-
-
-def _totals(kinds: list[Column]) -> dict[str, str]:
-    return {
-        column.name: value
-        for column in kinds
-        for value in sorted(column.distinct)
-        if (re.fullmatch(words.TOTAL_VALUE, value) and value.upper() != "T")
-        or (value == "T" and {"M", "F"} <= column.distinct)
-    }
+    return next((c for c in columns if c is not count and sorted(c.words.split()) == sorted(back)), None)

@@ -3,18 +3,27 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from dmfm.study.files import toml_line
+from dmfm.init.questions import Question
+from dmfm.study.files import study_from, toml_line
 from dmfm.study.keys import Study
 
-HEADING = "# Written by `dmfm init`. Check the guesses, then give this file to `dmfm run`."
+HEADING = "# Written by `dmfm init`. Check it, then give this file to `dmfm run`."
 SECTIONS = ("source", "series", "series.names", "backtest")
+# A study with an open question must not run. Where the lack of its key would not stop it, these do.
+PLACEHOLDERS: dict[str, tuple[str, str, object]] = {
+    "count": ("source", "count", "?"),
+    "only": ("source", "drop", "?"),
+    "totals": ("series", "exclude", [["?"]]),
+}
 
 
 @dataclass
 class Draft:
+    located: dict[str, Any]  # the keys that say where the rows are, as seen from the working folder
     keys: dict[str, dict[str, Any]] = field(default_factory=lambda: {name: {} for name in SECTIONS})
     lines: dict[str, list[str]] = field(default_factory=lambda: {name: [] for name in SECTIONS})
-    questions: list[str] = field(default_factory=list)  # the keys that the user must fill in
+    summary: list[str] = field(default_factory=list)  # what the user is shown at the end
+    question: Question | None = None
 
     def set(self, section: str, key: str, value: object, comment: str = "") -> None:
         self.keys[section][key] = value
@@ -26,10 +35,27 @@ class Draft:
     def note(self, section: str, text: str) -> None:
         self.lines[section].append(f"# {_one_line(text)}")
 
-    def study(self, files: list[str], source: dict[str, Any] | None = None, **series: Any) -> Study:
-        """Return the draft as a Study of these files, with `source` and `series` overriding its keys."""
-        own = self.keys["source"] | {"files": files} | (source or {})
-        return Study.model_validate({"name": "init", "source": own, "series": self.keys["series"] | series})
+    def tell(self, section: str, text: str) -> None:
+        """Write a comment that is also part of the summary."""
+        self.note(section, text)
+        self.summary.append(_one_line(text))
+
+    def leave_open(self, question: Question) -> None:
+        self.question = question
+        for answer in question.keys:
+            self.lines["source"] = [
+                line for line in self.lines["source"] if not line.startswith(f"{answer} =")
+            ]
+            if answer in PLACEHOLDERS:
+                self.set(*PLACEHOLDERS[answer], f"cannot tell; {question.listed}")
+            else:
+                self.note("source", f"{answer} = ?  # cannot tell; {question.listed}")
+        self.note("source", f"To do: {question.reason}. Run `dmfm init` again with {question.flags}.")
+
+    def study(self, source: dict[str, Any] | None = None, **series: Any) -> Study:
+        """Return the draft as a Study, with `source` and `series` overriding its keys."""
+        own = self.keys["source"] | self.located | (source or {})
+        return study_from({"name": "init", "source": own, "series": self.keys["series"] | series})
 
     def text(self) -> str:
         parts = ["\n".join([f"[{name}]", *lines]) for name, lines in self.lines.items() if lines]

@@ -1,143 +1,270 @@
-"""Guessing the origin and destination columns: two that share labels, or two pairs of coordinates."""
+"""Finding the origin and the destination: two columns that share labels, or that are a table's key."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import combinations, permutations
+from functools import cache, lru_cache
+from itertools import combinations
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
+from dmfm.init.coordinates import grid_for, holds_degrees, named_points
+from dmfm.init.questions import Question
+from dmfm.init.relations import combined, determines
+from dmfm.init.times import TimeGuess
 
-SHARED = 0.6  # the share of their labels that two unnamed columns must have in common
+SHARED = 0.6  # the share of one column's rows whose labels the other must have
+ALIKE = 0.5  # the least overlap between the distributions of two columns of numbers
+COPIED = 0.7  # the share of the rows in which two columns are equal, above which one is a copy
 MIN_PLACES = 3  # two yes/no columns would also share their labels
 MOSTLY_BLANK = 0.5
-GRIDS = (250, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)  # metres
-# The grid is chosen so that this many squares hold this share of the points.
-BUSY_SQUARES, BUSY_SHARE = 30, 0.9
-METRES_A_DEGREE = 111_320
+SMOOTH = 0.6  # the correlation between the frequencies of neighbouring numbers, above which they measure
+STRETCHES = 10  # of time, within each of which a place has one label, although it may be renamed
+MORE_LABELS = 1.2  # ids that outnumber their names by this factor were renumbered
 
 Pair = tuple[Column, Column]
 
 
-@dataclass(frozen=True)
-class EndsGuess:
-    origin: list[Column]  # one column, a longitude and a latitude, or none if it cannot tell
+class EndsGuess(NamedTuple):
+    origin: list[Column]  # one column, or a longitude and a latitude
     destination: list[Column]
-    candidates: tuple[list[Column], list[Column]]
     is_directed: bool = True  # whether the names say which end is which
     grid: int | None = None
-    names: list[Pair] = field(default_factory=list)  # columns of ids, each with its column of names
+    equivalents: Sequence[Pair] = ()  # other columns for the same ends, such as their names
 
 
-def guess_ends(columns: list[Column]) -> EndsGuess:
-    labels = [column for column in columns if _may_be_places(column)]
-    pairs = permutations(labels, 2)
-    named = [(a, b) for a, b in pairs if a.is_named(words.ORIGIN) and b.is_named(words.DESTINATION)]
-    named = sorted((pair for pair in named if _are_alike(*pair)), key=lambda pair: -_pair_score(*pair))
-    points = _points(columns)
-    if named and not (points and _is_mostly_blank(named[0][0])):
-        return _from_pairs(named, is_directed=True)
-    if points:
-        return points
-    unnamed = [pair for pair in combinations(labels, 2) if _share_labels(*pair)]
-    unnamed.sort(key=lambda pair: -_pair_score(*pair))
-    if unnamed and not _is_ambiguous(unnamed):
-        return _from_pairs(unnamed, is_directed=False)
-    return EndsGuess([], [], (labels, labels))
+@dataclass
+class Reading:
+    """Pairs of columns that all give the same routes, the best first, and the evidence for them."""
+
+    pairs: list[Pair] = field(default_factory=list)
+    shares_texts: bool = False
+    shares_numbers: bool = False
+    is_key: bool = False
+    is_named: bool = False
+
+    @property
+    def support(self) -> int:
+        """The kinds of evidence that the rows give."""
+        return (self.shares_texts or self.shares_numbers) + self.is_key
 
 
-def _may_be_places(column: Column) -> bool:
-    is_amount = column.is_numeric and column.is_named(words.COUNT) and not column.is_named(words.IDENTIFIER)
-    is_measure = column.is_named(f"{words.MEASURE}|{words.LONGITUDE}|{words.LATITUDE}") and (
-        column.is_numeric or column.holds_clocks or len(column.words) > 1
+class Places:
+    """The columns that may hold places, and which of them determine which."""
+
+    def __init__(self, time: TimeGuess, columns: list[Column]) -> None:
+        self.key = time.key
+        self._stretch = time.periods * STRETCHES // (len(time.distinct) + 1)
+        self.determines = cache(self._determines)
+        self.columns = [column for column in columns if self._may_be_places(column)]
+
+    def _may_be_places(self, column: Column) -> bool:
+        """Rule out coordinates, and measures: numbers that vary within a series of a table."""
+        is_measure = self.key and column.is_numeric and not determines(self.key.series, column.codes)
+        is_clock = not column.is_numeric and column.holds_clocks
+        return bool(column.examined) and not (is_measure or is_clock or holds_degrees(column))
+
+    def _determines(self, first: Column, second: Column) -> bool:
+        if first is second:
+            return True
+        is_filled = first.is_filled & second.is_filled
+        codes = combined(self._stretch, first.codes)[is_filled]
+        return len(second.distinct) > 1 and determines(codes, second.codes[is_filled])
+
+    def covers(self, first: Pair, second: Pair) -> bool:
+        """Say whether each column of the second pair is a label or a group of one of the first."""
+        return any(all(map(self.determines, first, order)) for order in (second, second[::-1]))
+
+    def readings(self, given: Sequence[Column]) -> list[Reading]:
+        """List the readings that have the given column, without those that only group another's places."""
+        pairs = [
+            pair
+            for pair in combinations(dict.fromkeys([*given, *self.columns]), 2)
+            if set(given) <= set(pair)
+        ]
+        found: list[Reading] = []
+        for pair in sorted(filter(self._may_be_ends, pairs), key=_preference):
+            same = (
+                each
+                for each in found
+                if self.covers(each.pairs[0], pair) and self.covers(pair, each.pairs[0])
+            )
+            if not (reading := next(same, None)):
+                found.append(reading := Reading())
+            self._add(reading, pair)
+        return [each for each in found if not any(self._yields_to(each, other) for other in found)]
+
+    def _may_be_ends(self, pair: Pair) -> bool:
+        first, second = pair
+        is_label = self.determines(first, second) or self.determines(second, first)
+        if _are_named(pair):
+            return first.texts != second.texts or not is_label
+        is_varied = all(len(column.distinct) > 1 for column in pair)
+        return is_varied and first.texts != second.texts and (_share_labels(pair) or not is_label)
+
+    def _add(self, reading: Reading, pair: Pair) -> None:
+        reading.pairs.append(pair)
+        reading.shares_texts |= _share_labels(pair) and not pair[0].is_numeric
+        reading.shares_numbers |= _share_labels(pair) and pair[0].is_numeric
+        reading.is_named |= _are_named(pair)
+        if self.key and not reading.is_key:
+            routes = combined(*(column.codes for column in pair))
+            reading.is_key = determines(routes, self.key.series) and determines(self.key.series, routes)
+
+    def with_finer(self, chosen: list[Reading], readings: list[Reading]) -> list[Reading]:
+        """Add the readings whose places an unnamed choice would only group, as regions group their towns."""
+        if len(chosen) != 1 or chosen[0].is_named or chosen[0].is_key:
+            return chosen
+        pair = chosen[0].pairs[0]
+        finer = [each for each in readings if each is not chosen[0] and self.covers(each.pairs[0], pair)]
+        return chosen + [each for each in finer if not any(self.covers((c, c), pair) for c in each.pairs[0])]
+
+    def _yields_to(self, reading: Reading, other: Reading) -> bool:
+        if reading.is_key:  # a route's number and either end make a key too, but with more pairs to spare
+            return (
+                other.is_key and _possible_routes(other) < _possible_routes(reading) and not reading.is_named
+            )
+        is_as_likely = other.support or not (reading.support or reading.is_named)
+        return other is not reading and bool(is_as_likely) and self.covers(other.pairs[0], reading.pairs[0])
+
+
+def guess_ends(
+    time: TimeGuess, columns: list[Column], origin: list[Column], destination: list[Column]
+) -> EndsGuess:
+    """Find the ends among the columns. `origin` and `destination` are empty unless they are answers."""
+    if len(origin) == len(destination) == 2:
+        return EndsGuess(origin, destination, grid=grid_for(*origin))
+    places, given = Places(time, columns), origin + destination
+    readings = [] if len(given) > 2 or len(origin) == 2 or len(destination) == 2 else places.readings(given)
+    if origin and destination:
+        return EndsGuess(origin, destination, equivalents=_labels_of((origin[0], destination[0]), places))
+    likeliest = places.with_finer(_likeliest(readings, columns), readings)
+    is_clear = len(likeliest) == 1 and (likeliest[0].is_named or likeliest[0].shares_texts)
+    is_filled = is_clear and likeliest[0].pairs[0][0].blank_share <= MOSTLY_BLANK
+    if not (is_filled or given) and (points := named_points(columns)):
+        return EndsGuess(*points, points[0][0].is_named(words.ORIGIN), grid_for(*points[0]))
+    if len(likeliest) != 1:
+        options = {column for each in likeliest for column in each.pairs[0]} or set(places.columns)
+        keys = [key for key, known in (("origin", origin), ("destination", destination)) if not known]
+        names = [column.name for column in columns if column in options - set(given)]
+        raise Question(keys, "the rows do not show which columns are the two ends", names)
+    first, second = pair = _by_fewest_labels(likeliest[0].pairs)
+    lead = sum(_direction(a) - _direction(b) for a, b in [pair, *_labels_of(pair, places)])
+    is_reversed = first in destination or second in origin if given else lead < 0
+    pair = (second, first) if is_reversed else pair
+    return EndsGuess([pair[0]], [pair[1]], bool(lead or given), None, _labels_of(pair, places))
+
+
+def _possible_routes(reading: Reading) -> int:
+    return prod(len(column.distinct) for column in reading.pairs[0])
+
+
+def _likeliest(readings: list[Reading], columns: list[Column]) -> list[Reading]:
+    """Return the reading that the evidence favours, or all those that are close."""
+    supported, named = (
+        [each for each in readings if each.support],
+        [each for each in readings if each.is_named],
     )
-    return bool(column.examined) and not (is_amount or is_measure or column.name.startswith("{"))
+    if agreed := [each for each in named if each.support or len(_shared(each.pairs[0])) >= MIN_PLACES]:
+        return agreed
+    if named:  # chance can make numbers alike, and a timetable's key is its flight numbers
+        return named + [each for each in supported if each.shares_texts or each.support > 1]
+    best = [each for each in supported if each.support == max(other.support for other in supported)]
+    if any(each.shares_texts or each.is_key for each in best):
+        return best
+    possible = [each for each in readings if all(map(_may_be_labels, each.pairs[0]))]
+    if best:  # numbers that are alike count for little beside two columns of text
+        return best + [each for each in possible if not any(column.is_numeric for column in each.pairs[0])]
+    return [] if any(map(holds_degrees, columns)) else possible
 
 
-def _is_mostly_blank(column: Column) -> bool:
-    return column.texts.count("") > MOSTLY_BLANK * len(column.texts)
+def _may_be_labels(column: Column) -> bool:
+    is_id = column.is_whole and column.numbers.min() >= 0
+    return (is_id or not column.is_numeric) and MIN_PLACES <= len(column.distinct) <= len(column.texts) / 2
 
 
-def _overlap(a: Column, b: Column) -> float:
-    return len(a.labels & b.labels) / (len(a.labels | b.labels) or 1)
+def _labels_of(pair: Pair, places: Places) -> list[Pair]:
+    """Return the other pairs of columns that stand one to one with these."""
+    origins, destinations = (
+        [
+            c
+            for c in places.columns
+            if c not in pair and places.determines(c, end) and places.determines(end, c)
+        ]
+        for end in pair
+    )
+    others = [(a, b) for a in origins for b in destinations if a is not b and a.is_numeric == b.is_numeric]
+    return sorted(others, key=lambda other: (not _share_labels(other), other[0].position, other[1].position))
 
 
-def _have_parallel_names(a: Column, b: Column) -> bool:
-    """Return whether the names differ only in the word for origin or destination, or in a number."""
-    end_words = rf"{words.ORIGIN}|{words.DESTINATION}|\d|\b[ab]$"
-    stems = [re.sub(end_words, "", column.words).strip() for column in (a, b)]
-    return stems[0] == stems[1] and not a.name.isdigit()
+def _preference(pair: Pair) -> tuple[bool, bool, float, float]:
+    """Sort first the pairs that share labels, have few blanks, and are ids rather than names."""
+    length = sum(np.mean([len(text) for text in column.examined]) for column in pair)
+    blanks = round(sum(column.blank_share for column in pair), 1)
+    return pair[0].is_numeric != pair[1].is_numeric, not _share_labels(pair), blanks, float(length)
 
 
-def _are_alike(a: Column, b: Column) -> bool:
-    return _have_parallel_names(a, b) or _overlap(a, b) > 0 or not (a.is_numeric or b.is_numeric)
+def _by_fewest_labels(pairs: list[Pair]) -> Pair:
+    fewest = min(len(first.distinct) + len(second.distinct) for first, second in pairs)
+    return next(
+        pair for pair in pairs if sum(len(column.distinct) for column in pair) <= MORE_LABELS * fewest
+    )
 
 
-def _share_labels(a: Column, b: Column) -> bool:
-    """Return whether two columns seem to list the same places. Small numbers can overlap by chance."""
-    if max(len(a.labels), len(b.labels)) < MIN_PLACES or a.texts == b.texts:
+@lru_cache
+def _share_labels(pair: Pair) -> bool:
+    """Say whether two columns list the same places. Numbers must also be used alike, and not be measures."""
+    if pair[0].is_numeric != pair[1].is_numeric or (pair[0].is_numeric and any(map(_is_a_quantity, pair))):
         return False
-    if a.is_numeric and not _have_parallel_names(a, b):
-        return b.position == a.position + 1 and _overlap(a, b) >= SHARED
-    # Compare with the smaller set, since the first rows of a sorted table may have few origins.
-    return len(a.labels & b.labels) >= SHARED * min(len(a.labels), len(b.labels))
+    (first, second), shared = (column.label_shares for column in pair), _shared(pair)
+    are_equal = np.equal(pair[0].texts, pair[1].texts)[pair[0].is_filled & pair[1].is_filled]
+    if len(shared) < MIN_PLACES or are_equal.sum() > COPIED * len(are_equal):
+        return False
+    if pair[0].is_numeric:
+        overlap = sum(min(first[label], second[label]) for label in shared)
+        return overlap >= ALIKE and len(shared) >= SHARED * max(len(first), len(second))
+    return max(covered_share(*pair), covered_share(*pair[::-1])) >= SHARED
 
 
-def _pair_score(a: Column, b: Column) -> float:
-    names = _name_score(a) + _name_score(b)
-    return names + 2 * _overlap(a, b) + 2 * _have_parallel_names(a, b) + (not a.is_numeric) / 2
+def covered_share(column: Column, other: Column) -> float:
+    """Return the share of a column's rows whose label the other column has too."""
+    return sum(column.label_shares[label] for label in _shared((column, other)))
 
 
-def _name_score(column: Column) -> int:
-    return 2 * (column.is_named(words.PLACE) or " " not in column.words) + column.is_named(words.IDENTIFIER)
+def _shared(pair: Pair) -> set[str]:
+    return pair[0].label_shares.keys() & pair[1].label_shares.keys()
 
 
-def _is_ambiguous(pairs: list[Pair]) -> bool:
-    """Return whether a pair that gives a different number of routes scores nearly as well as the first."""
-    routes = [len(set(zip(a.texts, b.texts))) for a, b in pairs]
-    threshold = _pair_score(*pairs[0]) - 0.25
-    return any(_pair_score(*pair) > threshold and count != routes[0] for pair, count in zip(pairs, routes))
+def _is_a_quantity(column: Column) -> bool:
+    """Say whether numbers that are near in value are near in frequency, as a measure's are, unlike ids."""
+    frequencies = np.sqrt(np.unique(column.numbers, return_counts=True)[1])
+    if len(frequencies) > len(column.texts) / MIN_PLACES or _is_named_as_measure(column):
+        return True
+    deviations = frequencies - frequencies.mean()
+    is_uneven = deviations.var() > 1  # four times what chance gives
+    return bool(is_uneven and deviations[1:] @ deviations[:-1] > SMOOTH * deviations @ deviations)
 
 
-def _from_pairs(pairs: list[Pair], is_directed: bool) -> EndsGuess:
-    origins, destinations = (list(dict.fromkeys(side)) for side in zip(*pairs))
-    names = [
-        (side[0], other)
-        for side in (destinations, origins)
-        for other in [c for c in side[1:] if c.is_named(words.NAME) and _is_one_to_one(side[0], c)][:1]
-    ]
-    return EndsGuess(origins[:1], destinations[:1], (origins, destinations), is_directed, names=names)
+def _is_named_as_measure(column: Column) -> bool:
+    is_amount = column.is_named(words.COUNT) and not column.is_named(words.IDENTIFIER)
+    return column.is_numeric and (is_amount or column.is_named(words.MEASURE))
 
 
-def _is_one_to_one(ids: Column, names: Column) -> bool:
-    """Return whether nearly every id has its own name."""
-    return 0.8 * len(set(zip(ids.texts, names.texts))) <= min(len(ids.distinct), len(names.distinct))
+def _direction(column: Column) -> int:
+    """Return a positive number if the name is an origin's, and a negative one if it is a destination's."""
+    side = column.is_named(words.ORIGIN) - column.is_named(words.DESTINATION)
+    return side * (1 + column.is_named(words.SURE_END))
 
 
-def _coordinates(columns: list[Column], name: str, limit: int) -> list[Column]:
-    """Return the columns of degrees that match `name`, the origin's first and the destination's last."""
-    found = [c for c in columns if c.is_named(name) and c.is_numeric and np.median(abs(c.numbers)) <= limit]
-    return sorted(found, key=lambda c: c.is_named(words.DESTINATION) - c.is_named(words.ORIGIN))
-
-
-def _points(columns: list[Column]) -> EndsGuess | None:
-    longitudes = _coordinates(columns, words.LONGITUDE, 180)
-    latitudes = _coordinates(columns, words.LATITUDE, 90)
-    if len(longitudes) < 2 or len(latitudes) < 2:
-        return None
-    origin, destination = [longitudes[0], latitudes[0]], [longitudes[-1], latitudes[-1]]
-    return EndsGuess(origin, destination, ([], []), longitudes[0].is_named(words.ORIGIN), _grid(*origin))
-
-
-def _grid(longitude: Column, latitude: Column) -> int:
-    """Return the smallest square size, in metres, at which a few squares hold most of the points."""
-    pairs = zip(longitude.texts, latitude.texts)
-    rows = [row for row in pairs if all(re.fullmatch(r"-?\d+[.,]\d+", text) for text in row)]
-    points = np.array([[float(text.replace(",", ".")) for text in row] for row in rows]).reshape(-1, 2)
-    metres = METRES_A_DEGREE * points * [np.cos(np.radians(np.median(latitude.numbers))), 1]
-    for size in GRIDS:
-        counts = np.sort(np.unique(metres // size, axis=0, return_counts=True)[1])
-        if counts[-BUSY_SQUARES:].sum() >= BUSY_SHARE * counts.sum():
-            break
-    return size
+def _are_named(pair: Pair) -> bool:
+    """Say whether the names are those of an origin and a destination of one kind."""
+    first, second = pair
+    if _direction(first) * _direction(second) >= 0 or any(map(_is_named_as_measure, pair)):
+        return False
+    stems = {re.sub(f"{words.ORIGIN}|{words.DESTINATION}", "", column.words).strip() for column in pair}
+    is_text = not (first.is_numeric or second.is_numeric)
+    return is_text or len(stems) == 1 or bool(_shared(pair))

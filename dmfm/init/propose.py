@@ -1,84 +1,116 @@
-"""`dmfm init`: look at some files and write a study for them, saying what was guessed."""
+"""`dmfm init`: look at some rows, and write a study for them or ask what they leave unclear."""
 
 import glob
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dmfm.errors import InputError
-from dmfm.ingest.formats import context
-from dmfm.ingest.values import Ambiguous
+from dmfm.ingest.values import MARKS, Ambiguous
 from dmfm.init import source_keys
 from dmfm.init.draft import Draft
-from dmfm.init.sampling import RowSample, layout_of, sample_of
-from dmfm.init.series_keys import DraftReader, finest_period, write_series
-from dmfm.init.source_keys import Guess, guess_columns
-from dmfm.runtime.progress import log, warn
+from dmfm.init.layouts import layout_of
+from dmfm.init.questions import Answers, Question
+from dmfm.init.reader import DraftReader
+from dmfm.init.roles import Roles, guess_roles, time_of, with_aliases
+from dmfm.init.sampling import MOST_FILES, Layout, RowSample, sample_files, spread
+from dmfm.init.series_keys import finest_period, write_series
+from dmfm.init.times import FORMATS
+from dmfm.init.totals import write_categories
+from dmfm.runtime.progress import warn
 from dmfm.sources.lakes import refuse_lake_tables
 from dmfm.sources.transport import Disk
-from dmfm.study.files import check_options
+from dmfm.study.files import study_from
+from dmfm.study.keys import COLUMN_PERIOD, COLUMN_VALUE
 
-MOST_SAMPLED = 24  # the number of files to sample, evenly spread over the list
+AMBIGUITIES = {"dates": ("time_format", list(FORMATS.values())), "numbers": ("decimal", list(MARKS))}
 
 
-def propose_study(
-    arguments: Sequence[str], folder: Path | None, country: str | None, timezone: str | None
-) -> str:
-    """Return the text of a study. Its paths are relative to `folder`, or absolute if that is not known."""
-    check_options(country, timezone)
+@dataclass(frozen=True)
+class Rows:
+    """Where the rows are, and a sample of them. Arrays have no sample."""
+
+    written: dict[str, object]  # the keys of [source], as they go into the study
+    located: dict[str, object]  # the same, as seen from the working folder
+    remark: str
+    layout: Layout
+    sample: RowSample | None
+
+
+def propose_study(rows: Rows, answers: Answers, ask: Callable[[Question], str] | None) -> Draft:
+    """Write a study, and start again after each answer. With nobody to ask, leave the first question open."""
+    while True:
+        draft = Draft(rows.located)
+        try:
+            _write(draft, rows, answers)
+        except Question as question:
+            if ask and (answer := ask(question)):
+                key = question.keys[0]
+                answers = replace(answers, **{key: (*answers.only, answer) if key == "only" else answer})  # type: ignore[arg-type]
+                continue
+            draft.leave_open(question)
+        return draft
+
+
+def _write(draft: Draft, rows: Rows, answers: Answers) -> None:
+    for key, value in rows.written.items():
+        draft.set("source", key, value, rows.remark)
+    roles = _write_source(draft, rows.layout, rows.sample, answers) if rows.sample else None
+    with TemporaryDirectory() as scratch:
+        reader = DraftReader(draft, Path(scratch), finest_period(roles, answers))
+        try:
+            if roles:
+                write_categories(reader, roles, answers)
+            write_series(reader, roles, answers)
+        except Ambiguous as error:
+            key, options = AMBIGUITIES[error.kind]
+            raise Question([key], str(error), options) from None
+
+
+def _write_source(draft: Draft, layout: Layout, sample: RowSample, answers: Answers) -> Roles:
+    source_keys.write_layout(draft, layout)
+    if layout.is_wide:
+        answers = replace(answers, time=COLUMN_PERIOD, count=COLUMN_VALUE)
+    if layout.matrix:
+        answers = replace(answers, origin="origin", destination="destination", count="count")
+    time = time_of(sample.columns, answers)
+    source_keys.write_time(draft, time, answers.timezone, sample.is_in_utc)
+    roles, aliases = with_aliases(guess_roles(sample.columns, time, answers), sample.other_headers, answers)
+    source_keys.write_arrival(draft, roles, sample)
+    if not layout.matrix:
+        source_keys.write_ends(draft, roles)
+    source_keys.write_count(draft, roles, answers)
+    if aliases:
+        draft.set("source", "aliases", aliases, "in other files")
+    return roles
+
+
+def check_answers(answers: Answers) -> None:
+    """Raise, before any rows are read, unless the answers would be valid in a study."""
+    source = {"files": "any.npz", "timezone": answers.timezone, "decimal": answers.decimal}
+    study_from(
+        {
+            "name": "any",
+            "source": source,
+            "series": {"holidays": answers.country, "every": answers.every or "day"},
+        }
+    )
+
+
+def rows_of_files(arguments: Sequence[str], folder: Path | None, answers: Answers) -> Rows:
+    """Sample the files. The study's paths are relative to `folder`, or absolute if that is not known."""
     found = {argument: _expand(argument) for argument in arguments}
     paths = list(dict.fromkeys(path for own in found.values() for path in own))
-    draft = Draft()
-    draft.set("source", "files", _patterns(found, folder), "relative to this file" if folder else "")
-    tables = [path for path in paths if path.suffix.lower() != ".npz"]
-    guess = _write_source(draft, tables, timezone) if tables else None
-    if draft.questions:
-        unknown = " or ".join(draft.questions)
-        log.warning("cannot tell the %s; fill it in where the study has a question mark", unknown)
-        return _text_with_default_series(draft)
-    with TemporaryDirectory() as scratch:
-        reader = DraftReader(draft, [str(path) for path in paths], Path(scratch), finest_period(guess))
-        try:
-            write_series(reader, guess, country)
-        except Ambiguous as error:
-            log.warning("%s", error)
-            draft.note("source", f"To do: {error}")
-            return _text_with_default_series(draft)
-    return draft.text()
-
-
-def _write_source(draft: Draft, paths: list[Path], timezone: str | None) -> Guess:
-    chosen = list(dict.fromkeys([*paths[:: -(-len(paths) // MOST_SAMPLED)], paths[-1]]))
-    largest = max(chosen, key=lambda path: path.stat().st_size)
-    layout = layout_of(largest, str(largest))
-    samples = [sample_of(path, str(path), layout) for path in chosen]
-    if not (filled := [sample for sample in samples if sample.has_rows]):
-        raise InputError(f"{', '.join(map(str, chosen))}: there are no rows below the header")
-    main = filled[-1]  # future files are most likely to have the newest file's column names
-    warn(main.warnings)
-    guess = guess_columns([column for column in main.columns if _is_candidate_column(column.name, filled)])
-    source_keys.write_layout(draft, layout)
-    source_keys.write_time(draft, guess, timezone, main.is_in_utc)
-    if not layout.matrix:
-        source_keys.write_arrival(draft, guess, filled)
-        source_keys.write_ends(draft, guess)
-        source_keys.write_count(draft, guess)
-        source_keys.write_aliases(draft, guess, filled)
-    return guess
-
-
-def _is_candidate_column(name: str, samples: list[RowSample]) -> bool:
-    """Accept a date from a title or file name only if every file has one and they are not all equal."""
-    if name not in (context.CELL, context.SHEET, context.FILE):
-        return True
-    dates = [column.texts[0] for sample in samples for column in sample.columns if column.name == name]
-    return len(dates) == len(samples) and (len(set(dates)) > 1 or len(samples) == 1)
-
-
-def _text_with_default_series(draft: Draft) -> str:
-    draft.set("series", "every", "day", "not checked against the rows; or hour, week, month and so on")
-    return draft.text()
+    layout, sample = Layout(), None
+    if tables := [path for path in paths if path.suffix.lower() != ".npz"]:
+        layout = layout_of(max(spread(tables, MOST_FILES), key=lambda path: path.stat().st_size))
+        layout = replace(layout, is_wide=answers.time == COLUMN_PERIOD) if answers.time else layout
+        sample = sample_files(tables, layout)
+        warn(sample.warnings)
+    remark = "relative to this file" if folder else ""
+    return Rows({"files": _patterns(found, folder)}, {"files": list(map(str, paths))}, remark, layout, sample)
 
 
 def _expand(argument: str) -> list[Path]:

@@ -1,14 +1,11 @@
 """Write the [series] and [backtest] sections of a proposed study, from one pass over all the rows."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 from math import ceil, prod
-from pathlib import Path
 
 import numpy as np
 
 from dmfm.checks.overlaps import overlaps
-from dmfm.checks.places import find_totals
 from dmfm.checks.registry import checked_panel
 from dmfm.errors import InputError, some
 from dmfm.estimation.route_list import MOST_LISTED
@@ -19,18 +16,22 @@ from dmfm.ingest.assemble.series import assemble, survey
 from dmfm.ingest.assemble.tallies import REPEATED_ID, Tallies
 from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.values import clean_labels
+from dmfm.init.column import Column
+from dmfm.init.counts import trip_ids
 from dmfm.init.draft import Draft
+from dmfm.init.questions import Answers
+from dmfm.init.reader import DraftReader
 from dmfm.init.resolution import is_supported, periods_to_try, typical_departures
-from dmfm.init.source_keys import Guess
+from dmfm.init.roles import Roles
+from dmfm.init.summary import write_summary
+from dmfm.init.totals import write_excluded
 from dmfm.panel import Panel, default_last
-from dmfm.pipeline.ingest import tally_files
-from dmfm.pipeline.run import Run
 from dmfm.runtime.progress import log
-from dmfm.study.keys import WEEKDAYS, Study
+from dmfm.study.keys import WEEKDAYS
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import first_days_only, infer_period
 from dmfm.time.holidays import fuller_regions
-from dmfm.time.periods import DAILY, DAY, PERIODS, Period, weekday
+from dmfm.time.periods import DAILY, DAY, PERIODS, Period, minute_of_day, period_named, weekday
 
 SERIES = "series"
 ALL_METHODS_UP_TO = 450  # routes
@@ -45,65 +46,39 @@ SPARSE_WARNING = (
     "the rows are too few for much of a forecast; give a longer span, or pool stations into zones"
 )
 LEAST_DAYS = 10
-LONG_SPAN = 2 * 365 * 86_400  # seconds
 SMALL_FILES = 2e7  # files with fewer bytes in total are cheap to read twice
 
 
-@dataclass
-class DraftReader:
-    """Tallies the files as the draft study describes them, at the shortest period that it may need."""
-
-    draft: Draft
-    files: list[str]
-    scratch: Path
-    finest: Period
-
-    def read(self, **source: str) -> tuple[Tallies, Inputs]:
-        study = self.draft.study(self.files, source, every=self.finest.name)
-        run = Run(study=study, data_dir=self.scratch / str(len(source)), reports_dir=self.scratch)
-        run.store.folder.mkdir(parents=True)
-        inputs = tally_files(run)
-        return Tallies.stored(inputs.tallies), inputs
-
-
-def finest_period(guess: Guess | None) -> Period:
-    """Return the shortest period to consider: a count table's own, or an hour for individual trips."""
-    if guess is None:
+def finest_period(roles: Roles | None, answers: Answers) -> Period:
+    """Return the shortest period to consider: the one asked for, a count table's own, or an hour."""
+    if answers.every:
+        return min(period_named(answers.every), DAILY, key=lambda period: period.length)
+    if roles is None:
         return PERIODS["5min"]
-    bucket = int(np.gcd.reduce(np.append(guess.time.minutes, 60)))
-    is_own_grid = guess.count.chosen and f"{bucket}min" in PERIODS
+    bucket = int(np.gcd.reduce(np.append(minute_of_day(roles.time.distinct), 60)))
+    is_own_grid = roles.count.chosen and f"{bucket}min" in PERIODS
     return PERIODS[f"{bucket}min" if is_own_grid else "hour"]
 
 
-def write_series(reader: DraftReader, guess: Guess | None, country: str | None) -> None:
+def write_series(reader: DraftReader, roles: Roles | None, answers: Answers) -> None:
     draft = reader.draft
     tallies, inputs = reader.read()
-    if guess and guess.ids and _may_repeat(guess, tallies, reader.files):
-        tallies = _tallies_with_id(reader, guess.ids[0].name) or tallies
-    network = survey(_study_by_bucket(reader, tallies), tallies, inputs)
+    if roles and (ids := trip_ids(roles.others)) and _may_repeat(ids[0], tallies, inputs):
+        tallies = _tallies_with_id(reader, ids[0].name) or tallies
+    network = reader.network(tallies, inputs)
     if merge := network.look_alikes:
         draft.set(SERIES, "merge", merge, "these differ only in spelling; remove any that are not one place")
-    if totals := find_totals(network):
-        draft.set(SERIES, "exclude", totals, "the sum of the other places")
-    _write_days(draft, network.timeline.kept_starts, country)
+    _write_days(draft, network.timeline.kept_starts, answers.country)
     if draft.keys[SERIES].keys() - {"holidays"}:
-        network = survey(_study_by_bucket(reader, tallies), tallies, inputs)
-
-    _write_resolution(draft, network, _period_of_rows(tallies.buckets.starts, reader.finest))
-    assembly = assemble(draft.study(reader.files, sparse=True), tallies, inputs)
-    panel = checked_panel(assembly)
+        network = reader.network(tallies, inputs)
+    _write_period(draft, network, _period_of_rows(tallies.buckets.starts, reader.finest), answers.every)
+    if not roles or roles.count.chosen:
+        write_excluded(draft, survey(draft.study(), tallies, inputs), answers)
+    panel = checked_panel(assemble(draft.study(sparse=True), tallies, inputs))
     _write_size(draft, panel)
-    _describe(draft, panel)
-    if guess:
-        _write_names(draft, guess, panel)
-
-
-def _study_by_bucket(reader: DraftReader, tallies: Tallies) -> Study:
-    """Return the draft as a study with one period per bucket, or per day if the rows span years."""
-    starts = tallies.buckets.starts
-    is_long = len(starts) and (np.quantile(starts.astype(np.int64), [0.05, 0.95]) @ [-1, 1]) > LONG_SPAN
-    is_daily = is_long or (starts == DAILY.floor(starts)).all()
-    return reader.draft.study(reader.files, every="day" if is_daily else reader.finest.name)
+    write_summary(draft, panel, names := _names(roles, panel) if roles else {})
+    for place, name in names.items():
+        draft.set("series.names", place, name)
 
 
 def _period_of_rows(buckets: np.ndarray, finest: Period) -> Period:
@@ -112,11 +87,11 @@ def _period_of_rows(buckets: np.ndarray, finest: Period) -> Period:
     return PERIODS[own.name] if own.is_intraday and (own.floor(buckets) == buckets).all() else finest
 
 
-def _may_repeat(guess: Guess, tallies: Tallies, files: list[str]) -> bool:
+def _may_repeat(column: Column, tallies: Tallies, inputs: Inputs) -> bool:
     """Return whether to look for repeated ids. That is slow, so large files must show a sign of them."""
-    ids = [text for text in guess.ids[0].texts if text]
+    ids = [text for text in column.texts if text]
     return (
-        sum(Path(file).stat().st_size for file in files) < SMALL_FILES
+        sum(file.version.size or 0 for file in inputs.files) < SMALL_FILES
         or len(set(ids)) < len(ids)
         or any(note.code == "merge_conflict" for note in tallies.notes)
         or bool(overlaps(tallies))
@@ -146,9 +121,12 @@ def _write_days(draft: Draft, buckets: np.ndarray, country: str | None) -> None:
         draft.suggest(SERIES, "holidays", "US", "name your country, and DMFMX allows for its holidays")
 
 
-def _write_resolution(draft: Draft, network: Network, finest: Period) -> None:
+def _write_period(draft: Draft, network: Network, finest: Period, answer: str | None) -> None:
     kept, buckets = network.timeline.kept_starts, network.tallies.buckets.starts
     periods = periods_to_try(buckets[(kept[0] <= buckets) & (buckets <= kept[-1])], finest)
+    periods = (
+        [each for each in periods if each.name == answer] or [period_named(answer)] if answer else periods
+    )
     period = next((period for period in periods if is_supported(network, period)), periods[-1])
     typical = f"a typical place has {typical_departures(network, period):,.1f} departures in one"
     draft.set(SERIES, "every", period.name, first_days_only(kept) or typical)
@@ -162,27 +140,13 @@ def _write_resolution(draft: Draft, network: Network, finest: Period) -> None:
         draft.note(SERIES, f"Note: {SPARSE_WARNING}")
 
 
-def _describe(draft: Draft, panel: Panel) -> None:
-    trips, rows = panel.provenance.trips, panel.provenance.rows
-    assert trips and rows
-    span = " to ".join(panel.calendar.period.labels(panel.stamps[[0, -1]]))
-    size = " x ".join(map(str, panel.values.shape[1:]))
-    share = trips.named / (trips.everywhere or 1)
-    draft.note(SERIES, f"{size} places from {span}. The named places hold {share:.0%} of the trips.")
-    if rows.dropped:
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.dropped.items())
-        draft.note(SERIES, f"Of {rows.read:,} rows, these are left out: {reasons}")
-    for warning in panel.provenance.warnings:
-        draft.note(SERIES, f"Note: {warning}")
-
-
-def _write_names(draft: Draft, guess: Guess, panel: Panel) -> None:
-    names: dict[str, str] = {}
-    for ids, own in guess.ends.names:
-        names |= {place: name for place, name in zip(clean_labels(ids.texts), own.texts) if name}
-    for place in dict.fromkeys(panel.origins + panel.destinations):
-        if place in names:
-            draft.set("series.names", place, names[place])
+def _names(roles: Roles, panel: Panel) -> dict[str, str]:
+    """Return each place's latest name, if other columns spell out the ends' ids."""
+    ends, names = roles.ends, dict[str, str]()
+    spelt = next((pair for pair in ends.equivalents if not pair[0].is_numeric), ())
+    for ids, own in zip((*ends.origin, *ends.destination), spelt):
+        names = {place: name for place, name in zip(clean_labels(ids.texts), own.texts) if name} | names
+    return {place: names[place] for place in panel.origins + panel.destinations if place in names}
 
 
 def _write_size(draft: Draft, panel: Panel) -> None:

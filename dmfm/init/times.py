@@ -1,93 +1,188 @@
-"""Guessing the time columns: a date, its parts, a number since some epoch, or the file's name."""
+"""Finding the time: a date, its parts, a number since some epoch, or a date in the file's name."""
 
-import re
-from dataclasses import dataclass, field
-from datetime import date
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from dmfm.ingest.aggregate.times import SERIAL
-from dmfm.ingest.formats import context
+from dmfm.ingest.aggregate.times import SERIAL, parse_times
 from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
+from dmfm.init.questions import Answers, Question, named_columns
+from dmfm.init.relations import DETERMINED, Key, agreeing_pairs, find_key
 from dmfm.time import parsing
+from dmfm.time.frequency import infer_period
+from dmfm.time.periods import DAILY, DAY, MINUTE, Times
 
-MIDNIGHT = ("", "00:00", "0:00")
 COMPACT = {"%Y%m%d%H": 2, "%Y%m%d%H%M": 4, "%Y%m%d%H%M%S": 6}  # the digits after the date
 EPOCH = r"([89]\d{8}|1\d{9}|2[01]\d{8})(\d{3}){0,3}(\.\d+)?"  # 1995 to 2039
+YEAR = rf"{parsing.YEAR}(\.0)?"
+PARTS_OF_A_YEAR, LONGEST_MONTH = (4, 12, 52, 53), 31
 FORMATS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%y/%m/%d"}
 MIN_REGULAR_DATES = 13  # up to 12 dates can look evenly spaced with day and month either way round
+SHORTEST_PERIOD = 5 * MINUTE
+LEAST_SERIES, FILLED = 4, 0.5  # in a table dated by moments, and the share of them that each moment has
+UNREADABLE = 0.5  # the share of blank or unreadable values from which a column is not the time
+WITHIN = 0.999  # the share of its own moments that a day holds; more arrivals than the rest are on the next
+TOGETHER = 0.8  # the correlation of two times that belong to one event, such as a departure and an arrival
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TimeGuess:
-    columns: list[Column]  # empty if there is no guess
-    candidates: list[Column]
-    time_format: str | None = None
-    others: list[Column] = field(default_factory=list)  # columns of times, ruled out for other roles
+    columns: list[Column]
+    time_format: str | None
+    times: Times  # of each sampled row; NaT where unreadable
+    has_offsets: bool
+    others: list[Column]  # the columns that may have another role
 
     @property
-    def minutes(self) -> np.ndarray:
-        """The sampled times of day in minutes. With a minute column, the hour is a placeholder."""
-        clocks = [part.clock + part.suffix for part in self.columns[0].time_parts] if self.columns else []
-        last = self.columns[-1] if self.columns else None
-        if self.time_format in ("epoch", *COMPACT) and last:
-            return _minutes_of_number(last, self.time_format)
-        if last and last.mostly_matches(SERIAL):
-            return np.round(last.numbers % 1 * 1440).astype(int)
-        if last and last.is_named(words.MINUTE):
-            return last.numbers.astype(int) + 60
-        is_clock = len(self.columns) > 1 and last and last.is_named(words.HOUR)
-        found = last.clocks if last and is_clock else [each.minutes for each in parsing.parse_clocks(clocks)]
-        return np.array([minutes or 0 for minutes in found], int)
+    def name(self) -> str:
+        return ",".join(column.name for column in self.columns)
+
+    @cached_property
+    def distinct(self) -> Times:
+        return np.unique(self.times[~np.isnat(self.times)])
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        return np.searchsorted(self.distinct, self.times)
+
+    @cached_property
+    def key(self) -> Key | None:
+        """The rows' key, if the times are periods, or moments at which most series come back."""
+        rows_each = len(self.times) / max(len(self.distinct), 1)
+        key = find_key(self.periods, self.others) if self.is_binned or rows_each >= LEAST_SERIES else None
+        return key if key and (self.is_binned or rows_each >= FILLED * (key.series.max() + 1)) else None
 
     @property
-    def has_offsets(self) -> bool:
-        suffixes = [part.suffix for column in self.columns[:1] for part in column.time_parts]
-        has_offset = any(re.search(r"(?i)[+-]\d\d|z|utc", suffix) for suffix in suffixes)
-        return self.time_format == "epoch" or has_offset
+    def is_readable(self) -> bool:
+        return bool(np.isnat(self.times).mean() < UNREADABLE)
+
+    @cached_property
+    def is_binned(self) -> bool:
+        """Whether the times are those of periods, and not of moments."""
+        on_grid = (self.distinct - DAILY.floor(self.distinct)) % SHORTEST_PERIOD == 0 * MINUTE
+        return bool(on_grid.all()) and not self.columns[-1].mostly_matches(r".*\d:\d\d:(?!00|59[.,]9)\d\d.*")
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the times lie on a calendar's grid, as a table's periods do and its print dates do not."""
+        period = infer_period(self.distinct)
+        return len(np.unique(self.distinct - period.floor(self.distinct))) == 1
+
+    @property
+    def is_surely_a_date(self) -> bool:
+        return not self.columns[0].is_numeric or self.is_named(f"{words.TIME}|{words.YEAR}")
+
+    def is_named(self, pattern: str) -> bool:
+        return self.columns[0].is_named(pattern)
 
 
-def _minutes_of_number(column: Column, time_format: str | None) -> np.ndarray:
-    if time_format == "epoch":
-        seconds = column.numbers / 1000 ** np.maximum(np.ceil((np.log10(column.numbers) - 11) / 3), 0)
-        return (seconds // 60 % 1440).astype(int)
-    texts = filter(str.isdigit, column.examined)
-    return np.array([60 * int(text[8:10]) + int(text[10:12] or 0) for text in texts])
+def guess_time(columns: list[Column], answers: Answers, taken: Sequence[Column]) -> TimeGuess:
+    """Find the time among the columns. Those that are `taken` have another role already."""
+    others = [c for c in columns if not (c.name.startswith("{") or (c.holds_dates and not c.is_numeric))]
+    if answers.time:
+        return _read(named_columns(answers.time, columns, "time"), others, answers)
+    free = [column for column in columns if column not in taken]
+    parts = [column for column in free if column in others]
+    read = (_read([column], others, answers) for column in free if may_be_dates(column))
+    found = [_with_parts(time, parts, answers) for time in read if time.is_readable]
+    if len(left := _narrowed(found)) != 1:
+        reason = (
+            "several columns could be the time"
+            if left
+            else "no column holds dates, and nor does every file's name"
+        )
+        raise Question(["time"], reason, [time.name for time in left])
+    return left[0]
 
 
-def guess_time(columns: list[Column]) -> TimeGuess:
-    own = [column for column in columns if not column.name.startswith("{")]
-    dates = sorted(filter(_is_a_date, own), key=_sort_key)
-    good = [column for column in dates if not column.is_named(words.UNRELATED_DATE)]
-    if good:
-        parts, stated = [good[0]], _numeric_format(good[0]) or _date_order(good[0], own)
-    else:
-        parts, stated = _date_in_parts(own) or _from_context(columns), None
-    if parts and _is_a_day_without_a_clock(parts):
-        parts += _clock([column for column in own if column not in parts + dates])
-    certain = [column for column in dates if not column.is_numeric or column.is_named(words.TIME)]
-    return TimeGuess(parts, dates, stated, certain)
+def require_no_further_part(time: TimeGuess, columns: list[Column]) -> None:
+    """Ask if a year or a month may go on in a column of numbers whose name does not say what they are."""
+    if not time.columns[0].mostly_matches(YEAR) or len(time.columns) > 2:
+        return
+    lasts = PARTS_OF_A_YEAR if len(time.columns) == 1 else (LONGEST_MONTH,)
+    for column in columns:
+        is_part = len(column.distinct) in lasts and column.has_integers_in(1, len(column.distinct))
+        if is_part and (not time.key or column in time.key.columns):
+            reason = (
+                f"{column.name!r} may be part of the time; a column of quarters or weeks must be named so"
+            )
+            raise Question(["time"], reason, [time.name, f"{time.name},{column.name}"])
 
 
-def _sort_key(column: Column) -> tuple[bool, bool, bool, int]:
-    """Sort the likeliest time column first: about the trip, clearly a date, with days, and at its start."""
-    lateness = column.is_named(words.DESTINATION) - column.is_named(words.ORIGIN)
-    is_vague = column.is_numeric and not column.is_named(words.TIME)
-    return column.is_named(words.UNRELATED_DATE), is_vague, not _has_days(column), lateness
+def _narrowed(times: list[TimeGuess]) -> list[TimeGuess]:
+    """Apply each test in turn, unless it would leave nothing. The rows come first, and then the names."""
+    tests: list[Callable[[TimeGuess], object]] = [
+        lambda time: len(time.distinct) > 1,
+        lambda time: not any(_refines(other, time) for other in times),
+        lambda time: time.key,
+        lambda time: time.is_surely_a_date or _has_no_rival(time, times),
+        lambda time: time.key and time.is_regular,
+        lambda time: not time.is_named(words.UNRELATED_DATE),
+        lambda time: not any(_is_coarser(time, other) for other in times),
+        lambda time: not time.name.startswith("{"),
+        lambda time: time.is_named(words.ORIGIN),
+        lambda time: not time.is_named(words.DESTINATION),
+        lambda time: all(other is time or _precedes(time, other) for other in times) and _are_few(times),
+    ]
+    for test in tests:
+        times = list(filter(test, times)) or times if len(times) > 1 else times
+    return times
 
 
-def _is_a_date(column: Column) -> bool:
-    """Return whether the column holds dates. A number could be an id, so its name or format must fit."""
-    if not column.examined or column.mostly_matches(rf"{parsing.YEAR}(\.0)?"):
+def _refines(fine: TimeGuess, coarse: TimeGuess) -> bool:
+    """Say whether the first time falls within the second's period, as a moment does within its day."""
+    if len(fine.distinct) < 2 * len(coarse.distinct) or fine.is_named(words.DESTINATION):
         return False
+    period = infer_period(coarse.distinct)
+    is_known = ~(np.isnat(fine.times) | np.isnat(coarse.times))
+    return bool(np.mean(period.floor(fine.times[is_known]) == period.floor(coarse.times[is_known])) >= WITHIN)
+
+
+def _has_no_rival(number: TimeGuess, times: list[TimeGuess]) -> bool:
+    """Say whether every sure date moves with this number. If one does not, the number is an id or a count."""
+    return all(_correlation(number, other) > TOGETHER for other in times if other.is_surely_a_date)
+
+
+def _is_coarser(time: TimeGuess, other: TimeGuess) -> bool:
+    """Say whether the time changes only now and then as the other runs, like the date of an export."""
+    if np.mean((time.times <= other.times) & (other.times < time.times + DAY)) >= DETERMINED:  # its start
+        return False
+    changes = np.count_nonzero(np.diff(time.periods[np.lexsort((time.periods, other.periods))]))
+    return 2 * len(time.distinct) <= len(other.distinct) and changes < 2 * len(time.distinct)
+
+
+def _correlation(first: TimeGuess, second: TimeGuess) -> float:
+    is_known = ~(np.isnat(first.times) | np.isnat(second.times))
+    ranks = first.periods[is_known], second.periods[is_known]
+    return float(np.corrcoef(*ranks)[0, 1]) if all(len(np.unique(own)) > 1 for own in ranks) else 1.0
+
+
+def _precedes(first: TimeGuess, second: TimeGuess) -> bool:
+    """Say whether the second time follows the first. Of two that are equal, the earlier column is first."""
+    if (first.times == second.times).all():
+        return first.columns[0].position < second.columns[0].position
+    return np.mean(first.times <= second.times) >= DETERMINED and _correlation(first, second) > TOGETHER
+
+
+def _are_few(times: list[TimeGuess]) -> bool:
+    """Say whether the earliest is surely the trip's own. Of three moments, it may be that of a booking."""
+    return len(times) == 2 or all(time.key for time in times)
+
+
+def may_be_dates(column: Column) -> bool:
     if not column.is_numeric:
         return column.holds_dates
-    if column.is_named(words.IDENTIFIER) and not column.is_named(words.TIME):
-        return False
-    if _numeric_format(column) or (column.holds_dates and column.mostly_matches(r"\d{6}(\d\d)?")):
-        return not column.is_named(words.COUNT)
-    return column.is_named(words.TIME) and (column.holds_dates or column.mostly_matches(SERIAL))
+    is_date = column.holds_dates and column.mostly_matches(r"\d{4}(\d\d){0,2}(\.0)?")
+    is_serial = column.mostly_matches(SERIAL) and (column.is_named(words.TIME) or not column.is_whole)
+    return (
+        is_date
+        or is_serial
+        or bool(_numeric_format(column))
+        or (column.is_named(words.TIME) and column.holds_dates)
+    )
 
 
 def _numeric_format(column: Column) -> str | None:
@@ -98,95 +193,89 @@ def _numeric_format(column: Column) -> str | None:
     return "epoch" if column.mostly_matches(EPOCH) else None
 
 
-def _has_days(column: Column) -> bool:
-    """Return whether the dates include the day, unlike 2024-01 or 2015 Q1."""
-    return any(
-        len(re.findall(r"\d+|[^\W\d]{3,}", part.date)) > 2 or (len(part.date) > 7 and part.date[:8].isdigit())
-        for part in column.time_parts
-    ) or column.mostly_matches(SERIAL)
+def _read(columns: list[Column], others: list[Column], answers: Answers) -> TimeGuess:
+    """Parse the sampled times as a run would."""
+    stated = answers.time_format or _numeric_format(columns[0])
+    parsed = parse_times({column.name: column.texts for column in columns}, stated)
+    orders = list(parsed.by_order)
+    fitting = [order for order in orders if _is_evident(parsed.by_order[order], others)] if orders[1:] else []
+    order, stated = (fitting[0], FORMATS[fitting[0]]) if len(fitting) == 1 else (orders[0], stated)
+    rest = [column for column in others if column not in columns]
+    return TimeGuess(columns, stated, parsed.by_order[order], bool(parsed.zones), rest)
 
 
-def _date_order(column: Column, columns: list[Column]) -> str | None:
-    """Return the format of ambiguous dates like 01/02/2024, if a month column or even spacing settles it."""
-    parsed = [parsing.parse_date(part.date) for part in column.time_parts]
-    orders = [order for order in parsing.ORDERS if all(order in found for found in parsed)]
-    readings = {order: [found[order] for found in parsed] for order in orders}
-    months = [c.numbers for c in columns if c.is_named(words.MONTH) and len(c.numbers) == len(parsed)]
-    fitting = [
-        o for o, days in readings.items() if any((own == [d.month for d in days]).all() for own in months)
-    ]
-    fitting = fitting or [order for order, days in readings.items() if _is_regular(sorted(set(days)))]
-    return FORMATS[fitting[0]] if len(fitting) == 1 < len(readings) else None
+def _is_evident(times: Times, columns: list[Column]) -> bool:
+    """Say whether a column of months, or even spacing, bears out this reading of dates like 01/02/2024."""
+    months = times.astype("M8[M]").astype(int) % len(parsing.MONTHS) + 1
+    if any(np.array_equal(column.numbers, months) for column in columns if column.is_named(words.MONTH)):
+        return True
+    spacings = np.diff(np.unique(DAILY.floor(times[~np.isnat(times)])))
+    return len(spacings) + 1 >= MIN_REGULAR_DATES and bool(spacings.max() <= 4 * spacings.min())
 
 
-def _is_regular(days: list[date]) -> bool:
-    differences = np.diff([day.toordinal() for day in days])
-    return len(days) >= MIN_REGULAR_DATES and bool(differences.max() <= 4 * differences.min())
+def _with_parts(time: TimeGuess, columns: list[Column], answers: Answers) -> TimeGuess:
+    """Add the month to a year, the day to a month, and the time of day to a date, for as long as one fits."""
+    needed = []
+    for part, is_certain in _next_parts(time, [column for column in columns if column not in time.columns]):
+        if (longer := _read([*time.columns, part], time.others, answers)).is_readable:
+            if is_certain:
+                return _with_parts(longer, columns, answers)
+            needed += [longer] * _is_needed(part, time, longer)
+    return _with_parts(needed[0], columns, answers) if len(needed) == 1 else time
 
 
-def _date_in_parts(columns: list[Column]) -> list[Column]:
-    unrelated, ends = f"{words.UNRELATED_DATE}|{words.IDENTIFIER}", f"{words.ORIGIN}|{words.DESTINATION}"
-    years = [c for c in columns if c.has_integers_in(1900, 2100) and not c.is_named(unrelated)]
-    named = [column for column in years if column.is_named(f"{words.YEAR}|{words.TIME}")]
-    unnamed = [column for column in years if not column.is_named(f"{ends}|{words.COUNT}")]
-    if not (named or len(unnamed) == 1):
-        return []
-    year = (named or unnamed)[0]
-    others = [column for column in columns if column is not year]
-    if month := _part(others, words.MONTH, 12, after=year):
-        days = [column for column in others if column is not month and not column.is_named(words.WEEKDAY)]
-        return [year, month, day] if (day := _part(days, words.DAY, 31, after=month)) else [year, month]
-    weeks = [c for c in others if c.is_named(words.WEEK) and c.has_integers_in(1, 53)]
-    shorter = [c for c in others if c.is_named(words.QUARTER) or c in weeks]
-    beside = [c for c in others if abs(c.position - year.position) == 1]
-    is_unclear = any(c.has_integers_in(1, 4) and not c.is_named(ends) for c in beside)
-    return [year, shorter[0]] if shorter else [] if is_unclear else [year]
+def _next_parts(time: TimeGuess, columns: list[Column]) -> Iterator[tuple[Column, bool]]:
+    """Yield the columns that may continue this time, and whether a name or the values make that certain."""
+    first, last, length = time.columns[0], time.columns[-1], len(time.columns)
+    is_year = first.mostly_matches(YEAR)
+    if is_year and length == 1:
+        yield from ((c, True) for c in columns if not c.is_numeric and c.mostly(_is_a_month))
+        yield from _numbered_parts(columns, words.MONTH, 1, 12)
+        yield from ((c, True) for c in columns if c.is_named(words.QUARTER) and c.examined)
+        yield from ((c, True) for c in columns if c.is_named(words.WEEK) and c.has_integers_in(1, 53))
+    elif is_year and length == 2:
+        days = [] if last.is_named(f"{words.QUARTER}|{words.WEEK}") else columns
+        yield from _numbered_parts(
+            [c for c in days if not c.is_named(words.WEEKDAY)], words.DAY, 1, LONGEST_MONTH
+        )
+    elif length == (3 if is_year else 1):
+        yield from _clocks(columns) if _are_days(time.distinct, first) else ()
+    elif last.has_integers_in(0, 24):
+        yield from ((c, True) for c in columns if c.is_named(words.MINUTE) and c.has_integers_in(0, 59))
 
 
-def _part(columns: list[Column], name: str, most: int, after: Column) -> Column | None:
-    """Find the month or day column: by name, or as the one after `after` whose values nearly reach `most`."""
-    is_month = most == len(parsing.MONTHS)
-    fitting = [
-        c
-        for c in columns
-        if c.has_integers_in(1, most) or (is_month and c.mostly(lambda t: parsing.month_named(t.lower())))
-    ]
-    named = [column for column in fitting if column.is_named(name) or not column.is_numeric]
-    beside = [
-        column
-        for column in fitting
-        if column.position == after.position + 1
-        and column.is_numeric
-        and column.numbers.max() >= 0.9 * most
-        and not column.is_named(f"{words.ORIGIN}|{words.DESTINATION}|{words.HOUR}|{words.COUNT}")
-    ]
-    return next(iter(named + beside), None)
+def _is_a_month(text: str) -> bool:
+    return bool(parsing.month_named(text.lower()))
 
 
-def _from_context(columns: list[Column]) -> list[Column]:
-    by_name = {column.name: column for column in columns}
-    return [by_name[name] for name in (context.CELL, context.SHEET, context.FILE) if name in by_name][:1]
+def _are_days(times: Times, column: Column) -> bool:
+    is_monthly = (times == times.astype("M8[M]")).all()
+    return not (is_monthly or _numeric_format(column)) and bool((times == DAILY.floor(times)).all())
 
 
-def _is_a_day_without_a_clock(parts: list[Column]) -> bool:
-    if len(parts) > 1:
-        return len(parts) == 3
-    (column,) = parts
-    has_clock = any(part.clock not in MIDNIGHT for part in column.time_parts) or _numeric_format(column)
-    is_fractional = column.is_numeric and (column.numbers % 1).any()
-    return _has_days(column) and not (has_clock or is_fractional)
+def _clocks(columns: list[Column]) -> Iterator[tuple[Column, bool]]:
+    """Yield the columns that may hold the time of day: an hour with its minutes, a departure's, any other."""
+    clocks = [c for c in columns if c.holds_clocks and not c.is_named(words.DURATION)]
+    has_minutes = any(column.is_named(words.MINUTE) for column in columns)
+    named = [c for c in clocks if c.is_named(words.HOUR) or c.mostly_matches(r"\d\d?:\d\d.*")]
+    named.sort(key=lambda c: (not (has_minutes and c.has_integers_in(0, 24)), c.is_named(words.DESTINATION)))
+    yield from ((column, True) for column in named)
+    yield from _numbered_parts(clocks, words.HOUR, 0, 23)
 
 
-def _clock(columns: list[Column]) -> list[Column]:
-    """Return the time-of-day column, or the hour and minute columns, or an empty list."""
-    clocks = [column for column in columns if column.holds_clocks and not column.is_named(words.DURATION)]
-    named = [column for column in clocks if column.is_named(words.HOUR)]
-    plain = [
-        c
-        for c in clocks
-        if c.mostly_matches(r"\d\d?:\d\d.*") or (c.has_integers_in(0, 23) and len(c.distinct) == 24)
-    ]
-    found = sorted(named, key=_sort_key)[:1] or [c for c in plain if c.name.isdigit() or not c.is_numeric][:1]
-    minutes = [c for c in columns if c.is_named(words.MINUTE) and c.has_integers_in(0, 59)]
-    hours = [column for column in named if column.has_integers_in(0, 24)]
-    return [hours[0], minutes[0]] if hours and minutes else found
+def _numbered_parts(columns: list[Column], name: str, low: int, high: int) -> Iterator[tuple[Column, bool]]:
+    """Yield the columns in this range that have the name, and then those that take nearly every value."""
+    fitting = [column for column in columns if column.has_integers_in(low, high)]
+    yield from ((column, True) for column in fitting if column.is_named(name))
+    full = [column for column in fitting if len(column.distinct) >= DETERMINED * (high - low + 1)]
+    yield from (
+        (c, False) for c in full if not c.is_named(f"{words.ORIGIN}|{words.DESTINATION}|{words.COUNT}")
+    )
+
+
+def _is_needed(part: Column, time: TimeGuess, longer: TimeGuess) -> bool:
+    """Say whether the rows have a key with this part of the time, and none without it."""
+    if not longer.key:
+        return False
+    repeats = agreeing_pairs(time.periods, longer.key.series)
+    return repeats > len(part.texts) * (1 - DETERMINED)

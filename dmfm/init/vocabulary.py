@@ -1,4 +1,4 @@
-"""Words in column names, in the languages that agencies most often publish in."""
+"""Words in names, in the languages that agencies most often publish in. They only break ties."""
 
 ORIGIN = (
     r"\b(orig\w*|from\w*|start\w*|pick ?up\w*|pu|pulocation|source|src|entry|entries|dep|depart\w*|"
@@ -10,9 +10,8 @@ DESTINATION = (
     r"return|lock|work\w*|stoptime|ziel\w*|nach|til|hasta|llegada|arribo|fin|bestemming|aankomst)\b|^d\b|"
     r"\bd$|반납|도착|하차|[终終]|到[达達着]|降車|куда|прибыт|назнач"
 )
-PLACE = r"station|stop|zone|location|port\b|gare|city|state|countr?y|area|region|geoid|place|kiosk|estac"
+SURE_END = r"\b(orig\w*|from|dest\w*|to)\b"  # these outrank the other words for an end
 IDENTIFIER = r"\b(id|code|no|nr|number|num)\b|id$"
-NAME = r"\b(name|nom|nombre|nome|naam|navn)\b"
 TRIP_ID = r"^(ride|trip|rental|journey|booking|record|order)? ?(id|uuid|number|key)$|^id \w*(viaje|trip)"
 LONGITUDE = r"\b(lon|lng|long|x)\b|longitu\w*|经度|경도|経度"
 LATITUDE = r"\b(lat|y)\b|latitu\w*|纬度|위도|緯度"
@@ -22,22 +21,25 @@ MEASURE = (
 )
 
 COUNT = (
-    r"count\b|rider|trips|flow|passenger|pax|volume|nombre|number of|journeys|anzahl|antall?\b|aantal|"
-    r"viajes|viagens|pasajeros|passageiros|passagers|voyageurs|passeggeri|fahrgaste|movements|commuters|"
-    r"migrants|visitors|persons|^(n|num|total|value|valor|obs value|quantity)$|건수|인원|人[数數]|客流|"
-    r"пассажир"
+    r"count\b|rider|trips|flow|passenger|pax|volume|nombre|number (of|\w+s)\b|journeys|anzahl|antall?\b|"
+    r"aantal|viajes|viagens|pasajeros|passageiros|passagers|voyageurs|passeggeri|fahrgaste|movements|"
+    r"commuters|migrants|visitors|persons|^(n|num|total|value|valor|obs value|quantity)$|건수|인원|"
+    r"人[数數]|客流|пассажир"
 )
 PLAIN_COUNT = r"^(n |num |total |trip )?(count|trips|riders|ridership|flows?|n|viajes|obs value)$"
 PARTY = r"^(passenger|pax) ?count$"  # of one trip
 UNIT = r"^(units?|measures?|indicator|tra meas|metric|variable|statistic)\b"
-TOTAL_VALUE = r"(?i)_?t|tot(al)?e?|all( .*)?|gesamt|insgesamt"
+TOTAL = (
+    r"(?i)_?t|(grand )?tot(al)?e?s?( .*)?|all( \w+s)?|sum|world|(ins)?gesamt|summe|tous|todos|[合总総][计計]"
+)
 
 TIME = (
     r"date|day|month|period|time|stamp|year|^ts?$|\bat$|fecha|datum|\bdata\b|tag|jour|semana|week|일시|"
     r"时间|日"
 )
 UNRELATED_DATE = (
-    r"update|modif|created|load|extract|publish|birth|naissance|nacim|version|\b(open|opening|install\w*)\b"
+    r"update|modif|print|created|load|extract|publish|birth|naissance|nacim|version|"
+    r"\b(run|open|opening|install\w*)\b"
 )
 YEAR = r"\b(year|yr|ano|anio|anno|annee|jahr|jaar|ar|rok|vuosi)\b|年|연도|год"
 QUARTER = r"\b(quarter|qtr|q|trimestre|quartal|kwartaal)\b"

@@ -71,11 +71,9 @@ def _explain(error: ValidationError) -> str:
     return f"{place}{got}expected {' or '.join(forms)}{hints.get(str(key), '')}"
 
 
-def check_options(country: str | None, timezone: str | None) -> None:
-    """Raise unless the country and time zone would be valid in a study."""
-    source = {"files": "any.npz", "timezone": timezone}
+def study_from(table: dict[str, Any]) -> Study:
     try:
-        Study.model_validate({"name": "any", "source": source, "series": {"holidays": country}})
+        return Study.model_validate(table)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
 

@@ -137,7 +137,7 @@ def test_the_tlc_s_files_with_coordinates(ingest, shared, month, time, ends):
 @pytest.mark.parametrize("year", [2009, 2014])
 def test_the_documented_study_of_the_tlc_s_first_years(cli, shared, year):
     """2014 has the layout of 2010. The heads hold few midtown mornings, so all hours and places count."""
-    study = blocks(Path(__file__).parents[2] / "docs/your-data.md", "toml")[-1].partition("[series]")[0]
+    study = blocks(Path(__file__).parents[2] / "docs/files.md", "toml")[-1].partition("[series]")[0]
     Path("s.toml").write_text(f"{study}[series]\nstart = {year}-01-01\nend = {year}-01-31")
     shutil.copy(
         shared / f"data/tlc/csv-heads/yellow_tripdata_{year}-01.csv", f"yellow_tripdata_{year}-01.parquet"

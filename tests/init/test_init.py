@@ -208,7 +208,7 @@ def test_tables_of_counts_need_no_edit(unedited, layout):
     assert_array_equal(result.panel.values.ravel(), truth.groupby([periods, "a", "b"])["n"].sum())
     assert_array_equal(result.panel.times, np.unique(periods))
     remark = {"both directions": '# count_back = "PaxFromCity2"', "typical week": "only days 1 to 7"}
-    assert remark.get(layout, "100% of the trips") in result.text
+    assert remark.get(layout, f"{truth['n'].sum():,} trips among 4 x 4 places") in result.text
 
 
 @pytest.mark.parametrize("path", ["od_%Y%m.csv", "od/month=%Y-%m/part-0.csv", "od/year=%Y/month=%m/p.csv"])

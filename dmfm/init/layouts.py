@@ -1,0 +1,97 @@
+"""Finding how the files are laid out: rows with or without a header, a column for each period, a matrix."""
+
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Literal
+from zipfile import BadZipFile
+
+from dmfm.ingest.formats import context, delimited, wide, workbooks
+from dmfm.ingest.formats.kinds import kind_of
+from dmfm.ingest.formats.matrices import Matrix, find_matrix
+from dmfm.ingest.values import parse_number
+from dmfm.init import vocabulary as words
+from dmfm.init.column import Column, words_of
+from dmfm.init.sampling import SAMPLE_BYTES, Layout, sample_files
+from dmfm.study.keys import MatrixLayout
+
+MATRIX_ROWS = 1000
+SHARED_LABELS = 0.5
+LONGEST_SIDE = 2  # times the other side, of a matrix whose places are numbers
+LEAST_PERIODS = 3  # columns, in a table with one for each
+ROWS = 1000  # that are sampled
+
+
+def layout_of(path: Path) -> Layout:
+    if matrices := _matrices(path, str(path)):
+        return _matrix_layout(matrices)
+    numbered = [c for c in sample_files([path], Layout(has_header=False), ROWS).columns if c.name.isdigit()]
+    header = [column.texts[0] for column in numbered]
+    below = [Column(name, 0, column.texts[1:]) for name, column in zip(header, numbered)]
+    if not numbered:  # the names are not a row, as in Parquet
+        below = sample_files([path], Layout(), ROWS).columns
+    if _has_a_column_for_each_period(below):
+        return Layout(is_wide=True)
+    return Layout(has_header=not (numbered and _header_is_a_row(below)))
+
+
+def _has_a_column_for_each_period(columns: list[Column]) -> bool:
+    periods = wide.periods_of([column.name for column in columns])
+    are_counts = all(column.is_numeric or not column.examined for column in columns if column.name in periods)
+    has_dates = any(c.holds_dates for c in columns if c.name not in periods and not c.name.startswith("{"))
+    return are_counts and not has_dates and len(set(periods.values())) >= LEAST_PERIODS
+
+
+def _header_is_a_row(columns: list[Column]) -> bool:
+    """Say whether the names are dates and numbers wherever the values are."""
+    names = [Column("", 0, [c.name]) for c in columns if c.name and (c.is_numeric or c.holds_dates)]
+    return bool(names) and all(name.is_numeric or name.holds_dates for name in names)
+
+
+def _matrices(path: Path, name: str) -> list[tuple[str, Matrix]]:
+    """Return the title and matrix of each sheet whose rows and columns list the same places."""
+    try:
+        kind = kind_of(path, name)
+    except BadZipFile:
+        return []  # opening it will say what is wrong
+    if kind == "workbook":
+        grids = [(sheet.title, sheet.rows(MATRIX_ROWS)) for sheet in workbooks.sheets(path, name)]
+    elif kind == "text":
+        with TemporaryDirectory() as scratch:
+            copy = Path(scratch, "body")
+            text = delimited.split_header(path, copy, name, {}, None, SAMPLE_BYTES, is_headed=False)
+            grids = [("", delimited.all_rows(*text)[:MATRIX_ROWS])]
+    else:
+        return []
+    found = [(title, find_matrix(rows)) for title, rows in grids if len(rows) < MATRIX_ROWS]
+    return [(title, matrix) for title, matrix in found if matrix and _is_square(matrix)]
+
+
+def _is_square(matrix: Matrix) -> bool:
+    """Say whether both sides list the same places. In a long table, one row's numbers may do so by chance."""
+    rows, columns = len(matrix.row_labels), len(matrix.column_labels)
+    is_long = rows > LONGEST_SIDE * columns and all(map(parse_number, matrix.column_labels))
+    is_distinct = len(set(matrix.row_labels)) == rows > 1
+    return is_distinct and columns > 1 and not is_long and matrix.shared_labels >= SHARED_LABELS
+
+
+def _matrix_layout(matrices: list[tuple[str, Matrix]]) -> Layout:
+    """Treat sheets with distinct dates as periods. Otherwise they are day types, so read only the first."""
+    dates = [
+        context.date_column(context.SHEET, [title]) or context.date_column(context.CELL, matrix.titles)
+        for title, matrix in matrices
+    ]
+    are_periods = all(dates) and len(set(map(str, dates))) == len(matrices) > 1
+    rows = _side_of_rows(matrices[0][1])
+    sheet = None if are_periods or len(matrices) == 1 else 1
+    return Layout(matrix=MatrixLayout(rows=rows or "origin", sheet=sheet), is_directed=bool(rows))
+
+
+def _side_of_rows(matrix: Matrix) -> Literal["origin", "destination"] | None:
+    """Return what the rows are. A title above the labels describes them; above the numbers, the columns."""
+    over_labels = " ".join(cell for row in matrix.above for cell in row[: matrix.label_column + 1])
+    over_numbers = " ".join(cell for row in matrix.above[:-1] for cell in row[matrix.label_column + 1 :])
+    for text, is_rows in ((over_labels, True), (over_numbers, False)):
+        if match := re.search(f"(?P<origin>{words.ORIGIN})|{words.DESTINATION}", words_of(text)):
+            return "origin" if bool(match["origin"]) == is_rows else "destination"
+    return None

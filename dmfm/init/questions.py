@@ -1,0 +1,55 @@
+"""What `init` asks when the rows allow two readings, and the answers that it has been given."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dmfm.errors import InputError, some
+from dmfm.ingest.formats.columns import matches
+from dmfm.init.column import Column
+
+MOST_SHOWN = 30
+NO_COUNT = "none"  # the answer that each row is one trip
+
+
+@dataclass(frozen=True)
+class Answers:
+    """Each is a flag of `dmfm init`."""
+
+    country: str | None = None
+    timezone: str | None = None
+    time: str | None = None
+    origin: str | None = None
+    destination: str | None = None
+    count: str | None = None
+    every: str | None = None
+    time_format: str | None = None
+    decimal: str | None = None
+    only: Sequence[str] = ()  # each is COLUMN=VALUE
+    totals: str | None = None  # "exclude" or "keep"
+
+
+@dataclass(eq=False)
+class Question(Exception):
+    keys: Sequence[str]  # the answers that are needed; the first is asked first
+    reason: str
+    options: Sequence[str]
+
+    @property
+    def flags(self) -> str:
+        return " and ".join(f"--{key.replace('_', '-')}" for key in self.keys)
+
+    @property
+    def listed(self) -> str:
+        quoted = [f'"{option}"' for option in self.options]
+        return f"the candidates: {some(quoted, MOST_SHOWN)}" if quoted else "no column looks like one"
+
+
+def named_columns(answer: str, columns: Sequence[Column], key: str) -> list[Column]:
+    """Return the column that an answer names, or the several that it joins by commas."""
+    header = [column.name for column in columns]
+    names = [answer] if matches(header, {answer: ()}) else re.split(r"\s*,\s*", answer)
+    found = matches(header, dict.fromkeys(names, ()))
+    if absent := [name for name in names if name not in found]:
+        raise InputError(f"--{key} names {absent[0]!r}, but the columns are: {some(header, MOST_SHOWN)}")
+    return [columns[found[name][0]] for name in names]

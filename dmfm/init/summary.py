@@ -1,0 +1,40 @@
+"""What `init` found, in a form that a person who knows the network can judge at a glance."""
+
+import numpy as np
+
+from dmfm.estimation.sparse import SparseCounts
+from dmfm.init.draft import Draft
+from dmfm.panel import Panel, period_totals
+
+SHOWN = 5  # routes, and periods
+
+
+def write_summary(draft: Draft, panel: Panel, names: dict[str, str]) -> None:
+    trips, rows, period = panel.provenance.trips, panel.provenance.rows, panel.calendar.period
+    assert trips and rows
+    labels, size = period.labels(panel.stamps), " x ".join(map(str, panel.values.shape[1:]))
+    span = f"by the {period.noun} from {labels[0]} to {labels[-1]}"
+    lines = [f"{trips.everywhere:,.0f} trips among {size} places, {span}."]
+    if rows.dropped:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.dropped.items())
+        lines.append(f"Of {rows.read:,} rows, these are left out: {reasons}.")
+    lines += [f"Note: {warning}" for warning in panel.provenance.warnings]
+    lines += ["The busiest routes:", *_table(_busiest_routes(panel, names))]
+    lines += ["The last periods:", *_table(list(zip(labels, period_totals(panel)))[-SHOWN:])]
+    for line in lines:
+        draft.tell("series", line)
+
+
+def _busiest_routes(panel: Panel, names: dict[str, str]) -> list[tuple[str, float]]:
+    counts = SparseCounts.of(panel.values)
+    routes, positions = np.unique(counts.routes, return_inverse=True)
+    totals, found = np.bincount(positions, np.nan_to_num(counts.counts)), []
+    for index in np.argsort(-totals, kind="stable")[:SHOWN]:
+        row, column = divmod(routes[index], len(panel.destinations))
+        ends = (names.get(place, place) for place in (panel.origins[row], panel.destinations[column]))
+        found.append((" > ".join(ends), totals[index]))
+    return found
+
+
+def _table(rows: list[tuple[str, float]]) -> list[str]:
+    return [f"{'a gap' if np.isnan(total) else f'{total:,.0f}':>15}  {label}" for label, total in rows]

@@ -1,0 +1,217 @@
+"""Tables that names alone would get wrong, and what init asks and shows."""
+
+import os
+import pty
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from helpers import trips
+
+TOWNS = ["Alder", "Birch", "Cedar", "Damson", "Elm", "Fir"]
+
+
+def yearly(origins=TOWNS, destinations=("Coast", "Hill", "Vale"), times=range(2005, 2024)):
+    rng, index = np.random.default_rng(0), pd.MultiIndex.from_product([times, origins, destinations])
+    means = np.tile(rng.uniform(50, 400, len(origins) * len(destinations)), len(times))
+    return pd.Series(rng.poisson(means), index).rename_axis(["year", "a", "b"]).reset_index(name="n")
+
+
+@pytest.fixture
+def study(cli):
+    """Save a table, run init and ingest, and return the study and the counts."""
+
+    def run(table, *flags, name="t.csv"):
+        if table is not None:
+            table.to_csv(name, index=False)
+        result = cli("init", name, "-o", "s.toml", *flags)
+        result.__dict__.update(tomllib.loads(Path("s.toml").read_text("utf-8")))
+        result.asks = "cannot tell" in result.err
+        cli("ingest", "s.toml", status=2 * result.asks)
+        result.counts = None if result.asks else pd.read_parquet("data/s/counts.parquet")
+        result.total = None if result.asks else result.counts["count"].sum()
+        return result
+
+    return run
+
+
+def test_measures_are_not_places_whatever_their_names(study):
+    table, rng = (
+        yearly().rename(columns={"a": "Town1", "b": "Town2", "n": "RidersToTown2"}),
+        np.random.default_rng(1),
+    )
+    table[["ParcelsToTown2", "ParcelsFromTown2"]] = rng.gamma(0.3, size=(len(table), 2)).round(2)
+    result = study(table)
+    assert (result.source["origin"], result.source["destination"]) == ("Town1", "Town2")
+    assert (
+        result.total == table["RidersToTown2"].sum()
+        and "first of the two columns is the origin" in result.err
+    )
+
+
+def test_a_print_date_and_a_group_are_passed_over(study):
+    table = yearly()
+    printed = (table["year"] + 1).astype(str) + "-03-" + (10 + table["year"] % 9).astype(str) + " 10:30"
+    table.insert(0, "date", printed)
+    table.insert(
+        2, "origin_destination_country", table["b"].map({"Coast": "East", "Hill": "West", "Vale": "West"})
+    )
+    result = study(table.rename(columns={"year": "k", "b": "origin_destination", "n": "matched"}))
+    assert [result.source[key] for key in ("time", "origin", "destination")] == [
+        "k",
+        "a",
+        "origin_destination",
+    ]
+    assert result.total == table["n"].sum()
+
+
+@pytest.mark.parametrize("hub", ["World Trade Center", "Total"])
+def test_a_hub_is_kept_whatever_its_name(study, hub):
+    table = trips().drop(columns="n")
+    table.loc[table.index % 3 > 0, "from"] = hub
+    assert study(table).total == len(table)
+
+
+def test_nested_totals_are_proven_and_excluded(study):
+    table, regions = yearly(), dict(zip(TOWNS, ["North", "South"] * 3))
+    totals = [
+        table.assign(a=group).groupby(["year", "a", "b"], as_index=False).sum()
+        for group in (table["a"].map(regions), "ZZ")
+    ]
+    result = study(pd.concat([table, *totals]))
+    assert sorted(result.series["exclude"]) == ["North", "South", "ZZ"] and result.total == table["n"].sum()
+
+
+def test_totals_that_no_sum_proves_are_a_question(study):
+    table = yearly()
+    whole = table.assign(a="Total").groupby(["year", "a", "b"], as_index=False).sum()
+    union = (
+        table[table["a"].isin(TOWNS[:4])].assign(a="Union").groupby(["year", "a", "b"], as_index=False).sum()
+    )
+    union["n"] = (union["n"] * np.random.default_rng(0).uniform(0.8, 0.95, len(union))).round()
+    result = study(pd.concat([table, whole, union]))
+    assert result.asks and "no sum proves it: Union;" in result.err and "--totals" in result.err
+    assert study(None, "--totals=exclude").total == table["n"].sum()
+    assert study(None, "--totals=keep").total == table["n"].sum() + union["n"].sum()
+
+
+def test_an_answer_redoes_what_depends_on_it(study):
+    """Places numbered from 1 to 12 look just like the months."""
+    table = yearly(range(1, 13), range(1, 13), pd.date_range("2020", periods=24, freq="MS"))
+    table = table.assign(p=table["year"].dt.year, r=table["year"].dt.month)[["p", "r", "a", "b", "n"]]
+    assert "--origin and --destination" in study(table).err
+    result = study(None, "--origin=a", "--destination=b")
+    assert (result.source["time"], result.series["every"], result.total) == (
+        ["p", "r"],
+        "month",
+        table["n"].sum(),
+    )
+    assert study(None, "--origin=a", "--destination=b", "--every=quarter").counts["ds"].nunique() == 8
+
+
+def test_units_and_ambiguous_dates_are_asked_one_after_the_other(study):
+    table = yearly(times=[f"0{day}/0{month}/2024" for month in (1, 2) for day in (1, 2, 3)])
+    assert "unit=kg" in study(pd.concat([table.assign(unit="kg"), table.assign(unit="heads", n=7)])).err
+    assert "--time-format" in study(None, "--only=unit=kg").err
+    result = study(None, "--only=unit=kg", "--time-format=%d/%m/%Y")
+    assert result.total == table["n"].sum() and set(result.counts["ds"].dt.month) == {1, 2}
+
+
+def test_in_a_terminal_it_asks_and_goes_on(cli):
+    table = yearly().assign(m=lambda rows: rows["n"] % 7).rename(columns={"n": "k"})
+    table.to_csv("t.csv", index=False)
+    keyboard, terminal = pty.openpty()
+    os.write(keyboard, b"1\n")
+    command = [sys.executable, "-m", "dmfm", "init", "t.csv"]
+    text = subprocess.run(command, stdin=terminal, stderr=terminal, stdout=subprocess.PIPE, check=True).stdout
+    assert tomllib.loads(text.decode())["source"]["count"] == "k" and b"2. m" in os.read(keyboard, 9999)
+
+
+def test_it_shows_the_busiest_routes_and_the_last_periods(study):
+    table = yearly()
+    lines = study(table).err.splitlines()
+    routes, years = table.groupby(["a", "b"])["n"].sum().nlargest(5), table.groupby("year")["n"].sum().tail()
+    expected = ["The busiest routes:", *(f"{n:,}  {a} > {b}" for (a, b), n in routes.items())]
+    expected += ["The last periods:", *(f"{n:,}  {year}" for year, n in years.items())]
+    assert [line.strip() for line in lines if line][-12:] == expected
+
+
+def test_withheld_counts_in_rows_and_in_columns_of_periods(study):
+    table = yearly().astype({"n": object})
+    table.loc[table.index[-9:], "n"] = "*"
+    wide = table.pivot(index=["a", "b"], columns="year", values="n").reset_index()
+    for layout in (table, wide):
+        result = study(layout)
+        assert result.total == table["n"][:-9].sum() and result.counts["count"].isna().sum() == 9
+
+
+def with_names(table):
+    ids = {"a": 41, "b": 42, "c": 43}
+    return (
+        table.drop(columns="n").assign(x=table["from"].map(ids), y=table["to"].map(ids)).sort_values("when")
+    )
+
+
+def test_ids_are_preferred_to_names_that_change(study):
+    table = with_names(trips())
+    table.iloc[2000:, 1:3] = table.iloc[2000:, 1:3].replace("a", "renamed")
+    result = study(table.replace({"a": "Alder", "b": "Birch", "c": "Cedar"}))
+    assert (result.source["origin"], result.series["names"]["41"]) == ("x", "renamed")
+
+
+def test_names_are_preferred_to_ids_that_one_file_lacks(study):
+    table = with_names(trips()).replace({"a": "Alder", "b": "Birch", "c": "Cedar"})
+    Path("in").mkdir()
+    table[:1000].assign(x=table["x"] + 900, y=table["y"] + 900).rename(columns={"x": "u", "y": "v"}).to_csv(
+        "in/1.csv"
+    )
+    table[1000:].to_csv("in/2.csv")
+    result = study(None, name="in")
+    assert set(result.counts["origin"]) == {"Alder", "Birch", "Cedar"} and result.total == len(table)
+
+
+def test_a_place_that_has_shut_is_forecast_as_shut(cli, study):
+    table = trips(size=20_000, days=300).drop(columns="n")
+    study(
+        table[(table["when"] < "2024-07-15") | ((table["from"] != "a") & (table["to"] != "a"))], "--every=day"
+    )
+    cli("forecast", "s.toml")
+    departures = pd.read_csv("reports/s/places.csv").groupby("place")["departures"].mean()
+    assert departures["a"] < 0.5 and departures[["b", "c"]].between(12, 18).all()
+
+
+def test_a_large_file_that_is_sorted_by_route(study, monkeypatch):
+    monkeypatch.setattr("dmfm.init.sampling.SAMPLE_BYTES", 2**16)
+    table = (
+        yearly(times=pd.date_range("2020", periods=900)).sort_values(["a", "b"]).rename(columns={"n": "k"})
+    )
+    assert study(table).total == table["k"].sum()
+
+
+def test_string_views(study):
+    table = pa.table(trips().drop(columns="n"))
+    pq.write_table(table.cast(table.schema.set(1, pa.field("from", pa.string_view()))), "t.parquet")
+    assert study(None, name="t.parquet").total == 3000
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "total", "tolerance"),
+    [
+        ("caa_flights.zip", [], 16_509_714, 0),
+        ("census_migration.csv", [], 132_939_271, 0),
+        ("unhcr_resettlement.csv", [], 3_783_741, 0),
+        ("eurostat_immigration.csv.gz", ["--totals=exclude"], 73_322_721, 0.03),  # by a model-labelled list
+    ],
+)
+def test_real_tables_are_forecast(cli, study, shared, name, flags, total, tolerance):
+    result = study(None, *flags, name=shared / "data/tables" / name)
+    assert result.total == pytest.approx(total, rel=tolerance)
+    cli("forecast", "s.toml")
+    coming, last = pd.read_csv("reports/s/places.csv"), result.counts.groupby("ds")["count"].sum().tail(3)
+    assert 0.7 * last.min() < coming.groupby("ds")["departures"].sum().iloc[0] < 1.3 * last.max()
