@@ -1,21 +1,21 @@
 """The commands that are run each day, each beside its floor or the first release."""
 
+import compileall
 import json
 import os
 import shutil
 import subprocess
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from inputs import simulated_counts, write_rides
+from inputs import RIDES_AT_ONCE, simulated_counts, write_rides
 from measuring import Measure, contest, measure, show
 
 from dmfm.models.protocol import LEVELS
 from dmfm.models.registry import METHODS
 
-RELEASE = "605d09d"
+FIRST_RELEASE, LAST_RELEASE = "605d09d", "7651efc"
 DAYS, WEEK = 365, 7
 RIDES = """[source]
 files = "rides.csv"
@@ -34,14 +34,16 @@ class Daily:
         os.environ["PREFECT_HOME"] = str(scratch / "prefect")
         os.environ.pop("PREFECT_API_URL", None)
 
-    @cached_property
-    def release(self) -> Path:
-        """A folder from which `python -m dmfm` is the first release."""
-        (folder := self.scratch / "release").mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+    def release(self, commit: str) -> Path:
+        """Return a folder from which `python -m dmfm` is that release."""
+        if (folder := self.scratch / commit).exists():
+            return folder
+        folder.mkdir()
+        archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         for part in ("flows", "sql"):
             (folder / part).rename(folder / "dmfm" / part)
+        compileall.compile_dir(folder / "dmfm", quiet=1)
         return folder
 
     def again(self, *arguments: object, folder: Path | None = None) -> Measure:
@@ -67,7 +69,7 @@ class Daily:
 
     def forecast(self) -> None:
         path, actual = self._city(150)
-        old = self.afresh("forecast", path, folder=self.release)
+        old = self.afresh("forecast", path, folder=self.release(FIRST_RELEASE))
         show("150 x 150 x 365, the first release", old, self._coverage(actual))
         new = self.afresh("forecast", path)
         gain = f"{old.seconds / new.seconds:.1f} times as fast, in {new.gigabytes / old.gigabytes:.2f}"
@@ -123,3 +125,13 @@ class Daily:
             init = measure("-m", "dmfm", "init", path, whole=True)
             show(f"{label}, `dmfm init`", init, f"{init.seconds / ours.seconds:.2f} times the ingest")
             path.unlink()
+
+    def workbook(self) -> None:
+        rides = write_rides(self.scratch / "rides.csv", RIDES_AT_ONCE)
+        table = pd.read_csv(rides, nrows=200_000, usecols=range(8), parse_dates=["started_at", "ended_at"])
+        table.to_excel(self.scratch / "rides.xlsx", index=False)
+        (study := self.scratch / "book.toml").write_text(RIDES.replace(".csv", ".xlsx"))
+        old = self.afresh("ingest", study, folder=self.release(LAST_RELEASE))
+        show("A workbook of 200,000 rides in 8 columns, the last release", old)
+        new = self.afresh("ingest", study)
+        show("The same, `dmfm ingest`", new, f"{old.seconds / new.seconds:.1f} times as fast")

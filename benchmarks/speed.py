@@ -15,7 +15,7 @@ from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
 SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network")
-DAILY_SECTIONS = ("forecast", "largest", "table", "resume", "demo", "csv")
+DAILY_SECTIONS = ("forecast", "largest", "table", "resume", "demo", "csv", "workbook")
 
 
 class Bench:
