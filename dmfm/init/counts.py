@@ -75,7 +75,7 @@ def _may_be_amounts(column: Column) -> bool:
     is_row_number = (
         column.is_whole and len(numbers) > 2 and (is_consecutive or np.mean(np.diff(numbers) > 0) > RISING)
     )
-    return np.mean(numbers < 0) <= NEGATIVE and (column.is_named(words.COUNT) or not is_row_number)
+    return bool(np.mean(numbers < 0) <= NEGATIVE) and (column.is_named(words.COUNT) or not is_row_number)
 
 
 def _named_as_counts(amounts: list[Column], time: TimeGuess) -> list[Column]:

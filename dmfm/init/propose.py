@@ -10,11 +10,12 @@ from tempfile import TemporaryDirectory
 from dmfm.errors import InputError
 from dmfm.ingest.values import MARKS, Ambiguous
 from dmfm.init import source_keys
+from dmfm.init.aliases import with_aliases
 from dmfm.init.draft import Draft
 from dmfm.init.layouts import layout_of
 from dmfm.init.questions import Answers, Question
 from dmfm.init.reader import DraftReader
-from dmfm.init.roles import Roles, guess_roles, time_of, with_aliases
+from dmfm.init.roles import Roles, guess_roles, time_of
 from dmfm.init.sampling import MOST_FILES, Layout, RowSample, sample_files, spread
 from dmfm.init.series_keys import finest_period, write_series
 from dmfm.init.times import FORMATS
@@ -47,8 +48,7 @@ def propose_study(rows: Rows, answers: Answers, ask: Callable[[Question], str] |
             _write(draft, rows, answers)
         except Question as question:
             if ask and (answer := ask(question)):
-                key = question.keys[0]
-                answers = replace(answers, **{key: (*answers.only, answer) if key == "only" else answer})  # type: ignore[arg-type]
+                answers = answers.with_answer(question.keys[0], answer)
                 continue
             draft.leave_open(question)
         return draft

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from dmfm.errors import InputError, some
 from dmfm.ingest.formats.columns import matches
@@ -27,6 +28,10 @@ class Answers:
     decimal: str | None = None
     only: Sequence[str] = ()  # each is COLUMN=VALUE
     totals: str | None = None  # "exclude" or "keep"
+
+    def with_answer(self, key: str, answer: str) -> "Answers":
+        changes: dict[str, Any] = {key: (*self.only, answer) if key == "only" else answer}
+        return replace(self, **changes)
 
 
 @dataclass(eq=False)

@@ -151,7 +151,7 @@ def _is_coarser(time: TimeGuess, other: TimeGuess) -> bool:
     if np.mean((time.times <= other.times) & (other.times < time.times + DAY)) >= DETERMINED:  # its start
         return False
     changes = np.count_nonzero(np.diff(time.periods[np.lexsort((time.periods, other.periods))]))
-    return 2 * len(time.distinct) <= len(other.distinct) and changes < 2 * len(time.distinct)
+    return 2 * len(time.distinct) <= len(other.distinct) and int(changes) < 2 * len(time.distinct)
 
 
 def _correlation(first: TimeGuess, second: TimeGuess) -> float:
@@ -164,7 +164,7 @@ def _precedes(first: TimeGuess, second: TimeGuess) -> bool:
     """Say whether the second time follows the first. Of two that are equal, the earlier column is first."""
     if (first.times == second.times).all():
         return first.columns[0].position < second.columns[0].position
-    return np.mean(first.times <= second.times) >= DETERMINED and _correlation(first, second) > TOGETHER
+    return bool(np.mean(first.times <= second.times) >= DETERMINED) and _correlation(first, second) > TOGETHER
 
 
 def _are_few(times: list[TimeGuess]) -> bool:

@@ -22,14 +22,12 @@ def write_categories(reader: DraftReader, roles: Roles, answers: Answers) -> Non
     kept = dict(_parsed(answer, roles.others) for answer in answers.only)
     key = roles.time.key.columns if roles.time.key else []
     for column in roles.others if roles.count.chosen else ():
-        is_category = 1 < len(column.distinct) <= MAX_CATEGORIES and (column in key or not column.is_numeric)
-        if is_category and column.name not in kept:
-            kept[column.name] = _category_to_keep(reader, column, column in key)
+        if column.name not in kept and (column in key or not column.is_numeric):
+            is_category = 1 < len(column.distinct) <= MAX_CATEGORIES
+            kept[column.name] = _category_to_keep(reader, column, column in key) if is_category else ALL
     if rules := [[name, "!=", value] for name, value in kept.items() if value != ALL]:
         reader.draft.set("source", "drop", rules, "the other rows are parts of these, or in other units")
-    if summed := [
-        column.name for column in key if column in roles.others and kept.get(column.name, ALL) == ALL
-    ]:
+    if summed := [column.name for column in key if kept.get(column.name) == ALL]:
         reader.draft.tell("source", f"The rows of a route are summed over {some(summed)}.")
 
 

@@ -263,5 +263,6 @@ def read_times(
     parsed = parse_times({name: texts}, time_format, timezone)
     times = parsed.by_order[values.choose_readings("dates", {name: parsed.evidence})[name]]
     if np.isnat(times).any():
-        raise InputError(f"{name} has times that cannot be read, such as {texts[np.isnat(times).argmax()]!r}")
+        example = texts[int(np.isnat(times).argmax())]
+        raise InputError(f"{name} has times that cannot be read, such as {example!r}")
     return times
