@@ -12,6 +12,7 @@ SECTIONS = ("source", "series", "series.names", "backtest")
 # A study with an open question must not run. Where the lack of its key would not stop it, these do.
 PLACEHOLDERS: dict[str, tuple[str, str, object]] = {
     "count": ("source", "count", "?"),
+    "decimal": ("source", "decimal", "?"),
     "only": ("source", "drop", "?"),
     "totals": ("series", "exclude", [["?"]]),
 }

@@ -15,11 +15,11 @@ from dmfm.ingest.assemble.refusals import MOST_CELLS, MOST_PLACES
 from dmfm.ingest.assemble.series import assemble, survey
 from dmfm.ingest.assemble.tallies import REPEATED_ID, Tallies
 from dmfm.ingest.inputs import Inputs
-from dmfm.ingest.values import clean_labels
+from dmfm.ingest.values import MARKS, clean_labels
 from dmfm.init.column import Column
 from dmfm.init.counts import trip_ids
 from dmfm.init.draft import Draft
-from dmfm.init.questions import Answers
+from dmfm.init.questions import Answers, Question
 from dmfm.init.reader import DraftReader
 from dmfm.init.resolution import is_supported, periods_to_try, typical_departures
 from dmfm.init.roles import Roles
@@ -65,6 +65,7 @@ def write_series(reader: DraftReader, roles: Roles | None, answers: Answers) -> 
     tallies, inputs = reader.read()
     if roles and (ids := trip_ids(roles.others)) and _may_repeat(ids[0], tallies, inputs):
         tallies = _tallies_with_id(reader, ids[0].name) or tallies
+    _require_clear_numbers(tallies)
     network = reader.network(tallies, inputs)
     if merge := network.look_alikes:
         draft.set(SERIES, "merge", merge, "these differ only in spelling; remove any that are not one place")
@@ -79,6 +80,15 @@ def write_series(reader: DraftReader, roles: Roles | None, answers: Answers) -> 
     write_summary(draft, panel, names := _names(roles, panel) if roles else {})
     for place, name in names.items():
         draft.set("series.names", place, name)
+
+
+def _require_clear_numbers(tallies: Tallies) -> None:
+    """Ask where a run would only warn that it takes a count like 1.234 for a fraction."""
+    if all(len(evidence.options) > 1 for evidence in tallies.numbers.values()):
+        for name, evidence in tallies.numbers.items():
+            if evidence.doubt and tallies.marks[name] in evidence.doubt:
+                reason = f"the mark in {evidence.doubt!r} may separate thousands; name the decimal mark"
+                raise Question(["decimal"], reason, MARKS)
 
 
 def _period_of_rows(buckets: np.ndarray, finest: Period) -> Period:

@@ -123,6 +123,12 @@ def test_units_and_ambiguous_dates_are_asked_one_after_the_other(study):
     assert result.total == table["n"].sum() and set(result.counts["ds"].dt.month) == {1, 2}
 
 
+def test_points_that_may_separate_thousands_are_a_question(study):
+    table = yearly().assign(n=lambda rows: 5 * rows["n"])
+    assert study(table.assign(n=table["n"].map("{:,}".format).str.replace(",", "."))).asks
+    assert study(None, "--decimal=,").total == table["n"].sum()
+
+
 def test_in_a_terminal_it_asks_and_goes_on(cli):
     table = yearly().assign(m=lambda rows: rows["n"] % 7).rename(columns={"n": "k"})
     table.to_csv("t.csv", index=False)
