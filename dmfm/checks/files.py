@@ -59,7 +59,7 @@ def empty_files(assembly: Assembly) -> Iterator[Finding]:
         yield Finding(f"no rows below the header, so nothing is added: {some(empty)}", kind="history")
     for table in assembly.network.tallies:
         if 0 < table.read == _dropped(table, FLAWED):
-            yield Finding(f"{table.name} adds nothing: {_flaws(table)}")
+            yield Finding(f"{table.name} adds nothing: {_flaws(table)}", kind="history")
 
 
 def undated_rows(assembly: Assembly) -> Iterator[Finding]:

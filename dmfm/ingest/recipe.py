@@ -17,6 +17,7 @@ OUTSIDE, NO_FIX = -1, -2  # the place codes of a point in no zone, and of a poin
 READER_VERSION = 2  # raise it when a fix changes what a file aggregates to
 NOT_IN_A_TALLY = {  # the keys of [source] that are left out of the fingerprint
     *("files", "url", "sha256", "headers", "retries", "timeout", "max_unreadable", "max_unpacked_gb"),
+    *("database", "table", "query", "recheck_months"),
     *("aliases", "clip", "zones", "zone_id", "grid", "stations", "station_columns"),
 }
 

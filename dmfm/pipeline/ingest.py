@@ -1,5 +1,6 @@
 """The first stage: bring each file's tally up to date, redoing only what has changed."""
 
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.recipe import Recipe, Zoning
 from dmfm.ingest.tally import load_tally, save_tally
 from dmfm.pipeline.attachments import refresh_regressors, refresh_stations, zones_of_stations, zoning_of
+from dmfm.pipeline.database import snapshot_of, stored_partitions
 from dmfm.pipeline.jobs import Job, RemoteJobs, fetch_and_aggregate
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.store import TALLY_CODE
@@ -25,12 +27,16 @@ def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs:
     """Fetch and aggregate the new and changed files in parallel. A bare .npz has no files."""
     if run.study.is_array:
         return Inputs()
-    with run.working("files", is_slow=False):
+    with run.working("files", is_slow=False), ExitStack() as transaction:
         load_header(run.store.series, panel_file.FORMAT_VERSION)  # refuses a newer store before touching it
         regressors_failure = refresh_regressors(run)
         refresh_stations(run)
-        listing, zoning = _list_files(run), zoning_of(run)
+        zoning = zoning_of(run)
+        snapshot = transaction.enter_context(snapshot_of(run)) if run.study.source.database else None
+        listing = snapshot.listing() if snapshot else _list_files(run)
         jobs = [job for file in listing.files if (job := _job_for(run, file, zoning))]
+        if snapshot and not run.idle_only:
+            snapshot.fetch([job.file for job in jobs])
     with run.working("files", is_slow=bool(jobs)):
         log.info("Files: %d, of which %d new or changed", len(listing.files), len(jobs))
         failures = _run_jobs(run, jobs, mapper, len(listing.files))
@@ -87,7 +93,8 @@ def _is_available(run: Run, file: File) -> bool:
     """Say whether the file can be read again, from the disk or from a host that this run may ask."""
     if not file.is_remote:
         return Path(file.location).exists()
-    return run.store.downloads.path(file).exists() or (run.access.network == "check" and not file.is_gone)
+    may_ask = run.access.network != "never" if run.study.source.database else run.access.network == "check"
+    return run.store.downloads.path(file).exists() or (may_ask and not file.is_gone)
 
 
 def _receipt_if_undamaged(run: Run, file: File) -> TallyReceipt | None:
@@ -140,13 +147,16 @@ def _vanished(run: Run, listing: Listing, receipts: list[TallyReceipt]) -> dict[
     """Return the tallies of files that the study matched before, and that are gone and not renamed."""
     patterns = patterns_of(run.study, run.access.source)
     names, contents = {file.name for file in listing.files}, {receipt.checksum for receipt in receipts}
+    matched = [
+        receipt
+        for receipt in (run.store.tallies.all() if patterns else [])
+        if receipt.replaced == bool(run.access.source)
+        and any(matches(receipt.name, pattern.names) for pattern in patterns)
+    ]
     return {
         receipt.name: run.store.tallies.path(receipt.name)
-        for receipt in (run.store.tallies.all() if patterns else [])
-        if receipt.name not in names
-        and receipt.checksum not in contents
-        and receipt.replaced == bool(run.access.source)
-        and any(matches(receipt.name, pattern.names) for pattern in patterns)
+        for receipt in (stored_partitions(run) if run.study.source.database else matched)
+        if receipt.name not in names and receipt.checksum not in contents
     }
 
 

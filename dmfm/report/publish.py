@@ -139,6 +139,8 @@ def without_secrets(study: Study) -> dict[str, object]:
         ("report", "shapes"),
     ):
         table[section][key] = table[section][key] and redact(table[section][key])
+    for section in filter(None, (table["source"], table["publish"])):
+        section["database"] = section["database"] and redact(section["database"])
     if study.regressors and study.regressors.url:
         table["regressors"]["url"] = redact(study.regressors.url)
     table["source"]["files"] = [redact(pattern) for pattern in study.source.files]

@@ -7,12 +7,20 @@ from pathlib import Path
 from string import Template
 
 from dmfm.errors import InputError
-from dmfm.runtime.files import DamagedFile, as_record, checksum, fingerprint, load_json, save_json
+from dmfm.runtime.files import (
+    DamagedFile,
+    as_record,
+    checksum,
+    fingerprint,
+    load_json,
+    move_into_place,
+    save_json,
+)
 from dmfm.runtime.progress import Advance, log
 from dmfm.sources.addresses import host_of, is_url, query_digest, redact
 from dmfm.sources.receipts import DownloadReceipt, File
 from dmfm.sources.retries import Retries
-from dmfm.sources.transport import Disk, Transport, stamp
+from dmfm.sources.transport import Disk, Transport, Version, stamp
 from dmfm.study.keys import Source
 
 FORMAT_VERSION = 1
@@ -40,6 +48,12 @@ def _headers(source: Source) -> dict[str, str]:
         raise InputError(f"headers in [source] needs the environment variable {error.args[0]}") from None
     except ValueError:
         raise InputError("headers in [source] has a stray $; write ${NAME} for a variable, or $$") from None
+
+
+def _receipt_for(file: File, version: Version, digest: str) -> DownloadReceipt:
+    return DownloadReceipt(
+        location=redact(file.location), version=version, checksum=digest, query=query_digest(file.location)
+    )
 
 
 @dataclass(frozen=True)
@@ -80,14 +94,20 @@ class Downloads:
             raise InputError(f"{file.name} must be read again, but no sound copy is stored; {remedy}")
         if not receipt:
             version = transport_for(file.location, source).fetch(file.location, path, advance).version
-            receipt = DownloadReceipt(
-                location=redact(file.location),
-                version=version,
-                checksum=checksum(path, is_pinned),
-                query=query_digest(file.location),
-            )
-        save_json(self._receipt_path(file), FORMAT_VERSION, asdict(replace(receipt, stamp=stamp(path))))
+            receipt = _receipt_for(file, version, checksum(path, is_pinned))
+        self._save_receipt(file, receipt)
         return receipt
+
+    def add(self, file: File, content: Path) -> None:
+        """Move in a file that was fetched in another way."""
+        self.discard(file)
+        move_into_place(content, self.path(file))
+        self._save_receipt(file, _receipt_for(file, file.version, checksum(self.path(file))))
+
+    def _save_receipt(self, file: File, receipt: DownloadReceipt) -> None:
+        save_json(
+            self._receipt_path(file), FORMAT_VERSION, asdict(replace(receipt, stamp=stamp(self.path(file))))
+        )
 
     def discard(self, file: File) -> None:
         self.path(file).unlink(missing_ok=True)

@@ -65,7 +65,7 @@ def _explain(error: ValidationError) -> str:
         return f"{place}this is required"
     messages = (detail["msg"].replace("Input should be ", "") for detail in same)
     forms = dict.fromkeys(message.replace("tuple", "list").lower() for message in messages)
-    got = "" if key in ("url", "headers") else f"got {details[0]['input']!r}; "
+    got = "" if key in ("url", "headers", "database") or not key else f"got {details[0]['input']!r}; "
     hints = dict.fromkeys(("origin", "destination", "count"), "; other names for a column go under aliases")
     hints["drop"] = '; rules look like [["fare", "<", 0]]'
     return f"{place}{got}expected {' or '.join(forms)}{hints.get(str(key), '')}"

@@ -115,6 +115,10 @@ class MatrixLayout(Section):
 class Source(Section):
     files: Texts = ()
     url: str | None = None
+    database: Annotated[str | None, Field(repr=False)] = None
+    table: Annotated[str, Field(min_length=1)] | None = None
+    query: str | None = None
+    recheck_months: Count | None = None
     time: Annotated[Texts, Field(max_length=5)] = ()
     arrival_time: Annotated[Texts, Field(max_length=5)] = ()
     duration: str | None = None
@@ -154,6 +158,8 @@ class Source(Section):
             return {name: name for name in ("origin", "destination", "count")} | table
         if isinstance(table, dict) and _as_list(table.get("time")) == [COLUMN_PERIOD]:
             return {"count": COLUMN_VALUE} | table
+        if isinstance(table, dict) and "database" in table:
+            return {"decimal": "."} | table
         return table
 
     @property
@@ -185,8 +191,10 @@ class Source(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if bool(self.files) == bool(self.url):
-            raise ValueError("expected either files or url")
+        if bool(self.files) + bool(self.url) + bool(self.database) != 1:
+            raise ValueError("expected either files or url, or else a database")
+        if bool(self.table) + bool(self.query) != bool(self.database):
+            raise ValueError("a database needs either table or query, and they need a database")
         are_arrays = all(place.partition("?")[0].endswith(".npz") for place in self.files or [self.url or ""])
         absent = [key for key in ("time", "origin", "destination") if not getattr(self, key)]
         if absent and not are_arrays:
@@ -349,6 +357,11 @@ class ReportSettings(Section):
     shape_id: str = "id"
 
 
+class PublishSettings(Section):
+    database: Annotated[str, Field(repr=False)]
+    table: Annotated[str, Field(min_length=1)] = "od_forecast"
+
+
 class Study(Section):
     format_version: Count = FORMAT_VERSION
     name: str
@@ -359,6 +372,7 @@ class Study(Section):
     forecast: ForecastSettings = ForecastSettings()
     checks: CheckSettings = CheckSettings()
     report: ReportSettings = ReportSettings()
+    publish: PublishSettings | None = None
 
     _argument: str = PrivateAttr("")
 

@@ -22,7 +22,7 @@ NOT_READ = {
     rb"CDF[\x01\x02\x05]": ("a NetCDF file", TO_ARRAY),
     rb"\x93NUMPY": ("a bare .npy array, with no times or places", TO_ARRAY),
     rb"\x80[\x02-\x05]": ("a Python pickle, which could run code", TO_ARRAY),
-    rb"SQLite format 3": ("an SQLite database or a GeoPackage", TO_TABLE),
+    rb"SQLite format 3": ("an SQLite database or a GeoPackage", 'name it as database = "sqlite:///FILE"'),
     rb"ARROW1|FEA1": ("an Arrow or Feather file", TO_TABLE),
     rb"ORC[\x00-\x1f]|Obj\x01": ("an ORC or Avro file", TO_TABLE),
     rb"%PDF": ("a PDF", TO_TABLE),

@@ -1,0 +1,1 @@
+"""PostgreSQL, SQLite and DuckDB: reaching them, and reading a table a month at a time."""

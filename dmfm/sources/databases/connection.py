@@ -1,0 +1,101 @@
+"""What dmfm needs of a database, whatever its kind."""
+
+import csv
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any, ClassVar
+
+import pyarrow as pa
+
+from dmfm.errors import HostError, InputError
+from dmfm.sources.addresses import redact
+
+PLAIN_TYPES = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)
+
+
+def quoted(name: str) -> str:
+    """Return a name as SQL that can mean nothing else."""
+    return '"{}"'.format(name.replace('"', '""'))
+
+
+def table_parts(table: str) -> list[str]:
+    """Split schema.table. A name that has a dot of its own is written in double quotes."""
+    return next(csv.reader([table], delimiter="."))
+
+
+def quoted_table(table: str) -> str:
+    return ".".join(map(quoted, table_parts(table)))
+
+
+def is_dated(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+class Connection(ABC):
+    """One transaction, in UTC. Unless it `writes`, it is read-only and sees one state of the database."""
+
+    row_hash: ClassVar[str]  # SQL for a whole number that depends on all of the {columns}
+    needs_indexes: ClassVar[bool] = True
+    one_in: ClassVar[str] = "random() * {} < 1"  # SQL that is true for one row in so many
+
+    def __init__(self, address: str, writes: bool, secrets: Sequence[str] = ()) -> None:
+        self.location, self.writes = redact(address), writes
+        self._address, self._secrets = address, list(filter(None, secrets))
+        self._driver: Any = None
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Commit if the block succeeds. A driver's error becomes one of ours, without the password."""
+        try:
+            with closing(self._connect()) as self._driver:
+                self._begin()
+                yield
+                self._driver.commit()
+        except self._errors() as error:
+            cause = " ".join(str(error).split())
+            for secret in self._secrets:
+                cause = cause.replace(secret, "***")
+            kind = InputError if self._is_a_mistake(error) else HostError
+            raise kind(f"cannot {'write to' if self.writes else 'read'} {self.location}: {cause}") from None
+
+    def schema(self, rows: str) -> pa.Schema:
+        """Return the columns of a table or a subquery."""
+        return self.read(f"SELECT * FROM {rows} LIMIT 0").read_all().schema
+
+    def readable(self, field: pa.Field) -> str:
+        """Return SQL for a column in a type that Parquet files have. An infinite time is blank."""
+        name = quoted(field.name)
+        if is_dated(field.type):
+            return f"CASE WHEN isfinite({name}) THEN {name} END"
+        if pa.types.is_interval(field.type):
+            return f"CAST(extract(epoch FROM {name}) AS DOUBLE PRECISION)"
+        if pa.types.is_decimal(field.type) or getattr(field.type, "type_name", "") == "numeric":
+            return rf"regexp_replace(CAST({name} AS TEXT), '\.0+$', '')"
+        return name if any(test(field.type) for test in PLAIN_TYPES) else f"CAST({name} AS TEXT)"
+
+    @abstractmethod
+    def read(self, sql: str, *values: str) -> pa.RecordBatchReader:
+        """Stream a query's rows. It refers to the values as $1, $2 and so on."""
+
+    @abstractmethod
+    def execute(self, sql: str, *values: str) -> None: ...
+
+    @abstractmethod
+    def has_table(self, table: str) -> bool: ...
+
+    @abstractmethod
+    def append(self, table: str, rows: pa.Table) -> None: ...
+
+    @abstractmethod
+    def _connect(self) -> Any: ...
+
+    @abstractmethod
+    def _begin(self) -> None: ...
+
+    @abstractmethod
+    def _errors(self) -> tuple[type[Exception], ...]: ...
+
+    @abstractmethod
+    def _is_a_mistake(self, error: Exception) -> bool:
+        """Say whether the study is at fault, as with a missing table, and not the database."""

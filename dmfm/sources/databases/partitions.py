@@ -1,0 +1,142 @@
+"""A table's rows in partitions by month. Each stands for a file, so that only those that change are read."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from dmfm.errors import HostError
+from dmfm.runtime.files import fingerprint
+from dmfm.sources.databases.connection import Connection, is_dated, quoted, quoted_table
+from dmfm.sources.transport import Version
+
+PREFIX = re.compile(r"\d{4}(-\d\d)?")  # a month; or a year, or the first digits of a time since 1970
+PREFIX_LENGTH = len("2024-01")
+OTHER = "(other)"  # the partition of the rows whose time is blank, or starts in another way
+
+
+def rows_of(table: str | None, query: str | None) -> str:
+    """Return SQL for the study's table or query, to follow FROM."""
+    if table:
+        return quoted_table(table)
+    return f"(\n{str(query).strip().rstrip(';')}\n) AS dmfm_rows"
+
+
+@dataclass(frozen=True)
+class Partitions:
+    connection: Connection
+    rows: str  # as `rows_of` gives it
+    fields: Sequence[pa.Field]  # the columns to read, the time first
+
+    @property
+    def selection(self) -> str:
+        """A fingerprint of what is read. It starts the ETag of each partition's version."""
+        return fingerprint(self.connection.location, self.rows, list(map(str, self.fields)))[:12]
+
+    def versions(self, since: str = "") -> dict[str, Version]:
+        """Return each partition's rows and a hash of them, from one query. `since` leaves out older ones."""
+        time, row_hash = quoted(self.fields[0].name), self.connection.row_hash
+        group = f"CAST({time} AS DATE)" if self._is_dated else self._prefix(PREFIX_LENGTH)
+        hashed = row_hash.format(columns=", ".join(map(self._hashable, self.fields)))
+        recent = f"WHERE {self._bound('>=', since)} OR {time} IS NULL" if since else ""
+        totals = f"{group} AS part, count(*) AS n, sum({hashed}) AS hash"
+        sums = f"SELECT {totals} FROM {self.rows} {recent} GROUP BY 1"
+        part = self.connection.readable(pa.field("part", pa.date32() if self._is_dated else pa.string()))
+        groups = self.connection.read(
+            f"SELECT {part}, n, CAST(hash AS TEXT) FROM ({sums}) AS sums"
+        ).read_all()
+        rows, hashes = Counter[str](), Counter[str]()
+        for name, own in _by_partition(groups):
+            rows[name] += sum(map(int, own[1].to_pylist()))
+            hashes[name] += sum(map(int, own[2].to_pylist()))
+        return {name: Version(rows[name], f"{self.selection}:{hashes[name]}") for name in sorted(rows)}
+
+    def export(self, targets: Mapping[str, Path]) -> Counter[str]:
+        """Write these partitions as Parquet files, in one pass. Return their numbers of rows."""
+        columns = ", ".join(
+            f"{self.connection.readable(field)} AS {quoted(field.name)}" for field in self.fields
+        )
+        reader = self.connection.read(
+            f"SELECT {columns} FROM {self.rows} WHERE {self._condition(list(targets))}"
+        )
+        written = Counter[str]()
+        with ExitStack() as stack:
+            writers = {
+                name: stack.enter_context(
+                    pq.ParquetWriter(path, reader.schema, use_dictionary=False, write_statistics=False)
+                )
+                for name, path in targets.items()
+            }
+            for batch in _until_lost(reader, self.connection.location):
+                for name, own in _by_partition(pa.table(batch)):
+                    if name in writers:
+                        writers[name].write_table(own)
+                        written[name] += len(own)
+        return written
+
+    @property
+    def _is_dated(self) -> bool:
+        return is_dated(self.fields[0].type)
+
+    def _hashable(self, field: pa.Field) -> str:
+        return quoted(field.name) if is_dated(field.type) else self.connection.readable(field)
+
+    def _prefix(self, length: int) -> str:
+        return f"substr(CAST({quoted(self.fields[0].name)} AS TEXT), 1, {length})"
+
+    def _bound(self, operator: str, name: str) -> str:
+        """Compare the time with a partition's start. Its name fits PREFIX, so it is safe in SQL."""
+        if self._is_dated:
+            return f"{quoted(self.fields[0].name)} {operator} '{name}-01'"
+        return f"{self._prefix(len(name))} {operator} '{name}'"
+
+    def _condition(self, names: Sequence[str]) -> str:
+        """Return SQL that keeps at least these partitions' rows, in a form that an index can serve."""
+        if OTHER in names:
+            return "1 = 1"
+        if not self._is_dated:
+            return " OR ".join(self._bound("=", name) for name in names)
+        months = np.sort(np.array(names, "M8[M]"))
+        runs = np.split(months, np.flatnonzero(np.diff(months).astype(int) > 1) + 1)
+        return " OR ".join(
+            f"({self._bound('>=', str(run[0]))} AND {self._bound('<', str(run[-1] + 1))})" for run in runs
+        )
+
+
+def _until_lost(reader: pa.RecordBatchReader, location: str) -> Iterator[pa.RecordBatch]:
+    """Tell a connection that breaks from a disk that fills, since Arrow reports both as an OSError."""
+    try:
+        yield from reader
+    except OSError as error:
+        raise HostError(f"the connection to {location} was lost: {str(error).splitlines()[0]}") from None
+
+
+def _by_partition(rows: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+    """Split rows into partitions by their first column."""
+    time = rows[0].combine_chunks()
+    if is_dated(time.type):
+        days = time.to_numpy(zero_copy_only=False).astype("M8[D]").view(np.int64)
+        encoded = pa.array(days).dictionary_encode()
+        starts = encoded.dictionary.to_numpy().view("M8[D]").astype("M8[M]").astype(str).tolist()
+    else:
+        encoded = pc.utf8_slice_codeunits(
+            time.cast(pa.string()).fill_null(""), 0, PREFIX_LENGTH
+        ).dictionary_encode()
+        starts = encoded.dictionary.to_pylist()
+    names, codes = np.unique([_name(start, is_dated(time.type)) for start in starts], return_inverse=True)
+    partition = codes.astype(np.uint16)[encoded.indices.to_numpy()]
+    in_order, sizes = rows.take(np.argsort(partition, kind="stable")), np.bincount(partition)
+    for name, end, size in zip(names.tolist(), sizes.cumsum(), sizes):
+        yield name, in_order.slice(end - size, size)
+
+
+def _name(start: str, is_month: bool) -> str:
+    found = PREFIX.fullmatch(start) if is_month else PREFIX.match(start)
+    return found[0] if found and found[0].isascii() and not start.startswith("0000") else OTHER
