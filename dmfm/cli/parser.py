@@ -79,10 +79,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--timezone", default="UTC", metavar="ZONE", help="of the cron expression (default: UTC)")
 
     add = command("init", "write a study file for your own files", takes_study=False)
-    formats = "Parquet, CSV, JSON, workbooks, npz, or a folder"
+    formats = "Parquet, CSV, JSON, workbooks, npz, a folder, or a database"
     add("files", nargs="*", metavar="FILE", help=f"trips or counts: {formats}")
     add("--country", "--holidays", metavar="CODE", help="whose holidays to allow for, such as US or DE-BY")
     add("--timezone", metavar="ZONE", help="for times that carry an offset, such as Europe/Oslo")
+    add("--table", metavar="NAME", help="the database's table of trips or counts")
+    add("--query", metavar="SQL", help="or a SELECT that gives them")
     add("--time", metavar="COLUMN", help="the time; or its parts, such as year,month")
     add("--origin", metavar="COLUMN", help="where a trip starts; or longitude,latitude")
     add("--destination", metavar="COLUMN", help="where it ends")
