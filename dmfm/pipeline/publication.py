@@ -15,10 +15,11 @@ from dmfm.evaluation.result import stored_scores
 from dmfm.panel import Panel, is_sparse_panel
 from dmfm.pipeline.run import Run
 from dmfm.publish import live
+from dmfm.publish.database import add_to_outbox
 from dmfm.publish.issued import IssuedForecast, IssueMetadata, archive_forecast, grid_of, latest_per_cutoff
 from dmfm.publish.status import PublishedForecast, Status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
-from dmfm.report.forecasts import forecast_table, method_in, write_forecast
+from dmfm.report.forecasts import forecast_table, method_in, places_table, write_forecast
 from dmfm.runtime.files import array_digest, fingerprint
 from dmfm.runtime.folders import staged
 
@@ -49,6 +50,8 @@ def publish_forecast(
         metadata = issued[-1].metadata
     else:
         archive_forecast(folder, table, metadata)
+    if run.study.publish:
+        add_to_outbox(folder, run.study.name, metadata, table, places_table(labelled, forecast))
     issued_at = timestamp(metadata.issued_at)
     published = PublishedForecast(forecast.method, str(status.last_period), issued_at, key)
     backtest_scores = stored_scores(run.store.backtest).get(forecast.method, {})

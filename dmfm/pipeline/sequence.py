@@ -61,6 +61,7 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
     from dmfm.pipeline.backtest import backtest_dataset
     from dmfm.pipeline.forecast import forecast_dataset, replay_forecast
     from dmfm.pipeline.report import renew_page, write_report
+    from dmfm.publish.database import deliver
 
     if run.as_of:
         return Outcome(run, dataset, replay_forecast(run, dataset))
@@ -76,6 +77,8 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
         runner.on_report(run)
     else:
         runner.stage("page", renew_page, run, dataset.panel, dataset.names)
+    if run.publishes and run.study.publish:  # even after a hold, since earlier forecasts may be waiting
+        runner.stage("deliver", deliver, run.report_folder, run.study)
     if run.backtests or held:
         with run.report_lock():
             status = read_status(run.report_folder)
