@@ -26,9 +26,9 @@ lint: .venv/dev
 api: .venv/runtime
 	$(BIN)/python docs/write_api.py > docs/api.md
 
-# mavats asks for an old numpy but runs on ours. The releases, which are measured too, need tqdm and openpyxl.
-bench: .venv/runtime
-	$(INSTALL) --no-deps mavats==0.1.5 tqdm openpyxl et_xmlfile
+# mavats asks for an old numpy but runs on ours. The first release, which is measured too, needs tqdm.
+bench: .venv/dev
+	$(INSTALL) --no-deps mavats==0.1.5 tqdm
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 league: .venv/runtime .venv/rivals/ready

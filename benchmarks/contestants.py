@@ -71,6 +71,16 @@ def duckdb_csv(path: str) -> float:
     return perf_counter() - started
 
 
+def postgres_stream(address: str) -> float:
+    from adbc_driver_postgresql import dbapi
+
+    started = perf_counter()
+    with dbapi.connect(address) as connection, connection.cursor() as cursor:
+        cursor.execute("SELECT start, seconds, origin, destination FROM trips")
+        sum(map(len, cursor.fetch_record_batch()))
+    return perf_counter() - started
+
+
 def pandas_aggregate(folder: str) -> float:
     import pandas as pd
 

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from daily import Daily
+from database import database
 from inputs import simulated_counts, taxi_counts, write_trips
 from measuring import Measure, contest, measure, show
 from network import network
@@ -14,7 +15,7 @@ from network import network
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
-SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network")
+SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network", "database")
 DAILY_SECTIONS = ("forecast", "largest", "table", "resume", "demo", "csv", "workbook")
 
 
@@ -100,6 +101,9 @@ class Bench:
     def network(self) -> None:
         network(self.scratch)
 
+    def database(self) -> None:
+        database(self.scratch, self.options.rides)
+
     def ingest(self) -> None:
         folder = Path(self.options.trips or write_trips(self.scratch / "trips")).resolve()
         pairs = [
@@ -126,6 +130,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--counts", metavar="FOLDER", help="the three files of nyc-taxi-daily")
     parser.add_argument("--trips", metavar="FOLDER", help="the 36 files of nyc-taxi")
+    parser.add_argument("--rides", metavar="FILE", help="Divvy's trips as Parquet, for the database")
     parser.add_argument("--last", type=int, default=250, help="cutoffs")
     options = parser.parse_args()
     print(
