@@ -35,7 +35,6 @@ def is_dated(kind: pa.DataType) -> bool:
 class Connection(ABC):
     """One transaction, in UTC. Unless it `writes`, it is read-only and sees one state of the database."""
 
-    row_hash: ClassVar[str]  # SQL for a whole number that depends on all of the {columns}
     needs_indexes: ClassVar[bool] = True
     one_in: ClassVar[str] = "random() * {} < 1"  # SQL that is true for one row in so many
 
@@ -73,6 +72,10 @@ class Connection(ABC):
         if pa.types.is_decimal(field.type) or getattr(field.type, "type_name", "") == "numeric":
             return rf"regexp_replace(CAST({name} AS TEXT), '\.0+$', '')"
         return name if any(test(field.type) for test in PLAIN_TYPES) else f"CAST({name} AS TEXT)"
+
+    @abstractmethod
+    def row_hash(self, fields: Sequence[pa.Field]) -> str:
+        """Return SQL for a whole number that changes with any of these columns, and can be summed."""
 
     @abstractmethod
     def read(self, sql: str, *values: str) -> pa.RecordBatchReader:

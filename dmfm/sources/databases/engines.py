@@ -1,7 +1,7 @@
 """The three kinds of database."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import xxhash
 
 from dmfm.errors import InputError
-from dmfm.sources.databases.connection import Connection, quoted, quoted_table, table_parts
+from dmfm.sources.databases.connection import Connection, is_dated, quoted, quoted_table, table_parts
 from dmfm.sql import MOST_MEMORY
 
 BATCH = 100_000  # rows
@@ -21,7 +21,18 @@ SYNTAX_OR_NAME = "42"  # PostgreSQL's class of errors for a wrong query, a missi
 
 
 class Postgres(Connection):
-    row_hash = "hashint4(hash_record(ROW({columns})))"  # the inner hash alone is linear in the columns
+    def row_hash(self, fields: Sequence[pa.Field]) -> str:
+        """Hash each column with a seed of its own. That takes half the time of hash_record."""
+        hashes = []
+        for seed, field in enumerate(fields, start=1):
+            if is_dated(field.type):
+                call = f"timestamp_hash_extended(CAST({quoted(field.name)} AS TIMESTAMP), {seed})"
+            elif pa.types.is_integer(field.type):
+                call = f"hashint8extended(CAST({quoted(field.name)} AS BIGINT), {seed})"
+            else:
+                call = f'hashtextextended(CAST({quoted(field.name)} AS TEXT) COLLATE "C", {seed})'
+            hashes.append(f"coalesce({call}, {seed})")
+        return f"hashint8({' # '.join(hashes)})"
 
     def read(self, sql: str, *values: str) -> pa.RecordBatchReader:
         cursor = self._driver.cursor()
@@ -52,7 +63,7 @@ class Postgres(Connection):
     def _begin(self) -> None:
         if not self.writes:
             self.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
-        self.execute("SET LOCAL TimeZone = 'UTC'")
+        self.execute("SELECT set_config('TimeZone', 'UTC', true), set_config('jit', 'off', true)")
 
     def _errors(self) -> tuple[type[Exception], ...]:
         return _postgres_driver().Error, pa.ArrowException
@@ -69,8 +80,10 @@ def _postgres_driver() -> Any:
 
 
 class DuckDb(Connection):
-    row_hash = "hash(hash({columns}))"
     needs_indexes = False
+
+    def row_hash(self, fields: Sequence[pa.Field]) -> str:
+        return f"hash(hash({', '.join(quoted(field.name) for field in fields)}))"
 
     def read(self, sql: str, *values: str) -> pa.RecordBatchReader:
         return self._driver.sql(sql, params=values).to_arrow_reader(BATCH)
@@ -104,8 +117,11 @@ class DuckDb(Connection):
 class Sqlite(Connection):
     """A column of SQLite's may mix types, so everything is read as text, as from a CSV file."""
 
-    row_hash = "dmfm_hash(CAST(json_array({columns}) AS BLOB))"
     one_in = "random() % {} = 0"
+
+    def row_hash(self, fields: Sequence[pa.Field]) -> str:
+        values = " || ',' || ".join(f"quote({quoted(field.name)})" for field in fields)
+        return f"dmfm_hash(CAST({values} AS BLOB))"
 
     def read(self, sql: str, *values: str) -> pa.RecordBatchReader:
         cursor = self._driver.execute(sql, _numbered(values))

@@ -42,9 +42,8 @@ class Partitions:
 
     def versions(self, since: str = "") -> dict[str, Version]:
         """Return each partition's rows and a hash of them, from one query. `since` leaves out older ones."""
-        time, row_hash = quoted(self.fields[0].name), self.connection.row_hash
+        time, hashed = quoted(self.fields[0].name), self.connection.row_hash(self.fields)
         group = f"CAST({time} AS DATE)" if self._is_dated else self._prefix(PREFIX_LENGTH)
-        hashed = row_hash.format(columns=", ".join(map(self._hashable, self.fields)))
         recent = f"WHERE {self._bound('>=', since)} OR {time} IS NULL" if since else ""
         totals = f"{group} AS part, count(*) AS n, sum({hashed}) AS hash"
         sums = f"SELECT {totals} FROM {self.rows} {recent} GROUP BY 1"
@@ -84,9 +83,6 @@ class Partitions:
     @property
     def _is_dated(self) -> bool:
         return is_dated(self.fields[0].type)
-
-    def _hashable(self, field: pa.Field) -> str:
-        return quoted(field.name) if is_dated(field.type) else self.connection.readable(field)
 
     def _prefix(self, length: int) -> str:
         return f"substr(CAST({quoted(self.fields[0].name)} AS TEXT), 1, {length})"
