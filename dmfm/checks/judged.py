@@ -43,6 +43,21 @@ class RecentSeries:
         )
 
     @cached_property
+    def departures(self) -> Array:
+        """(periods, origins), with zeros in the gaps."""
+        return np.nan_to_num(self.ends[:, : len(self.panel.origins)])
+
+    @cached_property
+    def _sums(self) -> dict[tuple[bool, bytes], Array]:
+        return {}
+
+    def ends_in(self, periods: Integers, fills_gaps: bool = False) -> Array:
+        """Sum `ends` over these periods. The sums are kept, since each later day is compared with them."""
+        if (key := (fills_gaps, periods.tobytes())) not in self._sums:
+            self._sums[key] = (np.nansum if fills_gaps else np.sum)(self.ends[periods], axis=0)
+        return self._sums[key]
+
+    @cached_property
     def places(self) -> np.ndarray:
         """The place of each column of `ends`."""
         return np.array(self.panel.origins + self.panel.destinations)
@@ -89,8 +104,14 @@ class JudgedPeriod:
     def earlier(self) -> list[Integers]:
         """The same hours of the trusted days that have them all."""
         clock = self.series.clock
-        same_hours = (periods[np.isin(clock[periods], clock[self.periods])] for periods in self.trusted)
+        is_own_hour = np.isin(clock, clock[self.periods])
+        same_hours = (periods[is_own_hour[periods]] for periods in self.trusted)
         return [periods for periods in same_hours if len(periods) == len(self.periods)]
+
+    @cached_property
+    def ends_before(self) -> Array:
+        """The places' departures and arrivals in each of `earlier`."""
+        return np.array([self.series.ends_in(periods) for periods in self.earlier])
 
     @cached_property
     def alike(self) -> list[Integers]:

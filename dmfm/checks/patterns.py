@@ -33,13 +33,18 @@ def _swapped(period: JudgedPeriod) -> str | None:
         return None
 
     def by_half(periods: Integers) -> Array:
-        return np.array([np.nansum(series.ends[half], axis=0) for half in np.array_split(periods, 2)])
+        middle = (len(periods) + 1) // 2
+        return np.array(
+            [series.ends_in(half, fills_gaps=True) for half in (periods[:middle], periods[middle:])]
+        )
 
     counts = sum(map(by_half, period.alike), np.array(0.0))
     usual, reverse = _pattern(counts[:, paired]), _pattern(counts[:, series.other_end[paired]])
     if not (apart := _distance(usual, reverse)):
         return None
-    own, *patterns = (_pattern(by_half(periods)[:, paired]) for periods in (period.periods, *period.earlier))
+    own, *patterns = (
+        _pattern(by_half(periods).compress(paired, axis=1)) for periods in (period.periods, *period.earlier)
+    )
     now, *before = ((_distance(each, usual) - _distance(each, reverse)) / apart for each in (own, *patterns))
     is_near = _distance(own, reverse) < NEAR * max(_distance(each, usual) for each in patterns)
     limit = max(SWAPPED, np.quantile(before, HIGH) + SPREADS * np.std(before))
@@ -57,7 +62,8 @@ def _shifted(period: JudgedPeriod) -> str | None:
     if len(period.periods) < max(LEAST_HOURS, kind.per_day / 2):
         return None
     trips, hours = series.activity.trips, series.clock[period.periods]
-    whole_days = np.concatenate([day for day in period.trusted if np.isin(day, period.alike).any()])
+    starts = {int(periods[0]) for periods in period.alike}
+    whole_days = np.concatenate([day for day in period.trusted if starts.intersection(day.tolist())])
     usual = np.bincount(series.clock[whole_days], trips[whole_days], kind.per_day)
     now = _pattern(trips[period.periods])
     shifts = np.arange(kind.per_day) - kind.per_day // 2
@@ -73,7 +79,7 @@ def _shifted(period: JudgedPeriod) -> str | None:
 
 def _moved(period: JudgedPeriod) -> str | None:
     """Compare the old places' shares with the nearest of the trusted periods."""
-    before, now = period.before(period.series.ends), period.now(period.series.ends)
+    before, now = period.ends_before, period.now(period.series.ends)
     is_old = (before > 0).any(axis=0) & ~np.isnan(before).any(axis=0) & ~np.isnan(now)
     total, usual = now[is_old].sum(), period.usual(period.series.ends)[is_old].sum()
     if not usual / SAME_VOLUME < total < usual * SAME_VOLUME:
@@ -94,7 +100,8 @@ def _pattern(counts: np.ndarray) -> Array:
 
 
 def _distance(one: Array, other: Array) -> float:
-    return float(np.sum((one - other) ** 2))
+    difference = (one - other).ravel()
+    return float(np.einsum("i,i", difference, difference))
 
 
 def _nearest(patterns: list[Array]) -> Array:

@@ -40,8 +40,10 @@ def cut_off_day(period: JudgedPeriod) -> Iterator[Finding]:
 def spike(period: JudgedPeriod) -> Iterator[Finding]:
     """Find a total, or one route, far above any before it. What new places add does not count."""
     series, origins = period.series, len(period.series.panel.origins)
-    departures = np.nan_to_num(series.ends[:, :origins])
-    totals = departures[:, period.before(departures).any(axis=0)].sum(axis=1)
+    is_old = np.any(
+        [series.ends_in(periods, fills_gaps=True)[:origins] for periods in period.earlier], axis=0
+    )
+    totals = series.departures @ is_old.astype(float)
     total, usual, lately = period.now(totals), period.usual(totals), period.before(totals).max()
     if (
         SPIKE * lately < series.record and total < ABOVE_RECORD * series.record
@@ -68,7 +70,7 @@ def doubled_rows(period: JudgedPeriod) -> Iterator[Finding]:
 
 def copied_period(period: JudgedPeriod) -> Iterator[Finding]:
     """Find a period with the totals of an earlier one at every place, where no two others come close."""
-    now, before = (np.nan_to_num(each(period.series.ends)) for each in (period.now, period.before))
+    now, before = map(np.nan_to_num, (period.now(period.series.ends), period.ends_before))
     is_copy = now.sum() >= ENOUGH and (before == now).all(axis=1).any()
     if is_copy and all(np.abs(one - other).sum() >= ENOUGH for one, other in combinations(before, 2)):
         yield fault("every place has exactly the trips of an earlier period, as if a file were copied")
@@ -107,7 +109,7 @@ def new_places(period: JudgedPeriod) -> Iterator[Finding]:
 def silent_places(period: JudgedPeriod) -> Iterator[Finding]:
     """Find busy places with no trips at one end only, as when a file that is sorted by place is cut off."""
     series, origins = period.series, len(period.series.panel.origins)
-    now, before = period.now(series.ends), period.before(series.ends)
+    now, before = period.now(series.ends), period.ends_before
     if len(before) < LEAST_BASELINE or not before[:, :origins].any():
         return
     shares = np.nansum(before, axis=0) / (np.nansum(before[:, :origins]) or 1) * (before > 0).all(axis=0)
@@ -124,7 +126,7 @@ def silent_places(period: JudgedPeriod) -> Iterator[Finding]:
 def _is_new(period: JudgedPeriod) -> np.ndarray:
     """Flag the ends of the places that have trips now, and had none at either end in the trusted periods."""
     series = period.series
-    had_trips = (series.ends[np.concatenate(period.trusted)] != 0).any(axis=0)
+    had_trips = np.any([series.ends_in(periods) != 0 for periods in period.trusted], axis=0)
     had_trips |= had_trips[series.other_end] & (series.other_end >= 0)
     return ~had_trips & (period.now(series.ends) > 0)
 

@@ -34,6 +34,7 @@ from dmfm.ingest.assemble.series import Assembly, described_panel
 from dmfm.panel import Panel
 from dmfm.publish.status import Status
 from dmfm.runtime.files import fingerprint
+from dmfm.runtime.parallel import one_blas_thread
 from dmfm.study.keys import CheckSettings
 
 # These are noticed while a file or a DataFrame is open, and stored with its counts until the checks run.
@@ -110,9 +111,9 @@ def run_checks(evidence: object) -> list[Finding]:
 def checked(dataset: Dataset, status: Status) -> Dataset:
     """Add the dataset's findings, and the periods that are set aside. `status` is the last run's."""
     panel, outage = dataset.panel, outages.outages(dataset)
-    findings, faulty = Reviewer(replace(dataset, set_aside=outage), status).review(
-        panel.provenance.findings, run_checks
-    )
+    with one_blas_thread():
+        reviewer = Reviewer(replace(dataset, set_aside=outage), status)
+        findings, faulty = reviewer.review(panel.provenance.findings, run_checks)
     dataset = replace(dataset, set_aside=outage | faulty)
     findings = apply_settings(findings + run_checks(dataset), dataset.study.checks)
     (last,) = dataset.labels(np.array([len(panel.values) - 1]))

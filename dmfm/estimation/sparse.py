@@ -97,7 +97,12 @@ class SparseCounts(np.lib.mixins.NDArrayOperatorsMixin):
         """Mark these places as missing in these periods too, and drop their entries."""
         gaps = self.origin_gaps | origins, self.destination_gaps | destinations
         marked = SparseCounts(self.offsets, self.routes, self.counts, *gaps)
-        return self.joined([_outside_gaps(block) for _, block in marked.blocks()])
+        has_new_gap = np.broadcast_to(origins.any(axis=-1) | destinations.any(axis=-1), len(self))
+        if not np.diff(self.offsets)[has_new_gap].any():
+            return marked
+        return self.joined(
+            [_outside_gaps(block) if has_new_gap[at].any() else block for at, block in marked.blocks()]
+        )
 
     def placed(self, rows: Indices, columns: Indices, shape: tuple[int, ...]) -> "SparseCounts":
         """Move the origins and destinations to these positions in a larger array."""
