@@ -1,6 +1,7 @@
 """The second stage: assemble and check the series, store it, and read its side tables."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 
@@ -20,10 +21,18 @@ from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.seen import read_seen
-from dmfm.pipeline.store import SERIES_CODE
+from dmfm.pipeline.store import SERIES_CODE, Store
 from dmfm.publish.issued import read_issued_forecasts
 from dmfm.publish.status import read_status
-from dmfm.runtime.files import checksum, code_version, fingerprint, is_current, load_arrays, save_arrays
+from dmfm.runtime.files import (
+    DamagedFile,
+    checksum,
+    code_version,
+    fingerprint,
+    load_arrays,
+    load_header,
+    save_arrays,
+)
 from dmfm.runtime.progress import log, warn
 from dmfm.study.keys import Study, through
 
@@ -47,21 +56,29 @@ def build_dataset(run: Run, inputs: Inputs) -> Dataset:
 
 def _current_series(run: Run, inputs: Inputs) -> tuple[Panel, Activity]:
     """Bring the stored series and counts.parquet up to date. An .npz that is given is the series already."""
-    store, key = run.store, "" if run.study.is_array else _key(run.study, inputs)
-    stored = {store.series: panel_file.FORMAT_VERSION, store.activity: ACTIVITY_VERSION}
-    if key and all(is_current(path, version, key) for path, version in stored.items()):
-        log.info("The series is up to date")
-    elif key:
-        with run.working("series"):
-            _store_series(run, inputs, key)
-    panel = panel_file.load_panel(run.series_path)
-    activity = (
-        Activity(**load_arrays(store.activity, ACTIVITY_VERSION)[1]) if key else Activity.of_array(panel)
-    )
-    key = key or checksum(run.series_path)
-    if not has_counts(store.counts, key):
-        save_counts(panel, store.counts, key)
+    if run.study.is_array:
+        panel, key = panel_file.load_panel(run.series_path), checksum(run.series_path)
+        activity = Activity.of_array(panel)
+    else:
+        key = _key(run.study, inputs)
+        panel, activity = _stored_series(run.store, key) or _new_series(run, inputs, key)
+    if not has_counts(run.store.counts, key):
+        save_counts(panel, run.store.counts, key)
     return panel, activity
+
+
+def _stored_series(store: Store, key: str) -> tuple[Panel, Activity] | None:
+    """Return the stored series if it is undamaged and was built from the inputs with this fingerprint."""
+    versions = {store.series: panel_file.FORMAT_VERSION, store.activity: ACTIVITY_VERSION}
+    with suppress(DamagedFile):
+        if all(load_header(path, version).get("key") == key for path, version in versions.items()):
+            stored = (
+                panel_file.load_panel(store.series),
+                Activity(**load_arrays(store.activity, ACTIVITY_VERSION)[1]),
+            )
+            log.info("The series is up to date")
+            return stored
+    return None
 
 
 def _series_as_of(run: Run, inputs: Inputs) -> tuple[Panel, Activity]:
@@ -85,18 +102,20 @@ def _series_as_of(run: Run, inputs: Inputs) -> tuple[Panel, Activity]:
     return described_panel(assembly, run_checks(assembly)), assembly.activity
 
 
-def _store_series(run: Run, inputs: Inputs, key: str) -> None:
-    assembly = assemble(run.study, Tallies.stored(inputs.tallies, inputs.pooling), inputs, run.publishes)
-    is_whole = panel_file.is_stored_whole(assembly.panel)
-    with ThreadPoolExecutor(1) as meanwhile:
-        counts = meanwhile.submit(save_counts, assembly.panel, run.store.counts, key)
+def _new_series(run: Run, inputs: Inputs, key: str) -> tuple[Panel, Activity]:
+    store = run.store
+    with run.working("series"), ThreadPoolExecutor(1) as meanwhile:
+        assembly = assemble(run.study, Tallies.stored(inputs.tallies, inputs.pooling), inputs, run.publishes)
+        is_whole = panel_file.is_stored_whole(assembly.panel)
+        counts = meanwhile.submit(save_counts, assembly.panel, store.counts, key)
         panel = described_panel(assembly, run_checks(assembly))
-        panel_file.save_panel(panel, run.store.series_file(is_whole), key)
-        save_arrays(run.store.activity, ACTIVITY_VERSION, {"key": key}, vars(assembly.activity))
+        panel_file.save_panel(panel, store.series_file(is_whole), key)
+        save_arrays(store.activity, ACTIVITY_VERSION, {"key": key}, vars(assembly.activity))
         counts.result()
-    run.store.series_file(not is_whole).unlink(missing_ok=True)
+    store.series_file(not is_whole).unlink(missing_ok=True)
     for tally in inputs.vanished.values():  # a file that comes back is read again
         tally.unlink()
+    return panel, assembly.activity
 
 
 def _key(study: Study, inputs: Inputs) -> str:
