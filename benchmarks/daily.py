@@ -116,9 +116,9 @@ class Daily:
 
     def csv(self) -> None:
         (study := self.scratch / "rides.toml").write_text(RIDES)
-        for millions in (5, 20):
-            path = write_rides(self.scratch / "rides.csv", millions * 10**6)
-            label = f"{millions} million rides in {path.stat().st_size / 1e9:.2f} GB"
+        for millions, stations, is_scattered in ((5, 400, False), (5, 800, True), (20, 400, False)):
+            path = write_rides(self.scratch / "rides.csv", millions * 10**6, stations, is_scattered)
+            label = f"{millions} million rides, {stations} stations, {path.stat().st_size / 1e9:.2f} GB"
             floor = show(f"{label}, DuckDB's read and group-by", contest("duckdb_csv", path, whole=True))
             ours = self.afresh("ingest", study)
             show(f"{label}, `dmfm ingest`", ours, f"{ours.seconds / floor.seconds:.2f} times DuckDB")

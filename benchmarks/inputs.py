@@ -53,23 +53,28 @@ def write_trips(folder: Path, rows: int = 2_000_000) -> Path:
     return folder
 
 
-def write_rides(path: Path, rows: int) -> Path:
-    """A year of bike rides among 400 stations as one CSV, in Citi Bike's thirteen columns."""
-    rng, stations = np.random.default_rng(0), 400
+def write_rides(path: Path, rows: int, stations: int = 400, is_scattered: bool = False) -> Path:
+    """A year of bike rides as one CSV, in Citi Bike's thirteen columns.
+
+    If they are scattered, every station is as busy as any other and the times have milliseconds.
+    """
+    rng = np.random.default_rng(0)
     names = pa.array([f"Station {i} Ave & {i * 7 % 190} St" for i in range(stations)])
     degrees = pa.array([f"{value:.8f}" for value in rng.uniform(40, 41, stations)])
-    popularity = 1 / np.arange(5, stations + 5)
+    popularity = np.ones(stations) if is_scattered else 1 / np.arange(5, stations + 5)
     with path.open("wb") as file:
         for first in range(0, rows, RIDES_AT_ONCE):
             start, end = rng.choice(stations, (2, RIDES_AT_ONCE), p=popularity / popularity.sum())
             began = np.datetime64("2024-01-01") + rng.integers(365 * 86400, size=RIDES_AT_ONCE).astype(
                 "m8[s]"
             )
+            if is_scattered:
+                began = began + rng.integers(1000, size=RIDES_AT_ONCE).astype("m8[ms]")
             columns = {
                 "ride_id": np.arange(first, first + RIDES_AT_ONCE) + 10**12,
                 "rideable_type": pa.repeat("classic_bike", RIDES_AT_ONCE),
                 "started_at": began,
-                "ended_at": began + 600,
+                "ended_at": began + np.timedelta64(600, "s"),
                 "start_station_name": names.take(start),
                 "start_station_id": start,
                 "end_station_name": names.take(end),

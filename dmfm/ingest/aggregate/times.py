@@ -3,13 +3,14 @@
 import re
 from collections.abc import Mapping, Sequence
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.errors import InputError
@@ -17,6 +18,7 @@ from dmfm.ingest import values
 from dmfm.ingest.aggregate.database import Database, Lookup, open_database, without_zero_fraction
 from dmfm.ingest.formats.columns import normal
 from dmfm.ingest.formats.table import Table
+from dmfm.runtime.parallel import in_order
 from dmfm.sql import query
 from dmfm.time import parsing
 from dmfm.time.periods import Times
@@ -24,6 +26,7 @@ from dmfm.time.periods import Times
 MOST = 0.9  # the share of a sample that decides how a column is written
 SERIAL = r"^(2[6-9]|[3-6]\d|7[0-2])\d{3}([.,]\d*)?$"  # a spreadsheet's days since 1899, for 1971 to 2099
 STANDARD = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?"
+STANDARD_LENGTH = len("2024-01-31 08:15:00")
 JUST_SHORT = r":59[.,][5-9]"  # of a whole minute
 QUARTER, WEEK = r"q(ua)?r?t|trim|^q$|kwart", r"week|seman|semaine|woche|^(k?w|wk)$"
 HOUR = r"hour|heure|hora|stunde|time|^hr?$"
@@ -66,8 +69,11 @@ class TimeReader:
             or not all(re.fullmatch(STANDARD, text) for text in self._sample)
         ):
             return False
-        rows = self.db.select({"time": self.db.typed(self.columns[0])})
-        return bool(self._sample) and not self.db.run(query("odd_time", rows=rows)).fetchall()
+        table = self.db.table
+        if not self._sample or self.columns[0] in table.constants:
+            return False
+        groups = range(pq.read_metadata(table.path).num_row_groups)
+        return all(in_order(partial(_are_iso_times, table, table.positions[self.columns[0]]), groups))
 
     def selection(self) -> dict[str, str]:
         """Return the columns to select. `time` is NULL if any part is blank; `written` is the raw text."""
@@ -158,7 +164,7 @@ class TimeReader:
         return " || '-' || ".join(parts)
 
     def _mostly(self, pattern: str) -> bool:
-        return sum(bool(re.search(pattern, text)) for text in self._sample) > MOST * len(self._sample)
+        return len(list(filter(re.compile(pattern).search, self._sample))) > MOST * len(self._sample)
 
     @cached_property
     def _has_serials(self) -> bool:
@@ -217,6 +223,24 @@ class TimeReader:
         if (offset := parsing.parse_clocks([f"0{zone}"])[0].offset) is not None:
             return f"({time} + to_minutes({offset}))"
         return f"timezone({self.db.bind(zone)}, timezone('UTC', {time}))"
+
+
+def _are_iso_times(table: Table, position: int, row_group: int) -> bool:
+    """Ask Arrow, which is strict: DuckDB's own cast would drop an offset silently."""
+    with pq.ParquetFile(table.path) as file:
+        for batch in file.iter_batches(
+            row_groups=[row_group], columns=[table.schema.names[position]], use_threads=False
+        ):
+            texts = batch[0].cast(pa.string())
+            lengths = pc.binary_length(texts)
+            filled = texts.filter(pc.greater(lengths, 0)) if pc.min(lengths).as_py() == 0 else texts
+            if (pc.min(pc.binary_length(filled)).as_py() or STANDARD_LENGTH) < STANDARD_LENGTH:
+                return False
+            try:
+                filled.cast(pa.timestamp("ns"))
+            except pa.ArrowInvalid:
+                return False
+    return True
 
 
 def _from_serial(text: str) -> str:
