@@ -4,20 +4,22 @@ A moment is a sum over t of Y_t outer Z_t, where Y and Z are lags of one series.
 an array, updated as the sample grows; large ones, whose d x d array would not fit, use the data itself.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from math import prod
+from math import ceil, prod
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import Matrices, flatten, multiply_modes
+from dmfm.estimation.linalg import Matrices, flatten, leading_eigenvectors, multiply_modes
 
 MOST_DENSE_CELLS = 1024
+CACHED_CELLS = 2**16  # that are worked on at once, few enough for the processor's cache
 
 T = TypeVar("T")
 
@@ -55,21 +57,70 @@ class DenseMoment:
         return (left.T if right is None else left.T.dot(right)).ravel()
 
 
+class Projections:
+    """A series with all its modes but one multiplied by matrices. The moments of one sample share these.
+
+    The latest two for each mode are kept, since a sweep needs each twice. Their memory is reused, since
+    getting a new array of this size costs more than the product does.
+    """
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self._kept: defaultdict[int, dict[Hashable, Array]] = defaultdict(dict)
+
+    def of(self, mode: int, matrices: Matrices) -> Array:
+        """Return (periods, ..., size of the mode). It is valid until the second call after this one."""
+        others = [None if each is None else each.astype(self.values.dtype) for each in matrices]
+        del others[mode]
+        moved, kept = np.moveaxis(self.values, mode + 1, -1), self._kept[mode]
+        if moved.flags.c_contiguous and all(each is None for each in others):
+            return moved
+        key = tuple(None if each is None else each.tobytes() for each in others)
+        if (found := kept.pop(key, None)) is None:
+            sizes = [size if each is None else len(each) for size, each in zip(moved.shape[1:], others)]
+            shape = (len(moved), *sizes, moved.shape[-1])
+            found = kept.pop(next(iter(kept))) if len(kept) > 1 else None
+            found = found if found is not None and found.shape == shape else np.empty(shape, moved.dtype)
+            for first in range(0, len(moved), periods := ceil(CACHED_CELLS / moved[0].size)):
+                found[first : first + periods] = multiply_modes(
+                    moved[first : first + periods], [*others, None]
+                )
+        kept[key] = found
+        return found
+
+
 @dataclass(frozen=True)
 class DataMoment:
-    values: Array
+    projections: Projections
     y_periods: slice
     z_periods: slice
 
     def contract(self, mode: int, left: Matrices, right: Matrices) -> Array:
-        y = self._project(mode, left)
-        z = y if right is left else self._project(mode, right)
-        size = self.values.shape[mode + 1]
-        return y[self.y_periods].reshape(-1, size).T @ z[self.z_periods].reshape(-1, size)
+        left, right = zip(
+            *((None, None) if k == mode else _thinned(*pair) for k, pair in enumerate(zip(left, right)))
+        )
+        y, z = (
+            self.projections.of(mode, left)[self.y_periods],
+            self.projections.of(mode, right)[self.z_periods],
+        )
+        size, periods = y.shape[-1], ceil(CACHED_CELLS / y[0].size)
+        total = np.zeros((size, size))  # in double precision, whatever that of the data
+        for first in range(0, len(y), periods):
+            total += y[first : first + periods].reshape(-1, size).T @ z[first : first + periods].reshape(
+                -1, size
+            )
+        return total
 
-    def _project(self, mode: int, matrices: Matrices) -> Array:
-        others = [*matrices[:mode], *matrices[mode + 1 :], None]
-        return flatten(multiply_modes(np.moveaxis(self.values, mode + 1, -1), others))
+
+def _thinned(left: Array | None, right: Array | None) -> tuple[Array | None, Array | None]:
+    """Return matrices with the same left' right and fewer rows, if `right` is square and of low rank."""
+    if right is None or len(right) < right.shape[1]:
+        return left, right
+    rank = lapack.dpstrf(right @ right.T)[2]
+    if not 0 < 2 * rank <= len(right):
+        return left, right
+    basis = leading_eigenvectors(right @ right.T, rank).T
+    return basis if left is None else basis @ left, basis @ right
 
 
 @dataclass
@@ -151,14 +202,16 @@ class Sample:
             self._sums[key] = _RunningSum(self.rows, y_lag, z_lag)
         return self._sums[key].over(self.start + skip, self.stop)
 
-    def moment(self, y_lag: int, z_lag: int, skip: int) -> Moment:
+    def moment(self, y_lag: int, z_lag: int, skip: int, precision: type = float) -> Moment:
         """Return the same sum as `outer`: as an array for a small series, else as a view of the data."""
-        return self.shared((y_lag, z_lag, skip), partial(self._moment, y_lag, z_lag, skip))
+        key = (y_lag, z_lag, skip, precision)
+        return self.shared(key, partial(self._moment, *key))
 
-    def _moment(self, y_lag: int, z_lag: int, skip: int) -> Moment:
+    def _moment(self, y_lag: int, z_lag: int, skip: int, precision: type) -> Moment:
         if self.dense:
             return DenseMoment(self.outer(y_lag, z_lag, skip), self.shape)
-        return DataMoment(self.values, *(slice(skip - lag, len(self) - lag) for lag in (y_lag, z_lag)))
+        projections = self.shared(precision, lambda: Projections(self.values.astype(precision, copy=False)))
+        return DataMoment(projections, *(slice(skip - lag, len(self) - lag) for lag in (y_lag, z_lag)))
 
     def gram(self) -> Array:
         """The T x T inner products of the periods."""

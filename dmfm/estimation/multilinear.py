@@ -18,6 +18,11 @@ from dmfm.estimation.iteration import Stopping, iterate
 from dmfm.estimation.linalg import NEGLIGIBLE, Matrices, leading_eigenvectors, solve_psd, unfold
 from dmfm.estimation.moments import DenseMoment, Moment
 
+ROUGH_UPDATE, ROUGH_SWEEPS = (
+    3e-5,
+    100,
+)  # the relative update, or else the sweeps, at which double precision starts
+
 
 class Term(NamedTuple):
     lag: int
@@ -38,6 +43,9 @@ class Problem:
     lags: tuple[int, ...]  # one for each term
     ranks: Sequence[int] | None = None
     likelihood: bool = False
+    rough_moment: Callable[[int, int], Moment] | None = (
+        None  # the same in single precision, if that is faster
+    )
 
 
 def solve(problem: Problem, stopping: Stopping, start: Sequence[Term] | None = None) -> Solution:
@@ -60,7 +68,8 @@ class _Alternation:
 
     def __init__(self, problem: Problem, order: range) -> None:
         self.problem, self.order = problem, order
-        self.moment = cache(problem.moment)
+        self.moment: Callable[[int, int], Moment]
+        self.moment, self.sweeps = cache(problem.rough_moment or problem.moment), 0
         self.identity: Matrices = [None] * len(problem.shape)
         self.whiteners: list[Array | None] = list(self.identity)  # W_k' W_k inverts mode k's covariance
         sizes = problem.shape * (len(problem.lags) + problem.likelihood)
@@ -73,7 +82,8 @@ class _Alternation:
         if problem.likelihood:
             groups.append(tuple(np.eye(size) / sqrt(size) for size in problem.shape))
         vector = np.concatenate([matrix.ravel() for group in groups for matrix in group])
-        vector, loss, converged = iterate(self.sweep, vector, stopping)
+        sweep = self.sweep_roughly_at_first if problem.rough_moment else self.sweep
+        vector, loss, converged = iterate(sweep, vector, stopping)
         self.unpack(vector)
         terms = [Term(lag, _oriented(matrices)) for lag, matrices in zip(problem.lags, self.terms)]
         terms.sort(key=lambda term: (term.lag, -np.linalg.norm(term.matrices[-1])))
@@ -97,6 +107,17 @@ class _Alternation:
         if self.covariances:
             return vector, self.update_covariances()
         return vector, -explained if len(self.terms) == 1 else float(self.residual_product(0).trace())
+
+    def sweep_roughly_at_first(self, vector: Array) -> tuple[Array, float]:
+        """Sweep in single precision until the updates near its rounding error. Round the loss to match."""
+        output, loss = self.sweep(vector)
+        self.sweeps += 1
+        if (
+            np.linalg.norm(output - vector) < ROUGH_UPDATE * np.linalg.norm(output)
+            or self.sweeps > ROUGH_SWEEPS
+        ):
+            self.moment = self.problem.moment
+        return output, float(np.float32(loss))
 
     def whitened(self, matrices: Matrices) -> Matrices:
         if not self.covariances:

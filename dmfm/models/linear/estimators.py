@@ -101,4 +101,6 @@ def _problem(sample: Sample, recipe: DynamicsSettings) -> Problem:
         return multilinear.from_moments(*vector.lag2_moments(sample), sample.shape, terms, ranks)
     term_lags = tuple(lag for lag in range(1, lags + 1) for _ in range(terms))
     moment = partial(sample.moment, skip=lags)
-    return Problem(moment, sample.shape, term_lags, ranks, likelihood=recipe.estimator == "mle")
+    is_slow = not (sample.dense or ranks) and recipe.estimator == "lse"
+    rough = partial(moment, precision=np.float32) if is_slow else None
+    return Problem(moment, sample.shape, term_lags, ranks, recipe.estimator == "mle", rough)
