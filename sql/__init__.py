@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,8 @@ from dmfm.runtime.parallel import WORKERS
 
 MOST_MEMORY = 500 * 10**6  # bytes for one connection, beyond which DuckDB spills to disk
 
+_idle: list[duckdb.DuckDBPyConnection] = []
+
 
 def query(name: str, **fragments: object) -> str:
     """Fill in a query. Fragments are SQL that dmfm wrote; a user's values are bound as parameters instead."""
@@ -22,16 +24,9 @@ def query(name: str, **fragments: object) -> str:
 
 @contextmanager
 def connect(scratch: Path, threads: int = 1) -> Iterator[duckdb.DuckDBPyConnection]:
-    """Open an in-memory database in UTC that spills to `scratch` and never downloads an extension."""
-    settings: dict[str, Any] = {
-        "threads": threads,
-        "memory_limit": f"{min(MOST_MEMORY, machine.memory() // (2 * WORKERS))}B",
-        "temp_directory": str(scratch / "spill"),
-        "autoinstall_known_extensions": False,
-        "preserve_insertion_order": False,
-    }
+    """Open a connection in UTC that spills to `scratch` and never downloads an extension."""
     try:
-        with duckdb.connect(config=settings) as connection:
+        with _database(threads, scratch / "spill") as database, database.cursor() as connection:
             connection.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
             yield connection
     except duckdb.Error as error:
@@ -40,3 +35,36 @@ def connect(scratch: Path, threads: int = 1) -> Iterator[duckdb.DuckDBPyConnecti
         if "No space left" in str(error):
             raise OSError(errno.ENOSPC, "No space left on device", str(scratch)) from error
         raise
+
+
+@contextmanager
+def _database(threads: int, spill: Path) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Lend an empty in-memory database. Starting one costs as much as a small file does, so some are kept.
+
+    One is not kept if it has threads of its own, which a fork would lose, or if it is tied to its folder.
+    """
+    with ExitStack() as closing:
+        database = closing.enter_context(_idle_database() if threads == 1 else _new_database(threads))
+        database.execute("SET temp_directory = ?", [str(spill)])
+        yield database
+        if threads == 1 and not spill.exists():
+            closing.pop_all()
+            _idle.append(database)
+
+
+def _idle_database() -> duckdb.DuckDBPyConnection:
+    try:
+        return _idle.pop()
+    except IndexError:
+        return _new_database(threads=1)
+
+
+def _new_database(threads: int) -> duckdb.DuckDBPyConnection:
+    settings: dict[str, Any] = {
+        "threads": threads,
+        "memory_limit": f"{min(MOST_MEMORY, machine.memory() // (2 * WORKERS))}B",
+        "autoinstall_known_extensions": False,
+        "enable_external_file_cache": False,
+        "preserve_insertion_order": False,
+    }
+    return duckdb.connect(config=settings)

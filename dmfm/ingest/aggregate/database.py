@@ -103,7 +103,7 @@ class Database:
         rows = self.select({"label": text})
         found = self.run(f"SELECT DISTINCT label FROM ({rows}) WHERE label IS NOT NULL")
         self._connection.register("found", found.to_arrow_table())
-        self._connection.execute(f"CREATE TYPE {kind} AS ENUM (FROM found)")
+        self._connection.execute(f"CREATE TEMP TYPE {kind} AS ENUM (FROM found)")
         return f"{text}::{kind}"
 
     def sample(self, expression: str) -> list[str]:
