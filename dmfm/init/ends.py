@@ -53,7 +53,7 @@ class Reading:
         return (self.shares_texts or self.shares_numbers) + self.is_key
 
 
-class Places:
+class PlaceColumns:
     """The columns that may hold places, and which of them determine which."""
 
     def __init__(self, time: TimeGuess, columns: list[Column]) -> None:
@@ -138,7 +138,7 @@ def guess_ends(
     """Find the ends among the columns. `origin` and `destination` are empty unless they are answers."""
     if len(origin) == len(destination) == 2:
         return EndsGuess(origin, destination, grid=grid_for(*origin))
-    places, given = Places(time, columns), origin + destination
+    places, given = PlaceColumns(time, columns), origin + destination
     readings = [] if len(given) > 2 or len(origin) == 2 or len(destination) == 2 else places.readings(given)
     if origin and destination:
         return EndsGuess(origin, destination, equivalents=_labels_of((origin[0], destination[0]), places))
@@ -187,7 +187,7 @@ def _may_be_labels(column: Column) -> bool:
     return (is_id or not column.is_numeric) and MIN_PLACES <= len(column.distinct) <= len(column.texts) / 2
 
 
-def _labels_of(pair: Pair, places: Places) -> list[Pair]:
+def _labels_of(pair: Pair, places: PlaceColumns) -> list[Pair]:
     """Return the other pairs of columns that stand one to one with these."""
     origins, destinations = (
         [
