@@ -64,27 +64,33 @@ def backtest(options: Namespace) -> str:
 
 
 def forecast(options: Namespace) -> str:
-    outcome = _execute(
-        _request(options, "if new", forecast={"horizon": options.horizon, "method": options.method})
-    )
-    folder = outcome.run.report_folder
+    from dmfm.report.terminal import forecast_as_text
+
+    settings = {"horizon": options.horizon, "method": options.method}
+    run = _execute(_request(options, "if new", forecast=settings)).run
+    folder = run.as_of_folder if options.as_of else run.report_folder
+    totals = forecast_as_text(run.study, folder)
     if options.as_of:
-        return f"{outcome.totals}\n\nNothing is published. The files are in {outcome.run.as_of_folder}"
+        return f"{totals}\n\nNothing is published. The files are in {folder}"
     routes, places, page = (folder / name for name in ("forecast.csv", "places.csv", "index.html"))
-    return f"{outcome.totals}\n\nEach route, with intervals: {routes}\nEach place: {places}\nReport: {page}"
+    return f"{totals}\n\nEach route, with intervals: {routes}\nEach place: {places}\nReport: {page}"
 
 
 def run(options: Namespace) -> str:
     """Run the flow. With no Prefect server configured, a run that has nothing to do does not start one."""
     from dmfm.pipeline.run import NotIdle
-    from dmfm.study.files import study_name
 
     options.source = options.source or os.environ.get("DMFM_SOURCE")
     request, has_server, table = _request(options, "check"), names_a_server(), ""
     with suppress(NotIdle):
         table = "" if has_server else _execute(replace(request, idle_only=True)).table
     table = table or _as_a_flow(options, request, has_server)
-    return f"{table}\n\nReport: {request.reports_dir / study_name(options.study) / 'index.html'}"
+    from dmfm.report.terminal import run_as_text
+
+    done = request.with_study()
+    return (
+        f"{run_as_text(done.study, done.report_folder, table)}\n\nReport: {done.report_folder / 'index.html'}"
+    )
 
 
 def _as_a_flow(options: Namespace, request: "Request", has_server: bool) -> str:

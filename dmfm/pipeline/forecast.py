@@ -18,7 +18,7 @@ from dmfm.pipeline.run import Run
 from dmfm.pipeline.seen import save_seen
 from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
-from dmfm.report.forecasts import forecast_as_text, forecast_table, write_forecast
+from dmfm.report.forecasts import forecast_table, write_forecast
 from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays
 from dmfm.runtime.folders import locked, staged
 from dmfm.runtime.progress import log, warn
@@ -28,8 +28,8 @@ ARRAYS = ("times", "mean", "lower", "upper", "totals", "totals_lower", "totals_u
 METADATA = ("method", "extreme", "rehearsal_rmse")
 
 
-def forecast_dataset(run: Run, dataset: Dataset) -> str:
-    """Publish the forecast and return its totals as text, or record why not and raise `Held`."""
+def forecast_dataset(run: Run, dataset: Dataset) -> None:
+    """Publish the forecast, or record why not and raise `Held`."""
     inputs, findings = ModelInputs.of_forecast(dataset), list(dataset.findings)
     labelled, forecast = LabelledPanel(dataset.study, dataset.panel, dataset.names), None
     try:
@@ -58,17 +58,15 @@ def forecast_dataset(run: Run, dataset: Dataset) -> str:
         status = replace(status, findings=warnings, said=history_said(dataset, status))
         publish_forecast(run, labelled, candidate, inputs.key, status)
         save_seen(run, dataset)
-    return forecast_as_text(labelled, forecast)
 
 
-def replay_forecast(run: Run, dataset: Dataset) -> str:
-    """Write a past date's forecast to its own folder, whatever the checks found, and return its totals."""
+def replay_forecast(run: Run, dataset: Dataset) -> None:
+    """Write a past date's forecast to its own folder, whatever the checks found."""
     inputs = ModelInputs.of_forecast(dataset)
     labelled = LabelledPanel(dataset.study, dataset.panel, dataset.names)
     forecast = forecast_ahead(inputs.history, inputs.settings, inputs.open_shares)
     with locked(run.as_of_folder), staged(run.as_of_folder) as stage:
         write_forecast(labelled, forecast, forecast_table(labelled, forecast), stage)
-    return forecast_as_text(labelled, forecast)
 
 
 def published_forecast(run: Run, inputs: ModelInputs) -> ForecastResult | None:

@@ -38,7 +38,6 @@ class Runner:
 class Outcome(NamedTuple):
     run: Run
     dataset: Dataset
-    totals: str = ""  # of the published forecast, as text
     table: str = ""  # of the backtest
 
 
@@ -64,12 +63,14 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
     from dmfm.publish.database import deliver
 
     if run.as_of:
-        return Outcome(run, dataset, replay_forecast(run, dataset))
-    totals, table, report_changed, held = "", "", False, None
+        replay_forecast(run, dataset)
+        return Outcome(run, dataset)
+    table, report_changed, held = "", False, None
     if run.backtests:
         runner.stage("backtest", backtest_dataset, run, dataset, mapper)
     try:
-        totals = runner.stage("forecast", forecast_dataset, run, dataset) if run.publishes else ""
+        if run.publishes:
+            runner.stage("forecast", forecast_dataset, run, dataset)
     except Held as error:  # the report is still written, to show the hold
         held = error
     if run.backtests:
@@ -86,7 +87,7 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
             add_to_history(run.report_folder, state, report_changed, holds(status.findings) if held else [])
     if held:
         raise held
-    return Outcome(run, dataset, totals, table)
+    return Outcome(run, dataset, table)
 
 
 def validate(run: Run) -> None:

@@ -14,6 +14,7 @@ from dmfm.evaluation.comparison import diebold_mariano, simple_rmses
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
 from dmfm.panel import Panel, is_sparse_panel
+from dmfm.study import builtin
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.files import load_study
 from dmfm.study.keys import DEFAULT_METHOD, Study
@@ -199,6 +200,11 @@ class ReportContent(LabelledPanel):
         if len(own) < LEAST_COMPARED or np.isnan(p_value := diebold_mariano(own, rival)[1]):
             return ""
         return f" (Diebold-Mariano {'p < 0.001' if p_value < 0.001 else f'p = {p_value:.3f}'})"
+
+
+def is_case_study(study: Study) -> bool:
+    """Say whether it is a built-in study on real data, which is run for its comparison of methods."""
+    return study.argument in builtin.names() and study.source.simulate is None
 
 
 def busiest_places(sizes: np.ndarray, most: int) -> list[np.ndarray]:

@@ -170,10 +170,3 @@ def _stamps(times: np.ndarray) -> np.ndarray:
 
 def _metadata(labelled: LabelledPanel) -> dict[str, str]:
     return {"format_version": str(FORMAT_VERSION), "data": labelled.statement()}
-
-
-def forecast_as_text(labelled: LabelledPanel, forecast: ForecastResult) -> str:
-    study, times = labelled.study, labelled.format(forecast.times)
-    totals = [f"{time}  {mean.sum():>12,.0f}" for time, mean in zip(times, forecast.mean)]
-    title = f"{forecast.method} forecast of {study.report.unit} on all routes:"
-    return "\n".join([f"{study.name}: {labelled.statement()}", "", title, *totals])

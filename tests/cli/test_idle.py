@@ -1,6 +1,8 @@
 import json
+import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from helpers import trips
 
@@ -26,11 +28,11 @@ def no_server(monkeypatch, tmp_path):
 
 
 def test_only_a_run_with_work_to_do_is_a_flow(cli, no_server, monkeypatch):
-    monkeypatch.setattr("dmfm.cli.commands._as_a_flow", lambda *arguments: "a flow")
+    monkeypatch.setattr("dmfm.cli.commands._as_a_flow", lambda *arguments: sys.exit("a flow"))
     trips().to_csv("t.csv", index=False)
     Path("s.toml").write_text(STUDY)
     cli("backtest", "s.toml")
-    assert "a flow" in cli("run", "s.toml").out
+    pytest.raises(SystemExit, cli, "run", "s.toml").match("a flow")
     cli("forecast", "s.toml")
     assert "iAR" in cli("run", "s.toml").out + cli("run", "s.toml").out
     history = Path("reports/s/history.jsonl").read_text().splitlines()
@@ -39,7 +41,21 @@ def test_only_a_run_with_work_to_do_is_a_flow(cli, no_server, monkeypatch):
     Path("s.toml").write_text(STUDY + "[checks]\nmax_age_days = 3\n")
     assert "max_age_days" in cli("run", "s.toml", status=3).err
     trips(1).to_csv("t2.csv", index=False)
-    assert "a flow" in cli("run", "s.toml").out
+    pytest.raises(SystemExit, cli, "run", "s.toml").match("a flow")
+
+
+def test_a_run_leads_with_the_forecast_and_its_past_errors(cli, no_server):
+    trips().to_csv("t.csv", index=False)
+    Path("s.toml").write_text(STUDY + "[forecast]\nhorizon = 9\n")
+    cli("backtest", "s.toml")
+    cli("forecast", "s.toml")
+    _, forecast, trust, table, *_ = cli("run", "s.toml").out.split("\n\n")
+    totals = pd.read_csv("reports/s/totals.csv").query("level == 'network'")
+    method = next(name for name in totals if f"{name}-lo-80" in totals)
+    first = totals[["ds", method, f"{method}-lo-80", f"{method}-hi-80"]].iloc[0]
+    assert forecast.splitlines()[1].split() == "{} {:.0f} ({:.0f} to {:.0f})".format(*first).split()
+    assert forecast.endswith(f"{totals[method].sum():.0f} in all") and table.startswith("method")
+    assert f"{method} had a typical error (RMSE) of" in trust
 
 
 @pytest.mark.parametrize(

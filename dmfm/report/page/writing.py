@@ -16,14 +16,13 @@ from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusua
 from dmfm.estimation.sparse import has_sparse_counts
 from dmfm.panel import is_sparse_panel
 from dmfm.publish.issued import IssuedForecast, grid_of, read_issued_forecasts
-from dmfm.report.content import LabelledPanel
+from dmfm.report.content import LabelledPanel, is_case_study
 from dmfm.report.geography import FRAME, Geography, has_geography
 from dmfm.report.page.comparison import Comparison
 from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
 from dmfm.report.page.flow_map import FlowMap, flow_map
 from dmfm.report.page.place_view import PlaceView, read_places
 from dmfm.report.page.published import ComingForecast, SeriesOrder, read_coming, read_past
-from dmfm.study import builtin
 from dmfm.time.periods import DAILY
 
 PAGE = "index.html"
@@ -49,8 +48,8 @@ class Page:
 
     @property
     def opens_with_comparison(self) -> bool:
-        is_case_study = self.labelled.study.argument in builtin.names() and not self.labelled.simulated
-        return bool(self.comparison and self.comparison.headline) and (is_case_study or not self.coming)
+        is_wanted = is_case_study(self.labelled.study) or not self.coming
+        return is_wanted and bool(self.comparison and self.comparison.headline)
 
     @cached_property
     def _issued(self) -> list[IssuedForecast]:

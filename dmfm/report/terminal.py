@@ -1,0 +1,46 @@
+"""What the commands print about a forecast. It is read from the files, so it is what was published."""
+
+import csv
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+from dmfm.report.content import is_case_study
+from dmfm.report.forecasts import method_in
+from dmfm.report.publish import read_manifest
+from dmfm.study.keys import Study
+
+MOST_PERIODS = 7  # that `dmfm run` lists, so that the forecast stays on the screen above the table
+
+
+def forecast_as_text(study: Study, folder: Path, most: int | None = None) -> str:
+    """Return the network's total in the first `most` periods, with its 80% interval."""
+    schema = pq.read_schema(folder / "forecast.parquet")
+    method, statement = method_in(schema.empty_table()), schema.metadata[b"data"].decode()
+    with (folder / "totals.csv").open(encoding="utf-8", newline="") as file:
+        rows = [row for row in csv.DictReader(file) if row["level"] == "network"]
+    lines = []
+    for row in rows[:most]:
+        mean, low, high = (f"{float(row[method + end] or 'nan'):,.0f}" for end in ("", "-lo-80", "-hi-80"))
+        lines.append(f"{row['ds']}  {mean:>12}  ({low} to {high})")
+    if len(rows) > len(lines):
+        total = sum(float(row[method]) for row in rows)
+        lines.append(f"and so on to {rows[-1]['ds']}: {total:,.0f} in all")
+    title = f"{method} forecast of {study.report.unit} on all routes, with 80% intervals:"
+    return "\n".join([f"{study.name}: {statement}", "", title, *lines])
+
+
+def run_as_text(study: Study, folder: Path, table: str) -> str:
+    """Lead with the forecast and its past accuracy. A case study is run for its table, which stands alone."""
+    if is_case_study(study):
+        return table
+    manifest = read_manifest(folder)
+    trust = manifest.comparison.trust if manifest and manifest.comparison else {}
+    untested = f"{study.forecast_method} is not among the methods that were tested."
+    scores = table.partition("\n\n")[2]  # its heading says again what the data is
+    parts = [
+        forecast_as_text(study, folder, MOST_PERIODS),
+        trust.get(study.forecast_method, untested),
+        scores,
+    ]
+    return "\n\n".join(parts)
