@@ -260,7 +260,7 @@ def test_a_real_server_hears_of_every_failure_and_its_loss_ends_the_schedule(cli
         assert "needs credentials" in process.communicate(timeout=60)[1] and process.returncode == 1
     assert history()[-1]["state"] == "failed"
 
-    (automation,) = blocks(Path(__file__).parents[2] / "docs/checks.md", "python")
+    automation, _ = blocks(Path(__file__).parents[2] / "docs/scheduling.md", "python")
     subprocess.run(
         [sys.executable, "-c", automation], env=server.environment | {"WEBHOOK_URL": host.url}, check=True
     )
