@@ -32,7 +32,8 @@ def test_only_a_run_with_work_to_do_is_a_flow(cli, no_server, monkeypatch):
     trips().to_csv("t.csv", index=False)
     Path("s.toml").write_text(STUDY)
     cli("backtest", "s.toml")
-    pytest.raises(SystemExit, cli, "run", "s.toml").match("a flow")
+    with pytest.raises(SystemExit, match="a flow"):
+        cli("run", "s.toml")
     cli("forecast", "s.toml")
     assert "iAR" in cli("run", "s.toml").out + cli("run", "s.toml").out
     history = Path("reports/s/history.jsonl").read_text().splitlines()
@@ -41,7 +42,8 @@ def test_only_a_run_with_work_to_do_is_a_flow(cli, no_server, monkeypatch):
     Path("s.toml").write_text(STUDY + "[checks]\nmax_age_days = 3\n")
     assert "max_age_days" in cli("run", "s.toml", status=3).err
     trips(1).to_csv("t2.csv", index=False)
-    pytest.raises(SystemExit, cli, "run", "s.toml").match("a flow")
+    with pytest.raises(SystemExit, match="a flow"):
+        cli("run", "s.toml")
 
 
 def test_a_run_leads_with_the_forecast_and_its_past_errors(cli, no_server):
