@@ -1,9 +1,9 @@
 """The second stage: assemble and check the series, store it, and read its side tables."""
 
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +33,7 @@ from dmfm.runtime.files import (
     load_header,
     save_arrays,
 )
+from dmfm.runtime.parallel import Submit, in_background
 from dmfm.runtime.progress import log, warn
 from dmfm.study.keys import Study, through
 
@@ -41,29 +42,29 @@ ACTIVITY_VERSION = 1
 
 def build_dataset(run: Run, inputs: Inputs) -> Dataset:
     """Return the series with its side tables, and the findings of every check so far."""
-    panel, activity = _series_as_of(run, inputs) if run.as_of else _current_series(run, inputs)
-    dataset = Dataset(study=run.study, panel=panel, activity=activity, inputs=inputs)
-    if run.command != "ingest":
-        dataset = replace(dataset, names=read_names(run.study), regressors=_regressors(run, panel))
-    if not run.as_of:
-        dataset = replace(
-            dataset, issued=read_issued_forecasts(run.report_folder), seen=read_seen(run, dataset)
-        )
-    dataset = checked(dataset, read_status(run.report_folder))
+    with in_background() as meanwhile:
+        panel, activity = _series_as_of(run, inputs) if run.as_of else _current_series(run, inputs, meanwhile)
+        dataset = Dataset(study=run.study, panel=panel, activity=activity, inputs=inputs)
+        if run.command != "ingest":
+            dataset = replace(dataset, names=read_names(run.study), regressors=_regressors(run, panel))
+        if not run.as_of:
+            issued = read_issued_forecasts(run.report_folder)
+            dataset = replace(dataset, issued=issued, seen=read_seen(run, dataset))
+        dataset = checked(dataset, read_status(run.report_folder))
     warn(dataset.findings)
     return dataset
 
 
-def _current_series(run: Run, inputs: Inputs) -> tuple[Panel, Activity]:
+def _current_series(run: Run, inputs: Inputs, meanwhile: Submit) -> tuple[Panel, Activity]:
     """Bring the stored series and counts.parquet up to date. An .npz that is given is the series already."""
     if run.study.is_array:
         panel, key = panel_file.load_panel(run.series_path), checksum(run.series_path)
         activity = Activity.of_array(panel)
     else:
         key = _key(run.study, inputs)
-        panel, activity = _stored_series(run.store, key) or _new_series(run, inputs, key)
+        panel, activity = _stored_series(run.store, key) or _new_series(run, inputs, key, meanwhile)
     if not has_counts(run.store.counts, key):
-        save_counts(panel, run.store.counts, key)
+        meanwhile(partial(save_counts, panel, run.store.counts, key))
     return panel, activity
 
 
@@ -102,20 +103,21 @@ def _series_as_of(run: Run, inputs: Inputs) -> tuple[Panel, Activity]:
     return described_panel(assembly, run_checks(assembly)), assembly.activity
 
 
-def _new_series(run: Run, inputs: Inputs, key: str) -> tuple[Panel, Activity]:
-    store = run.store
-    with run.working("series"), ThreadPoolExecutor(1) as meanwhile:
+def _new_series(run: Run, inputs: Inputs, key: str, meanwhile: Submit) -> tuple[Panel, Activity]:
+    with run.working("series"):
         assembly = assemble(run.study, Tallies.stored(inputs.tallies, inputs.pooling), inputs, run.publishes)
-        is_whole = panel_file.is_stored_whole(assembly.panel)
-        counts = meanwhile.submit(save_counts, assembly.panel, store.counts, key)
         panel = described_panel(assembly, run_checks(assembly))
-        panel_file.save_panel(panel, store.series_file(is_whole), key)
-        save_arrays(store.activity, ACTIVITY_VERSION, {"key": key}, vars(assembly.activity))
-        counts.result()
+    meanwhile(partial(_store_series, run.store, panel, assembly.activity, key, inputs))
+    return panel, assembly.activity
+
+
+def _store_series(store: Store, panel: Panel, activity: Activity, key: str, inputs: Inputs) -> None:
+    is_whole = panel_file.is_stored_whole(panel)
+    panel_file.save_panel(panel, store.series_file(is_whole), key)
+    save_arrays(store.activity, ACTIVITY_VERSION, {"key": key}, vars(activity))
     store.series_file(not is_whole).unlink(missing_ok=True)
     for tally in inputs.vanished.values():  # a file that comes back is read again
         tally.unlink()
-    return panel, assembly.activity
 
 
 def _key(study: Study, inputs: Inputs) -> str:

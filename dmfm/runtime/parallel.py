@@ -7,8 +7,8 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from dmfm.runtime import machine
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]  # yields results in the jobs' order
+Submit = Callable[[Callable[[], object]], None]
 
 CORES = machine.cores()
 WORKERS = min(max(CORES, 2), 4)  # each may hold a raw file on disk and its columns in memory
@@ -74,7 +75,20 @@ def _controller() -> ThreadpoolController:
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Limit BLAS to one thread. The matrices are small, so the cores are better spent on whole jobs."""
-    return _controller().limit(limits=1, user_api="blas")
+    libraries = _controller().select(user_api="blas")
+    if all(library["num_threads"] == 1 for library in libraries.info()):
+        return nullcontext()  # in a forked process, any limit makes OpenBLAS start threads, which then spin
+    return libraries.limit(limits=1)
+
+
+@contextmanager
+def in_background() -> Iterator[Submit]:
+    """Provide a function that starts work on another thread. The block waits for it, and fails with it."""
+    started: list[Future[object]] = []
+    with ThreadPoolExecutor(WORKERS) as pool:
+        yield lambda work: started.append(pool.submit(work))
+    for future in started:
+        future.result()
 
 
 def in_order(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
