@@ -87,8 +87,28 @@ class Daily:
         few = self.afresh("backtest", path, f"--methods={','.join(slow)}", "--last=4")
         show("83 x 83 x 428, MAR and MARR at 4 of the 142 cutoffs", few)
 
-    def _backtest_step(self) -> tuple[float, pd.Series]:
-        folder = self.out / "reports/growing"
+    def backtests(self, metro: Path | None) -> None:
+        """The slowest methods, each beside the last release. `metro` is a series of about 83 x 83."""
+        metro = metro or self._city(83, 428)[0]
+        for path, method, cutoffs in (
+            (metro, "MAR", 2),
+            (metro, "MARR", 2),
+            (metro, "DMFMX", 8),
+            (self.counts, "DMFMX", 250),
+        ):
+            arguments = ("backtest", path, f"--methods={method}", f"--last={cutoffs}")
+            label = f"{method} on {path.stem}, {cutoffs} cutoffs"
+            old = self.afresh(*arguments, folder=self.release(LAST_RELEASE))
+            old_seconds, old_scores = self._backtest_step(path)
+            show(f"{label}, the last release", old._replace(seconds=old_seconds))
+            new = self.afresh(*arguments)
+            seconds, scores = self._backtest_step(path)
+            moved = (scores / old_scores - 1).abs().max()
+            remark = f"{old_seconds / seconds:.1f} times as fast; the RMSE differs by {moved:.4%}"
+            show(f"{label}, this version", new._replace(seconds=seconds), remark)
+
+    def _backtest_step(self, series: Path) -> tuple[float, pd.Series]:
+        folder = self.out / "reports" / series.stem
         seconds = json.loads((folder / "manifest.json").read_text())["timings"]["backtest"]
         return seconds, pd.read_csv(folder / "rmse.csv")["rmse"]
 
@@ -97,9 +117,9 @@ class Daily:
         for length, run in ((-1, self.afresh), (None, self.again)):
             np.savez(path, values=arrays["values"][:length], times=arrays["times"][:length])
             resumed = run("backtest", path, "--last=250")
-        seconds, scores = self._backtest_step()
+        seconds, scores = self._backtest_step(path)
         whole = self.afresh("backtest", path, "--last=250")
-        all_seconds, fresh_scores = self._backtest_step()
+        all_seconds, fresh_scores = self._backtest_step(path)
         show("19 x 19 x 750, the backtest step", whole._replace(seconds=all_seconds))
         moved = (scores / fresh_scores - 1).abs().max()
         remark = f"{seconds / all_seconds:.3f} of the whole; no RMSE differs by more than {moved:.4%}"

@@ -15,7 +15,7 @@ from network import network
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
-SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network", "database")
+SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network", "database", "backtests")
 DAILY_SECTIONS = ("forecast", "largest", "table", "resume", "demo", "csv", "workbook")
 
 
@@ -104,6 +104,9 @@ class Bench:
     def database(self) -> None:
         database(self.scratch, self.options.rides)
 
+    def backtests(self) -> None:
+        Daily(self.scratch, self.counts(19)).backtests(self.options.metro)
+
     def ingest(self) -> None:
         folder = Path(self.options.trips or write_trips(self.scratch / "trips")).resolve()
         pairs = [
@@ -131,6 +134,7 @@ if __name__ == "__main__":
     parser.add_argument("--counts", metavar="FOLDER", help="the three files of nyc-taxi-daily")
     parser.add_argument("--trips", metavar="FOLDER", help="the 36 files of nyc-taxi")
     parser.add_argument("--rides", metavar="FILE", help="Divvy's trips as Parquet, for the database")
+    parser.add_argument("--metro", metavar="FILE", type=Path, help="Bengaluru's 83 x 83 hours, as an .npz")
     parser.add_argument("--last", type=int, default=250, help="cutoffs")
     options = parser.parse_args()
     print(
