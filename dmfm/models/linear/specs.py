@@ -27,7 +27,6 @@ from dmfm.models.storage import Parts, SaveableModel
 from dmfm.models.validation import cross_validated_ranks
 
 IMPUTATION_ROUNDS = 6  # rounds of filling the gaps and fitting again
-WARM_SLACK = 10  # times the tolerance
 LARGE_MEAN = 0.5  # the squared means' size beside the variance, above which `fit` warns
 LEAST_LENGTH_TO_WARN = 20  # periods below which a mean may well be chance
 
@@ -103,14 +102,8 @@ class LinearModel(SaveableModel):
         else:
             warm = WarmStart(tuple(map(np.asarray, start.loadings)), start.terms) if start else WarmStart()
             centred = sample if mean is None else Sample(values - mean)
-            model = self._for_warm_starts if start else self
-            parameters, factors, converged = model._estimate(centred, mean, warm)  # noqa: SLF001
+            parameters, factors, converged = self._estimate(centred, mean, warm)
         return LinearFit(self, history, parameters, factors, converged, len(values))
-
-    @cached_property
-    def _for_warm_starts(self) -> "LinearModel":
-        """The same model, stopping sooner. A backtest's refit starts near the answer, and converges fast."""
-        return replace(self, tol=WARM_SLACK * self.tol)
 
     def _estimate(
         self, sample: Sample, mean: Array | None, warm: WarmStart
