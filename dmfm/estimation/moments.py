@@ -82,9 +82,8 @@ class Projections:
             found = kept.pop(next(iter(kept))) if len(kept) > 1 else None
             found = found if found is not None and found.shape == shape else np.empty(shape, moved.dtype)
             for first in range(0, len(moved), periods := ceil(CACHED_CELLS / moved[0].size)):
-                found[first : first + periods] = multiply_modes(
-                    moved[first : first + periods], [*others, None]
-                )
+                block = slice(first, first + periods)
+                found[block] = multiply_modes(moved[block], [*others, None])
         kept[key] = found
         return found
 
@@ -99,16 +98,13 @@ class DataMoment:
         left, right = zip(
             *((None, None) if k == mode else _thinned(*pair) for k, pair in enumerate(zip(left, right)))
         )
-        y, z = (
-            self.projections.of(mode, left)[self.y_periods],
-            self.projections.of(mode, right)[self.z_periods],
-        )
+        y = self.projections.of(mode, left)[self.y_periods]
+        z = self.projections.of(mode, right)[self.z_periods]
         size, periods = y.shape[-1], ceil(CACHED_CELLS / y[0].size)
         total = np.zeros((size, size))  # in double precision, whatever that of the data
         for first in range(0, len(y), periods):
-            total += y[first : first + periods].reshape(-1, size).T @ z[first : first + periods].reshape(
-                -1, size
-            )
+            block = slice(first, first + periods)
+            total += y[block].reshape(-1, size).T @ z[block].reshape(-1, size)
         return total
 
 

@@ -18,10 +18,8 @@ from dmfm.estimation.iteration import Stopping, iterate
 from dmfm.estimation.linalg import NEGLIGIBLE, Matrices, leading_eigenvectors, solve_psd, unfold
 from dmfm.estimation.moments import DenseMoment, Moment
 
-ROUGH_UPDATE, ROUGH_SWEEPS = (
-    3e-5,
-    100,
-)  # the relative update, or else the sweeps, at which double precision starts
+ROUGH_UPDATE = 3e-5  # the relative update at which sweeps change from single to double precision
+MOST_ROUGH_SWEEPS = 100
 
 
 class Term(NamedTuple):
@@ -43,9 +41,7 @@ class Problem:
     lags: tuple[int, ...]  # one for each term
     ranks: Sequence[int] | None = None
     likelihood: bool = False
-    rough_moment: Callable[[int, int], Moment] | None = (
-        None  # the same in single precision, if that is faster
-    )
+    rough_moment: Callable[[int, int], Moment] | None = None  # in single precision, if that is faster
 
 
 def solve(problem: Problem, stopping: Stopping, start: Sequence[Term] | None = None) -> Solution:
@@ -112,10 +108,8 @@ class _Alternation:
         """Sweep in single precision until the updates near its rounding error. Round the loss to match."""
         output, loss = self.sweep(vector)
         self.sweeps += 1
-        if (
-            np.linalg.norm(output - vector) < ROUGH_UPDATE * np.linalg.norm(output)
-            or self.sweeps > ROUGH_SWEEPS
-        ):
+        is_close = np.linalg.norm(output - vector) < ROUGH_UPDATE * np.linalg.norm(output)
+        if is_close or self.sweeps > MOST_ROUGH_SWEEPS:
             self.moment = self.problem.moment
         return output, float(np.float32(loss))
 
