@@ -68,7 +68,9 @@ def _repeat(design: Design, repetition: int) -> list[tuple[float, int, str, floa
         for name, predictor in PREDICTORS.items():
             fit = predictor(design.ranks).estimate(history)
             error = np.sum((fit.transitions[0] - kron(rotated_truth(world, fit))) ** 2)
-            pse = np.mean((fit.forecast(1).mean - target) ** 2) / snr**2
+            # Unlike `forecast`, this does not warn of an explosion, which at a low SNR is part of the result.
+            (forecast,) = fit.forecast_from(history, range(len(world.x), len(world.x) + 1), 1)
+            pse = np.mean((forecast - target) ** 2) / snr**2
             rows.append((snr, repetition, name, error, pse))
     for name, model in (("LSE", MAR("lse")), ("L2E", MAR("l2e"))):
         oracle = model.estimate(History(world.factors))

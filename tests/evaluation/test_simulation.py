@@ -12,3 +12,8 @@ def test_simulation_is_seeded_and_shows_the_lag_2_advantage(cli, tmp_path):
             assert (tmp_path / "reports" / file).read_bytes() == (tmp_path / "again" / file).read_bytes()
     medians = pd.read_csv("reports/simulation/estimation.csv", index_col=[0, 1])["median"]
     assert medians[32, "LSE"] == pytest.approx(medians[np.inf, "LSE"], abs=0.3)
+
+
+@pytest.mark.filterwarnings("error::dmfm.DataWarning")
+def test_explosive_forecasts_at_a_low_snr_are_results_and_not_warnings(cli):
+    assert "[explosion]" not in cli("simulate", "--repetitions=8", "--snrs=0.6").err
