@@ -31,7 +31,8 @@ def trip_ids(columns: list[Column]) -> list[Column]:
 def guess_count(time: TimeGuess, ends: list[Column], columns: list[Column]) -> CountGuess:
     """Find the count among the columns that have no role yet."""
     routes = combined(*(column.codes for column in ends))
-    amounts = [column for column in columns if _may_be_amounts(column) and column not in trip_ids(columns)]
+    ids = trip_ids(columns)
+    amounts = [column for column in columns if _may_be_amounts(column) and column not in ids]
     if named := _named_as_counts(amounts, time):
         return CountGuess(named[0], named)
     if _are_trips(time, routes, ends):

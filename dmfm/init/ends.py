@@ -139,9 +139,9 @@ def guess_ends(
     if len(origin) == len(destination) == 2:
         return EndsGuess(origin, destination, grid=grid_for(*origin))
     places, given = PlaceColumns(time, columns), origin + destination
-    readings = [] if len(given) > 2 or len(origin) == 2 or len(destination) == 2 else places.readings(given)
     if origin and destination:
         return EndsGuess(origin, destination, equivalents=_labels_of((origin[0], destination[0]), places))
+    readings = places.readings(given) if len(given) < 2 else []  # one end's coordinates pair with no column
     likeliest = places.with_finer(_likeliest(readings, columns), readings)
     is_clear = len(likeliest) == 1 and (likeliest[0].is_named or likeliest[0].shares_texts)
     is_filled = is_clear and likeliest[0].pairs[0][0].blank_share <= MOSTLY_BLANK
