@@ -16,12 +16,10 @@ from dmfm.pipeline.run import Run
 from dmfm.runtime.files import UNFINISHED
 from dmfm.runtime.progress import log
 from dmfm.sources.databases.addresses import connected
-from dmfm.sources.databases.partitions import OTHER, Partitions, rows_of
+from dmfm.sources.databases.partitions import OTHER, PREFIX_LENGTH, Partitions, rows_of
 from dmfm.sources.listing import Listing
 from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.sources.transport import Version
-
-MONTH_LENGTH = len("2024-01")
 
 
 def stored_partitions(run: Run) -> list[TallyReceipt]:
@@ -86,7 +84,7 @@ class Snapshot:
         months = [name for name in stored if name != OTHER]
         is_same = all(str(receipt.version.etag).startswith(selection) for receipt in stored.values())
         recheck = self.run.study.source.recheck_months
-        if not (recheck and is_same and months and all(len(name) == MONTH_LENGTH for name in months)):
+        if not (recheck and is_same and months and all(len(name) == PREFIX_LENGTH for name in months)):
             return ""
         return str(min(np.datetime64(months[-1]), np.datetime64("today", "M")) - (recheck - 1))
 
