@@ -60,14 +60,13 @@ def write_excluded(draft: Draft, network: Network, answers: Answers) -> None:
         proven += (totals := proven_totals(table))
         if _has_overall_total(table):
             suspected += [table.places[0], *beyond_total(table, totals)]
-    if (
-        suspected := [place for place in dict.fromkeys(suspected) if place not in proven]
-    ) and not answers.totals:
+    suspected = [place for place in dict.fromkeys(suspected) if place not in proven]
+    if suspected and not answers.totals:
         reason = (
             f"these look like totals or groups of other places, but no sum proves it: {some(suspected, 60)}"
         )
         raise Question(["totals"], reason, ["exclude", "keep"])
-    if excluded := list(dict.fromkeys(proven + suspected * (answers.totals == "exclude"))):
+    if excluded := list(dict.fromkeys(proven + suspected if answers.totals == "exclude" else proven)):
         draft.set("series", "exclude", excluded)
         draft.tell("series", f"These are totals of other places, and are left out: {some(excluded)}.")
 

@@ -73,9 +73,8 @@ def describe_unreadable(tallies: Tallies) -> str:
     count = sum(item.rows for item in tallies.unreadable)
     worst = max(tallies.unreadable, key=lambda item: item.rows)
     example = f"{worst.example!r} in {worst.file} ({worst.reason})"
-    hint = "; if such counts are withheld, list them under suppressed in [source]" * (
-        worst.reason == UNREADABLE_COUNT
-    )
+    is_count = worst.reason == UNREADABLE_COUNT
+    hint = "; if such counts are withheld, list them under suppressed in [source]" if is_count else ""
     return f"{count:,} of {tallies.read:,} rows cannot be read, such as {example}{hint}"
 
 
