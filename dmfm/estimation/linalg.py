@@ -17,9 +17,10 @@ NARROW = 16  # times as many rows as columns
 
 def multiply_modes(x: Array, matrices: Matrices) -> Array:
     """Multiply each mode of a (time, d1, ..., dK) array by its matrix: M1 X_t M2' when K = 2."""
-    for axis, matrix in reversed(list(enumerate(matrices, start=1))):
-        if matrix is None:
-            continue
+    by_axis = [(axis, matrix) for axis, matrix in enumerate(matrices, start=1) if matrix is not None]
+    # Narrow products are slow, so the later axes are the last to shrink and the first to grow.
+    shrinks = any(len(matrix) < x.shape[axis] for axis, matrix in by_axis)
+    for axis, matrix in by_axis if shrinks else reversed(by_axis):
         before, size, after = x.shape[:axis], x.shape[axis], x.shape[axis + 1 :]
         if after and size > NARROW * prod(after):  # one large product beats many narrow ones
             x = np.tensordot(x.reshape(prod(before), size, prod(after)), matrix, (1, 1)).swapaxes(1, 2)
