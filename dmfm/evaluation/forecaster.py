@@ -12,9 +12,11 @@ from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend, retrend
 from dmfm.models.calibrated import CountModel
 from dmfm.models.history import History
+from dmfm.models.linear.specs import LinearModel
 from dmfm.models.protocol import RollingFit, RollingModel
 
 RESTART_SHARE = 0.02  # the share of new periods after which a fit starts afresh
+TOL_MULTIPLE = 30
 FAILURES = (InputError, np.linalg.LinAlgError, MemoryError)  # of a model, as opposed to bugs
 
 
@@ -54,6 +56,7 @@ class Decomposition:
 class Forecaster:
     def __init__(self, model: RollingModel, series: Decomposition, horizon: int) -> None:
         self._model, self._series, self._horizon = model, series, horizon
+        self._loose_model = _loosened(model)
         self._input = series.detrended if model.detrended else series.counts
         self._fit: RollingFit | None = None
         self._start = self._stop = self._fresh_at = 0
@@ -66,7 +69,8 @@ class Forecaster:
         # A warm start can stay in a local minimum that a fresh fit has left.
         if self._fit is None or sample.stop - self._fresh_at >= RESTART_SHARE * len(sample):
             self._fit, self._fresh_at = None, sample.stop
-        self._fit = self._model.estimate(history, self._fit)
+        is_costly = self._fit is not None or not sample.dense  # one of the many refits, or of a large series
+        self._fit = (self._loose_model if is_costly else self._model).estimate(history, self._fit)
         self._start, self._stop = sample.start, sample.stop
         return self._fit
 
@@ -94,6 +98,11 @@ class Forecaster:
         if not np.isfinite(paths).all():
             raise InputError("its forecast is not finite")
         return paths
+
+
+def _loosened(model: RollingModel) -> RollingModel:
+    """Let an iteration stop sooner, since forecasts settle long before the coefficients do."""
+    return replace(model, tol=TOL_MULTIPLE * model.tol) if isinstance(model, LinearModel) else model
 
 
 def describe(failure: BaseException) -> str:
