@@ -13,6 +13,7 @@ from dmfm.estimation.arrays import Array, known_means
 from dmfm.runtime import machine
 
 BLOCK = 2**21  # entries that are worked on at a time, to bound memory
+DENSE_BLOCK = 2**18  # cells that are listed at a time, few enough for their memory to be reused
 EVERY = -1  # in place of a place's index
 JUDGED_PERIODS = 336
 MOST_FILLED, MOST_TRIPS = 0.15, 3  # a sparse network has trips in fewer of its cells, and fewer in each
@@ -330,9 +331,10 @@ def cells_with_trips(values: Counts) -> Iterator[tuple[Indices, Indices, Indices
             period, origin, destination, counts = _with_gap_entries(block)
             yield period + periods.start, origin, destination, counts
         return
-    for first in range(0, len(values), length := ceil(BLOCK / values[0].size)):
-        period, origin, destination = cells = np.nonzero(part := values[first : first + length])
-        yield period + first, origin, destination, part[cells]
+    for first in range(0, len(values), length := ceil(DENSE_BLOCK / values[0].size)):
+        part = values[first : first + length]
+        period, origin, destination = np.nonzero(is_listed := part != 0)
+        yield period + first, origin, destination, part[is_listed]
 
 
 def _with_gap_entries(block: SparseCounts) -> list[np.ndarray]:
