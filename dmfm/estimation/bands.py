@@ -147,7 +147,8 @@ class Calibration:
         return np.where(forecast < SMALL, np.nan, errors) if self._is_whole else errors
 
     def _growth(self, forecast: Array) -> Array | float:
-        return np.maximum(forecast / SMALL, 1) ** POWER if self._uses_roots else 1
+        """Return forecast^POWER, relative to that of a small count. Two roots are far faster than a power."""
+        return np.sqrt(np.sqrt(np.maximum(forecast / SMALL, 1))) if self._uses_roots else 1
 
     def replay(self, forecasts: Array, actual: Array) -> Iterator[Bounds]:
         """Yield the bounds at each of the next cutoffs in turn."""
@@ -203,7 +204,8 @@ def is_whole(values: Array) -> bool:
 
 
 def _root(x: Array) -> Array:
-    return np.copysign(np.sqrt(np.abs(x)), x)
+    root = np.abs(x)
+    return np.copysign(np.sqrt(root, out=root), x, out=root)
 
 
 def _square(root: Array) -> Array:
