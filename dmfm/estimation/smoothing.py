@@ -16,12 +16,14 @@ RIDGE_PENALTIES = np.array([0.1, 0.3, 1, 3, 10, 100])  # as multiples of the mea
 
 def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
     """Return (T + 1, alphas, series), where row t has the exponentially weighted means of rows before t."""
-    means = np.empty((len(x) + 1, len(alphas), x.shape[1]))
+    means = np.empty((len(x) + 1, len(alphas), x.shape[1]), x.dtype)
     means[0] = x[0]
     matrices = _shares(weights.astype(float).tobytes(), tuple(alphas))
     for start, shares in zip(range(0, len(x), CHUNK), matrices):
         rows, out = x[start : start + CHUNK], means[start + 1 : start + 1 + CHUNK]
-        np.matmul(shares, np.concatenate([means[start], rows]), out=out.reshape(-1, x.shape[1]))
+        np.matmul(
+            shares.astype(x.dtype), np.concatenate([means[start], rows]), out=out.reshape(-1, x.shape[1])
+        )
     return means
 
 

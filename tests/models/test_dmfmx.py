@@ -69,7 +69,7 @@ def test_it_matches_the_literal_version(counts):
     design = np.hstack([weekdays, (weekdays - 1 / 7) * np.sin(angle), (weekdays - 1 / 7) * np.cos(angle)])
     expected = literal_dmfmx.forecast(y[:110], design, np.repeat([0.05, 6, 6], 7), (3, 2))
     fit = dmfm.DMFMX((3, 2), without=["holidays", "tracker"]).fit(y[:110], times=days[:110])
-    assert_allclose(fit.forecast(3).mean[::2], expected[::2], rtol=1e-8)  # the second step is interpolated
+    assert_allclose(fit.forecast(3).mean[::2], expected[::2], rtol=2e-6)  # the second step is interpolated
 
 
 def test_a_regressor_may_bend():

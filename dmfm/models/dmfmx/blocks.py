@@ -43,7 +43,8 @@ def principal_bases(cube: Array) -> Bases:
 
 def rotated(x: Array, bases: Bases) -> Array:
     """Rotate (T, cells) periods into the loadings' basis."""
-    return flatten(multiply_modes(x.reshape(len(x), *map(len, bases)), bases))
+    matrices = [basis.astype(x.dtype) for basis in bases]
+    return flatten(multiply_modes(x.reshape(len(x), *map(len, bases)), matrices))
 
 
 def rotated_back(x: Array, bases: Bases) -> Array:

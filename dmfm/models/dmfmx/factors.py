@@ -10,7 +10,7 @@ and how long its deviations last, and the factors predict one another.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from dmfm.estimation.linalg import NEGLIGIBLE, flatten
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, rotated, rotated_back
 from dmfm.models.dmfmx.effects import DesignMatrix, holidays, seasons
+from dmfm.models.dmfmx.patterns import PRECISION
 from dmfm.models.dmfmx.persistence import FittedPersistence, Persistence, fit_dynamics, running_deviations
 from dmfm.models.dmfmx.regression import regress, shrunk_effects
 from dmfm.models.dmfmx.regressors import knots_of, moments_of, regressor_effects
@@ -69,7 +70,7 @@ class FactorMember:
         bases = principal_bases(regression.residuals.reshape(history.values.shape))
         shrunk = shrunk_effects(regression, bases, blocks)
 
-        deviations = rotated(imputed(z - design.columns @ shrunk), bases)
+        deviations = rotated(imputed(z - design.columns @ shrunk).astype(PRECISION), bases)
         sizes = innovation_sizes(deviations)
         limit = weighting.limit(sizes, OUTLYING)
         steps, weights = fitted_steps(history), weighting.observed * discount(sizes, limit)
@@ -93,27 +94,34 @@ class FactorMember:
         )
 
     def steps(
-        self, parameters: FactorParameters, history: History, first: int, horizon: int, dtype: Any = float
+        self, parameters: FactorParameters, history: History, first: int, horizon: int
     ) -> Iterator[Array]:
         """Yield each step's (cutoffs, cells) forecast, for the cutoffs from `first` to the history's end."""
         z = self._transformed(history.values)
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
-        deviations = rotated(imputed(z - expected[: len(z)], parameters.typical), parameters.bases)
+        deviations = imputed(z - expected[: len(z)], parameters.typical)
+        deviations = rotated(deviations.astype(PRECISION), parameters.bases)
         weights = observed_share(z) * discount(innovation_sizes(deviations), parameters.limit)
-        means = running_deviations(deviations, weights, history.calendar.period.per_day)[first:].astype(dtype)
-        bases = tuple(basis.astype(dtype) for basis in parameters.bases)
-        ahead = expected[first:].astype(dtype)
+        means = running_deviations(deviations, weights, history.calendar.period.per_day)[first:]
+        ahead = expected[first:].astype(PRECISION)
         by_step = (parameters.persistence, parameters.interactions, parameters.variance)
         for step in range(1, horizon + 1):
             at_step = (interpolated(parameters.fitted_steps, each, step) for each in by_step)
-            *coefficients, variance = (each.astype(dtype) for each in at_step)
+            *coefficients, variance = (each.astype(PRECISION) for each in at_step)
             path = Persistence(*coefficients).forecast(means, parameters.core)
-            yield self.in_counts(rotated_back(path, bases) + ahead[step - 1 :][: len(path)], variance)
+            yield self.in_counts(
+                rotated_back(path, parameters.bases) + ahead[step - 1 :][: len(path)], variance
+            )
 
     def multiples(self, parameters: FactorParameters, design: DesignMatrix, chosen: np.ndarray) -> Array:
         """Return the (periods, cells) multiple by which the chosen columns change a typical count."""
-        change = design.columns[:, chosen] @ parameters.effects[chosen] / (parameters.typical + NEGLIGIBLE)
-        return np.clip(np.maximum(1 + change, 0) ** (2 if self._uses("roots") else 1), *WIDEST_MULTIPLES)
+        columns = design.columns[:, chosen]
+        multiples = np.ones((len(columns), len(parameters.typical)))
+        is_affected = columns.any(axis=1)
+        change = columns[is_affected] @ parameters.effects[chosen] / (parameters.typical + NEGLIGIBLE)
+        power = 2 if self._uses("roots") else 1
+        multiples[is_affected] = np.clip(np.maximum(1 + change, 0) ** power, *WIDEST_MULTIPLES)
+        return multiples
 
     def known_design(self, parameters: FactorParameters, history: History, periods: int) -> DesignMatrix:
         """Return the design matrix, with only the columns that the fit has effects for."""

@@ -51,7 +51,7 @@ def adjusted(
     values = history.values
     design = member.known_design(parameters, history, len(values) + horizon)
     multiples = member.multiples(parameters, design, design.names != SEASON)
-    multiples **= _saturating(parameters.periods, EFFECT_PERIODS)
+    np.power(multiples, _saturating(parameters.periods, EFFECT_PERIODS), out=multiples, where=multiples != 1)
     return (flatten(values) / multiples[: len(values)]).reshape(*values.shape[:2], -1), multiples
 
 
@@ -66,7 +66,7 @@ class MemberForecasts:
         self._factors, self._learned, self._first = members.factors, members.tracker, first
         self._actual = flatten(history.values).astype(PRECISION)
         self._cutoffs = np.arange(max(1, first - MEMORY - horizon + 1), length + 1)
-        self._by_factors = member.steps(members.factors, history, self._cutoffs[0], horizon, PRECISION)
+        self._by_factors = member.steps(members.factors, history, self._cutoffs[0], horizon)
         counts, self._multiples = adjusted(member, members.factors, history, horizon)
         slots = self._slots = Slots.of(history, length + horizon, member.without)
         self._tracker = Tracker(counts, self._learned.sizes, slots, self._cutoffs, np.arange(counts[0].size))
@@ -83,7 +83,8 @@ class MemberForecasts:
         forecasts, cutoffs = self._of_members(step, chosen, by_factors[chosen]), self._cutoffs[chosen]
         targets = cutoffs + step - 1
         known = targets[targets < len(self._actual)]
-        errors = np.nan_to_num(forecasts[: len(known)] - self._actual[known, None])
+        errors = forecasts[: len(known)] - self._actual[known, None]
+        errors[np.isnan(errors)] = 0
         wanted = slice(self._first - cutoffs[0], None)
         earned = self._earned(step)
         weights = earned * member_weights(errors, known + 1, cutoffs[wanted], step)
@@ -98,9 +99,9 @@ class MemberForecasts:
         cutoffs, slots = self._cutoffs[chosen], self._slots
         targets = cutoffs + step - 1
         coefficients = interpolated(self._factors.fitted_steps, self._learned.coefficients, step)
-        multiples = self._multiples[targets]
+        multiples = self._multiples[targets].astype(PRECISION)
         tracked, plain = (each * multiples for each in self._tracker.forecast(coefficients, step, chosen))
-        latest = self._tracker.counts[self._latest_like(targets, cutoffs)] * multiples
+        latest = self._tracker.counts[self._latest_like(targets, cutoffs)].astype(PRECISION) * multiples
         latest = np.where(np.isnan(latest), tracked, latest)
         if slots.spans_days:
             trust = min(self._trained / (FIRST_SEASON * slots.cycle), 1)
@@ -108,7 +109,6 @@ class MemberForecasts:
         # Up to the last fitted step, the other members have learned their own drift.
         years = damped_years(step, slots.cycle)
         beyond = years - damped_years(min(step, self._factors.fitted_steps[-1]), slots.cycle)
-        growth = self._growth[chosen, None]
         factor_share = self._factor_trust() * _agreement(by_factors, tracked)
         by_member = {
             "tracker": (tracked, beyond),
@@ -116,8 +116,9 @@ class MemberForecasts:
             "latest": (latest, beyond),
             "plain": (plain, years),
         }
-        grown = {name: forecast * np.exp(growth * span) for name, (forecast, span) in by_member.items()}
-        return np.stack([grown[name] for name in PRIOR], axis=1, dtype=PRECISION)
+        forecasts, spans = zip(*(by_member[name] for name in PRIOR))
+        growth = np.exp(self._growth[chosen, None] * spans, dtype=PRECISION)
+        return np.stack(forecasts, axis=1, dtype=PRECISION) * growth[..., None]
 
     def _latest_like(self, targets: Integers, cutoffs: Integers) -> Integers:
         """Find each target's latest period at the same time of week; for periods over a day, the last one."""

@@ -18,7 +18,7 @@ OVERALL_RATE, HOUR_RATE = 0.1, 0.045
 KIND_RATES, SLOT_RATES = (0.045, 0.3), (0.1, 0.5)  # for the long-run mean, and for the recent one
 LEAST_PRIOR, WEAK_PRIOR, KIND_PRIOR = 1e-30, 0.03, 0.08
 WIDEST_CHANGE, LEAST_CHANGE = 1.2, 0.01  # of a slot's volume in one cycle: a factor, plus this much
-PRECISION = np.float32  # ample for a profile, and twice as fast
+PRECISION = np.float32  # ample for a forecast, and twice as fast
 TRUSTED_CYCLES = 2  # cycles after which WIDEST_CHANGE applies
 
 
@@ -48,7 +48,7 @@ class SeasonalProfile:
         sums = partial(ClassSums, np.hstack([x * weights, weights], dtype=PRECISION))
         self.slots, self.prior_weight, self._series = slots, prior_weight, x.shape[1]
         self.overall = sums(np.zeros(len(x), int), OVERALL_RATE / slots.per_day)
-        self.hours = sums(slots.hour, HOUR_RATE) if slots.per_day > 1 else self.overall
+        self.hours = sums(slots.hour, HOUR_RATE) if slots.per_day > 1 else None
         self.kinds, self.recent_kinds = (sums(slots.kind, rate) for rate in KIND_RATES)
         self.by_slot, self.recent_by_slot = (sums(slots.slot, rate) for rate in SLOT_RATES)
 
@@ -66,7 +66,11 @@ class Expected:
         self._kind, self._slot = slots.kind[targets], slots.slot[targets]
         shrunk = self._shrunk = profile.shrunk
         self.overall = shrunk(profile.overall.before(cutoffs, np.zeros_like(targets)), 0, LEAST_PRIOR)
-        self.by_hour = shrunk(profile.hours.before(cutoffs, slots.hour[targets]), self.overall, WEAK_PRIOR)
+        self.by_hour = self.overall
+        if profile.hours:
+            self.by_hour = shrunk(
+                profile.hours.before(cutoffs, slots.hour[targets]), self.overall, WEAK_PRIOR
+            )
         self.by_kind = shrunk(profile.kinds.before(cutoffs, self._kind), self.by_hour, KIND_PRIOR)
         self.usual = shrunk(profile.by_slot.before(cutoffs, self._slot), self.by_kind, profile.prior_weight)
 

@@ -62,13 +62,14 @@ def fit_dynamics(
 ) -> Iterator[FittedPersistence]:
     """Estimate the coefficients of each step. `weights` weight the periods in the running means."""
     per_day = weighting.periods_a_day
-    deviations = [running_deviations(x[:, block], weights, per_day) for block in blocks.members]
+    parts = [x.take(block, axis=1) for block in blocks.members]
+    deviations = [running_deviations(part, weights, per_day) for part in parts]
     for step in steps:
         cutoffs = np.maximum(np.arange(len(x)) - step + 1, 0)
         recency = weighting.observed * weighting.recency(HALF_LIFE) * (cutoffs >= BURN_IN)
         tables = [own[cutoffs] for own in deviations]
-        for table, block in zip(tables, blocks.members):
-            table[:, 0] = x[:, block] - table[:, 0]
+        for table, part in zip(tables, parts):
+            table[:, 0] = part - table[:, 0]
         yield _fit_step(tables, weights, recency, blocks, weighting, step)
 
 
@@ -83,7 +84,7 @@ def _fit_step(
     groups = [np.flatnonzero(np.isin(blocks.core, block)) for block in blocks.members]
     for block, group, table, contrast in zip(blocks.members, groups, tables, contrasts):
         persistence[:, block] = -contrast[1:, None]
-        errors[:, block] = contrast @ table
+        errors[:, block] = contrast.astype(table.dtype) @ table
         if len(group):  # a block lies wholly inside the core, or wholly outside it
             fast[:, :, group] = table[:, FAST]
     interactions = tuned_ridge(flatten(fast), errors[:, blocks.core], recency * weights, groups)
@@ -95,7 +96,7 @@ def _contrasts(
     tables: list[Array], weights: Array, recency: Array, weighting: Weighting, step: int
 ) -> tuple[list[Array], Array]:
     """Return each block's (1, -p), which maps its table to its errors, and new period weights."""
-    products = [table @ table.transpose(0, 2, 1) for table in tables]
+    products = [(table @ table.transpose(0, 2, 1)).astype(float) for table in tables]
     for _ in range(PASSES):
         contrasts = [_pooled(p, recency * weights, t.shape[2], step) for p, t in zip(products, tables)]
         sizes = np.sum([p @ contrast @ contrast for p, contrast in zip(products, contrasts)], axis=0)

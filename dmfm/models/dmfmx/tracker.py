@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.estimation.linalg import NEGLIGIBLE, flatten
 from dmfm.models.dmfmx.coverage import covered_totals
 from dmfm.models.dmfmx.levels import STEADY, NetworkLevel, Smoother
 from dmfm.models.dmfmx.long_range import YearShape
@@ -46,14 +46,16 @@ class Tracker:
     def __init__(self, y: Array, sizes: Array, slots: Slots, cutoffs: Integers, routes: Integers) -> None:
         self.slots, self.cutoffs, self._all_routes = slots, cutoffs, y[0].size
         rows, columns = np.divmod(routes, y.shape[2])
-        self.counts = y[:, rows, columns]
+        self.counts = flatten(y).take(routes, axis=1)
         origins, destinations = len(routes), len(routes) + y.shape[1]  # where they start among the series
         self._ends = (origins + rows, destinations + columns)
         has_way_back = slots.per_day > 1 and y.shape[1] == y.shape[2]
         self._ends_back = (origins + columns, destinations + rows) if has_way_back else ()
 
         network, *places = (covered_totals(y, sizes, axis) for axis in ((1, 2), 2, 1))
-        series = np.hstack([np.nan_to_num(self.counts), *(totals.values for totals in places)])
+        series = np.hstack(
+            [np.nan_to_num(self.counts), *(totals.values for totals in places)], dtype=PRECISION
+        )
         coverage = np.hstack([~np.isnan(self.counts), *(totals.coverage for totals in places)])
         if (coverage == coverage[:, :1]).all():  # one column of weights then serves all the series
             coverage = coverage[:, :1]
@@ -74,7 +76,7 @@ class Tracker:
     def _follow_series(self, series: Array, coverage: Array, volumes: Array, smoother: Smoother) -> None:
         """Estimate each series' share of the network, and its deviations from that share."""
         is_used = self.totals[:, None] > 0
-        shares = series / np.where(is_used, self.totals[:, None], 1)
+        shares = series / np.where(is_used, self.totals[:, None], 1).astype(PRECISION)
         weights = is_used * np.sqrt(np.minimum(volumes, 1))[:, None] * coverage
         self._shares = SeasonalProfile(shares, weights, self.slots, SHARE_PRIOR)
         usual = self._in_sample(self._shares)
@@ -105,12 +107,15 @@ class Tracker:
         expected = profile * self.level.levels[self.cutoffs, :, None].astype(profile.dtype)
         damping = SMALL_ROUTE * self.level.anchor[self.cutoffs, None, None] / self._all_routes + NEGLIGIBLE
         relative = np.minimum((counts - expected) / (expected + damping.astype(profile.dtype)), MAX_DEVIATION)
-        ends = [relative[..., end] for end in self._ends]
-        back = [relative[:, :FAST_RATES][..., end] for end in self._ends_back]
-        return np.concatenate([*ends, self._of_routes(relative), *back], axis=1)
+        back = [relative[:, :FAST_RATES].take(end, axis=2) for end in self._ends_back]
+        return np.concatenate([*self._at_ends(relative), self._of_routes(relative), *back], axis=1)
 
     def _of_routes(self, series: Array) -> Array:
         return series[..., : self.counts.shape[1]]
+
+    def _at_ends(self, series: Array) -> list[Array]:
+        """Return the series of each route's origin, and those of its destination."""
+        return [series.take(end, axis=-1) for end in self._ends]
 
     def terms(self, step: int, chosen: slice | Integers = slice(None)) -> Terms:
         cutoffs = self.cutoffs[chosen]
@@ -139,14 +144,13 @@ class Tracker:
         changes = [self._of_routes(other) - usual for other in others]
         if self.slots.per_day == 1:
             surprises = self._surprises[year_before] * (year_before != UNKNOWN)[:, None]
-            at_ends = surprises[:, self._ends[0]] + surprises[:, self._ends[1]]
+            at_ends = np.add(*self._at_ends(surprises))
             changes += [usual * self._of_routes(surprises), usual * at_ends]
         return np.stack(changes, axis=1)
 
     def _rescaled(self, shares: Array, margins: Array) -> Array:
         """Rescale the routes' `shares` to the origin and destination shares in `margins`."""
-        change = margins / (shares + NEGLIGIBLE)
-        return self._of_routes(shares) * change[:, self._ends[0]] * change[:, self._ends[1]]
+        return self._of_routes(shares) * np.multiply(*self._at_ends(margins / (shares + NEGLIGIBLE)))
 
     def seasonal_change(self, step: int, chosen: slice) -> Array:
         """Return (cutoffs, 1): the usual volume at the target's time, over that of the latest period."""

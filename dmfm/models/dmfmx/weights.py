@@ -39,7 +39,7 @@ def observed_share(z: Array) -> Array:
 def innovation_sizes(x: Array) -> Array:
     """Return each period's mean squared distance from the running mean before it."""
     deviations = x - running_means(x, np.ones(len(x)), [INNOVATION_RATE])[:-1, 0]
-    return np.einsum("tc,tc->t", deviations, deviations) / x.shape[1]
+    return np.einsum("tc,tc->t", deviations, deviations).astype(float) / x.shape[1]
 
 
 def imputed(x: Array, opening: Array | None = None) -> Array:
