@@ -25,6 +25,7 @@ from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.linalg import flatten
 from dmfm.estimation.small_counts import SMALL, SmallCounts
+from dmfm.runtime.parallel import in_order
 
 MEMORY = 40  # periods over which a cell's scale forgets
 ADAPTATION = 0.2  # change in the log of the multiple for each unit of excess misses
@@ -99,12 +100,15 @@ class Calibration:
         self._is_whole = self._is_counts and is_whole(actual)
         misses = 1 - np.array(levels) / 100
         self._tails = np.concatenate([misses / 2, 1 - misses / 2])
-        self._widths, self._small = [], [SmallCounts() for _ in range(horizon)]
-        for step, small in enumerate(self._small):
+        self._small = [SmallCounts() for _ in range(horizon)]
+
+        def start(step: int) -> _Width:
             outcomes, forecasts = actual[step:], warm_up[: cutoffs - step, step]
+            self._small[step].learn(outcomes, forecasts)
             errors = self._error(outcomes, forecasts)
-            self._widths.append(_Width(errors, misses[:, None], step + 1, POISSON_ERROR * self._is_whole))
-            small.learn(outcomes, forecasts)
+            return _Width(errors, misses[:, None], step + 1, POISSON_ERROR * self._is_whole)
+
+        self._widths = list(in_order(start, range(horizon)))
         self._pending = deque(warm_up[-horizon:], maxlen=horizon)
         self._is_used = (actual > 0).any(axis=0)  # for the other cells, zero is never ruled out
 
