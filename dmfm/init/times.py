@@ -113,23 +113,47 @@ def require_no_further_part(time: TimeGuess, columns: list[Column]) -> None:
 
 
 def _narrowed(times: list[TimeGuess]) -> list[TimeGuess]:
-    """Apply each test in turn, unless it would leave nothing. The rows come first, and then the names."""
-    tests: list[Callable[[TimeGuess], object]] = [
-        lambda time: len(time.distinct) > 1,
-        lambda time: not any(_refines(other, time) for other in times),
-        lambda time: time.key,
-        lambda time: time.is_surely_a_date or _has_no_rival(time, times),
-        lambda time: time.key and time.is_regular,
-        lambda time: not time.is_named(words.UNRELATED_DATE),
-        lambda time: not any(_is_coarser(time, other) for other in times),
-        lambda time: not time.name.startswith("{"),
-        lambda time: time.is_named(words.ORIGIN),
-        lambda time: not time.is_named(words.DESTINATION),
-        lambda time: all(other is time or _precedes(time, other) for other in times) and _are_few(times),
-    ]
-    for test in tests:
-        times = list(filter(test, times)) or times if len(times) > 1 else times
+    """Apply each preference in turn, unless it would leave nothing. The rows count before the names."""
+    for is_preferred in PREFERENCES:
+        if len(times) > 1:
+            times = [time for time in times if is_preferred(time, times)] or times
     return times
+
+
+def _is_finest(time: TimeGuess, times: list[TimeGuess]) -> bool:
+    return not any(_refines(other, time) for other in times)
+
+
+def _is_a_date(time: TimeGuess, times: list[TimeGuess]) -> bool:
+    """A number is a date if every sure date moves with it. If one does not, it is an id or a count."""
+    dates = (other for other in times if other.is_surely_a_date)
+    return time.is_surely_a_date or all(_correlation(time, date) > TOGETHER for date in dates)
+
+
+def _keeps_running(time: TimeGuess, times: list[TimeGuess]) -> bool:
+    return not any(_is_coarser(time, other) for other in times)
+
+
+def _is_the_start(time: TimeGuess, times: list[TimeGuess]) -> bool:
+    """The earlier of two times is the start. The earliest of three moments may be that of a booking."""
+    is_earliest = all(other is time or _precedes(time, other) for other in times)
+    return is_earliest and (len(times) == 2 or all(other.key for other in times))
+
+
+# Each takes a candidate, and all the candidates that are left.
+PREFERENCES: list[Callable[[TimeGuess, list[TimeGuess]], object]] = [
+    lambda time, _: len(time.distinct) > 1,
+    _is_finest,
+    lambda time, _: time.key,
+    _is_a_date,
+    lambda time, _: time.key and time.is_regular,
+    lambda time, _: not time.is_named(words.UNRELATED_DATE),
+    _keeps_running,
+    lambda time, _: not time.name.startswith("{"),  # a column, before a part of the file's name
+    lambda time, _: time.is_named(words.ORIGIN),
+    lambda time, _: not time.is_named(words.DESTINATION),
+    _is_the_start,
+]
 
 
 def _refines(fine: TimeGuess, coarse: TimeGuess) -> bool:
@@ -139,11 +163,6 @@ def _refines(fine: TimeGuess, coarse: TimeGuess) -> bool:
     period = infer_period(coarse.distinct)
     is_known = ~(np.isnat(fine.times) | np.isnat(coarse.times))
     return bool(np.mean(period.floor(fine.times[is_known]) == period.floor(coarse.times[is_known])) >= WITHIN)
-
-
-def _has_no_rival(number: TimeGuess, times: list[TimeGuess]) -> bool:
-    """Say whether every sure date moves with this number. If one does not, the number is an id or a count."""
-    return all(_correlation(number, other) > TOGETHER for other in times if other.is_surely_a_date)
 
 
 def _is_coarser(time: TimeGuess, other: TimeGuess) -> bool:
@@ -165,11 +184,6 @@ def _precedes(first: TimeGuess, second: TimeGuess) -> bool:
     if (first.times == second.times).all():
         return first.columns[0].position < second.columns[0].position
     return bool(np.mean(first.times <= second.times) >= DETERMINED) and _correlation(first, second) > TOGETHER
-
-
-def _are_few(times: list[TimeGuess]) -> bool:
-    """Say whether the earliest is surely the trip's own. Of three moments, it may be that of a booking."""
-    return len(times) == 2 or all(time.key for time in times)
 
 
 def may_be_dates(column: Column) -> bool:
@@ -220,7 +234,8 @@ def _with_parts(time: TimeGuess, columns: list[Column], answers: Answers) -> Tim
         if (longer := _read([*time.columns, part], time.others, answers)).is_readable:
             if is_certain:
                 return _with_parts(longer, columns, answers)
-            needed += [longer] * _is_needed(part, time, longer)
+            if _is_needed(part, time, longer):
+                needed.append(longer)
     return _with_parts(needed[0], columns, answers) if len(needed) == 1 else time
 
 
