@@ -52,6 +52,10 @@ class Reading:
         """The kinds of evidence that the rows give."""
         return (self.shares_texts or self.shares_numbers) + self.is_key
 
+    @property
+    def possible_routes(self) -> int:
+        return prod(len(column.distinct) for column in self.pairs[0])
+
 
 class PlaceColumns:
     """The columns that may hold places, and which of them determine which."""
@@ -124,12 +128,14 @@ class PlaceColumns:
         return chosen + [each for each in finer if not any(self.covers((c, c), pair) for c in each.pairs[0])]
 
     def _yields_to(self, reading: Reading, other: Reading) -> bool:
+        """Say whether the other reading is the better key, or has finer places and is as likely."""
+        if other is reading:
+            return False
         if reading.is_key:  # a route's number and either end make a key too, but with more pairs to spare
-            return (
-                other.is_key and _possible_routes(other) < _possible_routes(reading) and not reading.is_named
-            )
-        is_as_likely = other.support or not (reading.support or reading.is_named)
-        return other is not reading and bool(is_as_likely) and self.covers(other.pairs[0], reading.pairs[0])
+            is_tighter_key = other.is_key and other.possible_routes < reading.possible_routes
+            return is_tighter_key and not reading.is_named
+        is_as_likely = other.support > 0 or not (reading.support or reading.is_named)
+        return is_as_likely and self.covers(other.pairs[0], reading.pairs[0])
 
 
 def guess_ends(
@@ -152,34 +158,40 @@ def guess_ends(
         keys = [key for key, known in (("origin", origin), ("destination", destination)) if not known]
         names = [column.name for column in columns if column in options - set(given)]
         raise Question(keys, "the rows do not show which columns are the two ends", names)
-    first, second = pair = _by_fewest_labels(likeliest[0].pairs)
-    lead = sum(_direction(a) - _direction(b) for a, b in [pair, *_labels_of(pair, places)])
-    is_reversed = first in destination or second in origin if given else lead < 0
-    pair = (second, first) if is_reversed else pair
-    return EndsGuess([pair[0]], [pair[1]], bool(lead or given), None, _labels_of(pair, places))
+    return _directed(_by_fewest_labels(likeliest[0].pairs), places, origin, destination)
 
 
-def _possible_routes(reading: Reading) -> int:
-    return prod(len(column.distinct) for column in reading.pairs[0])
+def _directed(pair: Pair, places: PlaceColumns, origin: list[Column], destination: list[Column]) -> EndsGuess:
+    """Put the origin first: by a given end, or else by the names of the columns and their labels."""
+    labels, is_given = _labels_of(pair, places), bool(origin or destination)
+    lead = sum(_direction(first) - _direction(second) for first, second in [pair, *labels])
+    is_reversed = (pair[0] in destination or pair[1] in origin) if is_given else lead < 0
+    if is_reversed:
+        pair, labels = pair[::-1], [other[::-1] for other in labels]
+    return EndsGuess([pair[0]], [pair[1]], is_given or lead != 0, equivalents=labels)
 
 
 def _likeliest(readings: list[Reading], columns: list[Column]) -> list[Reading]:
     """Return the reading that the evidence favours, or all those that are close."""
-    supported, named = (
-        [each for each in readings if each.support],
-        [each for each in readings if each.is_named],
-    )
-    if agreed := [each for each in named if each.support or len(_shared(each.pairs[0])) >= MIN_PLACES]:
-        return agreed
-    if named:  # chance can make numbers alike, and a timetable's key is its flight numbers
-        return named + [each for each in supported if each.shares_texts or each.support > 1]
-    best = [each for each in supported if each.support == max(other.support for other in supported)]
+    named = [each for each in readings if each.is_named]
+    if not named:
+        return _likeliest_by_rows(readings, columns)
+    if confirmed := [each for each in named if each.support or len(_shared(each.pairs[0])) >= MIN_PLACES]:
+        return confirmed
+    # Only strong evidence rivals a name: chance can make numbers alike, and flight numbers make a key.
+    return named + [each for each in readings if each.shares_texts or each.support > 1]
+
+
+def _likeliest_by_rows(readings: list[Reading], columns: list[Column]) -> list[Reading]:
+    most = max((each.support for each in readings), default=0)
+    possible = [each for each in readings if all(map(_may_be_labels, each.pairs[0]))]
+    if not most:
+        return [] if any(map(holds_degrees, columns)) else possible
+    best = [each for each in readings if each.support == most]
     if any(each.shares_texts or each.is_key for each in best):
         return best
-    possible = [each for each in readings if all(map(_may_be_labels, each.pairs[0]))]
-    if best:  # numbers that are alike count for little beside two columns of text
-        return best + [each for each in possible if not any(column.is_numeric for column in each.pairs[0])]
-    return [] if any(map(holds_degrees, columns)) else possible
+    # Numbers that are alike count for little beside two columns of text.
+    return best + [each for each in possible if not any(column.is_numeric for column in each.pairs[0])]
 
 
 def _may_be_labels(column: Column) -> bool:
