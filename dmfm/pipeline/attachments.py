@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -97,12 +98,13 @@ def stations_file(run: Run) -> Path | None:
 def refresh_regressors(run: Run) -> str | None:
     """Fetch the regressors again, since a weather forecast changes. If that fails, return why."""
     url = run.study.regressors and run.study.regressors.url
-    return _refresh(run, "regressors", url) if url else None
+    return _refresh(run, "regressors", url, _fetch_copy) if url else None
 
 
 def refresh_stations(run: Run) -> None:
     """Fetch a live list of stations again, since new ones open."""
-    if is_url(url := run.study.source.stations or "") and (failure := _refresh(run, "stations", url)):
+    url = run.study.source.stations or ""
+    if is_url(url) and (failure := _refresh(run, "stations", url, _fetch_stations)):
         log.warning("the stations could not be fetched, so the last copy is used: %s", failure)
 
 
@@ -115,7 +117,7 @@ def _stored_name(url: str) -> str:
     return f"{fingerprint(url)[:8]}-{name}"
 
 
-def _refresh(run: Run, kind: str, url: str) -> str | None:
+def _refresh(run: Run, kind: str, url: str, fetch: Callable[[Run, str, str, Path], None]) -> str | None:
     """Renew the stored copy of a table that changes. If that fails and there is a copy, return why."""
     stored = _stored(run, kind, url)
     if stored.exists() and run.access.network in ("if missing", "never"):
@@ -123,9 +125,7 @@ def _refresh(run: Run, kind: str, url: str) -> str | None:
     if run.access.network == "never":
         raise InputError(f"the {kind} at {redact(url)} are not stored; run once without --offline")
     try:
-        _fetch_copy(run, kind, url, draft := stored.with_name(f"new-{stored.name}"))
-        if kind == "stations" and (feed := gbfs_stations_address(draft)):
-            _fetch_copy(run, kind, feed, draft)
+        fetch(run, kind, url, draft := stored.with_name(f"new-{stored.name}"))
         draft.replace(stored)
     except (HostError, InputError) as error:
         if not stored.exists():
@@ -141,3 +141,10 @@ def _fetch_copy(run: Run, kind: str, url: str, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     if (found := transport.fetch(url, target, untracked).path) != target:
         shutil.copyfile(found, target)
+
+
+def _fetch_stations(run: Run, kind: str, url: str, target: Path) -> None:
+    """Fetch a list of stations. A GBFS discovery file is followed to the list that it names."""
+    _fetch_copy(run, kind, url, target)
+    if feed := gbfs_stations_address(target):
+        _fetch_copy(run, kind, feed, target)
