@@ -18,7 +18,7 @@ OVERALL_RATE, HOUR_RATE = 0.1, 0.045
 KIND_RATES, SLOT_RATES = (0.045, 0.3), (0.1, 0.5)  # for the long-run mean, and for the recent one
 LEAST_PRIOR, WEAK_PRIOR, KIND_PRIOR = 1e-30, 0.03, 0.08
 WIDEST_CHANGE, LEAST_CHANGE = 1.2, 0.01  # of a slot's volume in one cycle: a factor, plus this much
-PRECISION = np.float32  # ample for a forecast, and twice as fast
+PRECISION: type = np.float32  # ample for a forecast, and twice as fast
 TRUSTED_CYCLES = 2  # cycles after which WIDEST_CHANGE applies
 
 
