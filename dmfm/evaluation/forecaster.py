@@ -101,8 +101,13 @@ class Forecaster:
 
 
 def _loosened(model: RollingModel) -> RollingModel:
-    """Let an iteration stop sooner, since forecasts settle long before the coefficients do."""
-    return replace(model, tol=TOL_MULTIPLE * model.tol) if isinstance(model, LinearModel) else model
+    """Let least squares stop sooner, since its forecasts settle long before its coefficients do.
+
+    The lag-2 estimator has plateaus, on which a looser tolerance would leave it.
+    """
+    if isinstance(model, LinearModel) and model.estimator == "lse":
+        return replace(model, tol=TOL_MULTIPLE * model.tol)
+    return model
 
 
 def describe(failure: BaseException) -> str:
