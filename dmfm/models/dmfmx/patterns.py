@@ -6,6 +6,7 @@ The mean of a fine class of periods is shrunk toward a coarser class's. With exp
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ OVERALL_RATE, HOUR_RATE = 0.1, 0.045
 KIND_RATES, SLOT_RATES = (0.045, 0.3), (0.1, 0.5)  # for the long-run mean, and for the recent one
 LEAST_PRIOR, WEAK_PRIOR, KIND_PRIOR = 1e-30, 0.03, 0.08
 WIDEST_CHANGE, LEAST_CHANGE = 1.2, 0.01  # of a slot's volume in one cycle: a factor, plus this much
-PRECISION: type = np.float32  # ample for a forecast, and twice as fast
+PRECISION: Any = np.float32  # ample for a forecast, and twice as fast
 TRUSTED_CYCLES = 2  # cycles after which WIDEST_CHANGE applies
 
 
