@@ -99,11 +99,10 @@ class FactorMember:
         """Yield each step's (cutoffs, cells) forecast, for the cutoffs from `first` to the history's end."""
         z = self._transformed(history.values)
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
-        deviations = imputed(z - expected[: len(z)], parameters.typical)
-        deviations = rotated(deviations.astype(PRECISION), parameters.bases)
+        deviations = rotated(imputed(z - expected[: len(z)], parameters.typical), parameters.bases)
         weights = observed_share(z) * discount(innovation_sizes(deviations), parameters.limit)
-        means = running_deviations(deviations, weights, history.calendar.period.per_day)[first:]
-        ahead = expected[first:].astype(PRECISION)
+        means = running_deviations(deviations, weights, history.calendar.period.per_day)
+        means, ahead = means[first:].astype(PRECISION), expected[first:].astype(PRECISION)
         by_step = (parameters.persistence, parameters.interactions, parameters.variance)
         for step in range(1, horizon + 1):
             at_step = (interpolated(parameters.fitted_steps, each, step) for each in by_step)

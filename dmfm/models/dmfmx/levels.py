@@ -45,14 +45,16 @@ class Smoother(NamedTuple):
         return self._replace(decay=np.where(breaks[:, None], 0, self.decay))
 
     def sums(self, x: Array, cutoffs: Integers) -> Array:
-        """Return (cutoffs, rates, series) sums of the (T, series) rows before consecutive cutoffs."""
-        first = cutoffs[0] if len(cutoffs) else 0
-        remaining = np.cumulative_prod(self.decay[:first][::-1], axis=0, include_initial=True)[:-1][::-1]
-        found = np.empty((len(cutoffs), self.gain.shape[1], x.shape[1]), x.dtype)
-        found[:1] = (self.gain[:first] * remaining).T.astype(x.dtype) @ x[:first]
-        decay, gain = (part[..., None].astype(x.dtype) for part in self)
-        for row, period in enumerate(cutoffs[:-1].tolist()):
-            found[row + 1] = decay[period] * found[row] + gain[period] * x[period]
+        """Return (cutoffs, rates, series) weighted sums of the (T, series) rows before each cutoff."""
+        total = np.zeros((self.gain.shape[1], x.shape[1]), x.dtype)
+        found = np.zeros((len(cutoffs), *total.shape), x.dtype)
+        smoother = (part[..., None].astype(x.dtype) for part in self)
+        rows = {cutoff: row for row, cutoff in enumerate(cutoffs.tolist())}
+        for cutoff, (decay, gain, period) in enumerate(zip(*smoother, x), 1):
+            total *= decay
+            total += gain * period
+            if cutoff in rows:
+                found[rows[cutoff]] = total
         return found
 
 
