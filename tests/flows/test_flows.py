@@ -12,6 +12,7 @@ import sys
 import time
 from contextlib import closing, contextmanager, suppress
 from datetime import date
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
@@ -240,7 +241,9 @@ def server(environment):
     with subprocess.Popen(command, env=own, stdout=quiet, stderr=quiet) as process:
 
         def post(path, body=None):
-            return requests.post(f"{api}/{path}", json=body, auth=("me", "pw"), timeout=30)
+            """The server answers 503 while its database is locked. Prefect's own client tries again too."""
+            send = partial(requests.post, f"{api}/{path}", json=body, auth=("me", "pw"), timeout=30)
+            return until(send)  # a response is true if it is no error
 
         def ask(what):
             with suppress(requests.ConnectionError):
