@@ -9,9 +9,10 @@ run: .venv/runtime
 	@$(BIN)/dmfm run $(STUDY) $(if $(SOURCE),--source "$(SOURCE)")
 
 # Many tests start a process, so the source is compiled once. Two workers leave no core for BLAS threads.
+# The files run in order, since by size the few slow tests of the flows would come last, on one worker.
 test: .venv/dev
 	$(BIN)/python -m compileall -q dmfm flows
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # mypy and the import rules read the wheel, where flows/ and sql/ are inside the package.
 lint: .venv/dev

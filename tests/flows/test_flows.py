@@ -34,6 +34,7 @@ def environment(tmp_path_factory):
         "PREFECT_HOME": str(tmp_path_factory.mktemp("prefect")),
         "DO_NOT_TRACK": "1",
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        "PREFECT_RUNNER_POLL_FREQUENCY": "2",
     }
 
 
