@@ -4,11 +4,12 @@ A small forecast gets whole-number bounds from `small_counts`. For the others, e
 square roots, where a count's Poisson noise does not depend on its size. What all trips share, such as the
 weather, still grows with the forecast. For each step ahead, with e the size of a cell's error:
 
-    bounds    (root(forecast) -/+ multiple * scale * forecast^POWER)^2
-    scale     for each cell, the mean of e / forecast^POWER, which forgets over MEMORY periods
+    bounds    (root(forecast) -/+ multiple * scale * forecast^(1/4))^2
+    scale     for each cell, the mean of e / forecast^(1/4), which forgets over MEMORY periods
     multiple  for all cells; it starts at the quantile of the scaled errors over the warm-up, and is then
               multiplied by exp(ADAPTATION * (share of cells missed - share allowed)) each period
 
+The power 1/4 is halfway between Poisson noise alone, 0, and errors in proportion to the forecast, 1/2.
 The last rule is that of adaptive conformal inference (Gibbs and Candes 2021), applied to the width.
 Data with negative values are no counts, so for them no roots are taken.
 """
@@ -35,7 +36,6 @@ FEW_ERRORS = 80  # a sample this small, as from a single series, gets small-samp
 WARM_UP = 60  # in-sample cutoffs that start the calibration
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
 LEAST_ERRORS = 8  # a cell with fewer borrows the others' scale for the rest
-POWER = 0.25  # halfway between Poisson noise alone, 0, and errors in proportion to the forecast, 0.5
 POISSON_ERROR = 0.4  # the mean error between square roots, which serves until there is one to go by
 
 
@@ -145,13 +145,13 @@ class Calibration:
             self._small[step].learn(actual, issued[step])
 
     def _error(self, actual: Array, forecast: Array) -> Array:
-        """Return e / forecast^POWER. It is NaN in gaps, and where `small_counts` gives the bounds."""
+        """Return e / forecast^(1/4). It is NaN in gaps, and where `small_counts` gives the bounds."""
         errors = np.abs(_root(actual) - _root(forecast) if self._uses_roots else actual - forecast)
         errors /= self._growth(forecast)
         return np.where(forecast < SMALL, np.nan, errors) if self._is_whole else errors
 
     def _growth(self, forecast: Array) -> Array | float:
-        """Return forecast^POWER, relative to that of a small count. Two roots are far faster than a power."""
+        """Return forecast^(1/4), relative to that of a small count. Two roots are faster than a power."""
         return np.sqrt(np.sqrt(np.maximum(forecast / SMALL, 1))) if self._uses_roots else 1
 
     def replay(self, forecasts: Array, actual: Array) -> Iterator[Bounds]:

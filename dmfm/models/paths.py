@@ -8,13 +8,13 @@ random effects: the network's, from the same sum, and one for the place at each 
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.bands import POWER, PastForecasts, is_whole
+from dmfm.estimation.bands import PastForecasts, is_whole
 from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.estimation.small_counts import SMALL, dispersion
 from dmfm.estimation.totals import NETWORK, PLACES
 from dmfm.models.places import PlaceIndex
 
-ERROR_POWER = 0.5 + POWER  # errors in counts grow as this power of the forecast
+ERROR_POWER = 0.75  # errors in counts grow as this power of the forecast, as `bands` assumes too
 
 
 class PathSampler:
