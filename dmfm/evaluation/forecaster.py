@@ -16,7 +16,7 @@ from dmfm.models.linear.specs import LinearModel
 from dmfm.models.protocol import RollingFit, RollingModel
 
 RESTART_SHARE = 0.02  # the share of new periods after which a fit starts afresh
-TOL_MULTIPLE = 30
+TOL_MULTIPLE = 30  # the default tolerance then ends a large fit while its sweeps are in single precision
 FAILURES = (InputError, np.linalg.LinAlgError, MemoryError)  # of a model, as opposed to bugs
 
 

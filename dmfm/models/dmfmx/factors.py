@@ -99,6 +99,7 @@ class FactorMember:
         """Yield each step's (cutoffs, cells) forecast, for the cutoffs from `first` to the history's end."""
         z = self._transformed(history.values)
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
+        # In single precision, the rounding of these means would depend on how many periods follow.
         deviations = rotated(imputed(z - expected[: len(z)], parameters.typical), parameters.bases)
         weights = observed_share(z) * discount(innovation_sizes(deviations), parameters.limit)
         means = running_deviations(deviations, weights, history.calendar.period.per_day)
