@@ -13,8 +13,8 @@ import dmfm
 from dmfm.evaluation import backtest as rolling
 from dmfm.evaluation.simulation import rotated_truth
 from dmfm.models.dmfmx.model import INGREDIENTS
-from dmfm.panel import Panel
 from dmfm.runtime.parallel import on_processes, one_blas_thread
+from dmfm.series.panel import Panel
 
 
 def _covered(snr: float, estimator: str, repetition: int) -> float:

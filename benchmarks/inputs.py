@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
 
-from dmfm.panel import Panel
 from dmfm.pipeline.run import Request
 from dmfm.pipeline.sequence import execute
+from dmfm.series.panel import Panel
 from dmfm.sources.listing import Access
 from dmfm.study.files import load_study
 

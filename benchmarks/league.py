@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 import dmfm
-from dmfm.estimation.totals import NETWORK, PLACES, totals
 from dmfm.evaluation.ahead import forecast_ahead
 from dmfm.evaluation.settings import Settings
 from dmfm.models.protocol import LEVELS
 from dmfm.runtime.parallel import on_processes
+from dmfm.series.totals import NETWORK, PLACES, totals
 
 HERE = Path(__file__).parent
 OUR_RIVALS = ["SeasonalNaive", "MFMLSE", "VFV"]

@@ -19,10 +19,10 @@ _HOMES = {
     "DMFMXFit": "models.dmfmx.model",
     "Fit": "models.protocol",
     "Forecast": "models.protocol",
-    "History": "models.history",
+    "History": "series.history",
     "LinearFit": "models.linear.fit",
     "Model": "models.protocol",
-    "Panel": "panel",
+    "Panel": "series.panel",
     "Simulation": "models.generator",
     "DMFM": "models.linear.specs",
     "DMFMX": "models.dmfmx.model",
@@ -74,13 +74,13 @@ if TYPE_CHECKING:
     from dmfm.models.diagnostics import Diagnostics
     from dmfm.models.dmfmx.model import DMFMX, DMFMXFit
     from dmfm.models.generator import Simulation, simulate
-    from dmfm.models.history import History
     from dmfm.models.linear.fit import LinearFit
     from dmfm.models.linear.specs import DMFM, MAR
     from dmfm.models.loading import load
     from dmfm.models.protocol import Fit, Forecast, Model
     from dmfm.models.registry import method
-    from dmfm.panel import Panel
+    from dmfm.series.history import History
+    from dmfm.series.panel import Panel
 
 
 def __getattr__(name: str) -> object:

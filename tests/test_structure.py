@@ -40,7 +40,9 @@ def test_no_files_import_each_other_in_a_circle():
     order = sort_by_imports(SOURCES)
     assert order.index("dmfm.time.periods") < order.index("dmfm.cli")
     with pytest.raises(CycleError):
-        sort_by_imports(SOURCES | {"dmfm.time.periods": "def late():\n    from dmfm.panel import Panel"})
+        sort_by_imports(
+            SOURCES | {"dmfm.time.periods": "def late():\n    from dmfm.series.panel import Panel"}
+        )
 
 
 def test_no_private_name_is_imported():

@@ -11,9 +11,9 @@ from dmfm.checks.finding import Finding
 from dmfm.checks.freshness import Dataset, missing_regressors
 from dmfm.checks.unusual import unusual_periods
 from dmfm.errors import some
-from dmfm.estimation.checks import describe_explosion
-from dmfm.panel import without_periods
 from dmfm.publish.issued import IssueMetadata
+from dmfm.series.explosion import describe_explosion
+from dmfm.series.panel import without_periods
 from dmfm.study import builtin
 from dmfm.study.files import toml_line
 

@@ -15,8 +15,8 @@ from dmfm.checks.finding import Finding
 from dmfm.errors import some
 from dmfm.ingest.assemble.activity import Activity
 from dmfm.ingest.inputs import Inputs
-from dmfm.panel import Panel, without_periods
 from dmfm.publish.issued import IssuedForecast, positions_among
+from dmfm.series.panel import Panel, without_periods
 from dmfm.sources.addresses import redact
 from dmfm.sources.receipts import TallyReceipt
 from dmfm.study.keys import Study

@@ -8,9 +8,9 @@ import numpy as np
 
 from dmfm.checks.finding import Kind
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.sparse import nansum, place_gaps, stored_values
 from dmfm.ingest.assemble.activity import Activity
-from dmfm.panel import Panel
+from dmfm.series.panel import Panel
+from dmfm.series.sparse import nansum, place_gaps, stored_values
 from dmfm.time.periods import DAILY, Integers, Period, weekday
 
 BASELINE, LEAST_BASELINE = 28, 5  # the trusted days, or longer periods, that show what is usual

@@ -9,7 +9,7 @@ from dmfm.checks.freshness import Dataset
 from dmfm.checks.judged import BASELINE, ENOUGH, RecentSeries, judged_by
 from dmfm.checks.unusual import usual_totals
 from dmfm.errors import some
-from dmfm.panel import Panel, period_totals, since_period
+from dmfm.series.panel import Panel, period_totals, since_period
 from dmfm.study.files import toml_value
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAILY, Times

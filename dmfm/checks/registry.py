@@ -31,10 +31,10 @@ from dmfm.checks.judged import JudgedPeriod
 from dmfm.checks.review import Reviewer
 from dmfm.errors import require_choice
 from dmfm.ingest.assemble.series import Assembly, described_panel
-from dmfm.panel import Panel
 from dmfm.publish.status import Status
 from dmfm.runtime.files import fingerprint
 from dmfm.runtime.parallel import one_blas_thread
+from dmfm.series.panel import Panel
 from dmfm.study.keys import CheckSettings
 
 # These are noticed while a file or a DataFrame is open, and stored with its counts until the checks run.

@@ -16,9 +16,9 @@ import numpy as np
 from dmfm.checks.finding import Finding, Kind
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.judged import BASELINE, ENOUGH, LEAST_BASELINE, JudgedPeriod, RecentSeries, judged_by
-from dmfm.estimation.sparse import stored_values
-from dmfm.panel import since_period
 from dmfm.publish.status import Status
+from dmfm.series.panel import since_period
+from dmfm.series.sparse import stored_values
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAILY, SECOND
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.route_list import RouteList
-from dmfm.estimation.sparse import stored_values
-from dmfm.panel import Panel, period_totals
+from dmfm.series.panel import Panel, period_totals
+from dmfm.series.routes import RouteList
+from dmfm.series.sparse import stored_values
 from dmfm.time.periods import DAILY
 
 SEASONS = 4  # earlier periods at the same place in the week or year, whose median is what is usual

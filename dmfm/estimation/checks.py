@@ -1,7 +1,6 @@
-"""Checks on what callers pass in, and on the forecasts that they get back."""
+"""Checks on what callers pass in."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,9 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.sparse import Counts, stored_values
 from dmfm.runtime import machine
 
 DEFAULT_RANK = 5  # the paper's
-EXPLOSION = 3  # times the most that the series has ever had
-SMALL_COUNT = 10  # which any cell may reach
 TIME_NAMES = ("time", "t", "date", "ds", "period", "hour", "day", "week", "month", "year", "dim_0")
 
 
@@ -93,25 +89,3 @@ def require_memory(numbers: int, what: str) -> None:
             f"{what} would take {8e-9 * numbers:,.1f} GB of memory; the limit is {1e-9 * memory_limit():.1f}"
             " GB, half of what is available"
         )
-
-
-def describe_explosion(mean: Array, extreme: float, values: Counts) -> str | None:
-    """Say how a forecast is far beyond all the values so far, if it is. `extreme` is its largest cell."""
-    cell = _record_far_below(extreme, values, partial(np.max, initial=0))
-    if cell is not None:
-        return f"reaches {extreme:.3g} on one route, where the most so far is {cell:,.0f}"
-    total = max(np.nansum(np.abs(period)) for period in mean)
-    largest_total = _record_far_below(total, values, np.sum)
-    if largest_total is not None:
-        return f"reaches a total of {total:.3g}, where the most so far is {largest_total:,.0f}"
-    return None
-
-
-def _record_far_below(size: float, values: Counts, measure: Callable[[Array], Any]) -> float | None:
-    """Return the largest measure of any period, or None as soon as one shows that `size` is within reach."""
-    record = 0.0
-    for period in reversed(range(len(values))):  # the latest usually settles it
-        record = max(record, measure(np.nan_to_num(np.abs(stored_values(values[period : period + 1])))))
-        if not size > EXPLOSION * record + SMALL_COUNT:
-            return None
-    return record

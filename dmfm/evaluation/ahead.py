@@ -12,20 +12,20 @@ from dmfm.errors import InputError, ModelFailure
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import Bounds, PastForecasts
 from dmfm.estimation.moments import Sample
-from dmfm.estimation.route_list import RouteList
-from dmfm.estimation.route_matrix import RouteMatrix
-from dmfm.estimation.sparse import SparseCounts
-from dmfm.estimation.totals import past_totals, total_bounds, totals
 from dmfm.evaluation.forecaster import FAILURES, Decomposition, Forecaster, describe
 from dmfm.evaluation.network import fit_network
 from dmfm.evaluation.resolve import resolve_models, resolve_sparse_models
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
-from dmfm.models.history import History
 from dmfm.models.network.fit import route_bounds
-from dmfm.models.places import PlaceForecast, forecast_places
+from dmfm.models.places import PlaceForecast, forecast_places, past_totals, total_bounds
 from dmfm.models.protocol import LEVELS, RollingModel
 from dmfm.models.registry import method
 from dmfm.runtime.parallel import one_blas_thread
+from dmfm.series.history import History
+from dmfm.series.route_matrix import RouteMatrix
+from dmfm.series.routes import RouteList
+from dmfm.series.sparse import SparseCounts
+from dmfm.series.totals import totals
 from dmfm.time.periods import Times
 
 CALIBRATION_PERIODS = 40  # recent cutoffs whose out-of-sample errors set the width of the intervals

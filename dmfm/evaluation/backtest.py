@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError
 from dmfm.estimation.moments import MOST_DENSE_CELLS
-from dmfm.estimation.sparse import SparseCounts
 from dmfm.estimation.trend import ALPHA
 from dmfm.evaluation.forecaster import Decomposition
 from dmfm.evaluation.foreign import ForeignModel
@@ -20,13 +19,14 @@ from dmfm.evaluation.result import Backtest, WarmUp
 from dmfm.evaluation.reuse import reusable_cutoffs, reusable_results, trail_of
 from dmfm.evaluation.rolling import Block, ResultCollector, roll
 from dmfm.evaluation.settings import LEAST_HISTORY, Settings
-from dmfm.models.history import History
 from dmfm.models.network.model import is_sparse
 from dmfm.models.protocol import RollingModel
 from dmfm.models.registry import PAPER_METHODS
-from dmfm.panel import default_last
 from dmfm.runtime.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.runtime.progress import log, time_left
+from dmfm.series.history import History
+from dmfm.series.panel import default_last
+from dmfm.series.sparse import SparseCounts
 
 BLOCK = 25  # cutoffs in one job
 SLOW_MAR_CELLS = 3600

@@ -11,9 +11,9 @@ from dmfm.estimation.checks import require_memory
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend, retrend
 from dmfm.models.calibrated import CountModel
-from dmfm.models.history import History
 from dmfm.models.linear.specs import LinearModel
 from dmfm.models.protocol import RollingFit, RollingModel
+from dmfm.series.history import History
 
 RESTART_SHARE = 0.02  # the share of new periods after which a fit starts afresh
 TOL_MULTIPLE = 30  # the default tolerance then ends a large fit while its sweeps are in single precision

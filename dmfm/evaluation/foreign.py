@@ -9,9 +9,9 @@ import numpy as np
 
 from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array
-from dmfm.models.history import History
 from dmfm.models.linear.specs import LinearModel
 from dmfm.models.protocol import RollingModel
+from dmfm.series.history import History
 
 
 def as_rolling_model(entry: Any) -> RollingModel:

@@ -13,18 +13,18 @@ import numpy as np
 from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.route_list import RouteList
-from dmfm.estimation.sparse import SparseCounts
 from dmfm.evaluation.forecaster import FAILURES, describe
 from dmfm.evaluation.network_losses import NetworkLoss
 from dmfm.evaluation.resolve import resolve_sparse_models
 from dmfm.evaluation.result import Backtest, WarmUp
 from dmfm.evaluation.settings import Settings
 from dmfm.models.calibrated import CountModel
-from dmfm.models.history import History
 from dmfm.models.network.fit import NetworkFit
 from dmfm.models.registry import SPARSE_BASELINE, SPARSE_MODELS
 from dmfm.runtime.progress import Advance, time_left
+from dmfm.series.history import History
+from dmfm.series.routes import RouteList
+from dmfm.series.sparse import SparseCounts
 
 NEEDS_DENSE = "it needs a dense series; top in [series] gives it one, with the busiest places"
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.route_matrix import RouteMatrix
-from dmfm.estimation.sparse import SparseCounts, nansum
+from dmfm.series.route_matrix import RouteMatrix
+from dmfm.series.sparse import SparseCounts, nansum
 
 LEAST_FORECAST = 1e-9  # so that a trip which was ruled out has a large deviance, and not an infinite one
 

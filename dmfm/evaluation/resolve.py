@@ -13,11 +13,11 @@ from dmfm.estimation.ranks import select_ranks
 from dmfm.evaluation.forecaster import Decomposition
 from dmfm.evaluation.foreign import as_rolling_model
 from dmfm.evaluation.settings import Settings
-from dmfm.models.history import History
 from dmfm.models.linear.specs import LinearModel
 from dmfm.models.protocol import RollingModel
 from dmfm.models.registry import BENCHMARK, method
 from dmfm.models.validation import Ranks, cross_validated_ranks
+from dmfm.series.history import History
 
 
 class ResolvedModels(NamedTuple):

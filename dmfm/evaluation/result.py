@@ -13,14 +13,14 @@ from dmfm.errors import counted, require_choice
 from dmfm.estimation.arrays import Array, cells_in_use, known_means
 from dmfm.estimation.bands import Bounds, Calibration
 from dmfm.estimation.linalg import flatten
-from dmfm.estimation.route_list import RouteList
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
 from dmfm.evaluation.network_losses import network_scores, period_deviances
 from dmfm.models import labelled
-from dmfm.models.history import History
 from dmfm.models.protocol import LEVELS, check_level
 from dmfm.models.registry import BENCHMARK, BEYOND, FAMILIES, METHODS
 from dmfm.runtime.files import load_arrays, load_header, save_arrays
+from dmfm.series.history import History
+from dmfm.series.routes import RouteList
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,8 @@ import xxhash
 from dmfm.evaluation.result import Backtest, Trail
 from dmfm.evaluation.rolling import FitFlag, MethodResult, ResultCollector
 from dmfm.evaluation.settings import Settings
-from dmfm.models.history import History
 from dmfm.runtime.files import fingerprint
+from dmfm.series.history import History
 
 
 def trail_of(history: History, settings: Settings, collector: ResultCollector, code: str) -> Trail:

@@ -12,11 +12,11 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import kron, multiply_modes
 from dmfm.estimation.moments import Sample
 from dmfm.models.generator import Simulation, simulate
-from dmfm.models.history import History
 from dmfm.models.linear.fit import LinearFit
 from dmfm.models.linear.specs import DMFM, MAR
 from dmfm.runtime.parallel import on_processes, one_blas_thread
 from dmfm.runtime.progress import progress
+from dmfm.series.history import History
 
 PREDICTORS = {
     "LSE": partial(DMFM, estimator="lse"),

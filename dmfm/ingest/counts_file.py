@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.estimation.sparse import EVERY, cells_with_trips
-from dmfm.panel import Panel
 from dmfm.runtime.files import atomic, check_version
+from dmfm.series.panel import Panel
+from dmfm.series.sparse import EVERY, cells_with_trips
 
 FORMAT_VERSION = 1
 PLACE = pa.dictionary(pa.int32(), pa.string())

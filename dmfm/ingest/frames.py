@@ -22,7 +22,7 @@ from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import Timeline
 from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.tally import LONGEST_TRIP, UNKNOWN_TRAVEL, FileTally, Tally
-from dmfm.panel import as_labels
+from dmfm.series.panel import as_labels
 from dmfm.study.keys import Source, Study
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar

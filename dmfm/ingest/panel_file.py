@@ -9,11 +9,11 @@ import numpy as np
 from dmfm.checks.finding import upgraded
 from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.sparse import Counts, SparseCounts
 from dmfm.ingest.assemble import refusals
-from dmfm.panel import Panel
 from dmfm.provenance import Provenance
 from dmfm.runtime.files import as_record, load_arrays, save_arrays
+from dmfm.series.panel import Panel
+from dmfm.series.sparse import Counts, SparseCounts
 from dmfm.time.calendar import Calendar
 
 FORMAT_VERSION = 2  # format 1 had fewer fields in its calendar

@@ -8,8 +8,6 @@ import numpy as np
 from dmfm.checks.overlaps import overlaps
 from dmfm.checks.registry import checked_panel
 from dmfm.errors import InputError, some
-from dmfm.estimation.route_list import MOST_LISTED
-from dmfm.estimation.sparse import has_sparse_counts
 from dmfm.ingest.assemble.network import Network
 from dmfm.ingest.assemble.refusals import MOST_CELLS, MOST_PLACES
 from dmfm.ingest.assemble.series import assemble, survey
@@ -25,8 +23,10 @@ from dmfm.init.resolution import is_supported, periods_to_try, typical_departure
 from dmfm.init.roles import Roles
 from dmfm.init.summary import write_summary
 from dmfm.init.totals import write_excluded
-from dmfm.panel import Panel, default_last
 from dmfm.runtime.progress import log
+from dmfm.series.panel import Panel, default_last
+from dmfm.series.routes import MOST_LISTED
+from dmfm.series.sparse import has_sparse_counts
 from dmfm.study.keys import WEEKDAYS
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import first_days_only, infer_period

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dmfm.estimation.sparse import SparseCounts
 from dmfm.init.draft import Draft
-from dmfm.panel import Panel, period_totals
+from dmfm.series.panel import Panel, period_totals
+from dmfm.series.sparse import SparseCounts
 
 SHOWN = 5  # routes, and periods
 

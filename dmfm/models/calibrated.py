@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import require_count
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.sparse import as_part, from_part
 from dmfm.models import labelled
 from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose
-from dmfm.models.history import History, made_dense
 from dmfm.models.protocol import Forecast, latest_forecasts
 from dmfm.models.storage import Parts, SaveableModel, save_fit
+from dmfm.series.history import History, made_dense
+from dmfm.series.sparse import as_part, from_part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,7 @@ from dmfm.estimation.checks import require_length
 from dmfm.estimation.linalg import flatten
 from dmfm.estimation.whiteness import Whiteness, ljung_box, portmanteau
 from dmfm.models import labelled
-from dmfm.models.history import History
+from dmfm.series.history import History
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ import numpy as np
 from dmfm import ids
 from dmfm.errors import InputError, require_choice
 from dmfm.estimation.arrays import Array, known_means
-from dmfm.models.history import History
+from dmfm.series.history import History
 
 if TYPE_CHECKING:
     import pandas as pd

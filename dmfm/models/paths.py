@@ -11,8 +11,8 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import PastForecasts, is_whole
 from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.estimation.small_counts import SMALL, dispersion
-from dmfm.estimation.totals import NETWORK, PLACES
 from dmfm.models.places import PlaceIndex
+from dmfm.series.totals import NETWORK, PLACES
 
 ERROR_POWER = 0.75  # errors in counts grow as this power of the forecast, as `bands` assumes too
 

@@ -6,13 +6,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.arrivals import counted_arrivals, expected_arrivals, lag_shares
 from dmfm.estimation.balance import balance, balance_bounds
-from dmfm.estimation.bands import PastForecasts
-from dmfm.estimation.sparse import nansum
-from dmfm.estimation.totals import total_bounds
-from dmfm.models.history import History
+from dmfm.estimation.bands import Bounds, PastForecasts
 from dmfm.models.labelled import interval_columns
+from dmfm.series.arrivals import counted_arrivals, expected_arrivals, lag_shares
+from dmfm.series.history import History
+from dmfm.series.sparse import nansum
+from dmfm.series.totals import NETWORK, PLACES, actual_totals, totals
 from dmfm.time.periods import Integers
 
 QUANTITIES = ("departures", "arrivals", "balance")
@@ -91,3 +91,16 @@ def _by_arrival_time(history: History, past: PastForecasts, coming: Array) -> tu
     actual[:, ends] = np.where(np.isnan(actual[:, ends]), np.nan, arrived)
     forecasts[..., ends] = expected_arrivals(by_departure, shares, numbers, cutoffs, forecasts[..., ends])
     return PastForecasts(actual, forecasts[:-1], past.warm_up), forecasts[-1]
+
+
+def past_totals(past: PastForecasts, floor: float = -np.inf) -> PastForecasts:
+    """Sum past forecasts of the routes, each raised to `floor`, and the counts that followed them."""
+    forecasts = np.array([totals(np.maximum(forecast, floor)) for forecast in past.forecasts])
+    actual = actual_totals(past.actual, np.maximum(past.forecasts[:, 0], floor))
+    return PastForecasts(actual, forecasts, past.warm_up)
+
+
+def total_bounds(past: PastForecasts, coming: Array, levels: Sequence[float]) -> Bounds:
+    """Calibrate bounds for the `coming` totals on past totals' errors, as routes' errors are correlated."""
+    parts = [past.of_cells(part).calibration(levels).bounds(coming[:, part]) for part in (NETWORK, PLACES)]
+    return Bounds(*(np.concatenate(side, axis=-1) for side in zip(*parts)))

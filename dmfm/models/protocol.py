@@ -15,12 +15,13 @@ from dmfm import ids
 from dmfm.errors import DataWarning, InputError, ModelFailure, counted, require_count
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import PastForecasts, latest_cutoffs, require_cutoffs
-from dmfm.estimation.checks import describe_explosion, require_memory
-from dmfm.estimation.totals import past_totals, totals
+from dmfm.estimation.checks import require_memory
 from dmfm.models import labelled
-from dmfm.models.history import History
 from dmfm.models.paths import PathSampler
-from dmfm.models.places import PlaceIndex, forecast_places
+from dmfm.models.places import PlaceIndex, forecast_places, past_totals
+from dmfm.series.explosion import describe_explosion
+from dmfm.series.history import History
+from dmfm.series.totals import totals
 
 if TYPE_CHECKING:
     import pandas as pd

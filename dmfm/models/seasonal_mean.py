@@ -8,10 +8,10 @@ from dmfm.estimation.arrays import Array, known_means
 from dmfm.models.calibrated import CountFit, CountModel, NoParameters, unpacked
 from dmfm.models.dmfmx.ensemble import training_length
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.models.history import History
 from dmfm.models.network.fit import NetworkFit
 from dmfm.models.network.model import NetworkModel, is_sparse
 from dmfm.models.storage import Parts
+from dmfm.series.history import History
 
 CYCLES = 4  # weeks or, for periods over a day, years
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.models.calibrated import CountModel, NoParameters
-from dmfm.models.history import History
+from dmfm.series.history import History
 
 
 @dataclass(frozen=True)

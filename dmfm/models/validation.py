@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.models.history import History
 from dmfm.models.protocol import RollingModel
+from dmfm.series.history import History
 
 CANDIDATES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
 PATIENCE = 3  # candidates without an improvement, after which the search over equal ranks ends

@@ -9,10 +9,10 @@ from pathlib import Path
 from dmfm.errors import HostError, InputError
 from dmfm.ingest.recipe import Zoning
 from dmfm.ingest.side_files import gbfs_stations_address, read_stations
-from dmfm.panel import Panel
 from dmfm.pipeline.run import Run
 from dmfm.runtime.files import fingerprint
 from dmfm.runtime.progress import log, untracked
+from dmfm.series.panel import Panel
 from dmfm.sources.addresses import Address, is_url, mirrored, redact, url_path
 from dmfm.sources.downloads import transport_for
 

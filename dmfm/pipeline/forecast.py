@@ -9,7 +9,6 @@ from dmfm.checks.finding import Finding, holds
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.registry import apply_settings, history_said, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
-from dmfm.estimation.route_list import RouteList
 from dmfm.evaluation.ahead import ForecastResult, forecast_ahead
 from dmfm.models.places import PlaceForecast
 from dmfm.pipeline.model_inputs import ModelInputs
@@ -22,6 +21,7 @@ from dmfm.report.forecasts import forecast_table, write_forecast
 from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays
 from dmfm.runtime.folders import locked, staged
 from dmfm.runtime.progress import log, warn
+from dmfm.series.routes import RouteList
 
 FORMAT_VERSION = 3  # a file of an earlier format is never current, so it is replaced
 ARRAYS = ("times", "mean", "lower", "upper", "totals", "totals_lower", "totals_upper")

@@ -8,9 +8,9 @@ from typing import Any
 from dmfm.checks.registry import checked_panel
 from dmfm.errors import DataWarning
 from dmfm.ingest.frames import FrameColumns, assemble_frame
-from dmfm.panel import Panel
 from dmfm.pipeline.run import Request
 from dmfm.pipeline.sequence import execute
+from dmfm.series.panel import Panel
 from dmfm.sources.listing import Access
 from dmfm.time.frequency import infer_calendar
 

@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 
 from dmfm.checks.freshness import Dataset
-from dmfm.estimation.sparse import as_arrays
 from dmfm.evaluation.ahead import OpenShares
 from dmfm.evaluation.settings import Settings
 from dmfm.ingest.assemble.labels import Spellings
-from dmfm.models.history import History
-from dmfm.panel import Panel
 from dmfm.pipeline.store import MODEL_CODE
 from dmfm.runtime.files import array_digest, code_version, fingerprint
+from dmfm.series.history import History
+from dmfm.series.panel import Panel
+from dmfm.series.sparse import as_arrays
 from dmfm.study.keys import SeriesSettings, Study
 from dmfm.time.periods import Times
 

@@ -12,7 +12,6 @@ from dmfm.checks.forecasts import Candidate
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.result import stored_scores
-from dmfm.panel import Panel, is_sparse_panel
 from dmfm.pipeline.run import Run
 from dmfm.publish import live
 from dmfm.publish.database import add_to_outbox
@@ -22,6 +21,7 @@ from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import forecast_table, method_in, places_table, write_forecast
 from dmfm.runtime.files import array_digest, fingerprint
 from dmfm.runtime.folders import staged
+from dmfm.series.panel import Panel, is_sparse_panel
 
 
 def candidate_for(run: Run, dataset: Dataset, forecast: ForecastResult, status: Status) -> Candidate:

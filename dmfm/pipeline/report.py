@@ -6,7 +6,6 @@ from pathlib import Path
 from dmfm.checks.finding import Finding, holds, messages
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.result import load_backtest
-from dmfm.panel import Panel
 from dmfm.pipeline.attachments import find_shapes, stations_file
 from dmfm.pipeline.forecast import published_forecast
 from dmfm.pipeline.model_inputs import ModelInputs
@@ -19,6 +18,7 @@ from dmfm.report.geography import locate
 from dmfm.report.page.writing import Page
 from dmfm.runtime.files import checksum, code_version, fingerprint
 from dmfm.runtime.progress import log, warn
+from dmfm.series.panel import Panel
 from dmfm.sources.addresses import redact
 from dmfm.study.keys import as_tuple
 

@@ -17,7 +17,6 @@ from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.counts_file import has_counts, save_counts
 from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.side_files import read_names, read_regressors
-from dmfm.panel import Panel
 from dmfm.pipeline.attachments import regressors_file
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.seen import read_seen
@@ -35,6 +34,7 @@ from dmfm.runtime.files import (
 )
 from dmfm.runtime.parallel import Submit, in_background
 from dmfm.runtime.progress import log, warn
+from dmfm.series.panel import Panel
 from dmfm.study.keys import Study, through
 
 ACTIVITY_VERSION = 1

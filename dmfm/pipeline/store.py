@@ -11,8 +11,8 @@ from dmfm.sources.receipts import TallyReceipt
 
 # The parts of dmfm that each stored result depends on. An edit to one of them makes the result stale.
 TALLY_CODE = ("ingest", "sql", "time")
-SERIES_CODE = (*TALLY_CODE, "checks", "study", "panel", "provenance", "estimation.sparse")
-MODEL_CODE = ("estimation", "models", "evaluation", "time")
+SERIES_CODE = (*TALLY_CODE, "checks", "study", "series", "provenance")
+MODEL_CODE = ("estimation", "series", "models", "evaluation", "time")
 REPORT_CODE = (*SERIES_CODE, *MODEL_CODE, "report", "figures", "publish", "pipeline", "ids")
 
 

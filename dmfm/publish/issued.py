@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm.panel import Panel
 from dmfm.runtime.files import DamagedFile, as_record, atomic, check_version
 from dmfm.runtime.progress import log
+from dmfm.series.panel import Panel
 
 FORMAT_VERSION = 1
 FOLDER = "issued"

@@ -14,12 +14,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.estimation.arrays import cells_in_use
-from dmfm.estimation.route_list import POOLED, RouteList
-from dmfm.estimation.sparse import as_arrays
 from dmfm.models.protocol import LEVELS
-from dmfm.panel import Panel, is_sparse_panel
 from dmfm.publish.issued import IssuedForecast, period_starts, positions_among
 from dmfm.runtime.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
+from dmfm.series.panel import Panel, is_sparse_panel
+from dmfm.series.routes import POOLED, RouteList
+from dmfm.series.sparse import as_arrays
 
 FORMAT_VERSION = 1
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from dmfm.errors import some
 from dmfm.estimation.arrays import cells_in_use
-from dmfm.estimation.route_list import RANKED_PERIODS, RouteList
-from dmfm.estimation.sparse import nansum, stored_values
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.comparison import diebold_mariano, simple_rmses
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
-from dmfm.panel import Panel, is_sparse_panel
+from dmfm.series.panel import Panel, is_sparse_panel
+from dmfm.series.routes import RANKED_PERIODS, RouteList
+from dmfm.series.sparse import nansum, stored_values
 from dmfm.study import builtin
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.files import load_study

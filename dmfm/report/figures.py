@@ -26,9 +26,9 @@ from dmfm.figures.drawing import (
     time_axis,
 )
 from dmfm.models.protocol import LEVELS
-from dmfm.panel import period_totals
 from dmfm.report.content import ReportContent, busiest_places
 from dmfm.report.geography import FRAME, Geography
+from dmfm.series.panel import period_totals
 
 RECENT = 80  # periods shown for a route
 

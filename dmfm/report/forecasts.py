@@ -13,13 +13,13 @@ import pyarrow.parquet as pq
 from dmfm import ids
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import flatten
-from dmfm.estimation.route_list import POOLED, RouteList, with_pool
 from dmfm.evaluation.ahead import ForecastResult
 from dmfm.models.labelled import interval_columns
 from dmfm.models.places import PlaceIndex
 from dmfm.models.protocol import LEVELS
 from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.runtime.parallel import in_order
+from dmfm.series.routes import POOLED, RouteList, with_pool
 
 FORMAT_VERSION = 1
 FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv", "places.csv")

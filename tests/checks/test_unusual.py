@@ -2,8 +2,8 @@ import numpy as np
 from xarray import DataArray
 
 from dmfm.checks.unusual import unusual_periods, unusual_routes
-from dmfm.estimation.route_list import RouteList
-from dmfm.panel import Panel
+from dmfm.series.panel import Panel
+from dmfm.series.routes import RouteList
 
 
 def panel_of(values, times):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import dmfm
 from dmfm.evaluation.ahead import forecast_ahead
 from dmfm.evaluation.settings import Settings
-from dmfm.models.history import History
+from dmfm.series.history import History
 from dmfm.time.calendar import Calendar
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dmfm.evaluation import backtest
 from dmfm.evaluation.settings import Settings
-from dmfm.models.history import History
+from dmfm.series.history import History
 
 METHODS = ["MFMLSE", "iAR", "DMFMX"]
 

@@ -7,7 +7,7 @@ from helpers import city, panel_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmfm
-from dmfm.estimation.arrivals import counted_arrivals
+from dmfm.series.arrivals import counted_arrivals
 
 ROWS = city(days=10)[0]
 ROWS["seconds"] = 60 * np.random.default_rng(0).integers(1, 200, len(ROWS))

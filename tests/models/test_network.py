@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import random_array
 
 import dmfm
-from dmfm.estimation.route_matrix import RouteMatrix
-from dmfm.estimation.sparse import SparseCounts
 from dmfm.models.network.model import is_sparse
+from dmfm.series.route_matrix import RouteMatrix
+from dmfm.series.sparse import SparseCounts
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

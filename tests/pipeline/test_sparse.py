@@ -9,7 +9,7 @@ from helpers import HOURLY_STUDY, city, panel_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmfm
-from dmfm.estimation.sparse import SparseCounts
+from dmfm.series.sparse import SparseCounts
 
 ROWS = city(days=15)[0]
 STUDY = HOURLY_STUDY + "sparse = true\n[backtest]\nlast = 24\n"
@@ -17,8 +17,8 @@ STUDY = HOURLY_STUDY + "sparse = true\n[backtest]\nlast = 24\n"
 
 @pytest.fixture(autouse=True)
 def few_listed(monkeypatch):
-    monkeypatch.setattr("dmfm.estimation.route_list.MOST_LISTED", 60)
-    monkeypatch.setattr("dmfm.estimation.route_list.LISTED_EACH", 2)
+    monkeypatch.setattr("dmfm.series.routes.MOST_LISTED", 60)
+    monkeypatch.setattr("dmfm.series.routes.LISTED_EACH", 2)
 
 
 def on_day(cli, day, *command, study=STUDY, status=0):

@@ -8,8 +8,8 @@ from dmfm.errors import InputError
 from dmfm.ingest.panel_file import FORMAT_VERSION, panel_from_arrays
 from dmfm.ingest.recipe import Recipe
 from dmfm.ingest.tally import OUTSIDE_FILE, OUTSIDE_HOURS, FileTally, Tally
-from dmfm.panel import Panel
 from dmfm.runtime.files import load_arrays
+from dmfm.series.panel import Panel
 from dmfm.study.keys import ArrayLayout
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import as_times

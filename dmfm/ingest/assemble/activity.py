@@ -7,7 +7,7 @@ import numpy as np
 
 from dmfm.ingest.assemble.network import Entries, Network
 from dmfm.ingest.assemble.tallies import Buckets
-from dmfm.panel import Panel, period_totals
+from dmfm.series.panel import Panel, period_totals
 from dmfm.time.periods import DAILY, Times
 
 NEVER = np.datetime64("NaT", "s")

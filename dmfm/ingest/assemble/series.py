@@ -11,9 +11,7 @@ import numpy as np
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, some
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.arrivals import LAGS
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.sparse import MOST_FILLED, Counts, DenseSum, SparseCounts, SparseSum
 from dmfm.ingest.assemble import refusals
 from dmfm.ingest.assemble.activity import Activity
 from dmfm.ingest.assemble.labels import Spellings
@@ -23,8 +21,10 @@ from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import LEFT_OUT, Timeline
 from dmfm.ingest.inputs import Inputs, UnreadableFile
 from dmfm.ingest.tally import BLANK_PLACE, UNKNOWN_TRAVEL
-from dmfm.panel import Panel, default_last, masked
 from dmfm.provenance import Provenance, RowCounts, TripCounts
+from dmfm.series.arrivals import LAGS
+from dmfm.series.panel import Panel, default_last, masked
+from dmfm.series.sparse import MOST_FILLED, Counts, DenseSum, SparseCounts, SparseSum
 from dmfm.study.keys import Gap, Study
 from dmfm.time.periods import DAILY, MINUTE, Period, Times
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.sparse import Counts, stored_values
 from dmfm.models.dmfmx.combination import alone
 from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.members import MemberForecasts, Members, StepForecast, adjusted
 from dmfm.models.dmfmx.service import Service
 from dmfm.models.dmfmx.slots import Slots, cycle_of
 from dmfm.models.dmfmx.tracker_fit import TRAINING_PERIODS, learn_tracker
-from dmfm.models.history import History
+from dmfm.series.history import History
+from dmfm.series.sparse import Counts, stored_values
 
 FACTOR_LOOKBACK = 250  # periods that the factors alone look back; their slow mean has forgotten 99% by then
 LOOKBACK, LOOKBACK_CYCLES = 400, 8  # the tracker looks back this many periods, or cycles if those are more

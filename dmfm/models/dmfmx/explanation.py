@@ -13,7 +13,7 @@ from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.ensemble import Ensemble
 from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.partitions import Partitions, origins_of, within
-from dmfm.models.history import History
+from dmfm.series.history import History
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -27,7 +27,7 @@ from dmfm.models.dmfmx.regression import regress, shrunk_effects
 from dmfm.models.dmfmx.regressors import knots_of, moments_of, regressor_effects
 from dmfm.models.dmfmx.steps import fitted_steps, interpolated
 from dmfm.models.dmfmx.weights import Weighting, imputed, innovation_sizes, observed_share
-from dmfm.models.history import History
+from dmfm.series.history import History
 
 OFFSET = 3 / 8  # Anscombe's, which steadies the variance of small counts
 WIDEST_MULTIPLES = (0.2, 3)

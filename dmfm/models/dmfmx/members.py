@@ -20,7 +20,7 @@ from dmfm.models.dmfmx.slots import UNKNOWN, Recurrence, Slots
 from dmfm.models.dmfmx.steps import interpolated
 from dmfm.models.dmfmx.tracker import Tracker
 from dmfm.models.dmfmx.tracker_fit import TrackerParameters
-from dmfm.models.history import History
+from dmfm.series.history import History
 from dmfm.time.periods import Integers
 
 FACTOR_DAYS = 10  # the days of history, or longer periods, at which the factors have half of their weight

@@ -10,7 +10,6 @@ import numpy as np
 from dmfm.errors import require_choice, require_count
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, default_ranks, require_length, require_memory
-from dmfm.estimation.totals import known_totals
 from dmfm.models import labelled
 from dmfm.models.calibrated import CountFit, CountModel, unpacked
 from dmfm.models.dmfmx import explanation, partitions
@@ -18,12 +17,13 @@ from dmfm.models.dmfmx.ensemble import Ensemble, training_length
 from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.members import Members
 from dmfm.models.dmfmx.partitions import Partitions
-from dmfm.models.history import History
 from dmfm.models.network.fit import NetworkFit
 from dmfm.models.network.model import NetworkModel, NetworkParameters, is_sparse, latest_window, place_history
 from dmfm.models.network.shares import ShareWeights
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import WORKERS
+from dmfm.series.history import History
+from dmfm.series.totals import known_totals
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,10 +12,10 @@ import numpy as np
 from dmfm.models.dmfmx.factors import FactorParameters
 from dmfm.models.dmfmx.members import Members
 from dmfm.models.dmfmx.tracker_fit import TrackerParameters
-from dmfm.models.history import History
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import in_order, one_blas_thread
 from dmfm.runtime.progress import time_left
+from dmfm.series.history import History
 
 MOST_WHOLE, MOST_ROUTES = 8000, 3000  # routes in a network that is not cut, and in a partition
 MOST_ORIGINS = 700  # in a partition, since its bases take the square of that

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.models.dmfmx.effects import Effect
-from dmfm.models.history import History
+from dmfm.series.history import History
 
 KNOT_QUANTILES = (0.2, 0.5, 0.8)  # of the values above the minimum, so that dry days do not set the knots
 PENALTY = 4.0

@@ -11,7 +11,7 @@ import numpy as np
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.models.dmfmx.slots import cycle_of, periods_a_day
-from dmfm.models.history import History
+from dmfm.series.history import History
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dmfm.models.history import History
+from dmfm.series.history import History
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAY, WEEKS_A_YEAR, Integers, Times
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.models.history import History
+from dmfm.series.history import History
 from dmfm.time.periods import Integers
 
 STEP_RATIO = 3  # between the steps that have coefficients of their own

@@ -19,13 +19,13 @@ from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
 from dmfm.models import labelled
 from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose, squares
-from dmfm.models.history import History
 from dmfm.models.linear import uncertainty
 from dmfm.models.linear.dynamics import Dynamics, Estimator
 from dmfm.models.linear.estimators import DynamicsSettings, fit_dynamics
 from dmfm.models.linear.parameters import Parameters, project
 from dmfm.models.protocol import Forecast
 from dmfm.models.storage import Parts, save_fit
+from dmfm.series.history import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

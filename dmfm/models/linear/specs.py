@@ -18,13 +18,13 @@ from dmfm.estimation.loadings import Loadings, Method, check_method, fit_loading
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
 from dmfm.estimation.ranks import select_ranks
-from dmfm.models.history import History, made_dense
 from dmfm.models.linear.dynamics import Estimator, Kind
 from dmfm.models.linear.estimators import DynamicsSettings, Noise, Start, fit_dynamics
 from dmfm.models.linear.fit import LinearFit, restored
 from dmfm.models.linear.parameters import Parameters, project
 from dmfm.models.storage import Parts, SaveableModel
 from dmfm.models.validation import cross_validated_ranks
+from dmfm.series.history import History, made_dense
 
 IMPUTATION_ROUNDS = 6  # rounds of filling the gaps and fitting again
 LARGE_MEAN = 0.5  # the squared means' size beside the variance, above which `fit` warns

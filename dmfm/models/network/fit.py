@@ -13,16 +13,16 @@ from dmfm.errors import require_count
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.bands import PastForecasts, latest_cutoffs, require_cutoffs
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.route_matrix import RouteMatrix
 from dmfm.estimation.small_counts import dispersion, negative_binomial_bounds
-from dmfm.estimation.totals import PLACES, known_totals
 from dmfm.models.calibrated import CountFit
-from dmfm.models.history import History
 from dmfm.models.labelled import dimensions
 from dmfm.models.network.model import NetworkModel
 from dmfm.models.paths import PathSampler
 from dmfm.models.protocol import Forecast
 from dmfm.models.storage import Parts
+from dmfm.series.history import History
+from dmfm.series.route_matrix import RouteMatrix
+from dmfm.series.totals import PLACES, known_totals
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.route_matrix import RouteMatrix
-from dmfm.estimation.sparse import SparseCounts, has_sparse_counts
-from dmfm.estimation.totals import known_totals
 from dmfm.models.calibrated import CountModel
 from dmfm.models.dmfmx.ensemble import training_length
 from dmfm.models.dmfmx.service import Service
 from dmfm.models.dmfmx.slots import Slots, cycle_of
-from dmfm.models.history import History
 from dmfm.models.network.shares import Shares, ShareWeights
 from dmfm.models.places import PlaceIndex
+from dmfm.series.history import History
+from dmfm.series.route_matrix import RouteMatrix
+from dmfm.series.sparse import SparseCounts, has_sparse_counts
+from dmfm.series.totals import known_totals
 
 # The history that is used is 16 weeks, or down to 8 for a network of thousands of places.
 WINDOW_CYCLES, WINDOW_PERIODS, WINDOW_PLACE_PERIODS = (8, 16), (800, 5400), 2_500_000

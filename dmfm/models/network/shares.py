@@ -17,12 +17,12 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.route_matrix import RouteMatrix
-from dmfm.estimation.sparse import Indices, SparseCounts, nansum, sorting_order
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.models.history import History
 from dmfm.models.network.priors import share_priors
 from dmfm.models.places import PlaceIndex
+from dmfm.series.history import History
+from dmfm.series.route_matrix import RouteMatrix
+from dmfm.series.sparse import Indices, SparseCounts, nansum, sorting_order
 
 HALF_LIVES = np.array([4, 30, 200])  # in days, or longer periods; the priors have the longest
 WIDTHS = (0.4, 1.2, 3)  # the standard deviations of the kernels over the time of day, in hours

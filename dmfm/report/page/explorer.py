@@ -16,9 +16,9 @@ from scipy.sparse import coo_array
 from dmfm import ids
 from dmfm.estimation.arrays import Array, known_means
 from dmfm.ids import short
-from dmfm.panel import is_sparse_panel
 from dmfm.report.content import LabelledPanel, busiest_places
 from dmfm.report.page.published import ComingForecast, SeriesOrder
+from dmfm.series.panel import is_sparse_panel
 
 ROOM = 3_300_000  # characters; with the chart library and the figures, the page stays under 10 MB
 MIN_RECENT, MAX_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast

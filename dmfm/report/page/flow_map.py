@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.route_list import RouteList
 from dmfm.ids import short
 from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography
 from dmfm.report.page.explorer import link
+from dmfm.series.routes import RouteList
 
 MAX_FLOWS, MAX_LABELS, LABEL_LENGTH = 40, 20, 20
 WIDEST = 8  # the width of the largest flow's line, in the frame's units

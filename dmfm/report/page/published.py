@@ -16,12 +16,12 @@ from pyarrow import csv
 
 from dmfm import ids
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.route_list import RouteList
-from dmfm.estimation.totals import known_totals
 from dmfm.models.protocol import LEVELS
-from dmfm.panel import Panel, is_sparse_panel
 from dmfm.publish.issued import IssuedForecast, grid_of, latest_per_cutoff, period_starts, positions_among
 from dmfm.report.forecasts import escape_formula, method_in
+from dmfm.series.panel import Panel, is_sparse_panel
+from dmfm.series.routes import RouteList
+from dmfm.series.totals import known_totals
 
 SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
 ROUTE_ID = r"(?s)^(?P<origin>(?:\\.|[^\\>])*)>(?P<destination>.*)$"

@@ -13,8 +13,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from dmfm import __version__
 from dmfm.checks.finding import Finding
 from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
-from dmfm.estimation.sparse import has_sparse_counts
-from dmfm.panel import is_sparse_panel
 from dmfm.publish.issued import IssuedForecast, grid_of, read_issued_forecasts
 from dmfm.report.content import LabelledPanel, is_case_study
 from dmfm.report.geography import FRAME, Geography, has_geography
@@ -23,6 +21,8 @@ from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
 from dmfm.report.page.flow_map import FlowMap, flow_map
 from dmfm.report.page.place_view import PlaceView, read_places
 from dmfm.report.page.published import ComingForecast, SeriesOrder, read_coming, read_past
+from dmfm.series.panel import is_sparse_panel
+from dmfm.series.sparse import has_sparse_counts
 from dmfm.time.periods import DAILY
 
 PAGE = "index.html"

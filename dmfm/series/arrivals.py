@@ -8,7 +8,7 @@ the clock, so that the hours or days that a series skips count too. What arrives
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.sparse import Indices, SparseCounts, nansum
+from dmfm.series.sparse import Indices, SparseCounts, nansum
 
 LAGS = 200  # a trip that takes this many periods or more is counted as taking one less
 PRIOR_TRIPS = 20  # prior weight of the network's travel times, when those of a destination are estimated

@@ -1,12 +1,9 @@
 """The sums that planners use: the whole network, then each origin, then each destination."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.bands import Bounds, PastForecasts
-from dmfm.estimation.sparse import Counts, nansum, place_gaps
+from dmfm.series.sparse import Counts, nansum, place_gaps
 
 NETWORK, PLACES = slice(1), slice(1, None)
 
@@ -29,16 +26,3 @@ def known_totals(values: Counts) -> Array:
     departures = nansum(values, 2)
     sums = np.column_stack([departures.sum(axis=1), departures, nansum(values, 1)])
     return np.where(np.column_stack([origin_gaps.all(axis=1), origin_gaps, destination_gaps]), np.nan, sums)
-
-
-def past_totals(past: PastForecasts, floor: float = -np.inf) -> PastForecasts:
-    """Sum past forecasts of the routes, each raised to `floor`, and the counts that followed them."""
-    forecasts = np.array([totals(np.maximum(forecast, floor)) for forecast in past.forecasts])
-    actual = actual_totals(past.actual, np.maximum(past.forecasts[:, 0], floor))
-    return PastForecasts(actual, forecasts, past.warm_up)
-
-
-def total_bounds(past: PastForecasts, coming: Array, levels: Sequence[float]) -> Bounds:
-    """Calibrate bounds for the `coming` totals on past totals' errors, as routes' errors are correlated."""
-    parts = [past.of_cells(part).calibration(levels).bounds(coming[:, part]) for part in (NETWORK, PLACES)]
-    return Bounds(*(np.concatenate(side, axis=-1) for side in zip(*parts)))

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from dmfm.estimation import sparse
-from dmfm.estimation.sparse import SparseCounts, SparseSum, nansum, place_gaps
+from dmfm.series import sparse
+from dmfm.series.sparse import SparseCounts, SparseSum, nansum, place_gaps
 
 
 def array_with_gaps(seed):

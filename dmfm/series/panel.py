@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from dmfm.errors import InputError, counted, require_choice
 from dmfm.estimation.checks import as_array, time_first
-from dmfm.estimation.sparse import SparseCounts, cells_with_trips, nansum, place_gaps, route_means
 from dmfm.provenance import Provenance
+from dmfm.series.sparse import SparseCounts, cells_with_trips, nansum, place_gaps, route_means
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
 from dmfm.time.periods import Times

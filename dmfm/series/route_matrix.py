@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
-from dmfm.estimation.sparse import Indices
+from dmfm.series.sparse import Indices
 
 FEW_ARRIVALS = 0.05  # added to the wanted and the implied arrivals, before one is divided by the other
 LOOKUPS = 2048  # routes whose low-rank part is looked up at a time

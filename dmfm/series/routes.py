@@ -7,10 +7,10 @@ import numpy as np
 
 from dmfm import ids
 from dmfm.estimation.arrays import Array
-from dmfm.estimation.sparse import Counts, Indices, SparseCounts, nansum, place_gaps
+from dmfm.series.sparse import Counts, Indices, SparseCounts, nansum, place_gaps
 
 if TYPE_CHECKING:
-    from dmfm.estimation.route_matrix import RouteMatrix
+    from dmfm.series.route_matrix import RouteMatrix
 
 POOLED = -1  # as a destination: all those of the origin's that are not listed
 MOST_LISTED, LISTED_EACH = 10_000, 5  # the busiest routes of the network, and those of each origin besides

@@ -1,0 +1,219 @@
+"""What a model may know at a cutoff."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmfm.errors import DataWarning, InputError, some
+from dmfm.estimation.arrays import Array
+from dmfm.estimation.checks import as_array, as_series
+from dmfm.estimation.moments import Sample
+from dmfm.series.panel import Panel
+from dmfm.series.sparse import Counts, SparseCounts, as_part, from_part
+from dmfm.time.calendar import Calendar
+from dmfm.time.frequency import infer_calendar, merge_repeated_times
+from dmfm.time.periods import Times
+
+SAVED = ("times", "regressors", "places", "regressor_names")
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """What a model may know at a cutoff: the series so far, and what is known in advance of its periods.
+
+    Attributes
+    ----------
+    values : (T, d1, ..., dK), with NaN where they are missing. They are sparse if a `Panel`'s are.
+    times : the start of each period, if known. They may run past the values, and `times_until` extends them.
+    calendar : the kind of period, and the hours, days and holidays
+    regressors : (periods, k), with NaN where unknown. They too may run past the values.
+    places : the labels of each mode, if the series came with any
+    regressor_names : the regressors' column names, if they came with any
+    travel_times : as in a `Panel`
+
+    Examples
+    --------
+    >>> history = dmfm.History(dmfm.simulate(200).x)
+    >>> history.window(50, 80).values.shape
+    (30, 8, 8)
+    """
+
+    values: Array
+    times: Times | None = None
+    calendar: Calendar = field(default_factory=Calendar)
+    regressors: Array | None = None
+    sample: Sample | None = None  # the values' running moments, which a backtest shares among its models
+    places: tuple[list[str], ...] | None = None
+    regressor_names: Sequence[str] | None = None
+    travel_times: SparseCounts | None = None
+
+    @classmethod
+    def of(
+        cls,
+        y: ArrayLike,
+        times: ArrayLike | None = None,
+        holidays: str | None = None,
+        regressors: ArrayLike | None = None,
+    ) -> "History":
+        """Build a history from an array, a masked array, a `Panel` or a DataArray."""
+        labelled = Panel.from_xarray(y) if len(getattr(y, "dims", ())) == 3 else y
+        stored = labelled.values if isinstance(labelled, Panel) else labelled
+        values = cast(Array, stored) if isinstance(stored, SparseCounts) else as_series(stored, gaps=True)
+        table, names = _as_regressors(regressors, len(values)), _column_names(regressors)
+        history = cls(values, regressors=table, regressor_names=names)
+        if isinstance(labelled, Panel):
+            places = (labelled.origins, labelled.destinations)
+            history = replace(history, times=labelled.times, calendar=labelled.calendar, places=places)
+            history = replace(history, travel_times=labelled.travel_times)
+        if times is None and not holidays:
+            return history
+        if times is None and history.times is None:
+            raise InputError("got holidays without times; expected both")
+        return _dated(history, history.times if times is None else times, holidays)
+
+    def copy(self) -> "History":
+        return self if isinstance(self.values, SparseCounts) else replace(self, values=self.values.copy())
+
+    def window(self, start: int, stop: int) -> "History":
+        """Return the values from `start` to before `stop`, with the times and regressors from `start` on."""
+        times = None if self.times is None else self.times[start:]
+        regressors = None if self.regressors is None else self.regressors[start:]
+        travel_times = None if self.travel_times is None else self.travel_times[start:stop]
+        return replace(
+            self,
+            values=self.values[start:stop],
+            times=times,
+            regressors=regressors,
+            sample=None,
+            travel_times=travel_times,
+        )
+
+    def times_until(self, stop: int) -> Times | None:
+        """Return the first `stop` times, continued on the calendar if there are fewer."""
+        if self.times is None:
+            return None
+        if stop <= len(self.times):
+            return self.times[:stop]
+        return np.concatenate([self.times, self.calendar.after(self.times[-1], stop - len(self.times))])
+
+    def stamps_until(self, stop: int) -> np.ndarray:
+        """Return the first `stop` times, or the periods' numbers if the series has no times."""
+        times = self.times_until(stop)
+        return np.arange(stop) if times is None else times
+
+    @property
+    def labels(self) -> tuple[list[str], ...]:
+        """The names of each mode's places, or their numbers if they have no names."""
+        return self.places or tuple([str(i) for i in range(size)] for size in self.values.shape[1:])
+
+    def extended(self, newer: ArrayLike) -> "History":
+        """Append the next periods. Any times must be the ones due, and places are matched by label."""
+        is_labelled = isinstance(newer, Panel | SparseCounts) or hasattr(newer, "dims")
+        more = History.of(newer) if is_labelled else History(as_array(newer))
+        new = _aligned(more.values, more.places, self.places) if more.places and self.places else more.values
+        values = _joined(self.values, new)
+        times = self.times_until(len(values))
+        if more.times is not None and times is not None:
+            due = times[len(self.values) :]
+            if (wrong := due != more.times).any():
+                got, expected = more.times[wrong][0], due[wrong][0]
+                raise InputError(f"the newer periods have {got} where {expected} is due")
+        return replace(self, values=values, sample=None, travel_times=_joined_travel_times(self, more))
+
+    def as_parts(self) -> dict[str, Any]:
+        """Return everything but the values, to be saved with a fit."""
+        parts = {"calendar": self.calendar.as_record(), "travel_times": as_part(self.travel_times)}
+        return {name: getattr(self, name) for name in SAVED} | parts
+
+    @classmethod
+    def from_parts(cls, values: Array, parts: Mapping[str, Any]) -> "History":
+        calendar = Calendar.from_record(parts["calendar"]) if "calendar" in parts else Calendar()
+        saved = {name: parts[name] for name in SAVED if name in parts}
+        return cls(values, calendar=calendar, travel_times=from_part(parts.get("travel_times")), **saved)
+
+    def followed_by(self, regressors: ArrayLike | None, periods: int) -> "History":
+        """Append the regressors of the next `periods` periods. A DataFrame's are matched by name."""
+        more, names = _as_regressors(regressors, periods), _column_names(regressors)
+        if more is not None and names and self.regressor_names:
+            more = more[:, _positions_of(self.regressor_names, names)]
+        expected, got = (0 if table is None else table.shape[1] for table in (self.regressors, more))
+        if got != expected:
+            raise InputError(f"got {got} regressors for the next {periods} periods; the fit has {expected}")
+        if more is None or self.regressors is None:
+            return self
+        return replace(self, regressors=np.concatenate([self.regressors[: len(self.values)], more]))
+
+
+def made_dense(history: History) -> History:
+    """Return the history with its values as an array, for a model that needs one."""
+    return replace(history, values=np.asarray(history.values))
+
+
+def _joined(values: Counts, newer: Counts) -> Array:
+    """Append the newer periods, and store them in the way that the values are."""
+    if not (isinstance(newer, SparseCounts) and newer.shape[1:] == values.shape[1:]):
+        newer = as_series(newer, gaps=True, shape=values.shape[1:])
+    if isinstance(values, SparseCounts):
+        return cast(Array, SparseCounts.joined([values, SparseCounts.of(newer)]))
+    return np.concatenate([values, newer])
+
+
+def _joined_travel_times(history: History, more: History) -> SparseCounts | None:
+    if history.travel_times is None:
+        return None
+    if more.travel_times is None:
+        raise InputError("the fit has arrival times, and the newer periods have none; give a Panel that does")
+    lags = [str(lag) for lag in range(history.travel_times.shape[1])]
+    newer = _aligned(more.travel_times, (lags, more.labels[1]), (lags, history.labels[1]))
+    return SparseCounts.joined([history.travel_times, newer])
+
+
+def _dated(history: History, times: Any, holidays: str | None) -> History:
+    """Put the series on the wall clock. A repeated hour has the sum of its counts, and mean regressors."""
+    distinct, values = merge_repeated_times(times, history.values)
+    regressors = history.regressors
+    if regressors is not None:
+        repeats = merge_repeated_times(times, np.ones((len(regressors), 1)))[1]
+        regressors = merge_repeated_times(times, regressors)[1] / repeats
+    calendar = infer_calendar(distinct, holidays)
+    return replace(history, values=values, times=distinct, calendar=calendar, regressors=regressors)
+
+
+def _as_regressors(regressors: ArrayLike | None, periods: int) -> Array | None:
+    if regressors is None:
+        return None
+    table = np.array(regressors, dtype=float)
+    if table.ndim not in (1, 2) or len(table) != periods or np.isinf(table).any():
+        raise InputError(f"got regressors of shape {table.shape}; expected ({periods}, k) with no infinities")
+    return table.reshape(periods, -1)
+
+
+def _column_names(regressors: Any) -> list[str] | None:
+    names = getattr(regressors, "column_names", getattr(regressors, "columns", None))
+    return None if names is None else [str(name) for name in names]
+
+
+def _positions_of(wanted: Sequence[str], names: list[str]) -> list[int]:
+    """Return where each wanted regressor is among the columns. If all are renamed, they keep their order."""
+    absent = [name for name in wanted if name not in names]
+    if not absent and list(wanted) != names:
+        return [names.index(name) for name in wanted]
+    message = f"the regressors are {some(names)}, where the fit has {some(wanted)}"
+    if 0 < len(absent) < len(wanted):
+        raise InputError(f"{message}; add {some(absent)}")
+    if absent:
+        warnings.warn(f"[regressor_names] {message}, so they are matched in order", DataWarning, stacklevel=4)
+    return list(range(len(names)))
+
+
+def _aligned(values: Counts, places: tuple[list[str], ...], wanted: tuple[list[str], ...]) -> SparseCounts:
+    """Arrange the values by the wanted places. A place that is absent had no trips."""
+    if new := sorted({place for own, known in zip(places, wanted) for place in set(own) - set(known)}):
+        raise InputError(f"the newer periods have places that the fit lacks: {some(new)}; fit it again")
+    indices = [{place: index for index, place in enumerate(known)} for known in wanted]
+    rows, columns = (np.array([index[place] for place in own]) for own, index in zip(places, indices))
+    return SparseCounts.of(values).placed(rows, columns, (len(values), *map(len, wanted)))
