@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # In a checkout, dmfm.flows and dmfm.sql lie beside this package, not in it.
 if (_root := Path(__file__).parents[1]).joinpath("sql", "tally.sql").exists():
