@@ -9,7 +9,8 @@ from dmfm.evaluation.result import FORMAT_VERSION, Backtest, load_backtest, save
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.store import MODEL_CODE
-from dmfm.runtime.files import DamagedFile, code_version, is_current
+from dmfm.runtime.code_version import code_version
+from dmfm.runtime.files import DamagedFile, is_current
 from dmfm.runtime.parallel import Mapper
 from dmfm.runtime.progress import log
 

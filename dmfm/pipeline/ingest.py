@@ -15,7 +15,8 @@ from dmfm.pipeline.database import snapshot_of, stored_partitions
 from dmfm.pipeline.jobs import Job, RemoteJobs, fetch_and_aggregate
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.store import TALLY_CODE
-from dmfm.runtime.files import DamagedFile, code_version, load_header
+from dmfm.runtime.code_version import code_version
+from dmfm.runtime.files import DamagedFile, load_header
 from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.runtime.progress import log, megabytes, progress
 from dmfm.sources.listing import Lister, Listing, addresses_of

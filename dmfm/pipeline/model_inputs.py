@@ -11,7 +11,8 @@ from dmfm.evaluation.ahead import OpenShares
 from dmfm.evaluation.settings import Settings
 from dmfm.ingest.assemble.labels import Spellings
 from dmfm.pipeline.store import MODEL_CODE
-from dmfm.runtime.files import array_digest, code_version, fingerprint
+from dmfm.runtime.code_version import code_version
+from dmfm.runtime.files import array_digest, fingerprint
 from dmfm.series.history import History
 from dmfm.series.panel import Panel
 from dmfm.series.sparse import as_arrays

@@ -16,7 +16,8 @@ from dmfm.report import publish
 from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.report.geography import locate
 from dmfm.report.page.writing import Page
-from dmfm.runtime.files import checksum, code_version, fingerprint
+from dmfm.runtime.code_version import code_version
+from dmfm.runtime.files import checksum, fingerprint
 from dmfm.runtime.progress import log, warn
 from dmfm.series.panel import Panel
 from dmfm.sources.addresses import redact

@@ -23,15 +23,8 @@ from dmfm.pipeline.seen import read_seen
 from dmfm.pipeline.store import SERIES_CODE, Store
 from dmfm.publish.issued import read_issued_forecasts
 from dmfm.publish.status import read_status
-from dmfm.runtime.files import (
-    DamagedFile,
-    checksum,
-    code_version,
-    fingerprint,
-    load_arrays,
-    load_header,
-    save_arrays,
-)
+from dmfm.runtime.code_version import code_version
+from dmfm.runtime.files import DamagedFile, checksum, fingerprint, load_arrays, load_header, save_arrays
 from dmfm.runtime.parallel import Submit, in_background
 from dmfm.runtime.progress import log, warn
 from dmfm.series.panel import Panel

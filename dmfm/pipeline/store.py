@@ -9,11 +9,17 @@ from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_header
 from dmfm.sources.downloads import Downloads
 from dmfm.sources.receipts import TallyReceipt
 
-# The parts of dmfm that each stored result depends on. An edit to one of them makes the result stale.
-TALLY_CODE = ("ingest", "sql", "time")
-SERIES_CODE = (*TALLY_CODE, "checks", "study", "series", "provenance")
-MODEL_CODE = ("estimation", "series", "models", "evaluation", "time")
-REPORT_CODE = (*SERIES_CODE, *MODEL_CODE, "report", "figures", "publish", "pipeline", "ids")
+# The modules that make each stored result. An edit to one, or to anything that it imports, makes that stale.
+TALLY_CODE = ("ingest.aggregate.files",)
+SERIES_CODE = (
+    *TALLY_CODE,
+    "ingest.assemble.series",
+    "ingest.panel_file",
+    "ingest.counts_file",
+    "checks.registry",
+)
+MODEL_CODE = ("evaluation.backtest", "evaluation.ahead")
+REPORT_CODE = ("pipeline.report",)
 
 
 @dataclass(frozen=True)

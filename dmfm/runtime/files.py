@@ -7,7 +7,6 @@ import zlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar, cast
 from uuid import uuid4
@@ -21,7 +20,6 @@ from dmfm.errors import InputError
 T = TypeVar("T")
 
 SECURE_CHECKSUM_UP_TO = 32e6  # bytes
-SOURCE_SUFFIXES = (".py", ".sql", ".html", ".css", ".js")
 UNFINISHED = ".unfinished-"  # the prefix of whatever is still being written
 
 
@@ -139,17 +137,6 @@ def is_current(path: Path, version: int, key: str) -> bool:
         return False
     with ZipFile(path) as archive:
         return archive.testzip() is None
-
-
-@cache
-def code_version(*modules: str) -> str:
-    """Return a fingerprint of these modules or packages of dmfm, which changes with any edit to them."""
-    checksums = []
-    for spec in filter(None, (find_spec(f"dmfm.{name}") for name in modules)):
-        origin = Path(str(spec.origin))
-        paths = sorted(origin.parent.rglob("*")) if spec.submodule_search_locations else [origin]
-        checksums += [checksum(path) for path in paths if path.suffix in SOURCE_SUFFIXES]
-    return fingerprint(checksums)
 
 
 def checksum(path: Path, secure: bool = False) -> str:
