@@ -12,7 +12,7 @@ import pandas as pd
 from inputs import RIDES_AT_ONCE, simulated_counts, write_rides
 from measuring import Measure, contest, measure, show
 
-from dmfm.models.protocol import LEVELS
+from dmfm.forecast.forecast import LEVELS
 from dmfm.models.registry import METHODS
 
 FIRST_RELEASE, LAST_RELEASE = "605d09d", "7651efc"

@@ -15,10 +15,11 @@ import pandas as pd
 
 import dmfm
 from dmfm.evaluation.ahead import forecast_ahead
-from dmfm.evaluation.settings import Settings
-from dmfm.models.protocol import LEVELS
+from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.tables import ForecastTables
+from dmfm.models.selection import Settings
 from dmfm.runtime.parallel import on_processes
-from dmfm.series.totals import NETWORK, PLACES, totals
+from dmfm.series.routes import totals_of
 
 HERE = Path(__file__).parent
 OUR_RIVALS = ["SeasonalNaive", "MFMLSE", "VFV"]
@@ -82,10 +83,11 @@ def totals_covered(entry: Any, path: Path) -> pd.DataFrame:
     history = dmfm.History.of(arrays["values"], arrays["times"], entry.holidays, None)
 
     def held(cutoff: int) -> pd.DataFrame:
-        forecast = forecast_ahead(history.window(0, cutoff), settings)
-        actual = totals(history.values[cutoff : cutoff + entry.far_step])
-        inside = 100 * ((forecast.totals_lower <= actual) & (actual <= forecast.totals_upper))
-        volumes, parts = forecast.mean.sum(axis=(1, 2)), {"network": NETWORK, "places": PLACES}
+        mean, lower, upper = ForecastTables.of(forecast_ahead(history.window(0, cutoff), settings)).totals
+        counts = history.counts[cutoff : cutoff + entry.far_step]
+        actual = np.hstack([sums.apply(counts) for sums in totals_of(*counts.shape[1:]).values()])
+        inside = 100 * ((lower <= actual) & (actual <= upper))
+        volumes, parts = mean[:, 0], {"network": slice(1), "places": slice(1, None)}
         is_peak = history.calendar.period.is_intraday & (volumes >= np.quantile(volumes, 1 - PEAK_SHARE))
         shares = {
             f"{level}% {name}": each[:, part].mean(axis=1)

@@ -18,7 +18,7 @@ _HOMES = {
     "Diagnostics": "models.diagnostics",
     "DMFMXFit": "models.dmfmx.model",
     "Fit": "models.protocol",
-    "Forecast": "models.protocol",
+    "Forecast": "forecast.forecast",
     "History": "series.history",
     "LinearFit": "models.linear.fit",
     "Model": "models.protocol",
@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     from dmfm.estimation.ranks import select_ranks
     from dmfm.evaluation.backtest import backtest
     from dmfm.evaluation.result import Backtest
+    from dmfm.forecast.forecast import Forecast
     from dmfm.models.calibrated import CountFit, CountModel
     from dmfm.models.diagnostics import Diagnostics
     from dmfm.models.dmfmx.model import DMFMX, DMFMXFit
@@ -77,7 +78,7 @@ if TYPE_CHECKING:
     from dmfm.models.linear.fit import LinearFit
     from dmfm.models.linear.specs import DMFM, MAR
     from dmfm.models.loading import load
-    from dmfm.models.protocol import Fit, Forecast, Model
+    from dmfm.models.protocol import Fit, Model
     from dmfm.models.registry import method
     from dmfm.series.history import History
     from dmfm.series.panel import Panel

@@ -66,3 +66,8 @@ def describe_error(error: Exception) -> str:
     if isinstance(error, OSError):
         return f"cannot use {error.filename or 'a file'}: {error.strerror or error}"
     return str(error) if isinstance(error, InputError | HostError) else f"{type(error).__name__}: {error}"
+
+
+def dimensions(shape: Sequence[int]) -> str:
+    """Return a shape as it is written in messages, such as 19 x 19."""
+    return " x ".join(f"{size:,}" for size in shape)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import sqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,13 +11,12 @@ from dmfm.checks.freshness import Dataset, missing_regressors
 from dmfm.checks.unusual import unusual_periods
 from dmfm.errors import some
 from dmfm.publish.issued import IssueMetadata
-from dmfm.series.explosion import describe_explosion
 from dmfm.series.panel import without_periods
 from dmfm.study import builtin
 from dmfm.study.files import toml_line
 
 if TYPE_CHECKING:  # they load SciPy, which `dmfm ingest` does not need
-    from dmfm.evaluation.ahead import ForecastResult
+    from dmfm.forecast.tables import ForecastTables
     from dmfm.publish.live import Score
 
 MOST_NAMED = 5  # unusual periods
@@ -31,28 +29,27 @@ class Candidate:
     """A forecast that has not been published yet, with the record of the earlier ones."""
 
     dataset: Dataset
-    forecast: "ForecastResult"
+    forecast: "ForecastTables"
     previous: IssueMetadata | None  # of the latest forecast from an earlier cutoff
     live_scores: list["Score"]
     expected_rmse: float | None  # one step ahead
 
 
 def explosion(candidate: Candidate) -> Iterator[Finding]:
-    forecast, values = candidate.forecast, candidate.dataset.trusted.values
-    size = describe_explosion(forecast.mean, forecast.extreme, values)
-    if size or not np.isfinite([forecast.lower, forecast.upper]).all():
-        fault = size or "has intervals that are not finite"
+    forecast = candidate.forecast
+    if forecast.explosion or not np.isfinite([forecast.by_route.lower, forecast.by_route.upper]).all():
+        fault = forecast.explosion or "has intervals that are not finite"
         remedy = "Choose another method or a shorter horizon"
         yield Finding(f"the forecast by {forecast.method} explodes: it {fault}. {remedy}", "hold")
 
 
 def future_regressors(candidate: Candidate) -> Iterator[Finding]:
-    return missing_regressors(candidate.dataset, slice(len(candidate.dataset.panel.values), None), "forecast")
+    return missing_regressors(candidate.dataset, slice(len(candidate.dataset.panel.counts), None), "forecast")
 
 
 def drift(candidate: Candidate) -> Iterator[Finding]:
     """Warn if most recent one-step errors are well above the expected. A few storms do not count."""
-    errors = [sqrt(score.squares / score.cells) for score in candidate.live_scores if score.step == 1]
+    errors = [score.rmse for score in candidate.live_scores if score.step == 1]
     errors, expected = errors[-DRIFT_PERIODS:], candidate.expected_rmse
     if expected and len(errors) == DRIFT_PERIODS and np.quantile(errors, 0.25) > DRIFT * expected:
         yield Finding(

@@ -56,7 +56,7 @@ class Dataset:
     @cached_property
     def settled(self) -> Panel:
         """The series without the periods whose rows are still arriving."""
-        length = len(self.panel.values)
+        length = len(self.panel.counts)
         return without_periods(self.panel, np.arange(length) >= length - self.study.series.settle)
 
     @cached_property
@@ -70,7 +70,7 @@ class Dataset:
 
     @cached_property
     def is_accepted(self) -> Mask:
-        times, nothing = self.panel.times, np.zeros(len(self.panel.values))
+        times, nothing = self.panel.times, np.zeros(len(self.panel.counts))
         spans = () if times is None else self.study.checks.accept
         return (
             sum(
@@ -122,7 +122,7 @@ def stale_regressors(dataset: Dataset) -> Iterator[Finding]:
 
 
 def past_regressors(dataset: Dataset) -> Iterator[Finding]:
-    return missing_regressors(dataset, slice(len(dataset.panel.values)), "past")
+    return missing_regressors(dataset, slice(len(dataset.panel.counts)), "past")
 
 
 def missing_regressors(dataset: Dataset, periods: slice, which: str) -> Iterator[Finding]:

@@ -10,7 +10,6 @@ from dmfm.checks.finding import Kind
 from dmfm.estimation.arrays import Array
 from dmfm.ingest.assemble.activity import Activity
 from dmfm.series.panel import Panel
-from dmfm.series.sparse import nansum, place_gaps, stored_values
 from dmfm.time.periods import DAILY, Integers, Period, weekday
 
 BASELINE, LEAST_BASELINE = 28, 5  # the trusted days, or longer periods, that show what is usual
@@ -37,10 +36,7 @@ class RecentSeries:
     @cached_property
     def ends(self) -> Array:
         """(periods, origins + destinations): the departures, and then the arrivals. NaN in a gap."""
-        values = self.panel.values
-        return np.where(
-            np.hstack(place_gaps(values)), np.nan, np.hstack([nansum(values, 2), nansum(values, 1)])
-        )
+        return np.hstack([self.panel.counts.departures, self.panel.counts.arrivals])
 
     @cached_property
     def departures(self) -> Array:
@@ -73,8 +69,8 @@ class RecentSeries:
     @cached_property
     def largest(self) -> Array:
         """The count of each period's busiest route."""
-        periods = (self.panel.values[at : at + 1] for at in range(len(self.panel.values)))
-        return np.array([np.fmax.reduce(stored_values(period), axis=None, initial=0) for period in periods])
+        periods = (self.panel.counts[at : at + 1] for at in range(len(self.panel.counts)))
+        return np.array([np.fmax.reduce(period.stored, axis=None, initial=0) for period in periods])
 
     @cached_property
     def clock(self) -> Integers:

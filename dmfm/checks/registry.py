@@ -34,6 +34,7 @@ from dmfm.ingest.assemble.series import Assembly, described_panel
 from dmfm.publish.status import Status
 from dmfm.runtime.files import fingerprint
 from dmfm.runtime.parallel import one_blas_thread
+from dmfm.series.counts import changed
 from dmfm.series.panel import Panel
 from dmfm.study.keys import CheckSettings
 
@@ -116,12 +117,12 @@ def checked(dataset: Dataset, status: Status) -> Dataset:
         findings, faulty = reviewer.review(panel.provenance.findings, run_checks)
     dataset = replace(dataset, set_aside=outage | faulty)
     findings = apply_settings(findings + run_checks(dataset), dataset.study.checks)
-    (last,) = dataset.labels(np.array([len(panel.values) - 1]))
+    (last,) = dataset.labels(np.array([len(panel.counts) - 1]))
     news = [
         each for each in findings if each.severity == "hold" or status.said.get(_said_as(each), last) == last
     ]
     return replace(
-        dataset, panel=replace(panel, provenance=replace(panel.provenance, findings=findings)), findings=news
+        dataset, panel=changed(panel, provenance=replace(panel.provenance, findings=findings)), findings=news
     )
 
 

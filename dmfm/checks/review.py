@@ -18,7 +18,6 @@ from dmfm.checks.freshness import Dataset
 from dmfm.checks.judged import BASELINE, ENOUGH, LEAST_BASELINE, JudgedPeriod, RecentSeries, judged_by
 from dmfm.publish.status import Status
 from dmfm.series.panel import since_period
-from dmfm.series.sparse import stored_values
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAILY, SECOND
 
@@ -75,7 +74,7 @@ class Reviewer:
             initial=0
         )
         series = RecentSeries(since_period(self._panel, offset), self._activity.since(offset), record)
-        if (stored_values(series.panel.values) < 0).any():  # these are not counts
+        if series.panel.counts.has_negatives:  # these are not counts
             return []
         trusted, accepted, found = list[np.ndarray](), set[str](), list[tuple[int, Finding]]()
         kinds: set[Kind] = set()

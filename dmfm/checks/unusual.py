@@ -8,7 +8,6 @@ import numpy as np
 
 from dmfm.series.panel import Panel, period_totals
 from dmfm.series.routes import RouteList
-from dmfm.series.sparse import stored_values
 from dmfm.time.periods import DAILY
 
 SEASONS = 4  # earlier periods at the same place in the week or year, whose median is what is usual
@@ -36,7 +35,7 @@ class UnusualRoute(NamedTuple):
 
 def unusual_periods(panel: Panel, since: np.datetime64 | int | None) -> list[UnusualPeriod]:
     """Return the unusual periods after `since`, or judge only the last. Hours are summed to days first."""
-    if (stored_values(panel.values) < 0).any():
+    if panel.counts.has_negatives:
         return []
     labels, times, totals, usual = _volumes(panel)
     deviations = np.log((totals + 1) / (usual + 1))
@@ -57,8 +56,8 @@ def unusual_routes(panel: Panel, routes: RouteList, most: int) -> list[UnusualRo
     newest, earlier = _newest_and_comparable(panel)
     if earlier.shape[1] < SEASONS:
         return None
-    counts = routes.counts(panel.values[newest]).sum(axis=0)
-    before = np.array([routes.counts(panel.values[periods]).sum(axis=0) for periods in earlier.T])
+    counts = routes.apply(panel.counts[newest]).sum(axis=0)
+    before = np.array([routes.apply(panel.counts[periods]).sum(axis=0) for periods in earlier.T])
     roots, usual = np.sqrt(np.maximum(before, 0)), np.median(before, axis=0)
     deviations = np.abs(np.sqrt(np.maximum(counts, 0)) - np.median(roots, axis=0))
     scores = np.nan_to_num(deviations / np.sqrt(roots.var(axis=0) + COUNTING_NOISE))
@@ -68,7 +67,7 @@ def unusual_routes(panel: Panel, routes: RouteList, most: int) -> list[UnusualRo
 
 def _newest_and_comparable(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """Return the last day's periods, or the last period, and for each the same time in earlier weeks."""
-    period, length = panel.calendar.period, len(panel.values)
+    period, length = panel.calendar.period, len(panel.counts)
     if panel.times is None or period.spans_days:
         newest, slots = np.array([length - 1]), np.zeros(length, int)
     else:

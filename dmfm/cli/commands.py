@@ -50,7 +50,7 @@ def ingest(options: Namespace) -> str:
     outcome = _execute(_request(options, "check"))
     panel = outcome.dataset.panel
     simulated = ", simulated" if panel.provenance.simulated else ""
-    lines = [f"Series: {outcome.run.series_path} ({' x '.join(map(str, panel.values.shape))}){simulated}"]
+    lines = [f"Series: {outcome.run.series_path} ({' x '.join(map(str, panel.counts.shape))}){simulated}"]
     if rows := panel.provenance.rows:
         lines += [f"{rows.read:>15,} rows read", f"{rows.kept:>15,} kept"]
         lines += [f"{count:>15,} dropped: {reason}" for reason, count in rows.dropped.items()]

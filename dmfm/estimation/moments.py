@@ -160,12 +160,15 @@ class Sample:
         self._series = series
         self._sums: dict[tuple[int, int, int], _RunningSum] = {}
         self._gram, self._gram_start = np.empty((0, 0)), 0
+        self.start = self.stop = -1
         self.move(0, len(series))
 
     def move(self, start: int, stop: int) -> "Sample":
-        self.start, self.stop = start, stop
-        self.values = self._series[start:stop]
-        self._shared: dict[Hashable, Any] = {}
+        """Span the periods from `start` to before `stop`. If it does already, what is shared stays."""
+        if (start, stop) != (self.start, self.stop):
+            self.start, self.stop = start, stop
+            self.values = self._series[start:stop]
+            self._shared: dict[Hashable, Any] = {}
         return self
 
     def __len__(self) -> int:

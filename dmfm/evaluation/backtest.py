@@ -1,34 +1,31 @@
 """The rolling backtest: every method forecasts each of the last periods from the periods before it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from math import ceil
+from math import ceil, prod
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError
 from dmfm.estimation.moments import MOST_DENSE_CELLS
 from dmfm.estimation.trend import ALPHA
-from dmfm.evaluation.forecaster import Decomposition
-from dmfm.evaluation.foreign import ForeignModel
-from dmfm.evaluation.network import backtest_network
-from dmfm.evaluation.network_losses import losses_of_arrays
-from dmfm.evaluation.resolve import resolve_models
-from dmfm.evaluation.result import Backtest, WarmUp
+from dmfm.evaluation.result import Backtest, WarmUp, layout_of
 from dmfm.evaluation.reuse import reusable_cutoffs, reusable_results, trail_of
-from dmfm.evaluation.rolling import Block, ResultCollector, roll
-from dmfm.evaluation.settings import LEAST_HISTORY, Settings
-from dmfm.models.network.model import is_sparse
-from dmfm.models.protocol import RollingModel
-from dmfm.models.registry import PAPER_METHODS
+from dmfm.evaluation.rolling import Block, ResultCollector, WarmUpBlock, roll
+from dmfm.forecast.record import recorded_cutoffs
+from dmfm.forecast.rolling import Forecaster
+from dmfm.models.foreign import ForeignModel
+from dmfm.models.network.model import is_sparse_network
+from dmfm.models.selection import LEAST_HISTORY, Settings, select_models
 from dmfm.runtime.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.runtime.progress import log, time_left
 from dmfm.series.history import History
 from dmfm.series.panel import default_last
-from dmfm.series.sparse import SparseCounts
+from dmfm.series.routes import routes_of
 
-BLOCK = 25  # cutoffs in one job
+BLOCK = 25  # cutoffs in one job, unless no model would be refitted there
 SLOW_MAR_CELLS = 3600
 
 
@@ -54,7 +51,7 @@ def backtest(
     y : (T, d1, ..., dK) counts or a `Panel`, with NaN where they are missing
     methods : names, specifications, or any object whose `fit(x).forecast(h).mean` forecasts the detrended
         series; its `alias` or class names it. By default, the paper's sixteen. A sparse `Panel` takes only
-        DMFMX, and gets SeasonalMean beside it.
+        models of counts, by default DMFMX, and gets SeasonalMean beside them.
     last : how many periods are forecast; by default a third of them, up to 250
     ranks : for named methods; by default 5 in each mode, or its size if less. "auto" selects them from the
         periods before the first cutoff, and "cv" gives each method those that forecast these periods best.
@@ -77,9 +74,8 @@ def backtest(
     (20, 1, 8, 8)
     """
     history = History.of(y, times, holidays, regressors)
-    usual = ("DMFMX",) if isinstance(history.values, SparseCounts) else tuple(PAPER_METHODS)
     settings = Settings(
-        methods=usual if methods is None else methods,
+        methods=methods,
         last=last,
         ranks=ranks,
         horizon=horizon,
@@ -102,41 +98,41 @@ def run_backtest(
 
     `code` names the version of dmfm, where results outlive it.
     """
-    y, cutoffs = history.values, _test_cutoffs(len(history.values), settings)
-    if isinstance(y, SparseCounts):
-        return backtest_network(history, settings, cutoffs)
-    warm_up = settings.warm_up_before(cutoffs.start)
-    series = Decomposition.of(history, warm_up.start, settings.alpha)
-    models, ranks, validated = resolve_models(settings, series, cutoffs.start)
-    collector = ResultCollector(models, cutoffs, (settings.horizon, *y.shape[1:]))
-    trail, kept = trail_of(history, settings, collector, code), {}
-    reusable = reusable_cutoffs(earlier, trail, settings, cutoffs)
+    cutoffs = _test_cutoffs(len(history.counts), settings)
+    chosen, before = select_models(settings, history, cutoffs.start), history.window(0, cutoffs.start)
+    warm_up = recorded_cutoffs(before, settings.horizon, settings.window)
+    is_network = is_sparse_network(before)
+    trail = trail_of(history, settings, (chosen.models, is_network, code), cutoffs)
+    reusable = reusable_cutoffs(earlier, trail, settings, cutoffs, warm_up)
     if reusable and earlier and earlier.trail:
         log.info("Backtest: %d of the %d cutoffs are kept from the last run", len(reusable), len(cutoffs))
-        trail = trail._replace(first_refit=earlier.trail.first_refit)
+        trail, routes = trail._replace(first_refit=earlier.trail.first_refit), layout_of(earlier)
         kept = reusable_results(earlier, reusable, warm_up)
-        for name, result in kept.items():
-            collector.add(name, reusable, result)
-
-    resumed = {name: models[name] for name in collector.forecasts if name in kept}
-    afresh = {name: models[name] for name in collector.forecasts if name not in kept}
-    blocks = _blocks(series, afresh, settings, cutoffs, warm_up)
-    blocks += _blocks(series, resumed, settings, cutoffs[len(reusable) :], warm_up[:0])
-    _run(blocks, mapper, collector)
-    scored = collector.forecasts if is_sparse(history.window(0, cutoffs.start)) else {}
+    else:
+        routes, kept = routes_of(before.counts), {}
+    collector = ResultCollector(chosen, cutoffs, (settings.horizon, *routes.cells))
+    for name, result in kept.items():
+        collector.add(name, reusable, result)
+    resumed = {name: chosen.models[name] for name in collector.forecasts if name in kept}
+    afresh = {name: chosen.models[name] for name in collector.forecasts if name not in kept}
+    whole = Block(series=chosen.series, models=afresh, settings=settings, routes=routes, cutoffs=cutoffs)
+    later = replace(whole, models=resumed, cutoffs=cutoffs[len(reusable) :])
+    _run(
+        [*_warm_up(whole, warm_up), *_split(whole, is_network), *_split(later, is_network)], mapper, collector
+    )
+    earlier_counts, actual = np.split(routes.apply(history.counts[warm_up.start :]).copy(), [len(warm_up)])
     return Backtest(
-        methods=tuple(models),
+        methods=tuple(chosen.models),
         forecasts=collector.forecasts,
-        notes=collector.notes(history.times is not None, validated),
-        ranks=ranks,
-        alpha=settings.alpha,
-        actual=y[cutoffs.start :].copy(),
-        warm_up=WarmUp(y[warm_up.start : cutoffs.start].copy(), collector.warm_ups),
+        notes=collector.notes(history.times is not None),
+        ranks=chosen.ranks,
+        alpha=chosen.alpha,
+        actual=actual,
+        warm_up=WarmUp(earlier_counts, collector.warm_ups),
         history=history,
-        trail=trail,
-        network_losses={
-            name: losses_of_arrays(y[cutoffs.start :], each[:, 0]) for name, each in scored.items()
-        },
+        trail=trail._replace(marks=collector.flags),
+        routes=routes.chosen,
+        network_losses=collector.network_losses,
     )
 
 
@@ -152,30 +148,33 @@ def _test_cutoffs(length: int, settings: Settings) -> range:
     return range(length - last, length)
 
 
-def _blocks(
-    series: Decomposition, models: dict[str, RollingModel], settings: Settings, cutoffs: range, warm_up: range
-) -> list[Block]:
-    """Split the cutoffs into jobs. Each starts at a refit, and gets no values after its last cutoff."""
-    size = settings.refit_every * ceil(BLOCK / settings.refit_every)
-    can_warm_up = len(warm_up) >= settings.horizon
-    return [
-        Block(
-            series=series.until(span[-1]),
-            models=models,
-            settings=settings,
-            cutoffs=span,
-            warm_up=warm_up if span.start == cutoffs.start and can_warm_up else range(0),
-        )
-        for span in (cutoffs[start : start + size] for start in range(0, len(cutoffs), size))
-        if models
+def _warm_up(whole: Block, cutoffs: range) -> list[Block]:
+    """Return the job that starts the intervals, if any method has them and the history is long enough."""
+    models = {name: model for name, model in whole.models.items() if model.has_intervals}
+    job = replace(whole, series=whole.series.until(cutoffs.stop), models=models, cutoffs=cutoffs)
+    return [WarmUpBlock(**vars(job))] if models and len(cutoffs) >= whole.settings.horizon else []
+
+
+def _split(whole: Block, is_network: bool) -> Iterator[Block]:
+    """Split the cutoffs into jobs. Each starts at a refit, and its models get no later values."""
+    settings, waiting, counts = whole.settings, whole.cutoffs, whole.series.history.counts
+    forecasters = [
+        Forecaster(model, whole.series, settings.horizon, settings.window) for model in whole.models.values()
     ]
+    last_refit = settings.refit_every * (ceil(BLOCK / settings.refit_every) - 1)
+    while waiting and forecasters:
+        rest = waiting[last_refit:] or waiting[-1:]
+        span = range(waiting.start, min(each.next_refit(rest, settings.refit_every) for each in forecasters))
+        actual = counts[span.start : span.stop] if is_network else None
+        yield replace(whole, series=whole.series.until(span[-1]), cutoffs=span, actual=actual)
+        waiting = waiting[len(span) :]
 
 
 def _local_mapper(blocks: list[Block]) -> Mapper:
     if len(blocks) < 2 or any(isinstance(model, ForeignModel) for model in blocks[0].models.values()):
         return map  # a user's object may keep state, so it sees the cutoffs in order, in this process
     # Large series spend their time in matrix products, which release the interpreter lock.
-    return on_processes if blocks[0].series.counts.values[0].size <= MOST_DENSE_CELLS else on_threads
+    return on_processes if prod(blocks[0].series.history.counts.shape[1:]) <= MOST_DENSE_CELLS else on_threads
 
 
 def _run(blocks: list[Block], mapper: Mapper | None, collector: ResultCollector) -> None:

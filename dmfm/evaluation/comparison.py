@@ -1,14 +1,19 @@
 """Tests of whether differences in accuracy are more than chance, and the errors of naive forecasts."""
 
 from functools import lru_cache
+from itertools import chain
 from math import ceil, erfc, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dmfm.estimation.arrays import Array
+from dmfm.evaluation.metrics import RMSE
+from dmfm.series.counts import Counts
+from dmfm.series.routes import RouteLayout
 
 RESAMPLES = 2000
+PERIODS_AT_ONCE = 256
 NAMES = ("zero", "the mean", "the last value")
 
 
@@ -72,17 +77,16 @@ def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) ->
     return p_values
 
 
-def simple_rmses(y: Array, last: int) -> dict[str, float]:
-    """Return the one-step RMSE of three naive forecasts over the last periods, skipping gaps."""
-    zero, total, seen, latest = np.zeros((4, *y.shape[1:]))
-    squares, cells = np.zeros(len(NAMES)), 0
-    for index, period in enumerate(y):
+def simple_rmses(counts: Counts, routes: RouteLayout, last: int) -> dict[str, float]:
+    """Return the one-step RMSE of three naive forecasts of these routes in the last periods."""
+    zero, total, seen, latest = np.zeros((4, *routes.cells))
+    sums, starts = np.zeros((len(NAMES), 2)), range(0, len(counts), PERIODS_AT_ONCE)
+    periods = chain.from_iterable(routes.apply(counts[start : start + PERIODS_AT_ONCE]) for start in starts)
+    for index, period in enumerate(periods):
+        if index >= len(counts) - last:
+            sums += [RMSE.sums(period, guess) for guess in (zero, total / np.maximum(seen, 1), latest)]
         known = ~np.isnan(period)
-        if index >= len(y) - last:
-            guesses = (zero, total / np.maximum(seen, 1), latest)
-            squares += [np.sum((period - guess) ** 2, where=known) for guess in guesses]
-            cells += int(known.sum())
         np.add(total, period, out=total, where=known)
         np.copyto(latest, period, where=known)
         seen += known
-    return dict(zip(NAMES, np.sqrt(squares / max(cells, 1)).tolist()))
+    return dict(zip(NAMES, RMSE.score(*sums.T).tolist()))

@@ -8,30 +8,35 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dmfm import ids
-from dmfm.errors import counted, require_choice
-from dmfm.estimation.arrays import Array, cells_in_use, known_means
-from dmfm.estimation.bands import Bounds, Calibration
+from dmfm.errors import counted, dimensions, require_choice
+from dmfm.estimation.arrays import Array, cells_in_use
 from dmfm.estimation.linalg import flatten
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
-from dmfm.evaluation.network_losses import network_scores, period_deviances
-from dmfm.models import labelled
-from dmfm.models.protocol import LEVELS, check_level
+from dmfm.evaluation.metrics import COVERAGE, MAE, MSE, RMSE, NetworkLoss
+from dmfm.forecast import labelled
+from dmfm.forecast.calibration import Calibration
+from dmfm.forecast.forecast import LEVELS, check_level
+from dmfm.forecast.record import PastForecasts
 from dmfm.models.registry import BENCHMARK, BEYOND, FAMILIES, METHODS
 from dmfm.runtime.files import load_arrays, load_header, save_arrays
 from dmfm.series.history import History
-from dmfm.series.routes import RouteList
+from dmfm.series.routes import RouteLayout, RouteList, layout_with
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in format 1, only a sparse series had `routes`
 LEAST_COMPARED = 10  # test periods below which the comparisons are left empty
 
 
+class Bounds(NamedTuple):
+    lower: Array  # (levels, horizon, *cells)
+    upper: Array
+
+
 class WarmUp(NamedTuple):
-    """In-sample forecasts from just before the test span, which start the intervals."""
+    """Out-of-sample forecasts from just before the test span, which start the intervals."""
 
     actual: Array  # (cutoffs, *cells)
     forecasts: dict[str, Array]  # (cutoffs, horizon, *cells), for the methods that have intervals
@@ -66,7 +71,7 @@ class Backtest:
     are Diebold and Mariano's (1995) and the confidence set of Hansen, Lunde and Nason (2011).
 
     A sparse network also has `deviance`, the Poisson deviance a trip over all routes, and `rmse_places`, of
-    the departures. If it is stored without its zeros, the cells are the busiest routes and each origin's
+    the departures. If the series is sparse, the cells are the busiest routes and each origin's
     others, and the methods are ranked and compared by deviance.
 
     Examples
@@ -88,9 +93,7 @@ class Backtest:
     known_accuracy: dict[str, dict[str, float]] | None = None  # if it was stored
     history: History | None = None  # the series, for its labels
     trail: Trail | None = None
-    routes: RouteList | None = (
-        None  # those that the cells stand for, if the series is stored without its zeros
-    )
+    routes: RouteList | None = None  # those that the cells stand for, if the series is sparse
     network_losses: dict[str, Array] = field(default_factory=dict)  # (cutoffs, 4), if the network is sparse
 
     def __post_init__(self) -> None:
@@ -103,9 +106,7 @@ class Backtest:
         import pandas as pd
 
         rows = {name: dict(row) for name, row in self.accuracy.items()}
-        deviances = {name: period_deviances(each) for name, each in self.network_losses.items()}
-        compared = deviances if self.routes else self.losses
-        losses = {name: loss[~np.isnan(loss)] for name, loss in compared.items()}
+        losses = {name: loss[~np.isnan(loss)] for name, loss in criterion_losses(self).items()}
         if losses and len(next(iter(losses.values()))) >= LEAST_COMPARED:
             for (name, loss), p_value in zip(losses.items(), confidence_set(np.array([*losses.values()]).T)):
                 rows[name]["mcs_pvalue"] = p_value
@@ -128,15 +129,12 @@ class Backtest:
     @cached_property
     def losses(self) -> dict[str, Array]:
         """Each method's one-step mean squared error in each test period; NaN where all is missing."""
-        cells = self._counted()
-        return {name: self._errors(name, 0, 2) / np.where(cells, cells, np.nan) for name in self.forecasts}
+        return {name: MSE.of(*self._pairs(name), axis=1) for name in self.forecasts}
 
     @cached_property
     def route_scores(self) -> "pd.DataFrame":
         """The one-step RMSE of each route (rows) and method (columns), in the data's own unit."""
-        is_scored = ~np.isnan(self.actual).all(axis=0)
-        mse = {name: known_means((paths[:, 0] - self.actual) ** 2) for name, paths in self.forecasts.items()}
-        rmse = {name: np.where(is_scored, np.sqrt(squares), np.nan) for name, squares in mse.items()}
+        rmse = {name: RMSE.of(*self._pairs(name), axis=0) for name in self.forecasts}
         return labelled.route_frame(self._route_ids, rmse)
 
     def to_frame(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
@@ -148,7 +146,7 @@ class Backtest:
             levels = labelled.as_levels(level) if name in self.warm_up.forecasts else []
             intervals = {each: [side[cutoff, step] for side in self.interval(name, each)] for each in levels}
             columns |= {name: paths[cutoff, step], **labelled.interval_columns(name, intervals)}
-        times = self._series.stamps_until(len(self._series.values))[-periods - 1 :]
+        times = self._series.stamps_until(len(self._series.counts))[-periods - 1 :]
         stamps = {"ds": times[cutoff + step + 1], "cutoff": times[cutoff]}
         return labelled.long_frame(self._route_ids, stamps, columns)
 
@@ -158,17 +156,17 @@ class Backtest:
 
     @property
     def _route_ids(self) -> list[str]:
-        return self.routes.ids(*self._series.labels) if self.routes else ids.of_routes(*self._series.labels)
+        return layout_of(self).ids(self._series.labels)
 
     @property
     def _criterion(self) -> str:
-        return "deviance" if self.routes else "rmse"
+        return layout_of(self).criterion
 
     def __repr__(self) -> str:
         scores = self.accuracy
         best = min(scores, key=lambda name: scores[name][self._criterion], default=None)
         summary = f"{best} is best, with an RMSE of {scores[best]['rmse_counts']:.4g}" if best else "none ran"
-        methods, shape = counted(len(self.methods), "method"), labelled.dimensions(self.actual.shape)
+        methods, shape = counted(len(self.methods), "method"), dimensions(self.actual.shape)
         return f"<Backtest of {methods} on {shape}: {summary}>"
 
     @property
@@ -210,47 +208,61 @@ class Backtest:
         return self._bands_up_to(self.horizon, method, levels)
 
     def _bands_up_to(self, horizon: int, method: str, levels: Sequence[float]) -> Iterator[Bounds]:
-        calibration = Calibration(self.warm_up.actual, self.warm_up.forecasts[method][:, :horizon], levels)
-        return calibration.replay(self.forecasts[method][:, :horizon], self.actual)
+        paths, earlier = self.forecasts[method][:, :horizon], self.warm_up
+        forecasts = np.concatenate([earlier.forecasts[method][:, :horizon], paths])
+        past = PastForecasts.of_periods(
+            forecasts, np.concatenate([earlier.actual, self.actual]), self._series
+        )
+        calibration = Calibration(past, len(earlier.actual))
+        for path in paths:
+            _, lower, upper = calibration.estimates(path, levels)
+            yield Bounds(lower, upper)
+            calibration.advance()
 
-    def _counted(self, step: int = 0) -> Array:
-        return np.count_nonzero(~np.isnan(flatten(self.actual[step:])), axis=1).astype(float)
-
-    def _errors(self, name: str, step: int, power: int) -> Array:
-        actual = self.actual[step:]
-        errors = np.abs(actual - self.forecasts[name][: len(actual), step])
-        errors **= power
-        return flatten(errors).sum(axis=1, where=~np.isnan(flatten(actual)))
+    def _pairs(self, name: str, step: int = 0) -> tuple[Array, Array]:
+        """Return the (periods, cells) counts that were forecast at this step, and the method's forecasts."""
+        actual = flatten(self.actual[step:])
+        return actual, flatten(self.forecasts[name][: len(actual), step])
 
     def _accuracy(self, name: str) -> dict[str, float]:
-        def mean(step: int, power: int) -> float:
-            return self._errors(name, step, power).sum() / (self._counted(step).sum() or np.nan)
-
-        rmse = np.sqrt(mean(0, 2))
-        row = {"rmse": (1 - (self.alpha or 0)) * rmse, "rmse_counts": rmse, "mae": mean(0, 1)}
-        row |= {f"rmse_counts_h{step + 1}": np.sqrt(mean(step, 2)) for step in range(1, self.horizon)}
-        row |= network_scores(self.network_losses[name]) if name in self.network_losses else {}
+        rmse = RMSE.of(*self._pairs(name))
+        row = {"rmse": (1 - (self.alpha or 0)) * rmse, "rmse_counts": rmse, "mae": MAE.of(*self._pairs(name))}
+        row |= {
+            f"rmse_counts_h{step + 1}": RMSE.of(*self._pairs(name, step)) for step in range(1, self.horizon)
+        }
+        if name in self.network_losses:
+            row |= NetworkLoss(*self.network_losses[name].sum(axis=0)).scores()
         return row | (self._coverage(name) if name in self.warm_up.forecasts else {})
 
     def _coverage(self, name: str) -> dict[str, float]:
         """Return the share of one-step outcomes inside each interval, on the routes that had any trips."""
-        in_use, bands = cells_in_use(self.actual), self._bands_up_to(1, name, LEVELS)
-        inside = sum(
-            flatten((lower[:, 0] <= y) & (y <= upper[:, 0]) & in_use).sum(axis=1)
-            for y, (lower, upper) in zip(self.actual, bands)
-        )
-        shares = np.asarray(inside) / (np.count_nonzero(~np.isnan(self.actual) & in_use) or np.nan)
-        return {f"coverage_{level}": share for level, share in zip(LEVELS, shares)}
+        unused, sums = np.where(cells_in_use(self.actual), 0, np.nan), np.zeros((len(LEVELS), 2))
+        for counts, bounds in zip(self.actual, self._bands_up_to(1, name, LEVELS)):
+            sums += [COVERAGE.sums(counts + unused, lower[0], upper[0]) for lower, upper in zip(*bounds)]
+        return {f"coverage_{level}": COVERAGE.score(*each) for level, each in zip(LEVELS, sums)}
+
+
+def layout_of(result: Backtest) -> RouteLayout:
+    """Return the routes that the backtest's cells stand for."""
+    return layout_with(result.routes, result.actual.shape[1:])
+
+
+def criterion_losses(result: Backtest) -> dict[str, Array]:
+    """Return each method's loss in each test period, by the score that ranks them, or NaN in a gap."""
+    sums = {name: NetworkLoss(*losses.T) for name, losses in result.network_losses.items()}
+    deviances = {name: np.where(each.origins, each.deviance, np.nan) for name, each in sums.items()}
+    return {"rmse": result.losses, "deviance": deviances}[layout_of(result).criterion]
 
 
 def save_backtest(result: Backtest, path: Path, key: str) -> None:
+    """Store the backtest with `key`, the fingerprint of the inputs that it was made from."""
     header: dict[str, object] = {"key": key, "methods": result.methods, "notes": result.notes}
     header |= {"ranks": result.ranks, "scores": result.accuracy}
     arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha or 0}
     arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
     arrays |= {f"warm_up_{name}": paths for name, paths in result.warm_up.forecasts.items()}
     arrays |= {f"network_{name}": losses for name, losses in result.network_losses.items()}
-    arrays |= {"routes": np.array(result.routes)} if result.routes else {}
+    arrays["routes"] = np.array(result.routes or (), int)
     if trail := result.trail:
         header["trail"] = [trail.setup, trail.first_refit]
         arrays |= {"trail_values": trail.values, "trail_in_advance": trail.in_advance}
@@ -259,6 +271,7 @@ def save_backtest(result: Backtest, path: Path, key: str) -> None:
 
 
 def load_backtest(path: Path) -> Backtest:
+    """Read a stored backtest. It has no history, and so no labels."""
     header, arrays = load_arrays(path, FORMAT_VERSION)
     methods = tuple(header["methods"])
     forecasts, warm_ups, marks, network_losses = (
@@ -276,7 +289,7 @@ def load_backtest(path: Path) -> Backtest:
         warm_up=WarmUp(arrays["before"], warm_ups),
         known_accuracy=header.get("scores"),
         trail=setup and Trail(setup, first_refit, arrays["trail_values"], arrays["trail_in_advance"], marks),
-        routes=RouteList(*arrays["routes"]) if "routes" in arrays else None,
+        routes=layout_with(arrays.get("routes"), ()).chosen,
         network_losses=network_losses,
     )
 

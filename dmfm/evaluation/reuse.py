@@ -3,17 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
-import xxhash
 
+from dmfm.evaluation.metrics import NetworkLoss
 from dmfm.evaluation.result import Backtest, Trail
-from dmfm.evaluation.rolling import FitFlag, MethodResult, ResultCollector
-from dmfm.evaluation.settings import Settings
+from dmfm.evaluation.rolling import FitFlag, MethodResult
+from dmfm.models.selection import Settings
 from dmfm.runtime.files import fingerprint
+from dmfm.series.counts import DenseCounts
 from dmfm.series.history import History
+from dmfm.series.routes import RANKED_PERIODS
 
 
-def trail_of(history: History, settings: Settings, collector: ResultCollector, code: str) -> Trail:
-    periods = len(history.values) + settings.horizon
+def trail_of(history: History, settings: Settings, setup: object, cutoffs: range) -> Trail:
+    """Digest a backtest's inputs. `setup` is all else that its forecasts depend on, such as the models."""
+    periods = len(history.counts) + settings.horizon
     known = [history.stamps_until(periods).astype(np.int64)]
     if history.regressors is not None:
         table = np.full((periods, history.regressors.shape[1]), np.nan)
@@ -23,25 +26,25 @@ def trail_of(history: History, settings: Settings, collector: ResultCollector, c
     if not isinstance(calendar.holidays, str):  # a list, which grows with the series; the times show it
         calendar = replace(calendar, holidays=())
     return Trail(
-        setup=fingerprint(code, replace(settings, last=None), collector.models, calendar, history.places),
-        first_refit=collector.cutoffs.start,
-        values=_digests(history.values),
-        in_advance=_digests(np.column_stack(known)),
-        marks=collector.flags,
+        setup=fingerprint(setup, replace(settings, last=None), calendar, history.places),
+        first_refit=cutoffs.start,
+        values=history.counts.digests(),
+        in_advance=DenseCounts(np.column_stack(known)).digests(),
+        marks={},
     )
 
 
-def _digests(rows: np.ndarray) -> np.ndarray:
-    return np.array([xxhash.xxh64_intdigest(row.tobytes()) for row in rows], np.uint64)
-
-
-def reusable_cutoffs(earlier: Backtest | None, trail: Trail, settings: Settings, cutoffs: range) -> range:
+def reusable_cutoffs(
+    earlier: Backtest | None, trail: Trail, settings: Settings, cutoffs: range, warm_up: range
+) -> range:
     """Return the leading cutoffs with unchanged inputs, ending at a refit of the earlier backtest."""
     none = cutoffs[:0]
     if not (earlier and (old := earlier.trail) and old.setup == trail.setup):
         return none
-    warm_up, first = settings.warm_up_before(cutoffs.start), len(old.values) - len(earlier.actual)
+    first = len(old.values) - len(earlier.actual)
     if cutoffs.start < first or warm_up.start < first - len(earlier.warm_up.actual):
+        return none
+    if earlier.routes and cutoffs.start - old.first_refit > RANKED_PERIODS:  # it is time to choose them again
         return none
     # A cutoff sees the values before it, and what is known in advance of the periods that it forecasts.
     stop = min(
@@ -66,7 +69,8 @@ def reusable_results(earlier: Backtest, cutoffs: range, warm_up: range) -> dict[
     rows, results = slice(cutoffs.start - first, cutoffs.stop - first), {}
     for name, paths in earlier.forecasts.items():
         flags = list(map(FitFlag, earlier.trail.marks[name][rows].tolist()))
-        result = results[name] = MethodResult(list(paths[rows]), flags=flags)
+        losses = [NetworkLoss(*each) for each in earlier.network_losses.get(name, paths[:0])[rows]]
+        result = results[name] = MethodResult(list(paths[rows]), flags, losses)
         if name in earlier.warm_up.forecasts:
             before = np.concatenate([earlier.warm_up.forecasts[name], paths[: rows.start]])
             result.warm_up = before[-len(warm_up) :]

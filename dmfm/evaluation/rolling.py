@@ -1,10 +1,10 @@
-"""Refit and forecast at a block of consecutive cutoffs.
+"""The jobs of a backtest, each a block of consecutive cutoffs, and the collection of their results.
 
 A block starts from fresh fits and carries moments and solutions from one cutoff to the next. Blocks are
 independent, so they give the same numbers in any order and on any machine.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntFlag
 from math import prod
@@ -12,32 +12,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from dmfm.errors import InputError
+from dmfm.errors import InputError, dimensions
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.moments import Sample
-from dmfm.evaluation.forecaster import FAILURES, Decomposition, Forecaster, describe
-from dmfm.evaluation.settings import Settings
-from dmfm.models.labelled import dimensions
-from dmfm.models.protocol import RollingModel
+from dmfm.evaluation.metrics import NetworkLoss
+from dmfm.forecast.record import Record
+from dmfm.forecast.rolling import FAILURES, Decomposition, Forecaster, RollingModel, describe_failure
+from dmfm.models.selection import Selection, Settings
 from dmfm.runtime.parallel import one_blas_thread
 from dmfm.runtime.progress import Advance, untracked
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Block:
-    kind: ClassVar[str] = "roll"
-
-    series: Decomposition
-    models: dict[str, RollingModel]
-    settings: Settings
-    cutoffs: range
-    warm_up: range  # earlier cutoffs, replayed with the first fit to start the intervals
-    advance: Advance = untracked  # reports progress
-
-    @property
-    def name(self) -> str:
-        return f"cutoffs {self.cutoffs[0]} to {self.cutoffs[-1]}"
+from dmfm.series.counts import Counts
+from dmfm.series.routes import RouteLayout
 
 
 class FitFlag(IntFlag):
@@ -48,61 +33,96 @@ class FitFlag(IntFlag):
 
 @dataclass
 class MethodResult:
-    """One method's results in one block."""
+    """One method's results in one job, with an entry for each cutoff."""
 
-    forecasts: list[Array] = field(default_factory=list)  # in counts, (horizon, *cells) for each cutoff
+    forecasts: list[Array] = field(default_factory=list)  # in counts, each (horizon, *cells)
+    flags: list[FitFlag] = field(default_factory=list)
+    network_losses: list[NetworkLoss] = field(default_factory=list)  # if the job asks for them
     warm_up: Array | None = None
-    flags: list[FitFlag] = field(default_factory=list)  # for each cutoff
     failure: str | None = None
 
 
-def roll(block: Block) -> dict[str, MethodResult]:
-    settings, sample = block.settings, Sample(block.series.detrended.values)
-    forecasters = {name: Forecaster(m, block.series, settings.horizon) for name, m in block.models.items()}
-    results = {name: MethodResult() for name in forecasters}
-    with one_blas_thread():  # on a cluster's worker too, so that rounding is the same
-        for index in range(0, len(block.cutoffs), settings.refit_every):
-            cutoff = block.cutoffs[index]
-            sample.move(settings.window_start(cutoff), cutoff)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Block:
+    """The job of refitting and forecasting at consecutive cutoffs."""
+
+    kind: ClassVar[str] = "roll"
+    series: Decomposition  # up to the last cutoff
+    models: dict[str, RollingModel]
+    settings: Settings
+    routes: RouteLayout
+    cutoffs: range
+    actual: Counts | None = None  # the periods after the cutoffs, if all of a network's routes are scored
+    advance: Advance = untracked  # reports progress
+
+    @property
+    def name(self) -> str:
+        return f"cutoffs {self.cutoffs[0]} to {self.cutoffs[-1]}"
+
+    def run(self) -> dict[str, MethodResult]:
+        """Take the models in turn at each cutoff, so that they share its moments."""
+        settings, results = self.settings, {name: MethodResult() for name in self.models}
+        forecasters = {
+            name: Forecaster(model, self.series, settings.horizon, settings.window)
+            for name, model in self.models.items()
+        }
+        for index in range(0, len(self.cutoffs), settings.refit_every):
             for name, result in results.items():
                 if not result.failure and len(result.forecasts) == index:
-                    results[name] = _refit_and_forecast(block, name, forecasters[name], sample, result)
-    return results
+                    try:
+                        self._refit_and_forecast(forecasters[name], self.cutoffs[index:], result)
+                    except FAILURES as failure:
+                        self.advance(len(self.cutoffs) - len(result.forecasts))
+                        results[name] = MethodResult(failure=describe_failure(failure))
+        return results
 
-
-def _refit_and_forecast(
-    block: Block, name: str, forecaster: Forecaster, sample: Sample, result: MethodResult
-) -> MethodResult:
-    """Refit at the sample's end, and add the forecasts up to the next refit that would change anything."""
-    remaining = range(sample.stop, block.cutoffs.stop)
-    try:
-        fit = forecaster.refit(sample)
-        later = remaining[block.settings.refit_every :: block.settings.refit_every]
-        due = (c for c in later if not forecaster.is_current(block.settings.window_start(c), c))
-        cutoffs = range(remaining.start, next(due, remaining.stop))
+    def _refit_and_forecast(self, forecaster: Forecaster, remaining: range, result: MethodResult) -> None:
+        """Refit at the first cutoff, and add the forecasts up to the next refit that would differ."""
+        fit = forecaster.refit(remaining.start)
+        cutoffs = range(remaining.start, forecaster.next_refit(remaining, self.settings.refit_every))
         flag = FitFlag(0) if fit.converged else FitFlag.UNCONVERGED
         if forecaster.is_fresh_at(cutoffs.start):  # the fits in between differ little, and the check is slow
             flag |= FitFlag.CHECKED | (FitFlag.EXPLOSIVE if fit.is_explosive else 0)
-        if block.warm_up and remaining == block.cutoffs and block.models[name].has_intervals:
-            result.warm_up = forecaster.forecast(block.warm_up)
-        result.forecasts.extend(forecaster.forecast(cutoffs))
-    except FAILURES as failure:
-        block.advance(len(remaining))
-        return MethodResult(failure=describe(failure))
-    result.flags += [flag] + [FitFlag(0)] * (len(cutoffs) - 1)
-    block.advance(len(cutoffs))
-    return result
+        result.flags += [flag] + [FitFlag(0)] * (len(cutoffs) - 1)
+        for index, path in enumerate(forecaster.forecast(cutoffs).paths(), len(result.forecasts)):
+            result.forecasts.append(self.routes.apply(path))
+            if self.actual is not None:
+                result.network_losses.append(NetworkLoss.of(self.actual[index : index + 1], path[:1]))
+            self.advance(1)
+
+
+class WarmUpBlock(Block):
+    """The job of making the record before the first test cutoff, which starts the intervals."""
+
+    def run(self) -> dict[str, MethodResult]:
+        horizon, window = self.settings.horizon, self.settings.window
+        records = {name: Record(model, self.series, horizon, window) for name, model in self.models.items()}
+        results = {
+            name: MethodResult(warm_up=each.laid_out(self.routes)[0]) for name, each in records.items()
+        }
+        self.advance(len(self.cutoffs) * len(records))
+        return results
+
+
+def roll(block: Block) -> dict[str, MethodResult]:
+    """Run a job, and return each method's results."""
+    with one_blas_thread():  # on a cluster's worker too, so that rounding is the same
+        return block.run()
 
 
 class ResultCollector:
-    def __init__(self, models: dict[str, RollingModel], cutoffs: range, path_shape: tuple[int, ...]) -> None:
-        self.models, self.cutoffs = models, cutoffs
+    """Puts the jobs' results together. A method that fails in any job has none."""
+
+    def __init__(self, chosen: Selection, cutoffs: range, path_shape: tuple[int, ...]) -> None:
+        models = self.models = chosen.models
+        self.cutoffs, self._validated = cutoffs, chosen.validated
+        self.network_losses: dict[str, Array] = {}
         self.forecasts: dict[str, Array] = {}
         self.warm_ups: dict[str, Array] = {}
-        self.failures: dict[str, str] = {}
+        self.failures = dict(chosen.refusals)
         self.flags = {name: np.zeros(len(cutoffs), np.uint8) for name in models}
         shape = (len(cutoffs), *path_shape)
-        for name in models:
+        for name in (name for name in models if name not in chosen.refusals):
             try:
                 require_memory((len(self.forecasts) + 1) * prod(shape), "its forecasts and those before it")
                 self.forecasts[name] = np.empty(shape)
@@ -116,21 +136,24 @@ class ResultCollector:
             self.failures[name] = result.failure
             del self.forecasts[name]
             self.warm_ups.pop(name, None)
+            self.network_losses.pop(name, None)
             return
         rows = slice(cutoffs.start - self.cutoffs.start, cutoffs.stop - self.cutoffs.start)
-        self.forecasts[name][rows], self.flags[name][rows] = result.forecasts, result.flags
+        if result.forecasts:
+            self.forecasts[name][rows], self.flags[name][rows] = result.forecasts, result.flags
+        if result.network_losses:
+            losses = np.empty((len(self.cutoffs), len(NetworkLoss._fields)))
+            self.network_losses.setdefault(name, losses)[rows] = result.network_losses
         if result.warm_up is not None:
             self.warm_ups[name] = result.warm_up
 
-    def notes(self, has_times: bool, validated: Mapping[str, Sequence[int]]) -> dict[str, str]:
-        notes = {
-            name: "; ".join(self._notes_on(name, has_times, validated.get(name))) for name in self.forecasts
-        }
+    def notes(self, has_times: bool) -> dict[str, str]:
+        notes = {name: "; ".join(self._notes_on(name, has_times)) for name in self.forecasts}
         return {name: note for name, note in notes.items() if note} | self.failures
 
-    def _notes_on(self, name: str, has_times: bool, ranks: Sequence[int] | None) -> Iterator[str]:
+    def _notes_on(self, name: str, has_times: bool) -> Iterator[str]:
         counts = {flag: np.count_nonzero(self.flags[name] & flag) for flag in FitFlag}
-        if ranks:
+        if ranks := self._validated.get(name):
             yield f"ranks {dimensions(ranks)}, by cross-validation"
         if counts[FitFlag.UNCONVERGED]:
             yield f"{counts[FitFlag.UNCONVERGED]} of its fits stopped before converging"

@@ -9,14 +9,11 @@ from matplotlib.figure import Figure
 
 from dmfm.estimation.arrays import Array
 from dmfm.figures.drawing import BLUE, GREEN, GREY, ORANGE, canvas, time_axis
-from dmfm.figures.series import Places
 from dmfm.ids import short
 
 FAMILY_MARKS = ((BLUE, "o"), (ORANGE, "s"), (GREY, "^"), (GREEN, "D"))
 WORST_SHOWN = -50  # percent; one wild method would flatten the rest
 ROUTES_SHOWN = 3
-
-Routes = tuple[np.ndarray, ...]  # the origins' positions, and the destinations'
 
 
 class ForecastLine(NamedTuple):
@@ -27,19 +24,19 @@ class ForecastLine(NamedTuple):
     bounds: Mapping[int, Sequence[Array]]  # for each level, the lower and the upper, shaped like the mean
 
 
-def busiest(values: Array) -> Routes:
-    totals = np.nansum(np.abs(values), axis=0)
-    return np.unravel_index(np.argsort(-totals.ravel(), kind="stable")[:ROUTES_SHOWN], totals.shape)
+def busiest(values: Array) -> np.ndarray:
+    """Return the positions of the few routes to show, among the columns of (periods, routes) values."""
+    return np.argsort(-np.nansum(np.abs(values), axis=0), kind="stable")[:ROUTES_SHOWN]
 
 
 def routes(
-    times: np.ndarray, values: Array, places: Places, shown: Routes, path: ForecastLine, unit: str
+    times: np.ndarray, values: Array, ends: list[tuple[str, str]], path: ForecastLine, unit: str
 ) -> Figure:
-    """Plot the actual values and the forecasts, with a panel for each route."""
-    figure, grid = canvas(1.1 + 1.3 * len(shown[0]), len(shown[0]), sharex=True, squeeze=False)
-    for route, (axes, i, j) in enumerate(zip(grid.flat, *shown)):
-        axes.plot(times, values[:, i, j], ".", color="black", ms=3, zorder=3, label="actual")
-        axes.set_title(f"{short(places[0][i])} \u2192 {short(places[1][j])}")
+    """Plot (periods, routes) values and their forecasts, with a panel for each route between these ends."""
+    figure, grid = canvas(1.1 + 1.3 * len(ends), len(ends), sharex=True, squeeze=False)
+    for route, (axes, (origin, destination)) in enumerate(zip(grid.flat, ends)):
+        axes.plot(times, values[:, route], ".", color="black", ms=3, zorder=3, label="actual")
+        axes.set_title(f"{short(origin)} \u2192 {short(destination)}")
         axes.set_ylabel(unit)
         time_axis(axes, times)
         _overlay(axes, path, route)

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 
 from dmfm.runtime.files import atomic, check_version
 from dmfm.series.panel import Panel
-from dmfm.series.sparse import EVERY, cells_with_trips
+from dmfm.series.sparse import EVERY
 
 FORMAT_VERSION = 1
 PLACE = pa.dictionary(pa.int32(), pa.string())
@@ -23,7 +23,7 @@ def save_counts(panel: Panel, path: Path, key: str) -> None:
         atomic(path) as draft,
         pq.ParquetWriter(draft, schema, store_schema=False, write_statistics=["ds"]) as writer,
     ):
-        for period, origin, destination, counts in cells_with_trips(panel.values):
+        for period, origin, destination, counts in panel.counts.cells():
             ends = (pa.array(end.astype(np.int32), mask=end == EVERY) for end in (origin, destination))
             places = map(pa.DictionaryArray.from_arrays, ends, labels)
             writer.write_table(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from dmfm.estimation.arrays import Array
 from dmfm.ingest.assemble import refusals
 from dmfm.provenance import Provenance
 from dmfm.runtime.files import as_record, load_arrays, save_arrays
+from dmfm.series.building import held
+from dmfm.series.counts import Counts, as_counts
 from dmfm.series.panel import Panel
-from dmfm.series.sparse import Counts, SparseCounts
+from dmfm.series.sparse import SparseCounts
 from dmfm.time.calendar import Calendar
 
 FORMAT_VERSION = 2  # format 1 had fewer fields in its calendar
@@ -22,24 +24,25 @@ FORMAT_VERSION = 2  # format 1 had fewer fields in its calendar
 def save_panel(panel: Panel, path: Path, key: str) -> None:
     assert panel.times is not None
     arrays = {
-        **_as_arrays("values", np.asarray(panel) if is_stored_whole(panel) else panel.values),
+        **_as_arrays("values", panel.counts.dense() if is_stored_whole(panel) else panel.counts),
         **_as_arrays("travel_times", panel.travel_times),
         "times": panel.times.astype("M8[s]" if panel.calendar.period.is_intraday else "M8[D]"),
         "origins": np.array(panel.origins, str),
         "destinations": np.array(panel.destinations, str),
     }
     header = {"key": key, "calendar": panel.calendar.as_record(), "provenance": panel.provenance.as_record()}
-    save_arrays(path, FORMAT_VERSION, header | {"sparse": isinstance(panel.values, SparseCounts)}, arrays)
+    save_arrays(path, FORMAT_VERSION, header | {"sparse": panel.counts.is_sparse}, arrays)
 
 
 def is_stored_whole(panel: Panel) -> bool:
-    return panel.values.size <= refusals.MOST_CELLS or not isinstance(panel.values, SparseCounts)
+    """Say whether the panel's file is series.npz, with an array of all its cells, or else sparse.npz."""
+    return panel.counts.size <= refusals.MOST_CELLS or not panel.counts.is_sparse
 
 
-def _as_arrays(name: str, values: Counts | None) -> dict[str, np.ndarray]:
+def _as_arrays(name: str, values: Array | Counts | None) -> dict[str, np.ndarray]:
     if isinstance(values, SparseCounts):
         return {f"{name}_{field}": array for field, array in vars(values).items()}
-    return {} if values is None else {name: values}
+    return {} if values is None else {name: as_counts(values).dense()}
 
 
 def _counts_in(arrays: Mapping[str, np.ndarray], name: str) -> Any:
@@ -56,7 +59,7 @@ def load_panel(path: Path) -> Panel:
     values, stored = _counts_in(arrays, "values"), header["provenance"]
     stored.setdefault("findings", upgraded(stored.get("faults", []), stored.get("warnings", [])))
     return Panel(
-        values=cast(Array, SparseCounts.of(values)) if header.get("sparse") else values,
+        values=held(as_counts(values), header.get("sparse", False), values.size),
         times=arrays["times"].astype("M8[s]"),
         origins=arrays["origins"].tolist(),
         destinations=arrays["destinations"].tolist(),

@@ -26,7 +26,6 @@ from dmfm.init.totals import write_excluded
 from dmfm.runtime.progress import log
 from dmfm.series.panel import Panel, default_last
 from dmfm.series.routes import MOST_LISTED
-from dmfm.series.sparse import has_sparse_counts
 from dmfm.study.keys import WEEKDAYS
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import first_days_only, infer_period
@@ -161,8 +160,8 @@ def _names(roles: Roles, panel: Panel) -> dict[str, str]:
 
 def _write_size(draft: Draft, panel: Panel) -> None:
     """Write the keys that keep a run to a few minutes, and its files to a workable size."""
-    (length, *sides), cells = panel.values.shape, panel.values.size
-    routes, is_sparse = prod(sides), has_sparse_counts(panel.values)
+    (length, *sides), cells = panel.counts.shape, panel.counts.size
+    routes, is_sparse = prod(sides), panel.counts.is_mostly_empty()
     most_routes, most_cells = (MOST_LISTED, DENSE_CELLS) if is_sparse else (DENSE_ROUTES, MOST_CELLS)
     if routes > most_routes or cells > most_cells:
         draft.set(SERIES, "sparse", True, "the route files list the busiest routes, and pool the rest")

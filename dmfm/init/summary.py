@@ -12,7 +12,7 @@ SHOWN = 5  # routes, and periods
 def write_summary(draft: Draft, panel: Panel, names: dict[str, str]) -> None:
     trips, rows, period = panel.provenance.trips, panel.provenance.rows, panel.calendar.period
     assert trips and rows
-    labels, size = period.labels(panel.stamps), " x ".join(map(str, panel.values.shape[1:]))
+    labels, size = period.labels(panel.stamps), " x ".join(map(str, panel.counts.shape[1:]))
     span = f"by the {period.noun} from {labels[0]} to {labels[-1]}"
     lines = [f"{trips.everywhere:,.0f} trips among {size} places, {span}."]
     if rows.dropped:
@@ -26,7 +26,7 @@ def write_summary(draft: Draft, panel: Panel, names: dict[str, str]) -> None:
 
 
 def _busiest_routes(panel: Panel, names: dict[str, str]) -> list[tuple[str, float]]:
-    counts = SparseCounts.of(panel.values)
+    counts = SparseCounts.of(panel.counts)
     routes, positions = np.unique(counts.routes, return_inverse=True)
     totals, found = np.bincount(positions, np.nan_to_num(counts.counts)), []
     for index in np.argsort(-totals, kind="stable")[:SHOWN]:

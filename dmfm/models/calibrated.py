@@ -1,22 +1,28 @@
 """The base of models that work in counts. It gives them fits, saving, and calibrated intervals."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import prod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.errors import require_count
+from dmfm.errors import dimensions, require_count
 from dmfm.estimation.arrays import Array
-from dmfm.models import labelled
+from dmfm.estimation.checks import require_memory
+from dmfm.forecast import labelled
+from dmfm.forecast.forecast import Forecast, forecast_by
 from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose
-from dmfm.models.protocol import Forecast, latest_forecasts
+from dmfm.models.dmfmx.ensemble import training_length
+from dmfm.models.network.model import NetworkModel, SpreadForecasts, is_sparse_network
+from dmfm.models.network.shares import ShareWeights
 from dmfm.models.storage import Parts, SaveableModel, save_fit
-from dmfm.series.history import History, made_dense
-from dmfm.series.sparse import as_part, from_part
+from dmfm.series.building import from_arrays
+from dmfm.series.counts import changed
+from dmfm.series.history import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +40,7 @@ class CountModel(SaveableModel):
 
     A subclass is a frozen dataclass of its settings. It defines `learn` and `predict`, and names as
     `Parameters` the named tuple of arrays and numbers that passes between them. docs/architecture.md has a
-    whole one.
+    whole one. On a sparse series it sees the (T, places, 2) departures and arrivals, not the routes.
 
     Examples
     --------
@@ -45,6 +51,7 @@ class CountModel(SaveableModel):
     Parameters: ClassVar[type[Any]] = NoParameters
     detrended: ClassVar[bool] = False
     has_intervals: ClassVar[bool] = True
+    _spreads_unasked: ClassVar[bool] = False  # whether it takes any mostly empty series as a sparse network
 
     @abstractmethod
     def learn(self, history: History) -> Any:
@@ -60,7 +67,7 @@ class CountModel(SaveableModel):
 
     def training_length(self, history: History) -> int:
         """Return how many of the periods `learn` uses. A backtest fits again only when that changes."""
-        return len(history.values)
+        return len(history.counts)
 
     def fit(
         self,
@@ -81,12 +88,39 @@ class CountModel(SaveableModel):
         return self.estimate(History.of(y, times, holidays, regressors).copy())
 
     def estimate(self, history: History, start: object = None) -> "CountFit":
-        history = made_dense(history)
-        return CountFit(self, history, self.learn(history))
+        """Fit to a history, without checks. A sparse network's places are fitted in place of its routes."""
+        if not (network := self._network(history)):
+            return self._fit_of(history, self.learn(history))
+        has_same_shares = isinstance(start, NetworkFit) and start._has_shares_of(history)
+        shares = cast(NetworkFit, start)._shares if has_same_shares else network.learn_shares(history)
+        return self._network_fit_of(history, network.learn_places(history), _network=network, _shares=shares)
 
     def restore(self, parts: Parts) -> "CountFit":
+        """Rebuild the fit that was saved with these parts."""
         history, found = unpacked(parts)
-        return CountFit(self, history, self.Parameters(**found))
+        if "shares" not in parts:
+            return self._fit_of(history, self._from_parts(found))
+        network = {"_network": self._as_network(history), "_shares": ShareWeights(*parts["shares"])}
+        return self._network_fit_of(history, self._from_parts(found), **network)
+
+    def _network(self, history: History) -> NetworkModel | None:
+        is_spread = is_sparse_network(history) if self._spreads_unasked else history.counts.is_sparse
+        return self._as_network(history) if is_spread else None
+
+    def _as_network(self, history: History) -> NetworkModel:
+        return NetworkModel(self)
+
+    def _fit_of(self, history: History, parameters: Any) -> "CountFit":
+        return CountFit(self, history, parameters)
+
+    def _network_fit_of(self, history: History, parameters: Any, **network: Any) -> "CountFit":
+        return NetworkFit(self, history, parameters, **network)
+
+    def _as_parts(self, parameters: Any) -> Parts:
+        return parameters._asdict()
+
+    def _from_parts(self, found: Parts) -> Any:
+        return self.Parameters(**found)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,12 +131,6 @@ class CountFit:
     ----------
     model : the model that was fitted
     residuals : (T - 1, d1, ..., dK) one-step errors
-
-    Notes
-    -----
-    An interval is (root(forecast) -/+ multiple * scale)^2. The scale is each cell's mean error between
-    square roots over the last 60 cutoffs, and the multiple is the quantile of all errors over their scales.
-    That is how the intervals of docs/models.md start; a backtest then adapts both.
 
     Examples
     --------
@@ -121,18 +149,19 @@ class CountFit:
     def forecast(self, horizon: int = 1, regressors: ArrayLike | None = None) -> Forecast:
         """Forecast `horizon` periods, given their regressors. Intervals come from recent errors."""
         require_count("horizon", horizon)
-        history = self._history.followed_by(regressors, horizon)
-        mean = self.model.predict(self._parameters, history, horizon)
-        return Forecast(mean, partial(self._bounds, history, mean), history, type(self.model).__name__, self)
+        return forecast_by(self, self._history.followed_by(regressors, horizon), horizon)
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
-        return self.model.predict_each(self._parameters, history, origins, horizon)
+        """Return (cutoffs, horizon, *cells) forecasts, each from the values before a cutoff in `origins`."""
+        return self.model.predict_each(
+            self._parameters, replace(history, values=history.values), origins, horizon
+        )
 
     def update(self, newer: ArrayLike, regressors: ArrayLike | None = None) -> Self:
         """Append the periods that follow on the calendar, keeping the parameters."""
         longer = self._history.extended(newer)
-        known = self._history.followed_by(regressors, len(longer.values) - len(self._history.values))
-        return replace(self, _history=replace(longer, regressors=known.regressors))
+        known = self._history.followed_by(regressors, len(longer.counts) - len(self._history.counts))
+        return replace(self, _history=changed(longer, regressors=known.regressors))
 
     def diagnostics(self, lags: int = USUAL_LAGS) -> Diagnostics:
         """Report each route's fit, and test the residuals for autocorrelation up to this many lags."""
@@ -143,29 +172,56 @@ class CountFit:
         return labelled.plot_errors(self._history, self.residuals)
 
     def __repr__(self) -> str:
-        return f"<{type(self.model).__name__} fitted to {labelled.dimensions(self._history.values.shape)}>"
+        return f"<{type(self.model).__name__} fitted to {dimensions(self._history.counts.shape)}>"
 
     def save(self, path: str | Path) -> None:
         """Write the fit, its data included, to exactly this path; `dmfm.load` reads it back."""
-        parts = {"values": as_part(self._history.values), **self._history.as_parts()}
-        parts |= {PARAMETER + name: value for name, value in self._named_parameters().items()}
-        save_fit(path, self.model, parts)
+        save_fit(path, self.model, self._parts())
 
-    def _named_parameters(self) -> Parts:
-        return self._parameters._asdict()
+    def _parts(self) -> dict[str, Any]:
+        counts, parameters = self._history.counts, self.model._as_parts(self._parameters)
+        parts = {"values": counts.arrays, "is_sparse": counts.is_sparse, **self._history.as_parts()}
+        return parts | {PARAMETER + name: value for name, value in parameters.items()}
 
     @cached_property
     def residuals(self) -> Array:
         """One-step errors in trips, from the second period on."""
-        values = self._history.values
-        return np.asarray(values[1:]) - self.forecast_from(self._history, range(1, len(values)), 1)[:, 0]
+        counts = self._history.counts
+        return counts[1:].dense() - self.forecast_from(self._history, range(1, len(counts)), 1)[:, 0]
 
-    def _bounds(self, history: History, mean: Array, level: float) -> tuple[Array, Array]:
-        lower, upper = latest_forecasts(self, history, len(mean)).calibration([level]).bounds(mean)
-        return lower[0], upper[0]
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkFit(CountFit):
+    """The fit of a sparse network. Its parameters are those of the model of its places."""
+
+    _network: NetworkModel = field(kw_only=True)
+    _shares: ShareWeights = field(kw_only=True)
+
+    def spread_from(self, history: History, cutoffs: range, horizon: int) -> SpreadForecasts:
+        """Do what `forecast_from` does, without building the array."""
+        margins = self._network.margins(self._parameters, history, cutoffs, horizon)
+        return SpreadForecasts(self._network, self._shares, history, cutoffs, margins)
+
+    def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
+        shape = (len(origins), horizon, *history.counts.shape[1:])
+        require_memory(prod(shape), f"{dimensions(shape)} forecasts")
+        forecasts = np.empty(shape)
+        for cells, path in zip(forecasts, self.spread_from(history, origins, horizon).paths()):
+            cells[:] = path.dense()
+        return forecasts
+
+    def _has_shares_of(self, history: History) -> bool:
+        """Say whether a fit to a longer span of the same series would learn the shares that this one has."""
+        own, length = self._history, len(self._history.counts)
+        is_same_start = own.stamps_until(1) == history.stamps_until(1) and length < len(history.counts)
+        return bool(is_same_start) and training_length(own.counts) == training_length(history.counts)
+
+    def _parts(self) -> dict[str, Any]:
+        return super()._parts() | {"shares": tuple(self._shares)}
 
 
 def unpacked(parts: Parts) -> tuple[History, Parts]:
     """Split a saved fit into its history and its named parameters."""
     found = {name.removeprefix(PARAMETER): part for name, part in parts.items() if name.startswith(PARAMETER)}
-    return History.from_parts(from_part(parts["values"]), parts), found
+    arrays = parts["values"] if isinstance(parts["values"], tuple) else (parts["values"],)
+    return History.from_parts(from_arrays(arrays, parts.get("is_sparse", True)), parts), found

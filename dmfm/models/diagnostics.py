@@ -12,7 +12,7 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_length
 from dmfm.estimation.linalg import flatten
 from dmfm.estimation.whiteness import Whiteness, ljung_box, portmanteau
-from dmfm.models import labelled
+from dmfm.forecast import labelled
 from dmfm.series.history import History
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class Diagnostics:
 
 def squares(history: History, residuals: Array) -> tuple[Array, Array, Array]:
     """Return each cell's number of residuals, residual sum of squares and total sum of squares."""
-    values = history.values[len(history.values) - len(residuals) :]
+    values = history.counts[len(history.counts) - len(residuals) :].dense()
     known = np.sum(~np.isnan(residuals), axis=0)
     mean = np.nansum(values, axis=0) / np.maximum(known, 1)
     return known, np.nansum(residuals**2, axis=0), np.nansum((values - mean) ** 2, axis=0)

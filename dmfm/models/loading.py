@@ -1,4 +1,4 @@
-"""Read a saved fit, in today's format or the first release's."""
+"""Read a saved fit, in today's format or an earlier one."""
 
 from collections.abc import Mapping
 from importlib import import_module
@@ -11,6 +11,8 @@ from dmfm.errors import InputError
 from dmfm.models.protocol import Fit
 from dmfm.models.storage import FORMAT_VERSION, SaveableModel, SavedFit, saved_fit
 from dmfm.runtime.files import load_arrays
+
+SPREAD_IN_FORMAT_3 = ("DMFMX", "SeasonalMean")  # which kept a network's shares among their parameters
 
 
 def load(path: str | Path) -> Fit:
@@ -26,6 +28,9 @@ def load(path: str | Path) -> Fit:
     header, arrays = load_arrays(Path(path), FORMAT_VERSION)
     try:
         saved = _from_format_1(header["fit"], arrays) if "fit" in header else saved_fit(header, arrays)
+        if saved.model in SPREAD_IN_FORMAT_3 and "parameter_shares" in saved.parts:
+            parts = {name.replace("parameter_shares", "shares"): part for name, part in saved.parts.items()}
+            saved = saved._replace(parts=parts)
         if saved.model not in SaveableModel.by_name:
             raise InputError(f"{path} holds a fit of {saved.model}; import that class before loading it")
         return SaveableModel.by_name[saved.model](**saved.settings).restore(saved.parts)

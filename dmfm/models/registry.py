@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 from dmfm.errors import require_choice
 from dmfm.estimation.checks import DEFAULT_RANK
+from dmfm.models.baselines import SeasonalMean, SeasonalNaive
 from dmfm.models.dmfmx.model import DMFMX
 from dmfm.models.linear.specs import DMFM, MAR, VectorFactors
 from dmfm.models.protocol import Model
-from dmfm.models.seasonal_mean import SeasonalMean
-from dmfm.models.seasonal_naive import SeasonalNaive
 
 BENCHMARK, SPARSE_BASELINE = "MFMLSE", "SeasonalMean"
 MATRIX, VECTOR, DIRECT, BEYOND = "Matrix factors", "Vector factors", "No factors", "Beyond the paper"
@@ -55,7 +54,6 @@ METHODS = {
     "SeasonalNaive": Method(BEYOND, "same period one season ago", lambda ranks: SeasonalNaive()),
     "SeasonalMean": Method(BEYOND, "mean of the like periods of four seasons", lambda ranks: SeasonalMean()),
 }
-SPARSE_MODELS = (DMFMX, SeasonalMean)  # those that need no dense series
 
 
 def method(name: str, ranks: Sequence[int] = (DEFAULT_RANK, DEFAULT_RANK)) -> Model:

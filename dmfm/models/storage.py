@@ -15,7 +15,7 @@ import numpy as np
 from dmfm.models.protocol import Fit
 from dmfm.runtime.files import save_arrays
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Parts = Mapping[str, Any]  # each an array, a tuple of arrays, or a JSON value
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from dmfm.errors import InputError
-from dmfm.models.protocol import RollingModel
+from dmfm.forecast.rolling import RollingModel
 from dmfm.series.history import History
 
 CANDIDATES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)

@@ -1,16 +1,13 @@
 """The forecast stage: fit, forecast and check, then publish the forecast or hold it."""
 
 from dataclasses import replace
-from pathlib import Path
-
-import numpy as np
 
 from dmfm.checks.finding import Finding, holds
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.registry import apply_settings, history_said, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
-from dmfm.evaluation.ahead import ForecastResult, forecast_ahead
-from dmfm.models.places import PlaceForecast
+from dmfm.evaluation.ahead import forecast_ahead
+from dmfm.forecast.tables import ForecastTables
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.publication import candidate_for, publish_forecast
 from dmfm.pipeline.run import Run
@@ -18,14 +15,9 @@ from dmfm.pipeline.seen import save_seen
 from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import forecast_table, write_forecast
-from dmfm.runtime.files import NewerFormat, is_current, load_arrays, save_arrays
+from dmfm.runtime.files import NewerFormat
 from dmfm.runtime.folders import locked, staged
 from dmfm.runtime.progress import log, warn
-from dmfm.series.routes import RouteList
-
-FORMAT_VERSION = 3  # a file of an earlier format is never current, so it is replaced
-ARRAYS = ("times", "mean", "lower", "upper", "totals", "totals_lower", "totals_upper")
-METADATA = ("method", "extreme", "rehearsal_rmse")
 
 
 def forecast_dataset(run: Run, dataset: Dataset) -> None:
@@ -64,15 +56,19 @@ def replay_forecast(run: Run, dataset: Dataset) -> None:
     """Write a past date's forecast to its own folder, whatever the checks found."""
     inputs = ModelInputs.of_forecast(dataset)
     labelled = LabelledPanel(dataset.study, dataset.panel, dataset.names)
-    forecast = forecast_ahead(inputs.history, inputs.settings, inputs.open_shares)
+    forecast = ForecastTables.of(forecast_ahead(inputs.history, inputs.settings))
     with locked(run.as_of_folder), staged(run.as_of_folder) as stage:
         write_forecast(labelled, forecast, forecast_table(labelled, forecast), stage)
 
 
-def published_forecast(run: Run, inputs: ModelInputs) -> ForecastResult | None:
+def published_forecast(run: Run, inputs: ModelInputs) -> ForecastTables | None:
     """Return the forecast in the report folder, if it was made from these inputs."""
     published = read_status(run.report_folder).forecast
-    return _stored(run.store.forecast, inputs.key) if published and published.key == inputs.key else None
+    return (
+        ForecastTables.stored(run.store.forecast, inputs.key)
+        if published and published.key == inputs.key
+        else None
+    )
 
 
 def _held(run: Run, status: Status) -> Held:
@@ -85,28 +81,11 @@ def _held(run: Run, status: Status) -> Held:
     return Held(f"the forecast is held:\n{reasons}{stands}. {remedy}")
 
 
-def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastResult:
-    if forecast := _stored(run.store.forecast, inputs.key):
+def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastTables:
+    if forecast := ForecastTables.stored(run.store.forecast, inputs.key):
         log.info("The forecast is up to date")
         return forecast
     with run.working("forecast"):
-        forecast = forecast_ahead(inputs.history, inputs.settings, inputs.open_shares)
-    header = {"key": inputs.key} | {name: getattr(forecast, name) for name in METADATA}
-    arrays = {name: getattr(forecast, name) for name in ARRAYS}
-    arrays |= {f"places_{name}": array for name, array in forecast.places._asdict().items()}
-    arrays["routes"] = np.array(forecast.routes)
-    save_arrays(run.store.forecast, FORMAT_VERSION, header, arrays)
+        forecast = ForecastTables.of(forecast_ahead(inputs.history, inputs.settings))
+    forecast.save(run.store.forecast, inputs.key)
     return forecast
-
-
-def _stored(path: Path, key: str) -> ForecastResult | None:
-    if not is_current(path, FORMAT_VERSION, key):
-        return None
-    fields, arrays = load_arrays(path, FORMAT_VERSION)
-    fields.update(arrays)
-    places = PlaceForecast(*(arrays[f"places_{name}"] for name in PlaceForecast._fields))
-    return ForecastResult(
-        routes=RouteList(*arrays["routes"]),
-        places=places,
-        **{name: fields[name] for name in METADATA + ARRAYS},
-    )

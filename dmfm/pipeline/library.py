@@ -1,7 +1,6 @@
 """The ways in from Python: a panel from a study or a DataFrame, without the command line or Prefect."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from dmfm.errors import DataWarning
 from dmfm.ingest.frames import FrameColumns, assemble_frame
 from dmfm.pipeline.run import Request
 from dmfm.pipeline.sequence import execute
+from dmfm.series.counts import changed
 from dmfm.series.panel import Panel
 from dmfm.sources.listing import Access
 from dmfm.time.frequency import infer_calendar
@@ -26,4 +26,4 @@ def panel_of_frame(frame: Any, columns: dict[str, Any], every: str | None) -> Pa
     panel = checked_panel(assembly)
     for finding in panel.provenance.findings:
         warnings.warn(f"{finding} (every row is counted; any keys are a study's)", DataWarning, stacklevel=3)
-    return replace(panel, calendar=infer_calendar(assembly.network.timeline.times))
+    return changed(panel, calendar=infer_calendar(assembly.network.timeline.times))

@@ -7,72 +7,66 @@ from typing import Self
 import numpy as np
 
 from dmfm.checks.freshness import Dataset
-from dmfm.evaluation.ahead import OpenShares
-from dmfm.evaluation.settings import Settings
 from dmfm.ingest.assemble.labels import Spellings
+from dmfm.models.selection import Settings
 from dmfm.pipeline.store import MODEL_CODE
 from dmfm.runtime.code_version import code_version
 from dmfm.runtime.files import array_digest, fingerprint
+from dmfm.series.closures import Closure
+from dmfm.series.counts import changed
 from dmfm.series.history import History
 from dmfm.series.panel import Panel
-from dmfm.series.sparse import as_arrays
-from dmfm.study.keys import SeriesSettings, Study
-from dmfm.time.periods import Times
+from dmfm.study.keys import SeriesSettings, Study, through
+from dmfm.time.periods import SECOND, Times
 
 
 @dataclass(frozen=True, eq=False)
 class ModelInputs:
     history: History
     settings: Settings
-    open_shares: OpenShares | None = None
 
     @classmethod
     def of_backtest(cls, dataset: Dataset) -> Self:
-        regressors = None if dataset.regressors is None else dataset.regressors[: len(dataset.panel.values)]
+        regressors = None if dataset.regressors is None else dataset.regressors[: len(dataset.panel.counts)]
         return cls(_history(dataset.settled, regressors), _settings(dataset.study))
 
     @classmethod
     def of_forecast(cls, dataset: Dataset) -> Self:
-        study, panel, length = dataset.study, dataset.trusted, len(dataset.panel.values)
+        study, panel, length = dataset.study, dataset.trusted, len(dataset.panel.counts)
         method, horizon = study.forecast_method, study.forecast_horizon(panel.calendar, length)
         history = _history(panel, dataset.regressors)
         times = history.times_until(length + horizon)
         settings = replace(_settings(study), methods=[method], horizon=horizon, last=None, refit_every=1)
-        shares = None if times is None else _open_shares(study.series, panel, times[length:])
-        return cls(replace(history, times=times, travel_times=panel.travel_times), settings, shares)
+        closures = () if times is None else _closures(study.series, panel, times[length:])
+        return cls(
+            changed(history, times=times, travel_times=panel.travel_times, closures=closures), settings
+        )
 
     @cached_property
     def key(self) -> str:
-        history = self.history
-        known = (
-            history.values,
-            history.times,
-            history.regressors,
-            history.travel_times,
-            *(self.open_shares or ()),
-        )
-        digests = [array_digest(array) for each in known if each is not None for array in as_arrays(each)]
-        labels = history.calendar, history.places
+        history, late = self.history, self.history.travel_times
+        arrays = (*history.counts.arrays, history.times, history.regressors, *(late.arrays if late else ()))
+        digests = [array_digest(array) for array in arrays if array is not None]
+        labels = history.calendar, history.places, history.closures, type(history.counts).__name__
         return fingerprint(code_version(*MODEL_CODE), digests, labels, self.settings)
 
 
 def _history(panel: Panel, regressors: np.ndarray | None) -> History:
     places = panel.origins, panel.destinations
-    return History(panel.values, panel.times, panel.calendar, regressors, places=places)
+    return History(panel.counts, panel.times, panel.calendar, regressors, places=places)
 
 
 def _settings(study: Study) -> Settings:
     return Settings(**study.backtest.model_dump(exclude_none=True))
 
 
-def _open_shares(settings: SeriesSettings, panel: Panel, coming: Times) -> OpenShares:
-    sides = panel.origins, panel.destinations
+def _closures(settings: SeriesSettings, panel: Panel, coming: Times) -> list[Closure]:
+    """Return the study's closures that touch the coming periods, cut to those."""
     spellings = Spellings(panel.origins + panel.destinations, settings.merge, ())
-    closed = [np.zeros((len(coming), len(side))) for side in sides]
+    first, end, closures = coming[0], panel.calendar.period.end(coming)[-1], []
     for span in settings.closed:
-        places = [spellings.name(label) or "" for label in span.places or ()]
-        for shares, side in zip(closed, sides):
-            shares += np.outer(
-                span.share_of(coming, panel.calendar.period.end(coming)), np.isin(side, places or side)
-            )
-    return OpenShares(*(np.maximum(1 - shares, 0) for shares in closed))
+        start = max(np.datetime64(span.start, "s"), first) if span.start else first
+        stop = min(through(span.end) + SECOND, end) if span.end else end
+        places = tuple(spellings.name(label) or "" for label in span.places or ())
+        closures += [Closure(start, stop, places)] if start < stop else []
+    return closures

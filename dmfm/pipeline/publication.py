@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dmfm import ids
 from dmfm.checks.forecasts import Candidate
 from dmfm.checks.freshness import Dataset
-from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.result import stored_scores
+from dmfm.forecast.tables import ForecastTables
 from dmfm.pipeline.run import Run
 from dmfm.publish import live
 from dmfm.publish.database import add_to_outbox
@@ -21,10 +20,10 @@ from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import forecast_table, method_in, places_table, write_forecast
 from dmfm.runtime.files import array_digest, fingerprint
 from dmfm.runtime.folders import staged
-from dmfm.series.panel import Panel, is_sparse_panel
+from dmfm.series.panel import Panel
 
 
-def candidate_for(run: Run, dataset: Dataset, forecast: ForecastResult, status: Status) -> Candidate:
+def candidate_for(run: Run, dataset: Dataset, forecast: ForecastTables, status: Status) -> Candidate:
     """Score the earlier forecasts against the series as it is now, for the checks and for live.csv."""
     panel = dataset.panel
     issued = dataset.issued or ([] if status.forecast else _archive_first_release(run, panel))
@@ -62,12 +61,12 @@ def publish_forecast(
         write_status(replace(status, state="published", forecast=published), stage)
 
 
-def _metadata(panel: Panel, forecast: ForecastResult) -> IssueMetadata:
-    content = (forecast.times, forecast.mean, forecast.lower, forecast.upper, forecast.places.mean)
+def _metadata(panel: Panel, forecast: ForecastTables) -> IssueMetadata:
+    content = (forecast.times, *forecast.by_route, forecast.places.mean)
     arrays = list(map(array_digest, content))
     return IssueMetadata(
         method=forecast.method,
-        cutoff=len(panel.values) - 1 if panel.times is None else str(panel.times[-1]),
+        cutoff=len(panel.counts) - 1 if panel.times is None else str(panel.times[-1]),
         issued_at=datetime.now(UTC),
         horizon=len(forecast.times),
         grid=grid_of(panel),
@@ -75,7 +74,7 @@ def _metadata(panel: Panel, forecast: ForecastResult) -> IssueMetadata:
         origins=panel.origins,
         destinations=panel.destinations,
         rehearsal_rmse=forecast.rehearsal_rmse,
-        pool=ids.pool_label(panel.destinations) if is_sparse_panel(panel) else None,
+        pool=forecast.routes.pool(panel.destinations),
     )
 
 

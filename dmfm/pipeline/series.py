@@ -27,6 +27,7 @@ from dmfm.runtime.code_version import code_version
 from dmfm.runtime.files import DamagedFile, checksum, fingerprint, load_arrays, load_header, save_arrays
 from dmfm.runtime.parallel import Submit, in_background
 from dmfm.runtime.progress import log, warn
+from dmfm.series.counts import changed
 from dmfm.series.panel import Panel
 from dmfm.study.keys import Study, through
 
@@ -85,7 +86,7 @@ def _series_as_of(run: Run, inputs: Inputs) -> tuple[Panel, Activity]:
             raise InputError(
                 f"{study.argument} has no periods dated up to {run.as_of}, so --as-of has none to use"
             )
-        panel = replace(panel, values=panel.values[:length], times=panel.times[:length], travel_times=None)
+        panel = changed(panel, values=panel.counts[:length], times=panel.times[:length], travel_times=None)
         return panel, Activity.of_array(panel)
     is_over = isinstance(study.series.end, date) and through(study.series.end) <= last
     series = study.series.model_copy(update={"end": study.series.end if is_over else None})

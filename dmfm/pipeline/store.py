@@ -18,7 +18,7 @@ SERIES_CODE = (
     "ingest.counts_file",
     "checks.registry",
 )
-MODEL_CODE = ("evaluation.backtest", "evaluation.ahead")
+MODEL_CODE = ("evaluation.backtest", "evaluation.ahead", "forecast.tables")
 REPORT_CODE = ("pipeline.report",)
 
 

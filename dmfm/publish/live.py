@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from functools import cache
-from math import nan, sqrt
+from math import nan
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dmfm.estimation.arrays import cells_in_use
-from dmfm.models.protocol import LEVELS
+from dmfm.evaluation.metrics import COVERAGE, RMSE
+from dmfm.forecast.forecast import LEVELS
 from dmfm.publish.issued import IssuedForecast, period_starts, positions_among
-from dmfm.runtime.files import DamagedFile, array_digest, as_record, fingerprint, load_json, save_json
-from dmfm.series.panel import Panel, is_sparse_panel
+from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_json, save_json
+from dmfm.series.counts import Indices
+from dmfm.series.panel import Panel
 from dmfm.series.routes import POOLED, RouteList
-from dmfm.series.sparse import as_arrays
 
 FORMAT_VERSION = 1
 
@@ -33,6 +33,10 @@ class Score:
     squares: float  # the sum of the squared errors
     inside: list[int]  # the number of cells inside the interval, for each level
     unused: int = 0  # cells on routes that have never had a trip, which `inside` leaves out
+
+    @property
+    def rmse(self) -> float:
+        return RMSE.score(self.squares, self.cells)
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
         known = as_record(dict[str, CachedScores], load_json(cache_path, FORMAT_VERSION))
     score_fields = [field.name for field in fields(Score)]  # a cached score that lacks one is computed again
     times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations, score_fields)
-    digest_of = cache(lambda at: (str(times[at]), *map(array_digest, as_arrays(panel.values[at : at + 1]))))
-    in_use = cache(lambda: None if is_sparse_panel(panel) else cells_in_use(panel.values))
+    digest_of = cache(lambda at: (str(times[at]), *panel.counts[at : at + 1].digests().tolist()))
+    in_use = cache(lambda: panel.counts.routes_in_use())
     scored = {}
     for forecast in forecasts:
         first = int(np.searchsorted(times, forecast.metadata.cutoff_time, "right"))
@@ -65,28 +69,32 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
     return [score for entry in scored.values() for score in entry.scores]
 
 
-def _scores(forecast: IssuedForecast, panel: Panel, in_use: np.ndarray | None) -> list[Score]:
-    """Score one issue. `in_use` flags the routes that have had a trip; a sparse series lists no others."""
+def _scores(forecast: IssuedForecast, panel: Panel, in_use: Indices) -> list[Score]:
+    """Score one issue. `in_use` has the numbers of the routes that have had a trip."""
     table, method = pq.read_table(forecast.path), forecast.metadata.method
     dates, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
     route, routes = _routes_in(table, panel, forecast.metadata.pool)
     periods = positions_among(dates, period_starts(panel, panel.stamps))
     counts = np.full((len(dates), len(routes.origin) + 1), nan)  # the last column is for unknown routes
-    counts[periods >= 0, :-1] = routes.counts(panel.values[periods[periods >= 0]])
+    counts[periods >= 0, :-1] = routes.apply(panel.counts[periods[periods >= 0]])
     is_used = np.ones(counts.shape[1], bool)
-    is_used[:-1] = True if in_use is None else in_use[routes] | ~routes.is_listed
+    is_used[:-1] = (
+        np.isin(routes.origin * len(panel.destinations) + routes.destination, in_use) | ~routes.is_listed
+    )
     actual, is_used = counts[step, route], is_used[route]
-    is_known = ~np.isnan(actual)
-    squares = np.where(is_known, (actual - table[method].to_numpy()) ** 2, 0)
-    bounds = [(table[f"{method}-lo-{level}"], table[f"{method}-hi-{level}"]) for level in LEVELS]
-    inside = [is_used & (low.to_numpy() <= actual) & (actual <= high.to_numpy()) for low, high in bounds]
-    columns = (is_known, squares, is_known & ~is_used, *inside)
-    sums = np.array([np.bincount(step, column) for column in columns]).T
-    return [
-        Score(index + 1, int(cells), float(total), [int(count) for count in counts], int(unused))
-        for index, (cells, total, unused, *counts) in enumerate(sums)
-        if cells
-    ]
+    mean, scores = table[method].to_numpy(), []
+    bounds = [[table[f"{method}-{side}-{level}"].to_numpy() for side in ("lo", "hi")] for level in LEVELS]
+    for index in np.flatnonzero(periods >= 0).tolist():
+        rows = np.flatnonzero(step == index)
+        (squares, cells), used = RMSE.sums(actual[rows], mean[rows]), rows[is_used[rows]]
+        inside, judged = np.transpose(
+            [COVERAGE.sums(actual[used], low[used], high[used]) for low, high in bounds]
+        )
+        if cells:
+            scores.append(
+                Score(index + 1, int(cells), squares, inside.astype(int).tolist(), int(cells - judged[0]))
+            )
+    return scores
 
 
 def _routes_in(table: pa.Table, panel: Panel, pool: str | None) -> tuple[np.ndarray, RouteList]:
@@ -117,9 +125,9 @@ COLUMNS = ["step", "periods", *METRICS, *(f"backtest_{metric}" for metric in MET
 
 def _row(step: int, scores: list[Score], backtest: Mapping[str, float]) -> dict[str, float]:
     cells = sum(score.cells for score in scores)
-    rmse = sqrt(sum(score.squares for score in scores) / cells)
+    rmse = RMSE.score(sum(score.squares for score in scores), cells)
     used = cells - sum(score.unused for score in scores)
-    coverage = np.sum([score.inside for score in scores], axis=0) / (used or nan)
+    coverage = COVERAGE.score(np.sum([score.inside for score in scores], axis=0), used)
     backtest_rmse = backtest.get("rmse_counts" if step == 1 else f"rmse_counts_h{step}", nan)
     backtest_coverage = [backtest.get(f"coverage_{level}", nan) if step == 1 else nan for level in LEVELS]
     return dict(zip(COLUMNS, [step, len(scores), rmse, *coverage, backtest_rmse, *backtest_coverage]))

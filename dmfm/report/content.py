@@ -2,18 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dmfm.errors import some
-from dmfm.estimation.arrays import cells_in_use
-from dmfm.evaluation.ahead import ForecastResult
 from dmfm.evaluation.comparison import diebold_mariano, simple_rmses
-from dmfm.evaluation.result import LEAST_COMPARED, Backtest
+from dmfm.evaluation.result import LEAST_COMPARED, Backtest, layout_of
+from dmfm.forecast.tables import ForecastTables
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
-from dmfm.series.panel import Panel, is_sparse_panel
-from dmfm.series.routes import RANKED_PERIODS, RouteList
-from dmfm.series.sparse import nansum, stored_values
+from dmfm.series.panel import Panel
+from dmfm.series.routes import RouteLayout, routes_of
 from dmfm.study import builtin
 from dmfm.study.builtin import PUBLISHED_RMSE
 from dmfm.study.files import load_study
@@ -23,6 +22,24 @@ from dmfm.time.periods import DAILY, Times
 CONFIDENCE_SET = 0.1  # the p-value from which a method is in the set
 FEW_PERIODS = 30  # below this, the set excludes methods too readily
 MOST_NAMED = 3
+NEARLY_ALL = 0.995  # a share above this gets decimals
+
+
+class Wording(NamedTuple):
+    """How the report speaks of the score that ranks the methods."""
+
+    column: str
+    result: str  # a template for the winner's score
+    typical_column: str  # of the RMSE that says most about a method
+    typical: str  # what that RMSE is of
+
+
+WORDING = {
+    "rmse": Wording("rmse_counts", "an RMSE of {} {unit} per route and {period}", "rmse_counts", "a route"),
+    "deviance": Wording(
+        "deviance", "a Poisson deviance of {} over all routes", "rmse_places", "in a place's departures"
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +81,9 @@ class LabelledPanel:
         return [self.names.get(place, place) for place in self.panel.destinations]
 
     @cached_property
-    def routes(self) -> RouteList:
+    def routes(self) -> RouteLayout:
         """The routes that a forecast from this series lists."""
-        return RouteList.of(self.panel.values)
+        return routes_of(self.panel.counts)
 
     def format(self, times: Times | np.ndarray) -> list[str]:
         return list(map(str, times)) if self.panel.times is None else self.panel.calendar.period.labels(times)
@@ -84,7 +101,7 @@ class LabelledPanel:
         first, last = self.format(self.times[[0, -1]])
         hours = panel.calendar.hours
         clock = "all hours" if hours == (0, 24) else f"{hours[0]:02d}:00 to {hours[1]:02d}:00"
-        length, rows, columns = panel.values.shape
+        length, rows, columns = panel.counts.shape
         size = f"{rows} origins by {columns} destinations"
         return f"{nature.strip()} {size}; {length:,} {self.period}s from {first} to {last}; {clock}."
 
@@ -97,30 +114,34 @@ class LabelledPanel:
         return f"The named places cover {trips.named / trips.everywhere:.0%} of the {unit}{rest}; {sentence}"
 
     def _emptiness(self) -> str:
-        values = self.panel.values
-        if not is_sparse_panel(self.panel):
-            in_use = cells_in_use(values)
-            empty = ((values == 0) & in_use).sum() / max((~np.isnan(values) & in_use).sum(), 1)
-            return f"{empty:.0%} of the cells of the routes in use are empty."
-        recent, listed = values[-RANKED_PERIODS:], self.routes.listed
-        share = np.nansum(listed.counts(recent)) / (nansum(recent) or 1)
-        return (
-            f"{1 - len(stored_values(values)) / values.size:.2%} of the cells are empty. The route files "
-            f"list {len(listed.origin):,} routes, with {share:.0%} of the recent {self.study.report.unit}, "
-            "and pool the rest by origin."
-        )
+        counts = self.panel.counts
+        (origins, destinations), in_use = counts.gaps(), counts.routes_in_use()
+        known = (~origins.T * np.float32(1)) @ ~destinations  # the periods, for each route
+        cells = known.ravel()[in_use].sum(dtype=float)
+        empty = (cells - np.count_nonzero(np.abs(counts.stored) > 0)) / max(cells, 1)
+        share = f"{empty:.2%}" if empty > NEARLY_ALL else f"{empty:.0%}"
+        sentence = f"{share} of the cells of the routes in use are empty."
+        return f"{sentence} {self.routes.describe(counts, self.study.report.unit)}".strip()
 
 
 @dataclass(frozen=True, eq=False)
 class ReportContent(LabelledPanel):
     result: Backtest
-    forecast: ForecastResult | None
+    forecast: ForecastTables | None
     warnings: list[str]
     command: str
 
     @property
     def test_times(self) -> Times | np.ndarray:
         return self.times[-len(self.result.actual) :]
+
+    @cached_property
+    def tested_routes(self) -> RouteLayout:
+        return layout_of(self.result)
+
+    @property
+    def wording(self) -> Wording:
+        return WORDING[self.tested_routes.criterion]
 
     @cached_property
     def ranking(self) -> list[str]:
@@ -137,23 +158,20 @@ class ReportContent(LabelledPanel):
         return PUBLISHED_RMSE[name] if own == used else {}
 
     def headline(self) -> str:
-        return " ".join(filter(None, [self.caveat(), self._winner(), self._published_method()]))
+        return " ".join(filter(None, [self.caveat, self._winner(), self._published_method()]))
 
+    @cached_property
     def caveat(self) -> str:
-        """Return a warning if a naive forecast does as well as the best method, or else an empty string."""
-        if self.result.routes:  # the seasonal mean is among its methods
-            return ""
+        """A warning if a naive forecast does as well as the best method, or else an empty string."""
         best = self.result.scores["rmse_counts"].min()
-        simple = simple_rmses(self.panel.values, len(self.result.actual))
+        simple = simple_rmses(self.panel.counts, self.tested_routes, len(self.result.actual))
         unbeaten = [f"{name} ({number(rmse)})" for name, rmse in simple.items() if best >= rmse]
         return f"No method beats forecasting {' or '.join(unbeaten)}." if unbeaten else ""
 
     def _winner(self) -> str:
         best, *others = self.ranking
         scores, unit = self.result.accuracy[best], self.study.report.unit
-        error = f"an RMSE of {number(scores['rmse_counts'])} {unit} per route and {self.period}"
-        if self.result.routes:
-            error = f"a Poisson deviance of {number(scores['deviance'])} over all routes"
+        error = self.wording.result.format(number(scores[self.wording.column]), unit=unit, period=self.period)
         if not others:
             return f"{best}, the only method scored, has {error}."
         lead = self._describe_lead(best, others[0], "the runner-up")
@@ -191,7 +209,7 @@ class ReportContent(LabelledPanel):
         return f"Of the paper's methods, {ranked[0]} is best: {lead}{self._pairwise_test(ranked[0], rival)}."
 
     def _describe_lead(self, better: str, worse: str, role: str) -> str:
-        error = self.result.scores["deviance" if self.result.routes else "rmse"]
+        error = self.result.scores[self.wording.column]
         return f"{1 - error[better] / error[worse] if error[worse] else 0:.1%} below {worse}, {role}"
 
     def _pairwise_test(self, better: str, worse: str) -> str:

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from dmfm.estimation.arrays import Array, known_means
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.iteration import Stopping
+from dmfm.estimation.linalg import flatten
 from dmfm.estimation.loadings import fit_loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend
-from dmfm.evaluation.ahead import ForecastResult
 from dmfm.figures import drawing, forecasts, series
 from dmfm.figures.drawing import (
     BLUE,
@@ -25,10 +25,13 @@ from dmfm.figures.drawing import (
     place_ticks,
     time_axis,
 )
-from dmfm.models.protocol import LEVELS
+from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.tables import ForecastTables
 from dmfm.report.content import ReportContent, busiest_places
 from dmfm.report.geography import FRAME, Geography
+from dmfm.series.counts import Indices
 from dmfm.series.panel import period_totals
+from dmfm.series.routes import RouteLayout, RouteList
 
 RECENT = 80  # periods shown for a route
 
@@ -40,18 +43,11 @@ def write_figures(content: ReportContent, geography: Geography | str, folder: Pa
     """Write the figures under figures/, and return their captions by name."""
     stamp = "Simulated data" if content.simulated else "Unverified data" if content.unverified else ""
     captions = {}
-    dense = chain(_forecast_figures(content), _data_figures(content, geography))
     with drawing.house_style():
-        for name, caption, figure in _sparse_figures(content) if content.result.routes else dense:
+        for name, caption, figure in chain(_forecast_figures(content), _data_figures(content, geography)):
             drawing.save(figure, folder / "figures" / f"{name}.png", stamp)
             captions[name] = caption
     return captions
-
-
-def _sparse_figures(content: ReportContent) -> Iterator[CaptionedFigure]:
-    per_period = f"{content.study.report.unit} per {content.period}"
-    figure = series.totals(content.times, period_totals(content.panel), per_period)
-    yield CaptionedFigure("totals", f"All routes together in each {content.period}.", figure)
 
 
 def _forecast_figures(content: ReportContent) -> Iterator[CaptionedFigure]:
@@ -86,42 +82,55 @@ def _errors(content: ReportContent) -> Figure:
 
 
 def _routes(content: ReportContent, name: str) -> Figure:
-    result, (i, j) = content.result, forecasts.busiest(content.result.actual)
+    result, (shown, ends) = content.result, _busiest(content, content.tested_routes)
     past, bounds = min(RECENT, len(result.actual)), {}
     if name in result.warm_up.forecasts:
         recent = islice(result.bands(name), len(result.actual) - past, None)
-        by_level = np.stack([[bound[:, 0, i, j] for bound in pair] for pair in recent], axis=2).swapaxes(0, 1)
-        bounds = dict(zip(LEVELS, by_level))
-    line = forecasts.ForecastLine(content.times[-past:], result.forecasts[name][-past:, 0, i, j], bounds)
-    return _plot_busiest(content, past, line)
+        by_level = np.stack([[flatten(side[:, 0])[:, shown] for side in pair] for pair in recent], axis=2)
+        bounds = dict(zip(LEVELS, by_level.swapaxes(0, 1)))
+    line = forecasts.ForecastLine(
+        content.times[-past:], flatten(result.forecasts[name][-past:, 0])[:, shown], bounds
+    )
+    return _plot_routes(content, past, ends, line)
 
 
-def _forecast_routes(content: ReportContent, forecast: ForecastResult) -> Figure:
-    i, j = forecasts.busiest(content.result.actual)
-    bounds = dict(zip(LEVELS, zip(forecast.lower[..., i, j], forecast.upper[..., i, j])))
-    line = forecasts.ForecastLine(forecast.times, forecast.mean[:, i, j], bounds)
-    return _plot_busiest(content, max(20, 3 * len(forecast.mean)), line)
+def _forecast_routes(content: ReportContent, forecast: ForecastTables) -> Figure:
+    shown, ends = _busiest(content, forecast.routes)
+    mean, lower, upper = (
+        part.reshape(*part.shape[: -len(forecast.routes.cells)], -1)[..., shown] for part in forecast.by_route
+    )
+    line = forecasts.ForecastLine(forecast.times, mean, dict(zip(LEVELS, zip(lower, upper))))
+    return _plot_routes(content, max(20, 3 * len(mean)), ends, line)
 
 
-def _plot_busiest(content: ReportContent, past: int, path: forecasts.ForecastLine) -> Figure:
-    places, shown = (content.origins, content.destinations), forecasts.busiest(content.result.actual)
-    times, values = content.times[-past:], content.panel.values[-past:]
-    return forecasts.routes(times, values, places, shown, path, content.study.report.unit)
+def _busiest(content: ReportContent, routes: RouteLayout) -> tuple[Indices, RouteList]:
+    """Return the layout's busiest routes in the test periods: their positions in it, and their ends."""
+    shown = forecasts.busiest(
+        flatten(routes.apply(content.panel.counts[-len(content.result.actual) :])) * routes.is_listed
+    )
+    return shown, RouteList(routes.origin[shown], routes.destination[shown])
+
+
+def _plot_routes(content: ReportContent, past: int, ends: RouteList, line: forecasts.ForecastLine) -> Figure:
+    names = [(content.origins[i], content.destinations[j]) for i, j in zip(*ends)]
+    counts = ends.apply(content.panel.counts[-past:])
+    return forecasts.routes(content.times[-past:], counts, names, line, content.study.report.unit)
 
 
 def _data_figures(content: ReportContent, geography: Geography | str) -> Iterator[CaptionedFigure]:
-    x, trend = detrend(content.panel.values, content.study.backtest.alpha)
-    total_trend = trend.sum(axis=(1, 2))
-    del trend
-    means, places = known_means(content.panel.values), (content.origins, content.destinations)
-    per_period = f"{content.study.report.unit} per {content.period}"
+    """Draw the series. If the backtest had a trend, add what the paper shows of the detrended one."""
+    per_period, totals = f"{content.study.report.unit} per {content.period}", period_totals(content.panel)
     if isinstance(geography, Geography) and any(outline.is_chosen for outline in geography.outlines):
         yield CaptionedFigure("map", "The chosen zones.", _zone_map(geography))
-    yield CaptionedFigure(
-        "totals",
-        f"All routes together in each {content.period}, and the trend that is removed.",
-        series.totals(content.times, period_totals(content.panel), per_period, total_trend),
-    )
+    caption = f"All routes together in each {content.period}"
+    if content.result.alpha is None:
+        yield CaptionedFigure("totals", f"{caption}.", series.totals(content.times, totals, per_period))
+        return
+    x, trend = detrend(content.panel.counts.dense(), content.result.alpha)
+    figure = series.totals(content.times, totals, per_period, trend.sum(axis=(1, 2)))
+    del trend
+    yield CaptionedFigure("totals", f"{caption}, and the trend that is removed.", figure)
+    means, places = content.panel.counts.route_means(), (content.origins, content.destinations)
     caption = "The detrended series among the busiest places, each scaled to its own range."
     yield CaptionedFigure("detrended", caption, _grid(content, x, means))
     caption = "The mean of each route. Colour follows the square root, so quiet routes show."

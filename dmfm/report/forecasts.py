@@ -11,15 +11,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm import ids
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import flatten
-from dmfm.evaluation.ahead import ForecastResult
-from dmfm.models.labelled import interval_columns
-from dmfm.models.places import PlaceIndex
-from dmfm.models.protocol import LEVELS
+from dmfm.forecast.calibration import Estimates
+from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.labelled import estimate_columns
+from dmfm.forecast.places import place_columns
+from dmfm.forecast.tables import ForecastTables
 from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.runtime.parallel import in_order
-from dmfm.series.routes import POOLED, RouteList, with_pool
+from dmfm.series.routes import POOLED, PlaceIndex, RouteLayout, with_pool
 
 FORMAT_VERSION = 1
 FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv", "places.csv")
@@ -40,7 +39,7 @@ def write_backtest(content: ReportContent, path: Path) -> None:
 
 
 def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
-    result, routes = content.result, route_ids(content, content.result.routes or content.routes)
+    result, routes = content.result, route_ids(content, content.tested_routes)
     times = _stamps(content.times[-len(result.actual) - 1 :])
     bands = {name: result.bands(name) for name in result.warm_up.forecasts}
     for cutoff in range(len(result.actual)):
@@ -55,26 +54,27 @@ def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
         for name, paths in result.forecasts.items():
             columns[name] = paths[cutoff, :steps].ravel()
             if name in bands:
-                lower, upper = next(bands[name])
-                columns |= _interval_columns(name, lower[:, :steps], upper[:, :steps])
+                bounds = (side[:, :steps] for side in next(bands[name]))
+                columns |= estimate_columns(name, Estimates(paths[cutoff, :steps], *bounds), LEVELS)
         table, known = pa.table(columns), ~np.isnan(actual.ravel())
         yield table if known.all() else table.filter(known)
 
 
-def forecast_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
-    panel, steps = labelled.panel, len(forecast.mean)
+def forecast_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
+    panel, steps = labelled.panel, len(forecast.times)
     destinations = with_pool(panel.destinations)
-    origin, destination = (np.tile(end, steps) for end in forecast.routes)
+    origin, destination = (
+        np.tile(end, steps) for end in (forecast.routes.origin, forecast.routes.destination)
+    )
     destination %= len(destinations)
     table = pa.table({
         "unique_id": pa.concat_arrays([route_ids(labelled, forecast.routes)] * steps),
-        "ds": _stamps(forecast.times).repeat(forecast.mean[0].size),
+        "ds": _stamps(forecast.times).repeat(len(forecast.routes.origin)),
         "origin": pa.array(panel.origins).take(origin),
         "destination": pa.array(destinations).take(destination),
         "origin_name": pa.array(labelled.origins).take(origin),
         "destination_name": pa.array([*labelled.destinations, destinations[POOLED]]).take(destination),
-        forecast.method: forecast.mean.ravel(),
-        **_interval_columns(forecast.method, forecast.lower, forecast.upper),
+        **estimate_columns(forecast.method, forecast.by_route, LEVELS),
     })  # fmt: skip
     return _with_provenance(labelled, table)
 
@@ -84,8 +84,8 @@ def method_in(table: pa.Table) -> str:
     return next(name for name in table.column_names if f"{name}-lo-95" in table.column_names)
 
 
-def totals_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
-    panel, steps = labelled.panel, len(forecast.mean)
+def totals_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
+    panel, steps = labelled.panel, len(forecast.times)
     kinds = ["network", *["origin"] * len(panel.origins), *["destination"] * len(panel.destinations)]
     table = pa.table({
         "unique_id": ids.of_totals(panel.origins, panel.destinations) * steps,
@@ -93,15 +93,14 @@ def totals_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
         "level": kinds * steps,
         "place": ["", *panel.origins, *panel.destinations] * steps,
         "place_name": ["", *labelled.origins, *labelled.destinations] * steps,
-        forecast.method: forecast.totals.ravel(),
-        **_interval_columns(forecast.method, forecast.totals_lower, forecast.totals_upper),
+        **estimate_columns(forecast.method, forecast.totals, LEVELS),
     })  # fmt: skip
     return _with_provenance(labelled, table)
 
 
-def places_table(labelled: LabelledPanel, forecast: ForecastResult) -> pa.Table:
+def places_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
     places = PlaceIndex.of(labelled.panel.origins, labelled.panel.destinations).labels
-    table = pa.table(forecast.places.columns(_stamps(forecast.times), places, LEVELS))
+    table = pa.table(place_columns(forecast.places, _stamps(forecast.times), places, LEVELS))
     return _with_provenance(labelled, table)
 
 
@@ -112,7 +111,7 @@ def _with_provenance(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
     return table.replace_schema_metadata(_metadata(labelled))
 
 
-def write_forecast(labelled: LabelledPanel, forecast: ForecastResult, table: pa.Table, folder: Path) -> None:
+def write_forecast(labelled: LabelledPanel, forecast: ForecastTables, table: pa.Table, folder: Path) -> None:
     """Write the forecast as Parquet and CSV, and its totals and places. `table` is its `forecast_table`."""
     pq.write_table(table, folder / "forecast.parquet")
     _write_csv(labelled, table, folder / "forecast.csv")
@@ -156,12 +155,8 @@ def _csv_text(text: str) -> str:
     return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",\r\n]', text) else text
 
 
-def _interval_columns(name: str, lower: Array, upper: Array) -> dict[str, Array]:
-    return interval_columns(name, dict(zip(LEVELS, zip(flatten(lower), flatten(upper)))))
-
-
-def route_ids(labelled: LabelledPanel, routes: RouteList) -> pa.Array:
-    return pa.array(routes.ids(labelled.panel.origins, labelled.panel.destinations), pa.string())
+def route_ids(labelled: LabelledPanel, routes: RouteLayout) -> pa.Array:
+    return pa.array(routes.ids((labelled.panel.origins, labelled.panel.destinations)), pa.string())
 
 
 def _stamps(times: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ def _description(content: ReportContent, timings: dict[str, float]) -> dict[str,
     return {
         "data": content.statement(),
         "study": without_secrets(content.study),
-        "series": {"shape": panel.values.shape, "origins": panel.origins, "destinations": panel.destinations},
+        "series": {"shape": panel.counts.shape, "origins": panel.origins, "destinations": panel.destinations},
         **panel.provenance.as_record(),
         "warnings": content.warnings,
         "versions": {"dmfm": __version__, "python": platform.python_version(), **libraries},

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.evaluation.network import NEEDS_DENSE
+from dmfm.errors import dimensions
 from dmfm.models.registry import BENCHMARK, BEYOND, DIRECT, MATRIX, METHODS, VECTOR
+from dmfm.models.selection import NEEDS_DENSE
 from dmfm.report.content import ReportContent, number
 
 # The paper's Table 1: a row for each dynamics, a column for each reduction.
@@ -19,7 +20,8 @@ PAPER_LAYOUT = {
 
 KEY = "The star marks the lowest error. rmse.md explains the columns."
 NETWORK_KEY = (
-    "Deviance is the Poisson deviance a trip, over all routes. The places' RMSE is of their departures."
+    "Deviance is the Poisson deviance a trip, over all routes. The places' RMSE is of their departures. "
+    "The other errors are of the rows of the route files."
 )
 
 
@@ -40,7 +42,7 @@ def score_rows(content: ReportContent) -> list[Row]:
             continue
         score = content.result.scores.loc[name]
         cells = {
-            "RMSE": "" if content.result.routes else number(score.rmse),
+            "RMSE": number(score.rmse) if content.result.alpha else "",
             "Paper": number(content.published.get(name, np.nan)),
             f"RMSE, {unit}": number(score.rmse_counts),
             f"MAE, {unit}": number(score.mae),
@@ -68,23 +70,22 @@ def _why_skipped(content: ReportContent) -> str:
 
 
 def legend(content: ReportContent) -> str:
-    result, unit = content.result, content.study.report.unit
-    if result.routes:
-        return (
-            f"One-step forecasts of the last {len(result.actual):,} {content.period}s. {NETWORK_KEY} The "
-            "other errors are of the rows of the route files. A method with an MCS p of 0.1 or more may have "
-            f"the least deviance. {_why_skipped(content)}"
-        ).strip()
-    later = f" The RMSE at step {result.horizon} is in {unit}." if result.horizon > 1 else ""
-    later += f" {NETWORK_KEY}" if result.network_losses else ""
-    return (
-        f"One-step forecasts of the last {len(result.actual):,} {content.period}s, with ranks "
-        f"{' x '.join(map(str, result.ranks))}. RMSE is on the paper's detrended scale, which is "
-        f"{1 - content.study.backtest.alpha:g} times the RMSE in {unit}. DM p is the Diebold-Mariano "
-        f"p-value against {BENCHMARK}. A method with an MCS p of 0.1 or more is in the 90% model confidence "
-        f"set: it may be the best. Cover is the share of outcomes inside the intervals, on the routes "
-        f"in use.{later}"
-    )
+    """Explain the columns that the table has."""
+    result, unit, columns = content.result, content.study.report.unit, score_rows(content)[0].cells
+    by_column = {
+        "RMSE": "RMSE is on the paper's detrended scale, which is "
+        f"{1 - (result.alpha or 0):g} times the RMSE in {unit}.",
+        "DM p": f"DM p is the Diebold-Mariano p-value against {BENCHMARK}.",
+        "MCS p": "A method with an MCS p of 0.1 or more is in the 90% model confidence set: "
+        "it may be the best.",
+        "80% cover": "Cover is the share of outcomes inside the intervals, on the routes in use.",
+        f"RMSE, step {result.horizon}": f"The RMSE at step {result.horizon} is in {unit}.",
+        "Deviance": NETWORK_KEY,
+    }
+    ranks = dimensions(result.ranks)
+    span = f"One-step forecasts of the last {len(result.actual):,} {content.period}s, with ranks {ranks}."
+    explained = (text for column, text in by_column.items() if column in columns)
+    return " ".join([span, *explained, _why_skipped(content)]).strip()
 
 
 def as_text(content: ReportContent) -> str:

@@ -8,7 +8,8 @@ the clock, so that the hours or days that a series skips count too. What arrives
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.series.sparse import Indices, SparseCounts, nansum
+from dmfm.series.counts import Indices
+from dmfm.series.sparse import SparseCounts
 
 LAGS = 200  # a trip that takes this many periods or more is counted as taking one less
 PRIOR_TRIPS = 20  # prior weight of the network's travel times, when those of a destination are estimated
@@ -29,7 +30,7 @@ def lag_shares(by_departure: Array, travel_times: SparseCounts, numbers: Indices
     period, lag, destination = travel_times.coordinates
     has_ended = numbers[period] + lag <= numbers[len(travel_times) - 1]
     trips = np.zeros(travel_times.shape[1:])
-    trips[0] = nansum(_within_the_period(by_departure, travel_times), 0)
+    trips[0] = _within_the_period(by_departure, travel_times).sum(axis=0)
     np.add.at(trips, (lag[has_ended], destination[has_ended]), travel_times.counts[has_ended])
     overall = trips.sum(axis=1, keepdims=True) / trips.sum() if trips.any() else np.eye(len(trips), 1)
     weights = (trips + PRIOR_TRIPS * overall) * (overall >= RARE)
@@ -51,7 +52,7 @@ def expected_arrivals(
 
 
 def _within_the_period(by_departure: Array, travel_times: SparseCounts) -> Array:
-    return np.maximum(by_departure - nansum(travel_times, 1), 0)
+    return np.maximum(by_departure - travel_times.total(1), 0)
 
 
 def _position(wanted: Indices, numbers: Indices) -> Indices:

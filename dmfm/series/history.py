@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,17 +12,19 @@ from dmfm.errors import DataWarning, InputError, some
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_array, as_series
 from dmfm.estimation.moments import Sample
+from dmfm.series.closures import Closure
+from dmfm.series.counts import Counts, DenseCounts, HasCounts, changed
 from dmfm.series.panel import Panel
-from dmfm.series.sparse import Counts, SparseCounts, as_part, from_part
+from dmfm.series.sparse import SparseCounts
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
-from dmfm.time.periods import Times
+from dmfm.time.periods import MONTHS_A_YEAR, WEEKS_A_YEAR, Times
 
 SAVED = ("times", "regressors", "places", "regressor_names")
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class History(HasCounts):
     """What a model may know at a cutoff: the series so far, and what is known in advance of its periods.
 
     Attributes
@@ -34,6 +36,7 @@ class History:
     places : the labels of each mode, if the series came with any
     regressor_names : the regressors' column names, if they came with any
     travel_times : as in a `Panel`
+    closures : the spans in which places have no service, for which a forecast is scaled down
 
     Examples
     --------
@@ -42,7 +45,7 @@ class History:
     (30, 8, 8)
     """
 
-    values: Array
+    values: Array | Any  # it may be given as `Counts`
     times: Times | None = None
     calendar: Calendar = field(default_factory=Calendar)
     regressors: Array | None = None
@@ -50,6 +53,7 @@ class History:
     places: tuple[list[str], ...] | None = None
     regressor_names: Sequence[str] | None = None
     travel_times: SparseCounts | None = None
+    closures: Sequence[Closure] = ()
 
     @classmethod
     def of(
@@ -61,14 +65,13 @@ class History:
     ) -> "History":
         """Build a history from an array, a masked array, a `Panel` or a DataArray."""
         labelled = Panel.from_xarray(y) if len(getattr(y, "dims", ())) == 3 else y
-        stored = labelled.values if isinstance(labelled, Panel) else labelled
-        values = cast(Array, stored) if isinstance(stored, SparseCounts) else as_series(stored, gaps=True)
+        values = _checked_counts(labelled.counts if isinstance(labelled, Panel) else labelled)
         table, names = _as_regressors(regressors, len(values)), _column_names(regressors)
         history = cls(values, regressors=table, regressor_names=names)
         if isinstance(labelled, Panel):
             places = (labelled.origins, labelled.destinations)
-            history = replace(history, times=labelled.times, calendar=labelled.calendar, places=places)
-            history = replace(history, travel_times=labelled.travel_times)
+            history = changed(history, times=labelled.times, calendar=labelled.calendar, places=places)
+            history = changed(history, travel_times=labelled.travel_times)
         if times is None and not holidays:
             return history
         if times is None and history.times is None:
@@ -76,7 +79,8 @@ class History:
         return _dated(history, history.times if times is None else times, holidays)
 
     def copy(self) -> "History":
-        return self if isinstance(self.values, SparseCounts) else replace(self, values=self.values.copy())
+        """Return a history that a later change to the user's array does not reach."""
+        return replace(self, values=self.counts.copied())
 
     def window(self, start: int, stop: int) -> "History":
         """Return the values from `start` to before `stop`, with the times and regressors from `start` on."""
@@ -85,7 +89,7 @@ class History:
         travel_times = None if self.travel_times is None else self.travel_times[start:stop]
         return replace(
             self,
-            values=self.values[start:stop],
+            values=self.counts[start:stop],
             times=times,
             regressors=regressors,
             sample=None,
@@ -108,17 +112,17 @@ class History:
     @property
     def labels(self) -> tuple[list[str], ...]:
         """The names of each mode's places, or their numbers if they have no names."""
-        return self.places or tuple([str(i) for i in range(size)] for size in self.values.shape[1:])
+        return self.places or tuple([str(i) for i in range(size)] for size in self.counts.shape[1:])
 
     def extended(self, newer: ArrayLike) -> "History":
         """Append the next periods. Any times must be the ones due, and places are matched by label."""
-        is_labelled = isinstance(newer, Panel | SparseCounts) or hasattr(newer, "dims")
+        is_labelled = isinstance(newer, Panel | Counts) or hasattr(newer, "dims")
         more = History.of(newer) if is_labelled else History(as_array(newer))
-        new = _aligned(more.values, more.places, self.places) if more.places and self.places else more.values
-        values = _joined(self.values, new)
+        new = _aligned(more.counts, more.places, self.places) if more.places and self.places else more.counts
+        values = self.counts.followed_by(_checked_counts(new, self.counts.shape[1:]))
         times = self.times_until(len(values))
         if more.times is not None and times is not None:
-            due = times[len(self.values) :]
+            due = times[len(self.counts) :]
             if (wrong := due != more.times).any():
                 got, expected = more.times[wrong][0], due[wrong][0]
                 raise InputError(f"the newer periods have {got} where {expected} is due")
@@ -126,14 +130,17 @@ class History:
 
     def as_parts(self) -> dict[str, Any]:
         """Return everything but the values, to be saved with a fit."""
-        parts = {"calendar": self.calendar.as_record(), "travel_times": as_part(self.travel_times)}
+        late = self.travel_times
+        parts = {"calendar": self.calendar.as_record(), "travel_times": None if late is None else late.arrays}
         return {name: getattr(self, name) for name in SAVED} | parts
 
     @classmethod
-    def from_parts(cls, values: Array, parts: Mapping[str, Any]) -> "History":
+    def from_parts(cls, values: Array | Counts, parts: Mapping[str, Any]) -> "History":
+        """Rebuild a history from its values and what `as_parts` returned."""
         calendar = Calendar.from_record(parts["calendar"]) if "calendar" in parts else Calendar()
         saved = {name: parts[name] for name in SAVED if name in parts}
-        return cls(values, calendar=calendar, travel_times=from_part(parts.get("travel_times")), **saved)
+        late = SparseCounts(*arrays) if (arrays := parts.get("travel_times")) else None
+        return cls(values, calendar=calendar, travel_times=late, **saved)
 
     def followed_by(self, regressors: ArrayLike | None, periods: int) -> "History":
         """Append the regressors of the next `periods` periods. A DataFrame's are matched by name."""
@@ -145,21 +152,15 @@ class History:
             raise InputError(f"got {got} regressors for the next {periods} periods; the fit has {expected}")
         if more is None or self.regressors is None:
             return self
-        return replace(self, regressors=np.concatenate([self.regressors[: len(self.values)], more]))
+        return changed(self, regressors=np.concatenate([self.regressors[: len(self.counts)], more]))
 
 
-def made_dense(history: History) -> History:
-    """Return the history with its values as an array, for a model that needs one."""
-    return replace(history, values=np.asarray(history.values))
-
-
-def _joined(values: Counts, newer: Counts) -> Array:
-    """Append the newer periods, and store them in the way that the values are."""
-    if not (isinstance(newer, SparseCounts) and newer.shape[1:] == values.shape[1:]):
-        newer = as_series(newer, gaps=True, shape=values.shape[1:])
-    if isinstance(values, SparseCounts):
-        return cast(Array, SparseCounts.joined([values, SparseCounts.of(newer)]))
-    return np.concatenate([values, newer])
+def _checked_counts(values: Any, shape: tuple[int, ...] | None = None) -> Counts:
+    """Check what a user gave as a series, with periods of this `shape` if one is given."""
+    if isinstance(values, SparseCounts) and shape in (None, values.shape[1:]):
+        return values
+    array = values.dense() if isinstance(values, Counts) else values
+    return DenseCounts(as_series(array, gaps=True, shape=shape))
 
 
 def _joined_travel_times(history: History, more: History) -> SparseCounts | None:
@@ -174,13 +175,12 @@ def _joined_travel_times(history: History, more: History) -> SparseCounts | None
 
 def _dated(history: History, times: Any, holidays: str | None) -> History:
     """Put the series on the wall clock. A repeated hour has the sum of its counts, and mean regressors."""
-    distinct, values = merge_repeated_times(times, history.values)
-    regressors = history.regressors
-    if regressors is not None:
-        repeats = merge_repeated_times(times, np.ones((len(regressors), 1)))[1]
-        regressors = merge_repeated_times(times, regressors)[1] / repeats
-    calendar = infer_calendar(distinct, holidays)
-    return replace(history, values=values, times=distinct, calendar=calendar, regressors=regressors)
+    distinct, repeats = merge_repeated_times(times, np.ones((len(history.counts), 1)))
+    if len(distinct) < len(history.counts):
+        history = replace(history, values=merge_repeated_times(times, history.counts.dense())[1])
+    if history.regressors is not None:
+        history = changed(history, regressors=merge_repeated_times(times, history.regressors)[1] / repeats)
+    return changed(history, times=distinct, calendar=infer_calendar(distinct, holidays))
 
 
 def _as_regressors(regressors: ArrayLike | None, periods: int) -> Array | None:
@@ -217,3 +217,19 @@ def _aligned(values: Counts, places: tuple[list[str], ...], wanted: tuple[list[s
     indices = [{place: index for index, place in enumerate(known)} for known in wanted]
     rows, columns = (np.array([index[place] for place in own]) for own, index in zip(places, indices))
     return SparseCounts.of(values).placed(rows, columns, (len(values), *map(len, wanted)))
+
+
+def periods_a_day(history: History) -> int:
+    """Count the periods of a day in which the system is open. A series without times has one."""
+    calendar = history.calendar
+    return calendar.usual_horizon if history.times is not None and calendar.period.is_intraday else 1
+
+
+def cycle_of(history: History) -> int:
+    """Count the periods of a week or, if they are longer than a day, of a year. Without times it is one."""
+    if history.times is None:
+        return 1
+    period = history.calendar.period
+    if not period.spans_days:
+        return periods_a_day(history) * int(history.calendar.open_weekdays.sum())
+    return MONTHS_A_YEAR // period.size if period.unit == "M" else WEEKS_A_YEAR

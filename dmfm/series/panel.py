@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dmfm.errors import InputError, counted, require_choice
+from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_array, time_first
 from dmfm.provenance import Provenance
-from dmfm.series.sparse import SparseCounts, cells_with_trips, nansum, place_gaps, route_means
+from dmfm.series.counts import Flags, HasCounts
+from dmfm.series.sparse import SparseCounts
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
 from dmfm.time.periods import Times
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Panel:
+class Panel(HasCounts):
     """Traffic by period, origin and destination.
 
     Attributes
@@ -43,7 +45,7 @@ class Panel:
     <Panel: 2 days from 2024-05-01 to 2024-05-02, 2 origins, 1 destination>
     """
 
-    values: NDArray[np.float64]
+    values: Array | Any  # it may be given as `Counts`
     times: Times | None
     origins: list[str]
     destinations: list[str]
@@ -54,7 +56,7 @@ class Panel:
     @property
     def stamps(self) -> np.ndarray:
         """The times, or the periods' numbers if there are none."""
-        return np.arange(len(self.values)) if self.times is None else self.times
+        return np.arange(len(self.counts)) if self.times is None else self.times
 
     @property
     def pool(self) -> str | None:
@@ -64,7 +66,7 @@ class Panel:
     @property
     def is_gap(self) -> NDArray[np.bool_]:
         """For each period, whether all of it is missing."""
-        return np.asarray(place_gaps(self.values)[0].all(axis=1))
+        return np.asarray(self.counts.gaps()[0].all(axis=1))
 
     @classmethod
     def from_array(
@@ -143,12 +145,12 @@ class Panel:
         """
         import pandas as pd  # slow to load
 
-        if isinstance(self.values, SparseCounts):
-            period, *ends, counts = map(np.concatenate, zip(*cells_with_trips(self.values)))
+        if self.counts.is_sparse:
+            period, *ends, counts = map(np.concatenate, zip(*self.counts.cells()))
             places = map(pd.Categorical.from_codes, ends, (self.origins, self.destinations))
             return pd.DataFrame(dict(zip(DIMENSIONS, (self.stamps[period], *places)), count=counts))
         index = pd.MultiIndex.from_product([self.stamps, self.origins, self.destinations], names=DIMENSIONS)
-        return pd.DataFrame({"count": self.values.ravel()}, index).reset_index()
+        return pd.DataFrame({"count": self.counts.dense().ravel()}, index).reset_index()
 
     def to_xarray(self) -> Any:
         """A DataArray with the dimensions `time`, `origin` and `destination`. It needs xarray."""
@@ -165,14 +167,14 @@ class Panel:
         require_choice("kind", kind, ("totals", "means"))
         with drawing.house_style():
             if kind == "means":
-                return series.heat_map(route_means(self.values), (self.origins, self.destinations), "mean")
+                return series.heat_map(self.counts.route_means(), (self.origins, self.destinations), "mean")
             return series.totals(self.stamps, period_totals(self), "all routes")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
 
     def __repr__(self) -> str:
-        span, period = counted(len(self.values), "period"), self.calendar.period
+        span, period = counted(len(self.counts), "period"), self.calendar.period
         if self.times is not None:
             first, last = period.labels(self.times[[0, -1]])
             span = f"{counted(len(self.times), period.noun)} from {first} to {last}"
@@ -180,23 +182,16 @@ class Panel:
         return f"<Panel: {span}, {places}>"
 
 
-def is_sparse_panel(panel: Panel) -> bool:
-    """Say whether the panel is stored without its zeros."""
-    return isinstance(panel.values, SparseCounts)
-
-
-def masked(panel: Panel, origins: NDArray[np.bool_], destinations: NDArray[np.bool_]) -> Panel:
+def masked(panel: Panel, origins: Flags, destinations: Flags) -> Panel:
     """Return the panel with gaps on the routes of the places that these (periods, places) masks flag."""
-    if (late := panel.travel_times) is not None:
-        panel = replace(panel, travel_times=late.with_gaps(late.origin_gaps, destinations))
-    if isinstance(panel.values, SparseCounts):
-        return replace(panel, values=panel.values.with_gaps(origins, destinations))
-    return replace(panel, values=np.where(origins[:, :, None] | destinations[:, None], np.nan, panel.values))
+    late = panel.travel_times
+    travel_times = None if late is None else late.with_gaps(late.origin_gaps, destinations)
+    return replace(panel, values=panel.counts.with_gaps(origins, destinations), travel_times=travel_times)
 
 
 def since_period(panel: Panel, first: int) -> Panel:
     times = None if panel.times is None else panel.times[first:]
-    return replace(panel, values=panel.values[first:], times=times, travel_times=None)
+    return replace(panel, values=panel.counts[first:], times=times, travel_times=None)
 
 
 def without_periods(panel: Panel, chosen: NDArray[np.bool_]) -> Panel:
@@ -206,7 +201,7 @@ def without_periods(panel: Panel, chosen: NDArray[np.bool_]) -> Panel:
 
 def period_totals(panel: Panel) -> NDArray[np.float64]:
     """Return the sum of each period's known counts, or NaN if it has none."""
-    return np.where(panel.is_gap, np.nan, nansum(panel.values, (1, 2)))
+    return np.where(panel.is_gap, np.nan, panel.counts.total((1, 2)))
 
 
 def default_last(length: int) -> int:

@@ -1,71 +1,249 @@
-"""The routes that a series' files list: all of a dense series', and the busiest of a sparse network's."""
+"""Layouts: which routes, or which sums of routes, a result has a value for.
+
+A layout's `apply` works alike on a series' counts and on forecasts, so that the two can be compared.
+"""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Self
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from math import prod
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from dmfm import ids
+from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array
-from dmfm.series.sparse import Counts, Indices, SparseCounts, nansum, place_gaps
+from dmfm.series.counts import Counts, Flags, Indices
+from dmfm.series.sparse import SparseCounts
 
 if TYPE_CHECKING:
-    from dmfm.series.route_matrix import RouteMatrix
+    from scipy.sparse import csr_array
 
 POOLED = -1  # as a destination: all those of the origin's that are not listed
 MOST_LISTED, LISTED_EACH = 10_000, 5  # the busiest routes of the network, and those of each origin besides
 RANKED_PERIODS = 672  # the latest, which are four weeks of hours
+Labels = Sequence[Sequence[str]]  # of the places along each axis
+
+
+class RouteValues(Protocol):
+    """Counts or forecasts of every route in some periods, which need not be held as an array."""
+
+    @property
+    def departures(self) -> Array:
+        """The (periods, origins) totals."""
+
+    @property
+    def arrivals(self) -> Array:
+        """The (periods, destinations) totals."""
+
+    def on_routes(self, origin: Indices, destination: Indices) -> Array:
+        """Return the (periods, routes) values of the routes between these positions."""
+
+    def dense(self) -> Array:
+        """Return the (periods, origins, destinations) array."""
+
+
+class CellLayout(Protocol):
+    def apply(self, values: RouteValues) -> Array:
+        """Return the (periods, *cells) values of the layout's cells."""
 
 
 class RouteList(NamedTuple):
-    """Routes as the positions of their ends."""
+    """The layout of a sparse series: its busiest routes, and after each origin's, the pool of its others.
+
+    Attributes
+    ----------
+    origin, destination : (routes,) positions of the ends, sorted by origin. A pool's destination is POOLED.
+    """
 
     origin: Indices
     destination: Indices
 
     @classmethod
-    def of(cls, values: Counts) -> Self:
-        """List the routes by origin. A sparse network's origins each end with their pooled routes."""
-        origins, destinations = values.shape[1:]
-        if not isinstance(values, SparseCounts):
-            return cls(*np.indices((origins, destinations)).reshape(2, -1))
-        origin, destination = np.divmod(_busiest(values[-RANKED_PERIODS:]), destinations)
+    def busiest(cls, counts: Counts) -> Self:
+        """List the routes that had the most trips in the latest periods of these counts."""
+        origins, destinations = counts.shape[1:]
+        origin, destination = np.divmod(_busiest(SparseCounts.of(counts[-RANKED_PERIODS:])), destinations)
         ends = np.searchsorted(origin, np.arange(origins), "right")
         return cls(np.insert(origin, ends, np.arange(origins)), np.insert(destination, ends, POOLED))
 
     @property
-    def is_listed(self) -> np.ndarray:
+    def criterion(self) -> str:
+        """The score that ranks methods. Squared errors say little about routes that are mostly empty."""
+        return "deviance"
+
+    @property
+    def in_files(self) -> str:
+        return "forecast.csv lists the busiest routes, and pools each origin's others."
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return self.origin.shape
+
+    @property
+    def chosen(self) -> "RouteList":
+        """The routes that were chosen by their traffic, which a stored result must keep."""
+        return self
+
+    @property
+    def is_listed(self) -> Flags:
         return self.destination != POOLED
 
     @property
     def listed(self) -> "RouteList":
+        """The routes without the pools."""
         return RouteList(self.origin[self.is_listed], self.destination[self.is_listed])
 
-    def ids(self, origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
-        starts, ends = (list(map(ids.escaped, side)) for side in (origins, with_pool(destinations)))
+    def pool(self, destinations: Sequence[str]) -> str | None:
+        """Return the label of the pooled destinations."""
+        return ids.pool_label(destinations)
+
+    def ids(self, labels: Labels) -> list[str]:
+        """Return each cell's `unique_id`."""
+        starts, ends = (list(map(ids.escaped, side)) for side in (labels[0], with_pool(labels[1])))
         return [f"{starts[i]}>{ends[j]}" for i, j in zip(self.origin.tolist(), self.destination.tolist())]
 
-    def counts(self, values: Counts) -> Array:
-        """Return the (periods, routes) counts."""
-        listed = (
-            values.on_routes(*self.listed) if isinstance(values, SparseCounts) else values[:, *self.listed]
-        )
+    def apply(self, values: RouteValues) -> Array:
+        listed = values.on_routes(*self.listed)
         if self.is_listed.all():
             return listed
-        departures = np.where(place_gaps(values)[0], np.nan, nansum(values, 2))
-        return np.array([self._pooled(*each) for each in zip(listed, departures)]).reshape(
-            -1, len(self.origin)
+        departures, origins = values.departures, self.origin[self.is_listed]
+        by_origin = [np.bincount(origins, period, departures.shape[1]) for period in np.nan_to_num(listed)]
+        cells = np.maximum(departures - np.reshape(by_origin, departures.shape), 0)[:, self.origin]
+        cells[:, self.is_listed] = listed
+        return cells
+
+    def describe(self, counts: Counts, unit: str) -> str:
+        """Return a sentence for a report, on what the route files have of these counts."""
+        recent = counts[-RANKED_PERIODS:]
+        share = np.nansum(self.listed.apply(recent)) / (recent.total() or 1)
+        return (
+            f"The route files list {self.is_listed.sum():,} routes, with {share:.0%} of the recent {unit}, "
+            "and pool the rest by origin."
         )
 
-    def forecasts(self, matrix: "RouteMatrix") -> Array:
-        return self._pooled(matrix.at(*self.listed), matrix.departures)
 
-    def _pooled(self, listed: Array, departures: Array) -> Array:
-        """Put one period's values of the listed routes beside what is left of each origin's departures."""
-        left = departures - np.bincount(self.listed.origin, np.nan_to_num(listed), len(departures))
-        values = np.maximum(left, 0)[self.origin]
-        values[self.is_listed] = listed
-        return values
+@dataclass(frozen=True)
+class EveryRoute:
+    """The layout of any other series: all its cells, in their own shape. It has what `RouteList` has."""
+
+    cells: tuple[int, ...]
+    criterion: ClassVar[str] = "rmse"
+    in_files: ClassVar[str] = "forecast.csv has every route."
+    chosen: ClassVar[None] = None
+    is_listed: ClassVar[bool] = True
+
+    @cached_property
+    def listed(self) -> RouteList:
+        return RouteList(*np.indices((self.cells[0], prod(self.cells[1:]))).reshape(2, -1))
+
+    @property
+    def origin(self) -> Indices:
+        return self.listed.origin
+
+    @property
+    def destination(self) -> Indices:
+        return self.listed.destination
+
+    def pool(self, destinations: Sequence[str]) -> str | None:
+        return None
+
+    def ids(self, labels: Labels) -> list[str]:
+        return ids.of_routes(*labels)
+
+    def apply(self, values: RouteValues) -> Array:
+        return values.dense()
+
+    def describe(self, counts: Counts, unit: str) -> str:
+        return ""
+
+
+RouteLayout = RouteList | EveryRoute
+
+
+def routes_of(counts: Counts) -> RouteLayout:
+    """Return the routes that the files of a forecast from these counts list."""
+    return RouteList.busiest(counts) if counts.is_sparse else EveryRoute(counts.shape[1:])
+
+
+def positions_in(layout: RouteLayout, wanted: RouteLayout) -> Indices:
+    """Return the position of each of the wanted layout's cells among the flat cells of `layout`, or -1."""
+    width = max(layout.destination.max(), wanted.destination.max()) + 2  # a pool comes last in its row
+    known, asked = (each.origin * width + each.destination % width for each in (layout, wanted))
+    found = np.minimum(np.searchsorted(known, asked), len(known) - 1)
+    return np.where(known[found] == asked, found, -1)
+
+
+def layout_with(chosen: Sequence[Indices] | np.ndarray | None, cells: tuple[int, ...]) -> RouteLayout:
+    """Rebuild a layout from its `chosen`, which may have been stored as an array, and its `cells`."""
+    return EveryRoute(cells) if chosen is None or not len(chosen) else RouteList(*chosen)
+
+
+@dataclass(frozen=True, eq=False)
+class PlaceSums:
+    """The layout of sums of the places' departures, or of their arrivals.
+
+    Attributes
+    ----------
+    summing : a sparse (places, sums) matrix, with a one where a place is part of a sum
+    """
+
+    side: Literal["departures", "arrivals"]
+    summing: "csr_array"
+
+    @classmethod
+    def of(cls, side: Literal["departures", "arrivals"], sums: Indices, count: int) -> Self:
+        """Add each place to the one of `count` sums that is at its position in `sums`."""
+        from scipy.sparse import csr_array  # slow to load
+
+        places = np.arange(len(sums))
+        return cls(side, csr_array((np.ones(len(sums)), (places, sums)), (len(sums), count)))
+
+    def apply(self, values: "RouteValues | Margins") -> Array:
+        """Return the (periods, sums) totals. A sum is missing only if all of its places are."""
+        places = getattr(values, self.side)
+        is_missing = (~np.isnan(places) @ self.summing == 0) & (self.summing.sum(axis=0) > 0)
+        return np.where(is_missing, np.nan, np.nan_to_num(places) @ self.summing)
+
+
+class Margins(NamedTuple):
+    """The totals of routes whose own values are not needed."""
+
+    departures: Array  # (..., origins)
+    arrivals: Array  # (..., destinations)
+
+
+def totals_of(origins: int, destinations: int) -> dict[str, PlaceSums]:
+    """Return the sums in totals.csv, by their level: the network, each origin and each destination."""
+    return {
+        "network": PlaceSums.of("departures", np.zeros(origins, int), 1),
+        "origin": PlaceSums.of("departures", np.arange(origins), origins),
+        "destination": PlaceSums.of("arrivals", np.arange(destinations), destinations),
+    }
+
+
+class PlaceIndex(NamedTuple):
+    """The places of both axes, each once, and where the origins and the destinations are among them."""
+
+    labels: list[str]
+    origins: Indices
+    destinations: Indices
+
+    @classmethod
+    def of(cls, *sides: Sequence[str]) -> Self:
+        """Match the labels of the origins with those of the destinations."""
+        if len(sides) != 2:
+            raise InputError(f"got periods of {len(sides)} dimensions; expected origins and destinations")
+        index = {label: position for position, label in enumerate(dict.fromkeys(chain(*sides)))}
+        return cls(list(index), *(np.array([index[label] for label in side]) for side in sides))
+
+    def by_place(self, departures: Array, arrivals: Array) -> Array:
+        """Return (2, ..., places) from (..., origins) and (..., destinations), with zeros for absent ends."""
+        places = np.zeros((2, *departures.shape[:-1], len(self.labels)))
+        places[0][..., self.origins], places[1][..., self.destinations] = departures, arrivals
+        return places
 
 
 def with_pool(destinations: Sequence[str]) -> list[str]:

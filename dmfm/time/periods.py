@@ -17,7 +17,7 @@ Integers = NDArray[np.int64]
 
 SECOND, MINUTE, DAY = np.timedelta64(1, "s"), np.timedelta64(1, "m"), np.timedelta64(1, "D")
 MINUTES_A_DAY = 1440
-WEEKS_A_YEAR = 52
+WEEKS_A_YEAR, MONTHS_A_YEAR = 52, 12
 EPOCH_WEEKDAY = 3  # numpy counts from 1 January 1970, a Thursday
 
 

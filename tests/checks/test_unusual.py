@@ -3,7 +3,7 @@ from xarray import DataArray
 
 from dmfm.checks.unusual import unusual_periods, unusual_routes
 from dmfm.series.panel import Panel
-from dmfm.series.routes import RouteList
+from dmfm.series.routes import routes_of
 
 
 def panel_of(values, times):
@@ -14,7 +14,7 @@ def panel_of(values, times):
 
 
 def odd_routes(panel):
-    return unusual_routes(panel, RouteList.of(panel.values), 5)
+    return unusual_routes(panel, routes_of(panel.counts).listed, 5)
 
 
 def test_a_planted_route_and_a_planted_day_are_found_and_nothing_else(counts):

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import dmfm
 from dmfm.evaluation.ahead import forecast_ahead
-from dmfm.evaluation.settings import Settings
+from dmfm.models.selection import Settings
 from dmfm.series.history import History
 from dmfm.time.calendar import Calendar
 
@@ -25,5 +25,5 @@ def test_its_intervals_cover(counts):
         y, days = counts(153, (5, 5), seed)
         history = History(y[:150], days[:150].astype("M8[s]"))
         outlook = forecast_ahead(history, Settings(methods=["DMFMX"], horizon=3))
-        inside.append((outlook.lower <= y[150:]) & (y[150:] <= outlook.upper))
+        inside.append([(low <= y[150:]) & (y[150:] <= high) for low, high in map(outlook.interval, (80, 95))])
     assert_allclose(np.mean(inside, axis=(0, 2, 3, 4)), [0.8, 0.95], atol=0.04)

@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import city, panel_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dmfm.evaluation import backtest
-from dmfm.evaluation.settings import Settings
+from dmfm.evaluation.rolling import Block
+from dmfm.models.selection import Settings
 from dmfm.series.history import History
+from dmfm.series.sparse import SparseCounts
 
 METHODS = ["MFMLSE", "iAR", "DMFMX"]
 
@@ -18,7 +21,7 @@ def rolled(monkeypatch):
     cutoffs, run = [], backtest._run
 
     def spy(blocks, mapper, ledger):
-        cutoffs[:] = [cutoff for block in blocks for cutoff in block.cutoffs]
+        cutoffs[:] = [cutoff for block in blocks if type(block) is Block for cutoff in block.cutoffs]
         run(blocks, mapper, ledger)
 
     monkeypatch.setattr(backtest, "_run", spy)
@@ -87,3 +90,15 @@ def test_another_version_of_the_code_keeps_nothing(counts, rolled):
     earlier = backtest.run_backtest(history(y, days, 119), settings, code="one")
     backtest.run_backtest(history(y, days, 120), settings, earlier=earlier, code="two")
     assert rolled == list(range(100, 120))
+
+
+def test_a_sparse_backtest_resumes_with_its_intervals(rolled):
+    panel, settings = panel_of(city(days=15)[0]), Settings(methods=["DMFMX"], last=48, horizon=2)
+    whole = History.of(SparseCounts.of(panel.values), panel.times)
+    earlier = backtest.run_backtest(whole.window(0, 336), settings)
+    resumed = backtest.run_backtest(whole, settings, earlier=earlier)
+    assert rolled == list(range(336, 360))
+    fresh, columns = backtest.run_backtest(whole, settings), ["deviance", "rmse_places"]
+    assert_allclose(resumed.scores[columns], fresh.scores[columns], rtol=1e-6)
+    assert_allclose(resumed.scores.coverage_95, fresh.scores.coverage_95, atol=0.005)
+    assert fresh.scores.coverage_95.between(0.95, 0.999).all()

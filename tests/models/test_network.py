@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import random_array
 
 import dmfm
-from dmfm.models.network.model import is_sparse
-from dmfm.series.route_matrix import RouteMatrix
+from dmfm.models.network.model import is_sparse_network
+from dmfm.series.route_values import RouteMatrix
 from dmfm.series.sparse import SparseCounts
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -42,7 +42,7 @@ def test_a_route_matrix_is_its_dense_matrix():
     dense = np.diag(rows) @ (sum(parts).toarray() + left @ right.T) @ np.diag(columns)
     matrix = RouteMatrix(parts, left, right, rows, columns)
     assert_allclose(matrix.dense(), dense)
-    assert_allclose(matrix.totals, [dense.sum(), *dense.sum(axis=1), *dense.sum(axis=0)])
+    assert_allclose([*matrix.departures, *matrix.arrivals], [*dense.sum(axis=1), *dense.sum(axis=0)])
     assert_allclose(matrix.at(np.array([6, 0]), np.array([1, 4])), dense[[6, 0], [1, 4]])
 
 
@@ -61,7 +61,9 @@ def test_the_counts_choose_the_model_and_their_storage_does_not(panel, fit):
         timetable,
         panel.values + np.random.default_rng(0).poisson(0.3, timetable.shape),
     )
-    assert is_sparse(history) and not any(is_sparse(replace(history, values=other)) for other in others)
+    assert is_sparse_network(history) and not any(
+        is_sparse_network(replace(history, values=other)) for other in others
+    )
 
 
 def test_the_routes_add_up_to_the_places_and_are_made_only_when_asked_for(fit):

@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dmfm.evaluation.ahead import forecast_ahead
-from dmfm.evaluation.settings import Settings
+from dmfm.forecast.tables import ForecastTables
+from dmfm.models.selection import Settings
 from dmfm.series.history import History
 
 
@@ -33,6 +34,6 @@ def test_totals_add_up_from_the_routes(cli, counts, method):
 def test_the_network_s_interval_has_the_width_of_its_own_errors(common):
     rng = np.random.default_rng(0)
     y = rng.poisson(100 * rng.normal(1, common, (300, 1, 1)), (300, 8, 8)).astype(float)
-    outlook = forecast_ahead(History(y), Settings(methods=["DMFMX"]))
-    width = outlook.totals_upper[0, 0, 0] - outlook.totals_lower[0, 0, 0]
+    totals = ForecastTables.of(forecast_ahead(History(y), Settings(methods=["DMFMX"]))).totals
+    width = totals.upper[0, 0, 0] - totals.lower[0, 0, 0]
     assert width == pytest.approx(2 * 1.28 * y.sum(axis=(1, 2)).std(), rel=0.4)

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from dmfm.series import sparse
-from dmfm.series.sparse import SparseCounts, SparseSum, nansum, place_gaps
+from dmfm.series.building import SparseSum
+from dmfm.series.counts import DenseCounts
+from dmfm.series.sparse import SparseCounts
 
 
 def array_with_gaps(seed):
@@ -29,10 +31,10 @@ def test_sums_and_indexing_equal_numpys(seed, block):
             assert_array_equal(stored, y)
             for axis in (None, 0, 1, 2, (1, 2), (0, 2)):
                 assert_array_equal(stored.sum(axis), y.sum(axis))
-                assert_array_equal(nansum(stored, axis), np.nansum(y, axis))
+                assert_array_equal(stored.total(axis), np.nansum(y, axis))
             for key in np.s_[3, -1, 2:6, 5:2, ::2, [6, 1], (..., 0), (4, 0), (slice(3), 0, 0), ([1, 5], 0)]:
                 assert_array_equal(stored[key], y[key])
-            for ours, theirs in zip(place_gaps(stored), place_gaps(y)):
+            for ours, theirs in zip(stored.gaps(), DenseCounts(y).gaps()):
                 assert_array_equal(ours, theirs)
             origin, destination = np.indices(y.shape[1:]).reshape(2, -1)[:, ::-2]
             assert_array_equal(stored.on_routes(origin, destination), y[:, origin, destination])

@@ -35,7 +35,7 @@ class Activity:
     @classmethod
     def of_array(cls, panel: Panel) -> Self:
         """Describe a series that came as an array, where each period is like one row."""
-        activity = cls.empty(len(panel.values))
+        activity = cls.empty(len(panel.counts))
         activity.trips[:], activity.rows[:] = np.nan_to_num(period_totals(panel)), 1
         return activity
 

@@ -3,15 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
-from typing import cast
 
 import numpy as np
 
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, some
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.checks import require_memory
 from dmfm.ingest.assemble import refusals
 from dmfm.ingest.assemble.activity import Activity
 from dmfm.ingest.assemble.labels import Spellings
@@ -23,8 +19,9 @@ from dmfm.ingest.inputs import Inputs, UnreadableFile
 from dmfm.ingest.tally import BLANK_PLACE, UNKNOWN_TRAVEL
 from dmfm.provenance import Provenance, RowCounts, TripCounts
 from dmfm.series.arrivals import LAGS
+from dmfm.series.building import SparseSum, held, new_sum
+from dmfm.series.counts import changed
 from dmfm.series.panel import Panel, default_last, masked
-from dmfm.series.sparse import MOST_FILLED, Counts, DenseSum, SparseCounts, SparseSum
 from dmfm.study.keys import Gap, Study
 from dmfm.time.periods import DAILY, MINUTE, Period, Times
 
@@ -81,12 +78,12 @@ def survey(study: Study, tallies: Tallies, inputs: Inputs) -> Network:
     return Network(tallies, timeline, spellings, study.backtest.last or default_last(len(timeline.times)))
 
 
-def sum_entries(network: Network, places: Places, is_sparse: bool = False) -> tuple[Panel, Activity]:
+def sum_entries(network: Network, places: Places, asks_sparse: bool = False) -> tuple[Panel, Activity]:
     """Add each entry to its cell of a new panel, or count its rows as dropped."""
     tallies, timeline, (origins, destinations) = network.tallies, network.timeline, places.axes
     shape = (len(timeline.times), len(origins), len(destinations))
     refusals.require_size(timeline, shape)
-    sums = SparseSum(shape) if is_sparse or prod(shape) > refusals.MOST_CELLS else DenseSum(shape)
+    sums = new_sum(shape, tallies.buckets.rows.sum(), refusals.MOST_CELLS)
     row_of, column_of = (_positions(network.places, axis, places.pool) for axis in places.axes)
     late, activity = SparseSum((shape[0], LAGS, shape[2])), Activity.of_buckets(network)
     kept, among_named, dropped = 0, 0.0, tallies.dropped.copy()
@@ -110,7 +107,7 @@ def sum_entries(network: Network, places: Places, is_sparse: bool = False) -> tu
         trips=TripCounts(float(everywhere), float(among_named), places.pool),
         unreadable=tallies.unreadable,
     )
-    values = cast(Array, sums.result() if is_sparse else _dense_if_filled(sums.result()))
+    values = held(sums.result(), asks_sparse, refusals.MOST_CELLS)
     travel_times = late.result() if tallies.has_travel else None
     return Panel(
         values, timeline.times, origins, destinations, timeline.calendar, provenance, travel_times
@@ -126,14 +123,6 @@ def _late_arrivals(entries: Entries, period: Period, destinations: int) -> tuple
     return cells[lag > 0], entries.total[late][lag > 0]
 
 
-def _dense_if_filled(values: Counts) -> Counts:
-    """Make even a large series dense if many of its cells have trips, since every method can then use it."""
-    if isinstance(values, SparseCounts) and len(values.counts) > MOST_FILLED * values.size:
-        require_memory(values.size, f"a series of {values.size:,} cells")
-        return np.asarray(values)
-    return values
-
-
 def described_panel(assembly: Assembly, findings: list[Finding]) -> Panel:
     """Return the panel with its provenance complete."""
     timeline = assembly.network.timeline
@@ -146,7 +135,7 @@ def described_panel(assembly: Assembly, findings: list[Finding]) -> Panel:
         file_ends=_file_ends(assembly.network, len(assembly.inputs.files)),
         simulated=assembly.study.source.simulate is not None,
     )
-    return replace(assembly.panel, provenance=provenance)
+    return changed(assembly.panel, provenance=provenance)
 
 
 def _with_gaps(study: Study, spans: list[Times]) -> Study:
@@ -173,7 +162,7 @@ def _positions(places: list[str], axis: list[str], pool: str | None) -> np.ndarr
 
 def _with_missing(gaps: Sequence[Gap], panel: Panel, network: Network) -> Panel:
     """Mark the routes from and to the gaps' places as missing."""
-    values, sides = panel.values, (panel.origins, panel.destinations)
+    values, sides = panel.counts, (panel.origins, panel.destinations)
     origins, destinations = masks = [np.zeros((len(values), len(side)), bool) for side in sides]
     for gap in gaps:
         places = [network.spellings.name(label) or "" for label in gap.places or ()]

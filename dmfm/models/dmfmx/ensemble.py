@@ -10,10 +10,10 @@ from dmfm.models.dmfmx.combination import alone
 from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.members import MemberForecasts, Members, StepForecast, adjusted
 from dmfm.models.dmfmx.service import Service
-from dmfm.models.dmfmx.slots import Slots, cycle_of
+from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.dmfmx.tracker_fit import TRAINING_PERIODS, learn_tracker
-from dmfm.series.history import History
-from dmfm.series.sparse import Counts, stored_values
+from dmfm.series.counts import Counts
+from dmfm.series.history import History, cycle_of
 
 FACTOR_LOOKBACK = 250  # periods that the factors alone look back; their slow mean has forgotten 99% by then
 LOOKBACK, LOOKBACK_CYCLES = 400, 8  # the tracker looks back this many periods, or cycles if those are more
@@ -25,7 +25,7 @@ class Ensemble:
     factors: FactorMember
 
     def learn(self, history: History) -> Members:
-        history = history.window(0, training_length(history.values))
+        history = history.window(0, training_length(history.counts))
         history = _from_first_known(Service.of(history).masked(history))
         factors, length = self.factors.learn(history), len(history.values)
         if "tracker" in self.factors.without:
@@ -48,7 +48,7 @@ class Ensemble:
     ) -> Iterator[StepForecast]:
         """Yield each step's forecasts. A place that is not in service at a cutoff is forecast as zero."""
         lookback = _lookback(history) if members.tracker else FACTOR_LOOKBACK
-        start = max(0, training_length(history.values[: cutoffs.start]) - lookback)
+        start = max(0, training_length(history.counts[: cutoffs.start]) - lookback)
         recent = history.window(start, cutoffs[-1])
         service = Service.of(recent)
         is_closed = np.broadcast_to(service.is_closed, recent.values.shape)[-len(cutoffs) :]
@@ -77,7 +77,7 @@ def training_length(values: Counts) -> int:
 def _opening(values: Counts) -> int:
     """Return the first period that has trips, or else the number of periods."""
     periods = range(len(values))
-    return next((each for each in periods if (stored_values(values[each : each + 1]) > 0).any()), len(values))
+    return next((each for each in periods if (values[each : each + 1].stored > 0).any()), len(values))
 
 
 def _lookback(history: History) -> int:
@@ -96,6 +96,6 @@ def _batches(history: History, cutoffs: range) -> list[range]:
 
     The first seasonal cycle is scaled by its own mean, so each of its cutoffs is a batch of its own.
     """
-    single = range(cutoffs.start, min(_opening(history.values) + cycle_of(history) + 2, cutoffs.stop))
+    single = range(cutoffs.start, min(_opening(history.counts) + cycle_of(history) + 2, cutoffs.stop))
     rest = cutoffs[len(single) :]
     return [range(cutoff, cutoff + 1) for cutoff in single] + ([rest] if rest else [])

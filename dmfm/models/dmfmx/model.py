@@ -3,27 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
 from dmfm.errors import require_choice, require_count
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, default_ranks, require_length, require_memory
-from dmfm.models import labelled
-from dmfm.models.calibrated import CountFit, CountModel, unpacked
+from dmfm.forecast import labelled
+from dmfm.models.calibrated import CountFit, CountModel, NetworkFit, unpacked
 from dmfm.models.dmfmx import explanation, partitions
 from dmfm.models.dmfmx.ensemble import Ensemble, training_length
 from dmfm.models.dmfmx.factors import FactorMember
 from dmfm.models.dmfmx.members import Members
 from dmfm.models.dmfmx.partitions import Partitions
-from dmfm.models.network.fit import NetworkFit
-from dmfm.models.network.model import NetworkModel, NetworkParameters, is_sparse, latest_window, place_history
-from dmfm.models.network.shares import ShareWeights
+from dmfm.models.network.model import NetworkModel, latest_window, place_history
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import WORKERS
 from dmfm.series.history import History
-from dmfm.series.totals import known_totals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,6 +68,7 @@ class DMFMX(CountModel):
     ranks: Sequence[int] | None = None
     _: KW_ONLY
     without: Sequence[str] = ()
+    _spreads_unasked: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ranks", None if self.ranks is None else as_ranks(self.ranks))
@@ -89,7 +87,7 @@ class DMFMX(CountModel):
         return tuple(partitions.each("DMFMX, fitting", self.ensemble.learn, parts))
 
     def training_length(self, history: History) -> int:
-        return training_length(history.values)
+        return training_length(history.counts)
 
     def predict(self, parameters: Partitions, history: History, horizon: int) -> Array:
         cutoff = len(history.values)
@@ -104,27 +102,30 @@ class DMFMX(CountModel):
         partitions.each("DMFMX, forecasting", forecast, parameters, partitions.origins_of(parameters))
         return forecasts
 
-    def estimate(self, history: History, start: object = None) -> "DMFMXFit":
-        if not is_sparse(history):
-            return DMFMXFit(self, history, self.learn(history))
-        network = self._network(history)
-        return SparseDMFMXFit(self, history, network.learn(history), _network=network)
+    def _fit_of(self, history: History, parameters: Partitions) -> "DMFMXFit":
+        return DMFMXFit(self, history, parameters)
 
-    def restore(self, parts: Parts) -> "DMFMXFit":
+    def _network_fit_of(self, history: History, parameters: Partitions, **network: Any) -> "DMFMXFit":
+        return SparseDMFMXFit(self, history, parameters, **network)
+
+    def _as_parts(self, parameters: Partitions) -> Parts:
+        return partitions.as_parts(parameters)
+
+    def _from_parts(self, found: Parts) -> Partitions:
+        return partitions.from_parts(found)
+
+    def restore(self, parts: Parts) -> CountFit:
         """Rebuild a saved fit. One from before format 3 has other parameters, and is fitted again."""
         history, found = unpacked(parts)
-        if "fitted_steps" not in found:
-            return self.estimate(history)
-        if "shares" not in found:
-            return DMFMXFit(self, history, partitions.from_parts(found))
-        parameters = NetworkParameters(partitions.from_parts(found), ShareWeights(*found["shares"]))
-        return SparseDMFMXFit(self, history, parameters, _network=self._network(history))
+        return super().restore(parts) if "fitted_steps" in found else self.estimate(history)
 
-    def _network(self, history: History) -> NetworkModel:
+    def _as_network(self, history: History) -> NetworkModel:
         """Return the model of a sparse network. Its places have two columns: departures and arrivals."""
-        shape = history.values.shape[1:]
+        shape = history.counts.shape[1:]
         origins, destinations = as_ranks(self.ranks or default_ranks(shape), shape)
-        return NetworkModel(replace(self, ranks=(origins, min(destinations, 2))), self.without)
+        return NetworkModel(
+            replace(self, ranks=(origins, min(destinations, 2))), self.without, is_windowed=True
+        )
 
     @property
     def ensemble(self) -> Ensemble:
@@ -171,10 +172,7 @@ class DMFMXFit(CountFit):
 
     def refit(self, history: History) -> "DMFMXFit":
         """Fit the same model to another history."""
-        return self.model.estimate(history)
-
-    def _named_parameters(self) -> Parts:
-        return partitions.as_parts(self._parameters)
+        return cast(DMFMXFit, self.model.estimate(history))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,8 +187,8 @@ class SparseDMFMXFit(NetworkFit, DMFMXFit):
 
     @cached_property
     def loadings(self) -> tuple[Any, ...]:
-        recent, shape = self._recent, self._history.values.shape[1:]
-        sides, loadings = np.split(known_totals(recent.values)[:, 1:, None], shape[:1], axis=1), []
+        recent, shape = self._recent, self._history.counts.shape[1:]
+        sides, loadings = (recent.counts.departures[..., None], recent.counts.arrivals[..., None]), []
         for totals, rank in zip(sides, self.model.ranks or default_ranks(shape)):
             member = FactorMember((rank, 1), self.model.without)
             loadings.append(explanation.loadings(member, (), replace(recent, values=totals))[0])
@@ -201,10 +199,7 @@ class SparseDMFMXFit(NetworkFit, DMFMXFit):
 
     @property
     def _recent(self) -> History:
-        return latest_window(self._history, range(length := len(self._history.values), length + 1))[0]
+        return latest_window(self._history, range(length := len(self._history.counts), length + 1))[0]
 
     def _of_places(self, history: History) -> DMFMXFit:
-        return DMFMXFit(cast(DMFMX, self._network.places), place_history(history), self._parameters.places)
-
-    def _named_parameters(self) -> Parts:
-        return {**partitions.as_parts(self._parameters.places), **super()._named_parameters()}
+        return DMFMXFit(cast(DMFMX, self._network.places), place_history(history), self._parameters)

@@ -10,8 +10,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
-from dmfm.models.dmfmx.slots import cycle_of, periods_a_day
-from dmfm.series.history import History
+from dmfm.series.history import History, cycle_of, periods_a_day
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
 

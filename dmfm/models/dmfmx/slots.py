@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dmfm.series.history import History
+from dmfm.series.history import History, cycle_of, periods_a_day
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAY, WEEKS_A_YEAR, Integers, Times
 
-MONTHS_A_YEAR, DAYS_A_WEEK = 12, 7
+DAYS_A_WEEK = 7
 UNKNOWN = -1
 
 
@@ -51,22 +51,6 @@ class Slots(NamedTuple):
     def burn_in(self) -> int:
         """The number of periods before a profile exists: a day if intraday, and otherwise one cycle."""
         return self.per_day if self.per_day > 1 else self.cycle
-
-
-def periods_a_day(history: History) -> int:
-    """Count the periods of a day in which the system is open. A series without times has one."""
-    calendar = history.calendar
-    return calendar.usual_horizon if history.times is not None and calendar.period.is_intraday else 1
-
-
-def cycle_of(history: History) -> int:
-    """Count the periods of a week or, if they are longer than a day, of a year. Without times it is one."""
-    if history.times is None:
-        return 1
-    period = history.calendar.period
-    if not period.spans_days:
-        return periods_a_day(history) * int(history.calendar.open_weekdays.sum())
-    return MONTHS_A_YEAR // period.size if period.unit == "M" else WEEKS_A_YEAR
 
 
 def _year_before(times: Times) -> Integers:

@@ -3,27 +3,27 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.errors import InputError, require_count
+from dmfm.errors import InputError, dimensions, require_count
 from dmfm.estimation import kalman
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
 from dmfm.estimation.linalg import flatten
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
-from dmfm.models import labelled
+from dmfm.forecast import labelled
+from dmfm.forecast.forecast import Forecast, forecast_by
 from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose, squares
 from dmfm.models.linear import uncertainty
 from dmfm.models.linear.dynamics import Dynamics, Estimator
 from dmfm.models.linear.estimators import DynamicsSettings, fit_dynamics
 from dmfm.models.linear.parameters import Parameters, project
-from dmfm.models.protocol import Forecast
 from dmfm.models.storage import Parts, save_fit
 from dmfm.series.history import History
 
@@ -81,9 +81,9 @@ class LinearFit:
             _frozen(array)
 
     def __repr__(self) -> str:
-        factors = f"{labelled.dimensions(self.ranks)} factors, " if self.ranks else ""
+        factors = f"{dimensions(self.ranks)} factors, " if self.ranks else ""
         how = f"{factors}{self._dynamics.kind} by {self.estimator}"
-        return f"<{type(self.model).__name__} fitted to {labelled.dimensions(self.data.shape)}: {how}>"
+        return f"<{type(self.model).__name__} fitted to {dimensions(self.data.shape)}: {how}>"
 
     @property
     def _dynamics(self) -> Dynamics:
@@ -143,8 +143,7 @@ class LinearFit:
     def forecast(self, horizon: int = 1) -> Forecast:
         """Forecast the next `horizon` periods, with Gaussian intervals."""
         require_count("horizon", horizon)
-        (mean,) = self._parameters.forecasts(self.factors, range(len(self.data), len(self.data) + 1), horizon)
-        return Forecast(mean, partial(self._bounds, mean), self._history, type(self.model).__name__, self)
+        return forecast_by(self, self._history, horizon, self._bounds)
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         return self._parameters.forecasts(self._factors_of(history.values[: origins[-1]]), origins, horizon)

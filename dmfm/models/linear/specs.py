@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,8 +24,9 @@ from dmfm.models.linear.fit import LinearFit, restored
 from dmfm.models.linear.parameters import Parameters, project
 from dmfm.models.storage import Parts, SaveableModel
 from dmfm.models.validation import cross_validated_ranks
-from dmfm.series.history import History, made_dense
+from dmfm.series.history import History
 
+TOL_MULTIPLE = 30  # the default tolerance then ends a large fit while its sweeps are in single precision
 IMPUTATION_ROUNDS = 6  # rounds of filling the gaps and fitting again
 LARGE_MEAN = 0.5  # the squared means' size beside the variance, above which `fit` warns
 LEAST_LENGTH_TO_WARN = 20  # periods below which a mean may well be chance
@@ -81,7 +82,8 @@ class LinearModel(SaveableModel):
 
     def fit(self, x: ArrayLike) -> LinearFit:
         """Fit to a (T, d1, ..., dK) series or a `Panel`, with NaN or a mask in its gaps."""
-        fit = self.estimate(made_dense(History.of(x).copy()))
+        history = History.of(x)
+        fit = self.estimate(replace(history, values=history.counts.copied().dense()))
         if not self.center and self.dynamics not in ("rw", "mean") and _is_off_centre(fit.data):
             message = "the data has a large mean, and the model has no intercept; use center=True"
             warnings.warn(message, stacklevel=2)
@@ -125,6 +127,13 @@ class LinearModel(SaveableModel):
             parameters, _, converged = self._estimate(Sample(x), mean, warm)
             x, warm = parameters.filled(values), WarmStart(parameters.loadings, parameters.dynamics.terms)
         return parameters, converged
+
+    def _loosened(self) -> Self:
+        """Let least squares stop sooner, since its forecasts settle long before its coefficients do.
+
+        The lag-2 estimator has plateaus, on which a looser tolerance would leave it.
+        """
+        return replace(self, tol=TOL_MULTIPLE * self.tol) if self.estimator == "lse" else self
 
     def restore(self, parts: Parts) -> LinearFit:
         return restored(self, parts)

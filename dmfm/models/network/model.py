@@ -2,27 +2,28 @@
 
     forecast(t, i, j) = departures(t, i) * share(j | i, t)
 
-The places' departures and arrivals are a small dense series that carries nearly all of the dynamics, and an
-ordinary model forecasts it. The shares are then scaled toward the arrivals that it expects.
+The places' departures and arrivals are a small dense series that carries nearly all of the dynamics, and any
+model of counts forecasts it. The shares are then scaled toward the arrivals that it expects.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any, Protocol
 
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.models.calibrated import CountModel
+from dmfm.forecast.rolling import checked_forecasts
 from dmfm.models.dmfmx.ensemble import training_length
 from dmfm.models.dmfmx.service import Service
-from dmfm.models.dmfmx.slots import Slots, cycle_of
+from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.network.shares import Shares, ShareWeights
-from dmfm.models.places import PlaceIndex
-from dmfm.series.history import History
-from dmfm.series.route_matrix import RouteMatrix
-from dmfm.series.sparse import SparseCounts, has_sparse_counts
-from dmfm.series.totals import known_totals
+from dmfm.series.counts import Counts, Indices
+from dmfm.series.history import History, cycle_of
+from dmfm.series.route_values import RouteMatrices, RouteMatrix
+from dmfm.series.routes import CellLayout, EveryRoute, Margins, PlaceIndex, PlaceSums, RouteList
+from dmfm.series.sparse import SparseCounts
 
 # The history that is used is 16 weeks, or down to 8 for a network of thousands of places.
 WINDOW_CYCLES, WINDOW_PERIODS, WINDOW_PLACE_PERIODS = (8, 16), (800, 5400), 2_500_000
@@ -30,30 +31,43 @@ TIMETABLE = 0.7  # the share of the cells with trips that had some a cycle earli
 LEAST_RATE = 2e-3  # of an open place's departures or arrivals, as a share of the mean place's
 
 
-class NetworkParameters(NamedTuple):
-    places: Any  # the parameters of the places' model
-    shares: ShareWeights
+class PlaceModel(Protocol):
+    """The part of a `CountModel` that forecasts a network's places."""
+
+    def learn(self, history: History) -> Any: ...
+
+    def predict_each(self, parameters: Any, history: History, origins: range, horizon: int) -> Array: ...
 
 
-def is_sparse(history: History) -> bool:
-    """Say whether to forecast the series as a sparse network. One stored without its zeros always is."""
-    if isinstance(history.values, SparseCounts):
+def is_sparse_network(history: History) -> bool:
+    """Say whether the routes have too few trips to be forecast one by one. A sparse series' always have."""
+    if history.counts.is_sparse:
         return True
-    training = history.values[: training_length(history.values)]
-    return has_sparse_counts(training) and not _is_timetable(training, cycle_of(history))
+    training = history.counts[: training_length(history.counts)]
+    return training.is_mostly_empty() and not _is_timetable(training, cycle_of(history))
 
 
-def _is_timetable(values: Array, cycle: int) -> bool:
+def _is_timetable(counts: Counts, cycle: int) -> bool:
     """Say whether the same cells have trips week after week, which a route's own profile forecasts best."""
-    earlier = values[-2 * cycle : -cycle] > 0
-    latest = values[len(values) - len(earlier) :] > 0
-    return bool(np.count_nonzero(latest & earlier) > TIMETABLE * np.count_nonzero(latest))
+    earlier = counts[-2 * cycle : -cycle]
+    then, now = (_cells_with_trips(part) for part in (earlier, counts[len(counts) - len(earlier) :]))
+    return bool(np.isin(now, then, assume_unique=True).sum() > TIMETABLE * len(now))
+
+
+def _cells_with_trips(counts: Counts) -> Indices:
+    entries = SparseCounts.of(counts)
+    return (
+        np.ravel_multi_index(entries.coordinates, entries.shape)[entries.counts > 0]
+        if len(counts)
+        else np.zeros(0, int)
+    )
 
 
 def place_history(history: History) -> History:
     """Return the (T, places, 2) series of departures and arrivals, both by the period of departure."""
-    index = PlaceIndex.of(*history.labels)
-    values = index.by_place(known_totals(history.values))
+    index, counts = PlaceIndex.of(*history.labels), history.counts
+    values = np.stack(list(index.by_place(departures := counts.departures, counts.arrivals)), axis=-1)
+    values[np.isnan(departures).all(axis=1)] = np.nan
     return replace(
         history, values=values, places=(index.labels, ["departures", "arrivals"]), travel_times=None
     )
@@ -61,54 +75,103 @@ def place_history(history: History) -> History:
 
 def latest_window(history: History, cutoffs: range) -> tuple[History, range]:
     """Return the periods that the forecasts at these cutoffs use, and the cutoffs as positions in them."""
-    cycle, affordable = cycle_of(history), WINDOW_PLACE_PERIODS // max(history.values.shape[1:])
+    cycle, affordable = cycle_of(history), WINDOW_PLACE_PERIODS // max(history.counts.shape[1:])
     length = int(np.clip(cycle * np.clip(affordable // cycle, *WINDOW_CYCLES), *WINDOW_PERIODS))
-    start = max(0, training_length(history.values[: cutoffs.start]) - length)
+    start = max(0, training_length(history.counts[: cutoffs.start]) - length)
     return history.window(start, cutoffs[-1]), range(cutoffs.start - start, cutoffs.stop - start)
 
 
 @dataclass(frozen=True)
 class NetworkModel:
-    places: CountModel  # the model of the places' departures and arrivals
+    """A model of the places, and how to spread its forecasts over the routes.
+
+    Attributes
+    ----------
+    without : the ingredients of DMFMX that the shares' seasons leave out
+    is_plain : whether the shares are only each origin's own, at any time
+    is_windowed : whether the places' model sees only the latest weeks. It must tell seasons by the times.
+    """
+
+    places: PlaceModel
     without: Sequence[str] = ()
-    is_plain: bool = False  # whether the shares are only each origin's own, at any time
+    is_plain: bool = False
+    is_windowed: bool = False
 
-    def learn(self, history: History) -> NetworkParameters:
-        length = training_length(history.values)
-        recent, _ = latest_window(history, range(length, length + 1))
-        places = self.places.learn(place_history(recent))
-        return NetworkParameters(
-            places, ShareWeights.plain() if self.is_plain else self._shares(recent, 0).learn()
+    def learn_places(self, history: History) -> Any:
+        """Return the parameters of the places' model."""
+        return self.places.learn(place_history(_training(history) if self.is_windowed else history))
+
+    def learn_shares(self, history: History) -> ShareWeights:
+        """Return the weights of the evidence for the shares. They depend on `training_length` periods."""
+        return ShareWeights.plain() if self.is_plain else self.shares(_training(history), 0).learn()
+
+    def margins(self, parameters: Any, history: History, cutoffs: range, horizon: int) -> Margins:
+        """Return (cutoffs, horizon, places) forecasts that add up alike. A closed place's are zero."""
+        recent, within = (
+            latest_window(history, cutoffs) if self.is_windowed else (history.window(0, cutoffs[-1]), cutoffs)
         )
+        places, index = place_history(recent), PlaceIndex.of(*history.labels)
+        is_closed = np.broadcast_to(Service.of(places).is_closed, places.counts.shape)[-len(cutoffs) :]
+        forecasts = checked_forecasts(
+            self.places.predict_each(parameters, places, within, horizon), horizon, places
+        )
+        least = LEAST_RATE * np.maximum(forecasts, 0).mean(axis=(2, 3), keepdims=True)
+        forecasts = np.maximum(forecasts, least) * ~is_closed[:, None]
+        departures, arrivals = forecasts[..., index.origins, 0], forecasts[..., index.destinations, 1]
+        leaving, arriving = (side.sum(axis=-1, keepdims=True) for side in (departures, arrivals))
+        return Margins(departures, arrivals * leaving / np.where(arriving, arriving, 1))
 
-    def totals(self, parameters: NetworkParameters, history: History, cutoffs: range, horizon: int) -> Array:
-        """Return (cutoffs, horizon, 1 + origins + destinations) forecasts. A closed place's are zero."""
-        recent, within = latest_window(history, cutoffs)
-        places = place_history(recent)
-        forecasts = self.places.predict_each(parameters.places, places, within, horizon)
-        is_closed = np.broadcast_to(Service.of(places).is_closed, places.values.shape)[-len(cutoffs) :]
-        least = LEAST_RATE * forecasts.mean(axis=(2, 3), keepdims=True)
-        return _as_totals(np.maximum(forecasts, least) * ~is_closed[:, None], PlaceIndex.of(*history.labels))
-
-    def matrices(
-        self, parameters: NetworkParameters, history: History, cutoffs: range, totals: Array
-    ) -> Iterator[RouteMatrix]:
-        """Yield the routes' forecast for each step of each cutoff in turn, given the `totals`."""
-        (recent, within), (_, horizon, size) = latest_window(history, cutoffs), totals.shape
-        evidence = self._shares(recent, horizon).evidence(parameters.shares, within, horizon)
-        for matrix, sums in zip(evidence, totals.reshape(-1, size)):
-            _, departures, arrivals = np.split(sums, [1, 1 + history.values.shape[1]])
-            matrix = replace(matrix, column_scales=(arrivals > 0).astype(float)).with_departures(departures)
-            yield matrix if self.is_plain else matrix.toward_arrivals(arrivals).with_departures(departures)
-
-    def _shares(self, history: History, horizon: int) -> Shares:
-        return Shares(history, Slots.of(history, len(history.values) + horizon, self.without))
+    def shares(self, history: History, horizon: int) -> Shares:
+        """Return the evidence in the history's counts, for periods up to so many after it."""
+        return Shares(history, Slots.of(history, len(history.counts) + horizon, self.without))
 
 
-def _as_totals(places: Array, index: PlaceIndex) -> Array:
-    """Undo `PlaceIndex.by_place`. The arrivals are scaled to add up to the departures."""
-    departures, arrivals = places[..., index.origins, 0], places[..., index.destinations, 1]
-    network, arriving = (side.sum(axis=-1, keepdims=True) for side in (departures, arrivals))
-    return np.concatenate(
-        [network, departures, arrivals * network / np.where(arriving, arriving, 1)], axis=-1
-    )
+def _training(history: History) -> History:
+    length = training_length(history.counts)
+    return latest_window(history, range(length, length + 1))[0]
+
+
+@dataclass(frozen=True, eq=False)
+class SpreadForecasts:
+    """The `Forecasts` of a sparse network: those of its places, and the shares that spread them."""
+
+    network: NetworkModel
+    weights: ShareWeights
+    history: History
+    cutoffs: range
+    margins: Margins
+
+    def paths(self) -> Iterator[RouteMatrices]:
+        (recent, within), horizon = (
+            latest_window(self.history, self.cutoffs),
+            self.margins.departures.shape[1],
+        )
+        evidence = self.network.shares(recent, horizon).evidence(self.weights, within, horizon)
+        for departures, arrivals in zip(*self.margins):
+            yield RouteMatrices(list(map(self._spread, islice(evidence, horizon), departures, arrivals)))
+
+    def laid_out(self, layout: CellLayout) -> Array:
+        """Sums of places need no shares. To save time, routes get the shares from the first cutoff."""
+        cutoffs, horizon, origins = self.margins.departures.shape
+        if isinstance(layout, PlaceSums):
+            periods = Margins(*(side.reshape(cutoffs * horizon, -1) for side in self.margins))
+            return layout.apply(periods).reshape(cutoffs, horizon, -1)
+        assert isinstance(layout, RouteList | EveryRoute)
+        (recent, first), periods = latest_window(self.history, self.cutoffs[:1]), cutoffs + horizon - 1
+        evidence = self.network.shares(recent, periods).evidence(self.weights, first, periods)
+        is_open = self.margins.arrivals[0].any(axis=0).astype(float)
+        unit = (replace(each, column_scales=is_open).with_departures(np.ones(origins)) for each in evidence)
+        shares = np.array([layout.apply(RouteMatrices([matrix])).ravel() for matrix in unit], np.float32)
+        forecasts: np.ndarray = self.margins.departures.astype(np.float32)[..., layout.origin]
+        for cutoff, path in enumerate(forecasts):
+            path *= shares[cutoff : cutoff + horizon]
+        return forecasts.reshape(cutoffs, horizon, *layout.cells)
+
+    def outcomes(self, layout: CellLayout, actual: Counts) -> Array:
+        return layout.apply(actual)
+
+    def _spread(self, evidence: RouteMatrix, departures: Array, arrivals: Array) -> RouteMatrix:
+        matrix = replace(evidence, column_scales=(arrivals > 0).astype(float)).with_departures(departures)
+        return (
+            matrix if self.network.is_plain else matrix.toward_arrivals(arrivals).with_departures(departures)
+        )

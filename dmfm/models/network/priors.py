@@ -9,8 +9,8 @@ from scipy.sparse import coo_array, csr_array, diags_array, eye_array
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
-from dmfm.models.places import PlaceIndex
-from dmfm.series.route_matrix import RouteMatrix
+from dmfm.series.route_values import RouteMatrix
+from dmfm.series.routes import PlaceIndex
 
 GROUPS = 256
 FIRST_TRIPS = 0.5  # added to every destination's, so that none is ruled out

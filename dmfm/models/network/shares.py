@@ -19,10 +19,11 @@ from scipy.sparse import csr_array, diags_array
 from dmfm.estimation.arrays import Array
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.network.priors import share_priors
-from dmfm.models.places import PlaceIndex
+from dmfm.series.counts import Indices
 from dmfm.series.history import History
-from dmfm.series.route_matrix import RouteMatrix
-from dmfm.series.sparse import Indices, SparseCounts, nansum, sorting_order
+from dmfm.series.route_values import RouteMatrix
+from dmfm.series.routes import PlaceIndex
+from dmfm.series.sparse import SparseCounts, sorting_order
 
 HALF_LIVES = np.array([4, 30, 200])  # in days, or longer periods; the priors have the longest
 WIDTHS = (0.4, 1.2, 3)  # the standard deviations of the kernels over the time of day, in hours
@@ -51,7 +52,7 @@ class Shares:
     """The evidence in a history's counts. `slots` runs on to the end of the horizon."""
 
     def __init__(self, history: History, slots: Slots) -> None:
-        self._counts, self._slots = SparseCounts.of(history.values), slots
+        self._counts, self._slots = SparseCounts.of(history.counts), slots
         self._places, self._clock = PlaceIndex.of(*history.labels), history.calendar.period.per_day
         self._used, self._by_route = _by_route(self._counts)
         origins, destinations = self._counts.shape[1:]
@@ -65,7 +66,7 @@ class Shares:
         chosen = np.sort(rng.permutation(np.flatnonzero(held_out.counts > 0))[:TRAINING_ENTRIES])
         period, origin, destination = (axis[chosen] for axis in held_out.coordinates)
         histories = self._by_route[np.searchsorted(self._used, held_out.routes[chosen])]
-        departures, (own, whole) = nansum(counts, 2).T.copy(), np.zeros((2, len(chosen), KERNELS))
+        departures, (own, whole) = counts.total(2).T.copy(), np.zeros((2, len(chosen), KERNELS))
         for target in np.unique(period):
             cutoff = max(1, first + target - rng.integers(per_day))
             kernels, rows = self._kernels(first + target, cutoff).T, np.flatnonzero(period == target)

@@ -23,7 +23,7 @@ class Comparison:
 
     @classmethod
     def of(cls, content: ReportContent, captions: dict[str, str]) -> "Comparison":
-        caveat = content.caveat()
+        caveat = content.caveat
         return cls(
             headline=content.headline(),
             paper_line=content.paper_line(),
@@ -42,9 +42,7 @@ def _accuracy_summary(content: ReportContent, name: str) -> str:
     scores = content.result.accuracy
     (until,) = content.format(content.times[-1:])
     own, unit = scores[name], content.study.report.unit
-    key, subject = (
-        ("rmse_places", "in a place's departures") if content.result.routes else ("rmse_counts", "a route")
-    )
+    key, subject = content.wording.typical_column, content.wording.typical
     best = min(content.ranking, key=lambda each: scores[each][key])
     text = (
         f"Tested one step ahead on the {len(content.result.actual):,} {content.period}s up to {until}, "

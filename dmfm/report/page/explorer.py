@@ -18,7 +18,6 @@ from dmfm.estimation.arrays import Array, known_means
 from dmfm.ids import short
 from dmfm.report.content import LabelledPanel, busiest_places
 from dmfm.report.page.published import ComingForecast, SeriesOrder
-from dmfm.series.panel import is_sparse_panel
 
 ROOM = 3_300_000  # characters; with the chart library and the figures, the page stays under 10 MB
 MIN_RECENT, MAX_RECENT, RECENT_HORIZONS = 60, 96, 3  # periods shown before the forecast
@@ -71,7 +70,7 @@ class Explorer:
     @cached_property
     def _total_keys(self) -> list[str]:
         """The totals' keys, as "origin,destination". Places are numbered from 1, and 0 means all."""
-        origins, destinations = (range(1, size + 1) for size in self.labelled.panel.values.shape[1:])
+        origins, destinations = (range(1, size + 1) for size in self.labelled.panel.counts.shape[1:])
         return ["0,0", *(f"{i},0" for i in origins), *(f"0,{j}" for j in destinations)]
 
     @cached_property
@@ -107,7 +106,7 @@ class Explorer:
 
     def limits(self) -> str:
         """Return a note on what the page leaves out of a large network."""
-        sizes, shape = np.abs(self.means), self.labelled.panel.values.shape[1:]
+        sizes, shape = np.abs(self.means), self.labelled.panel.counts.shape[1:]
         carried = len(self._series) - len(self._total_keys)
         notes = []
         if carried < prod(shape):
@@ -116,22 +115,15 @@ class Explorer:
             notes.append(
                 f"This page carries all the totals and the {carried:,} busiest of the {prod(shape):,} "
                 f"routes, which have about {share:.0%} of the {self.labelled.study.report.unit}. "
-                f"{self._elsewhere}"
+                f"{self.labelled.routes.in_files}"
             )
         if max(shape) > MATRIX_SIDE:
             notes.append(f"The matrix shows the {MATRIX_SIDE} busiest places on a side.")
         return " ".join(notes)
 
-    @property
-    def _elsewhere(self) -> str:
-        """A sentence on where to find a route that the page does not carry."""
-        if is_sparse_panel(self.labelled.panel):
-            return "forecast.csv lists the busiest routes, and pools each origin's others."
-        return "forecast.csv has every route."
-
     def _matrix(self) -> dict[str, Any]:
         """Return the busiest places of each side, and the means of the routes among them."""
-        routes, shape = self.order.routes, self.labelled.panel.values.shape[1:]
+        routes, shape = self.order.routes, self.labelled.panel.counts.shape[1:]
         means = coo_array((self.means, routes), shape).tocsr()
         rows, columns = busiest_places(abs(means), MATRIX_SIDE)
         places = [(rows + 1).tolist(), (columns + 1).tolist()]
@@ -150,7 +142,7 @@ class Explorer:
             "recent": self._times(labelled.times[-len(self.past) :]),
             "coming": self._times(self.coming.times if self.coming else labelled.times[:0]),
             "matrix": self._matrix(),
-            "elsewhere": self._elsewhere,
+            "elsewhere": self.labelled.routes.in_files,
         }
         return json.dumps(data).replace("<", r"\u003c")
 

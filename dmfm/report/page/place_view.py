@@ -11,12 +11,13 @@ from urllib.parse import quote
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.models.places import QUANTITIES, PlaceIndex
+from dmfm.forecast.places import QUANTITIES
 from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import escape_formula
 from dmfm.report.geography import Geography
 from dmfm.report.page.explorer import rounded
 from dmfm.report.page.published import ComingForecast, SeriesOrder, read_by_step
+from dmfm.series.routes import PlaceIndex
 
 COLUMNS = [name + suffix for name in QUANTITIES for suffix in ("", "-lo-80", "-hi-80")]
 BALANCE = COLUMNS.index("balance")

@@ -16,12 +16,11 @@ from pyarrow import csv
 
 from dmfm import ids
 from dmfm.estimation.arrays import Array
-from dmfm.models.protocol import LEVELS
+from dmfm.forecast.forecast import LEVELS
 from dmfm.publish.issued import IssuedForecast, grid_of, latest_per_cutoff, period_starts, positions_among
 from dmfm.report.forecasts import escape_formula, method_in
-from dmfm.series.panel import Panel, is_sparse_panel
-from dmfm.series.routes import RouteList
-from dmfm.series.totals import known_totals
+from dmfm.series.panel import Panel
+from dmfm.series.routes import RouteList, totals_of
 
 SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
 ROUTE_ID = r"(?s)^(?P<origin>(?:\\.|[^\\>])*)>(?P<destination>.*)$"
@@ -43,8 +42,9 @@ class SeriesOrder:
         return self.totals + len(self.routes.origin)
 
     def counts(self, periods: int) -> Array:
-        recent = self.panel.values[-periods:]
-        return np.hstack([known_totals(recent), self.routes.counts(recent)])
+        recent = self.panel.counts[-periods:]
+        totals = [sums.apply(recent) for sums in totals_of(*recent.shape[1:]).values()]
+        return np.hstack([*totals, self.routes.apply(recent)])
 
     def fill(self, values: Array, times: np.ndarray, table: pa.Table, columns: list[str]) -> None:
         """Write a route file's columns, and their totals, over the (columns, times, series) values."""
@@ -63,7 +63,7 @@ class SeriesOrder:
     def _series_of(self, route_ids: pa.Array) -> np.ndarray:
         """Return (4, ids): the series of the network, origin, destination and route; -1 where there is none.
 
-        A sparse series' files pool routes by origin, so they do not give the destinations' totals.
+        A file with pooled routes does not give the destinations' totals.
         """
         ends, places = pc.extract_regex(route_ids, ROUTE_ID), (self.panel.origins, self.panel.destinations)
         origin, destination = (
@@ -71,14 +71,15 @@ class SeriesOrder:
             for side in range(len(places))
         )
         route = _positions(route_ids, self._route_ids)
-        has_origin = (origin >= 0) & ((destination >= 0) | is_sparse_panel(self.panel))
-        has_destination = has_origin & (not is_sparse_panel(self.panel))
+        is_pooled = _positions(pc.struct_field(ends, 1), [ids.escaped(ids.pool_label(places[1]))]) >= 0
+        has_origin = (origin >= 0) & ((destination >= 0) | is_pooled)
+        has_destination = has_origin & ~is_pooled.any()
         series = [np.zeros_like(origin), 1 + origin, 1 + len(places[0]) + destination, self.totals + route]
         return np.where([has_origin, has_origin, has_destination, route >= 0], series, -1)
 
     @cached_property
     def _route_ids(self) -> list[str]:
-        return self.routes.ids(self.panel.origins, self.panel.destinations)
+        return self.routes.ids((self.panel.origins, self.panel.destinations))
 
 
 def _positions(labels: pa.Array, among: list[str]) -> np.ndarray:

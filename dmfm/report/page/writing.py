@@ -21,8 +21,6 @@ from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
 from dmfm.report.page.flow_map import FlowMap, flow_map
 from dmfm.report.page.place_view import PlaceView, read_places
 from dmfm.report.page.published import ComingForecast, SeriesOrder, read_coming, read_past
-from dmfm.series.panel import is_sparse_panel
-from dmfm.series.sparse import has_sparse_counts
 from dmfm.time.periods import DAILY
 
 PAGE = "index.html"
@@ -92,7 +90,7 @@ class Page:
     @property
     def opens_with_places(self) -> bool:
         """Whether the places come before the routes, each of which has few trips."""
-        return is_sparse_panel(self.labelled.panel) or has_sparse_counts(self.labelled.panel.values)
+        return self.labelled.panel.counts.is_mostly_empty()
 
     @property
     def trust(self) -> str:

@@ -41,9 +41,9 @@ def test_a_fit_forecasts_as_it_did_and_can_be_saved_again(name):
     for loaded in (fit, dmfm.load("again.npz")):
         forecast = loaded.forecast(4, np.full(4, 0.5)) if name == "days" else loaded.forecast(4)
         assert_allclose(forecast.mean, mean, rtol=1e-4)
-        # A model of counts has its intervals calibrated by today's rules.
-        tolerance = {"rtol": 1e-6} if name == "linear" else {"rtol": 0.15, "atol": 0.15}
-        assert_allclose(np.mean(forecast.interval(80), (1, 2, 3)), np.mean(bounds, (1, 2, 3)), **tolerance)
+        # A model of counts has its intervals calibrated by today's rules, and a whole number may tip over.
+        tolerance = {"rtol": 1e-6} if name == "linear" else {"rtol": 0.15, "atol": 1}
+        assert_allclose(forecast.interval(80), bounds, **tolerance)
 
 
 @pytest.mark.parametrize("name", STUDIES)

@@ -8,6 +8,8 @@ import numpy as np
 from dmfm import ids
 from dmfm.errors import InputError, require_choice
 from dmfm.estimation.arrays import Array, known_means
+from dmfm.estimation.linalg import flatten
+from dmfm.forecast.calibration import Estimates
 from dmfm.series.history import History
 
 if TYPE_CHECKING:
@@ -26,6 +28,14 @@ def interval_columns(name: str, intervals: Intervals) -> dict[str, Array]:
     """Return the bounds as columns, named and ordered as in statsforecast."""
     lows = {f"{name}-lo-{level:g}": lower for level, (lower, _) in reversed(list(intervals.items()))}
     return lows | {f"{name}-hi-{level:g}": upper for level, (_, upper) in intervals.items()}
+
+
+def estimate_columns(name: str, estimates: Estimates, levels: Sequence[float]) -> dict[str, Array]:
+    """Return a forecast and its bounds at these levels as flat columns, with a row for each step and cell."""
+    intervals = dict(zip(levels, zip(estimates.lower, estimates.upper)))
+    return {
+        key: each.ravel() for key, each in {name: estimates.mean, **interval_columns(name, intervals)}.items()
+    }
 
 
 def long_frame(
@@ -106,17 +116,16 @@ def plot_errors(history: History, residuals: Array) -> "Figure":
 
 
 def plot_forecast(history: History, times: np.ndarray, mean: Array, intervals: Intervals) -> "Figure":
+    """Plot the busiest routes' latest periods, and the (horizon, *cells) forecast of these times."""
     from dmfm.figures import drawing, forecasts
 
     past = slice(-max(LEAST_SHOWN, SHOWN_PER_STEP * len(mean)), None)
-    values = _as_matrices(np.asarray(history.values[past]))
-    i, j = shown = forecasts.busiest(values)
-    bounds = {level: [_as_matrices(bound)[:, i, j] for bound in pair] for level, pair in intervals.items()}
-    path = forecasts.ForecastLine(times, _as_matrices(mean)[:, i, j], bounds)
-    past_times = history.stamps_until(len(history.values))[past]
+    values, (origins, destinations) = flatten(history.counts[past].dense()), _two_sides(history)
+    shown = forecasts.busiest(values)
+    ends = [(origins[i], destinations[j]) for i, j in zip(*np.divmod(shown, len(destinations)))]
+    bounds = {level: [flatten(bound)[:, shown] for bound in pair] for level, pair in intervals.items()}
+    path = forecasts.ForecastLine(times, flatten(mean)[:, shown], bounds)
     with drawing.house_style():
-        return forecasts.routes(past_times, values, _two_sides(history), shown, path, "")
-
-
-def dimensions(shape: Sequence[int]) -> str:
-    return " x ".join(f"{size:,}" for size in shape)
+        return forecasts.routes(
+            history.stamps_until(len(history.counts))[past], values[:, shown], ends, path, ""
+        )

@@ -9,12 +9,13 @@ import numpy as np
 
 from dmfm.errors import InputError
 from dmfm.estimation.arrays import Array
+from dmfm.forecast.rolling import RollingModel
 from dmfm.models.linear.specs import LinearModel
-from dmfm.models.protocol import RollingModel
 from dmfm.series.history import History
 
 
 def as_rolling_model(entry: Any) -> RollingModel:
+    """Return an object that was given as a method, wrapped if it does not follow the model protocol."""
     if not callable(getattr(entry, "fit", None)):
         raise InputError(f"got the method {entry!r}; expected a name or an object with a fit method")
     has_its_own_fit = isinstance(entry, LinearModel) and type(entry).fit is not LinearModel.fit
@@ -32,11 +33,12 @@ class ForeignModel:
 
     def estimate(self, history: History, start: object = None) -> "_ForeignFit":
         with _any_failure_reported():
-            return _ForeignFit(self.model.fit(history.values.copy()), len(history.values))
+            return _ForeignFit(self.model, self.model.fit(history.values.copy()), len(history.values))
 
 
 @dataclass
 class _ForeignFit:
+    model: Any
     fit: Any
     seen: int  # periods; it can only move forward
     is_explosive: bool = False
@@ -50,8 +52,12 @@ class _ForeignFit:
             return np.array([self._forecast(history.values[:cutoff], horizon) for cutoff in origins], float)
 
     def _forecast(self, values: Array, horizon: int) -> Any:
-        if len(values) > self.seen:
-            self.fit, self.seen = self.fit.update(values[self.seen :].copy()), len(values)
+        """Bring the fit up to the values' end. One that has no `update` is fitted again."""
+        if len(values) > self.seen and hasattr(self.fit, "update"):
+            self.fit = self.fit.update(values[self.seen :].copy())
+        elif len(values) > self.seen:
+            self.fit = self.model.fit(values.copy())
+        self.seen = len(values)
         forecast = self.fit.forecast(horizon)
         return forecast if isinstance(forecast, np.ndarray) else forecast.mean
 

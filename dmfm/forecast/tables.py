@@ -1,0 +1,83 @@
+"""A forecast as it is published: its listed routes, totals and places, each with intervals at LEVELS."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from dmfm.estimation.arrays import known_means
+from dmfm.forecast.calibration import Estimates, tails_of
+from dmfm.forecast.forecast import LEVELS, Forecast
+from dmfm.runtime.files import is_current, load_arrays, save_arrays
+from dmfm.series.routes import RouteLayout, layout_with, routes_of
+
+FORMAT_VERSION = 4  # a file of an earlier format is never current, so it is replaced
+PARTS = ("by_route", "totals", "places")
+METADATA = ("method", "explosion", "rehearsal_rmse")
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastTables:
+    """All that the published files need of a `Forecast`, so that it can be stored without its record.
+
+    Attributes
+    ----------
+    times : (horizon,) the periods' starts, or their numbers if the series has no times
+    by_route : (horizon, *routes.cells)
+    totals : (horizon, sums), the sums of `totals_of` side by side
+    places : (horizon, places, QUANTITIES)
+    explosion : how the forecast is far beyond anything seen, if it is
+    rehearsal_rmse : one step ahead, in the record
+    """
+
+    method: str
+    times: np.ndarray
+    routes: RouteLayout
+    by_route: Estimates
+    totals: Estimates
+    places: Estimates
+    explosion: str | None
+    rehearsal_rmse: float | None
+
+    @classmethod
+    def of(cls, forecast: Forecast) -> Self:
+        """Ask the forecast for each table."""
+        routes = routes_of(forecast._past.counts)
+        mean, bounds = routes.apply(forecast._coming), forecast._quantiles(tails_of(LEVELS), routes)
+        totals = (forecast._sums(sums, LEVELS) for sums in forecast._totals.values())
+        past = forecast._calibration.past
+        squares = (past.actual[:, 0] - past.forecasts[:, 0]) ** 2
+        return cls(
+            method=forecast.method,
+            times=forecast.times,
+            routes=routes,
+            by_route=Estimates(mean, *np.split(bounds, 2)),
+            totals=Estimates(*(np.concatenate(parts, axis=-1) for parts in zip(*totals))),
+            places=forecast._places(LEVELS),
+            explosion=forecast._explosion,
+            rehearsal_rmse=float(np.sqrt(known_means(squares.ravel()))),
+        )
+
+    def save(self, path: Path, key: str) -> None:
+        """Store the tables with `key`, the fingerprint of the inputs that they were made from."""
+        arrays = {
+            f"{part}_{name}": array for part in PARTS for name, array in getattr(self, part)._asdict().items()
+        }
+        arrays |= {"times": self.times, "routes": np.array(self.routes.chosen or (), int)}
+        save_arrays(
+            path, FORMAT_VERSION, {"key": key} | {name: getattr(self, name) for name in METADATA}, arrays
+        )
+
+    @classmethod
+    def stored(cls, path: Path, key: str) -> Self | None:
+        """Return the tables in this file, if it is undamaged and has this key."""
+        if not is_current(path, FORMAT_VERSION, key):
+            return None
+        header, arrays = load_arrays(path, FORMAT_VERSION)
+        found = {name: header[name] for name in METADATA}
+        found |= {
+            part: Estimates(*(arrays[f"{part}_{name}"] for name in Estimates._fields)) for part in PARTS
+        }
+        routes = layout_with(arrays["routes"], found["by_route"].mean.shape[1:])
+        return cls(times=arrays["times"], routes=routes, **found)
