@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import dmfm
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.time.calendar import Calendar
 
 SIZES = np.outer([10, 20, 30], [10, 15, 20])
@@ -78,3 +79,13 @@ def test_a_regressor_may_bend():
     assert_allclose(
         fit.forecast(3, [-5, 15, 35]).mean.sum(axis=(1, 2)) / SIZES.sum(), [0.7, 1, 0.7], atol=0.06
     )  # a straight line would give 0.8 for all three
+
+
+def test_a_fit_is_saved_with_its_constants(counts, tmp_path):
+    y, days = counts()
+    constants = Constants(slot_rates=(0.3, 0.6), share_prior=1)
+    (fit := dmfm.DMFMX(constants=constants).fit(y, times=days)).save(tmp_path / "fit.npz")
+    loaded, usual = dmfm.load(tmp_path / "fit.npz"), dmfm.DMFMX().fit(y, times=days)
+    assert loaded.model.constants == constants and (fit.forecast(3).mean != usual.forecast(3).mean).all()
+    assert_array_equal(loaded.forecast(3).mean, fit.forecast(3).mean)
+    assert Constants.restored({"share_prior": 1, "dropped since": 2}) == Constants(share_prior=1)

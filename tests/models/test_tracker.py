@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 
 import dmfm
 from dmfm.models.dmfmx import partitions
-from dmfm.models.dmfmx.combination import PRIOR, member_weights
+from dmfm.models.dmfmx.combination import member_weights
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.patterns import ClassSums
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.dmfmx.tracker import Tracker
@@ -42,7 +43,9 @@ def test_class_sums_are_exponentially_weighted_sums_of_the_past(classes, rate):
 def test_what_is_learned_from_is_what_is_forecast_with(frequency):
     y, step = draw(1.5 + np.sin(np.arange(80))), 2
     history = dmfm.History.of(y, pd.date_range("2020-01-01", periods=80, freq=frequency), None, None)
-    tracker = Tracker(y, y.mean(axis=0), Slots.of(history, 90, ()), np.arange(40, 80), np.arange(9))
+    tracker = Tracker(
+        y, y.mean(axis=0), Slots.of(history, 90, ()), np.arange(40, 80), np.arange(9), Constants()
+    )
     products, targets = _products(tracker, step, np.ones(9))
     coefficients = np.random.default_rng(0).normal(0, 0.05, products.shape[1] - 1)
     squares, base_squares = (
@@ -55,7 +58,7 @@ def test_what_is_learned_from_is_what_is_forecast_with(frequency):
 
 def test_the_weights_minimise_the_penalised_error():
     errors = np.random.default_rng(0).normal(size=(30, 4, 50)) * np.array([1, 1.3, 2, 1.5])[:, None]
-    prior = np.array(list(PRIOR.values()))
+    prior = np.array([0.57, 0.43, 0, 0])
     decayed = {t: 0.9 ** (29 - t) / np.sum((prior @ errors[t]) ** 2) for t in range(6, 30)}
 
     def loss(weights):
@@ -67,7 +70,9 @@ def test_the_weights_minimise_the_penalised_error():
     ridge = [0.3 * loss(direction) + 0.05 for direction in toward]
     moves = minimize(lambda m: loss(prior + m @ toward) + ridge @ m**2, np.zeros(4), tol=1e-12).x
     assert_allclose(
-        member_weights(errors, np.arange(1, 31), np.array([30]), 1)[0], prior + moves @ toward, atol=1e-5
+        member_weights(errors, np.arange(30)[None, ::-1], prior, 1, Constants())[0],
+        prior + moves @ toward,
+        atol=1e-5,
     )
 
 

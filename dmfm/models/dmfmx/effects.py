@@ -6,18 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmfm.estimation.arrays import Array
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.time.calendar import Calendar
 from dmfm.time.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
 
-# A penalty is a prior weight: the number of periods with zero effect that each estimate is averaged with.
-LIGHT, MODERATE, HEAVY = 0.1, 1.0, 6.0
 DAYS_A_YEAR = 365.25
 YEARLY_WAVES = np.arange(1, 5)  # cycles a year, for weekly data
 # Christmas week, the days before it and the days after it, as ranges of days left until New Year.
 YEAR_END_FROM, YEAR_END_TO = np.array([8, 10, -1]), np.array([0, 8, -3])
-# The penalties of an hour's effect: on all days, by the kind of day, on holidays, and by the weekday.
-HOUR_PENALTY, KIND_PENALTY, HOLIDAY_PENALTY, SLOT_PENALTY = 0.01, 0.3, 3, 0.5
-HOLIDAY_REST = 0.3  # how far a holiday starts out as a day off; many are nearly working days
 HALF_MONTHS = 24
 SEASON, HOLIDAY = "season", "holiday"
 
@@ -44,53 +40,59 @@ class DesignMatrix(NamedTuple):
         return DesignMatrix(self.columns[:, chosen], self.penalties[chosen], self.names[chosen])
 
 
-def seasons(times: Times, calendar: Calendar) -> list[Effect]:
+def seasons(times: Times, calendar: Calendar, constants: Constants) -> list[Effect]:
     period = calendar.period
     if period.is_intraday:
-        return _shape_of_the_day(times, calendar)
+        return _shape_of_the_day(times, calendar, constants)
     if not period.spans_days:
-        return _shape_of_the_week(times, calendar)
+        return _shape_of_the_week(times, calendar, constants)
     if period.unit == "M":
-        return [Effect(_indicators(period.slots(times), 12 // period.size), LIGHT, SEASON)]
-    return [Effect(wave(_angle_in_year(times) * YEARLY_WAVES), MODERATE, SEASON) for wave in (np.sin, np.cos)]
-
-
-def _shape_of_the_day(times: Times, calendar: Calendar) -> list[Effect]:
-    """Build time-of-day effects: for all days, for working days and days off, holidays, and each weekday."""
-    period, day_off = calendar.period, (~calendar.is_working_day(times))[:, None]
-    is_holiday = day_off & ~calendar.is_weekend(times)[:, None]
-    rest = np.where(is_holiday, HOLIDAY_REST, day_off)
-    hours = _indicators(period.slot_of_day(times), period.per_day)
+        return [Effect(_indicators(period.slots(times), 12 // period.size), constants.light_penalty, SEASON)]
     return [
-        Effect(hours, HOUR_PENALTY, SEASON),
-        Effect(np.hstack([hours * (1 - rest), hours * rest]), KIND_PENALTY, SEASON),
-        Effect(hours * is_holiday, HOLIDAY_PENALTY, SEASON),
-        Effect(_indicators(period.slots(times), 7 * period.per_day), SLOT_PENALTY, SEASON),
+        Effect(wave(_angle_in_year(times) * YEARLY_WAVES), constants.moderate_penalty, SEASON)
+        for wave in (np.sin, np.cos)
     ]
 
 
-def _shape_of_the_week(times: Times, calendar: Calendar) -> list[Effect]:
+def _shape_of_the_day(times: Times, calendar: Calendar, constants: Constants) -> list[Effect]:
+    """Build time-of-day effects: for all days, for working days and days off, holidays, and each weekday."""
+    period, day_off = calendar.period, (~calendar.is_working_day(times))[:, None]
+    is_holiday = day_off & ~calendar.is_weekend(times)[:, None]
+    rest = np.where(is_holiday, constants.holiday_rest, day_off)
+    hours = _indicators(period.slot_of_day(times), period.per_day)
+    return [
+        Effect(hours, constants.hour_penalty, SEASON),
+        Effect(np.hstack([hours * (1 - rest), hours * rest]), constants.kind_penalty, SEASON),
+        Effect(hours * is_holiday, constants.holiday_penalty, SEASON),
+        Effect(_indicators(period.slots(times), 7 * period.per_day), constants.slot_penalty, SEASON),
+    ]
+
+
+def _shape_of_the_week(times: Times, calendar: Calendar, constants: Constants) -> list[Effect]:
     """Build weekday effects that vary over the year, as a Friday in summer differs from one in winter."""
     weekdays, is_open = _indicators(weekday(times), 7), calendar.open_weekdays
     contrasts = np.where(is_open, weekdays - 1 / is_open.sum(), 0)
-    changes = [Effect(contrasts * wave(_angle_in_year(times)), HEAVY, SEASON) for wave in (np.sin, np.cos)]
-    return [Effect(weekdays, LIGHT / 2, SEASON), *changes]
+    changes = [
+        Effect(contrasts * wave(_angle_in_year(times)), constants.heavy_penalty, SEASON)
+        for wave in (np.sin, np.cos)
+    ]
+    return [Effect(weekdays, constants.light_penalty / 2, SEASON), *changes]
 
 
-def holidays(times: Times, calendar: Calendar) -> list[Effect]:
+def holidays(times: Times, calendar: Calendar, constants: Constants) -> list[Effect]:
     days, known = times.astype("M8[D]"), calendar.holidays_around(times)
     if calendar.period == DAILY:
-        return _holidays_by_day(days, known, calendar)
+        return _holidays_by_day(days, known, calendar, constants)
     if calendar.period.length == PERIODS["week"].length:
-        return _holidays_by_week(days, known)
+        return _holidays_by_week(days, known, constants)
     return []
 
 
-def _holidays_by_week(starts: Times, known: Times) -> list[Effect]:
+def _holidays_by_week(starts: Times, known: Times, constants: Constants) -> list[Effect]:
     """Count the holidays, and the days of Christmas week, in each week."""
     week = starts[:, None] + np.arange(7) * DAY
     counts = np.stack([np.isin(week, known).sum(axis=1), _year_end(week)[..., 0].sum(axis=1)], axis=1)
-    return [Effect(counts / 2, MODERATE, HOLIDAY)]
+    return [Effect(counts / 2, constants.moderate_penalty, HOLIDAY)]
 
 
 def _special_days(days: Times, known: Times, calendar: Calendar) -> NDArray[np.bool_]:
@@ -103,24 +105,30 @@ def _special_days(days: Times, known: Times, calendar: Calendar) -> NDArray[np.b
     return np.column_stack([_year_end(days), np.any(bridges, axis=0)])
 
 
-def _holidays_by_day(days: Times, known: Times, calendar: Calendar) -> list[Effect]:
+def _holidays_by_day(days: Times, known: Times, calendar: Calendar, constants: Constants) -> list[Effect]:
     """Build effects for the year's end, bridge days, holidays, the days beside them and worked weekends."""
     is_holiday, works = np.isin(days, known), calendar.working_weekdays
     special_days = _special_days(days, known, calendar).astype(float)
-    effects = [Effect(special_days, LIGHT, HOLIDAY), *_any_and_each(days, is_holiday)]
+    effects = [
+        Effect(special_days, constants.light_penalty, HOLIDAY),
+        *_any_and_each(days, is_holiday, constants),
+    ]
     following = np.busday_offset(days, 1, roll="backward", weekmask=works.tolist())
     previous = np.busday_offset(days, -1, roll="forward", weekmask=works.tolist())
     for neighbour in (following, previous):
-        effects += _any_and_each(neighbour, np.isin(neighbour, known) & ~is_holiday)
-    return [*effects, Effect(calendar.is_worked_weekend(days)[:, None].astype(float), LIGHT, HOLIDAY)]
+        effects += _any_and_each(neighbour, np.isin(neighbour, known) & ~is_holiday, constants)
+    return [
+        *effects,
+        Effect(calendar.is_worked_weekend(days)[:, None].astype(float), constants.light_penalty, HOLIDAY),
+    ]
 
 
-def _any_and_each(holiday: Times, applies: NDArray[np.bool_]) -> list[Effect]:
+def _any_and_each(holiday: Times, applies: NDArray[np.bool_], constants: Constants) -> list[Effect]:
     """Build one effect for all holidays and one for each. A holiday is identified by its half-month."""
     half_month = 2 * month(holiday) + (holiday - holiday.astype("M8[M]") >= 14 * DAY)
     return [
-        Effect(applies[:, None].astype(float), LIGHT, HOLIDAY),
-        Effect(applies[:, None] * _indicators(half_month, HALF_MONTHS), MODERATE, HOLIDAY),
+        Effect(applies[:, None].astype(float), constants.light_penalty, HOLIDAY),
+        Effect(applies[:, None] * _indicators(half_month, HALF_MONTHS), constants.moderate_penalty, HOLIDAY),
     ]
 
 

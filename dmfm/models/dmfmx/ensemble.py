@@ -6,62 +6,74 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmfm.estimation.arrays import Array
-from dmfm.models.dmfmx.combination import alone
-from dmfm.models.dmfmx.factors import FactorMember
-from dmfm.models.dmfmx.members import MemberForecasts, Members, StepForecast, adjusted
+from dmfm.models.dmfmx.combination import Combination, alone, combine
+from dmfm.models.dmfmx.constants import Constants
+from dmfm.models.dmfmx.factors import FactorModel
+from dmfm.models.dmfmx.members import MEMBERS, member
 from dmfm.models.dmfmx.service import Service
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.models.dmfmx.tracker_fit import TRAINING_PERIODS, learn_tracker
+from dmfm.models.dmfmx.step import Learned, adjusted, steps_ahead
+from dmfm.models.dmfmx.tracker_fit import learn_tracker
 from dmfm.series.counts import Counts
 from dmfm.series.history import History, cycle_of
 
-FACTOR_LOOKBACK = 250  # periods that the factors alone look back; their slow mean has forgotten 99% by then
-LOOKBACK, LOOKBACK_CYCLES = 400, 8  # the tracker looks back this many periods, or cycles if those are more
 SIGNIFICANT_BITS = 7  # of the training length, so that it is within 1/64 of the history's
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    factors: FactorMember
+    factors: FactorModel
 
-    def learn(self, history: History) -> Members:
-        history = history.window(0, training_length(history.counts))
-        history = _from_first_known(Service.of(history).masked(history))
+    def learn(self, history: History) -> Learned:
+        history, constants = history.window(0, training_length(history.counts)), self.factors.constants
+        history = _from_first_known(Service.of(history, constants).masked(history))
         factors, length = self.factors.learn(history), len(history.values)
         if "tracker" in self.factors.without:
-            return Members(factors, None)
-        start = max(0, length - _lookback(history) - TRAINING_PERIODS)
+            return Learned(factors, None, {name: {} for name in MEMBERS})
+        start = max(0, length - self._lookback(history) - constants.training_periods)
         recent = _from_first_known(history.window(start, length))
         counts, _ = adjusted(self.factors, factors, recent, horizon=0)
         slots = Slots.of(recent, len(counts), self.factors.without)
-        return Members(factors, learn_tracker(counts, slots, factors.fitted_steps))
+        own = {name: getattr(member(name), "learn", _nothing)(history, constants) for name in MEMBERS}
+        return Learned(factors, learn_tracker(counts, slots, factors.fitted_steps, constants), own)
 
-    def forecast(self, members: Members, history: History, cutoffs: range, out: Array) -> None:
+    def forecast(self, learned: Learned, history: History, cutoffs: range, out: Array) -> None:
         """Write the (cutoffs, horizon, *cells) forecasts to `out`."""
         for batch in _batches(history, cutoffs):
             rows = out[batch.start - cutoffs.start : batch.stop - cutoffs.start]
-            for index, step in enumerate(self.steps(members, history, batch, out.shape[1])):
+            for index, step in enumerate(self.steps(learned, history, batch, out.shape[1])):
                 rows[:, index] = step.forecasts.reshape(rows[:, index].shape)
 
     def steps(
-        self, members: Members, history: History, cutoffs: range, horizon: int
-    ) -> Iterator[StepForecast]:
+        self, learned: Learned, history: History, cutoffs: range, horizon: int
+    ) -> Iterator[Combination]:
         """Yield each step's forecasts. A place that is not in service at a cutoff is forecast as zero."""
-        lookback = _lookback(history) if members.tracker else FACTOR_LOOKBACK
+        lookback = self._lookback(history) if learned.tracker else self.factors.constants.factor_lookback
         start = max(0, training_length(history.counts[: cutoffs.start]) - lookback)
         recent = history.window(start, cutoffs[-1])
-        service = Service.of(recent)
+        service = Service.of(recent, self.factors.constants)
         is_closed = np.broadcast_to(service.is_closed, recent.values.shape)[-len(cutoffs) :]
         is_open = ~is_closed.reshape(len(cutoffs), -1)
         recent = _from_first_known(service.masked(recent), latest=cutoffs.start - start - 1)
         first = len(recent.values) - len(cutoffs) + 1
-        if members.tracker:
-            steps = MemberForecasts(self.factors, members, recent, first, horizon).combined()
+        if learned.tracker:
+            steps = (
+                combine(step, first) for step in steps_ahead(self.factors, learned, recent, first, horizon)
+            )
         else:
-            weights = np.tile(alone("factors"), (len(cutoffs), 1))
-            by_step = self.factors.steps(members.factors, recent, first, horizon)
-            steps = (StepForecast(forecasts, weights) for forecasts in by_step)
-        return (StepForecast(forecasts * is_open, weights) for forecasts, weights in steps)
+            weights = np.tile(alone("factors", learned.by_member), (len(cutoffs), 1))
+            by_step = self.factors.steps(learned.factors, recent, first, horizon)
+            steps = (Combination(forecasts, weights) for forecasts in by_step)
+        return (Combination(forecasts * is_open, weights) for forecasts, weights in steps)
+
+    def _lookback(self, history: History) -> int:
+        constants = self.factors.constants
+        return max(constants.lookback, constants.lookback_cycles * cycle_of(history))
+
+
+def _nothing(history: History, constants: Constants) -> dict[str, Array]:
+    """Stand in for the `learn` of a member that has no parameters."""
+    return {}
 
 
 def training_length(values: Counts) -> int:
@@ -78,10 +90,6 @@ def _opening(values: Counts) -> int:
     """Return the first period that has trips, or else the number of periods."""
     periods = range(len(values))
     return next((each for each in periods if (values[each : each + 1].stored > 0).any()), len(values))
-
-
-def _lookback(history: History) -> int:
-    return max(LOOKBACK, LOOKBACK_CYCLES * cycle_of(history))
 
 
 def _from_first_known(history: History, latest: int | None = None) -> History:

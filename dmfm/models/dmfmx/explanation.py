@@ -8,10 +8,9 @@ import numpy as np
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import default_ranks
 from dmfm.estimation.linalg import NEGLIGIBLE
-from dmfm.models.dmfmx.combination import PRIOR
 from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.ensemble import Ensemble
-from dmfm.models.dmfmx.factors import FactorMember
+from dmfm.models.dmfmx.factors import FactorModel
 from dmfm.models.dmfmx.partitions import Partitions, origins_of, within
 from dmfm.series.history import History
 
@@ -19,29 +18,29 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def effects(member: FactorMember, partitions: Partitions, history: History) -> "pd.DataFrame":
+def effects(model: FactorModel, partitions: Partitions, history: History) -> "pd.DataFrame":
     import pandas as pd  # slow to load
 
     length, usual = len(history.values), 0.0
     totals: dict[str, Array] = defaultdict(lambda: np.zeros(length))
-    for (factors, _), origins in zip(partitions, origins_of(partitions)):
-        typical = member.typical(history.values[:, origins])
-        design = member.known_design(factors, history, length)
-        usual += member.in_counts(typical).sum()
+    for (factors, *_), origins in zip(partitions, origins_of(partitions)):
+        typical = model.typical(history.values[:, origins])
+        design = model.known_design(factors, history, length)
+        usual += model.in_counts(typical).sum()
         for name in dict.fromkeys(design.names.tolist()):
             chosen = design.names == name
             effect = design.columns[:, chosen] @ factors.effects[chosen]
-            totals[name] += member.in_counts(typical + effect).sum(axis=1)
+            totals[name] += model.in_counts(typical + effect).sum(axis=1)
     scales = {name: total.mean() if name == SEASON else usual for name, total in totals.items()}
     columns = {name: total / (scales[name] + NEGLIGIBLE) for name, total in totals.items()}
     index = pd.Index(range(length)) if history.times is None else history.times_until(length)
     return pd.DataFrame(columns, index=index)
 
 
-def loadings(member: FactorMember, partitions: Partitions, history: History) -> tuple[Array, ...]:
+def loadings(model: FactorModel, partitions: Partitions, history: History) -> tuple[Array, ...]:
     """Return the loadings. Each partition has its own, so a partitioned network is fitted again as one."""
-    bases = partitions[0].factors.bases if len(partitions) == 1 else member.learn(history).bases
-    ranks = member.ranks or default_ranks(history.values.shape[1:])
+    bases = partitions[0].factors.bases if len(partitions) == 1 else model.learn(history).bases
+    ranks = model.ranks or default_ranks(history.values.shape[1:])
     leading = (basis[:rank] for basis, rank in zip(bases, ranks))
     return tuple(rows.T * np.where(rows.sum(axis=1) < 0, -1, 1) for rows in leading)
 
@@ -52,7 +51,9 @@ def weights(ensemble: Ensemble, partitions: Partitions, history: History, horizo
 
     now = range(len(history.values), len(history.values) + 1)
     each = [
-        [step.weights[0] for step in ensemble.steps(members, within(history, origins), now, horizon)]
-        for members, origins in zip(partitions, origins_of(partitions))
+        [step.weights[0] for step in ensemble.steps(learned, within(history, origins), now, horizon)]
+        for learned, origins in zip(partitions, origins_of(partitions))
     ]
-    return pd.DataFrame(np.mean(each, axis=0), pd.RangeIndex(1, horizon + 1, name="step"), list(PRIOR))
+    return pd.DataFrame(
+        np.mean(each, axis=0), pd.RangeIndex(1, horizon + 1, name="step"), list(partitions[0].by_member)
+    )

@@ -1,4 +1,4 @@
-"""DMFMX's factor member. For counts Y_t of shape (d1, d2), and x_t the calendar and the regressors,
+"""DMFMX's factor model. For counts Y_t of shape (d1, d2), and x_t the calendar and the regressors,
 
     root(Y_t + 3/8) = x_t' B + U1 D_t U2'
 
@@ -20,6 +20,7 @@ from dmfm.estimation.checks import default_ranks
 from dmfm.estimation.linalg import NEGLIGIBLE, flatten
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, rotated, rotated_back
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.effects import DesignMatrix, holidays, seasons
 from dmfm.models.dmfmx.patterns import PRECISION
 from dmfm.models.dmfmx.persistence import FittedPersistence, Persistence, fit_dynamics, running_deviations
@@ -30,9 +31,6 @@ from dmfm.models.dmfmx.weights import Weighting, imputed, innovation_sizes, obse
 from dmfm.series.history import History
 
 OFFSET = 3 / 8  # Anscombe's, which steadies the variance of small counts
-WIDEST_MULTIPLES = (0.2, 3)
-OUTLYING = 5  # a period counts for less in the means once its innovation is this many times the median
-RECENT = 100  # periods whose errors give the variance
 
 
 class FactorParameters(NamedTuple):
@@ -53,13 +51,16 @@ class FactorParameters(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FactorMember:
+class FactorModel:
     ranks: Sequence[int] | None
     without: Sequence[str]
+    constants: Constants
 
     def learn(self, history: History) -> FactorParameters:
         z, blocks = self._transformed(history.values), self._blocks(history.values.shape[1:])
-        weighting = Weighting(observed_share(z), history.calendar.period.per_day, self._uses("discounting"))
+        weighting = Weighting(
+            observed_share(z), history.calendar.period.per_day, self._uses("discounting"), self.constants
+        )
 
         knots = knots_of(history)
         moments = moments_of(history, knots)
@@ -71,8 +72,8 @@ class FactorMember:
         shrunk = shrunk_effects(regression, bases, blocks)
 
         deviations = rotated(imputed(z - design.columns @ shrunk).astype(PRECISION), bases)
-        sizes = innovation_sizes(deviations)
-        limit = weighting.limit(sizes, OUTLYING)
+        sizes = innovation_sizes(deviations, self.constants)
+        limit = weighting.limit(sizes, self.constants.innovation_outlying)
         steps, weights = fitted_steps(history), weighting.observed * discount(sizes, limit)
         fitted = list(fit_dynamics(deviations, weights, blocks, weighting, steps))
         periods = int(np.count_nonzero(~np.isnan(z).all(axis=1)))
@@ -90,7 +91,9 @@ class FactorMember:
             core=blocks.core,
             persistence=np.array([each.coefficients.persistence for each in fitted]),
             interactions=np.array([each.coefficients.interactions for each in fitted]),
-            variance=np.array([_recent_variance(each, bases) for each in fitted]),
+            variance=np.array(
+                [_recent_variance(each, bases, self.constants.variance_periods) for each in fitted]
+            ),
         )
 
     def steps(
@@ -101,8 +104,8 @@ class FactorMember:
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
         # In single precision, the rounding of these means would depend on how many periods follow.
         deviations = rotated(imputed(z - expected[: len(z)], parameters.typical), parameters.bases)
-        weights = observed_share(z) * discount(innovation_sizes(deviations), parameters.limit)
-        means = running_deviations(deviations, weights, history.calendar.period.per_day)
+        weights = observed_share(z) * discount(innovation_sizes(deviations, self.constants), parameters.limit)
+        means = running_deviations(deviations, weights, history.calendar.period.per_day, self.constants)
         means, ahead = means[first:].astype(PRECISION), expected[first:].astype(PRECISION)
         by_step = (parameters.persistence, parameters.interactions, parameters.variance)
         for step in range(1, horizon + 1):
@@ -120,7 +123,7 @@ class FactorMember:
         is_affected = columns.any(axis=1)
         change = columns[is_affected] @ parameters.effects[chosen] / (parameters.typical + NEGLIGIBLE)
         power = 2 if self._uses("roots") else 1
-        multiples[is_affected] = np.clip(np.maximum(1 + change, 0) ** power, *WIDEST_MULTIPLES)
+        multiples[is_affected] = np.clip(np.maximum(1 + change, 0) ** power, *self.constants.widest_multiples)
         return multiples
 
     def known_design(self, parameters: FactorParameters, history: History, periods: int) -> DesignMatrix:
@@ -147,11 +150,12 @@ class FactorMember:
         return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
 
     def _design(self, history: History, periods: int, knots: Array, moments: Array) -> DesignMatrix:
-        parts, times = regressor_effects(history, periods, knots, moments), history.times_until(periods)
+        parts = regressor_effects(history, periods, knots, moments, self.constants.regressor_penalty)
+        times = history.times_until(periods)
         if times is not None and self._uses("seasons"):
-            parts += seasons(times, history.calendar)
+            parts += seasons(times, history.calendar, self.constants)
         if times is not None and self._uses("holidays"):
-            parts += holidays(times, history.calendar)
+            parts += holidays(times, history.calendar, self.constants)
         return DesignMatrix.of(parts)
 
     def _blocks(self, shape: tuple[int, ...]) -> Blocks:
@@ -160,6 +164,6 @@ class FactorMember:
         return blocks if self._uses("interactions") else blocks.without_core()
 
 
-def _recent_variance(fitted: FittedPersistence, bases: Bases) -> Array:
-    errors = rotated_back(fitted.errors[-RECENT:], bases)
-    return np.average(errors**2, axis=0, weights=fitted.weights[-RECENT:])
+def _recent_variance(fitted: FittedPersistence, bases: Bases, periods: int) -> Array:
+    errors = rotated_back(fitted.errors[-periods:], bases)
+    return np.average(errors**2, axis=0, weights=fitted.weights[-periods:])

@@ -10,18 +10,12 @@ import numpy as np
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.estimation.smoothing import running_means
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
 
-SMOOTHING_RATES, INTRADAY_RATES = (1, 0.4, 0.12, 0.04, 0.01), (1, 0.4, 0.12, 0.03, 0.006)
 STEADY = -2  # index of the slow rate that gives the plain forecast, and the innovations used a year later
-LARGEST_INNOVATION = 0.5
-HOLIDAY_WEIGHT = 0.3
-ERROR_RATE, SHARPNESS = 0.3, 2  # a rate's weight in the anchor is its recent error to the power -SHARPNESS
-SCALE_RATE, DAMPING_MULTIPLE = 0.01, 10  # a deviation is halved at this multiple of its usual size
-BREAK, LEAST_BREAK = 8, 0.15  # a level shift is this many times the usual jump, and at least this large
-BREAK_BURN_IN = 8  # periods needed to estimate the usual jump
 
 
 class Smoother(NamedTuple):
@@ -31,13 +25,13 @@ class Smoother(NamedTuple):
     gain: Array
 
     @classmethod
-    def of(cls, volumes: Array, is_known: Mask, slots: Slots) -> "Smoother":
+    def of(cls, volumes: Array, is_known: Mask, slots: Slots, constants: Constants) -> "Smoother":
         """Skip gaps, and give less weight to holidays and quiet hours, which say little about the level."""
-        weights = np.where(slots.is_holiday[: len(volumes)], HOLIDAY_WEIGHT, 1) * is_known
+        weights = np.where(slots.is_holiday[: len(volumes)], constants.holiday_weight, 1) * is_known
         if slots.per_day == 1:
-            gain = np.outer(weights, SMOOTHING_RATES)
+            gain = np.outer(weights, constants.level_rates)
             return cls(1 - gain, gain)
-        gain = np.outer(weights, INTRADAY_RATES)
+        gain = np.outer(weights, constants.intraday_level_rates)
         return cls(1 - gain * np.minimum(volumes, 1)[:, None], gain)
 
     def restarted(self, breaks: Mask) -> "Smoother":
@@ -66,23 +60,33 @@ class NetworkLevel(NamedTuple):
     deviations: Array  # (T + 1, rates): each level over the anchor, less one; outliers are damped
     innovations: Array  # (T + 1,): the previous period's relative error against the steady level
 
-    def breaks(self, totals: Array, volumes: Array) -> Mask:
+    def breaks(self, totals: Array, volumes: Array, constants: Constants) -> Mask:
         """Flag level shifts: the (T,) periods whose jump from the one before is far larger than usual."""
         jumps = np.abs(_log_errors(totals, self.levels[:-1, :1] * volumes[:, None])[:, 0])
-        is_unusual = jumps > BREAK * _usual_size(jumps[:, None])[:-1, 0]
-        return is_unusual & (jumps > LEAST_BREAK) & (np.arange(len(jumps)) >= BREAK_BURN_IN)
+        is_unusual = jumps > constants.shift_multiple * _usual_size(jumps[:, None], constants)[:-1, 0]
+        return (
+            is_unusual & (jumps > constants.least_shift) & (np.arange(len(jumps)) >= constants.shift_burn_in)
+        )
 
     @classmethod
-    def of(cls, totals: Array, volumes: Array, smoother: Smoother, per_day: int) -> "NetworkLevel":
+    def of(
+        cls, totals: Array, volumes: Array, smoother: Smoother, per_day: int, constants: Constants
+    ) -> "NetworkLevel":
         series = np.column_stack([np.nan_to_num(totals), volumes])
         sums = smoother.sums(series, np.arange(len(totals) + 1)) + NEGLIGIBLE
         levels = sums[..., 0] / sums[..., 1]
         misses = _log_errors(totals, levels[:-1] * volumes[:, None])
         weights = smoother.gain[:, 0] * volumes + NEGLIGIBLE
-        errors = running_means(misses**2, weights, [ERROR_RATE / per_day**0.5])[:, 0]
-        anchor = np.exp(np.average(np.log(levels), axis=1, weights=(errors + NEGLIGIBLE) ** -SHARPNESS))
-        innovations = np.clip(np.expm1(misses[:, STEADY]), -LARGEST_INNOVATION, LARGEST_INNOVATION)
-        return cls(levels, anchor, _damped(levels / anchor[:, None] - 1), np.append(0, innovations))
+        errors = running_means(misses**2, weights, [constants.anchor_rate / per_day**0.5])[:, 0]
+        anchor = np.exp(
+            np.average(np.log(levels), axis=1, weights=(errors + NEGLIGIBLE) ** -constants.anchor_sharpness)
+        )
+        innovations = np.clip(
+            np.expm1(misses[:, STEADY]), -constants.largest_innovation, constants.largest_innovation
+        )
+        return cls(
+            levels, anchor, _damped(levels / anchor[:, None] - 1, constants), np.append(0, innovations)
+        )
 
 
 def _log_errors(totals: Array, forecasts: Array) -> Array:
@@ -92,11 +96,11 @@ def _log_errors(totals: Array, forecasts: Array) -> Array:
     return errors
 
 
-def _damped(deviations: Array) -> Array:
-    usual = _usual_size(deviations)[1:]
-    return deviations / (1 + (deviations / (DAMPING_MULTIPLE * usual + NEGLIGIBLE)) ** 2)
+def _damped(deviations: Array, constants: Constants) -> Array:
+    usual = _usual_size(deviations, constants)[1:]
+    return deviations / (1 + (deviations / (constants.damping_multiple * usual + NEGLIGIBLE)) ** 2)
 
 
-def _usual_size(x: Array) -> Array:
+def _usual_size(x: Array, constants: Constants) -> Array:
     """Return the (T + 1, series) typical size of the rows before each. Averaging roots resists outliers."""
-    return running_means(np.sqrt(np.abs(x)), np.ones(len(x)), [SCALE_RATE])[:, 0] ** 2
+    return running_means(np.sqrt(np.abs(x)), np.ones(len(x)), [constants.usual_size_rate])[:, 0] ** 2

@@ -1,7 +1,7 @@
 """The DMFMX model and its fit."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
@@ -13,10 +13,11 @@ from dmfm.estimation.checks import as_ranks, default_ranks, require_length, requ
 from dmfm.forecast import labelled
 from dmfm.models.calibrated import CountFit, CountModel, NetworkFit, unpacked
 from dmfm.models.dmfmx import explanation, partitions
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.ensemble import Ensemble, training_length
-from dmfm.models.dmfmx.factors import FactorMember
-from dmfm.models.dmfmx.members import Members
+from dmfm.models.dmfmx.factors import FactorModel
 from dmfm.models.dmfmx.partitions import Partitions
+from dmfm.models.dmfmx.step import Learned
 from dmfm.models.network.model import NetworkModel, latest_window, place_history
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import WORKERS
@@ -40,6 +41,7 @@ class DMFMX(CountModel):
     ranks : the number of factors in each mode; by default 5, or the mode's size if less
     without : ingredients to leave out, to see what they contribute: "roots", "seasons", "holidays",
         "discounting", "factors", "interactions", or "tracker", which leaves the factor member alone
+    constants : for research; the record in dmfm/models/dmfmx/constants.py, whose fields may change
 
     Notes
     -----
@@ -68,11 +70,14 @@ class DMFMX(CountModel):
     ranks: Sequence[int] | None = None
     _: KW_ONLY
     without: Sequence[str] = ()
+    constants: Constants = field(default=Constants(), repr=False)
     _spreads_unasked: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ranks", None if self.ranks is None else as_ranks(self.ranks))
         object.__setattr__(self, "without", tuple(self.without))
+        if isinstance(self.constants, Mapping):  # as it was saved
+            object.__setattr__(self, "constants", Constants.restored(self.constants))
         for ingredient in self.without:
             require_choice("ingredient", ingredient, INGREDIENTS)
 
@@ -96,8 +101,8 @@ class DMFMX(CountModel):
     def predict_each(self, parameters: Partitions, history: History, origins: range, horizon: int) -> Array:
         forecasts = np.empty((len(origins), horizon, *history.values.shape[1:]))
 
-        def forecast(members: Members, rows: slice) -> None:
-            self.ensemble.forecast(members, partitions.within(history, rows), origins, forecasts[:, :, rows])
+        def forecast(learned: Learned, rows: slice) -> None:
+            self.ensemble.forecast(learned, partitions.within(history, rows), origins, forecasts[:, :, rows])
 
         partitions.each("DMFMX, forecasting", forecast, parameters, partitions.origins_of(parameters))
         return forecasts
@@ -124,12 +129,15 @@ class DMFMX(CountModel):
         shape = history.counts.shape[1:]
         origins, destinations = as_ranks(self.ranks or default_ranks(shape), shape)
         return NetworkModel(
-            replace(self, ranks=(origins, min(destinations, 2))), self.without, is_windowed=True
+            replace(self, ranks=(origins, min(destinations, 2))),
+            self.without,
+            self.constants,
+            is_windowed=True,
         )
 
     @property
     def ensemble(self) -> Ensemble:
-        return Ensemble(FactorMember(self.ranks, self.without))
+        return Ensemble(FactorModel(self.ranks, self.without, self.constants))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -190,8 +198,8 @@ class SparseDMFMXFit(NetworkFit, DMFMXFit):
         recent, shape = self._recent, self._history.counts.shape[1:]
         sides, loadings = (recent.counts.departures[..., None], recent.counts.arrivals[..., None]), []
         for totals, rank in zip(sides, self.model.ranks or default_ranks(shape)):
-            member = FactorMember((rank, 1), self.model.without)
-            loadings.append(explanation.loadings(member, (), replace(recent, values=totals))[0])
+            factors = replace(self.model.ensemble.factors, ranks=(rank, 1))
+            loadings.append(explanation.loadings(factors, (), replace(recent, values=totals))[0])
         return labelled.labelled_loadings(self._history, loadings)
 
     def weights(self, horizon: int = 1) -> "pd.DataFrame":

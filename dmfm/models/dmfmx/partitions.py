@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dmfm.models.dmfmx.factors import FactorParameters
-from dmfm.models.dmfmx.members import Members
+from dmfm.models.dmfmx.step import Learned
 from dmfm.models.dmfmx.tracker_fit import TrackerParameters
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import in_order, one_blas_thread
@@ -19,9 +19,10 @@ from dmfm.series.history import History
 
 MOST_WHOLE, MOST_ROUTES = 8000, 3000  # routes in a network that is not cut, and in a partition
 MOST_ORIGINS = 700  # in a partition, since its bases take the square of that
+MEMBERS_IN_FORMAT_3 = ("tracker", "factors", "latest", "plain")
 
 T = TypeVar("T")
-Partitions = tuple[Members, ...]
+Partitions = tuple[Learned, ...]
 
 
 def cut(shape: Sequence[int]) -> list[slice]:
@@ -33,7 +34,7 @@ def cut(shape: Sequence[int]) -> list[slice]:
 
 def origins_of(partitions: Partitions) -> list[slice]:
     """Return the slice of origins that each partition was fitted to."""
-    sizes = (len(members.factors.bases[0]) for members in partitions)
+    sizes = (len(learned.factors.bases[0]) for learned in partitions)
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
@@ -53,26 +54,36 @@ def each(label: str, work: Callable[..., T], *arguments: Sequence[Any]) -> list[
 
 
 def as_parts(partitions: Partitions) -> Parts:
-    return {
-        prefix + name: value
-        for prefix, members in zip(_prefixes(), partitions)
-        for parameters in members
-        if parameters
-        for name, value in parameters._asdict().items()
-    }
+    """Name the parameters of all the partitions, to be saved."""
+    parts: dict[str, Any] = {"members": tuple(partitions[0].by_member)}
+    for prefix, (factors, tracker, by_member) in zip(_prefixes(), partitions):
+        own = {
+            f"{member}/{name}": array
+            for member, arrays in by_member.items()
+            for name, array in arrays.items()
+        }
+        named = factors._asdict() | (tracker._asdict() if tracker else {}) | own
+        parts |= {prefix + name: value for name, value in named.items()}
+    return parts
 
 
 def from_parts(parts: Parts) -> Partitions:
     """Rebuild the partitions of a saved fit."""
-    return tuple(_members(parts, prefix) for prefix in takewhile(lambda p: p + "bases" in parts, _prefixes()))
+    return tuple(_learned(parts, prefix) for prefix in takewhile(lambda p: p + "bases" in parts, _prefixes()))
 
 
-def _members(parts: Parts, prefix: str) -> Members:
+def _learned(parts: Parts, prefix: str) -> Learned:
     factors, tracker = (
         {name: parts[prefix + name] for name in kind._fields if prefix + name in parts}
         for kind in (FactorParameters, TrackerParameters)
     )
-    return Members(FactorParameters(**factors), TrackerParameters(**tracker) if tracker else None)
+    by_member = {
+        member: {
+            name.partition("/")[2]: parts[name] for name in parts if name.startswith(f"{prefix}{member}/")
+        }
+        for member in parts.get("members", MEMBERS_IN_FORMAT_3)
+    }
+    return Learned(FactorParameters(**factors), TrackerParameters(**tracker) if tracker else None, by_member)
 
 
 def _prefixes() -> Iterator[str]:

@@ -11,16 +11,12 @@ from typing import Any
 import numpy as np
 
 from dmfm.estimation.arrays import Array, known_means
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.slots import Recurrence, Slots
 from dmfm.time.periods import Integers
 
-# The share of a sum that is forgotten each time that its class recurs.
-OVERALL_RATE, HOUR_RATE = 0.1, 0.045
-KIND_RATES, SLOT_RATES = (0.045, 0.3), (0.1, 0.5)  # for the long-run mean, and for the recent one
-LEAST_PRIOR, WEAK_PRIOR, KIND_PRIOR = 1e-30, 0.03, 0.08
-WIDEST_CHANGE, LEAST_CHANGE = 1.2, 0.01  # of a slot's volume in one cycle: a factor, plus this much
+LEAST_PRIOR = 1e-30  # which only keeps the mean of no periods finite
 PRECISION: Any = np.float32  # ample for a forecast, and twice as fast
-TRUSTED_CYCLES = 2  # cycles after which WIDEST_CHANGE applies
 
 
 class ClassSums:
@@ -41,17 +37,20 @@ class ClassSums:
 
 
 class SeasonalProfile:
-    def __init__(self, x: Array, weights: Array, slots: Slots, prior_weight: float) -> None:
+    def __init__(
+        self, x: Array, weights: Array, slots: Slots, prior_weight: float, constants: Constants
+    ) -> None:
         """`x` is (T, series), and `weights` is the same or (T, 1).
 
         `prior_weight`, in observations, shrinks a slot toward the coarser mean.
         """
         sums = partial(ClassSums, np.hstack([x * weights, weights], dtype=PRECISION))
         self.slots, self.prior_weight, self._series = slots, prior_weight, x.shape[1]
-        self.overall = sums(np.zeros(len(x), int), OVERALL_RATE / slots.per_day)
-        self.hours = sums(slots.hour, HOUR_RATE) if slots.per_day > 1 else None
-        self.kinds, self.recent_kinds = (sums(slots.kind, rate) for rate in KIND_RATES)
-        self.by_slot, self.recent_by_slot = (sums(slots.slot, rate) for rate in SLOT_RATES)
+        self.constants = constants
+        self.overall = sums(np.zeros(len(x), int), constants.overall_rate / slots.per_day)
+        self.hours = sums(slots.hour, constants.hour_rate) if slots.per_day > 1 else None
+        self.kinds, self.recent_kinds = (sums(slots.kind, rate) for rate in constants.kind_rates)
+        self.by_slot, self.recent_by_slot = (sums(slots.slot, rate) for rate in constants.slot_rates)
 
     def shrunk(self, sums: Array, coarser: Array | float, prior_weight: float) -> Array:
         """Return the means of some sums, shrunk toward the coarser means."""
@@ -66,30 +65,31 @@ class Expected:
         self._profile, self._cutoffs, slots = profile, cutoffs, profile.slots
         self._kind, self._slot = slots.kind[targets], slots.slot[targets]
         shrunk = self._shrunk = profile.shrunk
+        constants, self._weak_prior = profile.constants, profile.constants.weak_prior
         self.overall = shrunk(profile.overall.before(cutoffs, np.zeros_like(targets)), 0, LEAST_PRIOR)
         self.by_hour = self.overall
         if profile.hours:
             self.by_hour = shrunk(
-                profile.hours.before(cutoffs, slots.hour[targets]), self.overall, WEAK_PRIOR
+                profile.hours.before(cutoffs, slots.hour[targets]), self.overall, self._weak_prior
             )
-        self.by_kind = shrunk(profile.kinds.before(cutoffs, self._kind), self.by_hour, KIND_PRIOR)
+        self.by_kind = shrunk(profile.kinds.before(cutoffs, self._kind), self.by_hour, constants.kind_prior)
         self.usual = shrunk(profile.by_slot.before(cutoffs, self._slot), self.by_kind, profile.prior_weight)
 
     @property
     def recent(self) -> Array:
         sums = self._profile.recent_by_slot.before(self._cutoffs, self._slot)
-        return self._shrunk(sums, self.usual, WEAK_PRIOR)
+        return self._shrunk(sums, self.usual, self._weak_prior)
 
     @property
     def recent_by_kind(self) -> Array:
         sums = self._profile.recent_kinds.before(self._cutoffs, self._kind)
-        return self._shrunk(sums, self.by_kind, WEAK_PRIOR)
+        return self._shrunk(sums, self.by_kind, self._weak_prior)
 
     @property
     def either_side(self) -> Array:
         """The mean of the times of day just before and just after the target's."""
         earlier, later = (self._profile.kinds.before(self._cutoffs, self._kind + side) for side in (-1, 1))
-        return self._shrunk(earlier + later, self.by_kind, WEAK_PRIOR)
+        return self._shrunk(earlier + later, self.by_kind, self._weak_prior)
 
 
 def trailing_means(totals: Array, length: int) -> Array:
@@ -104,16 +104,19 @@ def trailing_means(totals: Array, length: int) -> Array:
     return np.concatenate([np.full(length - 1, means[0]), means])
 
 
-def relative_volumes(totals: Array, slots: Slots) -> Array:
+def relative_volumes(totals: Array, slots: Slots, constants: Constants) -> Array:
     """Divide each total by its cycle's mean. Clip it near its slot's mean, to keep level shifts out."""
     means = trailing_means(totals, slots.cycle)
     volumes = np.divide(totals, means, out=np.ones_like(totals), where=means > 0).tolist()
     seen: dict[int, tuple[float, int]] = {}
-    known = np.flatnonzero(~np.isnan(totals))
+    known, widest = np.flatnonzero(~np.isnan(totals)), 1 + constants.widest_change
     for period, slot in zip(known.tolist(), slots.slot[known].tolist()):
         usual, cycles = seen.get(slot, (0.0, 0))
-        if cycles >= TRUSTED_CYCLES:
-            least, most = usual / WIDEST_CHANGE - LEAST_CHANGE, usual * WIDEST_CHANGE + LEAST_CHANGE
+        if cycles >= constants.trusted_cycles:
+            least, most = usual / widest - constants.least_change, usual * widest + constants.least_change
             volumes[period] = min(max(volumes[period], least), most)
-        seen[slot] = (usual + max(SLOT_RATES[0], 1 / (cycles + 1)) * (volumes[period] - usual), cycles + 1)
+        seen[slot] = (
+            usual + max(constants.slot_rates[0], 1 / (cycles + 1)) * (volumes[period] - usual),
+            cycles + 1,
+        )
     return np.nan_to_num(volumes)

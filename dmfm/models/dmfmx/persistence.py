@@ -16,19 +16,12 @@ from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import flatten, solve_psd
 from dmfm.estimation.smoothing import running_means, tuned_ridge
 from dmfm.models.dmfmx.blocks import Blocks
-from dmfm.models.dmfmx.weights import Weighting
+from dmfm.models.dmfmx.constants import Constants
+from dmfm.models.dmfmx.weights import PASSES, Weighting
 from dmfm.time.periods import Integers
 
-# The level, a slow mean, a fast one, and the last value. Within a day there is a slower mean too.
-SMOOTHING_RATES, INTRADAY_RATES = (0.1, 0.02, 0.4, 1.0), (0.02, 0.003, 0.1, 0.4, 1.0)
 FAST_MEANS = 2  # the last ones, through which factors predict one another
 FAST = slice(-FAST_MEANS, None)
-HALF_LIFE = 300
-BURN_IN = 3  # the first periods, whose running means are too short to use
-OUTLYING = 2  # a period counts for less once its squared error is this many times the median
-PASSES = 2
-PENALTY = 10  # prior weight, in periods, of zero persistence for a block of one cell
-ERROR_PENALTY = 0.3  # the same, in periods' squared errors, so that a constant mean counts for nothing
 
 
 class Persistence(NamedTuple):
@@ -50,9 +43,11 @@ class FittedPersistence(NamedTuple):
     weights: Array  # (T,)
 
 
-def running_deviations(x: Array, weights: Array, periods_a_day: int) -> Array:
+def running_deviations(x: Array, weights: Array, periods_a_day: int, constants: Constants) -> Array:
     """Return (T + 1, rates, cells): the level before each period, then the other means less that level."""
-    means = running_means(x, weights, INTRADAY_RATES if periods_a_day > 1 else SMOOTHING_RATES)
+    means = running_means(
+        x, weights, constants.intraday_deviation_rates if periods_a_day > 1 else constants.deviation_rates
+    )
     means[:, 1:] -= means[:, :1]
     return means
 
@@ -61,12 +56,16 @@ def fit_dynamics(
     x: Array, weights: Array, blocks: Blocks, weighting: Weighting, steps: Integers
 ) -> Iterator[FittedPersistence]:
     """Estimate the coefficients of each step. `weights` weight the periods in the running means."""
-    per_day = weighting.periods_a_day
+    per_day, constants = weighting.periods_a_day, weighting.constants
     parts = [x.take(block, axis=1) for block in blocks.members]
-    deviations = [running_deviations(part, weights, per_day) for part in parts]
+    deviations = [running_deviations(part, weights, per_day, constants) for part in parts]
     for step in steps:
         cutoffs = np.maximum(np.arange(len(x)) - step + 1, 0)
-        recency = weighting.observed * weighting.recency(HALF_LIFE) * (cutoffs >= BURN_IN)
+        recency = (
+            weighting.observed
+            * weighting.recency(constants.persistence_half_life)
+            * (cutoffs >= constants.persistence_burn_in)
+        )
         tables = [own[cutoffs] for own in deviations]
         for table, part in zip(tables, parts):
             table[:, 0] = part - table[:, 0]
@@ -98,14 +97,20 @@ def _contrasts(
     """Return each block's (1, -p), which maps its table to its errors, and new period weights."""
     products = [(table @ table.transpose(0, 2, 1)).astype(float) for table in tables]
     for _ in range(PASSES):
-        contrasts = [_pooled(p, recency * weights, t.shape[2], step) for p, t in zip(products, tables)]
+        contrasts = [
+            _pooled(p, recency * weights, t.shape[2], step, weighting.constants)
+            for p, t in zip(products, tables)
+        ]
         sizes = np.sum([p @ contrast @ contrast for p, contrast in zip(products, contrasts)], axis=0)
-        weights = weighting.discounted(sizes, OUTLYING)
+        weights = weighting.discounted(sizes)
     return contrasts, weights
 
 
-def _pooled(products: Array, weights: Array, cells: int, step: int) -> Array:
+def _pooled(products: Array, weights: Array, cells: int, step: int, constants: Constants) -> Array:
     total = np.tensordot(weights, products, 1)
-    penalties = PENALTY * total.diagonal()[1:] + ERROR_PENALTY * np.sqrt(step) * total[0, 0]
+    penalties = (
+        constants.persistence_penalty * total.diagonal()[1:]
+        + constants.persistence_error_penalty * np.sqrt(step) * total[0, 0]
+    )
     ridge = penalties / (len(weights) * np.sqrt(cells))
     return np.append(1, -solve_psd(total[1:, 1:] + np.diag(ridge), total[1:, :1]))

@@ -9,12 +9,7 @@ from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import local_level
 from dmfm.models.dmfmx.blocks import Bases, Blocks, rotated, rotated_back
 from dmfm.models.dmfmx.effects import DesignMatrix
-from dmfm.models.dmfmx.weights import Weighting, imputed
-
-REACH, INTRADAY_REACH = 5, 50  # periods on each side that the level is smoothed over
-HALF_LIFE, INTRADAY_HALF_LIFE = 1000, 100  # days
-OUTLYING = 2  # a period counts for less once its squared residual is this many times the median
-PASSES = 2  # the first finds the outliers, the second discounts them
+from dmfm.models.dmfmx.weights import PASSES, Weighting, imputed
 
 
 class Regression(NamedTuple):
@@ -25,8 +20,9 @@ class Regression(NamedTuple):
 
 def regress(z: Array, design: DesignMatrix, weighting: Weighting) -> Regression:
     """B = (X'WX + penalties)^-1 X'Wz, after a two-sided local level is taken from both X and z."""
-    is_intraday = weighting.periods_a_day > 1
-    reach, half_life = (INTRADAY_REACH, INTRADAY_HALF_LIFE) if is_intraday else (REACH, HALF_LIFE)
+    is_intraday, constants = weighting.periods_a_day > 1, weighting.constants
+    reach = constants.intraday_level_reach if is_intraday else constants.level_reach
+    half_life = constants.intraday_effect_half_life if is_intraday else constants.effect_half_life
     weights, filled = weighting.observed, imputed(z)
     for _ in range(PASSES):
         y, x = _less_level(filled, weights, reach), _less_level(design.columns, weights, reach)
@@ -34,7 +30,7 @@ def regress(z: Array, design: DesignMatrix, weighting: Weighting) -> Regression:
         projection = solve_psd(weighted @ x + np.diag(design.penalties), weighted) if x.size else weighted
         effects = projection @ y
         residuals = y - x @ effects
-        weights = weighting.observed * weighting.discounted(np.mean(residuals**2, axis=1), OUTLYING)
+        weights = weighting.observed * weighting.discounted(np.mean(residuals**2, axis=1))
         if weighting.observed.min() < 1:
             filled = imputed(z - design.columns @ effects) + design.columns @ effects
     scale = np.sqrt(weights / weights.mean())[:, None]

@@ -9,7 +9,6 @@ from dmfm.models.dmfmx.effects import Effect
 from dmfm.series.history import History
 
 KNOT_QUANTILES = (0.2, 0.5, 0.8)  # of the values above the minimum, so that dry days do not set the knots
-PENALTY = 4.0
 LEAST_VALUES = 8  # a regressor with fewer different values, such as a flag, stays linear
 
 
@@ -35,15 +34,17 @@ def moments_of(history: History, knots: Array) -> Array:
     return np.array([table.mean(axis=0).filled(0), table.std(axis=0).filled(0)])
 
 
-def regressor_effects(history: History, periods: int, knots: Array, moments: Array) -> list[Effect]:
+def regressor_effects(
+    history: History, periods: int, knots: Array, moments: Array, penalty: float
+) -> list[Effect]:
     """Build standardised columns, in which an unknown value is replaced by the mean."""
     columns, (mean, spread) = np.zeros((periods, moments.shape[1])), moments
     if history.regressors is None:
-        return [Effect(columns, PENALTY, "regressor")]
+        return [Effect(columns, penalty, "regressor")]
     known, count = _segments(history.regressors[:periods], knots), history.regressors.shape[1]
     columns[: len(known)] = np.nan_to_num((known - mean) / np.where(spread > 0, spread, np.inf))
     names = (f"regressor {index % count + 1}" for index in range(columns.shape[1]))
-    return [Effect(column[:, None], PENALTY, name) for column, name in zip(columns.T, names)]
+    return [Effect(column[:, None], penalty, name) for column, name in zip(columns.T, names)]
 
 
 def _segments(table: Array, knots: Array) -> Array:

@@ -10,14 +10,10 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.series.history import History, cycle_of, periods_a_day
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
-
-FEW_TRIPS = 5  # a first period with fewer is left out, since starting at a chance trip overstates a rate
-LOST_TRIPS = 20  # a run of zeros is an outage once the same stretch usually has this many trips
-CYCLES_COMPARED = 3
-PLACE_CLOSED, NETWORK_CLOSED = 2, 8  # days, or longer periods, after which an outage is taken to last
 
 
 class Service(NamedTuple):
@@ -28,7 +24,7 @@ class Service(NamedTuple):
     is_closed: Mask  # not open yet, or out for so long that this is expected to last
 
     @classmethod
-    def of(cls, history: History) -> "Service":
+    def of(cls, history: History, constants: Constants) -> "Service":
         """Judge the network's total, and then the places along each axis by their own totals."""
         values = history.values
         never = np.zeros((len(values), *[1] * (values.ndim - 1)), bool)
@@ -37,16 +33,16 @@ class Service(NamedTuple):
         cycle, per_day = cycle_of(history), periods_a_day(history)
         axes, is_unopened = tuple(range(1, values.ndim)), never
         network = _Totals.of(values, axes)
-        is_outage = network.outages(cycle)
-        is_closed = is_outage & (network.run_lengths() >= NETWORK_CLOSED * per_day)
+        is_outage = network.outages(cycle, constants)
+        is_closed = is_outage & (network.run_lengths() >= constants.network_closed * per_day)
         is_outage, is_closed = is_outage.reshape(never.shape), is_closed.reshape(never.shape)
         for axis in axes:
             places = _Totals.of(values, tuple(other for other in axes if other != axis))
             shape = [size if index in (0, axis) else 1 for index, size in enumerate(values.shape)]
-            is_out = places.outages(cycle, network)
-            is_unopened = is_unopened | places.unopened().reshape(shape)
+            is_out = places.outages(cycle, constants, network)
+            is_unopened = is_unopened | places.unopened(constants).reshape(shape)
             is_outage = is_outage | is_out.reshape(shape)
-            has_shut = is_out & (places.run_lengths() >= PLACE_CLOSED * per_day)
+            has_shut = is_out & (places.run_lengths() >= constants.place_closed * per_day)
             is_unused = places.is_reported & (places.before[1:] == 0)
             is_closed = is_closed | (has_shut | is_unused).reshape(shape)
         return cls(is_unopened, is_outage, is_closed)
@@ -74,22 +70,22 @@ class _Totals(NamedTuple):
         run_start = np.maximum.accumulate(np.where(trips > 0, after, 0))
         return cls(trips, is_known.any(axis=axes).reshape(trips.shape), _sums_before(trips), run_start)
 
-    def unopened(self) -> Mask:
-        return (self.before[:-1] == 0) & (self.trips < FEW_TRIPS)
+    def unopened(self, constants: Constants) -> Mask:
+        return (self.before[:-1] == 0) & (self.trips < constants.opening_trips)
 
     def run_lengths(self) -> Integers:
         reported = _sums_before(self.is_reported)
         return reported[1:] - np.take_along_axis(reported, self.run_start, axis=0)
 
-    def outages(self, cycle: int, network: "_Totals | None" = None) -> Mask:
-        """Flag each run from the period at which the median of the earlier cycles has LOST_TRIPS in it.
+    def outages(self, cycle: int, constants: Constants, network: "_Totals | None" = None) -> Mask:
+        """Flag each run from the period at which the median of the earlier cycles has many trips in it.
 
         If the whole `network` is quieter than in those cycles, the places are expected to be too.
         """
         period, place = np.nonzero((self.trips == 0) & (self.before[:-1] > 0))
         start, stop = self.run_start[period, place], period + 1
         lost: list[Array] = []
-        for shift in cycle * np.arange(1, CYCLES_COMPARED + 1):
+        for shift in cycle * np.arange(1, constants.outage_cycles + 1):
             first, last = np.maximum(start - shift, 0), np.maximum(stop - shift, 0)
             trips = self.before[last, place] - self.before[first, place]
             if network:
@@ -99,7 +95,7 @@ class _Totals(NamedTuple):
             was_open = self.before[last, place] > 0
             lost.append(np.where(was_open, trips, lost[0]) if lost else trips)
         flagged_at = np.full(self.trips.shape, -1)
-        flagged_at[period, place] = np.where(np.median(lost, axis=0) >= LOST_TRIPS, period, -1)
+        flagged_at[period, place] = np.where(np.median(lost, axis=0) >= constants.lost_trips, period, -1)
         return np.maximum.accumulate(flagged_at) >= self.run_start
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE, flatten
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.coverage import covered_totals
 from dmfm.models.dmfmx.levels import STEADY, NetworkLevel, Smoother
 from dmfm.models.dmfmx.long_range import YearShape
@@ -21,10 +22,6 @@ from dmfm.models.dmfmx.slots import UNKNOWN, Slots
 from dmfm.time.calendar import Mask
 from dmfm.time.periods import Integers
 
-VOLUME_PRIOR, SHARE_PRIOR = 0.1, 2.5  # prior weights, in observations, of the coarser seasonal mean
-SMALL_ROUTE = 0.1  # deviations are damped on routes that expect less than this share of the mean route
-MAX_DEVIATION = 2
-SURPRISE_RANGE = (-0.5, 1)  # of a share's relative error, when it is used as a predictor a year later
 FAST_RATES = 3  # the first smoothing rates, at which riders who went one way are expected back
 
 
@@ -43,8 +40,10 @@ class Tracker:
     It follows these series, side by side: the routes, then every origin, then every destination.
     """
 
-    def __init__(self, y: Array, sizes: Array, slots: Slots, cutoffs: Integers, routes: Integers) -> None:
-        self.slots, self.cutoffs, self._all_routes = slots, cutoffs, y[0].size
+    def __init__(
+        self, y: Array, sizes: Array, slots: Slots, cutoffs: Integers, routes: Integers, constants: Constants
+    ) -> None:
+        self.slots, self.cutoffs, self.constants, self._all_routes = slots, cutoffs, constants, y[0].size
         rows, columns = np.divmod(routes, y.shape[2])
         self.counts = flatten(y).take(routes, axis=1)
         origins, destinations = len(routes), len(routes) + y.shape[1]  # where they start among the series
@@ -60,17 +59,21 @@ class Tracker:
         if (coverage == coverage[:, :1]).all():  # one column of weights then serves all the series
             coverage = coverage[:, :1]
         self.totals = np.where(network.coverage > 0, network.values, np.nan)[:, 0]
-        volumes = relative_volumes(self.totals, slots)
+        volumes = relative_volumes(self.totals, slots, constants)
         self._follow_series(series, coverage, volumes, self._follow_network(volumes))
 
     def _follow_network(self, volumes: Array) -> Smoother:
         """Estimate the profile and level of the network's total. Return the smoother of all the levels."""
-        slots, is_known = self.slots, ~np.isnan(self.totals)
-        self._volumes = SeasonalProfile(volumes[:, None], is_known[:, None], slots, VOLUME_PRIOR)
+        slots, constants, is_known = self.slots, self.constants, ~np.isnan(self.totals)
+        self._volumes = SeasonalProfile(
+            volumes[:, None], is_known[:, None], slots, constants.volume_prior, constants
+        )
         self.usual_volumes = self._in_sample(self._volumes)[:, 0].astype(float)
-        self.breaks, smoother = self._detect_breaks(Smoother.of(self.usual_volumes, is_known, slots))
-        self.level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, slots.per_day)
-        self._year_shape = YearShape(self.totals, self.usual_volumes, slots)
+        self.breaks, smoother = self._detect_breaks(
+            Smoother.of(self.usual_volumes, is_known, slots, constants)
+        )
+        self.level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, slots.per_day, constants)
+        self._year_shape = YearShape(self.totals, self.usual_volumes, slots, constants)
         return smoother
 
     def _follow_series(self, series: Array, coverage: Array, volumes: Array, smoother: Smoother) -> None:
@@ -78,7 +81,9 @@ class Tracker:
         is_used = self.totals[:, None] > 0
         shares = series / np.where(is_used, self.totals[:, None], 1).astype(PRECISION)
         weights = is_used * np.sqrt(np.minimum(volumes, 1))[:, None] * coverage
-        self._shares = SeasonalProfile(shares, weights, self.slots, SHARE_PRIOR)
+        self._shares = SeasonalProfile(
+            shares, weights, self.slots, self.constants.share_prior, self.constants
+        )
         usual = self._in_sample(self._shares)
         # A series that has just opened has no profile to deviate from.
         is_compared = (coverage > 0) & (np.cumsum(coverage > 0, axis=0) > self.slots.per_day)
@@ -86,8 +91,10 @@ class Tracker:
         counts, expected = np.split(smoother.sums(np.hstack(pairs, dtype=PRECISION), self.cutoffs), 2, axis=2)
         self.deviations = self._deviations(counts, expected)
         if self.slots.per_day == 1:
-            relative = (shares - usual) * is_compared / (usual + SMALL_ROUTE / self._all_routes)
-            self._surprises = np.clip(relative, *SURPRISE_RANGE)
+            relative = (
+                (shares - usual) * is_compared / (usual + self.constants.small_route / self._all_routes)
+            )
+            self._surprises = np.clip(relative, *self.constants.surprise_range)
 
     def _in_sample(self, profile: SeasonalProfile) -> Array:
         """Return each period's usual value, from the periods before it. At first, each is its own."""
@@ -98,15 +105,20 @@ class Tracker:
         """Detect level shifts. Only for weekly or longer periods: one unusual day is more often weather."""
         if not self.slots.spans_days:
             return np.zeros(len(self.totals), bool), smoother
-        level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, self.slots.per_day)
-        breaks = level.breaks(self.totals, self.usual_volumes)
+        level = NetworkLevel.of(self.totals, self.usual_volumes, smoother, self.slots.per_day, self.constants)
+        breaks = level.breaks(self.totals, self.usual_volumes, self.constants)
         return breaks, smoother.restarted(breaks)
 
     def _deviations(self, counts: Array, profile: Array) -> Array:
         """Return (cutoffs, k, routes): the deviations of each route and its ends from the network."""
         expected = profile * self.level.levels[self.cutoffs, :, None].astype(profile.dtype)
-        damping = SMALL_ROUTE * self.level.anchor[self.cutoffs, None, None] / self._all_routes + NEGLIGIBLE
-        relative = np.minimum((counts - expected) / (expected + damping.astype(profile.dtype)), MAX_DEVIATION)
+        damping = (
+            self.constants.small_route * self.level.anchor[self.cutoffs, None, None] / self._all_routes
+            + NEGLIGIBLE
+        )
+        relative = np.minimum(
+            (counts - expected) / (expected + damping.astype(profile.dtype)), self.constants.largest_deviation
+        )
         back = [relative[:, :FAST_RATES].take(end, axis=2) for end in self._ends_back]
         return np.concatenate([*self._at_ends(relative), self._of_routes(relative), *back], axis=1)
 
@@ -128,7 +140,7 @@ class Tracker:
             np.ones(len(cutoffs)),
             self.level.deviations[cutoffs],
             self.level.innovations[year_before + 1],
-            np.minimum(volumes / (volume.usual + NEGLIGIBLE), MAX_DEVIATION),
+            np.minimum(volumes / (volume.usual + NEGLIGIBLE), self.constants.largest_deviation),
             self._year_shape.change(cutoffs, targets),
         ]
         trips, profiles = self.level.anchor[cutoffs, None] * volume.usual, self._profiles(share, year_before)
@@ -152,9 +164,8 @@ class Tracker:
         """Rescale the routes' `shares` to the origin and destination shares in `margins`."""
         return self._of_routes(shares) * np.multiply(*self._at_ends(margins / (shares + NEGLIGIBLE)))
 
-    def seasonal_change(self, step: int, chosen: slice) -> Array:
+    def seasonal_change(self, step: int, cutoffs: Integers) -> Array:
         """Return (cutoffs, 1): the usual volume at the target's time, over that of the latest period."""
-        cutoffs = self.cutoffs[chosen]
         target = Expected(self._volumes, cutoffs, cutoffs + step - 1).usual
         return target / (Expected(self._volumes, cutoffs, cutoffs - 1).usual + NEGLIGIBLE)
 

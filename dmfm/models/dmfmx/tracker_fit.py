@@ -12,21 +12,13 @@ import numpy as np
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
 from dmfm.estimation.smoothing import discount
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.coverage import route_sizes
 from dmfm.models.dmfmx.patterns import PRECISION, trailing_means
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.dmfmx.tracker import Tracker
+from dmfm.models.dmfmx.weights import PASSES
 from dmfm.time.periods import Integers
-
-TRAINING_PERIODS, TRAINING_ROUTES = 300, 400  # the most that the coefficients are estimated from
-HALF_LIFE = 200
-# Within a day, the training span and the half-life grow as these powers of the periods in a day.
-TRAINING_POWER, HALF_LIFE_POWER = 0.2, 0.6
-TERM_PENALTY = 2  # prior weight of a zero coefficient, in days on which its term is active
-ERROR_PENALTY = 0.3  # the same, in periods' squared errors, for each step ahead
-OUTLYING, PASSES = 1.5, 2  # a period counts for less once its squared error is this many times the median
-QUIET = 0.3  # the relative volume below which errors are no longer expected to shrink
-NOISE_POWER = 1.5  # squared errors grow as this power of the volume
 
 
 class TrackerParameters(NamedTuple):
@@ -34,24 +26,26 @@ class TrackerParameters(NamedTuple):
     sizes: Array  # (origins, destinations): each route's usual size
 
 
-def learn_tracker(y: Array, slots: Slots, steps: Integers) -> TrackerParameters:
+def learn_tracker(y: Array, slots: Slots, steps: Integers, constants: Constants) -> TrackerParameters:
     """Estimate the coefficients for these steps ahead."""
-    span = int(TRAINING_PERIODS * slots.per_day**TRAINING_POWER)
+    span = int(constants.training_periods * slots.per_day**constants.training_power)
     first = min(max(slots.burn_in + 1, len(y) - span), len(y))
-    routes, route_weights = _sample(np.nansum(y[-TRAINING_PERIODS:], axis=0).ravel())
+    routes, route_weights = _sample(
+        np.nansum(y[-constants.training_periods :], axis=0).ravel(), constants.training_routes
+    )
     sizes = route_sizes(y)
-    tracker = Tracker(y, sizes, slots, np.arange(first, len(y)), routes)
+    tracker = Tracker(y, sizes, slots, np.arange(first, len(y)), routes, constants)
     return TrackerParameters(np.array([_coefficients(tracker, step, route_weights) for step in steps]), sizes)
 
 
-def _sample(sizes: Array) -> tuple[Integers, Array]:
+def _sample(sizes: Array, most: int) -> tuple[Integers, Array]:
     """Sample routes systematically, in proportion to their size. Return them and their sampling weights."""
-    if len(sizes) <= TRAINING_ROUTES:
+    if len(sizes) <= most:
         return np.arange(len(sizes)), np.ones(len(sizes))
     odds = (sizes + NEGLIGIBLE) / (sizes + NEGLIGIBLE).sum()
-    drawn = np.searchsorted(np.cumsum(odds), (np.arange(TRAINING_ROUTES) + 0.5) / TRAINING_ROUTES)
+    drawn = np.searchsorted(np.cumsum(odds), (np.arange(most) + 0.5) / most)
     routes, times = np.unique(drawn, return_counts=True)
-    return routes, times / (TRAINING_ROUTES * odds[routes])
+    return routes, times / (most * odds[routes])
 
 
 def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
@@ -60,18 +54,23 @@ def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
     coefficients = np.zeros(products.shape[1] - 1)
     if not len(targets):
         return coefficients
-    per_day = tracker.slots.per_day
-    recency = 0.5 ** ((targets[-1] - targets) / (HALF_LIFE * per_day**HALF_LIFE_POWER))
-    noise = np.maximum(tracker.usual_volumes[targets], QUIET) ** NOISE_POWER
+    per_day, constants = tracker.slots.per_day, tracker.constants
+    recency = 0.5 ** (
+        (targets[-1] - targets) / (constants.tracker_half_life * per_day**constants.half_life_power)
+    )
+    noise = np.maximum(tracker.usual_volumes[targets], constants.quiet_volume) ** constants.noise_power
     squares = np.diagonal(products, axis1=1, axis2=2)[:, :-1].astype(float)
     for _ in range(PASSES):
         contrast = np.append(-coefficients, 1)
         sizes = products @ contrast @ contrast / noise
-        weights = recency * discount(sizes, OUTLYING * float(np.median(sizes)))
+        weights = recency * discount(sizes, constants.tracker_outlying * float(np.median(sizes)))
         total, mass = np.tensordot(weights, products, 1), weights[:, None] * squares
         active_size = np.sum(mass**2, axis=0) / (mass.sum(axis=0) + NEGLIGIBLE)
         mean_error = total[-1, -1] / weights.sum()
-        ridge = TERM_PENALTY * np.sqrt(per_day) * active_size + ERROR_PENALTY * step * mean_error
+        ridge = (
+            constants.term_penalty * np.sqrt(per_day) * active_size
+            + constants.tracker_error_penalty * step * mean_error
+        )
         coefficients = solve_psd(total[:-1, :-1] + np.diag(ridge), total[:-1, -1:])[:, 0]
     return coefficients
 

@@ -7,8 +7,9 @@ import numpy as np
 from dmfm.estimation.arrays import Array
 from dmfm.estimation.smoothing import LEAST_WEIGHT, discount, running_means
 from dmfm.estimation.trend import detrend
+from dmfm.models.dmfmx.constants import Constants
 
-INNOVATION_RATE = 0.15  # of the running mean from which an innovation is measured
+PASSES = 2  # of a regression: the first finds the outliers, and the second discounts them
 NO_LIMIT = float(np.finfo(float).max)
 
 
@@ -17,15 +18,16 @@ class Weighting:
     observed: Array  # the share of each period that is not missing
     periods_a_day: int
     discounts: bool  # whether outlying periods count for less
+    constants: Constants
 
     def limit(self, sizes: Array, multiple: float) -> float:
         """Return the outlier threshold: a multiple of the median size of the mostly observed periods."""
         usual = float(np.median(sizes[self.observed >= self.observed.max() / 2]))
         return multiple * usual if usual > 0 and self.discounts else NO_LIMIT
 
-    def discounted(self, sizes: Array, multiple: float) -> Array:
+    def discounted(self, sizes: Array) -> Array:
         """Return weights that cap each period's squared size at the outlier threshold."""
-        return discount(sizes, self.limit(sizes, multiple))
+        return discount(sizes, self.limit(sizes, self.constants.factor_outlying))
 
     def recency(self, half_life: float) -> Array:
         """Return weights that decay with age. The half-life is in days, or in periods if those are longer."""
@@ -36,9 +38,9 @@ def observed_share(z: Array) -> Array:
     return np.maximum(np.mean(~np.isnan(z), axis=1), LEAST_WEIGHT)
 
 
-def innovation_sizes(x: Array) -> Array:
+def innovation_sizes(x: Array, constants: Constants) -> Array:
     """Return each period's mean squared distance from the running mean before it."""
-    deviations = x - running_means(x, np.ones(len(x)), [INNOVATION_RATE])[:-1, 0]
+    deviations = x - running_means(x, np.ones(len(x)), [constants.innovation_rate])[:-1, 0]
     return np.einsum("tc,tc->t", deviations, deviations).astype(float) / x.shape[1]
 
 

@@ -7,7 +7,7 @@ model of counts forecasts it. The shares are then scaled toward the arrivals tha
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, Protocol
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from dmfm.estimation.arrays import Array
 from dmfm.forecast.rolling import checked_forecasts
+from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.ensemble import training_length
 from dmfm.models.dmfmx.service import Service
 from dmfm.models.dmfmx.slots import Slots
@@ -88,12 +89,14 @@ class NetworkModel:
     Attributes
     ----------
     without : the ingredients of DMFMX that the shares' seasons leave out
+    constants : those of DMFMX, which say when a place is closed
     is_plain : whether the shares are only each origin's own, at any time
     is_windowed : whether the places' model sees only the latest weeks. It must tell seasons by the times.
     """
 
     places: PlaceModel
     without: Sequence[str] = ()
+    constants: Constants = field(default_factory=Constants)
     is_plain: bool = False
     is_windowed: bool = False
 
@@ -111,7 +114,9 @@ class NetworkModel:
             latest_window(history, cutoffs) if self.is_windowed else (history.window(0, cutoffs[-1]), cutoffs)
         )
         places, index = place_history(recent), PlaceIndex.of(*history.labels)
-        is_closed = np.broadcast_to(Service.of(places).is_closed, places.counts.shape)[-len(cutoffs) :]
+        is_closed = np.broadcast_to(Service.of(places, self.constants).is_closed, places.counts.shape)[
+            -len(cutoffs) :
+        ]
         forecasts = checked_forecasts(
             self.places.predict_each(parameters, places, within, horizon), horizon, places
         )

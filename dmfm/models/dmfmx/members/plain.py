@@ -1,0 +1,18 @@
+"""A steady level times the seasonal profile. It has all the weight until the others have earned some."""
+
+from dmfm.estimation.arrays import Array
+from dmfm.models.dmfmx.members import latest
+from dmfm.models.dmfmx.step import Step
+
+PRIOR = 0.0
+
+
+def forecast(step: Step) -> Array:
+    """For periods over a day, carry the last one on by the season, and by the growth of earlier years."""
+    slots, constants = step.slots, step.constants
+    if not slots.spans_days:
+        return step.steady
+    trust = min(step.trained / (constants.first_season * slots.cycle), 1)
+    seasonal = latest.forecast(step) * step.tracker.seasonal_change(step.number, step.cutoffs) ** trust
+    # The other members have learned their own drift up to the last fitted step. After it, all get the growth.
+    return seasonal * step.growth_until(min(step.number, step.learned.factors.fitted_steps[-1]))
