@@ -3,16 +3,19 @@ STUDY ?= demo
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test lint api bench league
+.PHONY: run test test-slow lint api bench league
 
 run: .venv/runtime
 	@$(BIN)/dmfm run $(STUDY) $(if $(SOURCE),--source "$(SOURCE)")
 
 # Many tests start a process, so the source is compiled once. Two workers leave no core for BLAS threads.
-# The files run in order, since by size the few slow tests of the flows would come last, on one worker.
+PYTEST := $(BIN)/python -m compileall -q dmfm flows && OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2
+
 test: .venv/dev
-	$(BIN)/python -m compileall -q dmfm flows
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow" --dist loadfile --no-loadscope-reorder
+
+test-slow: .venv/dev
+	$(PYTEST) -m slow --maxschedchunk 1
 
 # mypy and the import rules read the wheel, where flows/ and sql/ are inside the package.
 lint: .venv/dev

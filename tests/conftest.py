@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import prefect_server
 from hypothesis import HealthCheck, settings
 
 from dmfm.cli import main
@@ -214,3 +215,20 @@ def waits(monkeypatch):
     slept = []
     monkeypatch.setattr(retries, "time", SimpleNamespace(sleep=slept.append))
     return slept
+
+
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    return os.environ | {
+        "PREFECT_HOME": str(tmp_path_factory.mktemp("prefect")),
+        "DO_NOT_TRACK": "1",
+        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        "PREFECT_RUNNER_POLL_FREQUENCY": "2",
+    }
+
+
+@pytest.fixture(scope="session")
+def served(environment, tmp_path_factory):
+    """The environment of the one Prefect server that all tests share, unless servers are their subject."""
+    with prefect_server(environment | {"PREFECT_HOME": str(tmp_path_factory.mktemp("shared"))}) as server:
+        yield server.environment

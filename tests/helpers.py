@@ -1,11 +1,19 @@
 """What several test files need."""
 
 import re
+import socket
+import subprocess
+import sys
+import time
 import warnings
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import requests
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmfm
@@ -80,3 +88,48 @@ def assert_forecasts_as_released(name, fit, forecast, values_key, **tolerance):
         assert_allclose(np.mean(ours, axis=(1, 2, 3)), theirs.mean(axis=(1, 2, 3)), rtol=0.15)
     else:
         assert_allclose(ours, theirs, **tolerance)
+
+
+def until(condition, seconds=150):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    return result
+
+
+@contextmanager
+def prefect_server(environment):
+    """Start a real Prefect server with a password, and yield it with the environment that reaches it."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    api, quiet = f"http://127.0.0.1:{port}/api", subprocess.DEVNULL
+    command = [
+        sys.executable,
+        "-m",
+        "prefect",
+        "server",
+        "start",
+        "--host=127.0.0.1",
+        f"--port={port}",
+        "--no-ui",
+    ]
+    own = environment | {"PREFECT_SERVER_API_AUTH_STRING": "me:pw"}
+    with subprocess.Popen(command, env=own, stdout=quiet, stderr=quiet) as process:
+
+        def post(path, body=None):
+            """The server answers 503 while its database is locked. Prefect's own client tries again too."""
+            send = partial(requests.post, f"{api}/{path}", json=body, auth=("me", "pw"), timeout=30)
+            return until(send)  # a response is true if it is no error
+
+        def ask(what):
+            with suppress(requests.ConnectionError):
+                return post(f"{what}/filter").text
+
+        until(lambda: ask("flows"))
+        settings = environment | {"PREFECT_API_URL": api, "PREFECT_API_AUTH_STRING": "me:pw"}
+        try:
+            yield SimpleNamespace(environment=settings, ask=ask, post=post, process=process)
+        finally:
+            process.kill()

@@ -351,6 +351,7 @@ in_a_child(states)
 """
 
 
+@pytest.mark.slow
 def test_a_kill_leaves_a_forecast_whole_or_absent(cli, db, monkeypatch):
     """The new forecast, of two days, replaces one of seven from the same cutoff."""
     db.publishing()
@@ -362,14 +363,15 @@ def test_a_kill_leaves_a_forecast_whole_or_absent(cli, db, monkeypatch):
 
 
 @ONLY_POSTGRES
-def test_the_manual(cli, db, port):
+@pytest.mark.slow
+def test_the_manual(cli, db, port, served):
     """Its commands run as printed, on this server, but for the schedule, which tests/flows covers."""
     page = Path(__file__).parents[2] / "docs/databases.md"
     script = re.sub(r"(?m)^(pip install|export PASSWORD|dmfm schedule).*", "", "\n".join(blocks(page, "sh")))
     script = script.replace("postgresql://forecaster:${PASSWORD}@db.example.org/city", db.address)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     result = subprocess.run(
-        ["sh", "-ec", script], env=os.environ | {"PATH": path}, capture_output=True, text=True
+        ["sh", "-ec", script], env=os.environ | served | {"PATH": path}, capture_output=True, text=True
     )
     assert result.returncode == 0 and "3cret" not in result.stdout + result.stderr, result.stderr
     latest = db.sql(blocks(page, "sql")[0].rstrip(";\n"))

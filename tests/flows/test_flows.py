@@ -5,17 +5,14 @@ import os
 import random
 import re
 import signal
-import socket
 import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from datetime import date
-from functools import partial
 from itertools import islice
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -23,19 +20,9 @@ import psutil
 import pytest
 import requests
 from distributed import Client, LocalCluster
-from helpers import blocks
+from helpers import blocks, prefect_server, until
 
 QUICK = '[backtest]\nmethods = ["MFMLSE", "iAR"]\nlast = 30'
-
-
-@pytest.fixture(scope="module")
-def environment(tmp_path_factory):
-    return os.environ | {
-        "PREFECT_HOME": str(tmp_path_factory.mktemp("prefect")),
-        "DO_NOT_TRACK": "1",
-        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-        "PREFECT_RUNNER_POLL_FREQUENCY": "2",
-    }
 
 
 @contextmanager
@@ -50,14 +37,6 @@ def started(environment, *arguments):
             if process.poll() is None:
                 for member in [*psutil.Process(process.pid).children(recursive=True), process]:
                     member.kill()
-
-
-def until(condition, seconds=150):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
-    return result
 
 
 def history():
@@ -97,6 +76,7 @@ def test_the_demo_runs_on_a_temporary_server_and_says_simulated_everywhere(cli, 
     )
 
 
+@pytest.mark.slow
 def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, environment):
     months = [str(pd.Period(date.today(), "M") - back) for back in (4, 3, 2)]
     host.publish(months[0])
@@ -142,7 +122,8 @@ def test_a_schedule_fires_picks_up_a_new_month_and_stops(cli, host, tmp_path, en
         until(lambda: not any(child.is_running() and child.status() != "zombie" for child in children), 20)
 
 
-def test_dask_workers_with_their_own_folders_survive_a_kill(cli, host, tmp_path, environment):
+@pytest.mark.slow
+def test_dask_workers_with_their_own_folders_survive_a_kill(cli, host, tmp_path, environment, served):
     for month in range(1, 5):
         host.publish(f"2023-0{month}")
     host.study(tmp_path, end="2023-04-30", rest=QUICK)
@@ -164,7 +145,7 @@ def test_dask_workers_with_their_own_folders_survive_a_kill(cli, host, tmp_path,
             )
 
         host.faults["t_2023-02.parquet"] = [kill_a_busy_worker]
-        with started(environment, "run", "s.toml", "--dask", cluster.scheduler_address) as process:
+        with started(served, "run", "s.toml", "--dask", cluster.scheduler_address) as process:
             err = process.communicate(timeout=250)[1]
         assert process.returncode == 0, err
         assert set(client.run(os.getpid).values()) != set(pids.values())
@@ -175,6 +156,7 @@ def test_dask_workers_with_their_own_folders_survive_a_kill(cli, host, tmp_path,
     assert Path("reports/s/rmse.md").read_text() == Path("alone/s/rmse.md").read_text()
 
 
+@pytest.mark.slow
 def test_a_killed_run_needs_no_clean_up(cli, host, tmp_path):
     for month in range(1, 5):
         host.publish(f"2023-0{month}")
@@ -190,6 +172,7 @@ def test_a_killed_run_needs_no_clean_up(cli, host, tmp_path):
     assert not list(Path().rglob(".unfinished*"))
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_no_server_behind(cli, environment):
     with started(environment, "run", "demo") as process:
         children = until(lambda: (found := psutil.Process(process.pid).children())[1:] and found)
@@ -198,6 +181,7 @@ def test_a_killed_run_leaves_no_server_behind(cli, environment):
         until(lambda: not any(child.is_running() and child.status() != "zombie" for child in children), 60)
 
 
+@pytest.mark.slow
 def test_two_first_runs_at_once_do_not_share_a_database(cli, host, tmp_path, environment):
     """Nor do they open the one in Prefect's home, which a newer Prefect has migrated here."""
     (home := tmp_path / "home").mkdir()
@@ -223,39 +207,12 @@ def test_a_bad_cron_expression_is_a_mistake_not_a_crash(cli, environment):
 
 @pytest.fixture
 def server(environment):
-    """A real Prefect server with a password; the environment that reaches it."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    api, quiet = f"http://127.0.0.1:{port}/api", subprocess.DEVNULL
-    command = [
-        sys.executable,
-        "-m",
-        "prefect",
-        "server",
-        "start",
-        "--host=127.0.0.1",
-        f"--port={port}",
-        "--no-ui",
-    ]
-    own = environment | {"PREFECT_SERVER_API_AUTH_STRING": "me:pw"}
-    with subprocess.Popen(command, env=own, stdout=quiet, stderr=quiet) as process:
-
-        def post(path, body=None):
-            """The server answers 503 while its database is locked. Prefect's own client tries again too."""
-            send = partial(requests.post, f"{api}/{path}", json=body, auth=("me", "pw"), timeout=30)
-            return until(send)  # a response is true if it is no error
-
-        def ask(what):
-            with suppress(requests.ConnectionError):
-                return post(f"{what}/filter").text
-
-        until(lambda: ask("flows"))
-        settings = environment | {"PREFECT_API_URL": api, "PREFECT_API_AUTH_STRING": "me:pw"}
-        yield SimpleNamespace(environment=settings, ask=ask, post=post, process=process)
-        process.kill()
+    """A server for the one test that kills it."""
+    with prefect_server(environment) as own:
+        yield own
 
 
+@pytest.mark.slow
 def test_a_real_server_hears_of_every_failure_and_its_loss_ends_the_schedule(cli, host, tmp_path, server):
     host.publish("2023-01")
     host.faults[host.publish("2023-02")] = [503]

@@ -35,6 +35,7 @@ def die_at(call):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.slow
 def test_a_kill_at_any_step_leaves_the_files_of_one_run(tmp_path):
     seen = set()
     for call in count():

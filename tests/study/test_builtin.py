@@ -1,6 +1,5 @@
 """The built-in studies, against independent calculations."""
 
-import os
 import re
 import subprocess
 import sys
@@ -12,6 +11,7 @@ import pytest
 from helpers import blocks
 
 
+@pytest.mark.slow
 def test_the_case_study_on_a_small_stand_in(cli, shared):
     subprocess.run(
         [sys.executable, shared / "tools/tlc_standin.py", "make", "tlc", "--scale=0.003"],
@@ -31,6 +31,7 @@ def test_the_case_study_on_a_small_stand_in(cli, shared):
     ("name", "folder", "trips"),
     [("nyc-taxi-daily", "nyc-taxi-daily", 67_149_838), ("chicago-mornings", "chicago-hourly", 11_255_556)],
 )
+@pytest.mark.slow
 def test_the_real_tables_match_the_reference_and_the_committed_ones(cli, shared, name, folder, trips):
     assert "warning" not in cli("backtest", name, "--source", shared / "data" / folder).err
     assert "warning" not in cli("forecast", name, "--source", shared / "data" / folder).err
@@ -46,7 +47,8 @@ def test_the_real_tables_match_the_reference_and_the_committed_ones(cli, shared,
     assert Path(f"reports/{name}/rmse.md").read_text() == (committed / "rmse.md").read_text()
 
 
-def test_the_whole_run_on_original_trip_records(cli, shared, host, tmp_path):
+@pytest.mark.slow
+def test_the_whole_run_on_original_trip_records(cli, shared, host, served):
     """The study on the case study page downloads the TLC's own green-taxi files, here from a local host."""
     paths = sorted(shared.glob("data/tlc/green_tripdata_2023-0[123].parquet"))
     host.files = {path.name: path.read_bytes() for path in paths}
@@ -54,7 +56,7 @@ def test_the_whole_run_on_original_trip_records(cli, shared, host, tmp_path):
     Path("green.toml").write_text(re.sub(r"https://[^/]+", host.url, study))
     done = subprocess.run(
         [sys.executable, "-m", "dmfm", "run", "green.toml"],
-        env=os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")},
+        env=served,
         capture_output=True,
         text=True,
     )

@@ -206,6 +206,7 @@ def test_arrays_init_and_simulate(cli, counts):
     assert Path("out/simulation/ratio.csv").exists()
 
 
+@pytest.mark.slow
 def test_the_flow_and_its_flags(study, tmp_path):
     """The tests of flows/ run both commands, on Dask too."""
     flags = ["--source=.", "--data-dir=d", "--reports-dir=r", "--offline", "--discard-raw", "--dask=local"]
