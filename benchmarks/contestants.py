@@ -25,6 +25,19 @@ def dmfm_backtest(path: str, methods: str, last: str) -> float:
     return perf_counter() - started
 
 
+def dmfm_frame(path: str, version: str) -> float:
+    """`version` is the folder from which dmfm is imported."""
+    sys.path.insert(0, version)
+    import pandas as pd
+
+    from dmfm import DMFMX, Panel
+
+    trips, ends = pd.read_parquet(path), {"origin": "start_station_id", "destination": "end_station_id"}
+    started = perf_counter()
+    DMFMX().fit(Panel.from_frame(trips, time="started_at", **ends, every="hour")).forecast(24).mean.sum()
+    return perf_counter() - started
+
+
 def mavats_backtest(path: str, model: str, last: str) -> float:
     import numpy as np
     from mavats.factormodel import estimate_factor_model

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from inputs import RIDES_AT_ONCE, simulated_counts, write_rides
+from inputs import RIDES_AT_ONCE, simulated_counts, write_network, write_rides
 from measuring import Measure, contest, measure, show
+from network import STUDY
 
 from dmfm.forecast.forecast import LEVELS
 from dmfm.models.registry import METHODS
 
-FIRST_RELEASE, LAST_RELEASE = "605d09d", "7651efc"
+FIRST_RELEASE, LAST_RELEASE = "605d09d", "6675d5b"
 DAYS, WEEK = 365, 7
 RIDES = """[source]
 files = "rides.csv"
@@ -124,6 +125,27 @@ class Daily:
         moved = (scores / fresh_scores - 1).abs().max()
         remark = f"{seconds / all_seconds:.3f} of the whole; no RMSE differs by more than {moved:.4%}"
         show("The same after one more day", resumed._replace(seconds=seconds), remark)
+
+    def sparse_resume(self) -> None:
+        (folder := self.scratch / "growing").joinpath("trips").mkdir(parents=True)
+        (study := folder / "city.toml").write_text(STUDY + "sparse = true\n")
+        write_network(folder / "trips/first.parquet", "2023-01-01", "2023-04-23", 1_000_000, 600)
+        self.afresh("backtest", study)
+        write_network(folder / "trips/next.parquet", "2023-04-23", "2023-04-24", 9000, 600)
+        resumed = self.again("backtest", study)._replace(seconds=self._backtest_step(study)[0])
+        whole = self.afresh("backtest", study)._replace(seconds=self._backtest_step(study)[0])
+        show("600 stations by the hour, the backtest step", whole)
+        show("The same after one more day", resumed, f"{resumed.seconds / whole.seconds:.3f} of the whole")
+
+    def frame(self) -> None:
+        write_network(path := self.scratch / "frame.parquet", "2023-01-01", "2023-04-23", 450_000, 160)
+        label, release = (
+            "A frame of 450,000 trips among 160 stations to a forecast",
+            self.release(LAST_RELEASE),
+        )
+        old = show(f"{label}, the last release", contest("dmfm_frame", path, release, repeats=3))
+        new = contest("dmfm_frame", path, Path(__file__).parents[1], repeats=3)
+        show(f"{label}, this version", new, f"{old.seconds / new.seconds:.1f} times as fast")
 
     def demo(self) -> None:
         plain = show("`dmfm backtest demo`", self.afresh("backtest", "demo"))

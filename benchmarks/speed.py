@@ -16,7 +16,17 @@ from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
 SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network", "database", "backtests")
-DAILY_SECTIONS = ("forecast", "largest", "table", "resume", "demo", "csv", "workbook")
+DAILY_SECTIONS = (
+    "forecast",
+    "largest",
+    "table",
+    "resume",
+    "sparse_resume",
+    "frame",
+    "demo",
+    "csv",
+    "workbook",
+)
 
 
 class Bench:
