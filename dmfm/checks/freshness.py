@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from dmfm.arrays import Mask
 from dmfm.checks.finding import Finding
 from dmfm.errors import some
 from dmfm.ingest.assemble.activity import Activity
@@ -20,7 +21,6 @@ from dmfm.series.panel import Panel, without_periods
 from dmfm.sources.addresses import redact
 from dmfm.sources.receipts import TallyReceipt
 from dmfm.study.keys import Study
-from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAY, SECOND, Times
 
 LATE_BY = 3  # delivery intervals

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from dmfm.arrays import Array, Integers
 from dmfm.checks.finding import Kind
-from dmfm.estimation.arrays import Array
 from dmfm.ingest.assemble.activity import Activity
 from dmfm.series.panel import Panel
-from dmfm.time.periods import DAILY, Integers, Period, weekday
+from dmfm.time.periods import DAILY, Period, weekday
 
 BASELINE, LEAST_BASELINE = 28, 5  # the trusted days, or longer periods, that show what is usual
 MOST_ALIKE, LEAST_ALIKE = 4, 2  # of them, the latest on the same weekday

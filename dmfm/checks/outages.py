@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dmfm.arrays import Mask
 from dmfm.checks.finding import Finding
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.judged import BASELINE, ENOUGH, RecentSeries, judged_by
@@ -11,7 +12,6 @@ from dmfm.checks.unusual import usual_totals
 from dmfm.errors import some
 from dmfm.series.panel import Panel, period_totals, since_period
 from dmfm.study.files import toml_value
-from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAILY, Times
 
 LASTING = 3  # days, or longer periods, of rows of zeros, after which they are not taken for a strike

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dmfm.arrays import Array, Integers
 from dmfm.checks.finding import Finding
 from dmfm.checks.judged import JudgedPeriod
-from dmfm.estimation.arrays import Array
-from dmfm.time.periods import Integers
 
 SWAPPED = 0.4  # on a scale from -1, which is the usual pattern, to 1, which is that pattern reversed
 HIGH = 0.9  # a quantile of the trusted periods

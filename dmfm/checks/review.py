@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.arrays import Mask
 from dmfm.checks.finding import Finding, Kind
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.judged import BASELINE, ENOUGH, LEAST_BASELINE, JudgedPeriod, RecentSeries, judged_by
 from dmfm.publish.status import Status
 from dmfm.series.panel import since_period
-from dmfm.time.calendar import Mask
 from dmfm.time.periods import DAILY, SECOND
 
 JUDGED_DAYS, JUDGED_PERIODS = 35, 3  # at least; so are all since the last forecast, and since any fault

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dmfm.arrays import Mask
 from dmfm.checks.finding import Finding
 from dmfm.checks.freshness import Dataset, SeenTotals
 from dmfm.checks.judged import LEAST_AFFECTED, judged_by
-from dmfm.time.calendar import Mask
 
 REVISED = 0.02  # the least change in the total of a day or longer period
 LATEST_DAYS = 7  # rows that are added to no older days than these, or to two longer periods, came late

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.ingest.assemble.network import Network
 
 MOST_PLACES, MOST_OPPOSITES, MOST_CELLS = 500, 50, 2000  # that are compared, the busiest first

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmfm.arrays import Array
 from dmfm.errors import InputError, require_count
-from dmfm.estimation.arrays import Array
 from dmfm.runtime import machine
 
 DEFAULT_RANK = 5  # the paper's

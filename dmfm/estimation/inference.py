@@ -6,9 +6,9 @@ from math import prod
 import numpy as np
 from scipy.linalg import block_diag
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array, flatten
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import flatten, invert_psd, kron, multiply_modes
+from dmfm.estimation.linalg import invert_psd, kron, multiply_modes
 from dmfm.estimation.multilinear import Term
 
 

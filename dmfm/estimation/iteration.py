@@ -7,8 +7,8 @@ from math import inf, sqrt
 import numpy as np
 from scipy.linalg import lapack
 
+from dmfm.arrays import Array
 from dmfm.errors import InputError, require_count
-from dmfm.estimation.arrays import Array
 
 MEMORY = 8  # past updates that an extrapolation combines
 SETTLED = 0.01  # extrapolating from updates larger than this can jump to another local minimum

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE, clip_psd, solve_psd
+from dmfm.arrays import NEGLIGIBLE, Array
+from dmfm.estimation.linalg import clip_psd, solve_psd
 
 INNOVATION_FLOOR = 0.01  # as a share of the mean residual variance; keeps the filter stable
 NEGATIVE_SHARE = 0.1  # of the variance: the most that sampling error alone should make negative

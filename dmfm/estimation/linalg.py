@@ -7,11 +7,10 @@ from math import prod
 import numpy as np
 from scipy.linalg import lapack
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import NEGLIGIBLE, Array
 
 Matrices = Sequence[Array | None]  # one for each mode; None is the identity
 
-NEGLIGIBLE = 1e-12  # relative size below which an eigenvalue or pivot counts as zero
 NARROW = 16  # times as many rows as columns
 
 
@@ -30,11 +29,6 @@ def multiply_modes(x: Array, matrices: Matrices) -> Array:
             x = x.reshape(prod(before), size) @ np.ascontiguousarray(matrix.T)
         x = x.reshape(*before, len(matrix), *after)
     return x
-
-
-def flatten(x: Array) -> Array:
-    """Reshape (time, d1, ..., dK) to (time, cells)."""
-    return x.reshape(len(x), prod(x.shape[1:]))
 
 
 def unfold(x: Array, mode: int) -> Array:

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
+from dmfm.arrays import Array, flatten
 from dmfm.errors import ConvergenceWarning, require_choice, require_count
 from dmfm.estimation import iteration
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, as_series, require_length
 from dmfm.estimation.iteration import Stopping
-from dmfm.estimation.linalg import Matrices, flatten, leading_eigenvectors, multiply_modes, unfold
+from dmfm.estimation.linalg import Matrices, leading_eigenvectors, multiply_modes, unfold
 from dmfm.estimation.moments import Sample
 
 Method = Literal["tipup", "topup"]

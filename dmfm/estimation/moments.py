@@ -14,9 +14,9 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array, flatten
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import Matrices, flatten, leading_eigenvectors, multiply_modes
+from dmfm.estimation.linalg import Matrices, leading_eigenvectors, multiply_modes
 
 MOST_DENSE_CELLS = 1024
 CACHED_CELLS = 2**16  # that are worked on at once, few enough for the processor's cache

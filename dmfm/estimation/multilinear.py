@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import NEGLIGIBLE, Array
 from dmfm.estimation.iteration import Stopping, iterate
-from dmfm.estimation.linalg import NEGLIGIBLE, Matrices, leading_eigenvectors, solve_psd, unfold
+from dmfm.estimation.linalg import Matrices, leading_eigenvectors, solve_psd, unfold
 from dmfm.estimation.moments import DenseMoment, Moment
 
 ROUGH_UPDATE = 3e-5  # the relative update at which sweeps change from single to double precision

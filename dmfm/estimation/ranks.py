@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmfm.arrays import NEGLIGIBLE, Array
 from dmfm.errors import ConvergenceWarning, InputError, require_choice
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, as_series, require_length
-from dmfm.estimation.linalg import NEGLIGIBLE, unfold
+from dmfm.estimation.linalg import unfold
 from dmfm.estimation.loadings import Method, check_method, signal_matrix
 from dmfm.estimation.moments import Sample
 

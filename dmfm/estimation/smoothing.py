@@ -6,8 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.arrays import NEGLIGIBLE, Array
 
 CHUNK = 24  # rows that one matrix product smooths
 LEAST_WEIGHT = 1e-3

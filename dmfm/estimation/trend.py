@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 
 ALPHA = 0.1
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.estimation.checks import require_length, require_memory
 from dmfm.estimation.linalg import solve_definite, solve_psd
 from dmfm.estimation.moments import Sample

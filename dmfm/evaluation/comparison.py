@@ -7,7 +7,7 @@ from math import ceil, erfc, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.evaluation.metrics import RMSE
 from dmfm.series.counts import Counts
 from dmfm.series.routes import RouteLayout

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.series.closures import OpenShares
 from dmfm.series.counts import Counts
 from dmfm.series.route_values import RouteForecast

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dmfm.arrays import Array, cells_in_use, flatten
 from dmfm.errors import counted, dimensions, require_choice
-from dmfm.estimation.arrays import Array, cells_in_use
-from dmfm.estimation.linalg import flatten
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
 from dmfm.evaluation.metrics import COVERAGE, MAE, MSE, RMSE, NetworkLoss
 from dmfm.forecast import labelled

@@ -12,8 +12,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from dmfm.arrays import Array
 from dmfm.errors import InputError, dimensions
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
 from dmfm.evaluation.metrics import NetworkLoss
 from dmfm.forecast.record import Record

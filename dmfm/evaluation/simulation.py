@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from dmfm.arrays import Array
 from dmfm.errors import require_count
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.linalg import kron, multiply_modes
 from dmfm.estimation.moments import Sample
 from dmfm.models.generator import Simulation, simulate

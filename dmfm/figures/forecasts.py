@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.figures.drawing import BLUE, GREEN, GREY, ORANGE, canvas, time_axis
 from dmfm.ids import short
 

@@ -8,7 +8,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.figures.drawing import BLUE, MOST_TICKS, ORANGE, canvas, place_ticks, plain_numbers, time_axis
 
 Places = Sequence[Sequence[str]]  # the origins' names, then the destinations'

@@ -21,11 +21,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import beta, stdtr
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import flatten
+from dmfm.arrays import Array, Integers, flatten
 from dmfm.forecast.record import PastForecasts
 from dmfm.forecast.small_counts import SMALL, SmallCounts
-from dmfm.series.counts import Indices
 
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
 LEAST_ERRORS = 8  # a cell with fewer, that do not overlap, borrows the others' scale for the rest
@@ -96,7 +94,7 @@ class Calibration:
             return actual - forecasts
         return (_root(actual) - _root(forecasts)) / _growth(forecasts)
 
-    def quantiles(self, forecast: Array, shares: Array, cells: Indices | slice = slice(-1)) -> Array:
+    def quantiles(self, forecast: Array, shares: Array, cells: Integers | slice = slice(-1)) -> Array:
         """Return the values that these shares of the outcomes should not exceed.
 
         Parameters

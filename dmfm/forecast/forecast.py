@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmfm import ids
+from dmfm.arrays import Array, flatten
 from dmfm.errors import DataWarning, InputError, ModelFailure, counted, dimensions, require_count
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import flatten
 from dmfm.forecast import labelled
 from dmfm.forecast.calibration import Calibration, Estimates, tails_of
 from dmfm.forecast.paths import draw_paths, spread_paths

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmfm import ids
+from dmfm.arrays import Array, flatten, known_means
 from dmfm.errors import InputError, require_choice
-from dmfm.estimation.arrays import Array, known_means
-from dmfm.estimation.linalg import flatten
 from dmfm.forecast.calibration import Estimates
 from dmfm.series.history import History
 

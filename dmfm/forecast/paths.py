@@ -8,8 +8,7 @@ the network's errors gives the path's totals, and the cells are then moved a lit
 import numpy as np
 from scipy.special import ndtr
 
-from dmfm.estimation.arrays import Array, known_means
-from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.arrays import NEGLIGIBLE, Array, known_means
 from dmfm.forecast.calibration import Calibration, is_whole
 from dmfm.forecast.record import PastForecasts
 from dmfm.series.routes import RouteList

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.forecast.calibration import Calibration, Estimates, is_whole
 from dmfm.forecast.labelled import estimate_columns
 from dmfm.forecast.record import PastForecasts, Record, recorded_cutoffs

@@ -11,12 +11,10 @@ from typing import Self
 
 import numpy as np
 
+from dmfm.arrays import Array, Integers, flatten
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import flatten
 from dmfm.forecast.rolling import FAILURES, ArrayForecasts, Decomposition, Forecaster, Forecasts, RollingModel
 from dmfm.runtime.parallel import one_blas_thread
-from dmfm.series.counts import Indices
 from dmfm.series.history import History, periods_a_day
 from dmfm.series.routes import CellLayout
 
@@ -39,8 +37,8 @@ class PastForecasts:
 
     forecasts: Array
     actual: Array
-    lags: Indices
-    lengths: Indices
+    lags: Integers
+    lengths: Integers
     memory: int
 
     @classmethod

@@ -11,8 +11,8 @@ from typing import Any, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 
+from dmfm.arrays import Array
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
 from dmfm.estimation.moments import MOST_DENSE_CELLS, Sample
 from dmfm.estimation.trend import detrend, retrend

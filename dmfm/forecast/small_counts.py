@@ -12,8 +12,7 @@ from math import ceil, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from dmfm.estimation.arrays import Array
-from dmfm.series.counts import Indices
+from dmfm.arrays import Array, Integers
 
 SMALL = 10  # forecasts below this are small
 CLASS_WIDTH = 0.05  # between square roots, on which scale a Poisson count has a standard deviation of 0.5
@@ -41,7 +40,7 @@ class SmallCounts:
         self._weight /= 1 - 1 / MEMORY
         np.add.at(self._outcomes.reshape(-1), bins, self._weight)
 
-    def quantiles(self, steps: Indices, forecasts: Array, shares: Array) -> Array:
+    def quantiles(self, steps: Integers, forecasts: Array, shares: Array) -> Array:
         """Return (k, n) whole numbers, given the (n,) steps of small forecasts and (k, n) shares."""
         prior = np.tile(_prior(), (len(self._outcomes) // CLASSES, 1))
         cumulative = np.cumsum(self._outcomes / self._weight + PRIOR_OUTCOMES * prior, axis=1)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from dmfm.estimation.arrays import known_means
+from dmfm.arrays import known_means
 from dmfm.forecast.calibration import Estimates, tails_of
 from dmfm.forecast.forecast import LEVELS, Forecast
 from dmfm.runtime.files import is_current, load_arrays, save_arrays

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dmfm.arrays import Array
 from dmfm.checks.finding import upgraded
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
 from dmfm.ingest.assemble import refusals
 from dmfm.provenance import Provenance
 from dmfm.runtime.files import as_record, load_arrays, save_arrays

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array, known_means
+from dmfm.arrays import Array, known_means
 from dmfm.models.calibrated import CountModel, NoParameters
 from dmfm.models.dmfmx.ensemble import training_length
 from dmfm.models.dmfmx.slots import Slots

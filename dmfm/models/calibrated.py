@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmfm.arrays import Array
 from dmfm.errors import dimensions, require_count
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
 from dmfm.forecast import labelled
 from dmfm.forecast.forecast import Forecast, forecast_by

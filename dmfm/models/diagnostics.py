@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dmfm import ids
+from dmfm.arrays import Array, flatten
 from dmfm.errors import require_count
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_length
-from dmfm.estimation.linalg import flatten
 from dmfm.estimation.whiteness import Whiteness, ljung_box, portmanteau
 from dmfm.forecast import labelled
 from dmfm.series.history import History

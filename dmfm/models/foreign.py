@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dmfm.arrays import Array
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
 from dmfm.forecast.rolling import RollingModel
 from dmfm.models.linear.specs import LinearModel
 from dmfm.series.history import History

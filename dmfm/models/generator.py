@@ -7,8 +7,8 @@ from math import prod
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
+from dmfm.arrays import Array
 from dmfm.errors import InputError, require_count
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks
 from dmfm.estimation.linalg import kron, multiply_modes, spectral_radius
 

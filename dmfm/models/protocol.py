@@ -5,7 +5,7 @@ from typing import Protocol, Self
 
 from numpy.typing import ArrayLike
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.forecast.forecast import Forecast
 from dmfm.forecast.rolling import RollingFit, RollingModel
 

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from dmfm.arrays import known_means
 from dmfm.errors import InputError, require_count
-from dmfm.estimation.arrays import known_means
 from dmfm.estimation.checks import as_ranks, default_ranks
 from dmfm.estimation.ranks import select_ranks
 from dmfm.estimation.trend import ALPHA

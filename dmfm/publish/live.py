@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from dmfm.arrays import Integers
 from dmfm.evaluation.metrics import COVERAGE, RMSE
 from dmfm.forecast.forecast import LEVELS
 from dmfm.publish.issued import IssuedForecast, period_starts, positions_among
 from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_json, save_json
-from dmfm.series.counts import Indices
 from dmfm.series.panel import Panel
 from dmfm.series.routes import POOLED, RouteList
 
@@ -69,7 +69,7 @@ def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_pat
     return [score for entry in scored.values() for score in entry.scores]
 
 
-def _scores(forecast: IssuedForecast, panel: Panel, in_use: Indices) -> list[Score]:
+def _scores(forecast: IssuedForecast, panel: Panel, in_use: Integers) -> list[Score]:
     """Score one issue. `in_use` has the numbers of the routes that have had a trip."""
     table, method = pq.read_table(forecast.path), forecast.metadata.method
     dates, step = np.unique(table["ds"].to_numpy(), return_inverse=True)

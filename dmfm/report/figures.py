@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array, Integers, flatten
 from dmfm.estimation.iteration import Stopping
-from dmfm.estimation.linalg import flatten
 from dmfm.estimation.loadings import fit_loadings
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.trend import detrend
@@ -29,7 +28,6 @@ from dmfm.forecast.forecast import LEVELS
 from dmfm.forecast.tables import ForecastTables
 from dmfm.report.content import ReportContent, busiest_places
 from dmfm.report.geography import FRAME, Geography
-from dmfm.series.counts import Indices
 from dmfm.series.panel import period_totals
 from dmfm.series.routes import RouteLayout, RouteList
 
@@ -103,7 +101,7 @@ def _forecast_routes(content: ReportContent, forecast: ForecastTables) -> Figure
     return _plot_routes(content, max(20, 3 * len(mean)), ends, line)
 
 
-def _busiest(content: ReportContent, routes: RouteLayout) -> tuple[Indices, RouteList]:
+def _busiest(content: ReportContent, routes: RouteLayout) -> tuple[Integers, RouteList]:
     """Return the layout's busiest routes in the test periods: their positions in it, and their ends."""
     shown = forecasts.busiest(
         flatten(routes.apply(content.panel.counts[-len(content.result.actual) :])) * routes.is_listed

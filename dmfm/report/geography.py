@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dmfm.arrays import Array
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
 from dmfm.ingest.side_files import read_stations
 from dmfm.report.content import LabelledPanel
 from dmfm.study.keys import Study

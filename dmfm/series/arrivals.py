@@ -7,8 +7,7 @@ the clock, so that the hours or days that a series skips count too. What arrives
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.series.counts import Indices
+from dmfm.arrays import Array, Integers
 from dmfm.series.sparse import SparseCounts
 
 LAGS = 200  # a trip that takes this many periods or more is counted as taking one less
@@ -16,7 +15,7 @@ PRIOR_TRIPS = 20  # prior weight of the network's travel times, when those of a 
 RARE = 1e-4  # a lag with a smaller share of the trips is left out of forecasts
 
 
-def counted_arrivals(by_departure: Array, travel_times: SparseCounts, numbers: Indices) -> Array:
+def counted_arrivals(by_departure: Array, travel_times: SparseCounts, numbers: Integers) -> Array:
     """Return the (T, destinations) trips that arrived in each period."""
     period, lag, destination = travel_times.coordinates
     arrival = _position(numbers[period] + lag, numbers[: len(travel_times)])
@@ -25,7 +24,7 @@ def counted_arrivals(by_departure: Array, travel_times: SparseCounts, numbers: I
     return arrivals
 
 
-def lag_shares(by_departure: Array, travel_times: SparseCounts, numbers: Indices) -> Array:
+def lag_shares(by_departure: Array, travel_times: SparseCounts, numbers: Integers) -> Array:
     """Return (lags, destinations): the share of the finished trips that took so many periods."""
     period, lag, destination = travel_times.coordinates
     has_ended = numbers[period] + lag <= numbers[len(travel_times) - 1]
@@ -38,7 +37,7 @@ def lag_shares(by_departure: Array, travel_times: SparseCounts, numbers: Indices
 
 
 def expected_arrivals(
-    by_departure: Array, shares: Array, numbers: Indices, cutoffs: range, forecasts: Array
+    by_departure: Array, shares: Array, numbers: Integers, cutoffs: range, forecasts: Array
 ) -> Array:
     """Move (cutoffs, horizon, destinations) forecasts to their arrival, and add the trips under way."""
     starts, steps = np.array(cutoffs)[:, None], np.arange(forecasts.shape[1])
@@ -55,7 +54,7 @@ def _within_the_period(by_departure: Array, travel_times: SparseCounts) -> Array
     return np.maximum(by_departure - travel_times.total(1), 0)
 
 
-def _position(wanted: Indices, numbers: Indices) -> Indices:
+def _position(wanted: Integers, numbers: Integers) -> Integers:
     """Return the index of each wanted number, or -1 if it is absent."""
     found = np.minimum(np.searchsorted(numbers, wanted), len(numbers) - 1)
     return np.where(numbers[found] == wanted, found, -1)

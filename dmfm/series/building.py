@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array, Integers
 from dmfm.estimation.checks import require_memory
-from dmfm.series.counts import MOST_FILLED, Counts, DenseCounts, Indices
+from dmfm.series.counts import MOST_FILLED, Counts, DenseCounts
 from dmfm.series.sparse import BLOCK, PackedCounts, SparseCounts, sorting_order
 
 
@@ -19,7 +19,7 @@ class DenseSum:
     def __init__(self, shape: Sequence[int]) -> None:
         self._values = np.zeros(shape)
 
-    def add(self, cells: Indices, counts: Array) -> None:
+    def add(self, cells: Integers, counts: Array) -> None:
         np.add.at(self._values.reshape(-1), cells, counts)
 
     def result(self) -> DenseCounts:
@@ -31,10 +31,10 @@ class SparseSum:
 
     def __init__(self, shape: Sequence[int]) -> None:
         self._shape, self._waiting, self._last = shape, 0, -1
-        self._added: list[tuple[Indices, Array]] = []
-        self._summed: list[tuple[Indices, Array]] = [(np.zeros(0, int), np.zeros(0))]
+        self._added: list[tuple[Integers, Array]] = []
+        self._summed: list[tuple[Integers, Array]] = [(np.zeros(0, int), np.zeros(0))]
 
-    def add(self, cells: Indices, counts: Array) -> None:
+    def add(self, cells: Integers, counts: Array) -> None:
         """Add to these positions in the flattened array. They may repeat, and come in any order."""
         is_next_file = cells.min(initial=self._last + 1) > self._last  # blocks that end there need no merging
         if self._waiting >= (BLOCK // 2 if is_next_file else 4 * BLOCK):
@@ -56,7 +56,7 @@ class SparseSum:
         self._waiting = 0
 
 
-def _summed_by_cell(parts: list[tuple[Indices, Array]]) -> tuple[Indices, Array]:
+def _summed_by_cell(parts: list[tuple[Integers, Array]]) -> tuple[Integers, Array]:
     """Return the distinct cells in order, and their non-zero sums. This empties `parts` to free memory."""
     cells, counts = map(np.concatenate, zip(*parts))
     parts.clear()

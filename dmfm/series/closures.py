@@ -5,8 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.series.counts import Flags, Indices
+from dmfm.arrays import Array, Integers, Mask
 from dmfm.series.routes import Labels
 from dmfm.time.calendar import Calendar
 from dmfm.time.periods import SECOND, Times
@@ -45,7 +44,7 @@ class OpenShares(NamedTuple):
         return cls(seconds / np.maximum(seconds.sum(axis=1, keepdims=True), 1), *sides)
 
     @property
-    def has_closure(self) -> Flags:
+    def has_closure(self) -> Mask:
         """For each period, whether any place is closed for some of it."""
         return self.parts @ (np.hstack([self.origins, self.destinations]) == 0).any(axis=1) > 0
 
@@ -62,7 +61,7 @@ class OpenShares(NamedTuple):
         return self.parts @ self.origins, self.parts @ self.destinations / np.where(network, network, 1)
 
 
-def _counted_spans(calendar: Calendar, times: Times) -> tuple[Indices, Times, Times]:
+def _counted_spans(calendar: Calendar, times: Times) -> tuple[Integers, Times, Times]:
     """Return the period, start and stop of each span of time that the calendar counts."""
     ends = calendar.period.end(times)
     if calendar.period.is_intraday:

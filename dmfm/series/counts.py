@@ -14,24 +14,22 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from dmfm.estimation.arrays import Array, cells_in_use, known_means
+from dmfm.arrays import Array, Integers, Mask, cells_in_use, known_means
 
 DENSE_BLOCK = 2**18  # cells that are listed at a time, few enough for their memory to be reused
 JUDGED_PERIODS = 336  # the latest, which say whether a series is mostly empty
 MOST_FILLED, MOST_TRIPS = 0.15, 3  # a mostly empty series has trips in fewer of its cells, and fewer in each
 LEAST_ROUTES = 50  # with fewer, there is little to share between them
 Axes = int | tuple[int, ...] | None
-Indices = NDArray[np.integer]
-Flags = NDArray[np.bool_]
 Holder = TypeVar("Holder", bound="HasCounts")
 
 
 class Cells(NamedTuple):
     """Some cells of a series, as columns."""
 
-    period: Indices
-    origin: Indices
-    destination: Indices
+    period: Integers
+    origin: Integers
+    destination: Integers
     counts: Array
 
 
@@ -87,11 +85,11 @@ class Counts(ABC):
         """Sum along these axes, with zeros in the gaps."""
 
     @abstractmethod
-    def gaps(self) -> tuple[Flags, Flags]:
+    def gaps(self) -> tuple[Mask, Mask]:
         """Flag the (periods, origins) and the (periods, destinations) whose routes are all missing."""
 
     @abstractmethod
-    def with_gaps(self, origins: Flags, destinations: Flags) -> Self:
+    def with_gaps(self, origins: Mask, destinations: Mask) -> Self:
         """Mark as missing the routes of the places that these (periods, places) masks flag."""
 
     @abstractmethod
@@ -99,7 +97,7 @@ class Counts(ABC):
         """Append the periods of `newer`, which has the same places."""
 
     @abstractmethod
-    def on_routes(self, origin: Indices, destination: Indices) -> Array:
+    def on_routes(self, origin: Integers, destination: Integers) -> Array:
         """Return the (periods, routes) counts of the distinct routes between these positions."""
 
     @abstractmethod
@@ -107,7 +105,7 @@ class Counts(ABC):
         """Return the (origins, destinations) means over the periods in which each route is known."""
 
     @abstractmethod
-    def routes_in_use(self) -> Indices:
+    def routes_in_use(self) -> Integers:
         """Return origin * destinations + destination for each route that is ever known and not zero."""
 
     @abstractmethod
@@ -179,25 +177,25 @@ class DenseCounts(Counts):
     def total(self, axis: Axes = None) -> Array:
         return np.asarray(self.array.sum(axis, where=~np.isnan(self.array)))
 
-    def gaps(self) -> tuple[Flags, Flags]:
+    def gaps(self) -> tuple[Mask, Mask]:
         is_missing = np.isnan(self.array)
         if not is_missing.any():
             return is_missing[:, :, 0].copy(), is_missing[:, 0].copy()
         return np.asarray(is_missing.all(axis=2)), np.asarray(is_missing.all(axis=1))
 
-    def with_gaps(self, origins: Flags, destinations: Flags) -> Self:
+    def with_gaps(self, origins: Mask, destinations: Mask) -> Self:
         return type(self)(np.where(origins[:, :, None] | destinations[:, None], np.nan, self.array))
 
     def followed_by(self, newer: Counts) -> Self:
         return type(self)(np.concatenate([self.array, newer.dense()]))
 
-    def on_routes(self, origin: Indices, destination: Indices) -> Array:
+    def on_routes(self, origin: Integers, destination: Integers) -> Array:
         return self.array[:, origin, destination]
 
     def route_means(self) -> Array:
         return known_means(self.array)
 
-    def routes_in_use(self) -> Indices:
+    def routes_in_use(self) -> Integers:
         return np.flatnonzero(cells_in_use(self.array))
 
     def cells(self) -> Iterator[Cells]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmfm.arrays import Array
 from dmfm.errors import DataWarning, InputError, some
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_array, as_series
 from dmfm.estimation.moments import Sample
 from dmfm.series.closures import Closure

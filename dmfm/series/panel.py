@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from dmfm.arrays import Array, Mask
 from dmfm.errors import InputError, counted, require_choice
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_array, time_first
 from dmfm.provenance import Provenance
-from dmfm.series.counts import Flags, HasCounts
+from dmfm.series.counts import HasCounts
 from dmfm.series.sparse import SparseCounts
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
@@ -64,7 +64,7 @@ class Panel(HasCounts):
         return self.provenance.trips.pool if self.provenance.trips else None
 
     @property
-    def is_gap(self) -> NDArray[np.bool_]:
+    def is_gap(self) -> Mask:
         """For each period, whether all of it is missing."""
         return np.asarray(self.counts.gaps()[0].all(axis=1))
 
@@ -182,7 +182,7 @@ class Panel(HasCounts):
         return f"<Panel: {span}, {places}>"
 
 
-def masked(panel: Panel, origins: Flags, destinations: Flags) -> Panel:
+def masked(panel: Panel, origins: Mask, destinations: Mask) -> Panel:
     """Return the panel with gaps on the routes of the places that these (periods, places) masks flag."""
     late = panel.travel_times
     travel_times = None if late is None else late.with_gaps(late.origin_gaps, destinations)
@@ -194,12 +194,12 @@ def since_period(panel: Panel, first: int) -> Panel:
     return replace(panel, values=panel.counts[first:], times=times, travel_times=None)
 
 
-def without_periods(panel: Panel, chosen: NDArray[np.bool_]) -> Panel:
+def without_periods(panel: Panel, chosen: Mask) -> Panel:
     """Return the panel with the chosen periods as gaps."""
     return masked(panel, chosen[:, None], chosen[:, None]) if chosen.any() else panel
 
 
-def period_totals(panel: Panel) -> NDArray[np.float64]:
+def period_totals(panel: Panel) -> Array:
     """Return the sum of each period's known counts, or NaN if it has none."""
     return np.where(panel.is_gap, np.nan, panel.counts.total((1, 2)))
 
@@ -214,7 +214,7 @@ def _library() -> Any:
     return import_module("dmfm.pipeline.library")
 
 
-def _as_cube(values: ArrayLike) -> NDArray[np.float64]:
+def _as_cube(values: ArrayLike) -> Array:
     cube = as_array(values)
     if cube.ndim != 3 or cube.dtype.kind not in "biuf" or cube.size == 0:
         expected = "numbers of shape (time, origin, destination)"

@@ -9,12 +9,10 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
+from dmfm.arrays import NEGLIGIBLE, Array, Integers
 from dmfm.errors import dimensions
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.series.closures import OpenShares
-from dmfm.series.counts import Indices
 
 FEW_ARRIVALS = 0.05  # added to the wanted and the implied arrivals, before one is divided by the other
 LOOKUPS = 2048  # routes whose low-rank part is looked up at a time
@@ -48,7 +46,7 @@ class RouteArray:
     def arrivals(self) -> Array:
         return self.array.sum(axis=1)
 
-    def on_routes(self, origin: Indices, destination: Indices) -> Array:
+    def on_routes(self, origin: Integers, destination: Integers) -> Array:
         return self.array[:, origin, destination]
 
     def dense(self) -> Array:
@@ -87,7 +85,7 @@ class RouteMatrix:
             (scales @ part for part in self.parts), self.right @ (scales @ self.left)
         )
 
-    def at(self, origin: Indices, destination: Indices) -> Array:
+    def at(self, origin: Integers, destination: Integers) -> Array:
         """Return the values of the routes between these positions."""
         values = np.zeros(len(origin))
         for first in range(0, len(origin), LOOKUPS):
@@ -143,7 +141,7 @@ class RouteMatrices:
     def arrivals(self) -> Array:
         return np.array([matrix.arrivals for matrix in self.matrices])
 
-    def on_routes(self, origin: Indices, destination: Indices) -> Array:
+    def on_routes(self, origin: Integers, destination: Integers) -> Array:
         return np.array([matrix.at(origin, destination) for matrix in self.matrices])
 
     def dense(self) -> Array:

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from dmfm import ids
+from dmfm.arrays import Array, Integers, Mask
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
-from dmfm.series.counts import Counts, Flags, Indices
+from dmfm.series.counts import Counts
 from dmfm.series.sparse import SparseCounts
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class RouteValues(Protocol):
     def arrivals(self) -> Array:
         """The (periods, destinations) totals."""
 
-    def on_routes(self, origin: Indices, destination: Indices) -> Array:
+    def on_routes(self, origin: Integers, destination: Integers) -> Array:
         """Return the (periods, routes) values of the routes between these positions."""
 
     def dense(self) -> Array:
@@ -58,8 +58,8 @@ class RouteList(NamedTuple):
     origin, destination : (routes,) positions of the ends, sorted by origin. A pool's destination is POOLED.
     """
 
-    origin: Indices
-    destination: Indices
+    origin: Integers
+    destination: Integers
 
     @classmethod
     def busiest(cls, counts: Counts) -> Self:
@@ -88,7 +88,7 @@ class RouteList(NamedTuple):
         return self
 
     @property
-    def is_listed(self) -> Flags:
+    def is_listed(self) -> Mask:
         return self.destination != POOLED
 
     @property
@@ -140,11 +140,11 @@ class EveryRoute:
         return RouteList(*np.indices((self.cells[0], prod(self.cells[1:]))).reshape(2, -1))
 
     @property
-    def origin(self) -> Indices:
+    def origin(self) -> Integers:
         return self.listed.origin
 
     @property
-    def destination(self) -> Indices:
+    def destination(self) -> Integers:
         return self.listed.destination
 
     def pool(self, destinations: Sequence[str]) -> str | None:
@@ -168,7 +168,7 @@ def routes_of(counts: Counts) -> RouteLayout:
     return RouteList.busiest(counts) if counts.is_sparse else EveryRoute(counts.shape[1:])
 
 
-def positions_in(layout: RouteLayout, wanted: RouteLayout) -> Indices:
+def positions_in(layout: RouteLayout, wanted: RouteLayout) -> Integers:
     """Return the position of each of the wanted layout's cells among the flat cells of `layout`, or -1."""
     width = max(layout.destination.max(), wanted.destination.max()) + 2  # a pool comes last in its row
     known, asked = (each.origin * width + each.destination % width for each in (layout, wanted))
@@ -176,7 +176,7 @@ def positions_in(layout: RouteLayout, wanted: RouteLayout) -> Indices:
     return np.where(known[found] == asked, found, -1)
 
 
-def layout_with(chosen: Sequence[Indices] | np.ndarray | None, cells: tuple[int, ...]) -> RouteLayout:
+def layout_with(chosen: Sequence[Integers] | np.ndarray | None, cells: tuple[int, ...]) -> RouteLayout:
     """Rebuild a layout from its `chosen`, which may have been stored as an array, and its `cells`."""
     return EveryRoute(cells) if chosen is None or not len(chosen) else RouteList(*chosen)
 
@@ -194,7 +194,7 @@ class PlaceSums:
     summing: "csr_array"
 
     @classmethod
-    def of(cls, side: Literal["departures", "arrivals"], sums: Indices, count: int) -> Self:
+    def of(cls, side: Literal["departures", "arrivals"], sums: Integers, count: int) -> Self:
         """Add each place to the one of `count` sums that is at its position in `sums`."""
         from scipy.sparse import csr_array  # slow to load
 
@@ -228,8 +228,8 @@ class PlaceIndex(NamedTuple):
     """The places of both axes, each once, and where the origins and the destinations are among them."""
 
     labels: list[str]
-    origins: Indices
-    destinations: Indices
+    origins: Integers
+    destinations: Integers
 
     @classmethod
     def of(cls, *sides: Sequence[str]) -> Self:
@@ -251,7 +251,7 @@ def with_pool(destinations: Sequence[str]) -> list[str]:
     return [*destinations, ids.pool_label(destinations)]
 
 
-def _busiest(values: SparseCounts) -> Indices:
+def _busiest(values: SparseCounts) -> Integers:
     """Return the sorted numbers of the routes to list."""
     routes, entry_route = np.unique(values.routes, return_inverse=True)
     by_trips = np.argsort(-np.bincount(entry_route, np.nan_to_num(values.counts), len(routes)), kind="stable")

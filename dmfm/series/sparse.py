@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dmfm.arrays import Array, Integers, Mask
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
 from dmfm.runtime import machine
-from dmfm.series.counts import Axes, Cells, Counts, Flags, Indices, as_counts, cells_of_arrays
+from dmfm.series.counts import Axes, Cells, Counts, as_counts, cells_of_arrays
 
 BLOCK = 2**21  # entries that are worked on at a time, to bound memory
 EVERY = -1  # in place of a place's index
@@ -24,11 +24,11 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
     works on the entries. Any other use as an array makes the dense one, if that fits in memory.
     """
 
-    offsets: Indices  # (periods + 1,): where each period's entries start
-    routes: Indices  # origin * destinations + destination, in order within each period
+    offsets: Integers  # (periods + 1,): where each period's entries start
+    routes: Integers  # origin * destinations + destination, in order within each period
     counts: Array  # NaN where a single cell is missing
-    origin_gaps: Flags  # (periods, origins): whether all the routes from a place are missing
-    destination_gaps: Flags
+    origin_gaps: Mask  # (periods, origins): whether all the routes from a place are missing
+    destination_gaps: Mask
 
     is_sparse: ClassVar[bool] = True
     ndim: ClassVar[int] = 3
@@ -45,7 +45,7 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
         return replace(entries, origin_gaps=origins, destination_gaps=destinations)
 
     @classmethod
-    def of_cells(cls, shape: Sequence[int], cells: Indices, counts: Array) -> Self:
+    def of_cells(cls, shape: Sequence[int], cells: Integers, counts: Array) -> Self:
         """Build it from distinct, increasing positions in the flattened array."""
         periods, origins, destinations = shape
         offsets = np.searchsorted(cells, np.arange(periods + 1) * origins * destinations)
@@ -67,14 +67,14 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
     def shape(self) -> tuple[int, ...]:
         return len(self), self.origin_gaps.shape[1], self.destination_gaps.shape[1]
 
-    def coordinate(self, axis: int) -> Indices:
+    def coordinate(self, axis: int) -> Integers:
         """Return the period, the origin or the destination of each entry."""
         if axis == 0:
             return np.repeat(np.arange(len(self)), np.diff(self.offsets))
         return self.routes // self.shape[2] if axis == 1 else self.routes % self.shape[2]
 
     @property
-    def coordinates(self) -> tuple[Indices, ...]:
+    def coordinates(self) -> tuple[Integers, ...]:
         return tuple(map(self.coordinate, range(self.ndim)))
 
     def blocks(self) -> Iterator[tuple[slice, "SparseCounts"]]:
@@ -108,7 +108,7 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
         has_nan = np.isnan(self.counts).any()
         return _sum_of_entries(replace(self, counts=np.nan_to_num(self.counts)) if has_nan else self, axis)
 
-    def gaps(self) -> tuple[Flags, Flags]:
+    def gaps(self) -> tuple[Mask, Mask]:
         return self.origin_gaps, self.destination_gaps
 
     def followed_by(self, newer: Counts) -> Self:
@@ -119,7 +119,7 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
         missing = replace(self, counts=np.isnan(self.counts) * 1.0).total(0)
         return self.total(0) / np.maximum(origins.T @ destinations - missing, 1)
 
-    def routes_in_use(self) -> Indices:
+    def routes_in_use(self) -> Integers:
         is_used = np.zeros(prod(self.shape[1:]), bool)
         is_used[self.routes[~np.isnan(self.counts)]] = True
         return np.flatnonzero(is_used)
@@ -130,7 +130,7 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
             period, *others = _with_gap_entries(block)
             yield Cells(period + periods.start, *others)
 
-    def with_gaps(self, origins: Flags, destinations: Flags) -> Self:
+    def with_gaps(self, origins: Mask, destinations: Mask) -> Self:
         gaps = self.origin_gaps | origins, self.destination_gaps | destinations
         marked = type(self)(self.offsets, self.routes, self.counts, *gaps)
         has_new_gap = np.broadcast_to(origins.any(axis=-1) | destinations.any(axis=-1), len(self))
@@ -140,7 +140,7 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
             [_outside_gaps(block) if has_new_gap[at].any() else block for at, block in marked.blocks()]
         )
 
-    def placed(self, rows: Indices, columns: Indices, shape: tuple[int, ...]) -> "SparseCounts":
+    def placed(self, rows: Integers, columns: Integers, shape: tuple[int, ...]) -> "SparseCounts":
         """Move the origins and destinations to these positions in a larger array."""
         (period, origin, destination), is_gap = self.coordinates, self.origin_gaps.all(axis=1, keepdims=True)
         cells = np.ravel_multi_index((period, rows[origin], columns[destination]), shape)
@@ -149,7 +149,7 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
         origins[:, rows], destinations[:, columns] = self.origin_gaps, self.destination_gaps
         return SparseCounts.of_cells(shape, cells[order], self.counts[order]).with_gaps(origins, destinations)
 
-    def on_routes(self, origin: Indices, destination: Indices) -> Array:
+    def on_routes(self, origin: Integers, destination: Integers) -> Array:
         counts, wanted = np.zeros((len(self), len(origin))), origin * self.shape[2] + destination
         if len(wanted):
             order = np.argsort(wanted)
@@ -213,7 +213,7 @@ class PackedCounts(SparseCounts):
         return cells_of_arrays(self)
 
 
-def sorting_order(keys: Indices) -> Indices:
+def sorting_order(keys: Integers) -> Integers:
     """Return the stable `argsort` of non-negative keys. Sorting each key with its position is much faster."""
     position_bits = len(keys).bit_length()
     if int(keys.max(initial=0)).bit_length() + position_bits >= np.iinfo(np.int64).bits:

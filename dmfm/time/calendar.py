@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dmfm.arrays import Mask
 from dmfm.errors import require_choice
 from dmfm.time.holidays import SATURDAY_AND_SUNDAY, around, usual_weekend
 from dmfm.time.periods import DAILY, DAY, Period, Times, minute_of_day, period_named, weekday
 
 Days = Literal["all", "weekdays", "business"]  # weekdays include holidays, business days do not
-Mask = NDArray[np.bool_]
 
 LONGEST_BREAK = 31 * DAY  # the longest run of days off that is expected
 

@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from dmfm.arrays import Integers
 from dmfm.errors import require_choice
 
 Times = NDArray[np.datetime64]
 Span = tuple[np.datetime64, np.datetime64]  # from, and up to but not including
-Integers = NDArray[np.int64]
 
 SECOND, MINUTE, DAY = np.timedelta64(1, "s"), np.timedelta64(1, "m"), np.timedelta64(1, "D")
 MINUTES_A_DAY = 1440

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import flatten, multiply_modes, unfold
+from dmfm.arrays import Array, flatten
+from dmfm.estimation.linalg import multiply_modes, unfold
 
 Bases = tuple[Array, ...]  # for each mode, an orthogonal (d_k, d_k) matrix with the strongest row first
 FIRST_FACTOR, OTHER_FACTORS, REST = range(3)

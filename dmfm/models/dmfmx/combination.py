@@ -11,13 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE, flatten
+from dmfm.arrays import NEGLIGIBLE, Array, Integers, flatten
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.members import member
 from dmfm.models.dmfmx.patterns import PRECISION
 from dmfm.models.dmfmx.step import Step, saturating
-from dmfm.time.periods import Integers
 
 
 class Combination(NamedTuple):

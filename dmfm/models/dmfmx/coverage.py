@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.arrays import NEGLIGIBLE, Array
 
 SWEEPS = 4
 

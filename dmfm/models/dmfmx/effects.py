@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array, Integers, Mask
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.time.calendar import Calendar
-from dmfm.time.periods import DAILY, DAY, PERIODS, Integers, Times, month, weekday
+from dmfm.time.periods import DAILY, DAY, PERIODS, Times, month, weekday
 
 DAYS_A_YEAR = 365.25
 YEARLY_WAVES = np.arange(1, 5)  # cycles a year, for weekly data
@@ -95,7 +95,7 @@ def _holidays_by_week(starts: Times, known: Times, constants: Constants) -> list
     return [Effect(counts / 2, constants.moderate_penalty, HOLIDAY)]
 
 
-def _special_days(days: Times, known: Times, calendar: Calendar) -> NDArray[np.bool_]:
+def _special_days(days: Times, known: Times, calendar: Calendar) -> Mask:
     """Flag the parts of the year's end, and the bridge days between a holiday and a weekend."""
     works = calendar.working_weekdays
     bridges = [
@@ -123,7 +123,7 @@ def _holidays_by_day(days: Times, known: Times, calendar: Calendar, constants: C
     ]
 
 
-def _any_and_each(holiday: Times, applies: NDArray[np.bool_], constants: Constants) -> list[Effect]:
+def _any_and_each(holiday: Times, applies: Mask, constants: Constants) -> list[Effect]:
     """Build one effect for all holidays and one for each. A holiday is identified by its half-month."""
     half_month = 2 * month(holiday) + (holiday - holiday.astype("M8[M]") >= 14 * DAY)
     return [
@@ -132,7 +132,7 @@ def _any_and_each(holiday: Times, applies: NDArray[np.bool_], constants: Constan
     ]
 
 
-def _year_end(days: Times) -> NDArray[np.bool_]:
+def _year_end(days: Times) -> Mask:
     new_year = (days + YEAR_END_FROM.max() * DAY).astype("M8[Y]")
     days_left = ((new_year - days) / DAY)[..., None]
     return (days_left <= YEAR_END_FROM) & (days_left >= YEAR_END_TO)

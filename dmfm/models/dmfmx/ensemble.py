@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.models.dmfmx.combination import Combination, alone, combine
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.factors import FactorModel

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import NEGLIGIBLE, Array
 from dmfm.estimation.checks import default_ranks
-from dmfm.estimation.linalg import NEGLIGIBLE
 from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.ensemble import Ensemble
 from dmfm.models.dmfmx.factors import FactorModel

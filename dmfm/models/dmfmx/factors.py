@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.arrays import NEGLIGIBLE, Array, flatten, known_means
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.checks import default_ranks
-from dmfm.estimation.linalg import NEGLIGIBLE, flatten
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, rotated, rotated_back
 from dmfm.models.dmfmx.constants import Constants

@@ -7,13 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.arrays import NEGLIGIBLE, Array, Integers, Mask
 from dmfm.estimation.smoothing import running_means
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.time.calendar import Mask
-from dmfm.time.periods import Integers
 
 STEADY = -2  # index of the slow rate that gives the plain forecast, and the innovations used a year later
 

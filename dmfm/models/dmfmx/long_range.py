@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.arrays import NEGLIGIBLE, Array, Integers
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.patterns import trailing_means
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.time.periods import Integers
 
 
 def yearly_growth(totals: Array, slots: Slots, cutoffs: Integers, constants: Constants) -> Array:

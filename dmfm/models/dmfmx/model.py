@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
+from dmfm.arrays import Array
 from dmfm.errors import require_choice, require_count
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, default_ranks, require_length, require_memory
 from dmfm.forecast import labelled
 from dmfm.models.calibrated import CountFit, CountModel, NetworkFit, unpacked

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array, known_means
+from dmfm.arrays import Array, Integers, known_means
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.slots import Recurrence, Slots
-from dmfm.time.periods import Integers
 
 LEAST_PRIOR = 1e-30  # which only keeps the mean of no periods finite
 PRECISION: Any = np.float32  # ample for a forecast, and twice as fast

@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import flatten, solve_psd
+from dmfm.arrays import Array, Integers, flatten
+from dmfm.estimation.linalg import solve_psd
 from dmfm.estimation.smoothing import running_means, tuned_ridge
 from dmfm.models.dmfmx.blocks import Blocks
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.weights import PASSES, Weighting
-from dmfm.time.periods import Integers
 
 FAST_MEANS = 2  # the last ones, through which factors predict one another
 FAST = slice(-FAST_MEANS, None)

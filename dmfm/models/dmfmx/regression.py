@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
+from dmfm.arrays import NEGLIGIBLE, Array
+from dmfm.estimation.linalg import solve_psd
 from dmfm.estimation.smoothing import local_level
 from dmfm.models.dmfmx.blocks import Bases, Blocks, rotated, rotated_back
 from dmfm.models.dmfmx.effects import DesignMatrix

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.models.dmfmx.effects import Effect
 from dmfm.series.history import History
 

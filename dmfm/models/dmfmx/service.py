@@ -8,12 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.arrays import NEGLIGIBLE, Array, Integers, Mask
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.series.history import History, cycle_of, periods_a_day
-from dmfm.time.calendar import Mask
-from dmfm.time.periods import Integers
 
 
 class Service(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dmfm.arrays import Integers, Mask
 from dmfm.series.history import History, cycle_of, periods_a_day
-from dmfm.time.calendar import Mask
-from dmfm.time.periods import DAY, WEEKS_A_YEAR, Integers, Times
+from dmfm.time.periods import DAY, WEEKS_A_YEAR, Times
 
 DAYS_A_WEEK = 7
 UNKNOWN = -1

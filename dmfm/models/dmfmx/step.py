@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import flatten
+from dmfm.arrays import Array, Integers, flatten
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.factors import FactorModel, FactorParameters
@@ -18,7 +17,6 @@ from dmfm.models.dmfmx.steps import interpolated
 from dmfm.models.dmfmx.tracker import Tracker
 from dmfm.models.dmfmx.tracker_fit import TrackerParameters
 from dmfm.series.history import History
-from dmfm.time.periods import Integers
 
 
 class Learned(NamedTuple):

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array, Integers
 from dmfm.series.history import History
-from dmfm.time.periods import Integers
 
 STEP_RATIO = 3  # between the steps that have coefficients of their own
 SEASON_WITHOUT_TIMES = 3

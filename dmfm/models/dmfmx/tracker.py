@@ -11,16 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE, flatten
+from dmfm.arrays import NEGLIGIBLE, Array, Integers, Mask, flatten
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.coverage import covered_totals
 from dmfm.models.dmfmx.levels import STEADY, NetworkLevel, Smoother
 from dmfm.models.dmfmx.long_range import YearShape
 from dmfm.models.dmfmx.patterns import PRECISION, Expected, SeasonalProfile, relative_volumes
 from dmfm.models.dmfmx.slots import UNKNOWN, Slots
-from dmfm.time.calendar import Mask
-from dmfm.time.periods import Integers
 
 FAST_RATES = 3  # the first smoothing rates, at which riders who went one way are expected back
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE, solve_psd
+from dmfm.arrays import NEGLIGIBLE, Array, Integers
+from dmfm.estimation.linalg import solve_psd
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.coverage import route_sizes
@@ -18,7 +18,6 @@ from dmfm.models.dmfmx.patterns import PRECISION, trailing_means
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.dmfmx.tracker import Tracker
 from dmfm.models.dmfmx.weights import PASSES
-from dmfm.time.periods import Integers
 
 
 class TrackerParameters(NamedTuple):

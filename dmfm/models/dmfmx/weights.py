@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.estimation.smoothing import LEAST_WEIGHT, discount, running_means
 from dmfm.estimation.trend import detrend
 from dmfm.models.dmfmx.constants import Constants

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from dmfm.arrays import Array, flatten
 from dmfm.estimation import kalman
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import flatten, kron, multiply_modes, spectral_radius
+from dmfm.estimation.linalg import kron, multiply_modes, spectral_radius
 from dmfm.estimation.multilinear import Term
 
 Kind = Literal["mar", "var", "ar", "rw", "mean"]

@@ -8,12 +8,12 @@ from typing import Literal
 
 import numpy as np
 
+from dmfm.arrays import Array, flatten
 from dmfm.errors import counted
 from dmfm.estimation import kalman, multilinear, vector
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import as_ranks, require_length, require_memory
 from dmfm.estimation.iteration import Stopping
-from dmfm.estimation.linalg import flatten, invert_psd
+from dmfm.estimation.linalg import invert_psd
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Problem, Term
 from dmfm.models.linear.dynamics import Dynamics, Estimator, Kind

@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmfm.arrays import Array, flatten
 from dmfm.errors import InputError, dimensions, require_count
 from dmfm.estimation import kalman
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.checks import require_memory
-from dmfm.estimation.linalg import flatten
 from dmfm.estimation.moments import Sample
 from dmfm.estimation.multilinear import Term
 from dmfm.forecast import labelled

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import flatten, kron, multiply_modes, solve_psd
+from dmfm.arrays import Array, flatten
+from dmfm.estimation.linalg import kron, multiply_modes, solve_psd
 from dmfm.estimation.loadings import Loadings
 from dmfm.models.linear.dynamics import Dynamics
 

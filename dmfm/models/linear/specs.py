@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmfm.arrays import Array, known_means
 from dmfm.errors import ConvergenceWarning, InputError, NonStationaryWarning, require_choice, require_count
-from dmfm.estimation.arrays import Array, known_means
 from dmfm.estimation.checks import as_ranks
 from dmfm.estimation.iteration import Stopping
 from dmfm.estimation.loadings import Loadings, Method, check_method, fit_loadings, vector_loadings

@@ -5,8 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from dmfm.arrays import Array
 from dmfm.errors import InputError
-from dmfm.estimation.arrays import Array
 from dmfm.estimation.inference import coefficient_covariance
 from dmfm.models.linear.dynamics import Dynamics
 from dmfm.models.linear.parameters import Parameters, project

@@ -13,14 +13,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array, Integers
 from dmfm.forecast.rolling import checked_forecasts
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.ensemble import training_length
 from dmfm.models.dmfmx.service import Service
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.network.shares import Shares, ShareWeights
-from dmfm.series.counts import Counts, Indices
+from dmfm.series.counts import Counts
 from dmfm.series.history import History, cycle_of
 from dmfm.series.route_values import RouteMatrices, RouteMatrix
 from dmfm.series.routes import CellLayout, EveryRoute, Margins, PlaceIndex, PlaceSums, RouteList
@@ -55,7 +55,7 @@ def _is_timetable(counts: Counts, cycle: int) -> bool:
     return bool(np.isin(now, then, assume_unique=True).sum() > TIMETABLE * len(now))
 
 
-def _cells_with_trips(counts: Counts) -> Indices:
+def _cells_with_trips(counts: Counts) -> Integers:
     entries = SparseCounts.of(counts)
     return (
         np.ravel_multi_index(entries.coordinates, entries.shape)[entries.counts > 0]

@@ -7,8 +7,7 @@ the guess has a low rank, and nothing is as large as origins times destinations.
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array, eye_array
 
-from dmfm.estimation.arrays import Array
-from dmfm.estimation.linalg import NEGLIGIBLE
+from dmfm.arrays import NEGLIGIBLE, Array
 from dmfm.series.route_values import RouteMatrix
 from dmfm.series.routes import PlaceIndex
 

@@ -16,10 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array, Integers
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.network.priors import share_priors
-from dmfm.series.counts import Indices
 from dmfm.series.history import History
 from dmfm.series.route_values import RouteMatrix
 from dmfm.series.routes import PlaceIndex
@@ -131,7 +130,7 @@ class Shares:
         )
 
 
-def _by_route(counts: SparseCounts) -> tuple[Indices, csr_array]:
+def _by_route(counts: SparseCounts) -> tuple[Integers, csr_array]:
     """Return the numbers of the routes in use, and their (routes, periods) counts."""
     order = sorting_order(counts.routes)
     routes, periods = counts.routes[order], counts.coordinate(0)[order]

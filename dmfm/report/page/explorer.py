@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from scipy.sparse import coo_array
 
 from dmfm import ids
-from dmfm.estimation.arrays import Array, known_means
+from dmfm.arrays import Array, known_means
 from dmfm.ids import short
 from dmfm.report.content import LabelledPanel, busiest_places
 from dmfm.report.page.published import ComingForecast, SeriesOrder

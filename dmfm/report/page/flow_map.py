@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.ids import short
 from dmfm.report.content import LabelledPanel
 from dmfm.report.geography import FRAME, Geography

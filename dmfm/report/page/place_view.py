@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.forecast.places import QUANTITIES
 from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import escape_formula

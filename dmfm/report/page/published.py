@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from dmfm import ids
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.forecast.forecast import LEVELS
 from dmfm.publish.issued import IssuedForecast, grid_of, latest_per_cutoff, period_starts, positions_among
 from dmfm.report.forecasts import escape_formula, method_in

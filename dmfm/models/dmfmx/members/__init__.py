@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Protocol, cast
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.models.dmfmx.step import Step
 
 MEMBERS = ("tracker", "factors", "latest", "plain")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.models.dmfmx.patterns import PRECISION
 from dmfm.models.dmfmx.step import Step, saturating
 

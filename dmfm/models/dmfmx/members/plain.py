@@ -1,6 +1,6 @@
 """A steady level times the seasonal profile. It has all the weight until the others have earned some."""
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.models.dmfmx.members import latest
 from dmfm.models.dmfmx.step import Step
 

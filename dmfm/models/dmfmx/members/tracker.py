@@ -1,6 +1,6 @@
 """The level times the seasonal profile, corrected by one regression that all routes share."""
 
-from dmfm.estimation.arrays import Array
+from dmfm.arrays import Array
 from dmfm.models.dmfmx.step import Step
 
 PRIOR = 0.57
