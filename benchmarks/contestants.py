@@ -43,7 +43,7 @@ def mavats_backtest(path: str, model: str, last: str) -> float:
     from mavats.factormodel import estimate_factor_model
     from mavats.MAR import estimate_mar1
 
-    from dmfm.estimation.trend import detrend
+    from dmfm.estimation.smoothing import detrend
 
     x = detrend(np.load(path)["values"])[0]
     started = perf_counter()

@@ -19,7 +19,7 @@ from hypothesis import HealthCheck, settings
 
 from dmfm.cli import main
 from dmfm.ingest.panel_file import load_panel
-from dmfm.sources import retries
+from dmfm.sources import transport
 
 os.environ.pop("PREFECT_API_URL", None)
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -213,7 +213,7 @@ def host():
 def waits(monkeypatch):
     """The waits between tries, which take no time."""
     slept = []
-    monkeypatch.setattr(retries, "time", SimpleNamespace(sleep=slept.append))
+    monkeypatch.setattr(transport, "time", SimpleNamespace(sleep=slept.append))
     return slept
 
 

@@ -19,7 +19,7 @@ from dmfm.ingest.inputs import Inputs
 from dmfm.publish.issued import IssuedForecast, positions_among
 from dmfm.series.panel import Panel, without_periods
 from dmfm.sources.addresses import redact
-from dmfm.sources.receipts import TallyReceipt
+from dmfm.sources.downloads import TallyReceipt
 from dmfm.study.keys import Study
 from dmfm.time.periods import DAY, SECOND, Times
 

@@ -1,4 +1,4 @@
-"""Weighted smoothers and self-tuning ridge regression, on (time, series) arrays."""
+"""Weighted smoothers, the paper's trend among them, and self-tuning ridge regression. Time comes first."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,6 +11,7 @@ from dmfm.arrays import NEGLIGIBLE, Array
 CHUNK = 24  # rows that one matrix product smooths
 LEAST_WEIGHT = 1e-3
 RIDGE_PENALTIES = np.array([0.1, 0.3, 1, 3, 10, 100])  # as multiples of the mean eigenvalue
+ALPHA = 0.1
 
 
 def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
@@ -74,3 +75,29 @@ def tuned_ridge(x: Array, y: Array, weights: Array, groups: list[np.ndarray]) ->
         best = inverses[np.argmin([error[group].sum() for error in errors])]
         coefficients[:, group] = vectors * best @ cross[:, group]
     return coefficients
+
+
+def detrend(y: Array, alpha: float = ALPHA) -> tuple[Array, Array]:
+    """Split (T, *cells) counts Y into X = Y - B and the paper's trend B, both of that shape.
+
+    B_t = alpha Y_t + (1 - alpha) B_{t-1}. It starts at a cell's first value, and is carried through gaps.
+    """
+    x, trend = np.empty_like(y), np.empty_like(y)
+    level, seen = np.zeros(y.shape[1:]), np.zeros(y.shape[1:], bool)
+    for t, row in enumerate(y):
+        known = row == row
+        np.copyto(level, row, where=known & ~seen)
+        seen |= known
+        innovation = np.where(known, row - level, 0)
+        level += alpha * innovation
+        x[t], trend[t] = (1 - alpha) * innovation, level
+    return x, trend
+
+
+def retrend(path: Array, level: Array, alpha: float = ALPHA) -> Array:
+    """Convert forecasts of X to trips, given the trend at their cutoff.
+
+    B_{t+1} holds Y_{t+1}, so adding it back would leak; instead X_{t+1} = (1 - alpha)(Y_{t+1} - B_t).
+    """
+    innovations = path / (1 - alpha)
+    return level + innovations + alpha * (innovations.cumsum(axis=0) - innovations)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dmfm.errors import InputError
 from dmfm.estimation.moments import MOST_DENSE_CELLS
-from dmfm.estimation.trend import ALPHA
+from dmfm.estimation.smoothing import ALPHA
 from dmfm.evaluation.result import Backtest, WarmUp, layout_of
 from dmfm.evaluation.reuse import reusable_cutoffs, reusable_results, trail_of
 from dmfm.evaluation.rolling import Block, ResultCollector, WarmUpBlock, roll

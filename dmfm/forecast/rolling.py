@@ -15,7 +15,7 @@ from dmfm.arrays import Array
 from dmfm.errors import InputError
 from dmfm.estimation.checks import require_memory
 from dmfm.estimation.moments import MOST_DENSE_CELLS, Sample
-from dmfm.estimation.trend import detrend, retrend
+from dmfm.estimation.smoothing import detrend, retrend
 from dmfm.series.counts import Counts
 from dmfm.series.history import History
 from dmfm.series.route_values import RouteArray, RouteForecast

@@ -12,8 +12,8 @@ import numpy as np
 from dmfm.ingest.assemble.ending import WriteTime
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.provenance import Input
+from dmfm.sources.downloads import File, TallyReceipt
 from dmfm.sources.listing import Listing
-from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.study.keys import SeriesSettings
 from dmfm.time.calendar import Calendar
 from dmfm.time.periods import DAILY, DAY, SECOND, Times

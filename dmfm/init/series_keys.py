@@ -9,28 +9,24 @@ from dmfm.checks.overlaps import overlaps
 from dmfm.checks.registry import checked_panel
 from dmfm.errors import InputError, some
 from dmfm.ingest.assemble.network import Network
-from dmfm.ingest.assemble.refusals import MOST_CELLS, MOST_PLACES
+from dmfm.ingest.assemble.refusals import MOST_CELLS, MOST_PLACE_PERIODS, MOST_PLACES
 from dmfm.ingest.assemble.series import assemble, survey
 from dmfm.ingest.assemble.tallies import REPEATED_ID, Tallies
 from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.values import MARKS, clean_labels
 from dmfm.init.column import Column
 from dmfm.init.counts import trip_ids
-from dmfm.init.draft import Draft
-from dmfm.init.questions import Answers, Question
-from dmfm.init.reader import DraftReader
-from dmfm.init.resolution import is_supported, periods_to_try, typical_departures
-from dmfm.init.roles import Roles
-from dmfm.init.summary import write_summary
+from dmfm.init.draft import Draft, DraftReader
+from dmfm.init.propose import write_summary
+from dmfm.init.questions import Answers, Question, Roles
 from dmfm.init.totals import write_excluded
 from dmfm.runtime.progress import log
 from dmfm.series.panel import Panel, default_last
 from dmfm.series.routes import MOST_LISTED
 from dmfm.study.keys import WEEKDAYS
-from dmfm.time.calendar import Calendar
+from dmfm.time.calendar import Calendar, fuller_regions
 from dmfm.time.frequency import first_days_only, infer_period
-from dmfm.time.holidays import fuller_regions
-from dmfm.time.periods import DAILY, DAY, PERIODS, Period, minute_of_day, period_named, weekday
+from dmfm.time.periods import DAILY, DAY, PERIODS, Period, Times, minute_of_day, period_named, weekday
 
 SERIES = "series"
 ALL_METHODS_UP_TO = 450  # routes
@@ -46,6 +42,9 @@ SPARSE_WARNING = (
 )
 LEAST_DAYS = 10
 SMALL_FILES = 2e7  # files with fewer bytes in total are cheap to read twice
+LEAST_PERIODS = 16
+LEAST_DEPARTURES, LEAST_TRIPS = 0.25, 5  # in a period: from the median trip's origin, and from all of them
+STANDARD_PERIODS = ("hour", "day", "week", "month", "quarter", "year")
 
 
 def finest_period(roles: Roles | None, answers: Answers) -> Period:
@@ -177,3 +176,38 @@ def _write_size(draft: Draft, panel: Panel) -> None:
         draft.set("backtest", "window", window, "the latest periods that a fit sees, to bound its memory")
     if (every := ceil(last * min(window, length) * routes / FITTED_CELLS)) > 1:
         draft.set("backtest", "refit_every", every, "to keep the backtest to a few minutes")
+
+
+def typical_departures(network: Network, period: Period) -> float:
+    """Return the departures in a period of the median trip's origin: half the trips leave a busier one."""
+    departures = np.sort(network.traffic.overall[0])
+    return departures[np.searchsorted(departures.cumsum(), departures.sum() / 2)] / _length(network, period)
+
+
+def is_supported(network: Network, period: Period) -> bool:
+    length = _length(network, period)
+    has_trips = network.traffic.overall[0].sum() >= LEAST_TRIPS * length
+    fits = length * min(len(network.places), MOST_PLACES) <= MOST_PLACE_PERIODS
+    return bool(has_trips and fits and typical_departures(network, period) >= LEAST_DEPARTURES)
+
+
+def _length(network: Network, period: Period) -> int:
+    return len(period.between(*network.timeline.kept_starts[[0, -1]]))
+
+
+def periods_to_try(buckets: Times, finest: Period) -> list[Period]:
+    """Return the rows' own period and longer ones, keeping those that give a series of usable length."""
+    days = np.unique(DAILY.floor(buckets))
+    own = PERIODS[infer_period(days).name]
+    if first_days_only(days):
+        own = PERIODS["month"]
+    elif own == DAILY and (buckets != DAILY.floor(buckets)).any():
+        own = finest
+    longer = [PERIODS[name] for name in STANDARD_PERIODS if PERIODS[name].length > own.length]
+    # Weeks do not add up to months.
+    candidates = [own] if own.name == "week" else [own, *longer]
+    candidates = [period.starting_at(days[0]) if period.name == "week" else period for period in candidates]
+    fitting = [
+        period for period in candidates if len(period.between(buckets[0], buckets[-1])) >= LEAST_PERIODS
+    ]
+    return fitting or candidates[:1]

@@ -10,7 +10,7 @@ from dmfm import ids
 from dmfm.arrays import Array, flatten
 from dmfm.errors import require_count
 from dmfm.estimation.checks import require_length
-from dmfm.estimation.whiteness import Whiteness, ljung_box, portmanteau
+from dmfm.estimation.inference import Whiteness, ljung_box, portmanteau
 from dmfm.forecast import labelled
 from dmfm.series.history import History
 

@@ -12,7 +12,7 @@ from dmfm.arrays import known_means
 from dmfm.errors import InputError, require_count
 from dmfm.estimation.checks import as_ranks, default_ranks
 from dmfm.estimation.ranks import select_ranks
-from dmfm.estimation.trend import ALPHA
+from dmfm.estimation.smoothing import ALPHA
 from dmfm.forecast.record import recorded_cutoffs
 from dmfm.forecast.rolling import Decomposition, RollingModel, window_start
 from dmfm.models.calibrated import CountModel

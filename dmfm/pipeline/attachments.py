@@ -46,8 +46,7 @@ def zoning_of(run: Run) -> Zoning | None:
     source = run.study.source
     if not (source.zones or source.grid):
         return None
-    from dmfm.ingest.geography.placing import Grid, Polygons  # their libraries are slow to load
-    from dmfm.ingest.geography.zones import read_zones
+    from dmfm.ingest.geography import Grid, Polygons, read_zones  # their libraries are slow to load
 
     if source.zones:
         return Polygons(read_zones(find_attachment(run, source.zones), source.zone_id))

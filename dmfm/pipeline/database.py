@@ -17,8 +17,8 @@ from dmfm.runtime.files import UNFINISHED
 from dmfm.runtime.progress import log
 from dmfm.sources.databases.addresses import connected
 from dmfm.sources.databases.partitions import OTHER, PREFIX_LENGTH, Partitions, rows_of
+from dmfm.sources.downloads import File, TallyReceipt
 from dmfm.sources.listing import Listing
-from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.sources.transport import Version
 
 

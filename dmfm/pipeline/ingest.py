@@ -19,9 +19,9 @@ from dmfm.runtime.code_version import code_version
 from dmfm.runtime.files import DamagedFile, load_header
 from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.runtime.progress import log, megabytes, progress
+from dmfm.sources.downloads import File, TallyReceipt
 from dmfm.sources.listing import Lister, Listing, addresses_of
 from dmfm.sources.patterns import matches, patterns_of
-from dmfm.sources.receipts import File, TallyReceipt
 
 
 def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs:

@@ -15,9 +15,8 @@ from dmfm.pipeline.store import Store
 from dmfm.runtime.files import UNFINISHED, checksum
 from dmfm.runtime.progress import Advance, untracked
 from dmfm.sources.addresses import query_digest, redact
-from dmfm.sources.downloads import Downloads
+from dmfm.sources.downloads import Downloads, File, TallyReceipt
 from dmfm.sources.listing import Access
-from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.sources.transport import Version
 
 

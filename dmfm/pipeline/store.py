@@ -6,8 +6,7 @@ from pathlib import Path
 
 from dmfm.ingest import tally
 from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_header
-from dmfm.sources.downloads import Downloads
-from dmfm.sources.receipts import TallyReceipt
+from dmfm.sources.downloads import Downloads, TallyReceipt
 
 # The modules that make each stored result. An edit to one, or to anything that it imports, makes that stale.
 TALLY_CODE = ("ingest.aggregate.files",)

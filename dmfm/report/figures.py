@@ -12,7 +12,7 @@ from dmfm.arrays import Array, Integers, flatten
 from dmfm.estimation.iteration import Stopping
 from dmfm.estimation.loadings import fit_loadings
 from dmfm.estimation.moments import Sample
-from dmfm.estimation.trend import detrend
+from dmfm.estimation.smoothing import detrend
 from dmfm.figures import drawing, forecasts, series
 from dmfm.figures.drawing import (
     BLUE,

@@ -12,7 +12,7 @@ from dmfm.report.content import LabelledPanel
 from dmfm.study.keys import Study
 
 if TYPE_CHECKING:
-    from dmfm.ingest.geography.zones import Zones
+    from dmfm.ingest.geography import Zones
 
 FRAME = np.array([600, 540])  # its width and height; y runs down
 FILLED = 0.72  # the share of the frame that the places span
@@ -58,7 +58,7 @@ def locate(labelled: LabelledPanel, shapes: Path | str, stations: Path | None) -
 def _zones(study: Study, shapes: Path | str) -> "Zones | None":
     if isinstance(shapes, str):
         return None
-    from dmfm.ingest.geography.zones import read_zones  # its libraries are slow to load
+    from dmfm.ingest.geography import read_zones  # its libraries are slow to load
 
     id_field = study.report.shape_id if study.report.shapes else study.source.zone_id
     return read_zones(shapes, id_field).in_degrees()
@@ -67,7 +67,7 @@ def _zones(study: Study, shapes: Path | str) -> "Zones | None":
 def _own_points(study: Study, places: list[str], stations: Path | None) -> Points:
     """Return the coordinates of a grid's squares, or of stations that are not pooled into zones."""
     if study.source.grid:
-        from dmfm.ingest.geography.placing import Grid
+        from dmfm.ingest.geography import Grid
 
         return {place: centre for place in places if (centre := Grid(study.source.grid).centre(place))}
     if study.source.zones or not stations:

@@ -18,8 +18,7 @@ from dmfm.errors import HostError, InputError
 from dmfm.runtime.progress import Advance
 from dmfm.sources.addresses import redact
 from dmfm.sources.partial import PartialDownload
-from dmfm.sources.retries import Retries, TransientError
-from dmfm.sources.transport import Fetched, Version
+from dmfm.sources.transport import Fetched, Retries, TransientError, Version
 
 CONNECT_TIMEOUT = 5.0
 CHUNK = 2**16

@@ -11,10 +11,9 @@ import numpy as np
 
 from dmfm.errors import HostError, InputError
 from dmfm.sources.addresses import Address, expand, is_url, mirrored, query_digest, redact
-from dmfm.sources.downloads import transport_for
+from dmfm.sources.downloads import File, TallyReceipt, transport_for
 from dmfm.sources.lakes import refuse_lake_tables
 from dmfm.sources.patterns import FilePattern, matches, patterns_of
-from dmfm.sources.receipts import File, TallyReceipt
 from dmfm.study.keys import Study
 from dmfm.time.periods import SECOND, Times
 

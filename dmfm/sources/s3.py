@@ -18,8 +18,7 @@ from dmfm.runtime.progress import Advance
 from dmfm.sources.addresses import redact
 from dmfm.sources.partial import PartialDownload
 from dmfm.sources.patterns import WILDCARD, is_clutter, matches
-from dmfm.sources.retries import Retries, TransientError
-from dmfm.sources.transport import Fetched, Version
+from dmfm.sources.transport import Fetched, Retries, TransientError, Version
 
 SCHEME = "s3://"
 CHUNK = 2**20

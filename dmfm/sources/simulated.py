@@ -11,7 +11,7 @@ from dmfm.errors import InputError
 from dmfm.models.generator import simulate
 from dmfm.runtime.files import atomic, fingerprint, load_json, save_json
 from dmfm.sources.addresses import Address
-from dmfm.sources.receipts import File
+from dmfm.sources.downloads import File
 from dmfm.sources.transport import stamp
 from dmfm.time.calendar import Calendar
 from dmfm.time.periods import DAILY, DAY, Span, weekday

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from dmfm.errors import InputError, counted
-from dmfm.time.calendar import Calendar
-from dmfm.time.holidays import SATURDAY_AND_SUNDAY
+from dmfm.time.calendar import SATURDAY_AND_SUNDAY, Calendar
 from dmfm.time.periods import DAILY, DAY, PERIODS, SECOND, Period, Times, minute_of_day, weekday
 
 CLOCK_CHANGE = 60  # minutes by which the times of daily values may differ

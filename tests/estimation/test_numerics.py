@@ -15,8 +15,7 @@ from dmfm.estimation import kalman, moments
 from dmfm.estimation.linalg import leading_eigenvectors, solve_psd
 from dmfm.estimation.loadings import vector_loadings
 from dmfm.estimation.moments import Sample
-from dmfm.estimation.smoothing import running_means
-from dmfm.estimation.trend import detrend, retrend
+from dmfm.estimation.smoothing import detrend, retrend, running_means
 from dmfm.estimation.vector import fit_var
 from dmfm.evaluation.simulation import rotated_truth
 

@@ -15,8 +15,7 @@ from dmfm.models.dmfmx.combination import member_weights
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.patterns import ClassSums
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.models.dmfmx.tracker import Tracker
-from dmfm.models.dmfmx.tracker_fit import _products
+from dmfm.models.dmfmx.tracker import Tracker, _products
 
 SIZES = np.outer([10, 20, 30], [10, 15, 20])
 

@@ -30,7 +30,7 @@ def test_an_edit_redoes_what_depends_on_it(cli):
         "sql/tally.sql": {"tally", "series"},
         "dmfm/checks/rows.py": {"series"},
         "dmfm/series/arrivals.py": {"series", "forecast"},
-        "dmfm/estimation/trend.py": {"forecast"},
+        "dmfm/estimation/smoothing.py": {"forecast"},
     }.items():
         Path(edited).write_text(Path(edited).read_text("utf-8") + "\n", "utf-8")
         assert redone() == expected, edited

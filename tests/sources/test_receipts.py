@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from dmfm.sources.receipts import File, TallyReceipt
+from dmfm.sources.downloads import File, TallyReceipt
 from dmfm.sources.transport import Version
 
 PLACE = {

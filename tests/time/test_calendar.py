@@ -5,9 +5,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
-from dmfm.time.calendar import Calendar
+from dmfm.time.calendar import Calendar, fuller_regions
 from dmfm.time.frequency import infer_calendar
-from dmfm.time.holidays import fuller_regions
 
 
 def test_business_days_match_pandas_and_can_be_inferred():

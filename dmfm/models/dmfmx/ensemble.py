@@ -13,7 +13,7 @@ from dmfm.models.dmfmx.members import MEMBERS, member
 from dmfm.models.dmfmx.service import Service
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.dmfmx.step import Learned, adjusted, steps_ahead
-from dmfm.models.dmfmx.tracker_fit import learn_tracker
+from dmfm.models.dmfmx.tracker import learn_tracker
 from dmfm.series.counts import Counts
 from dmfm.series.history import History, cycle_of
 

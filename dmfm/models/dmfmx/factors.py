@@ -20,13 +20,24 @@ from dmfm.estimation.checks import default_ranks
 from dmfm.estimation.smoothing import discount
 from dmfm.models.dmfmx.blocks import Bases, Blocks, principal_bases, rotated, rotated_back
 from dmfm.models.dmfmx.constants import Constants
-from dmfm.models.dmfmx.effects import DesignMatrix, holidays, seasons
+from dmfm.models.dmfmx.effects import DesignMatrix, holidays, knots_of, moments_of, regressor_effects, seasons
 from dmfm.models.dmfmx.patterns import PRECISION
-from dmfm.models.dmfmx.persistence import FittedPersistence, Persistence, fit_dynamics, running_deviations
-from dmfm.models.dmfmx.regression import regress, shrunk_effects
-from dmfm.models.dmfmx.regressors import knots_of, moments_of, regressor_effects
-from dmfm.models.dmfmx.steps import fitted_steps, interpolated
-from dmfm.models.dmfmx.weights import Weighting, imputed, innovation_sizes, observed_share
+from dmfm.models.dmfmx.persistence import (
+    FittedPersistence,
+    Persistence,
+    fit_dynamics,
+    fitted_steps,
+    interpolated,
+    running_deviations,
+)
+from dmfm.models.dmfmx.regression import (
+    Weighting,
+    imputed,
+    innovation_sizes,
+    observed_share,
+    regress,
+    shrunk_effects,
+)
 from dmfm.series.history import History
 
 OFFSET = 3 / 8  # Anscombe's, which steadies the variance of small counts

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmfm.models.dmfmx.factors import FactorParameters
 from dmfm.models.dmfmx.step import Learned
-from dmfm.models.dmfmx.tracker_fit import TrackerParameters
+from dmfm.models.dmfmx.tracker import TrackerParameters
 from dmfm.models.storage import Parts
 from dmfm.runtime.parallel import in_order, one_blas_thread
 from dmfm.runtime.progress import time_left

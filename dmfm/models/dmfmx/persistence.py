@@ -17,10 +17,13 @@ from dmfm.estimation.linalg import solve_psd
 from dmfm.estimation.smoothing import running_means, tuned_ridge
 from dmfm.models.dmfmx.blocks import Blocks
 from dmfm.models.dmfmx.constants import Constants
-from dmfm.models.dmfmx.weights import PASSES, Weighting
+from dmfm.models.dmfmx.regression import PASSES, Weighting
+from dmfm.series.history import History
 
 FAST_MEANS = 2  # the last ones, through which factors predict one another
 FAST = slice(-FAST_MEANS, None)
+STEP_RATIO = 3  # between the steps that have coefficients of their own
+SEASON_WITHOUT_TIMES = 3
 
 
 class Persistence(NamedTuple):
@@ -113,3 +116,15 @@ def _pooled(products: Array, weights: Array, cells: int, step: int, constants: C
     )
     ridge = penalties / (len(weights) * np.sqrt(cells))
     return np.append(1, -solve_psd(total[1:, 1:] + np.diag(ridge), total[1:, :1]))
+
+
+def fitted_steps(history: History) -> Integers:
+    """Return the steps to estimate: 1, 3, 9 and so on, up to the usual horizon."""
+    season = SEASON_WITHOUT_TIMES if history.times is None else history.calendar.usual_horizon
+    return np.unique([*STEP_RATIO ** np.arange(int(np.log(season) / np.log(STEP_RATIO) + 0.5)), season])
+
+
+def interpolated(steps: Integers, values: Array, step: int) -> Array:
+    """Interpolate (steps, ...) values in log(step). Beyond the last of the steps, use its value."""
+    shares = [np.interp(np.log(step), np.log(steps), unit) for unit in np.eye(len(steps))]
+    return np.tensordot(shares, values, 1)

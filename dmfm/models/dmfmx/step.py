@@ -10,12 +10,11 @@ from dmfm.arrays import Array, Integers, flatten
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.effects import SEASON
 from dmfm.models.dmfmx.factors import FactorModel, FactorParameters
-from dmfm.models.dmfmx.long_range import damped_years, yearly_growth
+from dmfm.models.dmfmx.levels import damped_years, yearly_growth
 from dmfm.models.dmfmx.patterns import PRECISION
+from dmfm.models.dmfmx.persistence import interpolated
 from dmfm.models.dmfmx.slots import Slots
-from dmfm.models.dmfmx.steps import interpolated
-from dmfm.models.dmfmx.tracker import Tracker
-from dmfm.models.dmfmx.tracker_fit import TrackerParameters
+from dmfm.models.dmfmx.tracker import Tracker, TrackerParameters
 from dmfm.series.history import History
 
 
