@@ -55,6 +55,7 @@ def some(items: Sequence[str], most: int = 10) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """Return the number with its noun, such as "1 day" or "3 days"."""
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
 

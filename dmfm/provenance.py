@@ -26,6 +26,8 @@ class TripCounts:
 
 @dataclass(frozen=True)
 class Unreadable:
+    """The rows of one file that could not be read for one reason."""
+
     file: str
     reason: str
     rows: int
@@ -34,6 +36,8 @@ class Unreadable:
 
 @dataclass(frozen=True)
 class Input:
+    """One file that a series was built from."""
+
     name: str
     location: str  # without credentials
     checksum: str

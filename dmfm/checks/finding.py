@@ -32,10 +32,12 @@ def fault(message: str, places: Sequence[str] = (), periods: Sequence[str] = ())
 
 
 def holds(findings: Iterable[Finding]) -> list[Finding]:
+    """Return the findings that keep a forecast from being published."""
     return [finding for finding in findings if finding.severity == "hold"]
 
 
 def messages(findings: Iterable[Finding], severity: Severity | None = None) -> list[str]:
+    """Return the text of the findings of this severity, or of all."""
     return [finding.message for finding in findings if severity in (None, finding.severity)]
 
 

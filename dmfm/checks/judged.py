@@ -118,7 +118,7 @@ class JudgedPeriod:
 
     @property
     def margin(self) -> float:
-        """What the limits of a fault are multiplied by. One that goes on is not let off for a milder day."""
+        """A factor that lowers the thresholds while a fault is open, so one milder day does not end it."""
         return ONGOING if "fault" in self.follows else 1
 
     @property

@@ -145,6 +145,7 @@ def _said_as(finding: Finding) -> str:
 
 
 def validate_settings(settings: CheckSettings) -> None:
+    """Refuse a key of [checks] that is no check's code, or a value other than hold, warn and off."""
     for code, setting in settings.by_code.items():
         require_choice("key in [checks]", code, [*CheckSettings.model_fields, *CHECKS])
         require_choice(f"setting for {code} in [checks]", setting, ("hold", "warn", "off"))

@@ -21,12 +21,16 @@ COUNTING_NOISE = 0.25  # the variance of the root of a Poisson count
 
 
 class UnusualPeriod(NamedTuple):
+    """A day or longer period whose total is far from the usual one."""
+
     label: str
     total: float
     usual: float
 
 
 class UnusualRoute(NamedTuple):
+    """A route, by the positions of its ends, whose latest count is far from the usual one."""
+
     origin: int
     destination: int
     total: float

@@ -55,6 +55,7 @@ def time_first(array: Any) -> Any:
 
 
 def default_ranks(shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the usual number of factors for each mode of a period of this shape."""
     return tuple(min(DEFAULT_RANK, size) for size in shape)
 
 
@@ -74,6 +75,7 @@ def as_ranks(ranks: Sequence[Any], shape: tuple[int, ...] | None = None) -> tupl
 
 
 def require_length(length: int, needed: int, what: str) -> None:
+    """Refuse a series of `length` periods if `what`, a method's name, needs more."""
     if length < needed:
         raise InputError(f"got {length:,} periods; {what} needs at least {needed:,}")
 
@@ -84,6 +86,7 @@ def memory_limit() -> int:
 
 
 def require_memory(numbers: int, what: str) -> None:
+    """Refuse to build `what` if so many double-precision numbers would not fit in memory."""
     if 8 * numbers > memory_limit():
         raise InputError(
             f"{what} would take {8e-9 * numbers:,.1f} GB of memory; the limit is {1e-9 * memory_limit():.1f}"

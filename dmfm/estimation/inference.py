@@ -79,6 +79,8 @@ def _jacobian(term: Term, x: Array) -> Array:
 
 
 class Whiteness(NamedTuple):
+    """The result of a chi-squared test for autocorrelation in residuals."""
+
     statistic: float
     df: int
     pvalue: float  # small if the residuals are autocorrelated

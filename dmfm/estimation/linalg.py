@@ -64,6 +64,7 @@ def solve_psd(gram: Array, right: Array) -> Array:
 
 
 def invert_psd(gram: Array) -> Array:
+    """Invert an (n, n) positive semidefinite matrix, as `solve_psd` would."""
     return solve_psd(gram, np.eye(len(gram)))
 
 
@@ -90,4 +91,5 @@ def clip_psd(matrix: Array) -> Array:
 
 
 def spectral_radius(matrix: Array) -> float:
+    """Return the largest modulus of the eigenvalues of an (n, n) matrix."""
     return float(np.abs(np.linalg.eigvals(matrix)).max())

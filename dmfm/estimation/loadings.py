@@ -63,6 +63,7 @@ def estimate_loadings(
 
 
 def check_method(method: str, lags: int) -> None:
+    """Refuse an unknown way of estimating loadings, or a negative number of lags."""
     require_choice("loading method", method, ("tipup", "topup"))
     require_count("the number of lags", lags, least=0)
 

@@ -23,6 +23,8 @@ MOST_ROUGH_SWEEPS = 100
 
 
 class Term(NamedTuple):
+    """One product of a matrix autoregression: X at this lag, with each mode multiplied by its matrix."""
+
     lag: int
     matrices: tuple[Array, ...]  # A_k; all but the last have unit Frobenius norm
 
@@ -36,6 +38,8 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
+    """A matrix autoregression to be fitted, given by the moments of its series."""
+
     moment: Callable[[int, int], Moment]  # of X at one lag with X at another
     shape: tuple[int, ...]
     lags: tuple[int, ...]  # one for each term

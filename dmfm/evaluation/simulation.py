@@ -29,6 +29,8 @@ PREDICTORS = {
 
 @dataclass(frozen=True)
 class Design:
+    """The settings of the paper's simulation study."""
+
     shape: Sequence[int]
     ranks: Sequence[int]
     length: int

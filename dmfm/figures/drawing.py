@@ -34,6 +34,8 @@ STYLE = {
 
 
 class CaptionedFigure(NamedTuple):
+    """A figure, with the name of its file and the caption under it."""
+
     name: str
     caption: str
     figure: Figure
@@ -41,6 +43,7 @@ class CaptionedFigure(NamedTuple):
 
 @contextmanager
 def house_style() -> Iterator[None]:
+    """Draw the figures that are made inside this context in the project's fonts and colours."""
     with style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
@@ -55,11 +58,13 @@ class NotebookFigure(Figure):
 
 
 def canvas(height: float, rows: int = 1, width: float = WIDTH, **options: Any) -> tuple[Figure, Any]:
+    """Return a figure of this size in inches, and its axes. `options` go to `Figure.subplots`."""
     figure = NotebookFigure((width, height))
     return figure, figure.subplots(rows, **options)
 
 
 def save(figure: Figure, path: Path, stamp: str = "") -> None:
+    """Write the figure to a file, with any `stamp`, such as a warning, in its top corner."""
     if stamp:
         figure.suptitle(stamp, x=0.99, ha="right", color=RED, fontsize=8)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -67,6 +72,7 @@ def save(figure: Figure, path: Path, stamp: str = "") -> None:
 
 
 def place_ticks(axis: Any, labels: Sequence[str], **text: Any) -> None:
+    """Label an axis with its places' names, skipping some if there are many."""
     shown = range(0, len(labels), -(-len(labels) // MOST_TICKS))
     axis.set_ticks(shown, [short(labels[i]) for i in shown], fontsize=7.5, **text)
 
@@ -76,6 +82,7 @@ def plain_numbers(axis: Any) -> None:
 
 
 def time_axis(axes: Axes, times: np.ndarray) -> None:
+    """Format the axes of a plot over these times, which may be dates or the numbers of periods."""
     plain_numbers(axes.yaxis)
     if times.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)

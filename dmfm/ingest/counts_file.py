@@ -15,6 +15,7 @@ PLACE = pa.dictionary(pa.int32(), pa.string())
 
 
 def save_counts(panel: Panel, path: Path, key: str) -> None:
+    """Write the panel's cells that are not zero, with `key`, the fingerprint of their inputs."""
     times = panel.stamps if panel.times is None else panel.times.astype("M8[us]")
     kinds = {"ds": pa.array(times).type, "origin": PLACE, "destination": PLACE, "count": pa.float64()}
     schema, labels = pa.schema(kinds), (pa.array(panel.origins), pa.array(panel.destinations))

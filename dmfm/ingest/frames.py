@@ -30,6 +30,8 @@ from dmfm.time.periods import DAILY, MINUTE, Times, period_named
 
 
 class FrameColumns(NamedTuple):
+    """The names of a DataFrame's columns, by their role."""
+
     time: str
     origin: str
     destination: str

@@ -38,6 +38,8 @@ Place = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Zones:
+    """Polygons and their ids, in the projection `crs`."""
+
     labels: list[str]  # several polygons may share one
     polygons: np.ndarray
     crs: str | None  # None if the file does not say, and the numbers are not degrees
@@ -51,6 +53,7 @@ class Zones:
 
 
 def read_zones(path: Path, id_field: str) -> Zones:
+    """Read a shapefile or GeoJSON, whose attribute `id_field` has each polygon's id."""
     try:
         with path.open("rb") as file:
             is_json = file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
@@ -130,6 +133,8 @@ def _valid_points_only(place: Place) -> Place:
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
+    """The zoning that puts a point in the zone whose polygon contains it."""
+
     zones: Zones
 
     def __post_init__(self) -> None:

@@ -37,6 +37,8 @@ class Zoning(Protocol):
 
 @dataclass(frozen=True)
 class Recipe:
+    """All that decides what a file sums to. A tally that was made by another recipe is out of date."""
+
     source: Source
     hours: tuple[int, int]
     bucket_minutes: int

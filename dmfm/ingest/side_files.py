@@ -52,6 +52,7 @@ def read_columns(
 
 
 def read_names(study: Study) -> dict[str, str]:
+    """Return each place's name by its id, from the study or from the file that it names."""
     if isinstance(names := study.series.names, dict):
         return {tidy(place): name for place, name in names.items()}
     (ids, labels), _ = read_columns(study, study.path(names), names, study.series.name_columns)

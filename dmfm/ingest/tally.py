@@ -98,6 +98,8 @@ class TableTally:
 
 @dataclass(frozen=True, eq=False)
 class FileTally:
+    """The summed rows of each table in one file."""
+
     tables: list[TableTally]
     notes: list[Finding] = field(default_factory=list)  # what was assumed or skipped in reading the file
 
@@ -115,6 +117,7 @@ class FileTally:
 
 
 def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> None:
+    """Store a file's tally, with the receipt that says which version of the file it is from."""
     arrays: dict[str, np.ndarray] = {}
     tables = []
     for index, table in enumerate(tally.tables):
@@ -132,6 +135,7 @@ def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> N
 
 
 def load_tally(path: Path) -> FileTally:
+    """Read a tally that `save_tally` wrote, in this release or an earlier one."""
     header, arrays = load_arrays(path, FORMAT_VERSION)
     tables = []
     for index, table in enumerate(header["tables"]):

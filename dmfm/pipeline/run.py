@@ -51,6 +51,8 @@ class Request:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Run(Request):
+    """A request with its study loaded. Every stage takes one."""
+
     study: Study
     timings: dict[str, float] = field(default_factory=dict)  # in seconds, of the stages that did work
 

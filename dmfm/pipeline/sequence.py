@@ -36,6 +36,8 @@ class Runner:
 
 
 class Outcome(NamedTuple):
+    """What a finished run gives back to the command or the flow."""
+
     run: Run
     dataset: Dataset
     table: str = ""  # of the backtest

@@ -40,11 +40,14 @@ class IssueMetadata:
 
 
 class IssuedForecast(NamedTuple):
+    """One file in the archive of published forecasts."""
+
     path: Path
     metadata: IssueMetadata
 
 
 def grid_of(panel: Panel) -> str:
+    """Describe the panel's periods. A forecast is scored only against a series with the same description."""
     calendar = panel.calendar
     return "numbered" if panel.times is None else f"{calendar.period.name}, hours {calendar.hours}"
 

@@ -26,6 +26,8 @@ class PublishedForecast:
 
 @dataclass(frozen=True, kw_only=True)
 class Status:
+    """The content of status.json: whether the last run published, and what its checks found."""
+
     state: Literal["published", "held", "none"]
     last_period: str | None = None  # of the data
     findings: list[Finding] = field(default_factory=list)
@@ -52,6 +54,7 @@ class Status:
 
 
 def read_status(folder: Path) -> Status:
+    """Read the status in a study's report folder. Its state is "none" if nothing has been published."""
     stored = load_json(folder / STATUS, FORMAT_VERSION)
     stored.setdefault("findings", upgraded(stored.get("reasons", []), stored.get("warnings", [])))
     try:
@@ -65,10 +68,12 @@ def read_status(folder: Path) -> Status:
 
 
 def write_status(status: Status, folder: Path) -> None:
+    """Replace status.json in the folder."""
     save_json(folder / STATUS, FORMAT_VERSION, status.as_record())
 
 
 def timestamp(moment: datetime | None = None) -> str:
+    """Return the moment, by default now, as ISO text to the second."""
     return (moment or datetime.now(UTC)).isoformat(timespec="seconds")
 
 

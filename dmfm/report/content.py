@@ -126,6 +126,8 @@ class LabelledPanel:
 
 @dataclass(frozen=True, eq=False)
 class ReportContent(LabelledPanel):
+    """A labelled series with its backtest and its forecast, which is all that a report is made from."""
+
     result: Backtest
     forecast: ForecastTables | None
     warnings: list[str]

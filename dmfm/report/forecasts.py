@@ -61,6 +61,7 @@ def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
 
 
 def forecast_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
+    """Return the table in forecast.csv, with a row for each coming period and listed route."""
     panel, steps = labelled.panel, len(forecast.times)
     destinations = with_pool(panel.destinations)
     origin, destination = (
@@ -99,6 +100,7 @@ def totals_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
 
 
 def places_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
+    """Return the table in places.csv, with a row for each coming period and place."""
     places = PlaceIndex.of(labelled.panel.origins, labelled.panel.destinations).labels
     table = pa.table(place_columns(forecast.places, _stamps(forecast.times), places, LEVELS))
     return _with_provenance(labelled, table)

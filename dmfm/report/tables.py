@@ -144,6 +144,7 @@ def _markdown_table(header: list[str], body: list[list[str]]) -> str:
 
 
 def escape_markdown(text: str) -> str:
+    """Escape a label so that Markdown shows it as it is."""
     text = re.sub(r"([\\`*_\[\]|$#~])", r"\\\1", " ".join(text.split()))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 

@@ -52,11 +52,13 @@ def flush(path: Path) -> None:
 
 
 def move_into_place(draft: Path, path: Path) -> None:
+    """Replace the file at `path` with a finished draft, once that is safely on the disk."""
     flush(draft)
     draft.replace(path)
 
 
 def check_version(path: Path, found: object, supported: int) -> None:
+    """Refuse a file whose format version, `found`, is missing or newer than the `supported` one."""
     if not isinstance(found, int):
         raise DamagedFile(f"{path} has no valid format_version")
     if found > supported:
@@ -97,6 +99,7 @@ def _validator(kind: Any) -> Callable[[object], Any]:
 
 
 def save_arrays(path: Path, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Write an .npz atomically, with its format's version, a JSON header, and the named arrays."""
     text = json.dumps(header, default=np.generic.item)
     with atomic(path) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, format_version=version, header=text, **arrays)
@@ -148,6 +151,7 @@ def checksum(path: Path, secure: bool = False) -> str:
 
 
 def array_digest(array: np.ndarray) -> str:
+    """Return a short text that changes whenever the array's content does."""
     return f"{array.shape}{xxhash.xxh128_hexdigest(array.ravel().view('u1').data)}"
 
 

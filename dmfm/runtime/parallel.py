@@ -24,6 +24,7 @@ WORKERS = min(max(CORES, 2), 4)  # each may hold a raw file on disk and its colu
 
 
 def on_threads(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    """Do what `map` does, on a pool of threads."""
     return _drain(ThreadPoolExecutor(WORKERS), function, jobs)
 
 

@@ -33,6 +33,7 @@ class _Stderr(logging.Handler):
 
 
 def log_to_stderr() -> None:
+    """Send dmfm's log to the terminal, as the commands do."""
     if not any(isinstance(handler, _Stderr) for handler in log.handlers):
         log.addHandler(_Stderr())
         log.setLevel(logging.INFO)
@@ -40,11 +41,13 @@ def log_to_stderr() -> None:
 
 
 def warn(warnings: Iterable[object]) -> None:
+    """Log each of the warnings."""
     for warning in warnings:
         log.warning("%s", warning)
 
 
 def megabytes(size: float) -> str:
+    """Format a number of bytes as MB or GB."""
     return f"{size / 1e9:.2f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
 
 

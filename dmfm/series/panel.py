@@ -190,6 +190,7 @@ def masked(panel: Panel, origins: Mask, destinations: Mask) -> Panel:
 
 
 def since_period(panel: Panel, first: int) -> Panel:
+    """Return the panel from the period at position `first` on, without its travel times."""
     times = None if panel.times is None else panel.times[first:]
     return replace(panel, values=panel.counts[first:], times=times, travel_times=None)
 
@@ -225,6 +226,7 @@ def _as_cube(values: ArrayLike) -> Array:
 
 
 def as_labels(axis: str, given: ArrayLike | None, size: int) -> list[str]:
+    """Return the given ids of an axis of this size as distinct texts. With none, number its places."""
     ids = np.arange(size) if given is None else np.asarray(given)
     labels = [str(label) for label in ids.astype(str).ravel()]
     if ids.dtype.kind == "f":

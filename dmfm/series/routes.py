@@ -46,6 +46,8 @@ class RouteValues(Protocol):
 
 
 class CellLayout(Protocol):
+    """A choice of routes, or of sums of routes, each of which is one cell of a result."""
+
     def apply(self, values: RouteValues) -> Array:
         """Return the (periods, *cells) values of the layout's cells."""
 

@@ -17,12 +17,15 @@ _HOST = re.compile(r"(\[[^]]*\]|[^:@]*)(:\d*)?")
 
 
 class Address(NamedTuple):
+    """The URL of one of a study's files."""
+
     url: str
     name: str  # unique among the study's files
     span: Span | None  # the period that the file covers, going by its URL
 
 
 def is_url(place: str) -> bool:
+    """Tell a URL from a path."""
     return "://" in place
 
 
@@ -39,6 +42,7 @@ def host_of(url: str) -> str:
 
 
 def url_path(url: str) -> str:
+    """Return the part of a URL between its host and its query."""
     return _split(url)[2].lstrip("/")
 
 

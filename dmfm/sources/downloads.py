@@ -28,6 +28,8 @@ LONGEST_NAME = 220  # bytes; file systems allow 255, and the name of a partial d
 
 @dataclass(frozen=True, kw_only=True)
 class File:
+    """One of a study's input files, as its host or folder describes it now."""
+
     name: str  # unique in its study
     location: str  # a path, or an address with its credentials
     version: Version
@@ -104,6 +106,7 @@ class TallyReceipt(Receipt):
 
 
 def transport_for(location: str, source: Source) -> Transport:
+    """Return the transport for a path or URL, with the study's retries, timeout and headers."""
     if not is_url(location):
         return Disk()
     # The remote transports are imported late because their libraries are slow to load.
@@ -134,6 +137,8 @@ def _receipt_for(file: File, version: Version, digest: str) -> DownloadReceipt:
 
 @dataclass(frozen=True)
 class Downloads:
+    """The folder of a study's raw downloads."""
+
     folder: Path
 
     def path(self, file: File) -> Path:

@@ -33,6 +33,8 @@ class Access:
 
 
 class Listing(NamedTuple):
+    """A study's files, and what is known of those that could not be listed."""
+
     files: list[File]
     awaited: str | None = None  # the next file of an open-ended study, which is not there yet
     with_new_query: Sequence[str] = ()  # files whose stored copy was fetched with another query in the url
@@ -47,6 +49,8 @@ class Receipts(Protocol):
 
 @dataclass
 class Lister:
+    """Finds out which files a study has, asking its host only as far as `access` allows."""
+
     study: Study
     access: Access
     receipts: Receipts

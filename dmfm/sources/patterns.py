@@ -52,6 +52,7 @@ def is_clutter(location: str) -> bool:
 
 
 def matches(name: str, pattern: str) -> bool:
+    """Say whether a file's name matches a pattern with wildcards, or lies in the folder that it names."""
     parts = WILDCARD.split(pattern)
     parts[::2] = (re.escape(text).replace("/", "/+") for text in parts[::2])
     parts[1::2] = (WILDCARD_REGEXES.get(wildcard) or wildcard.replace("[!", "[^") for wildcard in parts[1::2])

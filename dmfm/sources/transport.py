@@ -105,6 +105,8 @@ class Transport(Protocol):
 
 
 class Disk:
+    """The transport for local files, which are read where they are."""
+
     def list(self, pattern: str) -> list[str]:
         found = map(Path, glob.glob(pattern, recursive=True))  # noqa: PTH207
         return sorted(str(path) for path in found if path.is_file() and not is_clutter(str(path)))

@@ -72,6 +72,7 @@ def _explain(error: ValidationError) -> str:
 
 
 def study_from(table: dict[str, Any]) -> Study:
+    """Check the parsed TOML of a study, and raise an `InputError` that names any wrong key."""
     try:
         return Study.model_validate(table)
     except ValidationError as error:
@@ -79,11 +80,13 @@ def study_from(table: dict[str, Any]) -> Study:
 
 
 def toml_line(key: str, value: object, comment: str = "") -> str:
+    """Return the line `key = value` of a study file, with any comment after it."""
     name = key if re.fullmatch(r"[A-Za-z_]\w*", key, re.ASCII) else toml_value(key)
     return f"{name} = {toml_value(value)}" + (f"  # {comment}" if comment else "")
 
 
 def toml_value(value: object) -> str:
+    """Write a value as TOML."""
     if isinstance(value, Mapping):
         return f"{{ {', '.join(toml_line(key, item) for key, item in value.items())} }}"
     if isinstance(value, list | tuple):

@@ -65,10 +65,12 @@ URL_PLACEHOLDERS = {  # the longest period first
 
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
+    """Put a single value in a tuple, and leave a tuple as it is."""
     return value if isinstance(value, tuple) else (value,)
 
 
 def rule_name(rule: Rule) -> str:
+    """Write a rule for dropping rows as the account of rows shows it, such as "total_amount < 0"."""
     column, operator, value = rule
     return f"{column} {operator} {', '.join(map(_as_written, as_tuple(value)))}"
 
@@ -101,6 +103,8 @@ class Section(BaseModel):
 
 
 class ArrayLayout(Section):
+    """How to read the array in an .npz file."""
+
     key: str = "values"
     axes: tuple[Literal["time", "origin", "destination"], ...] = ("time", "origin", "destination")
     places: Labels | None = None
@@ -108,11 +112,15 @@ class ArrayLayout(Section):
 
 
 class MatrixLayout(Section):
+    """How to read sheets that each hold one period's matrix."""
+
     rows: Literal["origin", "destination"] = "origin"
     sheet: Count | str | None = None
 
 
 class Source(Section):
+    """The section [source]: where the rows are, and what their columns mean."""
+
     files: Texts = ()
     url: str | None = None
     database: Annotated[str | None, Field(repr=False)] = None
@@ -216,6 +224,8 @@ class Source(Section):
 
 
 class Gap(Section):
+    """A span of time, perhaps at only some places, as `missing` and `closed` list them."""
+
     start: Annotated[Day | NaiveDatetime, Field(union_mode="smart")] | None = None
     end: Annotated[Day | NaiveDatetime, Field(union_mode="smart")] | None = None
     places: Labels | None = None
@@ -243,6 +253,8 @@ class Gap(Section):
 
 
 class SeriesSettings(Section):
+    """The section [series]: which periods and places the series has."""
+
     start: Day | None = None
     end: Day | Literal["latest"] | None = None
     every: Every = "day"
@@ -363,6 +375,8 @@ class PublishSettings(Section):
 
 
 class Study(Section):
+    """A study file, checked. docs/study-keys.md describes every key."""
+
     format_version: Count = FORMAT_VERSION
     name: str
     source: Source

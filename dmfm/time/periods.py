@@ -27,6 +27,7 @@ def weekday(times: Times) -> Integers:
 
 
 def minute_of_day(times: Times) -> Integers:
+    """Return the minutes since midnight of each time."""
     return times.astype("M8[m]").astype(np.int64) % MINUTES_A_DAY
 
 
@@ -37,6 +38,8 @@ def month(times: Times) -> Integers:
 
 @dataclass(frozen=True)
 class Period:
+    """A kind of period, such as the hour or the month."""
+
     name: str  # as `every` spells it
     noun: str
     unit: Literal["m", "D", "M"]  # minutes, days or months
@@ -135,6 +138,7 @@ OTHER_NAMES = {"60min": "hour", "1h": "hour"}
 
 
 def period_named(name: str) -> Period:
+    """Return the kind of period that `every` names, or say which names there are."""
     name = OTHER_NAMES.get(name, name)
     require_choice("period", name, PERIODS)
     return PERIODS[name]

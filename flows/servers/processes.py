@@ -75,6 +75,7 @@ def _use_database(path: Path) -> None:
 
 
 def start_watchdog() -> None:
+    """Start a process that ends this one's other children if this one is killed."""
     _start(_script("watchdog.py", os.getpid()), {})
 
 

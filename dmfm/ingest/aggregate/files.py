@@ -25,6 +25,13 @@ READ_BUFFER = 2**20  # bytes; without one, a column's whole row group is read at
 
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:
+    """Sum one file of any format into its tally.
+
+    Parameters
+    ----------
+    path, name : where the file is, and what the study calls it
+    scratch : a folder for what is unpacked or converted on the way
+    """
     source = recipe.source
     layout = source.header, source.matrix, (source.count, source.count_back)
     opener = Opener(scratch, recipe.columns, source.encoding, source.max_unpacked_gb, *layout)

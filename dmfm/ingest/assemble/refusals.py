@@ -70,6 +70,7 @@ def require_readable(tallies: Tallies, limit: float, lenient: bool) -> None:
 
 
 def describe_unreadable(tallies: Tallies) -> str:
+    """Return a sentence on how many rows could not be read, with an example."""
     count = sum(item.rows for item in tallies.unreadable)
     worst = max(tallies.unreadable, key=lambda item: item.rows)
     example = f"{worst.example!r} in {worst.file} ({worst.reason})"

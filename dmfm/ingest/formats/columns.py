@@ -41,6 +41,7 @@ def matches(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
 
 
 def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
+    """Return each wanted column's position in the header, or say which ones the named `table` lacks."""
     found = matches(header, wanted)
     if absent := [column for column in wanted if column not in found]:
         present = [cell.strip()[:60] for cell in header if cell.strip()]

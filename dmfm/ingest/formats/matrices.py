@@ -18,6 +18,8 @@ TOTAL = re.compile(r"(?i)\b(totale?s?|sum|summe|gesamt|all)\b")
 
 @dataclass(frozen=True)
 class Matrix:
+    """The labels and cells of one period's matrix, as they stand in a sheet."""
+
     above: list[list[str]]  # the rows over the header, with the header last
     label_column: int
     row_labels: list[str]

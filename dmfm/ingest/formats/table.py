@@ -18,6 +18,8 @@ CONFLICT_MARK = "<<<<<<<"
 
 @dataclass(frozen=True, kw_only=True)
 class Table:
+    """One table of a file, as Parquet, and where the study's columns are in it."""
+
     name: str
     path: Path
     schema: pa.Schema

@@ -31,6 +31,8 @@ FIGURES = ("gain", "errors", "loadings-origins", "totals", "detrended", "loading
 
 @dataclass(frozen=True, eq=False)
 class Page:
+    """What the template of index.html is filled from."""
+
     labelled: LabelledPanel
     holds: list[Finding]
     warnings: list[Finding]

@@ -21,6 +21,7 @@ PASSWORD = re.compile(
 
 
 def is_database(place: str) -> bool:
+    """Say whether a path or URL names a database, and not files of trips."""
     return place.startswith((*POSTGRES, SQLITE)) or place.lower().endswith(DUCKDB_SUFFIXES + SQLITE_SUFFIXES)
 
 

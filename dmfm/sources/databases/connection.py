@@ -25,6 +25,7 @@ def table_parts(table: str) -> list[str]:
 
 
 def quoted_table(table: str) -> str:
+    """Quote a table's name, and any schema before it, for SQL."""
     return ".".join(map(quoted, table_parts(table)))
 
 

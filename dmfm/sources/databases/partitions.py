@@ -31,6 +31,8 @@ def rows_of(table: str | None, query: str | None) -> str:
 
 @dataclass(frozen=True)
 class Partitions:
+    """The rows of a table or a query, cut by month so that each month can be read like a file."""
+
     connection: Connection
     rows: str  # as `rows_of` gives it
     fields: Sequence[pa.Field]  # the columns to read, the time first
