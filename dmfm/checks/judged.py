@@ -8,12 +8,13 @@ import numpy as np
 
 from dmfm.arrays import Array, Integers
 from dmfm.checks.finding import Kind
+from dmfm.checks.usual import HOLIDAY, MOST_ALIKE, classes_of
 from dmfm.ingest.assemble.activity import Activity
 from dmfm.series.panel import Panel
-from dmfm.time.periods import DAILY, Period, weekday
+from dmfm.time.periods import DAILY, Period
 
 BASELINE, LEAST_BASELINE = 28, 5  # the trusted days, or longer periods, that show what is usual
-MOST_ALIKE, LEAST_ALIKE = 4, 2  # of them, the latest on the same weekday
+LEAST_ALIKE = 2  # of them on the same weekday
 ONGOING = 0.5
 ENOUGH = 30  # rows or trips, too many to be absent by chance
 JUMP, JUMP_FACTOR = 0.05, 3  # a share has jumped if it is this much above the usual, and this many times it
@@ -81,12 +82,8 @@ class RecentSeries:
         )
 
     @cached_property
-    def kind_of_day(self) -> Integers:
-        """Each period's weekday, or -1 on a holiday. Periods longer than a day are all of one kind."""
-        times, calendar = self.panel.times, self.panel.calendar
-        if times is None or calendar.period.spans_days:
-            return np.zeros(len(self.ends), int)
-        return np.where(calendar.is_holiday(times), -1, weekday(times))
+    def classes(self) -> Integers:
+        return classes_of(self.panel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +109,7 @@ class JudgedPeriod:
     @cached_property
     def alike(self) -> list[Integers]:
         """The latest of `earlier` on the same weekday, or on any if there are too few."""
-        kind = self.series.kind_of_day
+        kind = self.series.classes
         same_day = [periods for periods in self.earlier if kind[periods[0]] == kind[self.periods[0]]]
         return (same_day if len(same_day) >= LEAST_ALIKE else self.earlier)[-MOST_ALIKE:]
 
@@ -123,7 +120,7 @@ class JudgedPeriod:
 
     @property
     def is_holiday(self) -> bool:
-        return bool(self.series.kind_of_day[self.periods[0]] < 0)
+        return bool(self.series.classes[self.periods[0]] == HOLIDAY)
 
     def now(self, by_period: np.ndarray) -> np.ndarray:
         return by_period[self.periods].sum(axis=0)

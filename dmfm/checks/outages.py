@@ -8,7 +8,7 @@ from dmfm.arrays import Mask
 from dmfm.checks.finding import Finding
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.judged import BASELINE, ENOUGH, RecentSeries, judged_by
-from dmfm.checks.unusual import usual_totals
+from dmfm.checks.usual import usual_totals
 from dmfm.errors import some
 from dmfm.series.panel import Panel, period_totals, since_period
 from dmfm.study.files import toml_value

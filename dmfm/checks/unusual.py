@@ -1,22 +1,20 @@
 """Finding periods and routes that are far from what is usual. The `volume` check and the page use this."""
 
-from math import isnan
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
+from dmfm.checks.usual import MOST_ALIKE, usual_totals
 from dmfm.series.panel import Panel, period_totals
 from dmfm.series.routes import RouteList
 from dmfm.time.periods import DAILY
 
-SEASONS = 4  # earlier periods at the same place in the week or year, whose median is what is usual
 MOST_DEVIATIONS = 250  # earlier deviations from the usual, which say how large one must be
 LEAST_DEVIATIONS = 8
 SPREADS = 6  # times their median size, in logs
 LEAST_CHANGE = 4 / 3  # as a factor, up or down
 MOST_JUDGED = 31
-ROUTE_SEASONS, ROUTE_SPREADS = 8, 4  # the same for a single route, in standard deviations of its root
+ROUTE_SEASONS, ROUTE_SPREADS = 8, 4  # the like periods of a single route, and standard deviations of its root
 COUNTING_NOISE = 0.25  # the variance of the root of a Poisson count
 
 
@@ -58,7 +56,7 @@ def unusual_periods(panel: Panel, since: np.datetime64 | int | None) -> list[Unu
 def unusual_routes(panel: Panel, routes: RouteList, most: int) -> list[UnusualRoute] | None:
     """Return the most unusual of these routes in the last period or day; None if the history is too short."""
     newest, earlier = _newest_and_comparable(panel)
-    if earlier.shape[1] < SEASONS:
+    if earlier.shape[1] < MOST_ALIKE:
         return None
     counts = routes.apply(panel.counts[newest]).sum(axis=0)
     before = np.array([routes.apply(panel.counts[periods]).sum(axis=0) for periods in earlier.T])
@@ -97,23 +95,3 @@ def _volumes(panel: Panel) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarra
     days, at = np.unique(DAILY.floor(times), return_index=True)
     totals, usual = np.add.reduceat(totals, at), np.add.reduceat(usual, at)
     return DAILY.labels(days), np.maximum.reduceat(times, at), totals, usual
-
-
-def usual_totals(panel: Panel, totals: np.ndarray) -> np.ndarray:
-    """Return the median total of the last few periods like each one. A holiday has none."""
-    period, times = panel.calendar.period, panel.times
-    if times is None or period.spans_days:  # a year is too long ago to be a guide to the level
-        return _usual(totals, np.zeros(len(totals), int))
-    is_holiday = panel.calendar.is_holiday(times)
-    return np.where(is_holiday, np.nan, _usual(np.where(is_holiday, np.nan, totals), period.slots(times)))
-
-
-def _usual(totals: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Return for each period the median total of the last few periods in the same slot."""
-    usual, seen = np.full(len(totals), np.nan), dict[int, list[float]]()
-    for index, (total, slot) in enumerate(zip(totals.tolist(), slots.tolist())):
-        if earlier := seen.setdefault(slot, []):
-            usual[index] = median(earlier[-SEASONS:])
-        if not isnan(total):
-            earlier.append(total)
-    return usual

@@ -1,0 +1,34 @@
+"""What is usual for a period, which every check goes by: the median of the latest periods like it."""
+
+from math import isnan
+from statistics import median
+
+import numpy as np
+
+from dmfm.arrays import Array, Integers
+from dmfm.series.panel import Panel
+
+MOST_ALIKE = 4
+HOLIDAY = -1  # as a class of periods
+
+
+def classes_of(panel: Panel) -> Integers:
+    """Return each period's class: its time of the week, or HOLIDAY.
+
+    Periods longer than a day are all of one class, since a year is too long ago to be a guide to the level.
+    """
+    times, calendar = panel.times, panel.calendar
+    if times is None or calendar.period.spans_days:
+        return np.zeros(len(panel.counts), int)
+    return np.where(calendar.is_holiday(times), HOLIDAY, calendar.period.slots(times))
+
+
+def usual_totals(panel: Panel, totals: Array) -> Array:
+    """Return for each period the median of the known `totals` of the latest like it. A holiday has none."""
+    usual, seen = np.full(len(totals), np.nan), dict[int, list[float]]()
+    for index, (total, kind) in enumerate(zip(totals.tolist(), classes_of(panel).tolist())):
+        if earlier := seen.setdefault(kind, []):
+            usual[index] = median(earlier[-MOST_ALIKE:])
+        if not isnan(total) and kind != HOLIDAY:
+            earlier.append(total)
+    return usual
