@@ -5,8 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
-
 from dmfm.ingest.values import MARKS, Ambiguous
 from dmfm.init import source_keys
 from dmfm.init.aliases import with_aliases
@@ -17,13 +15,10 @@ from dmfm.init.sampling import Layout, RowSample
 from dmfm.init.series_keys import finest_period, write_series
 from dmfm.init.times import FORMATS
 from dmfm.init.totals import write_categories
-from dmfm.series.panel import Panel, period_totals
-from dmfm.series.sparse import SparseCounts
 from dmfm.study.files import study_from
 from dmfm.study.keys import COLUMN_PERIOD, COLUMN_VALUE
 
 AMBIGUITIES = {"dates": ("time_format", list(FORMATS.values())), "numbers": ("decimal", list(MARKS))}
-SHOWN = 5  # routes, and periods
 
 
 def propose_study(rows: Rows, answers: Answers, ask: Callable[[Question], str] | None) -> Draft:
@@ -83,34 +78,3 @@ def check_answers(answers: Answers) -> None:
             "series": {"holidays": answers.country, "every": answers.every or "day"},
         }
     )
-
-
-def write_summary(draft: Draft, panel: Panel, names: dict[str, str]) -> None:
-    trips, rows, period = panel.provenance.trips, panel.provenance.rows, panel.calendar.period
-    assert trips and rows
-    labels, size = period.labels(panel.stamps), " x ".join(map(str, panel.counts.shape[1:]))
-    span = f"by the {period.noun} from {labels[0]} to {labels[-1]}"
-    lines = [f"{trips.everywhere:,.0f} trips among {size} places, {span}."]
-    if rows.dropped:
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.dropped.items())
-        lines.append(f"Of {rows.read:,} rows, these are left out: {reasons}.")
-    lines += [f"Note: {warning}" for warning in panel.provenance.warnings]
-    lines += ["The busiest routes:", *_table(_busiest_routes(panel, names))]
-    lines += ["The last periods:", *_table(list(zip(labels, period_totals(panel)))[-SHOWN:])]
-    for line in lines:
-        draft.tell("series", line)
-
-
-def _busiest_routes(panel: Panel, names: dict[str, str]) -> list[tuple[str, float]]:
-    counts = SparseCounts.of(panel.counts)
-    routes, positions = np.unique(counts.routes, return_inverse=True)
-    totals, found = np.bincount(positions, np.nan_to_num(counts.counts)), []
-    for index in np.argsort(-totals, kind="stable")[:SHOWN]:
-        row, column = divmod(routes[index], len(panel.destinations))
-        ends = (names.get(place, place) for place in (panel.origins[row], panel.destinations[column]))
-        found.append((" > ".join(ends), totals[index]))
-    return found
-
-
-def _table(rows: list[tuple[str, float]]) -> list[str]:
-    return [f"{'a gap' if np.isnan(total) else f'{total:,.0f}':>15}  {label}" for label, total in rows]

@@ -16,8 +16,7 @@ from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.values import MARKS, clean_labels
 from dmfm.init.column import Column
 from dmfm.init.counts import trip_ids
-from dmfm.init.draft import Draft, DraftReader
-from dmfm.init.propose import write_summary
+from dmfm.init.draft import Draft, DraftReader, write_summary
 from dmfm.init.questions import Answers, Question, Roles
 from dmfm.init.totals import write_excluded
 from dmfm.runtime.progress import log
