@@ -17,7 +17,6 @@ from dmfm.evaluation.rolling import Block, ResultCollector, WarmUpBlock, roll
 from dmfm.forecast.record import recorded_cutoffs
 from dmfm.forecast.rolling import Forecaster
 from dmfm.models.foreign import ForeignModel
-from dmfm.models.network.model import is_sparse_network
 from dmfm.models.selection import LEAST_HISTORY, Settings, select_models
 from dmfm.runtime.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.runtime.progress import log, time_left
@@ -101,8 +100,7 @@ def run_backtest(
     cutoffs = _test_cutoffs(len(history.counts), settings)
     chosen, before = select_models(settings, history, cutoffs.start), history.window(0, cutoffs.start)
     warm_up = recorded_cutoffs(before, settings.horizon, settings.window)
-    is_network = is_sparse_network(before)
-    trail = trail_of(history, settings, (chosen.models, is_network, code), cutoffs)
+    trail = trail_of(history, settings, (chosen.models, chosen.scores_trips, code), cutoffs)
     reusable = reusable_cutoffs(earlier, trail, settings, cutoffs, warm_up)
     if reusable and earlier and earlier.trail:
         log.info("Backtest: %d of the %d cutoffs are kept from the last run", len(reusable), len(cutoffs))
@@ -117,9 +115,8 @@ def run_backtest(
     afresh = {name: chosen.models[name] for name in collector.forecasts if name not in kept}
     whole = Block(series=chosen.series, models=afresh, settings=settings, routes=routes, cutoffs=cutoffs)
     later = replace(whole, models=resumed, cutoffs=cutoffs[len(reusable) :])
-    _run(
-        [*_warm_up(whole, warm_up), *_split(whole, is_network), *_split(later, is_network)], mapper, collector
-    )
+    blocks = [block for job in (whole, later) for block in _split(job, chosen.scores_trips)]
+    _run([*_warm_up(whole, warm_up), *blocks], mapper, collector)
     earlier_counts, actual = np.split(routes.apply(history.counts[warm_up.start :]).copy(), [len(warm_up)])
     return Backtest(
         methods=tuple(chosen.models),
@@ -155,7 +152,7 @@ def _warm_up(whole: Block, cutoffs: range) -> list[Block]:
     return [WarmUpBlock(**vars(job))] if models and len(cutoffs) >= whole.settings.horizon else []
 
 
-def _split(whole: Block, is_network: bool) -> Iterator[Block]:
+def _split(whole: Block, scores_trips: bool) -> Iterator[Block]:
     """Split the cutoffs into jobs. Each starts at a refit, and its models get no later values."""
     settings, waiting, counts = whole.settings, whole.cutoffs, whole.series.history.counts
     forecasters = [
@@ -165,7 +162,7 @@ def _split(whole: Block, is_network: bool) -> Iterator[Block]:
     while waiting and forecasters:
         rest = waiting[last_refit:] or waiting[-1:]
         span = range(waiting.start, min(each.next_refit(rest, settings.refit_every) for each in forecasters))
-        actual = counts[span.start : span.stop] if is_network else None
+        actual = counts[span.start : span.stop] if scores_trips else None
         yield replace(whole, series=whole.series.until(span[-1]), cutoffs=span, actual=actual)
         waiting = waiting[len(span) :]
 

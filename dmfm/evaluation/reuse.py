@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from dmfm.evaluation.metrics import NetworkLoss
-from dmfm.evaluation.result import Backtest, Trail
+from dmfm.evaluation.result import Backtest, Trail, layout_of
 from dmfm.evaluation.rolling import FitFlag, MethodResult
 from dmfm.models.selection import Settings
 from dmfm.runtime.files import fingerprint
 from dmfm.series.counts import DenseCounts
 from dmfm.series.history import History
-from dmfm.series.routes import RANKED_PERIODS
 
 
 def trail_of(history: History, settings: Settings, setup: object, cutoffs: range) -> Trail:
@@ -44,7 +43,7 @@ def reusable_cutoffs(
     first = len(old.values) - len(earlier.actual)
     if cutoffs.start < first or warm_up.start < first - len(earlier.warm_up.actual):
         return none
-    if earlier.routes and cutoffs.start - old.first_refit > RANKED_PERIODS:  # it is time to choose them again
+    if cutoffs.start - old.first_refit > layout_of(earlier).lifetime:
         return none
     # A cutoff sees the values before it, and what is known in advance of the periods that it forecasts.
     stop = min(

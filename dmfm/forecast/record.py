@@ -13,7 +13,7 @@ import numpy as np
 
 from dmfm.arrays import Array, Integers, flatten
 from dmfm.errors import InputError
-from dmfm.forecast.rolling import FAILURES, ArrayForecasts, Decomposition, Forecaster, Forecasts, RollingModel
+from dmfm.forecast.rolling import FAILURES, Decomposition, Forecaster, Forecasts, RollingModel
 from dmfm.runtime.parallel import one_blas_thread
 from dmfm.series.history import History, periods_a_day
 from dmfm.series.routes import CellLayout
@@ -111,16 +111,11 @@ class Record:
             try:
                 with one_blas_thread():
                     forecaster.refit(span.start)
-                    stretches[span] = self._floored(forecaster.forecast(span))
+                    stretches[span] = forecaster.forecast(span, self.is_floored)
             except FAILURES:
                 span = span[: ceil(len(span) / 2)]
             waiting = waiting[len(span) :]
         return stretches
-
-    def _floored(self, forecasts: Forecasts) -> Forecasts:
-        if self.is_floored and isinstance(forecasts, ArrayForecasts):
-            np.maximum(forecasts.array, 0, out=forecasts.array)
-        return forecasts
 
 
 def recorded_cutoffs(history: History, horizon: int, window: int | None) -> range:

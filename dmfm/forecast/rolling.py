@@ -210,15 +210,18 @@ class Forecaster:
         """Say whether the fit at this cutoff was made without a warm start."""
         return self._fresh_at == cutoff
 
-    def forecast(self, cutoffs: range) -> Forecasts:
-        """Return the latest fit's forecasts from these cutoffs, in counts."""
+    def forecast(self, cutoffs: range, is_floored: bool = False) -> Forecasts:
+        """Return the latest fit's forecasts from these cutoffs, in counts. If floored, none is below zero."""
         assert self._fit is not None
         history = self._input.window(self._start, cutoffs[-1])
         within = range(cutoffs.start - self._start, cutoffs.stop - self._start)
-        if isinstance(forecasts := forecasts_by(self._fit, history, within, self._horizon), ArrayForecasts):
-            paths = checked_forecasts(forecasts.array, self._horizon, history)
-            return ArrayForecasts(self._series.retrended(paths, cutoffs) if self._model.detrended else paths)
-        return forecasts
+        if not isinstance(
+            forecasts := forecasts_by(self._fit, history, within, self._horizon), ArrayForecasts
+        ):
+            return forecasts
+        paths = checked_forecasts(forecasts.array, self._horizon, history)
+        paths = self._series.retrended(paths, cutoffs) if self._model.detrended else paths
+        return ArrayForecasts(np.maximum(paths, 0, out=paths) if is_floored else paths)
 
 
 def window_start(cutoff: int, window: int | None) -> int:

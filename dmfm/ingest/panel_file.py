@@ -19,24 +19,31 @@ from dmfm.series.sparse import SparseCounts
 from dmfm.time.calendar import Calendar
 
 FORMAT_VERSION = 2  # format 1 had fewer fields in its calendar
+WHOLE, ENTRIES = "series.npz", "sparse.npz"  # with an array of all the cells, or without the zeros
 
 
-def save_panel(panel: Panel, path: Path, key: str) -> None:
+def save_panel(panel: Panel, folder: Path, key: str) -> None:
+    """Store the panel with `key`, the fingerprint of its inputs, in the file that `panel_path` then finds."""
     assert panel.times is not None
+    is_whole = panel.counts.size <= refusals.MOST_CELLS or not panel.counts.is_sparse
+    name, other, values = (
+        (WHOLE, ENTRIES, panel.counts.dense()) if is_whole else (ENTRIES, WHOLE, panel.counts)
+    )
     arrays = {
-        **_as_arrays("values", panel.counts.dense() if is_stored_whole(panel) else panel.counts),
+        **_as_arrays("values", values),
         **_as_arrays("travel_times", panel.travel_times),
         "times": panel.times.astype("M8[s]" if panel.calendar.period.is_intraday else "M8[D]"),
         "origins": np.array(panel.origins, str),
         "destinations": np.array(panel.destinations, str),
     }
     header = {"key": key, "calendar": panel.calendar.as_record(), "provenance": panel.provenance.as_record()}
-    save_arrays(path, FORMAT_VERSION, header | {"sparse": panel.counts.is_sparse}, arrays)
+    save_arrays(folder / name, FORMAT_VERSION, header | {"sparse": panel.counts.is_sparse}, arrays)
+    (folder / other).unlink(missing_ok=True)
 
 
-def is_stored_whole(panel: Panel) -> bool:
-    """Say whether the panel's file is series.npz, with an array of all its cells, or else sparse.npz."""
-    return panel.counts.size <= refusals.MOST_CELLS or not panel.counts.is_sparse
+def panel_path(folder: Path) -> Path:
+    """Return the file that holds the series in a study's store."""
+    return folder / (ENTRIES if (folder / ENTRIES).exists() else WHOLE)
 
 
 def _as_arrays(name: str, values: Array | Counts | None) -> dict[str, np.ndarray]:

@@ -18,6 +18,7 @@ from dmfm.forecast.rolling import Decomposition, RollingModel, window_start
 from dmfm.models.calibrated import CountModel
 from dmfm.models.foreign import as_rolling_model
 from dmfm.models.linear.specs import LinearModel
+from dmfm.models.network.model import is_sparse_network
 from dmfm.models.registry import BENCHMARK, METHODS, PAPER_METHODS, SPARSE_BASELINE, method
 from dmfm.models.validation import Ranks, cross_validated_ranks
 from dmfm.series.counts import Counts
@@ -60,6 +61,7 @@ class Selection(NamedTuple):
     alpha: float | None  # of the scale on which the paper gives its errors
     ranks: Ranks  # of the named methods; under "cv", of MFMLSE or else the first that has any
     validated: dict[str, Ranks]  # under "cv", each method's own
+    scores_trips: bool  # whether the methods also get a `NetworkLoss`, since most routes are empty
 
 
 def select_models(settings: Settings, history: History, cutoff: int) -> Selection:
@@ -89,9 +91,11 @@ def _selection(settings: Settings, methods: Sequence[Any], history: History, cut
     ranks = _common_ranks(settings, rule, series.detrended.counts[:cutoff])
     validated = _validated(settings, _names(methods), series, cutoff) if rule == "cv" else {}
     reported = validated.get(BENCHMARK) or next(iter(validated.values()), ranks)
-    return Selection(
-        _built(settings, methods, ranks, validated), {}, series, settings.alpha, reported, validated
+    models, scores_trips = (
+        _built(settings, methods, ranks, validated),
+        is_sparse_network(history.window(0, cutoff)),
     )
+    return Selection(models, {}, series, settings.alpha, reported, validated, scores_trips)
 
 
 def _names(methods: Sequence[Any]) -> list[str]:

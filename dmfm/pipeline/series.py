@@ -106,10 +106,8 @@ def _new_series(run: Run, inputs: Inputs, key: str, meanwhile: Submit) -> tuple[
 
 
 def _store_series(store: Store, panel: Panel, activity: Activity, key: str, inputs: Inputs) -> None:
-    is_whole = panel_file.is_stored_whole(panel)
-    panel_file.save_panel(panel, store.series_file(is_whole), key)
+    panel_file.save_panel(panel, store.folder, key)
     save_arrays(store.activity, ACTIVITY_VERSION, {"key": key}, vars(activity))
-    store.series_file(not is_whole).unlink(missing_ok=True)
     for tally in inputs.vanished.values():  # a file that comes back is read again
         tally.unlink()
 

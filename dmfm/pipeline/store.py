@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dmfm.ingest import tally
+from dmfm.ingest.panel_file import panel_path
 from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_header
 from dmfm.sources.downloads import Downloads, TallyReceipt
 
@@ -52,15 +53,7 @@ class Store:
 
     @property
     def series(self) -> Path:
-        """The file that holds the series now."""
-        return (
-            sparse
-            if (sparse := self.series_file(is_whole=False)).exists()
-            else self.series_file(is_whole=True)
-        )
-
-    def series_file(self, is_whole: bool) -> Path:
-        return self.folder / ("series.npz" if is_whole else "sparse.npz")
+        return panel_path(self.folder)
 
     @property
     def activity(self) -> Path:

@@ -77,6 +77,11 @@ class RouteList(NamedTuple):
         return "deviance"
 
     @property
+    def lifetime(self) -> float:
+        """The periods after which the routes should be chosen again."""
+        return RANKED_PERIODS
+
+    @property
     def in_files(self) -> str:
         return "forecast.csv lists the busiest routes, and pools each origin's others."
 
@@ -133,6 +138,7 @@ class EveryRoute:
 
     cells: tuple[int, ...]
     criterion: ClassVar[str] = "rmse"
+    lifetime: ClassVar[float] = np.inf
     in_files: ClassVar[str] = "forecast.csv has every route."
     chosen: ClassVar[None] = None
     is_listed: ClassVar[bool] = True
