@@ -8,7 +8,8 @@ from typing import NamedTuple
 from dmfm.ingest.formats.columns import matches
 from dmfm.init.column import Column
 from dmfm.init.ends import SHARED, EndsGuess, Pair, covered_share
-from dmfm.init.questions import NO_COUNT, Answers, Question, Roles, guess_roles, time_of
+from dmfm.init.questions import NO_COUNT, Answers, Question
+from dmfm.init.roles import Roles, guess_roles, time_of
 
 
 class OtherTable(NamedTuple):

@@ -9,7 +9,8 @@ from dmfm.ingest.values import MARKS, Ambiguous
 from dmfm.init import source_keys
 from dmfm.init.aliases import with_aliases
 from dmfm.init.draft import Draft, DraftReader
-from dmfm.init.questions import Answers, Question, Roles, guess_roles, time_of
+from dmfm.init.questions import Answers, Question
+from dmfm.init.roles import Roles, guess_roles, time_of
 from dmfm.init.rows import Rows
 from dmfm.init.sampling import Layout, RowSample
 from dmfm.init.series_keys import finest_period, write_series

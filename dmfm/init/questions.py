@@ -36,6 +36,8 @@ class Answers:
 
 @dataclass(eq=False)
 class Question(Exception):
+    """Raised where the rows allow several readings, so that the user must choose among the `options`."""
+
     keys: Sequence[str]  # the answers that are needed; the first is asked first
     reason: str
     options: Sequence[str]

@@ -17,7 +17,8 @@ from dmfm.ingest.values import MARKS, clean_labels
 from dmfm.init.column import Column
 from dmfm.init.counts import trip_ids
 from dmfm.init.draft import Draft, DraftReader, write_summary
-from dmfm.init.questions import Answers, Question, Roles
+from dmfm.init.questions import Answers, Question
+from dmfm.init.roles import Roles
 from dmfm.init.totals import write_excluded
 from dmfm.runtime.progress import log
 from dmfm.series.panel import Panel, default_last

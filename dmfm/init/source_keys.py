@@ -8,7 +8,8 @@ from dmfm.init.arrivals import guess_arrival
 from dmfm.init.column import Column
 from dmfm.init.counts import reverse_count
 from dmfm.init.draft import Draft
-from dmfm.init.questions import Answers, Roles
+from dmfm.init.questions import Answers
+from dmfm.init.roles import Roles
 from dmfm.init.sampling import Layout, RowSample
 from dmfm.init.times import TimeGuess
 from dmfm.study.files import toml_value

@@ -8,7 +8,8 @@ from dmfm.ingest.assemble.network import Network
 from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
 from dmfm.init.draft import Draft, DraftReader
-from dmfm.init.questions import Answers, Question, Roles, named_columns
+from dmfm.init.questions import Answers, Question, named_columns
+from dmfm.init.roles import Roles
 
 MAX_CATEGORIES = 30  # distinct values in a column that breaks the counts down
 ALL = "*"  # the answer that a column's categories are to be summed
