@@ -18,7 +18,6 @@ class Constants:
     # How far back a forecast looks.
     lookback: int = 400  # periods, or `lookback_cycles` if those are more
     lookback_cycles: int = 8
-    factor_lookback: int = 250  # for the factors alone, whose slow mean has forgotten 99% by then
 
     # When a place is out of service.
     opening_trips: float = 5  # a first period with fewer is left out, since a chance trip overstates a rate
@@ -43,7 +42,6 @@ class Constants:
 
     # The tracker's seasonal profiles. A class of periods forgets at its rate each time that it recurs.
     overall_rate: float = 0.1
-    hour_rate: float = 0.045
     kind_rates: Rates = (0.045, 0.3)  # for the long-run mean, and for the recent one
     slot_rates: Rates = (0.1, 0.5)
     weak_prior: float = 0.03  # of the coarser mean, in the means by hour and the recent ones

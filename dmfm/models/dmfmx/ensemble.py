@@ -48,8 +48,7 @@ class Ensemble:
         self, learned: Learned, history: History, cutoffs: range, horizon: int
     ) -> Iterator[Combination]:
         """Yield each step's forecasts. A place that is not in service at a cutoff is forecast as zero."""
-        lookback = self._lookback(history) if learned.tracker else self.factors.constants.factor_lookback
-        start = max(0, training_length(history.counts[: cutoffs.start]) - lookback)
+        start = max(0, training_length(history.counts[: cutoffs.start]) - self._lookback(history))
         recent = history.window(start, cutoffs[-1])
         service = Service.of(recent, self.factors.constants)
         is_closed = np.broadcast_to(service.is_closed, recent.values.shape)[-len(cutoffs) :]

@@ -47,7 +47,7 @@ class SeasonalProfile:
         self.slots, self.prior_weight, self._series = slots, prior_weight, x.shape[1]
         self.constants = constants
         self.overall = sums(np.zeros(len(x), int), constants.overall_rate / slots.per_day)
-        self.hours = sums(slots.hour, constants.hour_rate) if slots.per_day > 1 else None
+        self.hours = sums(slots.hour, constants.kind_rates[0]) if slots.per_day > 1 else None
         self.kinds, self.recent_kinds = (sums(slots.kind, rate) for rate in constants.kind_rates)
         self.by_slot, self.recent_by_slot = (sums(slots.slot, rate) for rate in constants.slot_rates)
 
