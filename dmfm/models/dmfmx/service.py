@@ -63,7 +63,7 @@ class _Totals(NamedTuple):
     def of(cls, values: Array, axes: tuple[int, ...]) -> "_Totals":
         is_known = ~np.isnan(values)
         trips = values.sum(axis=axes, where=is_known).reshape(len(values), -1)
-        after = np.arange(1, len(values) + 1)[:, None]
+        after = np.arange(1, len(values) + 1, dtype=np.int32)[:, None]
         run_start = np.maximum.accumulate(np.where(trips > 0, after, 0))
         return cls(trips, is_known.any(axis=axes).reshape(trips.shape), _sums_before(trips), run_start)
 
@@ -71,6 +71,8 @@ class _Totals(NamedTuple):
         return (self.before[:-1] == 0) & (self.trips < constants.opening_trips)
 
     def run_lengths(self) -> Integers:
+        if self.is_reported.all():
+            return np.arange(1, len(self.trips) + 1)[:, None] - self.run_start
         reported = _sums_before(self.is_reported)
         return reported[1:] - np.take_along_axis(reported, self.run_start, axis=0)
 
@@ -79,10 +81,11 @@ class _Totals(NamedTuple):
 
         If the whole `network` is quieter than in those cycles, the places are expected to be too.
         """
-        period, place = np.nonzero((self.trips == 0) & (self.before[:-1] > 0))
+        shifts = cycle * np.arange(1, constants.outage_cycles + 1)
+        period, place = self._in_runs_that_lost(constants.lost_trips, shifts)
         start, stop = self.run_start[period, place], period + 1
         lost: list[Array] = []
-        for shift in cycle * np.arange(1, constants.outage_cycles + 1):
+        for shift in shifts:
             first, last = np.maximum(start - shift, 0), np.maximum(stop - shift, 0)
             trips = self.before[last, place] - self.before[first, place]
             if network:
@@ -91,9 +94,20 @@ class _Totals(NamedTuple):
                 trips *= np.minimum(now / (then + NEGLIGIBLE), 1)
             was_open = self.before[last, place] > 0
             lost.append(np.where(was_open, trips, lost[0]) if lost else trips)
-        flagged_at = np.full(self.trips.shape, -1)
+        flagged_at = np.full(self.trips.shape, -1, np.int32)
         flagged_at[period, place] = np.where(np.median(lost, axis=0) >= constants.lost_trips, period, -1)
         return np.maximum.accumulate(flagged_at) >= self.run_start
+
+    def _in_runs_that_lost(self, trips: float, shifts: Integers) -> tuple[Integers, Integers]:
+        """Return the periods and places of the few runs whose stretch had so many trips at some shift."""
+        is_empty = (self.trips == 0) & (self.before[:-1] > 0)
+        last, place = np.nonzero(is_empty & np.diff(is_empty, axis=0, append=False))
+        edges = np.array([self.run_start[last, place], last + 1])
+        start, stop = self.before[np.maximum(edges[:, None] - shifts[:, None], 0), place]
+        is_kept = (stop - start >= trips).any(axis=0)
+        lengths = (edges[1] - edges[0])[is_kept]
+        periods = np.arange(lengths.sum()) + np.repeat(edges[1, is_kept] - np.cumsum(lengths), lengths)
+        return periods, np.repeat(place[is_kept], lengths)
 
 
 def _sums_before(x: np.ndarray) -> np.ndarray:
