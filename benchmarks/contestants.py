@@ -30,6 +30,7 @@ def dmfm_frame(path: str, version: str) -> float:
     sys.path.insert(0, version)
     import pandas as pd
 
+    import dmfm.pipeline.library  # noqa: F401
     from dmfm import DMFMX, Panel
 
     trips, ends = pd.read_parquet(path), {"origin": "start_station_id", "destination": "end_station_id"}

@@ -6,14 +6,15 @@ The places' departures and arrivals are a small dense series that carries nearly
 model of counts forecasts it. The shares are then scaled toward the arrivals that it expects.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 
-from dmfm.arrays import Array, Integers
+from dmfm.arrays import Array, Integers, flatten
 from dmfm.forecast.rolling import checked_forecasts
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.ensemble import training_length
@@ -157,19 +158,20 @@ class SpreadForecasts:
 
     def laid_out(self, layout: CellLayout) -> Array:
         """Sums of places need no shares. To save time, routes get the shares from the first cutoff."""
-        cutoffs, horizon, origins = self.margins.departures.shape
+        cutoffs, horizon, _ = self.margins.departures.shape
         if isinstance(layout, PlaceSums):
             periods = Margins(*(side.reshape(cutoffs * horizon, -1) for side in self.margins))
             return layout.apply(periods).reshape(cutoffs, horizon, -1)
         assert isinstance(layout, RouteList | EveryRoute)
         (recent, first), periods = latest_window(self.history, self.cutoffs[:1]), cutoffs + horizon - 1
-        evidence = self.network.shares(recent, periods).evidence(self.weights, first, periods)
-        is_open = self.margins.arrivals[0].any(axis=0).astype(float)
-        unit = (replace(each, column_scales=is_open).with_departures(np.ones(origins)) for each in evidence)
-        shares = np.array([layout.apply(RouteMatrices([matrix])).ravel() for matrix in unit], np.float32)
+        shares = self.network.shares(recent, periods)
+        on_routes = partial(shares.on_routes, self.weights, first.start, periods)
+        unit = layout.apply(_UnitDepartures(on_routes, (periods, *recent.counts.shape[1:])))
+        is_open = np.append(self.margins.arrivals[0].any(axis=0), True)[layout.destination]
+        by_period = (flatten(unit) * is_open).astype(np.float32)
         forecasts: np.ndarray = self.margins.departures.astype(np.float32)[..., layout.origin]
         for cutoff, path in enumerate(forecasts):
-            path *= shares[cutoff : cutoff + horizon]
+            path *= by_period[cutoff : cutoff + horizon]
         return forecasts.reshape(cutoffs, horizon, *layout.cells)
 
     def outcomes(self, layout: CellLayout, actual: Counts) -> Array:
@@ -180,3 +182,25 @@ class SpreadForecasts:
         return (
             matrix if self.network.is_plain else matrix.toward_arrivals(arrivals).with_departures(departures)
         )
+
+
+@dataclass(frozen=True)
+class _UnitDepartures:
+    """The `RouteValues` of one trip from each origin in each period."""
+
+    shares: Callable[[RouteList], Array]
+    shape: tuple[int, ...]
+
+    @property
+    def departures(self) -> Array:
+        return np.ones(self.shape[:2])
+
+    @property
+    def arrivals(self) -> Array:
+        return self.dense().sum(axis=1)
+
+    def on_routes(self, origin: Integers, destination: Integers) -> Array:
+        return self.shares(RouteList(origin, destination))
+
+    def dense(self) -> Array:
+        return self.shares(EveryRoute(self.shape[1:]).listed).reshape(self.shape)

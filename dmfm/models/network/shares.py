@@ -25,7 +25,7 @@ from dmfm.arrays import NEGLIGIBLE, Array, Integers
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.series.history import History
 from dmfm.series.route_values import RouteMatrix
-from dmfm.series.routes import PlaceIndex
+from dmfm.series.routes import PlaceIndex, RouteList
 from dmfm.series.sparse import SparseCounts, sorting_order
 
 HALF_LIVES = np.array([4, 30, 200])  # in days, or longer periods; the priors have the longest
@@ -91,6 +91,17 @@ class Shares:
             by_step = [weights.kernels @ self._kernels(cutoff + step, cutoff) for step in range(horizon)]
             for trips in self._trips(np.array(by_step)):
                 yield replace(priors[day], parts=[trips, *priors[day].parts])
+
+    def on_routes(self, weights: ShareWeights, cutoff: int, horizon: int, routes: RouteList) -> Array:
+        """Return the (horizon, routes) shares of their origins' trips that `evidence` gives these routes."""
+        kernels = np.array(
+            [weights.kernels @ self._kernels(cutoff + step, cutoff) for step in range(horizon)]
+        )
+        prior = self._weighted_prior(weights.priors, cutoff - cutoff % self._slots.per_day)
+        numbers = routes.origin * self._counts.shape[2] + routes.destination
+        is_used, own = np.isin(numbers, self._used), np.tile(prior.at(*routes), (horizon, 1))
+        own[:, is_used] += kernels @ self._by_route[np.searchsorted(self._used, numbers[is_used])].T
+        return own / (kernels @ self._counts.total(2) + prior.departures + NEGLIGIBLE)[:, routes.origin]
 
     def _trips(self, weights: Array) -> Iterator[csr_array]:
         """Sum the periods with each row of weights, into an (origins, destinations) matrix."""
