@@ -55,12 +55,12 @@ def time_first(array: Any) -> Any:
 
 
 def default_ranks(shape: Sequence[int]) -> tuple[int, ...]:
-    """Return the usual number of factors for each mode of a period of this shape."""
+    """Return the default number of factors for each axis of one period: 5, or the axis's size if less."""
     return tuple(min(DEFAULT_RANK, size) for size in shape)
 
 
 def as_ranks(ranks: Sequence[Any], shape: tuple[int, ...] | None = None) -> tuple[int, ...]:
-    """Check that each mode has one positive rank, no larger than the mode's size if `shape` is given."""
+    """Return each axis's number of factors as a tuple. Raise InputError if one is below 1 or over `shape`."""
     if np.ndim(ranks) != 1:
         raise InputError(f"got ranks {ranks!r}; expected one for each mode, such as (5, 5)")
     for rank in ranks:
@@ -75,7 +75,7 @@ def as_ranks(ranks: Sequence[Any], shape: tuple[int, ...] | None = None) -> tupl
 
 
 def require_length(length: int, needed: int, what: str) -> None:
-    """Refuse a series of `length` periods if `what`, a method's name, needs more."""
+    """Raise InputError if a series' `length` is below the `needed` periods. `what` names the method."""
     if length < needed:
         raise InputError(f"got {length:,} periods; {what} needs at least {needed:,}")
 
@@ -86,7 +86,7 @@ def memory_limit() -> int:
 
 
 def require_memory(numbers: int, what: str) -> None:
-    """Refuse to build `what` if so many double-precision numbers would not fit in memory."""
+    """Raise InputError if `numbers` float64 values exceed `memory_limit`. `what` names them in the error."""
     if 8 * numbers > memory_limit():
         raise InputError(
             f"{what} would take {8e-9 * numbers:,.1f} GB of memory; the limit is {1e-9 * memory_limit():.1f}"

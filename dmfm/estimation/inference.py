@@ -20,7 +20,9 @@ def coefficient_covariance(
     covariances: Sequence[Array] = (),
     ranks: Sequence[int] | None = None,
 ) -> Array:
-    """The covariance of all the matrices' entries, term by term and mode by mode, each flattened.
+    """Return the asymptotic covariance of a matrix autoregression's estimated coefficients.
+
+    Its rows are the matrices' flattened entries, term by term and mode by mode.
 
     Parameters
     ----------
@@ -62,14 +64,14 @@ def coefficient_covariance(
 
 
 def _tangents(matrix: Array, rank: int) -> Array:
-    """Return an orthonormal basis of the directions in which a flattened matrix keeps its rank."""
+    """Return an orthonormal basis of the tangent space at `matrix` of flattened matrices of this rank."""
     left, _, right = np.linalg.svd(matrix)
     is_leading = np.arange(len(matrix)) < rank
     return np.kron(left, right.T)[:, (is_leading[:, None] | is_leading).ravel()]
 
 
 def _jacobian(term: Term, x: Array) -> Array:
-    """The (n, cells, coefficients) derivative of the term's fitted values."""
+    """Return the (n, cells, coefficients) derivatives of the term's fitted values, given its regressor x."""
     blocks = []
     for mode, matrix in enumerate(term.matrices):
         z = multiply_modes(x, [None if k == mode else a for k, a in enumerate(term.matrices)])
@@ -87,7 +89,10 @@ class Whiteness(NamedTuple):
 
 
 def portmanteau(residuals: Array, lags: int, coefficients: int) -> Whiteness:
-    """Test (n, k) residuals jointly (Lutkepohl 2005, section 4.4.3). It is NaN unless n is well above k."""
+    """Test (n, k) residuals jointly for autocorrelation up to `lags` (Lutkepohl 2005, section 4.4.3).
+
+    `coefficients` is the number that the model estimated. The result is NaN unless n > k + lags.
+    """
     from scipy.special import chdtrc  # slow to load
 
     periods, series = residuals.shape
@@ -102,7 +107,7 @@ def portmanteau(residuals: Array, lags: int, coefficients: int) -> Whiteness:
 
 
 def ljung_box(residuals: Array, lags: int) -> tuple[Array, Array]:
-    """Return the statistic and p-value of each column of (n, k) residuals, which may have gaps."""
+    """Test each column of (n, k) residuals for autocorrelation, skipping NaN. Return statistics, p-values."""
     from scipy.special import chdtrc
 
     is_known = ~np.isnan(residuals)

@@ -16,7 +16,7 @@ SETTLED = 0.01  # extrapolating from updates larger than this can jump to anothe
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stop when a sweep changes the estimate by less than `tol`, relative to its size."""
+    """When an iteration stops: at a relative change below `tol`, or after `max_iter` passes."""
 
     tol: float = 1e-6
     max_iter: int = 3000

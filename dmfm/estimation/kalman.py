@@ -23,7 +23,7 @@ class StateSpace(NamedTuple):
 
 
 def estimate_state_space(transition: Array, y: Array) -> StateSpace:
-    """Estimate both covariances from the (T, n) observations, given the transition."""
+    """Return the state-space model, with innovation and noise covariances estimated from (T, n) data y."""
     g0, g1 = _residual_autocovariances(transition, y)
     noise = clip_psd(_noise_covariance(transition, g1))
     innovation = clip_psd(g0 - noise - transition @ noise @ transition.T)
@@ -32,27 +32,27 @@ def estimate_state_space(transition: Array, y: Array) -> StateSpace:
 
 
 def state_space_as_printed(transition: Array, y: Array) -> StateSpace:
-    """Use the paper's own estimates, with no safeguard. On real counts this filter can diverge."""
+    """Do as `estimate_state_space`, by the paper's formulas with no safeguard. This filter can diverge."""
     g0, g1 = _residual_autocovariances(transition, y)
     noise = clip_psd(_printed_noise(transition, g1))
     return state_space(transition, clip_psd(g0 - noise - transition @ noise @ transition.T), noise)
 
 
 def noise_is_identified(transition: Array, y: Array) -> bool:
-    """Whether the noise covariance is plausible: smaller than y's, and nearly positive semi-definite."""
+    """Return whether the noise covariance estimated from y is below y's variance and nearly semi-definite."""
     values = np.linalg.eigvalsh(_noise_covariance(transition, _residual_autocovariances(transition, y)[1]))
     total = np.vdot(y, y) / len(y)
     return bool(values[values > 0].sum() < total and -values[values < 0].sum() < NEGATIVE_SHARE * total)
 
 
 def signal_to_noise(transition: Array, y: Array) -> float:
-    """Return sqrt(E|f|^2 / E|zeta|^2), which is infinite if the data show no noise."""
+    """Return sqrt(E|f|^2 / E|zeta|^2) for (T, n) data y = f + zeta. It is infinite if y shows no noise."""
     noise = _noise_covariance(transition, _residual_autocovariances(transition, y)[1]).trace()
     return float(np.sqrt(max(np.vdot(y, y) / len(y) / noise - 1, 0))) if noise > 0 else np.inf
 
 
 def noise_is_evident(transition: Array, y: Array) -> bool:
-    """The L2E+ rule: the paper's estimate of the noise covariance is positive definite before clipping."""
+    """Return whether y shows measurement noise, by the L2E+ rule: its estimated covariance is definite."""
     noise = _printed_noise(transition, _residual_autocovariances(transition, y)[1])
     return bool(np.linalg.eigvalsh(noise + noise.T)[0] > 0)
 
@@ -67,7 +67,7 @@ def _residual_autocovariances(transition: Array, y: Array) -> tuple[Array, Array
 
 
 def _noise_covariance(transition: Array, g1: Array) -> Array:
-    """The symmetric least-squares solution Z of Phi Z = -G1.
+    """Estimate the noise covariance Z by symmetric least squares on Phi Z = -G1, the lag-1 autocovariance.
 
     The paper symmetrises -Phi^-1 G1, which multiplies sampling error by Phi's condition number: near
     20,000 on real counts.
@@ -80,8 +80,9 @@ def _noise_covariance(transition: Array, g1: Array) -> Array:
 
 
 def state_space(transition: Array, innovation_covariance: Array, noise_covariance: Array) -> StateSpace:
-    """Solve the Riccati equation by doubling, in a form that allows a singular noise covariance.
+    """Return the model with its steady-state Kalman gain and prediction covariance.
 
+    The Riccati equation is solved by doubling, in a form that allows a singular noise covariance.
     y_t - Phi y_{t-1} is a moving average with autocovariances G0 and G1, so the covariance S of the
     one-step errors solves S + G1 S^-1 G1' = G0.
     """
@@ -101,12 +102,12 @@ def state_space(transition: Array, innovation_covariance: Array, noise_covarianc
 
 
 def kalman_filter(system: StateSpace, y: Array) -> Array:
-    """The (T, n) expectations of f_t given y up to t."""
+    """Return the (T, n) filtered states: the expectation of each f_t given the observations y up to t."""
     return _recurse(system.transition - system.gain @ system.transition, y @ system.gain.T)
 
 
 def kalman_smoother(system: StateSpace, y: Array) -> Array:
-    """The (T, n) expectations of f_t given all of y."""
+    """Return the (T, n) smoothed states: the expectation of each f_t given all the observations y."""
     prediction = system.prediction_covariance
     back = solve_psd(prediction, system.transition @ (prediction - system.gain @ prediction)).T
     inputs = kalman_filter(system, y)
@@ -115,7 +116,7 @@ def kalman_smoother(system: StateSpace, y: Array) -> Array:
 
 
 def _recurse(matrix: Array, states: Array) -> Array:
-    """Run s_t = M s_{t-1} + u_t in place, in log2(T) matrix products rather than T."""
+    """Overwrite the (T, n) inputs u_t in `states` with s_t = matrix @ s_{t-1} + u_t, in log2(T) products."""
     reach, power = 1, matrix.T.copy()
     while reach < len(states) and np.abs(power).max() > 1e-16:
         states[reach:] += states[:-reach] @ power

@@ -32,7 +32,7 @@ def multiply_modes(x: Array, matrices: Matrices) -> Array:
 
 
 def unfold(x: Array, mode: int) -> Array:
-    """Reshape to a matrix with a column for each index of the mode. Rows run over time, then other modes."""
+    """Reshape (T, d1, ..., dK) to a matrix whose columns are the axis `mode`, where mode 0 is d1."""
     return np.moveaxis(x, mode + 1, -1).reshape(-1, x.shape[mode + 1])
 
 
@@ -64,12 +64,12 @@ def solve_psd(gram: Array, right: Array) -> Array:
 
 
 def invert_psd(gram: Array) -> Array:
-    """Invert an (n, n) positive semidefinite matrix, as `solve_psd` would."""
+    """Invert a positive semi-definite matrix. If it is singular, return a generalised inverse."""
     return solve_psd(gram, np.eye(len(gram)))
 
 
 def leading_eigenvectors(symmetric: Array, count: int) -> Array:
-    """Eigenvectors of the largest eigenvalues, largest first."""
+    """Return the (n, count) eigenvectors of a symmetric matrix's largest eigenvalues, largest first."""
     size = len(symmetric)
     if size <= 32:
         _, vectors, failed = lapack.dsyev(symmetric)

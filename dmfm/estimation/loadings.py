@@ -63,7 +63,7 @@ def estimate_loadings(
 
 
 def check_method(method: str, lags: int) -> None:
-    """Refuse an unknown way of estimating loadings, or a negative number of lags."""
+    """Raise InputError unless `method` is "tipup" or "topup" and `lags` is a whole number from 0."""
     require_choice("loading method", method, ("tipup", "topup"))
     require_count("the number of lags", lags, least=0)
 
@@ -77,7 +77,7 @@ def fit_loadings(
     stopping: Stopping,
     start: Loadings | None = None,
 ) -> tuple[Loadings, bool]:
-    """Return the loadings and whether they converged. When iterating, `start` replaces the first pass."""
+    """Run `estimate_loadings` on a Sample, iterating from `start` if given. Return (loadings, converged)."""
     check_method(method, lags)
     require_length(len(sample), lags + 2, "estimating loadings")
     ranks = as_ranks(ranks, sample.shape)
@@ -108,7 +108,10 @@ def fit_loadings(
 
 
 def signal_matrix(sample: Sample, mode: int, projections: Matrices, method: Method, lags: int) -> Array:
-    """Return W_k, whose leading eigenvectors are mode k's loadings, after projecting the other modes."""
+    """Return the (d_k, d_k) matrix of squared autocovariances whose leading eigenvectors are the loadings.
+
+    k is `mode`. The other modes are first multiplied by their `projections`, where None leaves one as it is.
+    """
     if method == "tipup":
         roots = [
             sample.moment(0, lag, lag).contract(mode, projections, projections) / (len(sample) - lag)
@@ -127,7 +130,7 @@ def signal_matrix(sample: Sample, mode: int, projections: Matrices, method: Meth
 
 
 def vector_loadings(sample: Sample, rank: int) -> Array:
-    """The (d, rank) leading eigenvectors of O O', where O sums x[t - 1] outer x[t] over flattened periods."""
+    """Return the (cells, rank) factor loadings of the flattened series, from its lag-1 autocovariance."""
     require_length(len(sample), rank + 2, f"estimating {rank} vector factors (the ranks' product)")
     if sample.dense or sample.cells <= len(sample):
         outer = sample.outer(0, 1, 1)
@@ -146,7 +149,7 @@ def _lags(lags: int) -> range:
 
 
 def _kernel(gram: Array, lags: int) -> Array:
-    """Return K such that X' K X sums the squared lagged moments. It is cheaper if cells outnumber periods."""
+    """Return the (T, T) K for which X' K X sums the squared autocovariances of X, given `gram` = X X'."""
     kernel = np.zeros_like(gram)
     for lag in _lags(lags):
         pairs = len(gram) - lag

@@ -25,15 +25,17 @@ T = TypeVar("T")
 
 
 class Moment(Protocol):
-    def contract(self, mode: int, left: Matrices, right: Matrices) -> Array:
-        """Multiply the other modes of Y by `left` and of Z by `right`, and sum over them and over time.
+    """The sum over t of the outer products of Y_t and Z_t, which are two lags of one series."""
 
-        For matrices and mode 0 this is the sum of (Y_t L2') (Z_t R2')'.
+    def contract(self, mode: int, left: Matrices, right: Matrices) -> Array:
+        """Return the (d_k, d_k) cross product of Y and Z along `mode`, summed over time and the other modes.
+
+        Those are first multiplied by `left` in Y and `right` in Z: for mode 0, the sum of Y_t L2' (Z_t R2')'.
         """
 
 
 class DenseMoment:
-    """A moment stored with each mode's two indices adjacent, so a contraction is a matrix-vector product."""
+    """A `Moment` held as an array. Each mode's two indices are adjacent, which makes `contract` fast."""
 
     def __init__(self, outer: Array, shape: tuple[int, ...]) -> None:
         modes = len(shape)
@@ -69,7 +71,7 @@ class Projections:
         self._kept: defaultdict[int, dict[Hashable, Array]] = defaultdict(dict)
 
     def of(self, mode: int, matrices: Matrices) -> Array:
-        """Return (periods, ..., size of the mode). It is valid until the second call after this one."""
+        """Return the series with `mode` last and the others multiplied. Valid until the call after next."""
         others = [None if each is None else each.astype(self.values.dtype) for each in matrices]
         del others[mode]
         moved, kept = np.moveaxis(self.values, mode + 1, -1), self._kept[mode]
@@ -90,6 +92,8 @@ class Projections:
 
 @dataclass(frozen=True)
 class DataMoment:
+    """A `Moment` computed from the data on each call, for a series too large to hold one as an array."""
+
     projections: Projections
     y_periods: slice
     z_periods: slice
@@ -150,7 +154,7 @@ class _RunningSum:
 
 
 class Sample:
-    """The periods a model may see. `move` slides it along the series and updates its moments in place."""
+    """A sliding window on a (T, d1, ..., dK) series, which caches the lagged moments that estimators need."""
 
     def __init__(self, series: Array) -> None:
         self.shape: tuple[int, ...] = series.shape[1:]
@@ -164,7 +168,7 @@ class Sample:
         self.move(0, len(series))
 
     def move(self, start: int, stop: int) -> "Sample":
-        """Span the periods from `start` to before `stop`. If it does already, what is shared stays."""
+        """Set the window to series[start:stop] and return self. A change clears the `shared` cache."""
         if (start, stop) != (self.start, self.stop):
             self.start, self.stop = start, stop
             self.values = self._series[start:stop]
@@ -176,7 +180,7 @@ class Sample:
 
     @property
     def rows(self) -> Array:
-        """The whole series, flattened."""
+        """The whole series, not only the window, as a (T, cells) matrix with a row for each period."""
         return flatten(self._series)
 
     @property
@@ -194,7 +198,7 @@ class Sample:
         return self._shared[key]
 
     def outer(self, y_lag: int, z_lag: int, skip: int) -> Array:
-        """The d x d sum of x[t - y_lag] outer x[t - z_lag] over t >= skip. Valid until the next move."""
+        """Return the (cells, cells) sum of x[t - y_lag] x[t - z_lag]' for t >= skip. Valid until a move."""
         key = (y_lag, z_lag, skip)
         if key not in self._sums:
             require_memory(4 * self.cells**2, f"a {self.cells:,} x {self.cells:,} moment")
@@ -202,7 +206,7 @@ class Sample:
         return self._sums[key].over(self.start + skip, self.stop)
 
     def moment(self, y_lag: int, z_lag: int, skip: int, precision: type = float) -> Moment:
-        """Return the same sum as `outer`: as an array for a small series, else as a view of the data."""
+        """Return the sum of `outer` as a `Moment`, which for a large series never forms the matrix."""
         key = (y_lag, z_lag, skip, precision)
         return self.shared(key, partial(self._moment, *key))
 
@@ -213,7 +217,7 @@ class Sample:
         return DataMoment(projections, *(slice(skip - lag, len(self) - lag) for lag in (y_lag, z_lag)))
 
     def gram(self) -> Array:
-        """The T x T inner products of the periods."""
+        """Return the (T, T) inner products between the window's flattened periods."""
         rows, dropped = flatten(self.values), self.start - self._gram_start
         kept = self._gram[dropped:, dropped:][: len(rows), : len(rows)] if dropped >= 0 else np.empty((0, 0))
         known = len(kept)

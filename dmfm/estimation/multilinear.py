@@ -23,7 +23,7 @@ MOST_ROUGH_SWEEPS = 100
 
 
 class Term(NamedTuple):
-    """One product of a matrix autoregression: X at this lag, with each mode multiplied by its matrix."""
+    """One term A1 X_{t-lag} A2' of a matrix autoregression: its lag, and a matrix for each mode."""
 
     lag: int
     matrices: tuple[Array, ...]  # A_k; all but the last have unit Frobenius norm
@@ -49,10 +49,10 @@ class Problem:
 
 
 def solve(problem: Problem, stopping: Stopping, start: Sequence[Term] | None = None) -> Solution:
-    """Minimise from `start`, or from identity matrices with the first mode updated first.
+    """Fit a matrix autoregression by updating one coefficient matrix at a time, from `start` or identities.
 
-    The loss has local minima. On real counts that order reaches better ones than the reverse order or
-    the projection estimate does. Several terms have more minima still, so both orders are tried.
+    The loss has local minima. On real counts, updating the first mode first reaches better ones than the
+    reverse order or the projection estimate does. Several terms have more minima, so both orders are tried.
     """
     modes = range(len(problem.shape))
     if start is not None:
@@ -64,7 +64,7 @@ def solve(problem: Problem, stopping: Stopping, start: Sequence[Term] | None = N
 
 
 class _Alternation:
-    """The state of one run: a list of matrices for each term, then the covariances if they are estimated."""
+    """One run of the solver, which updates each term's matrices in turn, and then any error covariances."""
 
     def __init__(self, problem: Problem, order: range) -> None:
         self.problem, self.order = problem, order
@@ -109,7 +109,7 @@ class _Alternation:
         return vector, -explained if len(self.terms) == 1 else float(self.residual_product(0).trace())
 
     def sweep_roughly_at_first(self, vector: Array) -> tuple[Array, float]:
-        """Sweep in single precision until the updates near its rounding error. Round the loss to match."""
+        """Do as `sweep`, but use single-precision moments until the updates near their rounding error."""
         output, loss = self.sweep(vector)
         self.sweeps += 1
         is_close = np.linalg.norm(output - vector) < ROUGH_UPDATE * np.linalg.norm(output)
@@ -123,7 +123,7 @@ class _Alternation:
         return [a if w is None else w if a is None else w @ a for w, a in zip(self.whiteners, matrices)]
 
     def update(self, index: int, mode: int) -> float:
-        """Regress one matrix of one term on everything else; return the sum of squares it explains."""
+        """Refit term `index`'s matrix for `mode`, the rest fixed. Return the explained sum of squares."""
         lags, ranks = self.problem.lags, self.problem.ranks
         lag, own = lags[index], self.whitened(self.terms[index])
         cross = self.moment(0, lag).contract(mode, self.whiteners, own)
@@ -146,7 +146,7 @@ class _Alternation:
         return float(np.vdot(estimate, cross))
 
     def residual_product(self, mode: int) -> Array:
-        """The sum of E_t E_t' along a mode, with the other modes whitened."""
+        """Return the residuals' (d_k, d_k) sum of E_t E_t' along `mode`, with the other modes whitened."""
         parts: list[tuple[int, Array, Matrices]] = [(0, np.eye(self.problem.shape[mode]), self.whiteners)]
         parts += [(lag, -a[mode], self.whitened(a)) for lag, a in zip(self.problem.lags, self.terms)]
         total = np.zeros_like(parts[0][1])
@@ -191,7 +191,7 @@ def _oriented(matrices: Sequence[Array]) -> tuple[Array, ...]:
 def from_moments(
     cross: Array, gram: Array, shape: tuple[int, ...], count: int, ranks: Sequence[int] | None = None
 ) -> Problem:
-    """Build the least-squares problem with `count` terms at lag 1 from these d x d moments."""
+    """Build a least-squares problem of `count` lag-1 terms from cross = sum y x' and gram = sum x x'."""
     # The moment at lag 0 only shifts the loss by a constant, so any value serves.
     squares = DenseMoment(gram, shape)
     moments = {(0, 0): squares, (0, 1): DenseMoment(cross, shape), (1, 1): squares}
@@ -199,7 +199,7 @@ def from_moments(
 
 
 def project(transition: Array, shape: tuple[int, ...], lag: int, count: int, stopping: Stopping) -> Solution:
-    """PROJ: the sum of `count` Kronecker products that is nearest to a VAR's transition matrix.
+    """Approximate a VAR's transition matrix by a sum of `count` Kronecker products: the PROJ estimator.
 
     That is least squares with an identity Gram matrix, started from singular vectors, which for two modes
     are already the answer.

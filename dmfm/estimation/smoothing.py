@@ -15,7 +15,10 @@ ALPHA = 0.1
 
 
 def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
-    """Return (T + 1, alphas, series), where row t has the exponentially weighted means of rows before t."""
+    """Return exponentially weighted means of (T, series) x, as (T + 1, alphas, series). Row t uses x[:t].
+
+    `weights` has one for each period, and `alphas` are the smoothing rates. Row 0 is x[0].
+    """
     means = np.empty((len(x) + 1, len(alphas), x.shape[1]), x.dtype)
     means[0] = x[0]
     matrices = _shares(weights.astype(float).tobytes(), tuple(alphas))
@@ -29,7 +32,7 @@ def running_means(x: Array, weights: Array, alphas: Sequence[float]) -> Array:
 
 @lru_cache(maxsize=8)
 def _shares(packed_weights: bytes, alphas: tuple[float, ...]) -> list[Array]:
-    """Return for each chunk the matrix that maps the previous means and the chunk's rows to its means."""
+    """Return, for each CHUNK periods, the matrix from [the means so far, their values] to their new means."""
     weights, age = np.frombuffer(packed_weights), np.arange(CHUNK)[:, None, None] - np.arange(-1, CHUNK)
     decay = np.where(age >= 0, (1 - np.array(alphas))[:, None] ** np.abs(age), 0)
     matrices, total = [], np.zeros(len(alphas))
@@ -45,7 +48,7 @@ def _shares(packed_weights: bytes, alphas: tuple[float, ...]) -> list[Array]:
 
 
 def local_level(x: Array, weights: Array, reach: float) -> Array:
-    """Smooth over about `reach` rows each way, by Whittaker's weighted smoother on first differences."""
+    """Return a two-sided Whittaker smooth of (T, series) x over about `reach` periods, given (T,) weights."""
     bands = np.stack([weights + 2 * reach**2, np.full(len(x), -(reach**2))])
     bands[0, [0, -1]] -= reach**2
     weighted = np.multiply(weights[:, None], x, order="F")
@@ -53,12 +56,15 @@ def local_level(x: Array, weights: Array, reach: float) -> Array:
 
 
 def discount(sizes: Array, limit: float) -> Array:
-    """Return weights that cap each row's squared size at the limit."""
+    """Return weights that shrink outliers: limit / size for each squared error in `sizes`, and at most 1."""
     return np.maximum(np.divide(limit, sizes, out=np.ones_like(sizes), where=sizes > limit), LEAST_WEIGHT)
 
 
 def tuned_ridge(x: Array, y: Array, weights: Array, groups: list[np.ndarray]) -> Array:
-    """Fit a ridge regression, choosing the penalty for each group of y's columns by leave-one-out error."""
+    """Return the (k, m) coefficients of a weighted ridge regression of (T, m) y on (T, k) x.
+
+    Each of `groups` lists columns of y that share one penalty, chosen by leave-one-out error.
+    """
     root = np.sqrt(weights)[:, None]
     x, y = root * x, root * y
     values, vectors = np.linalg.eigh(x.T @ x)
@@ -95,7 +101,7 @@ def detrend(y: Array, alpha: float = ALPHA) -> tuple[Array, Array]:
 
 
 def retrend(path: Array, level: Array, alpha: float = ALPHA) -> Array:
-    """Convert forecasts of X to trips, given the trend at their cutoff.
+    """Convert (horizon, *cells) detrended forecasts X to counts Y, given `level`, the trend B at the cutoff.
 
     B_{t+1} holds Y_{t+1}, so adding it back would leak; instead X_{t+1} = (1 - alpha)(Y_{t+1} - B_t).
     """

@@ -16,7 +16,7 @@ class _Regression(NamedTuple):
 
 
 def fit_var(sample: Sample, lags: int) -> list[Array]:
-    """Least-squares transition matrices, one a lag, acting on flattened periods."""
+    """Fit a VAR to the flattened periods by least squares. Return a (cells, cells) matrix for each lag."""
     require_length(len(sample), lags * (sample.cells + 1), f"a VAR on {sample.cells:,} series")
     require_memory(6 * (lags * sample.cells) ** 2, f"a VAR on {sample.cells:,} series")
     orders, periods = range(1, lags + 1), range(sample.start + lags, sample.stop)
@@ -30,7 +30,7 @@ def fit_var(sample: Sample, lags: int) -> list[Array]:
 
 
 def _corrected(earlier: _Regression, periods: range, rows: Array, gram: Array) -> Array | None:
-    """Update B by G^-1 sum of x_t e_t' over the periods added, less those dropped. None if G is singular."""
+    """Update an earlier VAR's coefficients for the periods added and dropped, or return None to refit."""
     before, coefficients = earlier
     changed = np.array(sorted({*before} ^ {*periods}), int)
     lags = range(1, len(gram) // rows.shape[1] + 1)
@@ -42,7 +42,7 @@ def _corrected(earlier: _Regression, periods: range, rows: Array, gram: Array) -
 
 
 def lag2_moments(sample: Sample) -> tuple[Array, Array]:
-    """The cross moment and Gram matrix whose least-squares fit is the lag-2 estimator.
+    """Return the (cells, cells) `cross` and `gram` for which cross @ inv(gram) is the lag-2 estimator (L2E).
 
     They are G2 G0^-1 G1' and G1 G0^-1 G1' for autocovariances G, so no root or inverse of G1 is needed.
     """
@@ -53,7 +53,7 @@ def lag2_moments(sample: Sample) -> tuple[Array, Array]:
 
 
 def fit_ar(sample: Sample, lags: int) -> Array:
-    """Least-squares weights of a separate autoregression in each cell, of shape (lags, *cells)."""
+    """Fit a separate autoregression to each cell by least squares. Return (lags, *cells) coefficients."""
     x = sample.values
     lagged = [x[lags - lag : len(x) - lag] for lag in range(lags + 1)]
     products = np.array([[np.einsum("t...,t...->...", a, b) for a in lagged] for b in lagged[1:]])
