@@ -18,7 +18,7 @@ CYCLES = 4  # weeks or, for periods over a day, years
 
 @dataclass(frozen=True)
 class _Baseline(CountModel):
-    """In a sparse network it forecasts each origin, and spreads that by the routes' shares at any time."""
+    """A model without parameters. In a sparse network it splits each origin's forecast by past shares."""
 
     def learn(self, history: History) -> NoParameters:
         return NoParameters()
@@ -32,7 +32,7 @@ class _Baseline(CountModel):
 
 @dataclass(frozen=True)
 class SeasonalMean(_Baseline):
-    """The mean of the like periods in the last four weeks: the same hour on the same kind of day."""
+    """Forecast the mean of similar periods in the last four weeks: the same hour on the same kind of day."""
 
     _spreads_unasked: ClassVar[bool] = True
 

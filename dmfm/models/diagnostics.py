@@ -78,7 +78,11 @@ def diagnose(
     coefficients: int = 0,
     parameters: int | None = None,
 ) -> Diagnostics:
-    """`shocks` are the gap-free residuals of the dynamics, which have `coefficients` free coefficients."""
+    """Compute a fit's `Diagnostics` from its (periods, *cells) one-step `residuals`, testing up to `lags`.
+
+    The joint whiteness test uses `shocks`, the gap-free residuals of the dynamics, and the number of their
+    free `coefficients`. AIC and BIC use `parameters`, the number in the whole model.
+    """
     require_count("lags", lags)
     require_length(len(residuals), lags + 1, f"a test of {lags} lags")
     known, unexplained, total = squares(history, residuals)

@@ -15,7 +15,7 @@ from dmfm.series.history import History
 
 
 def as_rolling_model(entry: Any) -> RollingModel:
-    """Return an object that was given as a method, wrapped if it does not follow the model protocol."""
+    """Return a user's model in a form that a backtest can run, wrapped in `ForeignModel` if need be."""
     if not callable(getattr(entry, "fit", None)):
         raise InputError(f"got the method {entry!r}; expected a name or an object with a fit method")
     has_its_own_fit = isinstance(entry, LinearModel) and type(entry).fit is not LinearModel.fit
@@ -24,7 +24,7 @@ def as_rolling_model(entry: Any) -> RollingModel:
 
 @dataclass(frozen=True)
 class ForeignModel:
-    """A user's model. It gets copies, since a view would let it read the future or change the past."""
+    """An adapter for a user's model. It passes copies of the data, so the model cannot see the future."""
 
     detrended: ClassVar[bool] = True
     has_intervals: ClassVar[bool] = False
@@ -52,7 +52,7 @@ class _ForeignFit:
             return np.array([self._forecast(history.values[:cutoff], horizon) for cutoff in origins], float)
 
     def _forecast(self, values: Array, horizon: int) -> Any:
-        """Bring the fit up to the values' end. One that has no `update` is fitted again."""
+        """Forecast `horizon` periods after `values`, first updating the fit, or refitting if it cannot be."""
         if len(values) > self.seen and hasattr(self.fit, "update"):
             self.fit = self.fit.update(values[self.seen :].copy())
         elif len(values) > self.seen:

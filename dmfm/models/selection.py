@@ -31,7 +31,7 @@ NEEDS_DENSE = "it needs a dense series; top in [series] gives it one, with the b
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The arguments of `backtest`, which describes them. With no `methods`, a series gets its usual ones."""
+    """The options of a backtest or forecast; see `backtest`. `methods=None` picks the series' defaults."""
 
     methods: Sequence[Any] | None = STUDY_METHODS
     last: int | None = None
@@ -53,7 +53,7 @@ class Settings:
 
 
 class Selection(NamedTuple):
-    """The models for a series, and the series as they see it."""
+    """The models that `select_models` built, with their ranks and the series split into trend and rest."""
 
     models: dict[str, RollingModel]  # by name, in the order given
     refusals: dict[str, str]  # why some of them cannot take this series
@@ -65,7 +65,7 @@ class Selection(NamedTuple):
 
 
 def select_models(settings: Settings, history: History, cutoff: int) -> Selection:
-    """Build the models that the settings name, with any rule for their ranks applied before the `cutoff`.
+    """Build the models that the settings name. Ranks "auto" or "cv" use only the periods before `cutoff`.
 
     A sparse series is not detrended, so only models of counts can take it, with given or default ranks. It
     gets the seasonal mean beside them.

@@ -28,7 +28,7 @@ class SavedFit(NamedTuple):
 
 @dataclass(frozen=True)
 class SaveableModel(ABC):
-    """A dataclass whose fields are its settings. Once it is imported, its fits can be loaded."""
+    """The base of models whose fits can be saved. Each subclass is registered by name for `dmfm.load`."""
 
     by_name: ClassVar[dict[str, type["SaveableModel"]]] = {}
 
@@ -47,6 +47,7 @@ def _saved_name(kind: type) -> str:
 
 
 def save_fit(path: str | Path, model: Any, parts: Parts) -> None:
+    """Write an .npz with the model's class name and settings, and `parts`, the fit's named values."""
     arrays, plain = {}, {}
     for name, part in parts.items():
         if isinstance(part, np.ndarray):

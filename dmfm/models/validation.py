@@ -19,7 +19,10 @@ Ranks = tuple[int, ...]
 
 
 def cross_validated_ranks(build: Callable[[Ranks], RollingModel], history: History) -> Ranks:
-    """Search over equal ranks first, then change one mode's rank at a time while the error falls."""
+    """Return the ranks for which the model `build(ranks)` best forecasts the history's latest periods.
+
+    It searches over equal ranks first, then changes one mode's rank at a time while the error falls.
+    """
     shape = history.values.shape[1:]
 
     @cache

@@ -13,7 +13,7 @@ FIRST_FACTOR, OTHER_FACTORS, REST = range(3)
 
 
 class Blocks(NamedTuple):
-    """Positions in a flattened period, in the loadings' basis."""
+    """Groups of cells that share parameters, as indices into a flattened period in the loadings' basis."""
 
     members: list[np.ndarray]  # of each block
     core: np.ndarray  # of the factors, which predict one another
@@ -42,7 +42,7 @@ def principal_bases(cube: Array) -> Bases:
 
 
 def rotated(x: Array, bases: Bases) -> Array:
-    """Rotate (T, cells) periods into the loadings' basis."""
+    """Express (T, cells) periods in the orthogonal `bases` of the modes: B1 X_t B2', flattened again."""
     matrices = [basis.astype(x.dtype) for basis in bases]
     return flatten(multiply_modes(x.reshape(len(x), *map(len, bases)), matrices))
 

@@ -20,7 +20,7 @@ class Totals(NamedTuple):
 
 
 def route_sizes(y: Array) -> Array:
-    """Fit y[t, i, j] = level[t] * size[i, j] to the known counts, by iterative proportional fitting."""
+    """Return each route's usual count, size[i, j] in y[t, i, j] = level[t] * size[i, j], skipping NaN."""
     is_known, trips = (~np.isnan(y)).astype(float), np.nan_to_num(y)
     levels, by_period, by_route = np.ones(len(y)), trips.sum(axis=(1, 2)), trips.sum(axis=0)
     for _ in range(SWEEPS):
@@ -30,7 +30,7 @@ def route_sizes(y: Array) -> Array:
 
 
 def covered_totals(y: Array, sizes: Array, axis: int | tuple[int, int]) -> Totals:
-    """Sum (T, origins, destinations) counts along an axis, and scale up for the routes that are unknown."""
+    """Sum (T, origins, destinations) counts over `axis`, scaled up for NaN routes by their usual `sizes`."""
     is_known = ~np.isnan(y)
     if is_known.all():
         sums = y.sum(axis=axis).reshape(len(y), -1)

@@ -93,14 +93,14 @@ def holidays(times: Times, calendar: Calendar, constants: Constants) -> list[Eff
 
 
 def _holidays_by_week(starts: Times, known: Times, constants: Constants) -> list[Effect]:
-    """Count the holidays, and the days of Christmas week, in each week."""
+    """Build two columns for weekly data: the numbers of holidays and of Christmas-week days in each week."""
     week = starts[:, None] + np.arange(7) * DAY
     counts = np.stack([np.isin(week, known).sum(axis=1), _year_end(week)[..., 0].sum(axis=1)], axis=1)
     return [Effect(counts / 2, constants.moderate_penalty, HOLIDAY)]
 
 
 def _special_days(days: Times, known: Times, calendar: Calendar) -> Mask:
-    """Flag the parts of the year's end, and the bridge days between a holiday and a weekend."""
+    """Return (days, 4) flags: three spans around Christmas, and bridge days between holiday and weekend."""
     works = calendar.working_weekdays
     bridges = [
         np.isin(days + side, known) & works[weekday(days)] & ~works[weekday(days - side)]
@@ -128,7 +128,7 @@ def _holidays_by_day(days: Times, known: Times, calendar: Calendar, constants: C
 
 
 def _any_and_each(holiday: Times, applies: Mask, constants: Constants) -> list[Effect]:
-    """Build one effect for all holidays and one for each. A holiday is identified by its half-month."""
+    """Build indicator columns for the days where `applies`: one for any holiday, and one per half-month."""
     half_month = 2 * month(holiday) + (holiday - holiday.astype("M8[M]") >= 14 * DAY)
     return [
         Effect(applies[:, None].astype(float), constants.light_penalty, HOLIDAY),
@@ -151,7 +151,7 @@ def _indicators(index: Integers, count: int) -> Array:
 
 
 def knots_of(history: History) -> Array:
-    """Return (knots, k) knots from the values so far. They are infinite for a regressor that stays linear."""
+    """Return the (3, regressors) quantiles where each regressor's slope may change; inf if it is linear."""
     if history.regressors is None:
         return np.zeros((0, 0))
     return np.column_stack([_knots(column) for column in history.regressors[: len(history.values)].T])
@@ -165,7 +165,7 @@ def _knots(column: Array) -> Array:
 
 
 def moments_of(history: History, knots: Array) -> Array:
-    """Return (2, columns): each column's mean and standard deviation so far."""
+    """Return the (2, columns) mean and standard deviation of the regressors' piecewise-linear columns."""
     if history.regressors is None:
         return np.zeros((2, 0))
     table = np.ma.masked_invalid(_segments(history.regressors[: len(history.values)], knots))
@@ -175,7 +175,7 @@ def moments_of(history: History, knots: Array) -> Array:
 def regressor_effects(
     history: History, periods: int, knots: Array, moments: Array, penalty: float
 ) -> list[Effect]:
-    """Build standardised columns, in which an unknown value is replaced by the mean."""
+    """Build the regressors' piecewise-linear columns, standardised by `moments`, with 0 where missing."""
     columns, (mean, spread) = np.zeros((periods, moments.shape[1])), moments
     if history.regressors is None:
         return [Effect(columns, penalty, "regressor")]

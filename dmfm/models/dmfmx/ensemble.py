@@ -47,7 +47,7 @@ class Ensemble:
     def steps(
         self, learned: Learned, history: History, cutoffs: range, horizon: int
     ) -> Iterator[Combination]:
-        """Yield each step's forecasts. A place that is not in service at a cutoff is forecast as zero."""
+        """Yield the combined forecasts and members' weights for steps 1 to `horizon`. Closed places get 0."""
         start = max(0, training_length(history.counts[: cutoffs.start]) - self._lookback(history))
         recent = history.window(start, cutoffs[-1])
         service = Service.of(recent, self.factors.constants)
@@ -86,13 +86,13 @@ def training_length(values: Counts) -> int:
 
 
 def _opening(values: Counts) -> int:
-    """Return the first period that has trips, or else the number of periods."""
+    """Return the index of the first period that has trips, or the number of periods if none has."""
     periods = range(len(values))
     return next((each for each in periods if (values[each : each + 1].stored > 0).any()), len(values))
 
 
 def _from_first_known(history: History, latest: int | None = None) -> History:
-    """Drop the leading gaps, unless they reach past the `latest` period to start from."""
+    """Drop the wholly missing periods at the start, unless no period up to index `latest` has data."""
     candidates = history.values if latest is None else history.values[: latest + 1]
     first = next((index for index, period in enumerate(candidates) if not np.isnan(period).all()), 0)
     return history.window(first, len(history.values))

@@ -37,7 +37,7 @@ def effects(model: FactorModel, partitions: Partitions, history: History) -> "pd
 
 
 def loadings(model: FactorModel, partitions: Partitions, history: History) -> tuple[Array, ...]:
-    """Return the loadings. Each partition has its own, so a partitioned network is fitted again as one."""
+    """Return each mode's (size, rank) loadings. A partitioned network is refitted whole to get one set."""
     bases = partitions[0].factors.bases if len(partitions) == 1 else model.learn(history).bases
     ranks = model.ranks or default_ranks(history.values.shape[1:])
     leading = (basis[:rank] for basis, rank in zip(bases, ranks))

@@ -109,7 +109,7 @@ class FactorModel:
     def steps(
         self, parameters: FactorParameters, history: History, first: int, horizon: int
     ) -> Iterator[Array]:
-        """Yield each step's (cutoffs, cells) forecast, for the cutoffs from `first` to the history's end."""
+        """Yield (cutoffs, cells) forecasts for steps 1 to `horizon`, from each cutoff from `first` on."""
         z = self._transformed(history.values)
         expected = self.known_design(parameters, history, len(z) + horizon).columns @ parameters.effects
         # In single precision, the rounding of these means would depend on how many periods follow.
@@ -127,7 +127,7 @@ class FactorModel:
             )
 
     def multiples(self, parameters: FactorParameters, design: DesignMatrix, chosen: np.ndarray) -> Array:
-        """Return the (periods, cells) multiple by which the chosen columns change a typical count."""
+        """Return (periods, cells) multipliers: how the `chosen` design columns scale a typical count."""
         columns = design.columns[:, chosen]
         multiples = np.ones((len(columns), len(parameters.typical)))
         is_affected = columns.any(axis=1)
@@ -142,7 +142,7 @@ class FactorModel:
         return design.only(parameters.columns)
 
     def typical(self, values: Array) -> Array:
-        """Return each cell's mean on the transformed scale."""
+        """Return each cell's mean over time on the model's scale, which by default is sqrt(count + 3/8)."""
         return known_means(self._transformed(values))
 
     def _uses(self, ingredient: str) -> bool:
@@ -155,7 +155,7 @@ class FactorModel:
         return flatten(np.sqrt(values + OFFSET) if self._uses("roots") else values)
 
     def in_counts(self, z: Array, variance: Array | float = 0) -> Array:
-        """Transform back to counts. The variance is added, since E[z^2] = E[z]^2 + Var(z)."""
+        """Convert square roots z back to counts. The variance is added, since E[z^2] = E[z]^2 + Var(z)."""
         z = np.maximum(z, 0)
         return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
 

@@ -125,7 +125,7 @@ class DMFMX(CountModel):
         return super().restore(parts) if "fitted_steps" in found else self.estimate(history)
 
     def _as_network(self, history: History) -> NetworkModel:
-        """Return the model of a sparse network. Its places have two columns: departures and arrivals."""
+        """Return the model for a sparse network, where DMFMX forecasts places' departures and arrivals."""
         shape = history.counts.shape[1:]
         origins, destinations = as_ranks(self.ranks or default_ranks(shape), shape)
         return NetworkModel(

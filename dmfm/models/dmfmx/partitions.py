@@ -26,7 +26,7 @@ Partitions = tuple[Learned, ...]
 
 
 def cut(shape: Sequence[int]) -> list[slice]:
-    """Return the slice of origins for each partition."""
+    """Split a network of shape (origins, destinations) into partitions. Return their slices of origins."""
     partitions = 1 if prod(shape) <= MOST_WHOLE else min(ceil(prod(shape) / MOST_ROUTES), shape[0])
     partitions = max(partitions, ceil(shape[0] / MOST_ORIGINS))
     return [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(shape[0]), partitions)]
@@ -43,7 +43,7 @@ def within(history: History, origins: slice) -> History:
 
 
 def each(label: str, work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
-    """Call `work` for every partition in parallel. Each argument has one entry for each partition."""
+    """Return `list(map(work, *arguments))`, running the partitions on threads. `label` names the task."""
     jobs, results = list(zip(*arguments)), []
     threads = one_blas_thread() if len(jobs) > 1 else nullcontext()
     with threads, time_left(label, len(jobs), "partitions") as advance:
@@ -54,7 +54,7 @@ def each(label: str, work: Callable[..., T], *arguments: Sequence[Any]) -> list[
 
 
 def as_parts(partitions: Partitions) -> Parts:
-    """Name the parameters of all the partitions, to be saved."""
+    """Flatten the parameters of all the partitions into one dictionary of named values, for `save_fit`."""
     parts: dict[str, Any] = {"members": tuple(partitions[0].by_member)}
     for prefix, (factors, tracker, by_member) in zip(_prefixes(), partitions):
         own = {

@@ -27,7 +27,7 @@ SEASON_WITHOUT_TIMES = 3
 
 
 class Persistence(NamedTuple):
-    """The coefficients of one step."""
+    """The coefficients that forecast deviations from the calendar at one number of steps ahead."""
 
     persistence: Array  # (rates - 1, cells)
     interactions: Array  # (2 factors, factors)
@@ -46,7 +46,7 @@ class FittedPersistence(NamedTuple):
 
 
 def running_deviations(x: Array, weights: Array, periods_a_day: int, constants: Constants) -> Array:
-    """Return (T + 1, rates, cells): the level before each period, then the other means less that level."""
+    """Return (T + 1, rates, cells) running means of (T, cells) x: m_0, then m_j - m_0 for the other rates."""
     means = running_means(
         x, weights, constants.intraday_deviation_rates if periods_a_day > 1 else constants.deviation_rates
     )
@@ -57,7 +57,7 @@ def running_deviations(x: Array, weights: Array, periods_a_day: int, constants: 
 def fit_dynamics(
     x: Array, weights: Array, blocks: Blocks, weighting: Weighting, steps: Integers
 ) -> Iterator[FittedPersistence]:
-    """Estimate the coefficients of each step. `weights` weight the periods in the running means."""
+    """Yield the persistence of (T, cells) deviations x fitted for each of `steps`, given period weights."""
     per_day, constants = weighting.periods_a_day, weighting.constants
     parts = [x.take(block, axis=1) for block in blocks.members]
     deviations = [running_deviations(part, weights, per_day, constants) for part in parts]
@@ -77,7 +77,7 @@ def fit_dynamics(
 def _fit_step(
     tables: list[Array], weights: Array, recency: Array, blocks: Blocks, weighting: Weighting, step: int
 ) -> FittedPersistence:
-    """Each block's table is (T, rates, cells): the period less the level, then the other deviations."""
+    """Fit one step's coefficients. Each block's (T, rates, cells) table has the target, then predictors."""
     contrasts, weights = _contrasts(tables, weights, recency, weighting, step)
     periods, cells = len(weights), sum(map(len, blocks.members))
     persistence, errors = np.empty((tables[0].shape[1] - 1, cells)), np.empty((periods, cells))
@@ -96,7 +96,7 @@ def _fit_step(
 def _contrasts(
     tables: list[Array], weights: Array, recency: Array, weighting: Weighting, step: int
 ) -> tuple[list[Array], Array]:
-    """Return each block's (1, -p), which maps its table to its errors, and new period weights."""
+    """Return each block's persistence p as the vector (1, -p), and period weights that discount outliers."""
     products = [(table @ table.transpose(0, 2, 1)).astype(float) for table in tables]
     for _ in range(PASSES):
         contrasts = [
@@ -119,12 +119,12 @@ def _pooled(products: Array, weights: Array, cells: int, step: int, constants: C
 
 
 def fitted_steps(history: History) -> Integers:
-    """Return the steps to estimate: 1, 3, 9 and so on, up to the usual horizon."""
+    """Return the steps ahead that get coefficients of their own: 1, 3, 9 and so on, and the usual horizon."""
     season = SEASON_WITHOUT_TIMES if history.times is None else history.calendar.usual_horizon
     return np.unique([*STEP_RATIO ** np.arange(int(np.log(season) / np.log(STEP_RATIO) + 0.5)), season])
 
 
 def interpolated(steps: Integers, values: Array, step: int) -> Array:
-    """Interpolate (steps, ...) values in log(step). Beyond the last of the steps, use its value."""
+    """Interpolate `values`, one for each of `steps`, at `step` on a log scale. Past the end, use the last."""
     shares = [np.interp(np.log(step), np.log(steps), unit) for unit in np.eye(len(steps))]
     return np.tensordot(shares, values, 1)

@@ -26,12 +26,12 @@ class Weighting:
     constants: Constants
 
     def limit(self, sizes: Array, multiple: float) -> float:
-        """Return the outlier threshold: a multiple of the median size of the mostly observed periods."""
+        """Return the outlier threshold: `multiple` times the median squared error (`sizes`) of a period."""
         usual = float(np.median(sizes[self.observed >= self.observed.max() / 2]))
         return multiple * usual if usual > 0 and self.discounts else NO_LIMIT
 
     def discounted(self, sizes: Array) -> Array:
-        """Return weights that cap each period's squared size at the outlier threshold."""
+        """Return a weight for each period: 1, or less if its squared error in `sizes` makes it an outlier."""
         return discount(sizes, self.limit(sizes, self.constants.factor_outlying))
 
     def recency(self, half_life: float) -> Array:
@@ -50,7 +50,7 @@ def innovation_sizes(x: Array, constants: Constants) -> Array:
 
 
 def imputed(x: Array, opening: Array | None = None) -> Array:
-    """Fill gaps with the trend so far. Before a cell's first value, use `opening`, or else that value."""
+    """Fill NaN in (T, cells) x with the trend so far, and leading NaN with `opening` or the first value."""
     missing = np.isnan(x)
     if not missing.any():
         return x
@@ -69,7 +69,7 @@ class Regression(NamedTuple):
 
 
 def regress(z: Array, design: DesignMatrix, weighting: Weighting) -> Regression:
-    """B = (X'WX + penalties)^-1 X'Wz, after a two-sided local level is taken from both X and z."""
+    """Fit a ridge regression of (T, cells) z on the design, both detrended. Outliers count for less."""
     is_intraday, constants = weighting.periods_a_day > 1, weighting.constants
     reach = constants.intraday_level_reach if is_intraday else constants.level_reach
     half_life = constants.intraday_effect_half_life if is_intraday else constants.effect_half_life

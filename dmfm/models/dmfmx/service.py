@@ -14,7 +14,7 @@ from dmfm.series.history import History, cycle_of, periods_a_day
 
 
 class Service(NamedTuple):
-    """Masks that broadcast against the values."""
+    """Masks, broadcastable to the counts, of where a place is not open yet, has an outage, or is closed."""
 
     is_unopened: Mask
     is_outage: Mask
@@ -22,7 +22,7 @@ class Service(NamedTuple):
 
     @classmethod
     def of(cls, history: History, constants: Constants) -> "Service":
-        """Judge the network's total, and then the places along each axis by their own totals."""
+        """Find openings, outages and closures from runs of zeros in the network's and each place's totals."""
         values = history.values
         never = np.zeros((len(values), *[1] * (values.ndim - 1)), bool)
         if not (values == 0).any():
@@ -45,14 +45,14 @@ class Service(NamedTuple):
         return cls(is_unopened, is_outage, is_closed)
 
     def masked(self, history: History) -> History:
-        """Return the history with gaps where there was no service."""
+        """Return the history with NaN wherever a place had not opened yet or had an outage."""
         if not (is_unknown := self.is_unopened | self.is_outage).any():
             return history
         return replace(history, values=np.where(is_unknown, np.nan, history.values))
 
 
 class _Totals(NamedTuple):
-    """The totals of some places. A run is a stretch of periods in which a place has no trips."""
+    """The trips of each place, or of the network, in each period. A run is a stretch of periods with none."""
 
     trips: Array  # (T, places)
     is_reported: Mask
@@ -77,9 +77,9 @@ class _Totals(NamedTuple):
         return reported[1:] - np.take_along_axis(reported, self.run_start, axis=0)
 
     def outages(self, cycle: int, constants: Constants, network: "_Totals | None" = None) -> Mask:
-        """Flag each run from the period at which the median of the earlier cycles has many trips in it.
+        """Return a (T, places) mask of outages: runs of zeros, from when they have missed `lost_trips` trips.
 
-        If the whole `network` is quieter than in those cycles, the places are expected to be too.
+        The trips missed are the median over earlier seasonal cycles, less if the whole `network` is quieter.
         """
         shifts = cycle * np.arange(1, constants.outage_cycles + 1)
         period, place = self._in_runs_that_lost(constants.lost_trips, shifts)
@@ -99,7 +99,7 @@ class _Totals(NamedTuple):
         return np.maximum.accumulate(flagged_at) >= self.run_start
 
     def _in_runs_that_lost(self, trips: float, shifts: Integers) -> tuple[Integers, Integers]:
-        """Return the periods and places of the few runs whose stretch had so many trips at some shift."""
+        """Return (periods, places) of the zero runs that, moved back by a shift, had `trips` or more."""
         is_empty = (self.trips == 0) & (self.before[:-1] > 0)
         last, place = np.nonzero(is_empty & np.diff(is_empty, axis=0, append=False))
         edges = np.array([self.run_start[last, place], last + 1])

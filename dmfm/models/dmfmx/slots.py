@@ -14,6 +14,8 @@ UNKNOWN = -1
 
 
 class Slots(NamedTuple):
+    """Each period's seasonal indices, such as its time of day and of week, by which profiles are kept."""
+
     hour: Integers  # the time of day
     kind: Integers  # the time of day, on a working day or a day off
     slot: Integers  # the place in the week or the year; holidays count as an eighth weekday
@@ -60,7 +62,7 @@ def _year_before(times: Times) -> Integers:
 
 
 class Recurrence:
-    """An index for finding the latest period of a given class."""
+    """An index of periods by a label, such as the hour of the week, to find the latest one with a label."""
 
     def __init__(self, classes: Integers) -> None:
         self._classes, self._span = classes, len(classes) + 1
@@ -68,6 +70,6 @@ class Recurrence:
         self._keys = classes[self._order] * self._span + self._order
 
     def latest(self, classes: Integers, cutoffs: Integers) -> Integers:
-        """Return the last period of each class before its cutoff, or UNKNOWN."""
+        """For each label in `classes`, return the last period with it before its cutoff, or UNKNOWN."""
         periods = self._order[np.searchsorted(self._keys, classes * self._span + cutoffs) - 1]
         return np.where((self._classes[periods] == classes) & (periods < cutoffs), periods, UNKNOWN)

@@ -28,15 +28,15 @@ class Learned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One step ahead of consecutive cutoffs. A member may use only the periods before each cutoff.
+    """The members' inputs for one forecast step at n cutoffs. They may use only the data before each cutoff.
 
     Attributes
     ----------
     number : 1 for the period just after a cutoff
-    cutoffs : (n,), each the number of the history's periods that are known
+    cutoffs : (n,), consecutive, each the number of the history's periods that are known
     history : the periods up to the last cutoff, with gaps where there was no service
     multiples : (n, cells) by which holidays and regressors change the targets' counts
-    tracked, steady : (n, cells) the tracker's forecast, and its profile at the steady level
+    tracked, steady : (n, cells) the tracker's forecast, and its seasonal profile times a slow-moving level
     by_factors : (n, cells) the factor model's forecast
     yearly_growth : (n,) of the log total
     """
@@ -67,11 +67,11 @@ class Step:
 
     @property
     def trained(self) -> int:
-        """The periods that the fit learned from, once there was a profile."""
+        """The number of periods that the fit learned from, less those needed to start a seasonal profile."""
         return max(self.learned.factors.periods - self.slots.burn_in, 0)
 
     def growth_until(self, step: int) -> Array:
-        """Return the (n, 1) factor by which the network grows in so many steps."""
+        """Return, for each cutoff, the (n, 1) factor by which the total should grow in `step` periods."""
         years = damped_years(step, self.slots.cycle, self.constants.growth_damping)
         return np.exp(self.yearly_growth[:, None] * years, dtype=PRECISION)
 
@@ -79,7 +79,7 @@ class Step:
 def steps_ahead(
     model: FactorModel, learned: Learned, history: History, first: int, horizon: int
 ) -> Iterator[Step]:
-    """Yield each step, from the cutoff `first` to the history's end and from those that give past errors."""
+    """Yield a `Step` for 1 to `horizon` ahead, at cutoffs from `first` on and earlier ones for weights."""
     assert learned.tracker
     length, constants = len(history.values), model.constants
     cutoffs = np.arange(max(1, first - constants.weight_memory - horizon + 1), length + 1)
@@ -113,5 +113,5 @@ def adjusted(
 
 
 def saturating(evidence: float, half: float) -> float:
-    """Rise from 0 to 1 with the evidence, through a half at `half`."""
+    """Return a weight that rises from 0 toward 1 as `evidence` grows, and is 0.5 when it equals `half`."""
     return evidence**2 / (evidence**2 + half**2)

@@ -21,10 +21,10 @@ LARGE_VAR, POWERS = 100, 100
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Fitted dynamics.
+    """A fitted autoregression, random walk or mean, for a series or for its factors.
 
-    A "mar" term holds a matrix a mode, a "var" term one matrix on flattened periods, and an "ar" or "rw"
-    term one weight a cell. "mean" has no terms, only a level.
+    A "mar" term has a matrix for each mode, a "var" term one matrix on flattened periods, and an "ar" or "rw"
+    term a weight for each cell. "mean" has no terms, only `level`.
     """
 
     kind: Kind
@@ -44,7 +44,7 @@ class Dynamics:
         return y if self.system is None else kalman.kalman_filter(self.system, flatten(y)).reshape(y.shape)
 
     def step(self, lagged: Sequence[Array]) -> Array:
-        """Forecast a batch one step ahead, without the level. `lagged[-1]` is the latest (n, *cells)."""
+        """Forecast n cases one step ahead, less `level`. `lagged[-k]` is their (n, *cells) value at lag k."""
         total = np.zeros_like(lagged[-1])
         for lag, matrices in self.terms:
             if self.kind == "mar":
@@ -76,7 +76,7 @@ class Dynamics:
         return bool(np.prod(sizes[POWERS // 2 :]) > 1)
 
     def within(self, radius: float) -> "Dynamics":
-        """Shrink to this spectral radius if it is exceeded. Each cell's own AR is shrunk separately."""
+        """Return the dynamics shrunk to a spectral radius of at most `radius`; for "ar", cell by cell."""
         radii = self._radii() if self.kind == "ar" else np.array(self.spectral_radius())
         shrinkage = radius / np.maximum(radii, radius)
         terms = (Term(lag, (*matrices[:-1], matrices[-1] * shrinkage**lag)) for lag, matrices in self.terms)
@@ -105,7 +105,7 @@ class Dynamics:
         return self._growth_rate()
 
     def _growth_rate(self) -> float:
-        """The companion matrix's radius by Arnoldi iteration, since the matrix itself may not fit."""
+        """Return the companion matrix's spectral radius, by Arnoldi iteration if the matrix is large."""
         from scipy.sparse.linalg import LinearOperator, eigs
 
         shape = tuple(len(matrix) for matrix in self.terms[0].matrices)

@@ -38,7 +38,7 @@ class DynamicsSettings:
 
 
 def fit_dynamics(sample: Sample, recipe: DynamicsSettings, warm: Sequence[Term] | None = None) -> Dynamics:
-    """Fit the dynamics. `warm` gives the starting terms of a "mar" iteration."""
+    """Fit the dynamics that `recipe` describes to the sample. A "mar" fit starts from any `warm` terms."""
     if recipe.kind == "mean":
         return Dynamics(recipe.kind, recipe.estimator, level=sample.values.mean(axis=0))
     if recipe.kind == "rw":

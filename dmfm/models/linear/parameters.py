@@ -13,7 +13,7 @@ LEAST_EVIDENCE = 1e-3  # a ridge on the factors of a period with gaps, for when 
 
 
 def project(x: Array, loadings: Loadings) -> Array:
-    """Return x's factors, or x itself if there are no loadings. One matrix applies to flattened periods."""
+    """Return the factors U1' X_t U2 of x, or x if there are no loadings. A single U acts on flattened X_t."""
     return multiply_modes(flatten(x) if len(loadings) == 1 else x, [u.T for u in loadings])
 
 
@@ -31,7 +31,7 @@ class Parameters:
         return multiply_modes(factors, self.loadings).reshape(len(factors), *self.shape)
 
     def expected(self, states: Array) -> Array:
-        """Map forecasts of the state to forecasts of the values."""
+        """Convert (n, *ranks) factor forecasts to (n, *cells) values, by the loadings and any means."""
         values = self.lift(states if self.dynamics.level is None else states + self.dynamics.level)
         return values if self.mean is None else values + self.mean
 
@@ -46,7 +46,7 @@ class Parameters:
         return forecasts
 
     def responses(self, shocks: Array, steps: int) -> list[Array]:
-        """How (n, *cells) shocks to one period change the forecasts of it and of the `steps` after it."""
+        """Return the impulse responses to (n, *cells) shocks: one such array for steps 0 to `steps`."""
         states = project(shocks, self.loadings)
         if system := self.dynamics.system:
             states = (flatten(states) @ system.gain.T).reshape(states.shape)
@@ -74,13 +74,13 @@ class Parameters:
 
     @property
     def free_besides_dynamics(self) -> int:
-        """The number of other parameters. Only a loading's span counts: the dynamics absorb rotations."""
+        """The number of free parameters in the loadings and means. Loadings count only up to rotation."""
         spans = sum(u.shape[1] * (u.shape[0] - u.shape[1]) for u in self.loadings)
         return spans + sum(part.size for part in (self.mean, self.dynamics.level) if part is not None)
 
 
 def _common_part(basis: Array, innovation: Array, is_known: np.ndarray) -> Array:
-    """Estimate the factors' part of an innovation from the known cells, shrunk by the noise among them."""
+    """Return the part of a flattened forecast error that the factors explain, by ridge on its known cells."""
     rows, seen, factors = basis[is_known], innovation[is_known], basis.shape[1]
     gram, cross = rows.T @ rows, (rows.T @ seen)[:, None]
     plain = solve_psd(gram + LEAST_EVIDENCE * np.eye(factors), cross)[:, 0]

@@ -47,7 +47,7 @@ class WarmStart(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class LinearModel(SaveableModel):
-    """A reduction, then dynamics. `DMFM` describes the options that all linear models share."""
+    """The base of linear models, which fit an autoregression to a series or its factors. See `DMFM`."""
 
     detrended: ClassVar[bool] = True
 
@@ -275,7 +275,7 @@ class DMFM(LinearModel):
 
 @dataclass(frozen=True)
 class VectorFactors(LinearModel):
-    """Factors of the flattened series, as many as a matrix model with these ranks would have."""
+    """A factor model of the flattened series, with prod(ranks) factors, as many as the matrix model has."""
 
     ranks: Sequence[int]
     estimator: Estimator = "lse"

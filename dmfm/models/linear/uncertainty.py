@@ -16,9 +16,9 @@ NOTABLE_NOISE = 0.005  # the share of the factors' variance from which LSE's int
 
 
 def half_widths(parameters: Parameters, residuals: Array, fitted: int, horizon: int, level: float) -> Array:
-    """Return the intervals' half-widths. Each step adds the residuals' variance, propagated one step more.
+    """Return the (horizon, *cells) half-widths of Gaussian prediction intervals at `level` percent.
 
-    The first `fitted` residuals are those of the periods that the parameters were estimated from.
+    Each step adds the residuals' variance, propagated one step more. The first `fitted` are in sample.
     """
     known, shocks = np.sum(~np.isnan(residuals), axis=0), np.nan_to_num(residuals)
     quantile = NormalDist().inv_cdf(0.5 + level / 200)
@@ -73,7 +73,7 @@ def covariance(dynamics: Dynamics, factors: Array, is_gap: np.ndarray, ranks: Se
 
 
 def caveat(parameters: Parameters, values: Array, factors: Array) -> str | None:
-    """Return a warning if the factors are noisy, judging by the noise outside the loadings' span."""
+    """Return a warning if measurement noise in the factors biases the coefficients, or else None."""
     outside = values[0].size - factors[0].size
     if not outside or parameters.dynamics.estimator == "l2e":
         return None

@@ -42,7 +42,7 @@ class PlaceModel(Protocol):
 
 
 def is_sparse_network(history: History) -> bool:
-    """Say whether the routes have too few trips to be forecast one by one. A sparse series' always have."""
+    """Return whether the routes have too few trips to be forecast one by one; always so for sparse counts."""
     if history.counts.is_sparse:
         return True
     training = history.counts[: training_length(history.counts)]
@@ -50,7 +50,7 @@ def is_sparse_network(history: History) -> bool:
 
 
 def _is_timetable(counts: Counts, cycle: int) -> bool:
-    """Say whether the same cells have trips week after week, which a route's own profile forecasts best."""
+    """Return whether most cells with trips in the last `cycle` periods also had trips one cycle earlier."""
     earlier = counts[-2 * cycle : -cycle]
     then, now = (_cells_with_trips(part) for part in (earlier, counts[len(counts) - len(earlier) :]))
     return bool(np.isin(now, then, assume_unique=True).sum() > TIMETABLE * len(now))
@@ -85,13 +85,13 @@ def latest_window(history: History, cutoffs: range) -> tuple[History, range]:
 
 @dataclass(frozen=True)
 class NetworkModel:
-    """A model of the places, and how to spread its forecasts over the routes.
+    """A model of a sparse network: `places` forecasts departures and arrivals, and routes get shares.
 
     Attributes
     ----------
     without : the ingredients of DMFMX that the shares' seasons leave out
     constants : those of DMFMX, which say when a place is closed
-    is_plain : whether the shares are only each origin's own, at any time
+    is_plain : whether the shares ignore the time of day and week, and the arrivals forecast
     is_windowed : whether the places' model sees only the latest weeks. It must tell seasons by the times.
     """
 
@@ -102,15 +102,15 @@ class NetworkModel:
     is_windowed: bool = False
 
     def learn_places(self, history: History) -> Any:
-        """Return the parameters of the places' model."""
+        """Fit the model of each place's departures and arrivals, and return its parameters."""
         return self.places.learn(place_history(_training(history) if self.is_windowed else history))
 
     def learn_shares(self, history: History) -> ShareWeights:
-        """Return the weights of the evidence for the shares. They depend on `training_length` periods."""
+        """Fit the weights that mix past trips and priors into each origin's destination shares."""
         return ShareWeights.plain() if self.is_plain else self.shares(_training(history), 0).learn()
 
     def margins(self, parameters: Any, history: History, cutoffs: range, horizon: int) -> Margins:
-        """Return (cutoffs, horizon, places) forecasts that add up alike. A closed place's are zero."""
+        """Forecast (cutoffs, horizon, places) departures and arrivals, with equal totals; 0 where closed."""
         recent, within = (
             latest_window(history, cutoffs) if self.is_windowed else (history.window(0, cutoffs[-1]), cutoffs)
         )
@@ -128,7 +128,7 @@ class NetworkModel:
         return Margins(departures, arrivals * leaving / np.where(arriving, arriving, 1))
 
     def shares(self, history: History, horizon: int) -> Shares:
-        """Return the evidence in the history's counts, for periods up to so many after it."""
+        """Return the estimator of destination shares from this history, for up to `horizon` periods ahead."""
         return Shares(history, Slots.of(history, len(history.counts) + horizon, self.without))
 
 
@@ -139,7 +139,7 @@ def _training(history: History) -> History:
 
 @dataclass(frozen=True, eq=False)
 class SpreadForecasts:
-    """The `Forecasts` of a sparse network: those of its places, and the shares that spread them."""
+    """A sparse network's forecasts, held as departures and arrivals and split among routes on demand."""
 
     network: NetworkModel
     weights: ShareWeights
@@ -157,7 +157,7 @@ class SpreadForecasts:
             yield RouteMatrices(list(map(self._spread, islice(evidence, horizon), departures, arrivals)))
 
     def laid_out(self, layout: CellLayout) -> Array:
-        """Sums of places need no shares. To save time, routes get the shares from the first cutoff."""
+        """Return the layout's (cutoffs, horizon, *cells) forecasts, by the first cutoff's route shares."""
         cutoffs, horizon, _ = self.margins.departures.shape
         if isinstance(layout, PlaceSums):
             periods = Margins(*(side.reshape(cutoffs * horizon, -1) for side in self.margins))
@@ -186,7 +186,7 @@ class SpreadForecasts:
 
 @dataclass(frozen=True)
 class _UnitDepartures:
-    """The `RouteValues` of one trip from each origin in each period."""
+    """Destination shares presented as `RouteValues`, as if one trip left each origin in each period."""
 
     shares: Callable[[RouteList], Array]
     shape: tuple[int, ...]

@@ -47,14 +47,14 @@ class ShareWeights(NamedTuple):
 
     @classmethod
     def plain(cls) -> "ShareWeights":
-        """Count each route's trips at any time with the longest memory, and add a few to popular places."""
+        """Return fixed weights that ignore seasons: all past trips, plus a prior of popular destinations."""
         weights = cls(np.zeros(KERNELS), np.zeros((PRIORS, len(SIZE_POWERS))))
         weights.kernels[len(HALF_LIVES) - 1], weights.priors[0, 0] = 1, PLAIN_PRIOR_TRIPS
         return weights
 
 
 class Shares:
-    """The evidence in a history's counts. `slots` runs on to the end of the horizon."""
+    """Estimates each origin's destination shares from past trips. `slots` must cover the horizon too."""
 
     def __init__(self, history: History, slots: Slots) -> None:
         self._counts, self._slots = SparseCounts.of(history.counts), slots
@@ -83,7 +83,7 @@ class Shares:
         return ShareWeights(weights[:KERNELS], weights[KERNELS:].reshape(PRIORS, -1))
 
     def evidence(self, weights: ShareWeights, cutoffs: range, horizon: int) -> Iterator[RouteMatrix]:
-        """Yield the weighted evidence for each step of each cutoff in turn."""
+        """Yield unnormalised (origins, destinations) shares for each step of each cutoff in turn."""
         priors = {}  # they change slowly, so they are renewed once a day
         for cutoff in cutoffs:
             if (day := cutoff - cutoff % self._slots.per_day) not in priors:
@@ -93,7 +93,7 @@ class Shares:
                 yield replace(priors[day], parts=[trips, *priors[day].parts])
 
     def on_routes(self, weights: ShareWeights, cutoff: int, horizon: int, routes: RouteList) -> Array:
-        """Return the (horizon, routes) shares of their origins' trips that `evidence` gives these routes."""
+        """Return (horizon, routes): each route's forecast share of its origin's trips, after the `cutoff`."""
         kernels = np.array(
             [weights.kernels @ self._kernels(cutoff + step, cutoff) for step in range(horizon)]
         )
@@ -104,7 +104,7 @@ class Shares:
         return own / (kernels @ self._counts.total(2) + prior.departures + NEGLIGIBLE)[:, routes.origin]
 
     def _trips(self, weights: Array) -> Iterator[csr_array]:
-        """Sum the periods with each row of weights, into an (origins, destinations) matrix."""
+        """Yield an (origins, destinations) weighted sum of counts for each row of (n, periods) weights."""
         for first in range(0, len(weights), SUMS_AT_ONCE):
             for sums in (self._by_route @ weights[first : first + SUMS_AT_ONCE].T).T:
                 yield csr_array((sums.copy(), *self._pattern), shape=self._counts.shape[1:])
@@ -128,12 +128,12 @@ class Shares:
         return (np.array(closeness)[:, None] * self._decays(cutoff)).reshape(KERNELS, -1)
 
     def _decays(self, cutoff: int) -> Array:
-        """Return (half-lives, periods) weights, which are zero from the cutoff on."""
+        """Return (half-lives, periods) weights that decay with age at the cutoff, and are zero from it on."""
         days = np.arange(cutoff)[::-1] / self._slots.per_day
         return np.pad(0.5 ** (days / HALF_LIVES[:, None]), [(0, 0), (0, len(self._counts) - cutoff)])
 
     def _priors(self, cutoff: int) -> tuple[list[RouteMatrix], Array]:
-        """Return the priors, and the (origins, size powers) multiples that each is used at."""
+        """Return the `share_priors` at the cutoff, and each origin's trips raised to the SIZE_POWERS."""
         (trips,) = self._trips(self._decays(cutoff)[-1:])
         return share_priors(trips, self._places), trips.sum(axis=1)[:, None] ** SIZE_POWERS
 
@@ -148,7 +148,7 @@ class Shares:
 
 
 def _by_route(counts: SparseCounts) -> tuple[Integers, csr_array]:
-    """Return the numbers of the routes in use, and their (routes, periods) counts."""
+    """Return the flat indices of the routes that have entries, and their sparse (routes, periods) counts."""
     order = sorting_order(counts.routes)
     routes, periods = counts.routes[order], counts.coordinate(0)[order]
     starts = np.flatnonzero(np.diff(routes, prepend=-1))
@@ -169,7 +169,7 @@ def _likeliest_weights(own: Array, whole: Array, trips: Array) -> Array:
 
 
 def share_priors(trips: csr_array, places: PlaceIndex) -> list[RouteMatrix]:
-    """Return guesses at each origin's shares, from the (origins, destinations) trips so far.
+    """Return three priors for each origin's destination shares, from (origins, destinations) past trips.
 
     They are the popular destinations, where its arrivals come from, and where trips go in two hops.
     """
@@ -188,7 +188,7 @@ def share_priors(trips: csr_array, places: PlaceIndex) -> list[RouteMatrix]:
 
 
 def _groups(links: csr_array) -> csr_array:
-    """Return (places, groups) memberships. The busiest places head groups; the rest join the nearest."""
+    """Cluster places around the GROUPS busiest, by their `links`. Return (places, groups) indicators."""
     size = links.shape[0]
     heads = np.argsort(-links.sum(axis=1), kind="stable")[:GROUPS]
     group = _shares(links[heads]).toarray().argmax(axis=0)

@@ -10,7 +10,7 @@ MEMBERS = ("tracker", "factors", "latest", "plain")
 
 
 class Member(Protocol):
-    """What a member's module defines. docs/architecture.md has a whole one.
+    """The interface of a module that supplies one of DMFMX's forecasts. docs/architecture.md has an example.
 
     One with parameters of its own also has `learn(history, constants)`, which returns a dictionary of arrays.
     They are saved with the fit, and `forecast` finds them in `step.learned.by_member`, under its name.

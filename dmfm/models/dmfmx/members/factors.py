@@ -10,14 +10,14 @@ PRIOR = 0.43
 
 
 def forecast(step: Step) -> Array:
-    """Trust the factors by how long each route has been known, and by how near their total is."""
+    """Blend the factor forecast with the tracker's, favouring it on long-known routes and if totals agree."""
     learned = step.learned.factors
     by_age = learned.seen**2 * saturating(learned.periods / step.slots.per_day, step.constants.factor_days)
     return step.tracked + by_age.astype(PRECISION) * _agreement(step) * (step.by_factors - step.tracked)
 
 
 def _agreement(step: Step) -> Array:
-    """Return (cutoffs, 1) shares that fall from 1 to 0 as the factors' total parts from the tracker's.
+    """Return (cutoffs, 1) weights that fall from 1 to 0 as the factor and tracker forecasts' totals diverge.
 
     The factors' effects are additive, so they fail far from the usual level: after a collapse, or at night.
     """

@@ -8,7 +8,7 @@ PRIOR = 0.0
 
 
 def forecast(step: Step) -> Array:
-    """For periods over a day, carry the last one on by the season, and by the growth of earlier years."""
+    """Forecast smoothed level * season or, for periods over a day, last value * seasonal change * growth."""
     slots, constants = step.slots, step.constants
     if not slots.spans_days:
         return step.steady
