@@ -95,7 +95,7 @@ def run_backtest(
 ) -> Backtest:
     """Run a backtest, reusing the forecasts of an `earlier` one wherever their inputs are unchanged.
 
-    `code` names the version of dmfm, where results outlive it.
+    `mapper` runs the jobs, as `map` would. `code` identifies dmfm's version; a change in it prevents reuse.
     """
     cutoffs = _test_cutoffs(len(history.counts), settings)
     chosen, before = select_models(settings, history, cutoffs.start), history.window(0, cutoffs.start)
@@ -146,14 +146,14 @@ def _test_cutoffs(length: int, settings: Settings) -> range:
 
 
 def _warm_up(whole: Block, cutoffs: range) -> list[Block]:
-    """Return the job that starts the intervals, if any method has them and the history is long enough."""
+    """Return the job that forecasts at these earlier cutoffs to calibrate intervals, or [] if none can."""
     models = {name: model for name, model in whole.models.items() if model.has_intervals}
     job = replace(whole, series=whole.series.until(cutoffs.stop), models=models, cutoffs=cutoffs)
     return [WarmUpBlock(**vars(job))] if models and len(cutoffs) >= whole.settings.horizon else []
 
 
 def _split(whole: Block, scores_trips: bool) -> Iterator[Block]:
-    """Split the cutoffs into jobs. Each starts at a refit, and its models get no later values."""
+    """Split one job into several of about BLOCK cutoffs. Each starts at a refit and hides later data."""
     settings, waiting, counts = whole.settings, whole.cutoffs, whole.series.history.counts
     forecasters = [
         Forecaster(model, whole.series, settings.horizon, settings.window) for model in whole.models.values()
@@ -175,7 +175,7 @@ def _local_mapper(blocks: list[Block]) -> Mapper:
 
 
 def _run(blocks: list[Block], mapper: Mapper | None, collector: ResultCollector) -> None:
-    """Run the blocks. A given `mapper` may use other machines, so its progress is counted by whole blocks."""
+    """Run the jobs and add their results to `collector`. With a `mapper`, progress counts whole jobs."""
     slow = {"MAR", "MARR"} & set(collector.forecasts)
     if any(collector.forecasts[name][0, 0].size > SLOW_MAR_CELLS for name in slow):
         log.info("MAR and MARR take seconds for each cutoff at this size; list other methods to skip them")

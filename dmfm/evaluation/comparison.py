@@ -26,7 +26,7 @@ def standard_error(series: Array) -> float:
 
 
 def diebold_mariano(loss: Array, benchmark: Array) -> tuple[float, float]:
-    """Return the statistic, which is negative if `loss` is the lower, and its two-sided p-value."""
+    """Compare two series of losses. Return the statistic, negative if `loss` is lower, and two-sided p."""
     error = standard_error(loss - benchmark)
     if error <= 1e-12 * benchmark.mean():
         return np.nan, np.nan
@@ -36,7 +36,7 @@ def diebold_mariano(loss: Array, benchmark: Array) -> tuple[float, float]:
 
 @lru_cache(maxsize=1)
 def stationary_bootstrap(length: int) -> NDArray[np.int64]:
-    """Draw (RESAMPLES, length) indices in runs of mean length sqrt(length), from a fixed seed."""
+    """Return (RESAMPLES, length) bootstrap indices, in blocks of mean length sqrt(length). The seed is 0."""
     rng, position = np.random.default_rng(0), np.arange(length)
     restarts = rng.random((RESAMPLES, length)) < 1 / int(sqrt(length))
     run_start = np.maximum.accumulate(np.where(restarts, position, 0), axis=1)
@@ -45,7 +45,7 @@ def stationary_bootstrap(length: int) -> NDArray[np.int64]:
 
 
 def gain_interval(loss: Array, benchmark: Array) -> Array:
-    """A 95% bootstrap interval for the percentage by which the RMSE is below the benchmark's."""
+    """Return a 95% bootstrap interval for the % cut in RMSE, from each period's MSE and the benchmark's."""
     known = ~np.isnan(benchmark)
     resamples = stationary_bootstrap(int(known.sum()))
     ours, theirs = (series[known][resamples].mean(axis=1) for series in (loss, benchmark))
@@ -53,9 +53,9 @@ def gain_interval(loss: Array, benchmark: Array) -> Array:
 
 
 def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) -> Array:
-    """Each column's p-value in the model confidence set of Hansen, Lunde and Nason (range statistic).
+    """Return each method's p-value in the model confidence set, from (periods, methods) losses.
 
-    The set at 90% holds the methods whose p-value is 0.1 or more.
+    It is Hansen, Lunde and Nason's, by the range statistic. The 90% set has the methods with p >= 0.1.
     """
     p_values, remaining, highest = np.ones(losses.shape[1]), list(range(losses.shape[1])), 0.0
     if len(remaining) < 2:
@@ -78,7 +78,7 @@ def confidence_set(losses: Array, resamples: NDArray[np.int64] | None = None) ->
 
 
 def simple_rmses(counts: Counts, routes: RouteLayout, last: int) -> dict[str, float]:
-    """Return the one-step RMSE of three naive forecasts of these routes in the last periods."""
+    """Return the one-step RMSE, over the `last` periods, of forecasting zero, the mean and the last value."""
     zero, total, seen, latest = np.zeros((4, *routes.cells))
     sums, starts = np.zeros((len(NAMES), 2)), range(0, len(counts), PERIODS_AT_ONCE)
     periods = chain.from_iterable(routes.apply(counts[start : start + PERIODS_AT_ONCE]) for start in starts)

@@ -16,7 +16,7 @@ LEAST_FORECAST = 1e-9  # so that a trip which was ruled out has a large deviance
 
 
 class Metric(NamedTuple):
-    """The mean of a loss over the cells that are known, or a root of that mean.
+    """An accuracy measure such as MAE or RMSE: the mean loss over the cells that are not NaN, or its root.
 
     Its sums can be added up over periods, routes or forecasts before they become a score.
     """
@@ -25,14 +25,14 @@ class Metric(NamedTuple):
     root: int = 1
 
     def sums(self, actual: Array, *forecast: Array, axis: int | None = None) -> Array:
-        """Return the sum of the losses and the number of known cells, along an axis or over all."""
+        """Return [total loss, number of known cells]. `forecast` is one array, or two bounds for COVERAGE."""
         is_known = ~np.isnan(actual)
         return np.array(
             [np.sum(self.loss(actual, *forecast), axis, where=is_known), is_known.sum(axis)], float
         )
 
     def score(self, losses: ArrayLike, cells: ArrayLike) -> Any:
-        """Turn sums into a score, which is NaN if there are no cells."""
+        """Return the metric from the total loss and number of cells that `sums` gives; NaN for 0 cells."""
         return (losses / np.where(cells, cells, np.nan)) ** (1 / self.root)
 
     def of(self, actual: Array, *forecast: Array, axis: int | None = None) -> Any:
@@ -65,7 +65,7 @@ class NetworkLoss(NamedTuple):
 
     @classmethod
     def of(cls, actual: Counts, forecast: RouteForecast) -> Self:
-        """Score the forecast of one period, without the routes that are missing. One below zero is zero."""
+        """Return the sums for one period. Missing routes are left out, and negative forecasts count as 0."""
         entries, whole = SparseCounts.of(actual), np.ones((1, 1))
         known = forecast.floored().within(
             OpenShares(whole, *((~gaps).astype(float) for gaps in actual.gaps()))
@@ -79,7 +79,7 @@ class NetworkLoss(NamedTuple):
         return cls(deviance, float(actual.total()), *RMSE.sums(actual.departures[0], departures))
 
     def scores(self) -> dict[str, float]:
-        """Return the columns `deviance` and `rmse_places`."""
+        """Return the Poisson `deviance` per trip, and `rmse_places`, the RMSE of the origins' departures."""
         return {
             "deviance": DEVIANCE.score(self.deviance, self.trips),
             "rmse_places": RMSE.score(self.squares, self.origins),

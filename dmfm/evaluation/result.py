@@ -35,7 +35,7 @@ class Bounds(NamedTuple):
 
 
 class WarmUp(NamedTuple):
-    """Out-of-sample forecasts from just before the test span, which start the intervals."""
+    """Out-of-sample forecasts and counts from just before the test periods, to calibrate the intervals."""
 
     actual: Array  # (cutoffs, *cells)
     forecasts: dict[str, Array]  # (cutoffs, horizon, *cells), for the methods that have intervals
@@ -219,7 +219,7 @@ class Backtest:
             calibration.advance()
 
     def _pairs(self, name: str, step: int = 0) -> tuple[Array, Array]:
-        """Return the (periods, cells) counts that were forecast at this step, and the method's forecasts."""
+        """Return the actual counts and the method's forecasts `step` + 1 ahead, each (periods, cells)."""
         actual = flatten(self.actual[step:])
         return actual, flatten(self.forecasts[name][: len(actual), step])
 
@@ -242,12 +242,12 @@ class Backtest:
 
 
 def layout_of(result: Backtest) -> RouteLayout:
-    """Return the routes that the backtest's cells stand for."""
+    """Return which routes the backtest's arrays hold: every route, or a sparse series' busiest and pools."""
     return layout_with(result.routes, result.actual.shape[1:])
 
 
 def criterion_losses(result: Backtest) -> dict[str, Array]:
-    """Return each method's loss in each test period, by the score that ranks them, or NaN in a gap."""
+    """Return each method's one-step loss in each test period: MSE, or deviance if sparse. A gap is NaN."""
     sums = {name: NetworkLoss(*losses.T) for name, losses in result.network_losses.items()}
     deviances = {name: np.where(each.origins, each.deviance, np.nan) for name, each in sums.items()}
     return {"rmse": result.losses, "deviance": deviances}[layout_of(result).criterion]

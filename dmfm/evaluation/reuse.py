@@ -14,7 +14,7 @@ from dmfm.series.history import History
 
 
 def trail_of(history: History, settings: Settings, setup: object, cutoffs: range) -> Trail:
-    """Digest a backtest's inputs. `setup` is all else that its forecasts depend on, such as the models."""
+    """Hash a backtest's inputs, so that a later run can see what changed. `setup` is its models and code."""
     periods = len(history.counts) + settings.horizon
     known = [history.stamps_until(periods).astype(np.int64)]
     if history.regressors is not None:
@@ -36,7 +36,7 @@ def trail_of(history: History, settings: Settings, setup: object, cutoffs: range
 def reusable_cutoffs(
     earlier: Backtest | None, trail: Trail, settings: Settings, cutoffs: range, warm_up: range
 ) -> range:
-    """Return the leading cutoffs with unchanged inputs, ending at a refit of the earlier backtest."""
+    """Return the first of `cutoffs`, up to a refit, whose forecasts can be copied from the `earlier` run."""
     none = cutoffs[:0]
     if not (earlier and (old := earlier.trail) and old.setup == trail.setup):
         return none
@@ -62,7 +62,7 @@ def _common_prefix(old: np.ndarray, new: np.ndarray) -> int:
 
 
 def reusable_results(earlier: Backtest, cutoffs: range, warm_up: range) -> dict[str, MethodResult]:
-    """Return the earlier results at these cutoffs. Those before the test span join the intervals' warm-up."""
+    """Return each method's `earlier` results at `cutoffs`, with those at `warm_up` to calibrate intervals."""
     assert earlier.trail
     first = len(earlier.trail.values) - len(earlier.actual)
     rows, results = slice(cutoffs.start - first, cutoffs.stop - first), {}

@@ -26,7 +26,7 @@ from dmfm.series.routes import RouteLayout
 
 
 class FitFlag(IntFlag):
-    """What is known of the fit made at a cutoff."""
+    """Whether the fit at a cutoff failed to converge, was checked for stability, and was found explosive."""
 
     UNCONVERGED, CHECKED, EXPLOSIVE = 1, 2, 4
 
@@ -60,7 +60,7 @@ class Block:
         return f"cutoffs {self.cutoffs[0]} to {self.cutoffs[-1]}"
 
     def run(self) -> dict[str, MethodResult]:
-        """Take the models in turn at each cutoff, so that they share its moments."""
+        """Return each method's results. All are fitted at one cutoff before the next, to share moments."""
         settings, results = self.settings, {name: MethodResult() for name in self.models}
         forecasters = {
             name: Forecaster(model, self.series, settings.horizon, settings.window)
@@ -92,7 +92,7 @@ class Block:
 
 
 class WarmUpBlock(Block):
-    """The job of making the record before the first test cutoff, which starts the intervals."""
+    """The job of forecasting the periods before the test periods, whose errors calibrate the intervals."""
 
     def run(self) -> dict[str, MethodResult]:
         horizon, window = self.settings.horizon, self.settings.window
@@ -111,7 +111,7 @@ def roll(block: Block) -> dict[str, MethodResult]:
 
 
 class ResultCollector:
-    """Puts the jobs' results together. A method that fails in any job has none."""
+    """Gathers the jobs' results into arrays for each method. A method that fails in any job is dropped."""
 
     def __init__(self, chosen: Selection, cutoffs: range, path_shape: tuple[int, ...]) -> None:
         models = self.models = chosen.models

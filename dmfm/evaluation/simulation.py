@@ -45,7 +45,7 @@ class Design:
 
 
 def run_simulation(design: Design, repetitions: int) -> pd.DataFrame:
-    """Return a row for each SNR, repetition and method. An infinite SNR is the oracle, with true factors."""
+    """Return estimation and prediction errors by SNR, repetition and method. SNR inf uses true factors."""
     require_count("repetitions", repetitions)
     rows = []
     with one_blas_thread(), progress("Simulate", repetitions, "repetitions") as advance:
