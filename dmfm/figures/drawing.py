@@ -72,7 +72,7 @@ def save(figure: Figure, path: Path, stamp: str = "") -> None:
 
 
 def place_ticks(axis: Any, labels: Sequence[str], **text: Any) -> None:
-    """Label an axis with its places' names, skipping some if there are many."""
+    """Label a matplotlib axis with place names, skipping some if there are many. `text` styles the labels."""
     shown = range(0, len(labels), -(-len(labels) // MOST_TICKS))
     axis.set_ticks(shown, [short(labels[i]) for i in shown], fontsize=7.5, **text)
 

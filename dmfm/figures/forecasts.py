@@ -25,14 +25,14 @@ class ForecastLine(NamedTuple):
 
 
 def busiest(values: Array) -> np.ndarray:
-    """Return the positions of the few routes to show, among the columns of (periods, routes) values."""
+    """Return the indices of the ROUTES_SHOWN columns of (periods, routes) values with the largest totals."""
     return np.argsort(-np.nansum(np.abs(values), axis=0), kind="stable")[:ROUTES_SHOWN]
 
 
 def routes(
     times: np.ndarray, values: Array, ends: list[tuple[str, str]], path: ForecastLine, unit: str
 ) -> Figure:
-    """Plot (periods, routes) values and their forecasts, with a panel for each route between these ends."""
+    """Plot (periods, routes) values and the forecasts `path`, in a panel for each (origin, destination)."""
     figure, grid = canvas(1.1 + 1.3 * len(ends), len(ends), sharex=True, squeeze=False)
     for route, (axes, (origin, destination)) in enumerate(zip(grid.flat, ends)):
         axes.plot(times, values[:, route], ".", color="black", ms=3, zorder=3, label="actual")
@@ -62,6 +62,7 @@ class Gain(NamedTuple):
 
 
 def gains(rows: Sequence[Gain], baseline: str, families: Sequence[str]) -> Figure:
+    """Plot each method's percentage gain in RMSE over `baseline`, with its interval, coloured by family."""
     figure, axes = canvas(1.4 + 0.2 * len(rows))
     for row, (_, family, gain, span) in enumerate(rows):
         colour, marker = FAMILY_MARKS[families.index(family)]

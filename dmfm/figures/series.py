@@ -15,6 +15,7 @@ Places = Sequence[Sequence[str]]  # the origins' names, then the destinations'
 
 
 def totals(times: np.ndarray, sums: Array, label: str, trend: Array | None = None) -> Figure:
+    """Plot `sums`, the network's total in each period, and any `trend`. `label` names the y axis."""
     figure, axes = canvas(3)
     axes.plot(times, sums, color=BLUE, lw=0.6, label="total")
     axes.set_ylabel(label)
@@ -26,6 +27,7 @@ def totals(times: np.ndarray, sums: Array, label: str, trend: Array | None = Non
 
 
 def heat_map(cells: Array, places: Places, label: str) -> Figure:
+    """Plot an (origins, destinations) matrix as a heat map. `label` names the colour bar."""
     figure, axes = canvas(2.2 + 0.125 * np.clip(len(cells), 12, MOST_TICKS))
     norm = PowerNorm(0.5, min(cells.min(), 0), cells.max() if cells.max() > 0 else 1)
     image = axes.imshow(cells, cmap="viridis", norm=norm, aspect="auto", interpolation="nearest")
@@ -39,7 +41,7 @@ def heat_map(cells: Array, places: Places, label: str) -> Figure:
 
 
 def loadings(matrices: Sequence[Array], places: Places, sides: Sequence[str]) -> Figure:
-    """Plot the loading matrices one above another, each rotated by varimax."""
+    """Plot each (places, factors) loading matrix after varimax rotation. `sides` names each, as "origins"."""
     heights = [1.3 + 0.16 * np.clip(len(matrix), 6, MOST_TICKS) for matrix in matrices]
     figure, grid = canvas(sum(heights), len(heights), squeeze=False, height_ratios=heights)
     for axes, matrix, labels, side in zip(grid.flat, matrices, places, sides):
