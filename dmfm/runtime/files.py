@@ -58,7 +58,7 @@ def move_into_place(draft: Path, path: Path) -> None:
 
 
 def check_version(path: Path, found: object, supported: int) -> None:
-    """Refuse a file whose format version, `found`, is missing or newer than the `supported` one."""
+    """Raise DamagedFile if the format version `found` is no integer, or NewerFormat if above `supported`."""
     if not isinstance(found, int):
         raise DamagedFile(f"{path} has no valid format_version")
     if found > supported:
@@ -68,6 +68,7 @@ def check_version(path: Path, found: object, supported: int) -> None:
 
 
 def save_json(path: Path, version: int, content: Mapping[str, Any]) -> None:
+    """Write `content` atomically as JSON, with `version` as its format_version."""
     with atomic(path) as draft:
         text = json.dumps({"format_version": version, **content}, indent=1, default=str, ensure_ascii=False)
         draft.write_text(text + "\n", encoding="utf-8")
@@ -143,7 +144,7 @@ def is_current(path: Path, version: int, key: str) -> bool:
 
 
 def checksum(path: Path, secure: bool = False) -> str:
-    """Return the SHA-256, or XXH128 for a large file, where SHA-256 would add a sixth to the scan time."""
+    """Return a file's hash as "sha256:..." or, over 32 MB and unless `secure`, the faster "xxh128:..."."""
     with path.open("rb") as file:
         if secure or path.stat().st_size <= SECURE_CHECKSUM_UP_TO:
             return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
@@ -151,10 +152,10 @@ def checksum(path: Path, secure: bool = False) -> str:
 
 
 def array_digest(array: np.ndarray) -> str:
-    """Return a short text that changes whenever the array's content does."""
+    """Return the array's shape and a hash of its bytes, as a string."""
     return f"{array.shape}{xxhash.xxh128_hexdigest(array.ravel().view('u1').data)}"
 
 
 def fingerprint(*parts: object) -> str:
-    """Return a short hash of a stage's inputs. The stage's result is stale when the hash changes."""
+    """Return a short hash of the arguments' JSON form, to tell whether a result's inputs have changed."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]

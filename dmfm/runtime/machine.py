@@ -15,13 +15,14 @@ MEBIBYTE = 2**20
 
 @cache
 def cores() -> int:
+    """Return the number of cores that this process may use, within any container's or Slurm job's limit."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min([allowed, *_cpu_quotas(), *_env_numbers("SLURM_CPUS_PER_TASK")])
 
 
 @cache
 def memory() -> int:
-    """Return the memory limit in bytes."""
+    """Return the bytes of memory that this process may use, within any container's or Slurm job's limit."""
     limits = [psutil.virtual_memory().total]
     for group in _groups("memory"):
         limits += _file_numbers(group / "memory.max") + _file_numbers(group / "memory.limit_in_bytes")

@@ -84,7 +84,7 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 @contextmanager
 def in_background() -> Iterator[Submit]:
-    """Provide a function that starts work on another thread. The block waits for it, and fails with it."""
+    """Yield `submit(work)`, which runs work on a thread. On exit, wait for all of it and raise any error."""
     started: list[Future[object]] = []
     with ThreadPoolExecutor(WORKERS) as pool:
         yield lambda work: started.append(pool.submit(work))

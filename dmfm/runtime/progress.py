@@ -18,7 +18,7 @@ Advance = Callable[[int], object]  # adds to the amount of work done
 
 
 def untracked(amount: int) -> None:
-    """Do nothing. This is the `Advance` for work whose progress is not shown."""
+    """Do nothing. This is the progress callback for work whose progress is not shown."""
 
 
 def _write(text: str, end: str = "\n") -> None:
@@ -61,7 +61,7 @@ def _duration(seconds: float) -> str:
 
 @contextmanager
 def progress(label: str, total: int, unit: str) -> Iterator[Advance]:
-    """Log each fifth of some work. Yield a thread-safe function to advance it. The unit "B" is bytes."""
+    """Yield a thread-safe `advance(amount)` that logs each fifth of `total`. The unit "B" means bytes."""
     done, shown, lock = 0, 0, Lock()
 
     def advance(amount: int) -> None:
@@ -80,7 +80,7 @@ def progress(label: str, total: int, unit: str) -> Iterator[Advance]:
 
 @contextmanager
 def time_left(label: str, total: int, unit: str) -> Iterator[Advance]:
-    """Show the time left, but only if the work proves slow. Forked workers may advance it too."""
+    """Yield `advance(amount)`, which shows the time left if work proves slow. Forked workers may call it."""
     shared = memoryview(mmap(-1, 8)).cast("q")  # a rare lost update costs nothing
 
     def advance(amount: int) -> None:
