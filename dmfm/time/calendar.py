@@ -56,7 +56,7 @@ def _year(region: str, year: int) -> Year:
 
 
 def fuller_regions(region: str) -> list[str]:
-    """List a country's subdivisions and categories that add days off, unless one is chosen already."""
+    """Return variants of a country code that add holidays, such as "DE-BY" for "DE"; [] for a variant."""
     if not region.isalpha():
         return []
     code, year = region.upper(), date.today().year
@@ -84,7 +84,7 @@ def _country(region: str, year: int) -> Any:
 
 @dataclass(frozen=True)
 class Calendar:
-    """A kind of period, and the hours and days on which the series has one."""
+    """A series' frequency, the hours and days that it covers, and its holidays and weekends."""
 
     period: Period = DAILY
     hours: tuple[int, int] = (0, 24)
@@ -110,7 +110,7 @@ class Calendar:
 
     @property
     def open_weekdays(self) -> Mask:
-        """For Monday to Sunday, whether the series usually has that day."""
+        """Seven flags, Monday to Sunday, for whether the series usually includes that day."""
         return self.working_weekdays | (self.days == "all")
 
     @property
@@ -153,14 +153,14 @@ class Calendar:
         return (self.hours[0] <= hour) & (hour < self.hours[1])
 
     def between(self, first: np.datetime64, last: np.datetime64) -> Times:
-        """Return the series' periods from the one that contains `first` to the one that contains `last`."""
+        """Return the starts of the series' periods, from the one containing `first` to that with `last`."""
         times = self.period.between(first, last)
         if self.period.is_intraday:
             times = times[self._has_slot(times)]
         return times if self.period.spans_days else times[self.is_open(times)]
 
     def after(self, time: np.datetime64, count: int) -> Times:
-        """Return the `count` periods that follow the one at `time`."""
+        """Return the start times of the series' next `count` periods after the one that starts at `time`."""
         reach = count * self.period.length + LONGEST_BREAK
         while np.count_nonzero((times := self.between(time, time + reach)) > time) < count:
             reach *= 2

@@ -18,7 +18,7 @@ UNITS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 
 
 def as_times(times: Any, length: int) -> Times:
-    """Convert to wall-clock times in whole seconds, and check that there is one a period, in order."""
+    """Return local datetime64[s] times. Raise InputError unless there are `length`, strictly increasing."""
     result = _wall_clock_times(np.asarray(times))
     if result.shape != (length,):
         raise InputError(f"got times of shape {result.shape} for {length} periods; expected one a period")
@@ -28,7 +28,7 @@ def as_times(times: Any, length: int) -> Times:
 
 
 def merge_repeated_times(times: Any, rows: np.ndarray) -> tuple[Times, np.ndarray]:
-    """Return wall-clock times and their rows, with the hour that repeats when the clocks go back summed."""
+    """Return local times and their `rows` of values, summing the rows that repeat as the clocks go back."""
     given = np.asarray(times)
     is_zoned = given.shape == (len(rows),) and all(getattr(time, "tzinfo", None) for time in given)
     if not is_zoned or (np.diff([time.timestamp() for time in given]) <= 0).any():
@@ -57,7 +57,7 @@ def _wall_clock(time: Any) -> Any:
 
 
 def infer_period(times: Times) -> Period:
-    """Return the kind of period that sorted, distinct times are usually apart.
+    """Infer the frequency, such as hourly or monthly, of sorted, distinct times.
 
     That is their exact grid, if they mostly follow one another on it. Otherwise it is the longest period that
     fits in their median spacing.
@@ -71,7 +71,7 @@ def infer_period(times: Times) -> Period:
 
 
 def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
-    """Return the calendar that the times lie on. Weekdays that a business-day series skips are holidays."""
+    """Infer the times' frequency and the hours and days that they skip. `holidays` is a region, as "US"."""
     if (grid := _exact_grid(times)) and (calendar := _calendar_on(grid, times, holidays)):
         return calendar
     raise InputError(
@@ -82,7 +82,7 @@ def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
 
 
 def first_days_only(days: Times) -> str | None:
-    """Describe days that all fall early in their months, as in a table of each month's typical week."""
+    """Return a warning if the dates span 3 months or more but all fall in days 1 to 15, or else None."""
     latest = int(((days - days.astype("M8[M]")) // DAY).max()) + 1
     is_so = 1 < latest <= HALF_MONTH and len(np.unique(days.astype("M8[M]"))) > 2
     return f"only days 1 to {latest} of each month have rows" if is_so else None
@@ -112,7 +112,7 @@ def _exact_grid(times: Times) -> Period | None:
 
 
 def _unit_and_anchor(times: Times) -> tuple[str, np.datetime64 | None]:
-    """Return whether the times advance by minutes, days or months, and a period's start if one shows."""
+    """Return the unit of the times' spacing ("m", "D" or "M"), and the start of one period, if known."""
     days, months = times.astype("M8[D]"), times.astype("M8[M]")
     if not np.diff(days).all() or np.ptp(minute_of_day(times)) > CLOCK_CHANGE:
         return "m", times[0]
@@ -160,7 +160,7 @@ def _with_days(calendar: Calendar, days: Times) -> Calendar:
 
 
 def _mostly_follow_one_another(times: Times, calendar: Calendar) -> bool:
-    """Allow a few gaps, but not a grid that rests on one stray time or on scattered ones."""
+    """Return whether the times are mostly consecutive periods of the calendar, allowing for a few gaps."""
     if len(times) < 3:
         return True
     if calendar.period.is_intraday:

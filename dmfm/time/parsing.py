@@ -37,7 +37,7 @@ _CLOCK_RANGE = re.compile(r"^(\d\d?(?:[:h]\d\d)?)\s*(?:-|\u2013|to)\s*(\d\d?(?:[
 
 
 def parse_date(text: str) -> dict[str, date]:
-    """Return the date under each order of day, month and year that fits. A range gives its first day."""
+    """Return each valid reading of a date, keyed by "dmy", "mdy" or "ymd". A range gives its first day."""
     text = unicodedata.normalize("NFKC", text).strip().lower()
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*|(?<=\d)(st|nd|rd|th)\b", "", text)
     if len(ends := re.split(r"\s+(?:-|\u2013|to)\s+|(?<=\d\d-\d\d)/(?=\d{4}-)", text)) == 2:
@@ -110,7 +110,7 @@ def _dates(candidates: Mapping[str, tuple[str, str | int, str | int]]) -> dict[s
 
 
 def format_order(time_format: str) -> str:
-    """Return the order of day, month and year in a strptime format."""
+    """Return the order of day, month and year in a strptime format: "dmy", "mdy" or, by default, "ymd"."""
     letters = "".join(re.findall(r"%-?([dmbByY])", time_format)).lower().replace("b", "m")
     return letters if letters in ORDERS else "ymd"
 

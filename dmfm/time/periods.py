@@ -38,7 +38,7 @@ def month(times: Times) -> Integers:
 
 @dataclass(frozen=True)
 class Period:
-    """A kind of period, such as the hour or the month."""
+    """A frequency, such as hourly or monthly, which maps times to the periods that contain them."""
 
     name: str  # as `every` spells it
     noun: str
@@ -54,7 +54,7 @@ class Period:
 
     @property
     def spans_days(self) -> bool:
-        """Whether it is longer than a day, so that a day off cannot remove one."""
+        """Whether the period is longer than a day: a week, a month, a quarter or a year."""
         return self.cycle == "year"
 
     @property
@@ -81,6 +81,7 @@ class Period:
         return (times.astype(f"M8[{self.unit}]").astype(np.int64) - self.phase) // self.size
 
     def start(self, numbers: Integers) -> Times:
+        """Return the start time of each period, given its index as `number` gives it."""
         return (numbers * self.size + self.phase).astype(f"M8[{self.unit}]").astype("M8[s]")
 
     def floor(self, times: Times) -> Times:
@@ -92,7 +93,7 @@ class Period:
         return self.start(self.number(times) + 1)
 
     def between(self, first: np.datetime64, last: np.datetime64) -> Times:
-        """Return every period from the one that contains `first` to the one that contains `last`."""
+        """Return the start of every period, from the one that contains `first` to the one with `last`."""
         low, high = self.number(np.array([first, last]))
         return self.start(np.arange(low, high + 1))
 
