@@ -18,7 +18,7 @@ class HostError(RuntimeError):
 
 
 class Held(RuntimeError):
-    """A check failed, so the last good forecast stands. The command line exits with status 3."""
+    """A check failed, so the last good forecast stays published. The command line exits with status 3."""
 
 
 class DataWarning(UserWarning):
@@ -34,7 +34,7 @@ class NonStationaryWarning(UserWarning):
 
 
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
-    """Refuse a value that is not among the choices, suggesting the nearest."""
+    """Raise InputError unless `value` is one of `choices`. `what` names the setting in the message."""
     by_lower = {choice.lower(): choice for choice in choices}
     if value not in by_lower.values():
         nearest = get_close_matches(str(value).lower(), by_lower, n=1)
@@ -43,13 +43,13 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
 
 
 def require_count(what: str, value: object, least: int = 1) -> None:
-    """Refuse anything but a whole number of at least `least`."""
+    """Raise InputError unless `value` is an integer >= `least`. `what` names it in the message."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise InputError(f"{what} is {value!r}; expected a whole number of at least {least}")
 
 
 def some(items: Sequence[str], most: int = 10) -> str:
-    """Join the first few items for a message, and count the rest."""
+    """Join the first `most` items with commas for a message, and count the rest: "a, b and 3 more"."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
 

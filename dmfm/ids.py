@@ -8,7 +8,11 @@ EVERY, POOL = "*", "other"
 
 
 def of_routes(*sides: Sequence[str]) -> list[str]:
-    """Return the ids origin>destination, with > and backslash escaped in labels so that ids are unique."""
+    """Return the id "origin>destination" of every route, in row-major order.
+
+    `sides` has the labels of each axis: the origins, then the destinations. A > or backslash in a label is
+    escaped, so that ids are unique.
+    """
     return [">".join(route) for route in product(*(map(escaped, side) for side in sides))]
 
 
@@ -18,7 +22,7 @@ def of_totals(origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
 
 
 def pool_label(places: Collection[str]) -> str:
-    """Return a label for the places that are pooled, which is none of these."""
+    """Return the label for pooled places: "other", with stars added until it is not one of `places`."""
     return next(label for stars in count() if (label := POOL + "*" * stars) not in places)
 
 

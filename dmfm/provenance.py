@@ -8,7 +8,7 @@ from dmfm.checks.finding import Finding, messages
 
 @dataclass(frozen=True)
 class RowCounts:
-    """`read` equals `kept` plus all of `dropped`."""
+    """How many input rows were read, kept and dropped. `read` equals `kept` plus all of `dropped`."""
 
     read: int
     kept: int
@@ -17,7 +17,7 @@ class RowCounts:
 
 @dataclass(frozen=True)
 class TripCounts:
-    """The trips in the series' periods: at any place, and among the places that it names."""
+    """The number of trips in the series' periods: in total, and between the places that it keeps by name."""
 
     everywhere: float
     named: float
@@ -47,7 +47,7 @@ class Input:
 
 @dataclass(frozen=True)
 class Provenance:
-    """Its fields are keys of manifest.json. They are empty for a panel that was made from an array."""
+    """A panel's input files, row counts and findings, as in manifest.json. Empty if made from an array."""
 
     rows: RowCounts | None = None
     trips: TripCounts | None = None
@@ -66,7 +66,7 @@ class Provenance:
 
     @property
     def faults(self) -> list[str]:
-        """The messages of the findings that hold a forecast."""
+        """The messages of the findings that are serious enough to stop a forecast from being published."""
         return messages(self.findings, "hold")
 
     def as_record(self) -> dict[str, Any]:
