@@ -23,7 +23,7 @@ FLAWED = (*UNDATED, BLANK_PLACE, OUTSIDE_FILE)  # the reasons to drop a row that
 
 
 def reader_notes(code: str, assembly: Assembly) -> Iterator[Finding]:
-    """Pass on the notes with this code that were made while the files were open."""
+    """Yield the findings with this `code` that the file readers recorded, such as a skipped sheet."""
     return (note for note in assembly.network.tallies.notes if note.code == code)
 
 

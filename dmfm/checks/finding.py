@@ -27,7 +27,10 @@ class Finding:
 
 
 def fault(message: str, places: Sequence[str] = (), periods: Sequence[str] = ()) -> Finding:
-    """Return a finding of wrong rows. Whether it holds the forecast depends on whether good rows follow."""
+    """Return a finding that the rows are wrong at these `places`, between the two labels in `periods`.
+
+    It holds back the forecast while the newest period is affected, and only warns once good rows follow.
+    """
     return Finding(message, "hold", list(periods), list(places), kind="fault")
 
 
@@ -42,6 +45,6 @@ def messages(findings: Iterable[Finding], severity: Severity | None = None) -> l
 
 
 def upgraded(held: Sequence[str], warnings: Sequence[str]) -> list[dict[str, Any]]:
-    """Convert the plain messages that earlier releases stored to the stored form of findings."""
+    """Convert the hold messages and warnings that earlier releases stored to dicts of Finding's fields."""
     severities = dict.fromkeys(warnings, "warn") | dict.fromkeys(held, "hold")
     return [{"message": text, "severity": kind, "code": EARLIER_RELEASE} for text, kind in severities.items()]

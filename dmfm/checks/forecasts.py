@@ -26,7 +26,7 @@ DRIFT = 1.5  # times the expected RMSE, in three quarters of those periods
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A forecast that has not been published yet, with the record of the earlier ones."""
+    """A forecast to be checked before it is published, with its data and the scores of earlier forecasts."""
 
     dataset: Dataset
     forecast: "ForecastTables"
@@ -48,7 +48,7 @@ def future_regressors(candidate: Candidate) -> Iterator[Finding]:
 
 
 def drift(candidate: Candidate) -> Iterator[Finding]:
-    """Warn if most recent one-step errors are well above the expected. A few storms do not count."""
+    """Warn if the one-step RMSE was well above the expected RMSE in most of the recent forecasts."""
     errors = [score.rmse for score in candidate.live_scores if score.step == 1]
     errors, expected = errors[-DRIFT_PERIODS:], candidate.expected_rmse
     if expected and len(errors) == DRIFT_PERIODS and np.quantile(errors, 0.25) > DRIFT * expected:
@@ -59,7 +59,7 @@ def drift(candidate: Candidate) -> Iterator[Finding]:
 
 
 def volume(candidate: Candidate) -> Iterator[Finding]:
-    """Find unusual totals since the previous forecast. A built-in study's days are history, and no news."""
+    """Warn of unusually high or low trip totals since the previous forecast, except in a built-in study."""
     since = candidate.previous.cutoff_time if candidate.previous else None
     if candidate.dataset.study.argument in builtin.names():
         return
@@ -73,7 +73,7 @@ def volume(candidate: Candidate) -> Iterator[Finding]:
 
 
 def top_places(candidate: Candidate) -> Iterator[Finding]:
-    """Warn if `top` now chooses other places than it did for the previous forecast."""
+    """Warn if the busiest places, which the setting `top` selects, differ from the previous forecast's."""
     panel, previous = candidate.dataset.panel, candidate.previous
     if not (previous and candidate.dataset.study.series.top):
         return

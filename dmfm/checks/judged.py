@@ -22,13 +22,13 @@ LEAST_AFFECTED = 10  # rows or trips; a share that is made of fewer may jump by 
 
 
 def judged_by(panel: Panel) -> Period:
-    """Return the kind of period that is judged: the series' own, or the day if that is shorter."""
+    """Return the period that the checks work in: the day for intraday data, else the panel's own period."""
     return DAILY if panel.calendar.period.is_intraday else panel.calendar.period
 
 
 @dataclass(frozen=True, eq=False)
 class RecentSeries:
-    """The end of a series, and the sums of it that several checks need."""
+    """The latest periods of a panel and their row statistics, with cached sums that the checks share."""
 
     panel: Panel
     activity: Activity
@@ -36,12 +36,12 @@ class RecentSeries:
 
     @cached_property
     def ends(self) -> Array:
-        """(periods, origins + destinations): the departures, and then the arrivals. NaN in a gap."""
+        """Each place's departures, then arrivals, as (periods, origins + destinations); NaN if missing."""
         return np.hstack([self.panel.counts.departures, self.panel.counts.arrivals])
 
     @cached_property
     def departures(self) -> Array:
-        """(periods, origins), with zeros in the gaps."""
+        """The trips that leave each origin, shaped (periods, origins), with zero where data is missing."""
         return np.nan_to_num(self.ends[:, : len(self.panel.origins)])
 
     @cached_property
@@ -49,19 +49,19 @@ class RecentSeries:
         return {}
 
     def ends_in(self, periods: Integers, fills_gaps: bool = False) -> Array:
-        """Sum `ends` over these periods. The sums are kept, since each later day is compared with them."""
+        """Sum each place's departures and arrivals over these periods. With `fills_gaps`, NaN counts as 0."""
         if (key := (fills_gaps, periods.tobytes())) not in self._sums:
             self._sums[key] = (np.nansum if fills_gaps else np.sum)(self.ends[periods], axis=0)
         return self._sums[key]
 
     @cached_property
     def places(self) -> np.ndarray:
-        """The place of each column of `ends`."""
+        """The origins' labels followed by the destinations', one for each column of `ends`."""
         return np.array(self.panel.origins + self.panel.destinations)
 
     @cached_property
     def other_end(self) -> Integers:
-        """For each column of `ends`, that of the same place's other end, or -1 if it has none."""
+        """For each origin, then each destination, the index of the same place on the other side, or -1."""
         origins, destinations = self.panel.origins, self.panel.destinations
         leaving, arriving = ({place: at for at, place in enumerate(side)} for side in (origins, destinations))
         of_origins = [len(origins) + arriving[place] if place in arriving else -1 for place in origins]
@@ -75,7 +75,7 @@ class RecentSeries:
 
     @cached_property
     def clock(self) -> Integers:
-        """Each period's position in its day."""
+        """Each period's index within its day, such as 0 to 23 for hourly data; 0 for daily or longer data."""
         times = self.panel.times
         return (
             np.zeros(len(self.ends), int) if times is None else self.panel.calendar.period.slot_of_day(times)
@@ -95,7 +95,7 @@ class JudgedPeriod:
 
     @cached_property
     def earlier(self) -> list[Integers]:
-        """The same hours of the trusted days that have them all."""
+        """The period indices of each earlier fault-free day, cut to the hours that the checked day has."""
         clock = self.series.clock
         is_own_hour = np.isin(clock, clock[self.periods])
         same_hours = (periods[is_own_hour[periods]] for periods in self.trusted)
@@ -103,12 +103,12 @@ class JudgedPeriod:
 
     @cached_property
     def ends_before(self) -> Array:
-        """The places' departures and arrivals in each of `earlier`."""
+        """Each place's departures and arrivals on the earlier days, shaped (days, origins + destinations)."""
         return np.array([self.series.ends_in(periods) for periods in self.earlier])
 
     @cached_property
     def alike(self) -> list[Integers]:
-        """The latest of `earlier` on the same weekday, or on any if there are too few."""
+        """The period indices of the latest earlier days on the same weekday, or on any if those are few."""
         kind = self.series.classes
         same_day = [periods for periods in self.earlier if kind[periods[0]] == kind[self.periods[0]]]
         return (same_day if len(same_day) >= LEAST_ALIKE else self.earlier)[-MOST_ALIKE:]
@@ -126,7 +126,7 @@ class JudgedPeriod:
         return by_period[self.periods].sum(axis=0)
 
     def before(self, by_period: np.ndarray) -> np.ndarray:
-        """Return the sum over each of `earlier`."""
+        """Sum an array of shape (periods, ...) within each earlier fault-free day, to give (days, ...)."""
         return np.array([by_period[periods].sum(axis=0) for periods in self.earlier])
 
     def on_like_days(self, by_period: np.ndarray) -> np.ndarray:
@@ -137,7 +137,7 @@ class JudgedPeriod:
 
 
 def has_jumped(part: float, whole: float, earlier_parts: np.ndarray, earlier_wholes: np.ndarray) -> bool:
-    """Say whether part / whole is far above the earlier shares."""
+    """Say whether the share part / whole is far above the usual share, earlier_parts / earlier_wholes."""
     shares = earlier_parts[earlier_wholes > 0] / earlier_wholes[earlier_wholes > 0]
     if len(shares) < LEAST_BASELINE or part < LEAST_AFFECTED:
         return False

@@ -21,7 +21,7 @@ SAME_TIME = 0.8  # two files that share this much of their time in a bucket cove
 
 
 class Extent(NamedTuple):
-    """A summary of one table's rows in one time bucket."""
+    """The time range, count, checksum and places of one table's rows in one time bucket, to find overlaps."""
 
     first: np.datetime64
     last: np.datetime64
@@ -58,7 +58,7 @@ def overlapping_files(assembly: Assembly) -> Iterator[Finding]:
 
 
 def overlaps(tallies: Tallies) -> list[Overlap]:
-    """Find tables that repeat each other's rows, as opposed to splitting them by place or by kind."""
+    """Return the pairs of input tables that seem to hold the same trips, with the time that they share."""
     by_bucket = defaultdict(list)
     for _, name, _, tally in tallies:
         if not name.endswith(WAY_BACK) and np.isin(tally.starts, tallies.shared_buckets).any():
@@ -100,7 +100,7 @@ def _has_minutes(extent: Extent) -> bool:
 
 
 def _look_repeated(buckets: Sequence[tuple[Extent, Extent]]) -> bool:
-    """Say whether the tables' rows begin or end at the same moments, or run well into each other."""
+    """Say whether two tables seem to repeat rows, given their time ranges in each bucket that they share."""
     if len(buckets) > 2:
         return 2 * sum(a.first == b.first or a.last == b.last for a, b in buckets) >= len(buckets)
     return any((a.first, a.last) == (b.first, b.last) or _run_into_each_other(a, b) for a, b in buckets)

@@ -26,7 +26,7 @@ def pattern(period: JudgedPeriod) -> Iterator[Finding]:
 
 
 def _swapped(period: JudgedPeriod) -> str | None:
-    """Compare the places' departures and arrivals, in each half of the day, with the usual ones reversed."""
+    """Return a message if the period's trips look as if origin and destination were swapped, else None."""
     series = period.series
     if not (paired := series.other_end >= 0).any():
         return None
@@ -56,7 +56,7 @@ def _swapped(period: JudgedPeriod) -> str | None:
 
 
 def _shifted(period: JudgedPeriod) -> str | None:
-    """Compare the trips by time of day with the usual ones, moved by each number of periods."""
+    """Return a message if the day's hourly profile looks shifted, as by a wrong time zone, else None."""
     series, kind = period.series, period.series.panel.calendar.period
     if len(period.periods) < max(LEAST_HOURS, kind.per_day / 2):
         return None
@@ -77,7 +77,7 @@ def _shifted(period: JudgedPeriod) -> str | None:
 
 
 def _moved(period: JudgedPeriod) -> str | None:
-    """Compare the old places' shares with the nearest of the trusted periods."""
+    """Return a message if the places' shares of the trips have jumped while the total has not, else None."""
     before, now = period.ends_before, period.now(period.series.ends)
     is_old = (before > 0).any(axis=0) & ~np.isnan(before).any(axis=0) & ~np.isnan(now)
     total, usual = now[is_old].sum(), period.usual(period.series.ends)[is_old].sum()
@@ -104,7 +104,7 @@ def _distance(one: Array, other: Array) -> float:
 
 
 def _nearest(patterns: list[Array]) -> Array:
-    """Return each pattern's squared distance from the nearest other."""
+    """Return each vector's squared Euclidean distance to the nearest other vector in the list."""
     rows = np.array(patterns)
     products = rows @ rows.T
     distances = np.add.outer(products.diagonal(), products.diagonal()) - 2 * products

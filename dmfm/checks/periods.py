@@ -38,7 +38,7 @@ def cut_off_day(period: JudgedPeriod) -> Iterator[Finding]:
 
 
 def spike(period: JudgedPeriod) -> Iterator[Finding]:
-    """Find a total, or one route, far above any before it. What new places add does not count."""
+    """Report a fault if the period's total, or one route's count, is far above those of earlier periods."""
     series, origins = period.series, len(period.series.panel.origins)
     is_old = np.any(
         [series.ends_in(periods, fills_gaps=True)[:origins] for periods in period.earlier], axis=0
@@ -69,7 +69,7 @@ def doubled_rows(period: JudgedPeriod) -> Iterator[Finding]:
 
 
 def copied_period(period: JudgedPeriod) -> Iterator[Finding]:
-    """Find a period with the totals of an earlier one at every place, where no two others come close."""
+    """Report a fault if every place has exactly its trips of an earlier period, as from a copied file."""
     now, before = map(np.nan_to_num, (period.now(period.series.ends), period.ends_before))
     is_copy = now.sum() >= ENOUGH and (before == now).all(axis=1).any()
     if is_copy and all(np.abs(one - other).sum() >= ENOUGH for one, other in combinations(before, 2)):
@@ -77,7 +77,7 @@ def copied_period(period: JudgedPeriod) -> Iterator[Finding]:
 
 
 def replaced_places(period: JudgedPeriod) -> Iterator[Finding]:
-    """Find places that lose all their trips to new ones, or to those that the study leaves out."""
+    """Report a fault if busy places lose all their trips to new or unlisted ones, as when ids are renamed."""
     series, trips = period.series, period.series.activity.trips
     now, usual = period.now(series.ends), np.nan_to_num(period.usual(series.ends))
     is_named = series.places != series.panel.pool
@@ -107,7 +107,7 @@ def new_places(period: JudgedPeriod) -> Iterator[Finding]:
 
 
 def silent_places(period: JudgedPeriod) -> Iterator[Finding]:
-    """Find busy places with no trips at one end only, as when a file that is sorted by place is cut off."""
+    """Report a fault if busy places have no departures, or no arrivals, as when a sorted file is cut off."""
     series, origins = period.series, len(period.series.panel.origins)
     now, before = period.now(series.ends), period.ends_before
     if len(before) < LEAST_BASELINE or not before[:, :origins].any():
@@ -124,7 +124,7 @@ def silent_places(period: JudgedPeriod) -> Iterator[Finding]:
 
 
 def _is_new(period: JudgedPeriod) -> np.ndarray:
-    """Flag the ends of the places that have trips now, and had none at either end in the trusted periods."""
+    """Return a mask over origins, then destinations, of places that have trips now and had none lately."""
     series = period.series
     had_trips = np.any([series.ends_in(periods) != 0 for periods in period.trusted], axis=0)
     had_trips |= had_trips[series.other_end] & (series.other_end >= 0)

@@ -41,7 +41,7 @@ def similar_places(assembly: Assembly) -> Iterator[Finding]:
 
 
 def total_places(assembly: Assembly) -> Iterator[Finding]:
-    """Find totals in a table of counts. If it has any, one is nearly always among the very busiest places."""
+    """Warn of places that are really sums of other places, such as "All stations", so trips count twice."""
     are_counts = assembly.activity.trips.sum() != assembly.activity.rows.sum()
     tables = (counts_by_place(assembly.network, side) for side in (0, 1) if are_counts)
     found = (proven_totals(table) for table in tables if proven_totals(table, BUSIEST))
@@ -54,7 +54,7 @@ def total_places(assembly: Assembly) -> Iterator[Finding]:
 
 
 def renamed_places(assembly: Assembly) -> Iterator[Finding]:
-    """Find places that stop for good just as others begin, as when ids are renumbered."""
+    """Warn of places whose trips stop for good just as other places' begin, as when ids are renumbered."""
     network, traffic = assembly.network, assembly.network.traffic
     length, places = len(network.timeline.times), np.array(network.places)
     lifetime = traffic.last - traffic.first + 1

@@ -38,7 +38,7 @@ class Review(NamedTuple):
 
 
 class Reviewer:
-    """A series as days or longer periods, which are called days here."""
+    """Checks a series' recent days in order for bad data. A "day" is a whole period if that is longer."""
 
     def __init__(self, dataset: Dataset, status: Status) -> None:
         panel = self._panel = dataset.trusted
@@ -50,7 +50,7 @@ class Reviewer:
         self._is_accepted = np.bincount(self._day_of, dataset.is_accepted) > 0
 
     def review(self, findings: Sequence[Finding], find: Callable[[JudgedPeriod], list[Finding]]) -> Review:
-        """Add what `find` finds in each recent day, and settle what follows from all the faults."""
+        """Run the checks `find` on each recent day; return all findings and a mask of periods to ignore."""
         faults = [self._as_span(each) for each in findings if self._is_fault(each)]
         faults = [span for span in faults if not self._is_accepted[span.first : span.last + 1].all()]
         is_faulty = np.zeros(len(self._starts), bool)
@@ -68,7 +68,7 @@ class Reviewer:
         return Review(reviewed, (set_aside & ~self._is_accepted)[self._day_of])
 
     def _judge(self, find: Callable[[JudgedPeriod], list[Finding]], is_faulty: Mask) -> list[Span]:
-        """Return the recent days' findings. A fault that goes on after an accepted day is accepted too."""
+        """Run `find` on each recent day that is not yet `is_faulty`; return the findings with their days."""
         offset = int(np.searchsorted(self._day_of, self._first_judged - 2 * BASELINE))
         record = np.bincount(self._day_of, self._activity.trips * self._is_known)[: self._first_judged].max(
             initial=0
@@ -93,7 +93,7 @@ class Reviewer:
         return self._joined(found)
 
     def _joined(self, found: list[tuple[int, Finding]]) -> list[Span]:
-        """Join the findings of one check on neighbouring days. The latest message stands for them all."""
+        """Merge (day, finding) pairs from one check on consecutive days into spans, with the last message."""
         spans: list[Span] = []
         for _, own in groupby(sorted(found, key=lambda pair: pair[1].code), lambda pair: pair[1].code):
             start = len(spans)
@@ -109,7 +109,7 @@ class Reviewer:
         return replace(span.finding, message=message, periods=labels)
 
     def _explained(self, span: Span) -> Finding:
-        """Give a finding its severity, and the remedy that fits."""
+        """Return the span's finding with its severity set (hold or warn) and advice added to its message."""
         finding, accept = span.finding, self._how_to_accept(span)
         if finding.kind == "history":
             return finding
@@ -134,7 +134,7 @@ class Reviewer:
         return f". If the rows are right, write accept = [{dates}] in [checks]"
 
     def _is_fault(self, finding: Finding) -> bool:
-        """Say whether it is a fault, and the study has not asked to go on with such rows."""
+        """Say whether the finding reports wrong rows, and the study has not turned its check down or off."""
         return finding.kind == "fault" and self._settings.by_code.get(finding.code, "hold") == "hold"
 
     def _as_span(self, finding: Finding) -> Span:
@@ -161,7 +161,7 @@ class Reviewer:
 
     @cached_property
     def _newest(self) -> int:
-        """The last day that has enough rows to be judged."""
+        """The index of the last day to check: the last with data, unless it has only begun and is thin."""
         last, *earlier = np.flatnonzero(self._is_reported)[:-3:-1].tolist() or [0]
         periods, calendar = (self._day_of == last) & self._is_known, self._panel.calendar
         has_begun = calendar.period.is_intraday and periods.sum() < calendar.usual_horizon
@@ -169,7 +169,7 @@ class Reviewer:
 
     @cached_property
     def _first_judged(self) -> int:
-        """The last status keeps a fault under review until it is mended, and a doubt for a while."""
+        """The index of the first day to check, early enough to cover all that the last run left open."""
         usual = JUDGED_PERIODS if self._period.spans_days or self._panel.times is None else JUDGED_DAYS
         firsts = [self._newest + 1 - usual]
         if self._status.forecast:

@@ -33,7 +33,10 @@ def restated(dataset: Dataset) -> Iterator[Finding]:
 
 
 def totals_to_remember(dataset: Dataset) -> SeenTotals:
-    """Return the totals that a later run compares its own with. Recent restated ones keep their old ones."""
+    """Return the trips per period to store, so that the next run can tell whether history was revised.
+
+    A recent period that was restated keeps its old total, so that it goes on being reported.
+    """
     totals = dataset.totals
     if not (seen := dataset.seen):
         return totals
@@ -43,7 +46,7 @@ def totals_to_remember(dataset: Dataset) -> SeenTotals:
 
 
 def _revisions(dataset: Dataset, seen: SeenTotals) -> tuple[Mask, Mask]:
-    """Flag the periods whose rows came late, and those that are restated."""
+    """Return two masks of the periods whose totals differ from `seen`: by late rows, and by restatement."""
     days, now, then = _days(dataset), dataset.totals.trips, seen.at(dataset.panel.stamps)
     is_compared = ~np.isnan(now - then) & ~dataset.is_accepted
     new, old = (np.bincount(days, np.where(is_compared, trips, 0)) for trips in (now, then))
@@ -56,7 +59,7 @@ def _revisions(dataset: Dataset, seen: SeenTotals) -> tuple[Mask, Mask]:
 
 
 def _days(dataset: Dataset) -> np.ndarray:
-    """Number each period by its day, or by itself if it is longer."""
+    """Return the index of the day that each period is in; a period longer than a day has its own index."""
     panel = dataset.panel
     return (
         panel.stamps

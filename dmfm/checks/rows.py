@@ -48,7 +48,7 @@ def arrival_times(assembly: Assembly) -> Iterator[Finding]:
 
 
 def decimal_mark(assembly: Assembly) -> Iterator[Finding]:
-    """Warn if no file settles the decimal mark, so that it was taken from the delimiter."""
+    """Warn if numbers such as 1,234 are ambiguous, so the decimal mark was guessed from the delimiter."""
     tallies = assembly.network.tallies
     if all(len(evidence.options) > 1 for evidence in tallies.numbers.values()):
         for name, example in ((name, each.doubt) for name, each in tallies.numbers.items() if each.doubt):
@@ -65,7 +65,7 @@ def reused_ids(assembly: Assembly) -> Iterator[Finding]:
 
 
 def unused_rules(assembly: Assembly) -> Iterator[Finding]:
-    """Find drop rules on text that match nothing, which are probably misspelt. One on numbers need not."""
+    """Warn of `drop` rules that compare with text and match no row, since they are probably misspelt."""
     for rule in assembly.study.source.drop:
         if isinstance(as_tuple(rule[2])[0], str) and not assembly.network.tallies.dropped[rule_name(rule)]:
             yield Finding(f"the rule {rule_name(rule)!r} drops no rows; text must match exactly")

@@ -24,7 +24,10 @@ class PlaceCounts(NamedTuple):
 
 
 def counts_by_place(network: Network, side: int) -> PlaceCounts:
-    """Collect the counts of the origins (side 0) or the destinations (side 1), in evenly spread periods."""
+    """Return the busiest origins (side 0) or destinations (side 1), with a sample of their counts.
+
+    The counts have shape (places, cells). A cell is one sampled period and one place at the other end.
+    """
     traffic, length = network.traffic.overall, len(network.timeline.times)
     own, opposite = _ranks(traffic[side], MOST_PLACES), _ranks(traffic[1 - side], MOST_OPPOSITES)
     stride = -(-length * (opposite.max() + 1) // MOST_CELLS) or 1
@@ -41,13 +44,13 @@ def counts_by_place(network: Network, side: int) -> PlaceCounts:
 
 
 def _ranks(traffic: Array, most: int) -> np.ndarray:
-    """Return 0 for the busiest place, 1 for the next, and -1 beyond `most` or for one without trips."""
+    """Rank places by their trips, from 0 for the busiest; -1 for those beyond `most` or without trips."""
     ranks = np.argsort(np.argsort(-traffic, kind="stable"))
     return np.where((ranks < most) & (traffic > 0), ranks, -1)
 
 
 def proven_totals(table: PlaceCounts, examined: int = MOST_PLACES) -> list[str]:
-    """Return those of the busiest places that equal a sum of others cell by cell, which a hub does not."""
+    """Return the places, among the `examined` busiest, whose counts equal a sum of other places' counts."""
     places = enumerate(table.places[:examined])
     return [place for rank, place in places if _is_sum(table.counts[rank], table.counts[rank + 1 :])]
 
@@ -71,7 +74,7 @@ def _is_sum(counts: Array, smaller: Array) -> bool:
 
 
 def _weights(own: Array, parts: Array) -> Array:
-    """Regress a place on its possible parts, by non-negative least absolute relative error."""
+    """Return weights w >= 0 so that w @ parts, (places, cells), fits `own` in absolute relative error."""
     from scipy.optimize import nnls  # slow to load
 
     shares, scale = (parts / own).T, np.ones(len(own))
@@ -82,10 +85,10 @@ def _weights(own: Array, parts: Array) -> Array:
 
 
 def beyond_total(table: PlaceCounts, proven: list[str]) -> list[str]:
-    """Return the places to leave out so that the rest fit within the first, which is the overall total.
+    """Return the places that look like subtotals: without them, the rest sum to no more than the total.
 
-    A linear programme keeps as much as it can. Each place is worth the square root of its trips, so the
-    members of a group are worth more than the group.
+    The table's first place is the overall total, and `proven` are the subtotals known already. A linear
+    programme keeps what it can, valuing a place at the root of its trips, so members outweigh their group.
     """
     from scipy.optimize import linprog
 

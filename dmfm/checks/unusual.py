@@ -27,7 +27,7 @@ class UnusualPeriod(NamedTuple):
 
 
 class UnusualRoute(NamedTuple):
-    """A route, by the positions of its ends, whose latest count is far from the usual one."""
+    """A route whose latest count is far from its usual count. The origin and destination are indices."""
 
     origin: int
     destination: int
@@ -36,7 +36,10 @@ class UnusualRoute(NamedTuple):
 
 
 def unusual_periods(panel: Panel, since: np.datetime64 | int | None) -> list[UnusualPeriod]:
-    """Return the unusual periods after `since`, or judge only the last. Hours are summed to days first."""
+    """Return the days, or longer periods, after `since` whose total trips are far from the usual total.
+
+    Intraday data is summed to days first. If `since` is None, only the last day or period is examined.
+    """
     if panel.counts.has_negatives:
         return []
     labels, times, totals, usual = _volumes(panel)
@@ -54,7 +57,7 @@ def unusual_periods(panel: Panel, since: np.datetime64 | int | None) -> list[Unu
 
 
 def unusual_routes(panel: Panel, routes: RouteList, most: int) -> list[UnusualRoute] | None:
-    """Return the most unusual of these routes in the last period or day; None if the history is too short."""
+    """Return up to `most` routes whose latest day or period is far from usual; None if history is short."""
     newest, earlier = _newest_and_comparable(panel)
     if earlier.shape[1] < MOST_ALIKE:
         return None
@@ -68,7 +71,7 @@ def unusual_routes(panel: Panel, routes: RouteList, most: int) -> list[UnusualRo
 
 
 def _newest_and_comparable(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-    """Return the last day's periods, or the last period, and for each the same time in earlier weeks."""
+    """Return the indices of the last day's periods, and (periods, weeks) those of the same times earlier."""
     period, length = panel.calendar.period, len(panel.counts)
     if panel.times is None or period.spans_days:
         newest, slots = np.array([length - 1]), np.zeros(length, int)

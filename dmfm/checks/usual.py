@@ -13,9 +13,9 @@ HOLIDAY = -1  # as a class of periods
 
 
 def classes_of(panel: Panel) -> Integers:
-    """Return each period's class: its time of the week, or HOLIDAY.
+    """Return the seasonal class of each period: the index of its time in the week, or HOLIDAY.
 
-    Periods longer than a day are all of one class, since a year is too long ago to be a guide to the level.
+    Periods longer than a day all get class 0, since last year's volume is a poor guide to this year's.
     """
     times, calendar = panel.times, panel.calendar
     if times is None or calendar.period.spans_days:
@@ -24,7 +24,7 @@ def classes_of(panel: Panel) -> Integers:
 
 
 def usual_totals(panel: Panel, totals: Array) -> Array:
-    """Return for each period the median of the known `totals` of the latest like it. A holiday has none."""
+    """Return each period's usual total: the median of `totals` at its time in recent weeks, or else NaN."""
     usual, seen = np.full(len(totals), np.nan), dict[int, list[float]]()
     for index, (total, kind) in enumerate(zip(totals.tolist(), classes_of(panel).tolist())):
         if earlier := seen.setdefault(kind, []):
