@@ -15,7 +15,7 @@ PLACE = pa.dictionary(pa.int32(), pa.string())
 
 
 def save_counts(panel: Panel, path: Path, key: str) -> None:
-    """Write the panel's cells that are not zero, with `key`, the fingerprint of their inputs."""
+    """Write the panel's non-zero cells to Parquet as (ds, origin, destination, count), tagged with `key`."""
     times = panel.stamps if panel.times is None else panel.times.astype("M8[us]")
     kinds = {"ds": pa.array(times).type, "origin": PLACE, "destination": PLACE, "count": pa.float64()}
     schema, labels = pa.schema(kinds), (pa.array(panel.origins), pa.array(panel.destinations))
@@ -34,7 +34,7 @@ def save_counts(panel: Panel, path: Path, key: str) -> None:
 
 
 def has_counts(path: Path, key: str) -> bool:
-    """Say whether the file was written from the series with this fingerprint."""
+    """Say whether `path` is a readable counts file that was saved with `key`, the hash of its inputs."""
     try:
         stored = pq.read_metadata(path).metadata or {}
     except (OSError, pa.ArrowInvalid):

@@ -41,7 +41,7 @@ class FrameColumns(NamedTuple):
 
 
 def assemble_frame(frame: Any, columns: FrameColumns, every: str | None) -> Assembly:
-    """Sum a frame into a panel."""
+    """Sum a DataFrame's rows to a panel with periods of `every`, such as "day"; None infers the period."""
     keys, count = [columns.time, columns.origin, columns.destination], columns.count
     rows = _checked_rows(frame, keys, columns)
     times = _wall_times(rows[columns.time])
@@ -60,7 +60,7 @@ def assemble_frame(frame: Any, columns: FrameColumns, every: str | None) -> Asse
 
 
 def _checked_rows(frame: Any, keys: list[str], columns: FrameColumns) -> pd.DataFrame:
-    """Return the frame with a named index as columns, once its columns are known to be usable."""
+    """Return a DataFrame or Arrow table as pandas, with a named index as columns. Raise if it is unusable."""
     if not isinstance(frame, pd.DataFrame) and hasattr(frame, "__arrow_c_stream__"):
         frame = _from_arrow(frame)
     if not isinstance(frame, pd.DataFrame) or frame.empty:
@@ -82,7 +82,7 @@ def _checked_rows(frame: Any, keys: list[str], columns: FrameColumns) -> pd.Data
 
 
 def _from_arrow(frame: Any) -> pd.DataFrame:
-    """Convert to pandas, with the types that it would not take for text or numbers made plain."""
+    """Convert an Arrow table to pandas, with dictionary columns as strings and decimals as floats."""
     table = pa.table(frame)
     for index, (name, kind) in enumerate(zip(table.column_names, table.schema.types)):
         column = table.column(index)
@@ -125,7 +125,7 @@ def _travel(times: Times, arrivals: Times, calendar: Calendar) -> np.ndarray:
 
 
 def _own_calendar(times: Times) -> Calendar:
-    """Return the calendar of a table of counts, which skips the days and hours that have no service."""
+    """Infer the calendar from the rows' times: the period, and the days and hours that have service."""
     try:
         return infer_calendar(np.unique(infer_calendar(times).period.floor(times)))
     except InputError:
@@ -135,7 +135,7 @@ def _own_calendar(times: Times) -> Calendar:
 def _tally(
     times: Times, calendar: Calendar, origins: pd.Series, destinations: pd.Series, totals: np.ndarray
 ) -> Tally:
-    """Return a tally with one entry for each row. A blank count makes its cell a gap."""
+    """Wrap the rows' times, places and counts as a Tally, without summing them. A NaN count means missing."""
     period = calendar.period if calendar.period.is_intraday else DAILY
     bucket, starts = pd.factorize(period.floor(times), sort=True)
     origin, origin_ids = origins.factorize(sort=True)

@@ -119,7 +119,7 @@ def _features(reader: shapefile.Reader) -> list[Feature]:
 
 
 def _valid_points_only(place: Place) -> Place:
-    """Wrap `place` so that points at (0, 0) get the code NO_FIX, and those out of range get OUTSIDE."""
+    """Wrap a function from coordinates to zone codes, so (0, 0) gets NO_FIX and invalid points OUTSIDE."""
 
     def codes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         has_no_fix = (longitude == 0) & (latitude == 0)
@@ -133,7 +133,7 @@ def _valid_points_only(place: Place) -> Place:
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
-    """The zoning that puts a point in the zone whose polygon contains it."""
+    """Assigns each longitude and latitude to the zone whose polygon contains it."""
 
     zones: Zones
 
@@ -171,7 +171,7 @@ class Polygons:
 
 @dataclass(frozen=True)
 class Grid:
-    """Squares in each point's own UTM zone, so that no label depends on what else the files hold."""
+    """Assigns each longitude and latitude to a square with sides of `metres`, in the point's own UTM zone."""
 
     metres: int
 
@@ -180,7 +180,7 @@ class Grid:
         return f"UTM {self.metres}"
 
     def label(self, code: int) -> str:
-        """Return the square's UTM zone, and the easting and northing of its south-west corner."""
+        """Return a square's label, such as 18N-583000-4507000: its UTM zone and south-west corner."""
         epsg, east, north = code // SQUARES**2, code // SQUARES % SQUARES, code % SQUARES
         half = "S" if epsg > UTM_SOUTH else "N"
         return f"{epsg % 100}{half}-{east * self.metres}-{north * self.metres}"

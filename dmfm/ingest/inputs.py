@@ -30,7 +30,7 @@ class UnreadableFile(NamedTuple):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Inputs:
-    """What the first stage of a run hands on. It is empty for a series that does not come from files."""
+    """A study's input files once fetched and summed: where the sums are stored, and which files failed."""
 
     listing: Listing = field(default_factory=lambda: Listing([]))
     files: list[File] = field(default_factory=list)  # those of the listing that have a tally
@@ -47,7 +47,7 @@ class Inputs:
         return [Input(r.name, r.location, r.checksum, r.replaced, r.version.size) for r in self.receipts]
 
     def written(self, timezone: str | None) -> WriteTime:
-        """Return when the newest file was written or fetched. No real row can be later."""
+        """Return when the newest input file was written or fetched, in `timezone` or else in UTC."""
         now = time.time()
         moment = min(max((receipt.written or now for receipt in self.receipts), default=now), now)
         local = datetime.fromtimestamp(moment, ZoneInfo(timezone or "UTC")).replace(tzinfo=None)
@@ -67,7 +67,7 @@ class Inputs:
         return found
 
     def _expected_days(self, file: File, days: dict[str, Times], calendar: Calendar) -> Times:
-        """Return the days that the file is named for, or else those between the files on either side."""
+        """Guess the days that an unreadable file covers, from its name or from the files on either side."""
         if file.span:
             return calendar.between(file.span[0], file.span[1] - SECOND)
         files, position = self.listing.files, self.listing.files.index(file)

@@ -23,7 +23,7 @@ WHOLE, ENTRIES = "series.npz", "sparse.npz"  # with an array of all the cells, o
 
 
 def save_panel(panel: Panel, folder: Path, key: str) -> None:
-    """Store the panel with `key`, the fingerprint of its inputs, in the file that `panel_path` then finds."""
+    """Save the panel as an .npz in `folder`, dense or sparse, tagged with `key`, the hash of its inputs."""
     assert panel.times is not None
     is_whole = panel.counts.size <= refusals.MOST_CELLS or not panel.counts.is_sparse
     name, other, values = (
@@ -42,7 +42,7 @@ def save_panel(panel: Panel, folder: Path, key: str) -> None:
 
 
 def panel_path(folder: Path) -> Path:
-    """Return the file that holds the series in a study's store."""
+    """Return the path of the panel saved in `folder`: sparse.npz if it exists, or else series.npz."""
     return folder / (ENTRIES if (folder / ENTRIES).exists() else WHOLE)
 
 
@@ -53,13 +53,13 @@ def _as_arrays(name: str, values: Array | Counts | None) -> dict[str, np.ndarray
 
 
 def _counts_in(arrays: Mapping[str, np.ndarray], name: str) -> Any:
-    """Undo `_as_arrays`, or return None if there are no such counts."""
+    """Return the dense or sparse counts stored under `name` among an .npz file's arrays, or None."""
     own = {key.removeprefix(f"{name}_"): array for key, array in arrays.items() if key.startswith(f"{name}_")}
     return SparseCounts(**own) if own else arrays.get(name)
 
 
 def load_panel(path: Path) -> Panel:
-    """Read a stored panel, or any .npz that holds `values`."""
+    """Read a panel from an .npz that `save_panel` wrote, or that has `values` (time, origin, destination)."""
     header, arrays = load_arrays(path, FORMAT_VERSION)
     if "calendar" not in header:
         return panel_from_arrays(arrays, str(path))

@@ -37,7 +37,7 @@ class Zoning(Protocol):
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that decides what a file sums to. A tally that was made by another recipe is out of date."""
+    """The settings by which a file's rows are read and summed. If they change, the file is read again."""
 
     source: Source
     hours: tuple[int, int]
@@ -74,7 +74,7 @@ class Recipe:
 
     @property
     def key(self) -> str:
-        """Return the fingerprint stored with each tally. Changing its formula would invalidate them all."""
+        """Return a hash of these settings, kept with a file's sums. A new formula would outdate them all."""
         reading = self.source.model_dump(exclude=NOT_IN_A_TALLY, exclude_defaults=True)
         if self.zoning:
             reading["zoning"] = self.zoning.key
@@ -82,7 +82,7 @@ class Recipe:
         return fingerprint(self.reader, reading, self.columns, self.hours, hours, self.clip, self.array_start)
 
     def compatible(self) -> list["Recipe"]:
-        """List the recipes whose tallies can serve if the raw file is gone: older readers, finer buckets."""
+        """List this recipe's variants, with older readers or finer buckets, whose sums can still be used."""
         lengths = {period.minutes for period in PERIODS.values() if self.bucket_minutes % period.minutes == 0}
         readers = range(1, self.reader + 1)
         return [replace(self, reader=each, bucket_minutes=minutes) for each in readers for minutes in lengths]

@@ -36,7 +36,7 @@ FEED_COLUMNS = {  # what GBFS and GTFS call the columns of stations
 def read_columns(
     study: Study, path: Path, file: str, columns: tuple[str, ...] | None
 ) -> tuple[list[list[str]], str | None]:
-    """Return the named columns (by default the first two) as text, and the file's delimiter."""
+    """Return a small table's `columns` (by default the first two) as lists of text, and its delimiter."""
     found: list[list[str]] = [[] for _ in columns or "ab"]
     with TemporaryDirectory() as scratch:
         wanted = {name: (FEED_COLUMNS | study.source.aliases).get(name, ()) for name in columns or ()}
@@ -97,9 +97,10 @@ def _coordinate(text: str) -> float:
 
 
 def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) -> np.ndarray:
-    """Return the (times, regressors) values, with NaN where the file has none.
+    """Read the study's regressors from `path` as an array (times, regressors), with NaN where missing.
 
-    A period takes the mean of the file's rows within it. A longer row applies to every period it covers.
+    A period takes the mean of the file's rows within it. A row for a longer period, such as a day in an
+    hourly series, applies to every period that it covers.
     """
     settings, file = study.regressors, path.name
     assert settings

@@ -40,7 +40,7 @@ STORED_BUCKET = "step"  # the name of the array `bucket` in a file
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tally:
-    """The totals of one table, read with one date order and one decimal mark."""
+    """One table's trips summed by time bucket, origin and destination, as a sparse array in COO form."""
 
     starts: Times  # of the buckets that have rows, in order
     firsts: Times | None = None  # the time of each bucket's first row; format 1 did not keep it
@@ -65,7 +65,7 @@ class Tally:
         return np.bincount(self.bucket, self.rows, len(self.starts)).astype(int)
 
     def where(self, is_kept: np.ndarray, reason: str) -> "Tally":
-        """Keep the chosen entries, and count the rows of the others as dropped for this reason."""
+        """Return only the entries marked `is_kept`, counting the others' rows as dropped for `reason`."""
         entries: dict[str, Any] = {
             name: getattr(self, name)[is_kept] for name in ENTRIES if getattr(self, name) is not None
         }
@@ -73,7 +73,7 @@ class Tally:
         return replace(self, dropped=self.dropped | {reason: dropped}, **entries)
 
     def until(self, last: np.datetime64) -> "Tally":
-        """Drop the buckets that start after this moment, and the labels that only they have."""
+        """Return a copy without the time buckets that start after `last`, or the places seen only in them."""
         kept = self.where(self.starts[self.bucket] <= last, "after the date that is replayed")
         (origins, origin), (destinations, destination) = (
             np.unique(end, return_inverse=True) for end in (kept.origin, kept.destination)
@@ -86,7 +86,7 @@ class Tally:
 
 @dataclass(frozen=True, eq=False)
 class TableTally:
-    """A table's tallies. If its date order or decimal mark is ambiguous, there is one for each choice."""
+    """One table's summed trips, with a version for each date order and decimal mark that it could have."""
 
     name: str
     rows: int
@@ -98,14 +98,14 @@ class TableTally:
 
 @dataclass(frozen=True, eq=False)
 class FileTally:
-    """The summed rows of each table in one file."""
+    """The trips of each table in one file, summed by time bucket and route, with the reader's warnings."""
 
     tables: list[TableTally]
     notes: list[Finding] = field(default_factory=list)  # what was assumed or skipped in reading the file
 
     @classmethod
     def of(cls, name: str, tally: Tally, notes: Sequence[Finding] = ()) -> "FileTally":
-        """Wrap the tally of typed values, which can be read in only one way."""
+        """Wrap the sums of a single table whose dates and numbers are unambiguous, such as an array's."""
         rows, readings = int(tally.rows.sum()) + sum(tally.dropped.values()), {ORDERS[0] + MARKS[0]: tally}
         return cls([TableTally(name, rows, readings, Evidence(ORDERS), Evidence(MARKS), [])], list(notes))
 
@@ -117,7 +117,7 @@ class FileTally:
 
 
 def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> None:
-    """Store a file's tally, with the receipt that says which version of the file it is from."""
+    """Save a file's summed trips as an .npz, with the `receipt` that identifies the version of the file."""
     arrays: dict[str, np.ndarray] = {}
     tables = []
     for index, table in enumerate(tally.tables):
@@ -135,7 +135,7 @@ def save_tally(path: Path, receipt: Mapping[str, object], tally: FileTally) -> N
 
 
 def load_tally(path: Path) -> FileTally:
-    """Read a tally that `save_tally` wrote, in this release or an earlier one."""
+    """Read a file's summed trips from an .npz that `save_tally` wrote, in this release or an earlier one."""
     header, arrays = load_arrays(path, FORMAT_VERSION)
     tables = []
     for index, table in enumerate(header["tables"]):

@@ -25,7 +25,7 @@ _NUMBERS = {mark: re.compile(_NUMBER.format(mark=mark, group=group)) for mark, g
 
 
 def parse_number(text: str) -> dict[str, float]:
-    """Return the number under each decimal mark that can read the text. A blank is NaN under both."""
+    """Parse a number as {decimal mark: value}, for each of "." and "," that fits. A blank gives NaN."""
     text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
     if text in BLANKS or text in BLANKS_AMONG_NUMBERS:
         return dict.fromkeys(MARKS, float("nan"))
@@ -51,7 +51,7 @@ def clean_labels(raw: Iterable[object]) -> list[str]:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What one table's values reveal about its date order or its decimal mark."""
+    """The date orders, or the decimal marks, that can read one table's values, and an ambiguous example."""
 
     options: Sequence[str]  # the date orders or decimal marks that can read the most rows
     doubt: str | None = None  # an example of a value that these options read differently
@@ -72,8 +72,9 @@ def gather_evidence(parsed: ParsedTexts, rows: Mapping[str, int], options: Seque
 def decimal_mark_evidence(
     parsed: ParsedTexts, rows: Mapping[str, int], stated: str | None, delimiter: str | None
 ) -> Evidence:
-    """Return the evidence for each decimal mark, defaulting to the delimiter's usual mark if that is safe.
+    """Return the decimal marks that fit a column, with the delimiter's usual mark as default if it is safe.
 
+    `parsed` and `rows` give each distinct text's values and row count; `stated` is the study's mark, if any.
     Comma-separated files have decimal points. In the others, 1,234 (or 1.234 between semicolons) is a
     thousand only if it stands among plain whole numbers.
     """
@@ -97,7 +98,10 @@ AMBIGUITY_MESSAGES = {
 
 
 def choose_readings(kind: str, tables: Mapping[str, Evidence]) -> dict[str, str]:
-    """Return each table's reading. An ambiguous table follows the others; raise if that does not decide."""
+    """Return each table's date order (`kind` "dates") or decimal mark ("numbers"), by the table's name.
+
+    An ambiguous table follows the other tables. Raise Ambiguous if that does not settle it.
+    """
     common = set.intersection(*(set(evidence.options) for evidence in tables.values()))
     choices = {}
     for name, evidence in tables.items():

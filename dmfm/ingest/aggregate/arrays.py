@@ -79,7 +79,7 @@ def _times(given: np.ndarray | None, length: int, name: str, recipe: Recipe) -> 
 
 
 def _implied_period(length: int, name: str, recipe: Recipe) -> Period:
-    """Return the array's period: as stated, or the one that exactly fills the file's span, or a bucket."""
+    """Infer the period of an array that has `length` time steps and no times, unless the study states it."""
     if stated := recipe.source.array.every:
         return period_named(stated)
     days = (recipe.span[1] - recipe.span[0]) // DAY if recipe.span else None

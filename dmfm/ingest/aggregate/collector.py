@@ -32,7 +32,7 @@ class LabelEncoder:
         return numbers.take(codes)
 
     def cleaned(self) -> np.ndarray:
-        """Return the cleaned label of each number, or "" for a blank. Cleaning needs all the labels."""
+        """Return the cleaned label for each number that `encode` has given out, with "" for a blank."""
         written = list(self._numbers)
         labels = map(self._zoning.label, written) if self._zoning else values.clean_labels(written)
         return np.array(list(labels), object)
@@ -98,7 +98,7 @@ class Collector:
         )
 
     def _drop_unnamed(self, entries: dict[str, np.ndarray], labels: dict[str, np.ndarray]) -> int:
-        """Remove the entries whose label means blank, such as NULL, and return their number of rows."""
+        """Remove from `entries` those with a blank origin or destination; return how many rows they sum."""
         is_blank = np.logical_or(*((labels[side] == "")[entries[side]] for side in labels))
         if not is_blank.any():
             return 0
@@ -112,7 +112,7 @@ class Collector:
 
 
 def _sorted_labels(labels: np.ndarray, numbers: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """Return the labels in use, sorted, and the entries' numbers as positions in that list."""
+    """Return the distinct values of labels[numbers], sorted, and each element's index in that list."""
     is_used = np.zeros(len(labels), bool)
     is_used[numbers] = True
     places = sorted(set(labels[is_used].tolist()))

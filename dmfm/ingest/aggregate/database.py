@@ -42,7 +42,7 @@ class Database:
         self._path = self.bind(glob.escape(str(table.path.absolute())))
 
     def bind(self, value: object) -> str:
-        """Return a query parameter for the value. Everything from a user enters a query this way."""
+        """Store a value as a query parameter and return its placeholder, such as $p0, to avoid injection."""
         name = f"p{len(self._parameters)}"
         self._parameters[name] = value
         return f"${name}"
@@ -52,7 +52,7 @@ class Database:
         return self._connection.sql(sql, params=used)
 
     def stored(self, rows: str) -> str:
-        """Run a costly query once into a scratch file, and return the SQL that reads that file."""
+        """Run the query `rows` once into a scratch file, and return the SQL that reads that file."""
         path = str((self._scratch / f"stored{next(self._stored)}.parquet").absolute())
         self.run(f"COPY ({rows}) TO {self.bind(path)} (FORMAT parquet)")
         return f"FROM read_parquet({self.bind(glob.escape(path))}, hive_partitioning = false)"
@@ -107,7 +107,7 @@ class Database:
         return f"{text}::{kind}"
 
     def sample(self, expression: str) -> list[str]:
-        """Return the expression's first non-null values, as text."""
+        """Return the first non-null values of an SQL expression over the table, as text."""
         first = f"FROM ({self.select({'value': expression})}) WHERE value IS NOT NULL LIMIT {SAMPLE}"
         return [text for (text,) in self.run(f"SELECT value::VARCHAR FROM ({first})").fetchall()]
 
@@ -119,7 +119,7 @@ class Database:
         return Lookup(counts, {text: parse(text) for text in counts})
 
     def join(self, name: str, on: str, texts: list[str], **columns: pa.Array) -> str:
-        """Register a lookup table from these texts to their parsed values, and return its JOIN clause."""
+        """Register a lookup table from `texts` to their parsed `columns`; return its JOIN on column `on`."""
         self._connection.register(name, pa.table({"text": pa.array(texts, pa.string()), **columns}))
         return f"LEFT JOIN {name} ON {name}.text = source.{on}"
 

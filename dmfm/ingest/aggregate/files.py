@@ -25,11 +25,12 @@ READ_BUFFER = 2**20  # bytes; without one, a column's whole row group is read at
 
 
 def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int = 1) -> FileTally:
-    """Sum one file of any format into its tally.
+    """Sum the trips in one file of any format by time bucket, origin and destination.
 
     Parameters
     ----------
     path, name : where the file is, and what the study calls it
+    recipe : the columns to read, the rows to drop and the length of a time bucket
     scratch : a folder for what is unpacked or converted on the way
     """
     source = recipe.source
@@ -61,7 +62,7 @@ def _directions(table: Table, recipe: Recipe) -> Iterator[tuple[Table, Recipe]]:
 
 
 def with_places(table: Table, pairs: Sequence[Sequence[str]], zoning: Zoning, path: Path) -> Table:
-    """Copy the table to `path`, with the place codes as its first columns. Bad coordinates give null."""
+    """Copy the table to `path`, adding a column of zone codes for each (longitude, latitude) column pair."""
     place, names = zoning.placer(), table.schema.names
     kept = {column: names[index] for column, index in table.positions.items()}
     if table.delimiter:
@@ -81,7 +82,7 @@ def with_places(table: Table, pairs: Sequence[Sequence[str]], zoning: Zoning, pa
 
 
 def _degrees(column: pa.Array) -> np.ndarray:
-    """Parse coordinates. They are too small for a thousands separator, so a comma is a decimal mark."""
+    """Parse a column of coordinates as floats, with a point or a comma as decimal mark; NaN if unreadable."""
     if not pa.types.is_floating(column.type):
         text = pc.replace_substring(pc.utf8_trim_whitespace(column.cast(pa.string())), ",", ".")
         column = pc.if_else(pc.match_substring_regex(text, DECIMAL), text, None)

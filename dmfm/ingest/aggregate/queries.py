@@ -50,7 +50,7 @@ class Reason(NamedTuple):
 
 
 class TableQuery:
-    """Tallies one table. Typed columns are used as they are; distinct texts are parsed in Python."""
+    """Builds and runs the SQL that sums one table's trips by time bucket, origin and destination."""
 
     def __init__(self, database: Database, recipe: Recipe) -> None:
         self.db, self.recipe, self.source = database, recipe, recipe.source
@@ -75,7 +75,7 @@ class TableQuery:
         }
 
     def tally(self) -> TableTally:
-        """Tally the table once for each date order and decimal mark that fits it."""
+        """Sum the table's trips, once for each date order and decimal mark that its values could have."""
         source, table = self.source, self.db.table
         dates = self.times.date_evidence()
         parsed = {text: found for lookup in self.numbers.values() for text, found in lookup.parsed.items()}
@@ -87,7 +87,7 @@ class TableQuery:
         return TableTally(table.name, read, readings, dates, marks, sorted(self.times.zones))
 
     def _parse_number(self, alias: str, text: str) -> dict[str, float]:
-        """Parse a number. A count that is withheld is NaN, which makes its cell a gap."""
+        """Return the text's value under each decimal mark that can read it. A withheld count is NaN."""
         return values.parse_number("" if alias == "amount" and text in self.source.suppressed else text)
 
     def _is_typed_number(self, column: str) -> bool:

@@ -76,7 +76,7 @@ class TimeReader:
         return all(in_order(partial(_are_iso_times, table, table.positions[self.columns[0]]), groups))
 
     def selection(self) -> dict[str, str]:
-        """Return the columns to select. `time` is NULL if any part is blank; `written` is the raw text."""
+        """Return SQL by alias for the time columns. `time` is NULL if a part is blank; `written` is raw."""
         return {self._prefix + alias: sql for alias, sql in self._selection().items()}
 
     def _selection(self) -> dict[str, str]:
@@ -99,7 +99,7 @@ class TimeReader:
         return f"{self._prefix}written" if len(self.columns) > 1 else f"{self._time}::VARCHAR"
 
     def prepare(self, rows: str) -> str:
-        """Parse the distinct dates and clock times in these rows. Return the SQL to select from next."""
+        """Parse the distinct dates and clock times in the query `rows`; return the query to use instead."""
         if self._needs_lookups:
             pattern = self.db.bind(parsing.TIME_PATTERN)
             is_number = self._is_serial if self._has_serials else "false"
@@ -114,7 +114,7 @@ class TimeReader:
         return rows
 
     def date_evidence(self) -> values.Evidence:
-        """Return the orders of day, month and year that fit the prepared rows."""
+        """Return the orders of day, month and year that can read the dates which `prepare` has parsed."""
         orders = [parsing.format_order(self.time_format)] if self.time_format else parsing.ORDERS
         return values.gather_evidence(self.dates.parsed, self.dates.rows, orders)
 
@@ -186,7 +186,7 @@ class TimeReader:
         self._clock_joins.append(self.db.join(name, alias, texts, minutes=minutes, shift=shift))
 
     def _typed_times(self) -> tuple[str, str]:
-        """Return SQL for the time as written, and in the study's zone. The connection itself is in UTC."""
+        """Return two SQL expressions for a date or timestamp column: as written, and in the study's zone."""
         time = f"{self._time}::TIMESTAMP" + (" + INTERVAL 500 MILLISECONDS" if self._may_drift else "")
         as_written = self._from_utc(time, self._zone) if self._zone else time
         zone = self._zone and self.timezone
@@ -206,7 +206,7 @@ class TimeReader:
         return time, self._in_study_zone(time, f"{self._prefix}clocks.shift")
 
     def _by_stated_format(self) -> str | None:
-        """Return SQL that applies `time_format`. A format with an offset only settles the date order."""
+        """Return SQL that parses the time by `time_format`, or None if no such parsing is needed."""
         stated = self.time_format
         is_needless = self.is_typed and len(self.columns) == 1
         if not stated or stated == "epoch" or re.search("%[zZ]|Z$", stated) or is_needless:
@@ -226,7 +226,7 @@ class TimeReader:
 
 
 def _are_iso_times(table: Table, position: int, row_group: int) -> bool:
-    """Ask Arrow, which is strict: DuckDB's own cast would drop an offset silently."""
+    """Say whether a column of one Parquet row group has only blanks and ISO timestamps without an offset."""
     with pq.ParquetFile(table.path) as file:
         for batch in file.iter_batches(
             row_groups=[row_group], columns=[table.schema.names[position]], use_threads=False
@@ -259,7 +259,7 @@ class ParsedTimes(NamedTuple):
 def parse_times(
     columns: Mapping[str, Sequence[str]], time_format: str | None = None, timezone: str | None = None
 ) -> ParsedTimes:
-    """Parse times that are already in memory, in one column or in several, as those of a file are parsed."""
+    """Parse text columns that together give a time, such as date and hour, in each date order that fits."""
     texts = [pa.array(column, pa.string()) for column in columns.values()]
     rows = pa.table([np.arange(len(texts[0])), *texts], list(map(str, range(len(texts) + 1))))
     positions = {name: position for position, name in enumerate(columns, start=1)}

@@ -15,7 +15,7 @@ NEVER = np.datetime64("NaT", "s")
 
 @dataclass(frozen=True, eq=False)
 class Activity:
-    """Arrays with a value for each period, over all the places in the files."""
+    """Statistics of the input rows in each period, over all places, as arrays of shape (periods,)."""
 
     trips: np.ndarray
     rows: np.ndarray
@@ -34,14 +34,14 @@ class Activity:
 
     @classmethod
     def of_array(cls, panel: Panel) -> Self:
-        """Describe a series that came as an array, where each period is like one row."""
+        """Return the row statistics of a panel that came as an array, counting each period as one row."""
         activity = cls.empty(len(panel.counts))
         activity.trips[:], activity.rows[:] = np.nan_to_num(period_totals(panel)), 1
         return activity
 
     @classmethod
     def of_buckets(cls, network: Network) -> Self:
-        """Start with what the time buckets tell. The entries are added as they are summed."""
+        """Return each period's dropped rows and first and last row times; `add` fills in the other sums."""
         timeline, activity = network.timeline, cls.empty(len(network.timeline.times))
         for *_, tally in network.tallies:
             if tally.lost_starts is not None and tally.lost_rows is not None:
@@ -68,7 +68,7 @@ class Activity:
         return Activity(*(array[first:] for array in vars(self).values()))
 
     def as_buckets(self, periods: np.ndarray) -> Buckets:
-        """Return these days, which must have the times of their rows."""
+        """Return the start, first and last row time, and row count of the daily periods at these indices."""
         return Buckets(
             DAILY.floor(self.firsts[periods]), self.firsts[periods], self.lasts[periods], self.rows[periods]
         )

@@ -32,12 +32,12 @@ class WriteTime(NamedTuple):
 
     @property
     def at_the_latest(self) -> np.datetime64:
-        """The latest that the local clock can have shown, allowing for an unknown time zone."""
+        """The latest possible local time of writing, which is UTC + 14 hours if the time zone is unknown."""
         return self.time if self.is_local else self.time + FURTHEST_ZONE
 
 
 def main_span(buckets: Buckets, written: WriteTime) -> tuple[np.datetime64, np.datetime64]:
-    """Return the first and last day, leaving out small runs of days that lie apart from the rest."""
+    """Return the data's first and last day, ignoring small groups of stray dates far from the rest."""
     days = buckets.grouped(buckets.starts.astype("M8[D]"))
     if len(days) == 1:
         return days.starts[0], days.starts[0]
@@ -86,7 +86,7 @@ def why_unfinished(buckets: Buckets, calendar: Calendar, written: WriteTime) -> 
 
 
 def _is_running(calendar: Calendar, last_row: np.datetime64, written: WriteTime) -> bool:
-    """Say whether the last row's period was still under way when the files were written."""
+    """Say whether the period that holds the time `last_row` had not ended when the files were written."""
     start, end = (edge(np.array([last_row]))[0] for edge in (calendar.period.floor, calendar.period.end))
     if not calendar.period.is_intraday:
         last_day = calendar.daily.between(start, end - SECOND)[-1]
@@ -97,7 +97,7 @@ def _is_running(calendar: Calendar, last_row: np.datetime64, written: WriteTime)
 
 
 def _lacks_days(days: Times, calendar: Calendar) -> bool:
-    """Say whether the last week or month has more days after its last row than usually pass between rows."""
+    """Say whether the last week or longer period lacks its final days, given the `days` that have rows."""
     if len(days) < LEAST_EARLIER:
         return False
     end = calendar.period.end(days[-1:])[0]
@@ -121,7 +121,7 @@ def _lacks_days(days: Times, calendar: Calendar) -> bool:
 
 
 def stops_early(buckets: Buckets, period: Period) -> bool:
-    """Say whether the last bucket's rows stop earlier than in recent buckets, by more than chance."""
+    """Say whether the last time bucket's rows end unusually early in it, as if the file were cut off."""
     earlier = buckets.where(np.flatnonzero(~np.isnat(buckets.lasts[:-1])))
     alike = earlier.where(period.slot_of_day(earlier.starts) == period.slot_of_day(buckets.starts[-1:]))
     compared = (alike if len(alike) >= LEAST_EARLIER else earlier).where(slice(-RECENT, None))

@@ -25,12 +25,12 @@ def tidy(label: str) -> str:
 
 
 def identity(label: str) -> str:
-    """Return a key that is equal for labels that are certainly the same place."""
+    """Return the label with spacing and Unicode forms normalised, so that equal keys mean the same place."""
     return _folded(WIDE_OR_NARROW, tidy(label))
 
 
 def likeness(label: str) -> str:
-    """Return a looser key, without case, accents or punctuation. Equal keys only suggest the same place."""
+    """Return the label without case, accents or punctuation, to find likely spellings of the same place."""
     with suppress(UnicodeError):
         label = label.encode("cp1252").decode()  # UTF-8 that was once read as cp1252
     text = unicodedata.normalize("NFKD", label).casefold()
@@ -41,7 +41,10 @@ def likeness(label: str) -> str:
 
 
 class Spellings:
-    """The place that each label stands for. `unused` lists the study's labels that no file has."""
+    """Maps the files' labels to place names, applying the study's `merge` and `exclude` settings.
+
+    `unused` lists the labels in those settings that no file has.
+    """
 
     def __init__(
         self, labels: Iterable[str], merge: Mapping[str, Sequence[str]], exclude: Sequence[str]
@@ -75,7 +78,7 @@ class Spellings:
 
 
 class ExactSpellings(Spellings):
-    """Every label is a place of its own, as it is in a DataFrame."""
+    """A mapping from labels to places that leaves every label unchanged, as is done for a DataFrame."""
 
     def __init__(self) -> None:
         super().__init__([], {}, [])
@@ -85,7 +88,7 @@ class ExactSpellings(Spellings):
 
 
 def look_alikes(traffic: Mapping[str, float]) -> dict[str, list[str]]:
-    """Group the places that look alike under their best spelling, in the form of the key `merge`."""
+    """Given the trips by place, return {best spelling: other spellings} for names that look alike."""
     groups = defaultdict(list)
     for place in sorted(traffic, key=lambda place: (_oddness(place), -traffic[place], place)):
         groups[likeness(place)].append(place)

@@ -34,7 +34,7 @@ class Entries(NamedTuple):
     def kept(
         self,
     ) -> "Entries":
-        """Return the entries that have a period and both places."""
+        """Return the entries that lie within the series' periods and have no blank or excluded place."""
         is_kept = (self.period >= 0) & (self.origin >= 0) & (self.destination >= 0)
         return self if is_kept.all() else Entries(*(column[is_kept] for column in self))
 
@@ -44,7 +44,7 @@ SCHEMA = pa.schema([(name, "double" if name in ("total", "rows") else "int64") f
 
 @dataclass(frozen=True, eq=False)
 class Traffic:
-    """Totals for each place. Where an array has two rows, they are departures and arrivals."""
+    """Each place's trips, input rows, and first and last period. Trips are split as departures, arrivals."""
 
     training: np.ndarray  # (2, places): trips before the test span
     overall: np.ndarray  # (2, places)
@@ -55,7 +55,7 @@ class Traffic:
 
 
 class Network:
-    """The places that the files name. Iterating over it gives all the entries, a chunk at a time."""
+    """All the places in the files, and their trips. Iterating yields chunks of totals by time and route."""
 
     def __init__(self, tallies: Tallies, timeline: Timeline, spellings: Spellings, test_periods: int) -> None:
         self.tallies, self.timeline, self.spellings = tallies, timeline, spellings

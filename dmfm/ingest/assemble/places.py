@@ -23,7 +23,7 @@ class Places(NamedTuple):
 
     @property
     def axes(self) -> list[list[str]]:
-        """Return the labels of the two axes, each ending with the pool if it has one."""
+        """Return [origin labels, destination labels], each ending with the pooled "other" place if any."""
         sides = zip((self.origins, self.destinations), self.has_pool)
         return [[*places, self.pool] if self.pool and has_pool else places for places, has_pool in sides]
 
@@ -64,7 +64,7 @@ def _listed(labels: Iterable[str], network: Network) -> list[str]:
 
 
 def is_one_network(leaving: Counter[str], arriving: Counter[str]) -> bool:
-    """Say whether origins and destinations are mostly the same places, unlike flights out of one city."""
+    """Say whether origins and destinations are mostly the same places, given each one's trips out and in."""
     return all(
         2 * sum(amount for label, amount in side.items() if other[label]) >= side.total()
         for side, other in ((leaving, arriving), (arriving, leaving))
@@ -79,6 +79,6 @@ def _busiest(traffic: Counter[str], top: int | None) -> list[str]:
 
 
 def describe_absent(places: Places, network: Network) -> str:
-    """Name the places that the study lists and no row has, or return "" if there are none."""
+    """Return a message naming the places that the study lists and no row has, or "" if there are none."""
     absent = [place for place in places.named if place not in network.index] + network.spellings.unused
     return f"no rows name the places {some(absent)}; the files have {some(network.places)}" if absent else ""

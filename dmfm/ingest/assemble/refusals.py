@@ -22,7 +22,7 @@ LONGEST_SILENCE = 3650 * DAY
 
 
 def are_few(broken: int, files: int) -> bool:
-    """Say whether so few files are broken that the fault is theirs, and not the study's."""
+    """Say whether the `broken` files are few enough, out of all `files`, to blame them and not the study."""
     return broken < files and broken <= max(FEW_FILES, files // 10)
 
 
@@ -58,7 +58,7 @@ def require_plausible_span(settings: SeriesSettings, timeline: Timeline) -> None
 
 
 def require_readable(tallies: Tallies, limit: float, lenient: bool) -> None:
-    """Raise if too many rows cannot be read. If `lenient`, allow that when they come from a few bad files."""
+    """Raise if the share of unreadable rows exceeds `limit`, unless `lenient` and few files are bad."""
     if sum(item.rows for item in tallies.unreadable) <= limit * tallies.read:
         return
     bad_files = sum(table.unreadable > limit * table.read for table in tallies)
@@ -80,7 +80,7 @@ def describe_unreadable(tallies: Tallies) -> str:
 
 
 def require_no_holes(name: str, tally: Path, settings: SeriesSettings, timeline: Timeline) -> None:
-    """Raise if days that only a vanished file had rows for would now count as zero."""
+    """Raise if the vanished file `name`, whose sums are stored at `tally`, was the only one for some day."""
     starts = [min(table.readings.items())[1].starts for table in load_tally(tally).tables]
     days, calendar, times = np.unique(DAILY.floor(np.concatenate(starts))), timeline.calendar, timeline.times
     inside = (days >= DAILY.floor(times[:1])) & (days < calendar.period.end(times[-1:]))

@@ -22,7 +22,7 @@ REPEATED_ID = "repeats another row's id"
 
 
 class CountedTable(NamedTuple):
-    """One table of an input file, with its tally."""
+    """One table of an input file: its name, its number of rows, and its trips summed by time and route."""
 
     file: int  # the file's position among the study's files
     name: str
@@ -36,7 +36,7 @@ class CountedTable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Buckets:
-    """The time buckets that have rows, in order, as parallel arrays."""
+    """The start, first and last row time, and row count of each time bucket that has rows, in time order."""
 
     starts: Times
     firsts: Times  # the time of each one's first row; NaT where a tally did not keep it
@@ -57,7 +57,7 @@ class Buckets:
         return in_order.grouped(in_order.starts)
 
     def grouped(self, keys: Times) -> Self:
-        """Merge the buckets that share a key. There is one key for each bucket, and they must be sorted."""
+        """Merge the buckets into longer ones, such as days. `keys` gives each bucket's new start, sorted."""
         starts, at = np.unique(keys, return_index=True)
         firsts, lasts = np.minimum.reduceat(self.firsts, at), np.maximum.reduceat(self.lasts, at)
         return type(self)(starts.astype("M8[s]"), firsts, lasts, np.add.reduceat(self.rows, at))
@@ -70,9 +70,9 @@ class Buckets:
 
 
 class Tallies:
-    """The tallies of all the files. Iterating gives each table's, without rows that repeat an id.
+    """The trips of all input files, summed by time and route. Iterating yields each table, deduplicated.
 
-    `load` gives the files' tallies, and is called for each pass. `pooling` maps each station to its zone.
+    `load` returns each file's sums, and is called for each pass. `pooling` maps each station to its zone.
     """
 
     def __init__(
@@ -96,7 +96,7 @@ class Tallies:
         return cls(partial(map, cache(load_tally) if is_small else load_tally, paths), pooling)
 
     def until(self, last: np.datetime64) -> Self:
-        """Return the tallies as they would be if the files ended with this moment's bucket."""
+        """Return a copy without the time buckets that start after `last`, as if the files ended there."""
         return type(self)(lambda: (file.until(last) for file in self._load()), self._pooling)
 
     def __iter__(self) -> Iterator[CountedTable]:
@@ -151,7 +151,7 @@ class Tallies:
 
 
 def _once_each(tally: Tally, is_first: np.ndarray) -> Tally:
-    """Count each id once: drop the entries that repeat one, and reduce the others to a single row."""
+    """Deduplicate by trip id: keep the entries marked `is_first`, and count each one's id as one row."""
     assert tally.ids is not None
     rows = np.where(tally.ids != 0, 1, tally.rows)
     single = replace(tally, total=tally.total * (rows / tally.rows), rows=rows).where(is_first, REPEATED_ID)
@@ -169,7 +169,7 @@ def _pooled(tally: Tally, zones: Mapping[str, str]) -> Tally:
 
 
 def _first_of_each_id(tallies: Sequence[Tally]) -> tuple[list[np.ndarray], int]:
-    """Mark each id's first entry in every tally, and count the repeats that are at a different time."""
+    """Return a mask per tally of each trip id's first entry, and the number of repeats at another time."""
     ids = np.concatenate([tally.ids.astype(np.uint64) for tally in tallies if tally.ids is not None])
     starts = np.concatenate([tally.starts[tally.bucket] for tally in tallies])
     _, first, original = np.unique(ids, return_index=True, return_inverse=True)

@@ -38,7 +38,7 @@ class Body(NamedTuple):
 
     @classmethod
     def of(cls, path: Path, start: int = 0) -> "Body":
-        """Split the file at line ends outside quoted values. Raise UnicodeError if it is not UTF-8."""
+        """Split the file from byte `start` into ranges of whole rows. Raise UnicodeError if not UTF-8."""
         pieces, piece, decoder = [], Piece(start, 0, 0, 0), codecs.getincrementaldecoder("utf-8")()
         with path.open("rb") as file:
             file.seek(start)
@@ -76,7 +76,7 @@ class Parser:
     delimiter: str
 
     def batches(self, kept: Sequence[int]) -> Iterator[Batch]:
-        """Yield the kept columns of the rows with `width` fields, and lists of the rows with other widths."""
+        """Yield batches of the columns at positions `kept`. Rows of the wrong width come as lists of text."""
         pieces = self.body.pieces
         with time_left(f"Reading {self.name}", sum(piece.size for piece in pieces), "B") as advance:
             parsed = in_order(lambda piece: self._parse_and_check(piece, kept), pieces)
@@ -99,7 +99,7 @@ class Parser:
         return [*batches, rows]
 
     def _parse(self, piece: Piece, columns: set[int], ragged: list[str]) -> list[pa.RecordBatch]:
-        """Parse one piece, naming columns by position. Append rows of another width to `ragged`."""
+        """Parse these `columns` of one byte range as text. Rows of the wrong width are added to `ragged`."""
 
         def set_aside(row: arrow_csv.InvalidRow) -> str:
             ragged.append(row.text)

@@ -12,7 +12,7 @@ Wanted = Mapping[str, Sequence[str]]  # each column's name in the study, and its
 
 
 class MissingColumn(InputError):
-    """A wanted column is absent. `unrelated` is true if all are, as with a README in an archive."""
+    """The error for a table that lacks a needed column. `unrelated` means that it lacks them all."""
 
     def __init__(self, message: str, unrelated: bool = False) -> None:
         super().__init__(message)
@@ -29,7 +29,7 @@ def normal(name: str) -> str:
 
 
 def matches(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
-    """Return each wanted column's positions, under the first of its names found. Exact spellings win."""
+    """Return the header positions of each wanted column, by its name or an alias; omit those not found."""
     loose, found = [normal(name) for name in header], {}
     for column, aliases in wanted.items():
         for name in (column, *aliases):
@@ -41,7 +41,7 @@ def matches(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
 
 
 def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
-    """Return each wanted column's position in the header, or say which ones the named `table` lacks."""
+    """Return each wanted column's index in the header of `table`. Raise if one is absent or repeated."""
     found = matches(header, wanted)
     if absent := [column for column in wanted if column not in found]:
         present = [cell.strip()[:60] for cell in header if cell.strip()]
@@ -71,7 +71,7 @@ def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
 
 
 def pick_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[int, ...], int]:
-    """Return the score and index of the row most like a header. Titles and notes may lie above it."""
+    """Find the row most like a header with the wanted columns; return a sortable score and its index."""
     widths = [len(row) for row in rows if len(row) > 1] or [1]
     usual = max(set(widths), key=lambda width: (widths.count(width), width))
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]

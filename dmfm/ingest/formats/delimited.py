@@ -37,10 +37,10 @@ def split_header(
     most: int | None,
     is_headed: bool = True,
 ) -> tuple[TextLayout, Body]:
-    """Find the header, the delimiter and the rows. Text that is not UTF-8 already is written to `copy`.
+    """Return a CSV file's layout (header, delimiter and encoding) and the byte ranges of its data rows.
 
-    With `most`, a large file is read only in excerpts of that many characters in all.
-    Unless `is_headed`, the first row is data.
+    Text that is not UTF-8 is converted into the file `copy`. With `most`, a large file is only sampled, to
+    about that many characters. Unless `is_headed`, the first row is data. `name` is used in messages.
     """
 
     def split(decoding: Decoding) -> tuple[TextLayout, Body]:
@@ -81,7 +81,7 @@ def _copy(lines: list[str], rest: TextIO, target: Path) -> None:
 
 
 def _excerpts(path: Path, decoding: Decoding, most: int) -> str:
-    """Return whole lines from all through the file, since the first rows of a sorted one are all alike."""
+    """Return about `most` characters of whole lines, sampled evenly from all through the file."""
     stride, lines = path.stat().st_size // (EXCERPTS + 1) // WIDEST_CHARACTER * WIDEST_CHARACTER, []
     with path.open(encoding=decoding.codec, errors="replace") as text:
         for excerpt in range(1, EXCERPTS + 1):

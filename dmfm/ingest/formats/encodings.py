@@ -51,7 +51,7 @@ class Decoding(NamedTuple):
 
 
 def declared(path: Path, stated: str | None) -> str:
-    """Return the encoding given by a byte-order mark, the study or UTF-16's zero bytes; else UTF-8."""
+    """Return the file's encoding from its byte-order mark, `stated`, or UTF-16's zero bytes; else UTF-8."""
     with path.open("rb") as file:
         head = file.read(HEAD)
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -98,7 +98,7 @@ def _non_utf8_words(path: Path) -> list[bytes]:
 
 
 def _certain_codec(text: bytes) -> str | None:
-    """Return charset_normalizer's choice, if it gives enough common letters to rule out chance.
+    """Return the Korean, Chinese or Japanese encoding that the bytes are clearly in, or None if unsure.
 
     A few names in one single-byte alphabet read as well in another, so those are never certain.
     """

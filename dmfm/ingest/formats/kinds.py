@@ -37,7 +37,7 @@ HEAD = 512
 
 
 def kind_of(path: Path, name: str) -> str:
-    """Return parquet, gzip, json, zip, workbook or text. Raise InputError for a format that is not read."""
+    """Detect a file's format: parquet, gzip, json, zip, workbook or text. Raise if it is unsupported."""
     with path.open("rb") as file:
         head = file.read(HEAD)
     if re.match(rb"PK[\x00-\x08]", head):

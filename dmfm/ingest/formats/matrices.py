@@ -18,7 +18,7 @@ TOTAL = re.compile(r"(?i)\b(totale?s?|sum|summe|gesamt|all)\b")
 
 @dataclass(frozen=True)
 class Matrix:
-    """The labels and cells of one period's matrix, as they stand in a sheet."""
+    """One period's origin-destination matrix as found in a spreadsheet: its labels, and its cells as text."""
 
     above: list[list[str]]  # the rows over the header, with the header last
     label_column: int
@@ -46,7 +46,7 @@ class Matrix:
 
 
 def find_matrix(rows: Sequence[Sequence[str]]) -> Matrix | None:
-    """Find the matrix whose header and label column share the most labels; else the first that fits."""
+    """Find a labelled origin-destination matrix among a sheet's rows of text, or return None."""
     width = max(map(len, rows), default=0)
     padded = [[*map(str.strip, row), *[""] * (width - len(row))] for row in rows]
     grid = np.array(padded, object).reshape(len(rows), width)
@@ -91,12 +91,11 @@ def _matrix_at(grid: np.ndarray, top: int, left: int) -> Matrix | None:
 
 
 def _number(text: str) -> float:
-    """Parse a number with either decimal mark, or return NaN. It only serves to find numbers and totals."""
     return next(iter(values.parse_number(text).values()), np.nan)
 
 
 def _without_totals(amounts: np.ndarray, labels: np.ndarray, other_labels: np.ndarray) -> np.ndarray:
-    """Return the rows to keep. Drop edge rows that are named as totals, or add up and are not places."""
+    """Return the indices of the rows of `amounts` to keep, leaving out total rows at the top and bottom."""
     kept = list(range(len(labels)))
     for edge in (-1, 0):
         while len(kept) > 1:

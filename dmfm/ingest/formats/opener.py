@@ -40,7 +40,7 @@ Batches = Iterable[Batch] | Callable[[Sequence[int]], Iterable[Batch]]  # a func
 
 @dataclass
 class Opener:
-    """Converts one file to tables that have the `wanted` columns, or all columns if none is named."""
+    """Converts a file of any format to Parquet tables with the `wanted` columns, or all if none is named."""
 
     scratch: Path
     wanted: Wanted
@@ -127,7 +127,7 @@ class Opener:
                     yield label, self._unpack(packed, label, depth)
 
     def _relevant_tables(self, parts: Iterable[tuple[str, Iterator[Table]]], name: str) -> Iterator[Table]:
-        """Yield the tables of an archive or workbook. Skip those with no wanted column; raise if all are."""
+        """Yield the tables in an archive's members or a workbook's sheets, skipping the unrelated ones."""
         found, refusal = False, InputError(f"{name} holds no table")
         for label, tables in parts:
             try:
@@ -237,7 +237,7 @@ class Opener:
     def _locate(
         self, header: Sequence[str], name: str, titles: dict[str, str]
     ) -> tuple[dict[str, int], dict[str, str]]:
-        """Find the wanted columns. Return their positions, and the values of those from a path or title."""
+        """Return the wanted columns' header positions, and the values of those given by a path or title."""
         implied = context.path_columns(name) | titles
         given = {key: value for key, value in implied.items() if key not in header}
         names = [*header, *given]
@@ -252,7 +252,7 @@ class Opener:
 
 
 def _times_in_utc(file: pq.ParquetFile) -> list[str]:
-    """List the INT96 columns, which Spark writes in UTC. Impala's are local, as are Arrow's naive times."""
+    """Return the names of the Parquet file's INT96 timestamp columns that are in UTC, as Spark's are."""
     if "impala" in (file.metadata.created_by or "").lower():
         return []
     stored = (file.metadata.metadata or {}).get(b"ARROW:schema")

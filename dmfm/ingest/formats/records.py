@@ -21,7 +21,7 @@ _parse = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).de
 def header_and_rows(
     path: Path, name: str, wanted: Wanted, notes: list[Finding]
 ) -> tuple[list[str], Iterator[list[str]]]:
-    """Read the file's records, and add to `notes` what had to be assumed."""
+    """Read a JSON file as column names and rows of text. Warnings about it are appended to `notes`."""
     records = (dict(_flattened(record)) for record in _records(path, name, wanted, notes))
     first = list(islice(records, KEYS_WITHIN))
     header = list(dict.fromkeys(chain.from_iterable(first)))
@@ -50,7 +50,7 @@ def _records(path: Path, name: str, wanted: Wanted, notes: list[Finding]) -> Ite
 
 
 def _lists_to_read(document: Any, wanted: Wanted) -> dict[str, list[Any]]:
-    """Return the lists of records that have the wanted keys. Failing that, an empty list or the longest."""
+    """Return a JSON document's lists of records that best match the wanted columns, by their key path."""
     lists = dict(_lists_of_records(document))
     headers = {
         key: [column for column, _ in _flattened(records[0])] for key, records in lists.items() if records
@@ -76,7 +76,7 @@ def _lists_of_records(node: Any, path: str = "") -> Iterator[tuple[str, list[Any
 
 
 def _from_pandas(node: dict[str, Any]) -> list[Any]:
-    """Return the records of a table that pandas wrote by "split", "index" or "columns", or else none."""
+    """Return the records of a JSON object in pandas' "split", "index" or "columns" layout, or else []."""
     if isinstance(node.get("columns"), list) and node.keys() - {"index"} == {"columns", "data"}:
         return [dict(zip(map(str, node["columns"]), row)) for row in node["data"] if isinstance(row, list)]
     children = list(node.values())

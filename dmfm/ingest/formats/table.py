@@ -43,7 +43,10 @@ def in_batches(rows: Iterator[list[str]]) -> Iterator[Batch]:
 def write_text_columns(
     path: Path, header: Sequence[str], kept: Sequence[int], delimiter: str, batches: Iterable[Batch]
 ) -> Flaws:
-    """Write the kept columns as Parquet, and a last column with the text of any row that is too long."""
+    """Write the text columns at positions `kept` as Parquet, and return the flaws found in the rows.
+
+    An extra last column holds the text of each row that has more fields than the header.
+    """
     named = max((i + 1 for i, cell in enumerate(header) if cell.strip()), default=0)
     schema, short, has_conflict = text_schema(len(kept)), 0, False
     with pq.ParquetWriter(

@@ -18,7 +18,7 @@ from dmfm.time import parsing
 
 
 def periods_of(header: Sequence[str]) -> dict[str, str]:
-    """Return the period of each column that is named for one, such as 2024, 2024-03 or trips_2024."""
+    """Return {column name: date text} for the columns named for a period, such as 2024-03 or trips_2024."""
     names = [name.strip() for name in header if name.strip()]
     parts = pc.extract_regex(pa.array(names, pa.string()), parsing.TIME_PATTERN).to_pylist()
     periods = {name: name for name, part in zip(names, parts) if parsing.parse_date(part["date"])}
@@ -26,7 +26,7 @@ def periods_of(header: Sequence[str]) -> dict[str, str]:
 
 
 def with_period_columns(wanted: Wanted, header: Sequence[str], table: str) -> Wanted:
-    """Replace the two columns that the wide layout implies by the columns that they are made from."""
+    """Return the columns to read from a wide table: the wanted route columns, and one for each period."""
     others = {name: aliases for name, aliases in wanted.items() if name not in (COLUMN_PERIOD, COLUMN_VALUE)}
     periods = {name: period for name, period in periods_of(header).items() if name not in others}
     if not periods:
@@ -39,7 +39,7 @@ def with_period_columns(wanted: Wanted, header: Sequence[str], table: str) -> Wa
 
 
 def unpivoted(table: Table, wanted: Wanted, path: Path) -> Table:
-    """Write a row for each filled cell of the columns that are periods. A malformed row stays one row."""
+    """Melt a table with a column per period into one with a row per filled cell, written to `path`."""
     fixed = [name for name in table.positions if name in wanted]
     periods = periods_of([name for name in table.positions if name not in wanted])
     content, schema = pq.ParquetFile(table.path).read(), text_schema(len(fixed) + 2)

@@ -32,7 +32,7 @@ class Sheet:
         return [list(map(_text, row)) for row in self.cells[:most]]
 
     def batches(self, first: int, kept: Sequence[int]) -> Iterator[pa.RecordBatch]:
-        """Yield the kept columns, named by position, from this row on and without the empty rows."""
+        """Yield batches of the columns at positions `kept` as text, from row `first`, without empty rows."""
         filled = (row for row in self.cells[first:] if row.count("") < len(row))
         while rows := list(islice(filled, BATCH)):
             yield pa.record_batch({str(i): pa.array([_text(row[i]) for row in rows], "string") for i in kept})
@@ -58,7 +58,7 @@ def _text(value: Any) -> str:
 
 
 def _fill_down(cells: list[list[Any]], ranges: Sequence[Any]) -> list[tuple[int, int]]:
-    """Repeat each merged cell in the rows that it spans. A title that spans columns stays one cell."""
+    """Copy each vertically merged cell's value down its rows, in place; return those cells' (row, column)."""
     merged = []
     for (top, left), (bottom, _) in ranges:
         if top < min(bottom, len(cells)) and left < len(cells[top]):
@@ -69,7 +69,7 @@ def _fill_down(cells: list[list[Any]], ranges: Sequence[Any]) -> list[tuple[int,
 
 
 def _restore_leading_zeros(cells: list[list[Any]], path: Path, title: str) -> None:
-    """Turn a number with a format such as 000 into the id that it shows, since calamine ignores formats."""
+    """Pad numbers in `cells` with the zeros that their Excel format shows, so that id 7 becomes "007"."""
     if not zipfile.is_zipfile(path):
         return
     with zipfile.ZipFile(path) as archive:
