@@ -20,7 +20,7 @@ class OtherTable(NamedTuple):
 def with_aliases(
     roles: Roles, other_headers: Sequence[list[Column]], answers: Answers
 ) -> tuple[Roles, dict[str, list[str]]]:
-    """Find the names that the chosen columns have in other files, and prefer ends that all files agree on."""
+    """Return the column roles, with place columns that suit all files, and each column's other names."""
     others = list(_tables_that_differ(roles, other_headers))
     if not (roles.ends.grid or (answers.origin and answers.destination)):
         roles = replace(roles, ends=_agreed_ends(roles.ends, others))
@@ -33,7 +33,7 @@ def with_aliases(
 
 
 def _tables_that_differ(roles: Roles, other_headers: Sequence[list[Column]]) -> Iterator[OtherTable]:
-    """Skip a table whose own roles are unclear. Reading it will name the column that it lacks."""
+    """Yield the tables that lack a chosen column, with their own guessed roles, unless those are unclear."""
     answers = Answers(count=None if roles.count.chosen else NO_COUNT)
     for columns in other_headers:
         if not all(_has(columns, column) for role in _by_role(roles) for column in role):
@@ -60,7 +60,7 @@ def _counterparts(roles: Roles, table: OtherTable) -> Iterator[Pair]:
 
 
 def _same_places(pair: Pair, table: OtherTable) -> Pair | None:
-    """Return the other table's pair of columns that lists the same places as this pair."""
+    """Return the other table's origin and destination columns that have the places of `pair`, or None."""
     if all(_has(table.columns, column) for column in pair):
         return pair
     return next((own for own in _pairs(table.roles.ends) if covered_share(own[0], pair[0]) >= SHARED), None)

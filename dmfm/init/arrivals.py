@@ -33,7 +33,7 @@ def guess_arrival(time: TimeGuess, columns: list[Column]) -> ArrivalGuess | None
 
 
 def _follows(column: Column, time: TimeGuess) -> bool:
-    """Say whether the column's times are a little after the rows' own, and are not those in another zone."""
+    """Say whether the column looks like arrival times: mostly after the row's time, and within two days."""
     readings = parse_times({column.name: column.texts}, time.time_format).by_order
     travel = next(iter(readings.values())) - time.times
     travel = travel[~np.isnat(travel)]

@@ -53,7 +53,7 @@ class Column:
 
     @cached_property
     def codes(self) -> np.ndarray:
-        """Each row's value, as a position in `distinct`."""
+        """Each row's value, encoded as an index into the column's distinct values."""
         return self._encoded.indices.to_numpy().astype(np.int64)
 
     @cached_property
@@ -86,18 +86,18 @@ class Column:
 
     @cached_property
     def numbers(self) -> np.ndarray:
-        """The values that are numbers, in the order of the rows."""
+        """The column's finite numbers in row order, without blanks; empty if the column is not numeric."""
         found = np.array(list(map(_number, self.distinct)) if self.is_numeric else [])
         return found[self.codes][np.isfinite(found[self.codes])] if len(found) else found
 
     @cached_property
     def marks(self) -> list[str]:
-        """The signs that stand in place of some of a column's numbers, such as * or <5."""
+        """The symbols that stand for withheld numbers in the column, such as * or <5."""
         return sorted(text for text in self.distinct if text not in BLANKS and re.fullmatch(MARK, text))
 
     @cached_property
     def is_whole(self) -> bool:
-        """Whether it holds whole numbers. One such as 1.234 is whole if others like it have no fraction."""
+        """Whether the column holds whole numbers, allowing for thousands separators as in 1.234."""
         fraction = re.compile(r"[.,](?!0*$|\d{3}([.,]|$))")
         is_grouped = self.mostly_matches(r"[^.,]*([.,]\d{3})*") and any(map(str.isdigit, self.examined))
         has_none = is_grouped and not any(map(fraction.search, self.distinct))

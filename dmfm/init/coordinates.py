@@ -19,7 +19,7 @@ def holds_degrees(column: Column) -> bool:
 
 
 def named_points(columns: list[Column]) -> tuple[list[Column], list[Column]] | None:
-    """Return the origin's and the destination's longitude and latitude. Only names can tell those apart."""
+    """Return the [longitude, latitude] columns of the origin and of the destination, by name; or None."""
     longitudes, latitudes = _degrees(columns, words.LONGITUDE, 180), _degrees(columns, words.LATITUDE, 90)
     if len(longitudes) < 2 or len(latitudes) < 2:
         return None
@@ -27,13 +27,13 @@ def named_points(columns: list[Column]) -> tuple[list[Column], list[Column]] | N
 
 
 def _degrees(columns: list[Column], name: str, limit: int) -> list[Column]:
-    """Return the columns of degrees that match `name`, the origin's first and the destination's last."""
+    """Return the numeric columns whose names match `name` and whose size fits `limit`, the origin's first."""
     found = [c for c in columns if c.is_named(name) and c.is_numeric and np.median(abs(c.numbers)) <= limit]
     return sorted(found, key=lambda c: c.is_named(words.DESTINATION) - c.is_named(words.ORIGIN))
 
 
 def grid_for(longitude: Column, latitude: Column) -> int:
-    """Return the smallest square size, in metres, at which a few squares hold most of the points."""
+    """Return the smallest grid size, in metres, at which the busiest squares hold most of these points."""
     pairs = zip(longitude.texts, latitude.texts)
     rows = [row for row in pairs if all(re.fullmatch(r"-?\d+[.,]\d+", text) for text in row)]
     points = np.array([[float(text.replace(",", ".")) for text in row] for row in rows]).reshape(-1, 2)

@@ -29,7 +29,10 @@ def trip_ids(columns: list[Column]) -> list[Column]:
 
 
 def guess_count(time: TimeGuess, ends: list[Column], columns: list[Column]) -> CountGuess:
-    """Find the count among the columns that have no role yet."""
+    """Guess which of `columns` holds each row's number of trips, if any; raise a Question if it is unclear.
+
+    `ends` are the origin and destination columns, and `columns` are those that have no role yet.
+    """
     routes = combined(*(column.codes for column in ends))
     ids = trip_ids(columns)
     amounts = [column for column in columns if _may_be_amounts(column) and column not in ids]
@@ -53,7 +56,7 @@ def guess_count(time: TimeGuess, ends: list[Column], columns: list[Column]) -> C
 
 
 def _are_trips(time: TimeGuess, routes: np.ndarray, ends: list[Column]) -> bool:
-    """Say whether the rows are dated by moments, repeat their routes as chance would, or list vehicles."""
+    """Say whether each row looks like a single trip, and not a count for a route and period."""
     if not (time.key or time.is_binned):
         return True
     if len(time.distinct) < 2 or infer_period(time.distinct).spans_days:
@@ -66,7 +69,7 @@ def _are_trips(time: TimeGuess, routes: np.ndarray, ends: list[Column]) -> bool:
 
 
 def _may_be_amounts(column: Column) -> bool:
-    """Rule out coordinates, numbers that are often negative, and those that only number the rows."""
+    """Say whether the column may hold trip counts: numbers, but not coordinates, row numbers or negative."""
     if not column.is_numeric or (
         holds_degrees(column) and column.is_named(f"{words.LONGITUDE}|{words.LATITUDE}")
     ):
@@ -80,7 +83,7 @@ def _may_be_amounts(column: Column) -> bool:
 
 
 def _named_as_counts(amounts: list[Column], time: TimeGuess) -> list[Column]:
-    """Return the columns that are named as counts, the plainest first, but not one trip's party."""
+    """Return the columns whose names suggest trip counts, the likeliest first. A party's size is not one."""
     pattern = words.COUNT if time.key or time.is_binned else words.PLAIN_COUNT
     named = [c for c in amounts if c.is_named(pattern) and not c.is_named(words.MEASURE)]
     named = [column for column in named if time.key or not column.is_named(words.PARTY)]
@@ -88,7 +91,7 @@ def _named_as_counts(amounts: list[Column], time: TimeGuess) -> list[Column]:
 
 
 def reverse_count(count: Column, columns: Sequence[Column]) -> Column | None:
-    """Find the count in the opposite direction: PaxFromCity2 for PaxToCity2, or trips_b_a for trips_a_b."""
+    """Return the column that counts the opposite direction, such as trips_b_a for trips_a_b, or None."""
     opposites = {"to": "from", "out": "in", "outbound": "inbound", "forward": "backward", "ab": "ba"}
     back = [opposites.get(word, word) for word in count.words.split()]
     return next((c for c in columns if c is not count and sorted(c.words.split()) == sorted(back)), None)

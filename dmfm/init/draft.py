@@ -53,7 +53,7 @@ class Draft:
         self.lines[section].append(f"# {_one_line(text)}")
 
     def tell(self, section: str, text: str) -> None:
-        """Write a comment that is also part of the summary."""
+        """Add `text` as a comment to a section of the study file, and to the summary shown to the user."""
         self.note(section, text)
         self.summary.append(_one_line(text))
 
@@ -90,7 +90,7 @@ class DraftReader:
     finest: Period  # the shortest period that the study may need
 
     def read(self, **source: Any) -> tuple[Tallies, Inputs]:
-        """Tally the rows, with these keys of [source] in place of the draft's."""
+        """Sum all the rows as the draft study says, with `source` overriding its [source] settings."""
         folder = next(path for number in count() if not (path := self.scratch / str(number)).exists())
         run = Run(study=self.draft.study(source, every=self.finest.name), data_dir=folder, reports_dir=folder)
         run.store.folder.mkdir(parents=True)
@@ -98,7 +98,7 @@ class DraftReader:
         return Tallies.stored(inputs.tallies), inputs
 
     def network(self, tallies: Tallies, inputs: Inputs) -> Network:
-        """Return the places, with one period for each time bucket, or for each day if the rows span years."""
+        """Return the places and their trips, in the finest period or by day if the rows are daily or long."""
         starts = tallies.buckets.starts
         is_long = len(starts) and np.ptp(np.quantile(starts, [0.05, 0.95])) > LONG_SPAN
         is_daily = is_long or (starts == DAILY.floor(starts)).all()
@@ -106,7 +106,7 @@ class DraftReader:
 
 
 def write_summary(draft: Draft, panel: Panel, names: dict[str, str]) -> None:
-    """Add what was found, in a form that a person who knows the network can judge at a glance."""
+    """Add a summary of the panel to the draft: its size, dropped rows, busiest routes and last periods."""
     trips, rows, period = panel.provenance.trips, panel.provenance.rows, panel.calendar.period
     assert trips and rows
     labels, size = period.labels(panel.stamps), " x ".join(map(str, panel.counts.shape[1:]))

@@ -39,7 +39,7 @@ class EndsGuess(NamedTuple):
 
 @dataclass
 class Reading:
-    """Pairs of columns that all give the same routes, the best first, and the evidence for them."""
+    """One candidate for the origin and destination: equivalent column pairs, best first, and the evidence."""
 
     pairs: list[Pair] = field(default_factory=list)
     shares_texts: bool = False
@@ -49,7 +49,7 @@ class Reading:
 
     @property
     def support(self) -> int:
-        """The kinds of evidence that the rows give."""
+        """How many of two tests the pair passes: its columns share labels, and they are the table's key."""
         return (self.shares_texts or self.shares_numbers) + self.is_key
 
     @property
@@ -58,7 +58,7 @@ class Reading:
 
 
 class PlaceColumns:
-    """The columns that may hold places, and which of them determine which."""
+    """Finds the pairs of columns that could be the origin and the destination in a sample of rows."""
 
     def __init__(self, time: TimeGuess, columns: list[Column]) -> None:
         self.key = time.key
@@ -67,7 +67,7 @@ class PlaceColumns:
         self.columns = [column for column in columns if self._may_be_places(column)]
 
     def _may_be_places(self, column: Column) -> bool:
-        """Rule out coordinates, and measures: numbers that vary within a series of a table."""
+        """Say whether the column could hold place ids: it is not empty, coordinates, times or a measure."""
         is_measure = self.key and column.is_numeric and not determines(self.key.series, column.codes)
         is_clock = not column.is_numeric and column.holds_clocks
         return bool(column.examined) and not (is_measure or is_clock or holds_degrees(column))
@@ -80,11 +80,11 @@ class PlaceColumns:
         return len(second.distinct) > 1 and determines(codes, second.codes[is_filled])
 
     def covers(self, first: Pair, second: Pair) -> bool:
-        """Say whether each column of the second pair is a label or a group of one of the first."""
+        """Say whether the first pair of columns determines the second's values, in either order."""
         return any(all(map(self.determines, first, order)) for order in (second, second[::-1]))
 
     def readings(self, given: Sequence[Column]) -> list[Reading]:
-        """List the readings that have the given column, without those that only group another's places."""
+        """List the candidate origin-destination column pairs that include the `given` columns."""
         pairs = [
             pair
             for pair in combinations(dict.fromkeys([*given, *self.columns]), 2)
@@ -120,7 +120,7 @@ class PlaceColumns:
             reading.is_key = determines(routes, self.key.series) and determines(self.key.series, routes)
 
     def with_finer(self, chosen: list[Reading], readings: list[Reading]) -> list[Reading]:
-        """Add the readings whose places an unnamed choice would only group, as regions group their towns."""
+        """Return the `chosen` candidate with any that have finer places, such as towns beside regions."""
         if len(chosen) != 1 or chosen[0].is_named or chosen[0].is_key:
             return chosen
         pair = chosen[0].pairs[0]
@@ -128,7 +128,7 @@ class PlaceColumns:
         return chosen + [each for each in finer if not any(self.covers((c, c), pair) for c in each.pairs[0])]
 
     def _yields_to(self, reading: Reading, other: Reading) -> bool:
-        """Say whether the other reading is the better key, or has finer places and is as likely."""
+        """Say whether to discard a candidate pair because `other` is a better key or has finer places."""
         if other is reading:
             return False
         if reading.is_key:  # a route's number and either end make a key too, but with more pairs to spare
@@ -141,7 +141,7 @@ class PlaceColumns:
 def guess_ends(
     time: TimeGuess, columns: list[Column], origin: list[Column], destination: list[Column]
 ) -> EndsGuess:
-    """Find the ends among the columns. `origin` and `destination` are empty unless they are answers."""
+    """Guess the origin and destination columns. `origin` and `destination` are the user's choices, if any."""
     if len(origin) == len(destination) == 2:
         return EndsGuess(origin, destination, grid=grid_for(*origin))
     places, given = PlaceColumns(time, columns), origin + destination
@@ -162,7 +162,7 @@ def guess_ends(
 
 
 def _directed(pair: Pair, places: PlaceColumns, origin: list[Column], destination: list[Column]) -> EndsGuess:
-    """Put the origin first: by a given end, or else by the names of the columns and their labels."""
+    """Decide which column of the pair is the origin, by the user's choice or else by the columns' names."""
     labels, is_given = _labels_of(pair, places), bool(origin or destination)
     lead = sum(_direction(first) - _direction(second) for first, second in [pair, *labels])
     is_reversed = (pair[0] in destination or pair[1] in origin) if is_given else lead < 0
@@ -172,7 +172,7 @@ def _directed(pair: Pair, places: PlaceColumns, origin: list[Column], destinatio
 
 
 def _likeliest(readings: list[Reading], columns: list[Column]) -> list[Reading]:
-    """Return the reading that the evidence favours, or all those that are close."""
+    """Return the candidate origin-destination pair with the best evidence, or all those that are close."""
     named = [each for each in readings if each.is_named]
     if not named:
         return _likeliest_by_rows(readings, columns)
@@ -200,7 +200,7 @@ def _may_be_labels(column: Column) -> bool:
 
 
 def _labels_of(pair: Pair, places: PlaceColumns) -> list[Pair]:
-    """Return the other pairs of columns that stand one to one with these."""
+    """Return the other column pairs that map one to one to this pair, such as station names for its ids."""
     origins, destinations = (
         [
             c
@@ -214,7 +214,7 @@ def _labels_of(pair: Pair, places: PlaceColumns) -> list[Pair]:
 
 
 def _preference(pair: Pair) -> tuple[bool, bool, float, float]:
-    """Sort first the pairs that share labels, have few blanks, and are ids rather than names."""
+    """Return a sort key that prefers column pairs with shared labels, few blanks, and ids over names."""
     length = sum(np.mean([len(text) for text in column.examined]) for column in pair)
     blanks = round(sum(column.blank_share for column in pair), 1)
     return pair[0].is_numeric != pair[1].is_numeric, not _share_labels(pair), blanks, float(length)
@@ -252,7 +252,7 @@ def _shared(pair: Pair) -> set[str]:
 
 
 def _is_a_quantity(column: Column) -> bool:
-    """Say whether numbers that are near in value are near in frequency, as a measure's are, unlike ids."""
+    """Say whether a numeric column looks like a measurement, with a smooth histogram, and not like ids."""
     frequencies = np.sqrt(np.unique(column.numbers, return_counts=True)[1])
     if len(frequencies) > len(column.texts) / MIN_PLACES or _is_named_as_measure(column):
         return True
@@ -267,13 +267,13 @@ def _is_named_as_measure(column: Column) -> bool:
 
 
 def _direction(column: Column) -> int:
-    """Return a positive number if the name is an origin's, and a negative one if it is a destination's."""
+    """Return a number > 0 if the column's name suggests an origin, < 0 for a destination, and else 0."""
     side = column.is_named(words.ORIGIN) - column.is_named(words.DESTINATION)
     return side * (1 + column.is_named(words.SURE_END))
 
 
 def _are_named(pair: Pair) -> bool:
-    """Say whether the names are those of an origin and a destination of one kind."""
+    """Say whether the two columns are named as an origin and a destination, such as from_id and to_id."""
     first, second = pair
     if _direction(first) * _direction(second) >= 0 or any(map(_is_named_as_measure, pair)):
         return False

@@ -43,7 +43,7 @@ def _has_a_column_for_each_period(columns: list[Column]) -> bool:
 
 
 def _header_is_a_row(columns: list[Column]) -> bool:
-    """Say whether the names are dates and numbers wherever the values are."""
+    """Say whether the header is really data: each column of numbers or dates has one of those as its name."""
     names = [Column("", 0, [c.name]) for c in columns if c.name and (c.is_numeric or c.holds_dates)]
     return bool(names) and all(name.is_numeric or name.holds_dates for name in names)
 
@@ -68,7 +68,7 @@ def _matrices(path: Path, name: str) -> list[tuple[str, Matrix]]:
 
 
 def _is_square(matrix: Matrix) -> bool:
-    """Say whether both sides list the same places. In a long table, one row's numbers may do so by chance."""
+    """Say whether a matrix's rows and columns list mostly the same places. Their numbers may differ."""
     rows, columns = len(matrix.row_labels), len(matrix.column_labels)
     is_long = rows > LONGEST_SIDE * columns and all(map(parse_number, matrix.column_labels))
     is_distinct = len(set(matrix.row_labels)) == rows > 1
@@ -76,7 +76,7 @@ def _is_square(matrix: Matrix) -> bool:
 
 
 def _matrix_layout(matrices: list[tuple[str, Matrix]]) -> Layout:
-    """Treat sheets with distinct dates as periods. Otherwise they are day types, so read only the first."""
+    """Return how to read these (title, matrix) sheets: all if each has its own date, or else the first."""
     dates = [
         context.date_column(context.SHEET, [title]) or context.date_column(context.CELL, matrix.titles)
         for title, matrix in matrices
@@ -88,7 +88,7 @@ def _matrix_layout(matrices: list[tuple[str, Matrix]]) -> Layout:
 
 
 def _side_of_rows(matrix: Matrix) -> Literal["origin", "destination"] | None:
-    """Return what the rows are. A title above the labels describes them; above the numbers, the columns."""
+    """Say whether the matrix's rows are origins or destinations, going by its titles; None if unclear."""
     over_labels = " ".join(cell for row in matrix.above for cell in row[: matrix.label_column + 1])
     over_numbers = " ".join(cell for row in matrix.above[:-1] for cell in row[matrix.label_column + 1 :])
     for text, is_rows in ((over_labels, True), (over_numbers, False)):

@@ -23,7 +23,10 @@ AMBIGUITIES = {"dates": ("time_format", list(FORMATS.values())), "numbers": ("de
 
 
 def propose_study(rows: Rows, answers: Answers, ask: Callable[[Question], str] | None) -> Draft:
-    """Write a study, and start again after each answer. With nobody to ask, leave the first question open."""
+    """Draft a study file from the rows, calling `ask` for the user's answer to whatever is ambiguous.
+
+    If `ask` is None or gives no answer, the draft is returned with that question left open.
+    """
     while True:
         draft = Draft(rows.located)
         try:
@@ -70,7 +73,7 @@ def _write_source(draft: Draft, layout: Layout, sample: RowSample, answers: Answ
 
 
 def check_answers(answers: Answers) -> None:
-    """Raise, before any rows are read, unless the answers would be valid in a study."""
+    """Raise if the user's time zone, decimal mark, country or period would be invalid in a study."""
     source = {"files": "any.npz", "timezone": answers.timezone, "decimal": answers.decimal}
     study_from(
         {

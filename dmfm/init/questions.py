@@ -15,7 +15,7 @@ NO_COUNT = "none"  # the answer that each row is one trip
 
 @dataclass(frozen=True)
 class Answers:
-    """Each is a flag of `dmfm init`."""
+    """The user's choices for `dmfm init`, from its flags or from answers to its questions."""
 
     country: str | None = None
     timezone: str | None = None
@@ -36,7 +36,7 @@ class Answers:
 
 @dataclass(eq=False)
 class Question(Exception):
-    """Raised where the rows allow several readings, so that the user must choose among the `options`."""
+    """Raised when `dmfm init` cannot infer a setting, so that the user must choose among the `options`."""
 
     keys: Sequence[str]  # the answers that are needed; the first is asked first
     reason: str
@@ -53,7 +53,7 @@ class Question(Exception):
 
 
 def named_columns(answer: str, columns: Sequence[Column], key: str) -> list[Column]:
-    """Return the column that an answer names, or the several that it joins by commas."""
+    """Return the columns named in `answer`, the comma-separated value of the flag `key`, or raise."""
     header = [column.name for column in columns]
     names = [answer] if matches(header, {answer: ()}) else re.split(r"\s*,\s*", answer)
     found = matches(header, dict.fromkeys(names, ()))

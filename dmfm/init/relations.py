@@ -22,7 +22,7 @@ MOST_NUMERIC, MOST_TRIED = 3, 10  # numeric columns in a key, and of which they 
 
 
 def combined(*codes: np.ndarray) -> np.ndarray:
-    """Return one code for each distinct combination of these codes."""
+    """Given arrays of integer codes, one code per row, return a code per row for their combination."""
     result = np.zeros(len(codes[0]), np.int64)
     for each in codes:
         joint = pa.array(result * (each.max(initial=0) + 1) + each).dictionary_encode()
@@ -36,13 +36,13 @@ def agreeing_pairs(*codes: np.ndarray) -> int:
 
 
 def determines(first: np.ndarray, second: np.ndarray) -> bool:
-    """Say whether rows that agree in the first codes nearly always agree in the second."""
+    """Say whether rows with equal codes in `first` nearly always have equal codes in `second` too."""
     pairs = agreeing_pairs(first)
     return pairs >= LEAST_PAIRS and agreeing_pairs(first, second) >= DETERMINED * pairs
 
 
 def repeats_over_chance(periods: np.ndarray, series: np.ndarray) -> float:
-    """Return how often a series has two rows in one period, over how often it would by chance, or NaN."""
+    """Return the pairs of rows with equal period and series codes, over those expected by chance; or NaN."""
     all_pairs = max(len(periods) * (len(periods) - 1) / 2, 1)
     expected = agreeing_pairs(periods) * agreeing_pairs(series) / all_pairs
     return agreeing_pairs(periods, series) / expected if expected >= LEAST_EXPECTED else np.nan
@@ -56,9 +56,9 @@ class Key(NamedTuple):
 
 
 def find_key(periods: np.ndarray, columns: Sequence[Column]) -> Key | None:
-    """Return the key with the fewest series, or None if the rows have no key, as trips have none.
+    """Return the columns that, with each row's period, identify a row; None if none do, as for single trips.
 
-    A measure can make rows unique too, but it splits each series into many.
+    The key with the fewest distinct values is chosen, since a measurement can make rows unique too.
     """
     varied = [column for column in columns if 1 < len(column.distinct) <= len(periods) / 2]
     numeric = sorted((c for c in varied if c.is_numeric), key=lambda c: (not c.is_whole, len(c.distinct)))
@@ -82,7 +82,7 @@ def _is_key(periods: np.ndarray, series: np.ndarray) -> bool:
 
 
 def _without_needless(periods: np.ndarray, key: Key) -> Key:
-    """Drop the columns that tell no further rows apart: labels, groups and remarks."""
+    """Return the key without the columns that are not needed to tell rows apart, such as names beside ids."""
     repeats = agreeing_pairs(periods, key.series)
     for column in sorted(key.columns, key=lambda column: len(column.distinct)):
         rest = [each for each in key.columns if each is not column]

@@ -29,7 +29,7 @@ def _answered(columns: list[Column], answers: Answers) -> list[list[Column]]:
 
 
 def guess_roles(columns: list[Column], time: TimeGuess, answers: Answers) -> Roles:
-    """Raise a `Question` at the first role that is unclear, since the later ones depend on it."""
+    """Guess the origin, destination and count columns. Raise a Question at the first that is unclear."""
     origin, destination, count = _answered(columns, answers)
     ends = guess_ends(time, [column for column in time.others if column not in count], origin, destination)
     labels = [column for pair in ends.equivalents for column in pair]

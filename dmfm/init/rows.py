@@ -24,7 +24,7 @@ from dmfm.study.keys import COLUMN_PERIOD
 
 @dataclass(frozen=True)
 class Rows:
-    """Where the rows are, and a sample of them. Arrays have no sample."""
+    """The input of `dmfm init`: where its rows are, their layout, and a sample (None for .npz arrays)."""
 
     written: dict[str, object]  # the keys of [source], as they go into the study
     located: dict[str, object]  # the same, as seen from the working folder
@@ -34,7 +34,7 @@ class Rows:
 
 
 def rows_of_database(address: str, table: str | None, query: str | None, folder: Path | None) -> Rows:
-    """Sample a table or a query. A password in the address is written as a variable."""
+    """Sample a database's table or query for `dmfm init`. The study gets ${PASSWORD} for any password."""
     if bool(table) == bool(query):
         raise InputError("give init either --table or --query for a database")
     with connected(address, Path()) as connection, TemporaryDirectory() as scratch:
@@ -65,7 +65,7 @@ def rows_of_database(address: str, table: str | None, query: str | None, folder:
 
 
 def rows_of_files(arguments: Sequence[str], folder: Path | None, answers: Answers) -> Rows:
-    """Sample the files. The study's paths are relative to `folder`, or absolute if that is not known."""
+    """Sample these files, folders or globs for `dmfm init`, whose study file will be in `folder`."""
     found = {argument: _expand(argument) for argument in arguments}
     paths = list(dict.fromkeys(path for own in found.values() for path in own))
     layout, sample = Layout(), None
@@ -90,7 +90,7 @@ def _expand(argument: str) -> list[Path]:
 
 
 def _patterns(found: dict[str, list[Path]], folder: Path | None) -> list[str]:
-    """Return one pattern for exactly these files if possible, so that future files are matched too."""
+    """Return the study's file patterns: one glob that matches exactly these files, or else the arguments."""
     paths = [path for own in found.values() for path in own]
     if len(found) > 1:
         common = Path(os.path.commonpath([path.absolute() for path in paths]))

@@ -36,7 +36,7 @@ class Layout:
 
 
 class RowSample(NamedTuple):
-    """Rows of the tables that have the newest table's columns, which future files are likeliest to have."""
+    """A random sample of the input rows by column. Tables with an older header are sampled separately."""
 
     columns: list[Column]
     other_headers: list[list[Column]]  # rows of the other tables, for each header that they have
@@ -45,7 +45,7 @@ class RowSample(NamedTuple):
 
 
 def spread(items: Sequence[T], most: int) -> list[T]:
-    """Choose at most this many items evenly, with the first and the last."""
+    """Return at most `most` evenly spaced items, including the first and the last."""
     return [items[index] for index in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
@@ -97,7 +97,7 @@ def _rows(table: Table, size: int) -> pa.Table:
 
 
 def _drawn(rows: int, size: int) -> np.ndarray:
-    """Choose rows at random, since a stride could match a cycle."""
+    """Return the sorted indices of `size` random rows out of `rows`, with row 0 always included."""
     return np.union1d(np.arange(min(rows, 1)), np.random.default_rng(rows).permutation(rows)[:size])
 
 
@@ -111,7 +111,7 @@ def _texts(column: pa.ChunkedArray, chosen: np.ndarray) -> pa.ChunkedArray:
 
 
 def _columns(tables: list[pa.Table], size: int) -> list[Column]:
-    """Join the tables. A date from a file's name or a title is a column only if every table has one."""
+    """Concatenate the tables, and return `size` random rows of the columns that they all have."""
     names = [name for name in tables[-1].column_names if all(name in table.column_names for table in tables)]
     rows = pa.concat_tables(table.select(names) for table in tables)
     rows = rows.take(_drawn(len(rows), size))

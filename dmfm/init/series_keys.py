@@ -81,7 +81,7 @@ def write_series(reader: DraftReader, roles: Roles | None, answers: Answers) -> 
 
 
 def _require_clear_numbers(tallies: Tallies) -> None:
-    """Ask where a run would only warn that it takes a count like 1.234 for a fraction."""
+    """Raise a Question if a count such as 1.234 would be read as a fraction, but may be a thousand."""
     if all(len(evidence.options) > 1 for evidence in tallies.numbers.values()):
         for name, evidence in tallies.numbers.items():
             if evidence.doubt and tallies.marks[name] in evidence.doubt:
@@ -90,13 +90,13 @@ def _require_clear_numbers(tallies: Tallies) -> None:
 
 
 def _period_of_rows(buckets: np.ndarray, finest: Period) -> Period:
-    """Return the rows' own intraday period if all buckets lie on its grid, and otherwise `finest`."""
+    """Return the intraday period on whose grid all the times in `buckets` lie, or else `finest`."""
     own = infer_period(buckets)
     return PERIODS[own.name] if own.is_intraday and (own.floor(buckets) == buckets).all() else finest
 
 
 def _may_repeat(column: Column, tallies: Tallies, inputs: Inputs) -> bool:
-    """Return whether to look for repeated ids. That is slow, so large files must show a sign of them."""
+    """Say whether a slow search for duplicate trip ids is worthwhile: the files are small or show signs."""
     ids = [text for text in column.texts if text]
     return (
         sum(file.version.size or 0 for file in inputs.files) < SMALL_FILES
@@ -107,7 +107,7 @@ def _may_repeat(column: Column, tallies: Tallies, inputs: Inputs) -> bool:
 
 
 def _tallies_with_id(reader: DraftReader, column: str) -> Tallies | None:
-    """Read the files again with this id column. Return None unless the ids reveal duplicate rows."""
+    """Reread the files deduplicated by this id column, and set `id` in the draft; None if it is no help."""
     with suppress(InputError):
         tallies, _ = reader.read(id=column)
         if tallies.dropped[REPEATED_ID] > REPEATS_PER_CONFLICT * tallies.id_conflicts:
@@ -149,7 +149,7 @@ def _write_period(draft: Draft, network: Network, finest: Period, answer: str | 
 
 
 def _names(roles: Roles, panel: Panel) -> dict[str, str]:
-    """Return each place's latest name, if other columns spell out the ends' ids."""
+    """Return {place id: name}, if the rows have columns of names beside the origin and destination ids."""
     ends, names = roles.ends, dict[str, str]()
     spelt = next((pair for pair in ends.equivalents if not pair[0].is_numeric), ())
     for ids, own in zip((*ends.origin, *ends.destination), spelt):
@@ -158,7 +158,7 @@ def _names(roles: Roles, panel: Panel) -> dict[str, str]:
 
 
 def _write_size(draft: Draft, panel: Panel) -> None:
-    """Write the keys that keep a run to a few minutes, and its files to a workable size."""
+    """Add to the draft the backtest and `sparse` settings that keep a run on this panel to a few minutes."""
     (length, *sides), cells = panel.counts.shape, panel.counts.size
     routes, is_sparse = prod(sides), panel.counts.is_mostly_empty()
     most_routes, most_cells = (MOST_LISTED, DENSE_CELLS) if is_sparse else (DENSE_ROUTES, MOST_CELLS)
@@ -179,7 +179,7 @@ def _write_size(draft: Draft, panel: Panel) -> None:
 
 
 def typical_departures(network: Network, period: Period) -> float:
-    """Return the departures in a period of the median trip's origin: half the trips leave a busier one."""
+    """Return the mean departures per period of a typical origin: the median one, weighted by trips."""
     departures = np.sort(network.traffic.overall[0])
     return departures[np.searchsorted(departures.cumsum(), departures.sum() / 2)] / _length(network, period)
 
@@ -196,7 +196,7 @@ def _length(network: Network, period: Period) -> int:
 
 
 def periods_to_try(buckets: Times, finest: Period) -> list[Period]:
-    """Return the rows' own period and longer ones, keeping those that give a series of usable length."""
+    """Return the periods, finest first, that data at the times `buckets` could be summed to for a study."""
     days = np.unique(DAILY.floor(buckets))
     own = PERIODS[infer_period(days).name]
     if first_days_only(days):

@@ -42,7 +42,7 @@ def write_time(draft: Draft, time: TimeGuess, timezone: str | None, is_in_utc: b
 
 
 def write_arrival(draft: Draft, roles: Roles, sample: RowSample) -> None:
-    """Write the column of arrivals if the rows are single trips, and every file has it."""
+    """Add the arrival time or duration column to the draft, or only suggest it if some files lack it."""
     if roles.count.chosen or not (arrival := guess_arrival(roles.time, sample.columns)):
         return
     headers, name = ([column.name for column in each] for each in sample.other_headers), arrival.column.name

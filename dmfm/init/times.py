@@ -50,7 +50,7 @@ class TimeGuess:
 
     @cached_property
     def key(self) -> Key | None:
-        """The rows' key, if the times are periods, or moments at which most series come back."""
+        """The columns that identify a row together with this time, or None if the rows are single trips."""
         rows_each = len(self.times) / max(len(self.distinct), 1)
         key = find_key(self.periods, self.others) if self.is_binned or rows_each >= LEAST_SERIES else None
         return key if key and (self.is_binned or rows_each >= FILLED * (key.series.max() + 1)) else None
@@ -61,13 +61,13 @@ class TimeGuess:
 
     @cached_property
     def is_binned(self) -> bool:
-        """Whether the times are those of periods, and not of moments."""
+        """Whether the times are rounded to periods of five minutes or more, and are not exact timestamps."""
         on_grid = (self.distinct - DAILY.floor(self.distinct)) % SHORTEST_PERIOD == 0 * MINUTE
         return bool(on_grid.all()) and not self.columns[-1].mostly_matches(r".*\d:\d\d:(?!00|59[.,]9)\d\d.*")
 
     @property
     def is_regular(self) -> bool:
-        """Whether the times lie on a calendar's grid, as a table's periods do and its print dates do not."""
+        """Whether every time has the same offset within its period, such as the first of each month."""
         period = infer_period(self.distinct)
         return len(np.unique(self.distinct - period.floor(self.distinct))) == 1
 
@@ -80,7 +80,7 @@ class TimeGuess:
 
 
 def guess_time(columns: list[Column], answers: Answers, taken: Sequence[Column]) -> TimeGuess:
-    """Find the time among the columns. Those that are `taken` have another role already."""
+    """Guess which columns give each row's time, leaving out those `taken`. Raise a Question if unclear."""
     others = [c for c in columns if not (c.name.startswith("{") or (c.holds_dates and not c.is_numeric))]
     if answers.time:
         return _read(named_columns(answers.time, columns, "time"), others, answers)
@@ -99,7 +99,7 @@ def guess_time(columns: list[Column], answers: Answers, taken: Sequence[Column])
 
 
 def require_no_further_part(time: TimeGuess, columns: list[Column]) -> None:
-    """Ask if a year or a month may go on in a column of numbers whose name does not say what they are."""
+    """Raise a Question if the time is a year or month, and one of `columns` could be its month or day."""
     if not time.columns[0].mostly_matches(YEAR) or len(time.columns) > 2:
         return
     lasts = PARTS_OF_A_YEAR if len(time.columns) == 1 else (LONGEST_MONTH,)
@@ -113,7 +113,7 @@ def require_no_further_part(time: TimeGuess, columns: list[Column]) -> None:
 
 
 def _narrowed(times: list[TimeGuess]) -> list[TimeGuess]:
-    """Apply each preference in turn, unless it would leave nothing. The rows count before the names."""
+    """Filter the candidate time columns by each of PREFERENCES in turn, skipping any that leaves none."""
     for is_preferred in PREFERENCES:
         if len(times) > 1:
             times = [time for time in times if is_preferred(time, times)] or times
@@ -125,7 +125,7 @@ def _is_finest(time: TimeGuess, times: list[TimeGuess]) -> bool:
 
 
 def _is_a_date(time: TimeGuess, times: list[TimeGuess]) -> bool:
-    """A number is a date if every sure date moves with it. If one does not, it is an id or a count."""
+    """Say whether the candidate is a date: plainly so, or a number correlated with all the plain dates."""
     dates = (other for other in times if other.is_surely_a_date)
     return time.is_surely_a_date or all(_correlation(time, date) > TOGETHER for date in dates)
 
@@ -135,7 +135,7 @@ def _keeps_running(time: TimeGuess, times: list[TimeGuess]) -> bool:
 
 
 def _is_the_start(time: TimeGuess, times: list[TimeGuess]) -> bool:
-    """The earlier of two times is the start. The earliest of three moments may be that of a booking."""
+    """Say whether this candidate is the departure time, because it comes before the other candidates."""
     is_earliest = all(other is time or _precedes(time, other) for other in times)
     return is_earliest and (len(times) == 2 or all(other.key for other in times))
 
@@ -157,7 +157,7 @@ PREFERENCES: list[Callable[[TimeGuess, list[TimeGuess]], object]] = [
 
 
 def _refines(fine: TimeGuess, coarse: TimeGuess) -> bool:
-    """Say whether the first time falls within the second's period, as a moment does within its day."""
+    """Say whether `fine` is a more precise form of `coarse`, as a timestamp is of its date."""
     if len(fine.distinct) < 2 * len(coarse.distinct) or fine.is_named(words.DESTINATION):
         return False
     period = infer_period(coarse.distinct)
@@ -166,7 +166,7 @@ def _refines(fine: TimeGuess, coarse: TimeGuess) -> bool:
 
 
 def _is_coarser(time: TimeGuess, other: TimeGuess) -> bool:
-    """Say whether the time changes only now and then as the other runs, like the date of an export."""
+    """Say whether `time` changes only now and then as `other` advances, as the date of an export does."""
     if np.mean((time.times <= other.times) & (other.times < time.times + DAY)) >= DETERMINED:  # its start
         return False
     changes = np.count_nonzero(np.diff(time.periods[np.lexsort((time.periods, other.periods))]))
@@ -180,7 +180,7 @@ def _correlation(first: TimeGuess, second: TimeGuess) -> float:
 
 
 def _precedes(first: TimeGuess, second: TimeGuess) -> bool:
-    """Say whether the second time follows the first. Of two that are equal, the earlier column is first."""
+    """Say whether the first time is mostly just before the second. If equal, the column order decides."""
     if (first.times == second.times).all():
         return first.columns[0].position < second.columns[0].position
     return bool(np.mean(first.times <= second.times) >= DETERMINED) and _correlation(first, second) > TOGETHER
@@ -208,7 +208,7 @@ def _numeric_format(column: Column) -> str | None:
 
 
 def _read(columns: list[Column], others: list[Column], answers: Answers) -> TimeGuess:
-    """Parse the sampled times as a run would."""
+    """Parse `columns` together as each row's time. `others` may settle the order of day and month."""
     stated = answers.time_format or _numeric_format(columns[0])
     parsed = parse_times({column.name: column.texts for column in columns}, stated)
     orders = list(parsed.by_order)
@@ -219,7 +219,7 @@ def _read(columns: list[Column], others: list[Column], answers: Answers) -> Time
 
 
 def _is_evident(times: Times, columns: list[Column]) -> bool:
-    """Say whether a column of months, or even spacing, bears out this reading of dates like 01/02/2024."""
+    """Say whether a month column, or even spacing, confirms `times` as the reading of dates like 01/02/24."""
     months = times.astype("M8[M]").astype(int) % len(parsing.MONTHS) + 1
     if any(np.array_equal(column.numbers, months) for column in columns if column.is_named(words.MONTH)):
         return True
@@ -228,7 +228,7 @@ def _is_evident(times: Times, columns: list[Column]) -> bool:
 
 
 def _with_parts(time: TimeGuess, columns: list[Column], answers: Answers) -> TimeGuess:
-    """Add the month to a year, the day to a month, and the time of day to a date, for as long as one fits."""
+    """Extend a time with the `columns` that refine it: a year with its month, then its day, then its hour."""
     needed = []
     for part, is_certain in _next_parts(time, [column for column in columns if column not in time.columns]):
         if (longer := _read([*time.columns, part], time.others, answers)).is_readable:
@@ -240,7 +240,7 @@ def _with_parts(time: TimeGuess, columns: list[Column], answers: Answers) -> Tim
 
 
 def _next_parts(time: TimeGuess, columns: list[Column]) -> Iterator[tuple[Column, bool]]:
-    """Yield the columns that may continue this time, and whether a name or the values make that certain."""
+    """Yield (column, is certain) for each column that may refine the time, as a month refines a year."""
     first, last, length = time.columns[0], time.columns[-1], len(time.columns)
     is_year = first.mostly_matches(YEAR)
     if is_year and length == 1:
@@ -269,7 +269,7 @@ def _are_days(times: Times, column: Column) -> bool:
 
 
 def _clocks(columns: list[Column]) -> Iterator[tuple[Column, bool]]:
-    """Yield the columns that may hold the time of day: an hour with its minutes, a departure's, any other."""
+    """Yield (column, is certain) for each column that could hold the time of day, the likeliest first."""
     clocks = [c for c in columns if c.holds_clocks and not c.is_named(words.DURATION)]
     has_minutes = any(column.is_named(words.MINUTE) for column in columns)
     named = [c for c in clocks if c.is_named(words.HOUR) or c.mostly_matches(r"\d\d?:\d\d.*")]
@@ -279,7 +279,7 @@ def _clocks(columns: list[Column]) -> Iterator[tuple[Column, bool]]:
 
 
 def _numbered_parts(columns: list[Column], name: str, low: int, high: int) -> Iterator[tuple[Column, bool]]:
-    """Yield the columns in this range that have the name, and then those that take nearly every value."""
+    """Yield (column, is certain) for columns of integers from low to high; certain if named like `name`."""
     fitting = [column for column in columns if column.has_integers_in(low, high)]
     yield from ((column, True) for column in fitting if column.is_named(name))
     full = [column for column in fitting if len(column.distinct) >= DETERMINED * (high - low + 1)]
@@ -289,7 +289,7 @@ def _numbered_parts(columns: list[Column], name: str, low: int, high: int) -> It
 
 
 def _is_needed(part: Column, time: TimeGuess, longer: TimeGuess) -> bool:
-    """Say whether the rows have a key with this part of the time, and none without it."""
+    """Say whether adding the column `part` to `time`, which gives `longer`, is what makes rows unique."""
     if not longer.key:
         return False
     repeats = agreeing_pairs(time.periods, longer.key.series)

@@ -17,7 +17,7 @@ COVERED = 0.9  # the share of the others' trips, or of their cells, that an over
 
 
 def write_categories(reader: DraftReader, roles: Roles, answers: Answers) -> None:
-    """Keep one category of each column whose categories must not be summed: a total, or one of its units."""
+    """Add `drop` rules to the draft so that a category such as "Total" is not summed with its own parts."""
     kept = dict(_parsed(answer, roles.others) for answer in answers.only)
     key = roles.time.key.columns if roles.time.key else []
     for column in roles.others if roles.count.chosen else ():
@@ -52,7 +52,7 @@ def _category_to_keep(reader: DraftReader, column: Column, is_in_key: bool) -> s
 
 
 def write_excluded(draft: Draft, network: Network, answers: Answers) -> None:
-    """Exclude the places that the sums prove to be totals, and ask about those that they only suggest."""
+    """Exclude in the draft the places that are sums of other places. Raise a Question about doubtful ones."""
     proven, suspected = [], []
     for side in (0, 1):
         table = counts_by_place(network, side)
@@ -83,6 +83,6 @@ def _is_named_total(label: str) -> bool:
 
 
 def _covers_the_rest(table: PlaceCounts, totals: list[str]) -> bool:
-    """Say whether the first place has about as many trips as all the others that are not totals, or more."""
+    """Say whether the busiest place has about as many trips as all the others outside `totals`, or more."""
     rest = [rank for rank, place in enumerate(table.places) if rank and place not in totals]
     return bool(table.counts[0].sum() >= COVERED * table.counts[rest].sum())
