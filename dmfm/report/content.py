@@ -26,7 +26,7 @@ NEARLY_ALL = 0.995  # a share above this gets decimals
 
 
 class Wording(NamedTuple):
-    """How the report speaks of the score that ranks the methods."""
+    """The score column that ranks the methods, and the phrases with which the report describes it."""
 
     column: str
     result: str  # a template for the winner's score
@@ -44,7 +44,7 @@ WORDING = {
 
 @dataclass(frozen=True, eq=False)
 class LabelledPanel:
-    """A panel with its study and the display names of its places."""
+    """An origin-destination series with its study's settings and the display names of its places."""
 
     study: Study
     panel: Panel
@@ -56,7 +56,7 @@ class LabelledPanel:
 
     @property
     def unverified(self) -> bool:
-        """Whether files came from elsewhere than the study says, with no checksum to vouch for them."""
+        """Whether any file came from --source instead of the study's address, without a matching checksum."""
         inputs = self.panel.provenance.inputs
         return any(f.replaced and self.study.source.pinned(f.name) != f.checksum for f in inputs)
 
@@ -126,7 +126,7 @@ class LabelledPanel:
 
 @dataclass(frozen=True, eq=False)
 class ReportContent(LabelledPanel):
-    """A labelled series with its backtest and its forecast, which is all that a report is made from."""
+    """All that a report is made from: the series, its place names, the backtest and the forecast."""
 
     result: Backtest
     forecast: ForecastTables | None
@@ -180,7 +180,7 @@ class ReportContent(LabelledPanel):
         return f"{best} forecasts best, with {error}: {lead}. {self._verdict()}"
 
     def _verdict(self) -> str:
-        """Say whether the winner's lead is real, by the table's own model confidence set."""
+        """Return a sentence on whether the best method's lead is significant, by the model confidence set."""
         p_values = self.result.scores["mcs_pvalue"][self.ranking[1:]]
         if p_values.isna().all():
             return "The test periods are too few to tell whether that lead is real."
@@ -191,7 +191,7 @@ class ReportContent(LabelledPanel):
         return f"That lead is significant{doubt}: no other method is in the 90% confidence set."
 
     def _published_method(self) -> str:
-        """Say which method makes the published forecast and why, if it is not the winner."""
+        """Return a sentence on which method makes the published forecast, or "" if it is the best one."""
         method, best = self.study.forecast_method, self.ranking[0]
         if method == best:
             return ""
@@ -228,12 +228,12 @@ def is_case_study(study: Study) -> bool:
 
 
 def busiest_places(sizes: np.ndarray, most: int) -> list[np.ndarray]:
-    """Return the sorted indices of the `most` busiest origins, and those of the busiest destinations."""
+    """Given trips as (origins, destinations), return the indices of the `most` busiest on each axis."""
     return [np.sort(np.argsort(-sizes.sum(axis=1 - side), kind="stable")[:most]) for side in (0, 1)]
 
 
 def number(value: float) -> str:
-    """Format a number to about four significant figures, with no exponent."""
+    """Format a number with no decimals from 1,000 up, two from 1 up, and three below. NaN gives ""."""
     if np.isnan(value):
         return ""
     return f"{value:,.{0 if abs(value) >= 1000 else 2 if abs(value) >= 1 else 3}f}"

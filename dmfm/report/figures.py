@@ -38,7 +38,7 @@ MOST_LABELLED, LAND = 40, "#e8e8e8"  # on the map
 
 
 def write_figures(content: ReportContent, geography: Geography | str, folder: Path) -> dict[str, str]:
-    """Write the figures under figures/, and return their captions by name."""
+    """Save the report's figures as PNG files in `folder`/figures, and return their captions by name."""
     stamp = "Simulated data" if content.simulated else "Unverified data" if content.unverified else ""
     captions = {}
     with drawing.house_style():
@@ -102,7 +102,7 @@ def _forecast_routes(content: ReportContent, forecast: ForecastTables) -> Figure
 
 
 def _busiest(content: ReportContent, routes: RouteLayout) -> tuple[Integers, RouteList]:
-    """Return the layout's busiest routes in the test periods: their positions in it, and their ends."""
+    """Return the test span's busiest routes: their indices in `routes`, and their (origin, destination)."""
     shown = forecasts.busiest(
         flatten(routes.apply(content.panel.counts[-len(content.result.actual) :])) * routes.is_listed
     )
@@ -116,7 +116,7 @@ def _plot_routes(content: ReportContent, past: int, ends: RouteList, line: forec
 
 
 def _data_figures(content: ReportContent, geography: Geography | str) -> Iterator[CaptionedFigure]:
-    """Draw the series. If the backtest had a trend, add what the paper shows of the detrended one."""
+    """Yield figures of the data: the map and totals, and after detrending also the means and loadings."""
     per_period, totals = f"{content.study.report.unit} per {content.period}", period_totals(content.panel)
     if isinstance(geography, Geography) and any(outline.is_chosen for outline in geography.outlines):
         yield CaptionedFigure("map", "The chosen zones.", _zone_map(geography))

@@ -36,9 +36,9 @@ def has_geography(study: Study) -> bool:
 
 
 def locate(labelled: LabelledPanel, shapes: Path | str, stations: Path | None) -> Geography | str:
-    """Return the geography, or the reason why there is none, since a missing map must not fail a run.
+    """Return the places' map positions and outlines, or a message that says why there is no map.
 
-    `shapes` is the file of zones, or the reason why there is none.
+    `shapes` is the file of zones, or a message that says why there is none. `stations` is that of stations.
     """
     study, places = labelled.study, list(dict.fromkeys(labelled.panel.origins + labelled.panel.destinations))
     try:

@@ -50,7 +50,7 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def current_manifest(folder: Path, key: str) -> Manifest | None:
-    """Return the folder's manifest, if the report is intact and was made from the inputs with this key."""
+    """Return the report's manifest if its files are intact and its inputs' hash is `key`, or else None."""
     manifest = read_manifest(folder)
     if not manifest or manifest.key != key:
         return None
@@ -59,7 +59,10 @@ def current_manifest(folder: Path, key: str) -> Manifest | None:
 
 
 def publish(content: ReportContent, page: Page, key: str, timings: dict[str, float]) -> Manifest:
-    """Write the tables, figures, page and manifest, and put them in the page's folder together."""
+    """Write the report's tables, figures, page and manifest to the page's folder; return the manifest.
+
+    `key` is the hash of the report's inputs, and `timings` gives the seconds that each stage took.
+    """
     from dmfm.report.figures import write_figures  # matplotlib is slow to load
 
     folder, started, previous = page.folder, perf_counter(), read_manifest(page.folder)
@@ -79,7 +82,7 @@ def publish(content: ReportContent, page: Page, key: str, timings: dict[str, flo
 
 
 def renew_page(page: Page) -> None:
-    """Rewrite the page with the last report's comparison, and update the checksums in the manifest."""
+    """Rewrite index.html with the last backtest's results, and update the checksums in the manifest."""
     folder, manifest = page.folder, read_manifest(page.folder)
     with staged(folder) as stage:
         replace(page, comparison=_comparison_in(manifest) if manifest else None).write(stage / PAGE)

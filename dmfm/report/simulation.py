@@ -14,7 +14,10 @@ QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
 def write_simulation(runs: pd.DataFrame, folder: Path, title: str) -> str:
-    """Write each figure and the boxes in it as CSV; return the conclusions as text."""
+    """Save the simulation's box plots as PNG and CSV; return text on which of the paper's claims hold.
+
+    `runs` has a row for each snr, repetition and method, with its estimation `error` and prediction `pse`.
+    """
     error = runs.pivot(index=["snr", "repetition"], columns="method", values="error")
     pse = runs.pivot(index=["snr", "repetition"], columns="method", values="pse").drop(index=np.inf)
     ratio = (pse["L2E+"] / pse["LSE"]).to_frame("L2E+ / LSE")

@@ -35,7 +35,7 @@ class Row(NamedTuple):
 
 
 def score_rows(content: ReportContent) -> list[Row]:
-    """Return a row for each method, grouped by family, without the columns that are entirely empty."""
+    """Return the score table, as a row of formatted cells for each method, without any empty column."""
     rows, unit, horizon = [], content.study.report.unit, content.result.horizon
     for name, method in METHODS.items():
         if name not in content.result.methods or name in _skipped(content):
@@ -70,7 +70,7 @@ def _why_skipped(content: ReportContent) -> str:
 
 
 def legend(content: ReportContent) -> str:
-    """Explain the columns that the table has."""
+    """Return the text that explains the score table's test span and columns."""
     result, unit, columns = content.result, content.study.report.unit, score_rows(content)[0].cells
     by_column = {
         "RMSE": "RMSE is on the paper's detrended scale, which is "

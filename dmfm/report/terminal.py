@@ -14,7 +14,7 @@ MOST_PERIODS = 7  # that `dmfm run` lists, so that the forecast stays on the scr
 
 
 def forecast_as_text(study: Study, folder: Path, most: int | None = None) -> str:
-    """Return the network's total in the first `most` periods, with its 80% interval."""
+    """Return text listing the forecast of total trips, with 80% intervals, for the first `most` periods."""
     schema = pq.read_schema(folder / "forecast.parquet")
     method, statement = method_in(schema.empty_table()), schema.metadata[b"data"].decode()
     with (folder / "totals.csv").open(encoding="utf-8", newline="") as file:
@@ -31,7 +31,10 @@ def forecast_as_text(study: Study, folder: Path, most: int | None = None) -> str
 
 
 def run_as_text(study: Study, folder: Path, table: str) -> str:
-    """Lead with the forecast and its past accuracy. A case study is run for its table, which stands alone."""
+    """Return the text that `dmfm run` prints: the forecast, its past accuracy and the score `table`.
+
+    A built-in study on real data is run to compare methods, so it gets the table alone.
+    """
     if is_case_study(study):
         return table
     manifest = read_manifest(folder)

@@ -38,7 +38,7 @@ def link(labelled: LabelledPanel, origin: int, destination: int) -> str:
 
 
 def rounded(values: Array) -> Array:
-    """Round for display: to two decimals, or to whole numbers from WHOLE_FROM up."""
+    """Round for display: to two decimals, or to whole numbers from 1,000 up."""
     return np.where(np.abs(values) >= WHOLE_FROM, values.round(), values.round(2))
 
 
@@ -79,7 +79,7 @@ class Explorer:
 
     @cached_property
     def _series(self) -> dict[str, str]:
-        """Each series as JSON, by key: all the totals, then as many routes as fit in ROOM."""
+        """The JSON of each series by "origin,destination": all totals, then the busiest routes that fit."""
         totals, (origin, destination) = self.order.totals, self.order.routes
         series = dict(zip(self._total_keys, self._as_json(np.arange(totals))))
         linked = (np.flatnonzero((origin == i) & (destination == j)) for i, j in self.linked)
@@ -95,7 +95,7 @@ class Explorer:
         return series
 
     def _as_json(self, columns: np.ndarray) -> list[str]:
-        """Return JSON for each column: its counts, past forecasts, coming forecast and interval bounds."""
+        """Return JSON for each series at these indices: its counts, past and coming forecasts, and bounds."""
         layers = [self.counts, self.past, *(self.coming.values if self.coming else ())]
         joined = pc.binary_join_element_wise(*(_as_lists(layer[:, columns].T) for layer in layers), ",")
         return [f"[{text}]" for text in joined.to_pylist()]
@@ -122,7 +122,7 @@ class Explorer:
         return " ".join(notes)
 
     def _matrix(self) -> dict[str, Any]:
-        """Return the busiest places of each side, and the means of the routes among them."""
+        """Return the data of the page's heat map: the busiest origins and destinations, and route means."""
         routes, shape = self.order.routes, self.labelled.panel.counts.shape[1:]
         means = coo_array((self.means, routes), shape).tocsr()
         rows, columns = busiest_places(abs(means), MATRIX_SIDE)
@@ -147,7 +147,7 @@ class Explorer:
         return json.dumps(data).replace("<", r"\u003c")
 
     def series_as_json(self) -> str:
-        """Return the series as JSON. It contains only numbers, so it needs no escaping."""
+        """Return the counts and forecasts of every series on the page, as one JSON object."""
         return "{" + ",".join(f'"{key}":{text}' for key, text in self._series.items()) + "}"
 
     def _times(self, times: np.ndarray) -> dict[str, list[Any]]:
@@ -156,7 +156,7 @@ class Explorer:
 
 
 def _side(places: list[str], names: list[str], everywhere: str) -> list[dict[str, str]]:
-    """Return the id, name and tick label of each place. Places that share a name get their id appended."""
+    """Return each place's id, unique name and tick label, after a total that is named `everywhere`."""
     uses = Counter(names)
     names = [name if uses[name] == 1 else f"{name} ({place})" for place, name in zip(places, names)]
     return [

@@ -40,7 +40,7 @@ class FlowMap(NamedTuple):
 
 
 def flow_map(labelled: LabelledPanel, geography: Geography, routes: RouteList, means: Array) -> FlowMap:
-    """Lay out the routes with the largest means. Trips within a place are not drawn."""
+    """Lay out an SVG map of the routes with the largest `means`, which has one value for each of `routes`."""
     panel, centres = labelled.panel, geography.centres
     starts, ends = np.array(panel.origins)[routes.origin], np.array(panel.destinations)[routes.destination]
     sizes = np.where(

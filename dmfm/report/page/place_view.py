@@ -26,7 +26,7 @@ LEAST_CHANGE = 0.5  # of a balance, for its place to be listed
 
 
 class Extreme(NamedTuple):
-    """A place's balance in the period in which it is furthest from zero, in one direction."""
+    """A place's largest forecast net inflow or outflow since the cutoff, and the step at which it comes."""
 
     name: str
     link: str
@@ -35,7 +35,7 @@ class Extreme(NamedTuple):
 
 
 def read_places(folder: Path, labelled: LabelledPanel, steps: int) -> Array:
-    """Return places.csv as (COLUMNS, steps, places), with NaN where it has no row."""
+    """Read the places' forecasts in places.csv as an array (columns, steps, places); NaN where absent."""
     labels = PlaceIndex.of(labelled.panel.origins, labelled.panel.destinations).labels
     return read_by_step(folder / "places.csv", "place", list(map(escape_formula, labels)), COLUMNS, steps)
 
@@ -66,7 +66,7 @@ class PlaceView:
         return isinstance(self.geography, Geography)
 
     def extremes(self, sign: int) -> list[Extreme]:
-        """List the places that will fill most, or with a sign of -1, those that will drain most."""
+        """List the places with the largest forecast net inflow (`sign` 1) or net outflow (`sign` -1)."""
         changes = np.nan_to_num(sign * self.values[BALANCE])
         steps, largest = changes.argmax(axis=0), changes.max(axis=0)
         return [
@@ -81,7 +81,7 @@ class PlaceView:
         ]
 
     def as_json(self) -> str:
-        """Return the places as JSON that is safe inside a script element."""
+        """Return each place's name, position, forecast and top destinations as JSON for a script element."""
         centres = self.geography.centres if isinstance(self.geography, Geography) else {}
         series, destinations = rounded(self.values).transpose(2, 0, 1), self._destinations()
         places: list[dict[str, Any]] = [
@@ -97,7 +97,7 @@ class PlaceView:
         return json.dumps(places, separators=(",", ":")).replace("<", r"\u003c")
 
     def _destinations(self) -> dict[int, list[tuple[int, float]]]:
-        """Return, by origin, the places that most of its coming trips go to, and how many."""
+        """Return, by origin index, the top (destination index, trips) over the whole forecast horizon."""
         trips = np.nan_to_num(self.coming.values[0, :, self.order.totals :].sum(axis=0))
         routes = self.order.routes
         by_trips = np.lexsort((-trips, routes.origin))

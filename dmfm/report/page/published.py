@@ -28,7 +28,7 @@ ROUTE_ID = r"(?s)^(?P<origin>(?:\\.|[^\\>])*)>(?P<destination>.*)$"
 
 @dataclass(frozen=True, eq=False)
 class SeriesOrder:
-    """The order of the page's series: the network, each origin, each destination, then the routes."""
+    """The order of the page's series: the grand total, each origin's, each destination's, then the routes."""
 
     panel: Panel
     routes: RouteList  # none of them pooled
@@ -47,7 +47,7 @@ class SeriesOrder:
         return np.hstack([*totals, self.routes.apply(recent)])
 
     def fill(self, values: Array, times: np.ndarray, table: pa.Table, columns: list[str]) -> None:
-        """Write a route file's columns, and their totals, over the (columns, times, series) values."""
+        """Copy a table of forecasts by route, and their totals, into `values` (columns, times, series)."""
         labels = table["unique_id"].combine_chunks()
         dates = pc.dictionary_encode(table["ds"].combine_chunks())
         positions = positions_among(period_starts(self.panel, dates.dictionary.to_numpy()), times)
@@ -61,9 +61,9 @@ class SeriesOrder:
             layer[is_written] = np.bincount(cells, amounts, layer.size).reshape(layer.shape)[is_written]
 
     def _series_of(self, route_ids: pa.Array) -> np.ndarray:
-        """Return (4, ids): the series of the network, origin, destination and route; -1 where there is none.
+        """Return (4, routes) indices of each route's series: grand total, origin, destination and itself.
 
-        A file with pooled routes does not give the destinations' totals.
+        An index is -1 where there is no such series. A file with pooled routes gives no destination totals.
         """
         ends, places = pc.extract_regex(route_ids, ROUTE_ID), (self.panel.origins, self.panel.destinations)
         origin, destination = (
@@ -119,7 +119,7 @@ def read_coming(folder: Path, order: SeriesOrder, issues: list[IssuedForecast]) 
 
 
 def read_by_step(path: Path, key: str, labels: list[str], columns: list[str], steps: int) -> Array:
-    """Read a CSV with a row for each step and label into (columns, steps, labels); NaN if it has none."""
+    """Read a CSV with a row per step and label (column `key`) as (columns, steps, labels); NaN if absent."""
     values = np.full((len(columns), steps, len(labels)), np.nan)
     kinds = {key: pa.string()} | dict.fromkeys(columns, pa.float64())
     parsing = csv.ParseOptions(newlines_in_values=True)
@@ -156,7 +156,7 @@ def read_past(
 
 
 def _latest_rows(path: Path, method: str, first: np.datetime64 | int) -> pa.Table | None:
-    """Return each period's rows from its latest cutoff, from `first` on; None if the file cannot be read."""
+    """Read a method's forecasts for periods from `first` on, each from its latest cutoff; None on failure."""
     start = pa.scalar(first.astype("M8[us]") if isinstance(first, np.datetime64) else first)
     try:
         columns, chosen = ["unique_id", "ds", "cutoff", method], pc.field("ds") >= start

@@ -31,7 +31,7 @@ FIGURES = ("gain", "errors", "loadings-origins", "totals", "detrended", "loading
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """What the template of index.html is filled from."""
+    """The report's web page: it gathers the series, findings and forecasts, and writes index.html."""
 
     labelled: LabelledPanel
     holds: list[Finding]
@@ -65,7 +65,7 @@ class Page:
 
     @cached_property
     def tested_method(self) -> str | None:
-        """The method whose backtest forecasts are shown, or None if no backtest used the current grid."""
+        """The method whose backtest forecasts are shown, or None if no backtest used the current periods."""
         if not self.comparison or self.comparison.grid != grid_of(self.labelled.panel):
             return None
         ranking = self.comparison.ranking
@@ -81,7 +81,7 @@ class Page:
 
     @cached_property
     def places(self) -> PlaceView | None:
-        """The places' forecast, if one is published."""
+        """The published forecast of each place's departures and arrivals, or None if there is none."""
         if (
             not self.coming
             or np.isnan(values := read_places(self.folder, self.labelled, len(self.coming.times))).all()
@@ -91,7 +91,7 @@ class Page:
 
     @property
     def opens_with_places(self) -> bool:
-        """Whether the places come before the routes, each of which has few trips."""
+        """Whether the page shows places before routes, as it does when most route counts are zero."""
         return self.labelled.panel.counts.is_mostly_empty()
 
     @property
@@ -110,7 +110,7 @@ class Page:
 
     @cached_property
     def live(self) -> list[dict[str, float]]:
-        """The rows of live.csv."""
+        """The scores of the published forecasts against the actual counts, as the rows of live.csv."""
         try:
             with (self.folder / "live.csv").open(encoding="utf-8") as file:
                 rows = csv.DictReader(file)
@@ -120,7 +120,7 @@ class Page:
 
     @property
     def judged(self) -> tuple[str, int, str]:
-        """The kind of period that is checked for unusual totals, how many are, and the last one's label."""
+        """The unit checked for unusual totals, such as "day", how many are checked, and the last's label."""
         labelled = self.labelled
         if labelled.panel.times is None or not labelled.panel.calendar.period.is_intraday:
             last = labelled.format(labelled.times[-1:])[0]
@@ -177,7 +177,7 @@ def _template() -> Template:
 
 
 def _amount(value: float | None) -> str:
-    """Format a number in the same way as explorer.js."""
+    """Format a number for the page: whole, or with two decimals. None and NaN give ""."""
     if np.isnan(shown := float(rounded(np.array(value, float)))):
         return ""
     return f"{shown:,.{0 if shown.is_integer() else 2}f}"
