@@ -25,7 +25,7 @@ class Address(NamedTuple):
 
 
 def is_url(place: str) -> bool:
-    """Tell a URL from a path."""
+    """Say whether a location is a URL, and not a local path."""
     return "://" in place
 
 
@@ -47,7 +47,7 @@ def url_path(url: str) -> str:
 
 
 def mirrored(address: Address, base: str) -> list[str]:
-    """Return the locations where a mirror or a folder may hold the file: by full path, or by name alone."""
+    """Return the locations to try for the file under `base`, a mirror or folder: by full path and by name."""
     path = url_path(address.url)
     if not is_url(base):
         return [str(Path(base, inner).absolute()) for inner in (address.name, path)]
@@ -75,7 +75,7 @@ def query_digest(url: str) -> str:
 
 
 def expand(template: str, start: date | None, end: date) -> Iterator[Address]:
-    """Yield an address for each year, month or day from start to end; just one without placeholders."""
+    """Yield a URL template's address for each year, month or day from start to end; one if it has no date."""
     file_name = url_path(template).rpartition("/")[2] or "download"
     used = [key for key in URL_PLACEHOLDERS if f"{{{key}}}" in template]
     if not used:

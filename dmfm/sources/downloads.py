@@ -49,7 +49,7 @@ class File:
 
 @dataclass(frozen=True, kw_only=True)
 class Receipt:
-    """A record of the content that was found at a location."""
+    """The location, version and checksum of a file when it was read, kept to tell whether it has changed."""
 
     location: str  # without credentials
     version: Version
@@ -75,14 +75,14 @@ class Receipt:
 
 @dataclass(frozen=True, kw_only=True)
 class DownloadReceipt(Receipt):
-    """The receipt that is stored beside a downloaded file."""
+    """The version and checksum of a downloaded file, which are stored beside it as JSON."""
 
     stamp: Version | None = None  # the stored copy's version when its checksum was last verified
 
 
 @dataclass(frozen=True, kw_only=True)
 class TallyReceipt(Receipt):
-    """The receipt that is stored inside a tally."""
+    """The version and checksum of a file, and the settings it was read with, stored with its summed trips."""
 
     name: str
     address: str
@@ -92,7 +92,7 @@ class TallyReceipt(Receipt):
     written: float | None = None  # the file's time on a disk, or when it was fetched; in seconds since 1970
 
     def why_unusable(self, recipe: str, pinned: str | None) -> str | None:
-        """Return why the tally cannot be used even if the file is unchanged, or None if it can."""
+        """Return why the stored sums do not fit the settings' hash `recipe` or checksum `pinned`, or None."""
         if self.recipe != recipe:
             return "the study reads it in another way"
         if pinned not in (None, self.checksum):
@@ -106,7 +106,7 @@ class TallyReceipt(Receipt):
 
 
 def transport_for(location: str, source: Source) -> Transport:
-    """Return the transport for a path or URL, with the study's retries, timeout and headers."""
+    """Return a disk, S3 or HTTP client for a path or URL, with the study's retries, timeout and headers."""
     if not is_url(location):
         return Disk()
     # The remote transports are imported late because their libraries are slow to load.
@@ -164,7 +164,7 @@ class Downloads:
         return stamp(self.path(file)) != (receipt.stamp if receipt else None)
 
     def obtain(self, file: File, source: Source, offline: bool, advance: Advance) -> DownloadReceipt:
-        """Return the receipt of an intact copy, downloading the file first if necessary."""
+        """Download the file unless an intact, current copy is stored; return that copy's version record."""
         path, is_pinned = self.path(file), file.name in source.sha256
         receipt = self.receipt(file) if offline or self.holds(file) else None
         if receipt and checksum(path, is_pinned) != receipt.checksum:
@@ -180,7 +180,7 @@ class Downloads:
         return receipt
 
     def add(self, file: File, content: Path) -> None:
-        """Move in a file that was fetched in another way."""
+        """Move the local file `content` into the folder as the stored copy of `file`, and record it."""
         self.discard(file)
         move_into_place(content, self.path(file))
         self._save_receipt(file, _receipt_for(file, file.version, checksum(self.path(file))))

@@ -95,7 +95,7 @@ class Http:
         raise TransientError("two copies of it differ")
 
     def _receive(self, url: str, part: PartialDownload) -> tuple[Version, bool]:
-        """Resume or restart the download. Return its version and whether truncation would be detectable."""
+        """Resume or restart the download. Return its version, and whether a cut-off would be noticed."""
         part_version = part.version()
         validator = _validator(part_version)
         held = part.size() if validator else 0

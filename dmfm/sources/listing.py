@@ -33,7 +33,7 @@ class Access:
 
 
 class Listing(NamedTuple):
-    """A study's files, and what is known of those that could not be listed."""
+    """A study's input files, with the next file that is awaited and any error from asking the host."""
 
     files: list[File]
     awaited: str | None = None  # the next file of an open-ended study, which is not there yet
@@ -95,7 +95,7 @@ class Lister:
                 yield File(name=name, location=str(path.absolute()), version=version, replaced=replaced)
 
     def _in_bucket(self, pattern: FilePattern) -> Iterator[File]:
-        """Yield the matching objects or, if the host is not to be asked, those that matched before."""
+        """Yield the S3 objects that match the pattern or, if offline, those that matched in earlier runs."""
         transport, replaced = transport_for(pattern.place, self.study.source), bool(self.access.source)
         if self.access.network in ("if missing", "never"):
             remote = (receipt for receipt in self.receipts.all() if is_url(receipt.location))
@@ -138,7 +138,7 @@ class Lister:
         return Listing(files, absent[0].name if absent else None, with_new_query)
 
     def _is_needed(self, address: Address) -> bool:
-        """Return False if every day that the file would add to the series is a declared gap."""
+        """Say whether the file is needed, as it is unless the study lists all of its days under `missing`."""
         days = self._days_of(address)
         return not len(days) or not all(map(self.study.series.is_missing, days))
 
@@ -152,7 +152,7 @@ class Lister:
         return days[days <= np.datetime64(series.end)] if isinstance(series.end, date) else days
 
     def _gone_but_tallied(self, address: Address) -> File | None:
-        """Return a file that is no longer at its address, if its tally is still stored."""
+        """Return a file that has left its address if its summed trips are still stored, or else None."""
         receipt = self.receipts.of(address.name)
         if not receipt or receipt.address != redact(address.url):
             return None
@@ -192,7 +192,7 @@ class Lister:
         return replace(file, span=address.span, address=redact(address.url))
 
     def _from_trusted_receipt(self, address: Address) -> File | None:
-        """Return the file as its receipt describes it, or None if its host must be asked."""
+        """Return the file as an earlier run recorded it, or None if its host must be asked again."""
         receipt, network = self.receipts.of(address.name), self.access.network
         if not receipt or receipt.address != redact(address.url):
             return None
@@ -230,7 +230,7 @@ def _recorded_file(receipt: TallyReceipt) -> File:
 
 
 def addresses_of(study: Study) -> list[Address]:
-    """Return the addresses up to the study's end or today. A study that uses `files` has none."""
+    """Return the URL of each of the study's files, up to its end or today; [] if it has no `url`."""
     if not study.source.url:
         return []
     end = study.series.end if isinstance(study.series.end, date) else date.today()

@@ -35,7 +35,7 @@ class S3:
     timeout: float
 
     def list(self, pattern: str) -> list[str]:
-        """List the objects as a disk would: a name that is no object is a folder."""
+        """Return the sorted URLs of the objects that match a glob, or that lie under a folder's prefix."""
         if not WILDCARD.search(pattern):
             if not pattern.endswith("/") and pattern.count("/") > SCHEME.count("/") and self.version(pattern):
                 return [pattern]
@@ -78,7 +78,7 @@ class S3:
         return Version(reply["ContentLength"], reply.get("ETag"))
 
     def _is_absent(self, location: str) -> bool:
-        """Ask with GET, since the reply to HEAD has no body to tell an absent key from a wrong password."""
+        """Say whether the object is absent, using GET since HEAD cannot tell that from bad credentials."""
         try:
             self._client.get_object(**_address(location), Range="bytes=0-0")["Body"].close()
         except exceptions.ClientError as error:

@@ -23,7 +23,7 @@ HOURS = {6: 0.08, 7: 0.22, 8: 0.32, 9: 0.26, 10: 0.12}
 
 
 def simulated_files(folder: Path, addresses: Sequence[Address], seed: int) -> list[File]:
-    """Return a simulated file for each address, writing them unless the folder already has them."""
+    """Return a file of simulated trips in `folder` for each address, writing them unless they exist."""
     key, receipt = fingerprint(addresses, seed), folder / "simulated.json"
     paths = [(folder / address.name).absolute() for address in addresses]
     if load_json(receipt, FORMAT_VERSION).get("key") != key or not all(map(Path.exists, paths)):

@@ -32,7 +32,7 @@ class Retries:
     limit: int  # tries after the first
 
     def ask(self, question: Callable[[], T], location: str) -> T:
-        """Retry a small request. A host that cannot be reached at all gets only one more try."""
+        """Call `question`, a small request, with retries. An unreachable host gets only one more try."""
         failures = 0
         while True:
             try:
@@ -48,7 +48,7 @@ class Retries:
                 self._wait_or_give_up(failure, failures, location)
 
     def transfer(self, attempt: Callable[[], T], location: str, bytes_held: Callable[[], int]) -> T:
-        """Retry a download. An attempt that gets further than any before it resets the failure count."""
+        """Call `attempt`, a download, with retries. The failures reset whenever `bytes_held` hits a high."""
         failures, most = 0, bytes_held()
         while True:
             try:
@@ -95,17 +95,17 @@ class Fetched(NamedTuple):
 
 class Transport(Protocol):
     def list(self, pattern: str) -> list[str]:
-        """Return the sorted locations of the files that match."""
+        """Return the sorted paths or URLs of the files that match a glob pattern."""
 
     def version(self, location: str) -> Version | None:
         """Return the file's version, or None if it does not exist. Raise on a block or an outage."""
 
     def fetch(self, location: str, target: Path, advance: Advance) -> Fetched:
-        """Return a local path to the file: its own, or `target`, which appears only once complete."""
+        """Return the file's local path and version, downloading it to `target` if it is remote."""
 
 
 class Disk:
-    """The transport for local files, which are read where they are."""
+    """Lists local files through the same interface as remote ones. They are read in place, not copied."""
 
     def list(self, pattern: str) -> list[str]:
         found = map(Path, glob.glob(pattern, recursive=True))  # noqa: PTH207
@@ -121,7 +121,7 @@ class Disk:
 
 
 def stamp(path: Path) -> Version | None:
-    """Return a local file's version, or None. It includes ctime, which unlike mtime cannot be set back."""
+    """Return a local file's size, mtime and ctime as its version, or None if it does not exist."""
     if not path.is_file():
         return None
     status = path.stat()

@@ -26,18 +26,18 @@ def is_database(place: str) -> bool:
 
 
 def with_password(address: str, text: str) -> str:
-    """Return the address with this text in place of its password, unless that is a variable."""
+    """Return the database address with `text` in place of its password, unless that is a ${VARIABLE}."""
     return PASSWORD.sub(lambda m: m[0] if VARIABLE.search(m[0]) else (m["user"] or m["key"]) + text, address)
 
 
 def file_of(address: str) -> Path | None:
-    """Return the path of a database that is a file."""
+    """Return the file path in an SQLite or DuckDB address, or None for a PostgreSQL address."""
     return None if address.startswith(POSTGRES) else Path(address.removeprefix(SQLITE)).expanduser()
 
 
 @contextmanager
 def connected(written: str, folder: Path, writes: bool = False) -> Iterator[Connection]:
-    """Open one transaction, and commit it if the block succeeds. A file's path is relative to `folder`."""
+    """Yield a connection to the address `written`, in one transaction. Paths are relative to `folder`."""
     address = _expanded(written)
     if not is_database(address):
         raise InputError(

@@ -15,7 +15,7 @@ PLAIN_TYPES = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)
 
 
 def quoted(name: str) -> str:
-    """Return a name as SQL that can mean nothing else."""
+    """Quote a column's or table's name as an SQL identifier."""
     return '"{}"'.format(name.replace('"', '""'))
 
 
@@ -34,7 +34,7 @@ def is_dated(kind: pa.DataType) -> bool:
 
 
 class Connection(ABC):
-    """One transaction, in UTC. Unless it `writes`, it is read-only and sees one state of the database."""
+    """A database connection for one transaction, in UTC. Unless it `writes`, it reads a single snapshot."""
 
     needs_indexes: ClassVar[bool] = True
     one_in: ClassVar[str] = "random() * {} < 1"  # SQL that is true for one row in so many
@@ -46,7 +46,7 @@ class Connection(ABC):
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Commit if the block succeeds. A driver's error becomes one of ours, without the password."""
+        """Connect, and commit if the block succeeds. Errors become InputError or HostError, less secrets."""
         try:
             with closing(self._connect()) as self._driver:
                 self._begin()
@@ -60,11 +60,11 @@ class Connection(ABC):
             raise kind(f"cannot {'write to' if self.writes else 'read'} {self.location}: {cause}") from None
 
     def schema(self, rows: str) -> pa.Schema:
-        """Return the columns of a table or a subquery."""
+        """Return the schema of `rows`, which is SQL for a table or a subquery."""
         return self.read(f"SELECT * FROM {rows} LIMIT 0").read_all().schema
 
     def readable(self, field: pa.Field) -> str:
-        """Return SQL for a column in a type that Parquet files have. An infinite time is blank."""
+        """Return SQL that casts the column to a type that Parquet can store. An infinite time is NULL."""
         name = quoted(field.name)
         if is_dated(field.type):
             return f"CASE WHEN isfinite({name}) THEN {name} END"
@@ -76,11 +76,11 @@ class Connection(ABC):
 
     @abstractmethod
     def row_hash(self, fields: Sequence[pa.Field]) -> str:
-        """Return SQL for a whole number that changes with any of these columns, and can be summed."""
+        """Return SQL for an integer hash of these columns in each row, which is summed to detect changes."""
 
     @abstractmethod
     def read(self, sql: str, *values: str) -> pa.RecordBatchReader:
-        """Stream a query's rows. It refers to the values as $1, $2 and so on."""
+        """Run a query and stream its rows. The SQL refers to `values` as $1, $2 and so on."""
 
     @abstractmethod
     def execute(self, sql: str, *values: str) -> None: ...
@@ -102,4 +102,4 @@ class Connection(ABC):
 
     @abstractmethod
     def _is_a_mistake(self, error: Exception) -> bool:
-        """Say whether the study is at fault, as with a missing table, and not the database."""
+        """Say whether the error comes from the user's settings, such as a missing table, not an outage."""

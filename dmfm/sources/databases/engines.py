@@ -22,7 +22,7 @@ SYNTAX_OR_NAME = "42"  # PostgreSQL's class of errors for a wrong query, a missi
 
 class Postgres(Connection):
     def row_hash(self, fields: Sequence[pa.Field]) -> str:
-        """Hash each column with a seed of its own. That takes half the time of hash_record."""
+        """Return SQL for a hash of each row. Hashing by column takes half the time of hash_record."""
         hashes = []
         for seed, field in enumerate(fields, start=1):
             if is_dated(field.type):
@@ -115,7 +115,7 @@ class DuckDb(Connection):
 
 
 class Sqlite(Connection):
-    """A column of SQLite's may mix types, so everything is read as text, as from a CSV file."""
+    """A connection to SQLite. Its columns may mix types, so every value is read as text."""
 
     one_in = "random() % {} = 0"
 
@@ -168,7 +168,7 @@ def _numbered(values: tuple[str, ...]) -> dict[str, str]:
 
 
 def _for_sqlite(column: pa.Array) -> pa.Array:
-    """Write times as the text that SQLite's own date functions read."""
+    """Convert a timestamp column to text that SQLite's date functions read; leave others unchanged."""
     if not pa.types.is_timestamp(column.type):
         return column
     if column.type.tz:

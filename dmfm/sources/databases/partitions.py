@@ -39,11 +39,11 @@ class Partitions:
 
     @property
     def selection(self) -> str:
-        """A fingerprint of what is read. It starts the ETag of each partition's version."""
+        """A hash of the database, query and columns that are read, which is part of each month's version."""
         return fingerprint(self.connection.location, self.rows, list(map(str, self.fields)))[:12]
 
     def versions(self, since: str = "") -> dict[str, Version]:
-        """Return each partition's rows and a hash of them, from one query. `since` leaves out older ones."""
+        """Return each month's row count and content hash, by a name such as 2024-01, from `since` on."""
         time, hashed = quoted(self.fields[0].name), self.connection.row_hash(self.fields)
         group = f"CAST({time} AS DATE)" if self._is_dated else self._prefix(PREFIX_LENGTH)
         recent = f"WHERE {self._bound('>=', since)} OR {time} IS NULL" if since else ""
@@ -60,7 +60,7 @@ class Partitions:
         return {name: Version(rows[name], f"{self.selection}:{hashes[name]}") for name in sorted(rows)}
 
     def export(self, targets: Mapping[str, Path]) -> Counter[str]:
-        """Write these partitions as Parquet files, in one pass. Return their numbers of rows."""
+        """Write each month in `targets` to its Parquet path, in one query; return the rows per month."""
         columns = ", ".join(
             f"{self.connection.readable(field)} AS {quoted(field.name)}" for field in self.fields
         )
@@ -90,13 +90,13 @@ class Partitions:
         return f"substr(CAST({quoted(self.fields[0].name)} AS TEXT), 1, {length})"
 
     def _bound(self, operator: str, name: str) -> str:
-        """Compare the time with a partition's start. Its name fits PREFIX, so it is safe in SQL."""
+        """Return SQL that compares the time column by `operator` with the start of the month `name`."""
         if self._is_dated:
             return f"{quoted(self.fields[0].name)} {operator} '{name}-01'"
         return f"{self._prefix(len(name))} {operator} '{name}'"
 
     def _condition(self, names: Sequence[str]) -> str:
-        """Return SQL that keeps at least these partitions' rows, in a form that an index can serve."""
+        """Return an SQL condition, which can use an index, that keeps at least the rows of these months."""
         if OTHER in names:
             return "1 = 1"
         if not self._is_dated:
@@ -109,7 +109,7 @@ class Partitions:
 
 
 def _until_lost(reader: pa.RecordBatchReader, location: str) -> Iterator[pa.RecordBatch]:
-    """Tell a connection that breaks from a disk that fills, since Arrow reports both as an OSError."""
+    """Yield the reader's batches. Raise HostError if the connection breaks, which Arrow calls an OSError."""
     try:
         yield from reader
     except OSError as error:
@@ -117,7 +117,7 @@ def _until_lost(reader: pa.RecordBatchReader, location: str) -> Iterator[pa.Reco
 
 
 def _by_partition(rows: pa.Table) -> Iterator[tuple[str, pa.Table]]:
-    """Split rows into partitions by their first column."""
+    """Group the rows by the month of their first column, and yield (month, rows) for each."""
     time = rows[0].combine_chunks()
     if is_dated(time.type):
         days = time.to_numpy(zero_copy_only=False).astype("M8[D]").view(np.int64)
