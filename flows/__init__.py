@@ -23,7 +23,7 @@ LOOPBACK = ["127.0.0.1", "localhost"]
 
 
 def _prepare_environment() -> None:
-    """Set what Prefect reads when it is imported. Servers that we start inherit it."""
+    """Set the environment variables that Prefect reads on import. Servers that we start inherit them."""
     for name, value in DEFAULTS.items():
         os.environ.setdefault(name, value)
     _keep_loopback_from_proxies()

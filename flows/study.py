@@ -40,7 +40,7 @@ class PrefectRunner(Runner):
         return as_task(name, name)(partial(function, *arguments))
 
     def on_report(self, run: Run) -> None:
-        """Store the table as an artifact, under the reasons for any hold and the run's warnings."""
+        """Publish the score table as a Prefect artifact, with warnings and why any forecast is withheld."""
         reasons = list(map(str, holds(read_status(run.report_folder).findings)))
         others = [warning for warning in dict.fromkeys(self._warnings) if warning not in reasons]
         notes = [
@@ -78,7 +78,7 @@ def _announce(flow: Any, flow_run: Any, state: Any) -> None:
 
 
 def _record_interruption(flow: Any, flow_run: Any, state: Any) -> None:
-    """Record a run that was killed or cancelled, which its own guard could not see."""
+    """Write a killed or cancelled run's failure to the study's status, and emit dmfm.forecast.held."""
     given = flow_run.parameters
     data, reports = Path(given.get("data_dir", "data")), Path(given.get("reports_dir", "reports"))
     request = Request(command="run", argument=given["study"], data_dir=data, reports_dir=reports)

@@ -54,9 +54,9 @@ def _call(work: Callable[[], Any]) -> Any:
 
 
 def as_task(name: str, run_name: str) -> Task[Any, Any]:
-    """Return a task that calls the function it is given. It has no cache, as the store is one.
+    """Return a Prefect task that calls its one argument, a function. It is not cached, as dmfm caches itself.
 
-    Its work comes as a partial because Prefect would otherwise walk through every array in the arguments.
+    The work comes as a partial because Prefect would otherwise walk through every array in the arguments.
     """
     literal = run_name.replace("{", "{{").replace("}", "}}")  # Prefect formats it
     task = Task(_call, name=name, task_run_name=literal, cache_policy=NO_CACHE, persist_result=False)
@@ -69,7 +69,7 @@ def as_task(name: str, run_name: str) -> Task[Any, Any]:
 def _map(
     submit: Callable[..., Any], width: int, function: Callable[[Any], Any], jobs: Sequence[Any]
 ) -> Iterator[Any]:
-    """Run each job as a task, `width` at a time, so that a failure stops the rest and memory stays small."""
+    """Yield function(job) for each job in order, running at most `width` at a time as Prefect tasks."""
     running: dict[Any, int] = {}
     done: dict[int, Any] = {}
     waiting = iter(enumerate(jobs))

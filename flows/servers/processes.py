@@ -41,7 +41,7 @@ class OwnServer:
 
     @classmethod
     def with_scheduler(cls, database: Path) -> "OwnServer":
-        """Start a full server, on Prefect's usual port if that is free so that a bookmark keeps working."""
+        """Start a Prefect server with a scheduler and UI on this SQLite database, on port 4200 if free."""
         if not any(name in os.environ for name in DATABASE_VARIABLES):
             if not database.exists():
                 log.warning(
@@ -63,7 +63,7 @@ class OwnServer:
 
 
 def use_temporary_database() -> None:
-    """Give this run's server a database that no other run, and no other version of Prefect, has open."""
+    """Point Prefect at a new SQLite database in a temporary folder, which is deleted at exit."""
     folder = mkdtemp(prefix="dmfm-prefect-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     _use_database(Path(folder, "prefect.db"))
@@ -75,7 +75,7 @@ def _use_database(path: Path) -> None:
 
 
 def start_watchdog() -> None:
-    """Start a process that ends this one's other children if this one is killed."""
+    """Start a watchdog process that stops our child processes, such as the server, if we are killed."""
     _start(_script("watchdog.py", os.getpid()), {})
 
 

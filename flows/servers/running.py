@@ -53,7 +53,7 @@ def run_once(parameters: dict[str, Any], settings: dict[Any, Any]) -> str:
 
 
 def run_on_schedule(run: Run, parameters: dict[str, Any], cron: str, timezone: str) -> None:
-    """Serve until Ctrl-C or SIGTERM, or until the server stops answering."""
+    """Run the study on a cron schedule until Ctrl-C or SIGTERM, or until Prefect's server is lost."""
     schedule, name = _schedule(cron, timezone), run.study.name
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     own = None if PREFECT_API_URL.value() else OwnServer.with_scheduler(run.store.folder / "prefect.db")

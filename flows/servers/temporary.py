@@ -11,7 +11,7 @@ from pathlib import Path
 
 
 def create_database() -> None:
-    """Copy an empty database that was migrated earlier, since Prefect's migrations take seconds."""
+    """Create Prefect's database by copying a cached empty one, since its migrations take seconds."""
     import prefect
     from prefect.server.database import provide_database_interface
 
