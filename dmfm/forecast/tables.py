@@ -42,7 +42,7 @@ class ForecastTables:
 
     @classmethod
     def of(cls, forecast: Forecast) -> Self:
-        """Ask the forecast for each table."""
+        """Compute the means and bounds of the forecast's routes, totals and places."""
         routes = routes_of(forecast._past.counts)
         mean, bounds = routes.apply(forecast._coming), forecast._quantiles(tails_of(LEVELS), routes)
         totals = (forecast._sums(sums, LEVELS) for sums in forecast._totals.values())

@@ -224,7 +224,7 @@ class Margins(NamedTuple):
 
 
 def totals_of(origins: int, destinations: int) -> dict[str, PlaceSums]:
-    """Return the sums in totals.csv, by their level: the network, each origin and each destination."""
+    """Define the sums over so many places that totals.csv has: "network", "origin" and "destination"."""
     return {
         "network": PlaceSums.of("departures", np.zeros(origins, int), 1),
         "origin": PlaceSums.of("departures", np.arange(origins), origins),

@@ -51,7 +51,7 @@ class Smoother(NamedTuple):
 
 
 class NetworkLevel(NamedTuple):
-    """The level of the network's total. Row t of each array uses only the periods before cutoff t."""
+    """Running means of the network's total over its seasonal profile. Row t uses the periods before t."""
 
     levels: Array  # (T + 1, rates)
     anchor: Array  # (T + 1,): the levels' geometric mean, weighted toward the recently accurate rates
