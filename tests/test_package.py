@@ -48,6 +48,7 @@ def test_python_examples_run(name, cli):
         exec(example, namespace)
 
 
+@pytest.mark.slow
 def test_the_guide_to_your_own_data(cli):
     """It runs on the real flights, with a short `backtest` for `run` to spare time."""
     script = "\n".join(blocks(ROOT / "docs/your-data.md", "sh")).replace(

@@ -24,6 +24,7 @@ from pandas.testing import assert_frame_equal
 
 from dmfm.sources.databases.partitions import Partitions
 
+pytestmark = pytest.mark.slow
 ODD = "'); DROP TABLE trips; --"
 TRIPS = trips(size=4000).replace("c", ODD)
 COLUMNS = 'time = "when"\norigin = "from"\ndestination = "to"'

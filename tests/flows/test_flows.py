@@ -44,6 +44,7 @@ def history():
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
+@pytest.mark.slow
 def test_the_demo_runs_on_a_temporary_server_and_says_simulated_everywhere(cli, environment, host):
     """Behind a proxy, with a profile of the user's own, a password, and a home that cannot be written."""
     Path("profiles.toml").write_text('active = "mine"\n[profiles.mine]\nPREFECT_LOGGING_LEVEL = "INFO"')

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 CASES = 45
 FREQUENCIES = {"YS": 18, "MS": 30, "W-MON": 30, "D": 40, "h": 72}
@@ -128,6 +129,7 @@ def outcome(cli, seed):
     return "right" if is_right else "wrong"
 
 
+@pytest.mark.slow
 def test_init_is_never_silently_wrong_and_seldom_asks(cli):
     outcomes = pd.Series([outcome(cli, seed) for seed in range(CASES)])
     assert list(outcomes.index[outcomes == "wrong"]) == []

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 REPORT = Path("reports/s")
@@ -32,6 +33,7 @@ def assert_live_is_right(y, days):
     assert_allclose(pd.read_csv(REPORT / "live.csv", index_col=0)[expected.columns], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_live_scores_match_pandas_through_revisions_reruns_and_deletions(cli, counts):
     y, days = counts(100)
     y[80], y[85, 1] = np.nan, np.nan

@@ -16,6 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from dmfm.runtime.files import checksum
 
+pytestmark = pytest.mark.slow
 COLUMNS = ["DMFMX", "DMFMX-lo-80", "DMFMX-hi-80", "DMFMX-lo-95", "DMFMX-hi-95"]
 ROUTES = {
     "$x\\\\frac$>=1+1": ("$x\\frac$", "=1+1"),
