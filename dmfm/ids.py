@@ -10,15 +10,19 @@ EVERY, POOL = "*", "other"
 def of_routes(*sides: Sequence[str]) -> list[str]:
     """Return the id "origin>destination" of every route, in row-major order.
 
-    `sides` has the labels of each axis: the origins, then the destinations. A > or backslash in a label is
-    escaped, so that ids are unique.
+    `sides` has the labels of each axis: the origins, then the destinations. They are escaped.
     """
     return [">".join(route) for route in product(*(map(escaped, side) for side in sides))]
 
 
 def of_totals(origins: Sequence[str], destinations: Sequence[str]) -> list[str]:
     """Return the ids of the totals: *>* for the network, then origin>* and *>destination."""
-    return [*of_routes([EVERY], [EVERY]), *of_routes(origins, [EVERY]), *of_routes([EVERY], destinations)]
+    starts, ends = (map(escaped, side) for side in (origins, destinations))
+    return [
+        f"{EVERY}>{EVERY}",
+        *(f"{start}>{EVERY}" for start in starts),
+        *(f"{EVERY}>{end}" for end in ends),
+    ]
 
 
 def pool_label(places: Collection[str]) -> str:
@@ -27,7 +31,8 @@ def pool_label(places: Collection[str]) -> str:
 
 
 def escaped(label: str) -> str:
-    return re.sub(r"([\\>])", r"\\\1", label)
+    """Put a backslash before any > or backslash, and before a lone *, which would mean every place."""
+    return re.sub(r"([\\>]|\A\*\Z)", r"\\\1", label)
 
 
 def short(label: str, most: int = 26) -> str:
