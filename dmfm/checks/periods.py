@@ -17,6 +17,9 @@ TWICE = 1.5  # times the least recent total, which rows that stand twice exceed
 CHANCE, LEAST_EVEN = 1e-6, 0.3  # that all routes have an even number of rows; the least that one does
 GROWTH = 0.002  # the share of the trips at new places that is worth a notice
 MANY_TRIPS = 0.15  # the usual share of the trips that places must have, for their silence to be a fault
+LEAST_MOVED = (
+    0.25  # the share of such places' trips that must turn up elsewhere, for them to have been renamed
+)
 MOST_NAMED = 5
 
 
@@ -89,7 +92,10 @@ def replaced_places(period: JudgedPeriod) -> Iterator[Finding]:
     is_old = is_named & ~_is_new(period)
     lost = usual[is_gone].sum() / usual_ends
     gained = usual[is_old].sum() / usual_ends - np.nansum(now[is_old]) / ends
-    if min(lost, gained) >= period.margin * MANY_TRIPS and lost >= gained / 2:
+    # When a hub closes, the share of the places that are left out rises too, but their trips do not.
+    elsewhere, usually = ends - np.nansum(now[is_old]), max(usual_ends - usual[is_old].sum(), 0)
+    have_moved = elsewhere - usually * max(ends / usual_ends, 1) >= LEAST_MOVED * usual[is_gone].sum()
+    if min(lost, gained) >= period.margin * MANY_TRIPS and lost >= gained / 2 and have_moved:
         new, old = _names(period, _is_new(period) & is_named), _names(period, is_gone)
         such_as = f", such as {some(new, MOST_NAMED)}" if new else ""
         cause = (
