@@ -11,7 +11,7 @@ from dmfm.checks.freshness import Dataset, missing_regressors
 from dmfm.checks.unusual import unusual_periods
 from dmfm.errors import some
 from dmfm.publish.issued import IssueMetadata
-from dmfm.series.panel import without_periods
+from dmfm.series.panel import masked, without_periods
 from dmfm.study import builtin
 from dmfm.study.files import toml_line
 
@@ -63,7 +63,11 @@ def volume(candidate: Candidate) -> Iterator[Finding]:
     since = candidate.previous.cutoff_time if candidate.previous else None
     if candidate.dataset.study.argument in builtin.names():
         return
-    unaccepted = without_periods(candidate.dataset.trusted, candidate.dataset.is_accepted)
+    dataset = candidate.dataset
+    unaccepted = without_periods(dataset.judged, dataset.is_accepted)
+    if dataset.seasons:  # the total jumps whenever such a place opens or closes
+        seasonal = dataset.seasons.seasonal_places(len(unaccepted.origins))
+        unaccepted = masked(unaccepted, *(np.tile(side, (len(unaccepted.counts), 1)) for side in seasonal))
     if unusual := unusual_periods(unaccepted, since)[-MOST_NAMED:]:
         found = [f"{label} has {total:,.0f}, against a usual {usual:,.0f}" for label, total, usual in unusual]
         remedy = "If rows are lacking, write missing, closed or settle in [series]"

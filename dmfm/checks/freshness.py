@@ -15,9 +15,13 @@ from dmfm.arrays import Mask
 from dmfm.checks.finding import Finding
 from dmfm.errors import some
 from dmfm.ingest.assemble.activity import Activity
+from dmfm.ingest.assemble.labels import Spellings
+from dmfm.ingest.assemble.series import as_closures
 from dmfm.ingest.inputs import Inputs
 from dmfm.publish.issued import IssuedForecast, positions_among
-from dmfm.series.panel import Panel, without_periods
+from dmfm.series.closures import Closure, closed_places, until_reopening
+from dmfm.series.panel import Panel, masked, without_periods
+from dmfm.series.seasons import OffSeasons
 from dmfm.sources.addresses import redact
 from dmfm.sources.downloads import TallyReceipt
 from dmfm.study.keys import Study
@@ -48,6 +52,7 @@ class Dataset:
     inputs: Inputs = field(default_factory=Inputs)
     issued: list[IssuedForecast] = field(default_factory=list)  # the forecasts that earlier runs published
     seen: SeenTotals | None = None  # by the last of them
+    seasons: OffSeasons = field(default_factory=OffSeasons.none)
     names: dict[str, str] = field(default_factory=dict)  # of the places
     regressors: np.ndarray | None = None  # a row for each period, and for each period of the forecast
     set_aside: Mask | None = None  # the periods that the checks keep from the forecast
@@ -65,23 +70,48 @@ class Dataset:
         return self.settled if self.set_aside is None else without_periods(self.settled, self.set_aside)
 
     @cached_property
+    def judged(self) -> Panel:
+        """The series that the checks see: the trusted one, with gaps in its seasons off."""
+        panel = self.trusted
+        return (
+            masked(panel, *self.seasons.places_off(panel.stamps, len(panel.origins)))
+            if self.seasons
+            else panel
+        )
+
+    @cached_property
+    def is_season_off(self) -> Mask:
+        """For each period, whether the whole network has a season off."""
+        return (
+            self.seasons.has_network_off(self.panel.stamps)
+            if self.seasons
+            else np.zeros(len(self.panel.counts), bool)
+        )
+
+    @cached_property
     def totals(self) -> SeenTotals:
         return SeenTotals(self.panel.stamps, np.where(self.trusted.is_gap, np.nan, self.activity.trips))
 
     @cached_property
     def is_accepted(self) -> Mask:
-        times, nothing = self.panel.times, np.zeros(len(self.panel.counts))
-        spans = () if times is None else self.study.checks.accept
-        return (
-            sum(
-                (
-                    span.share_of(self.panel.stamps, self.panel.calendar.period.end(self.panel.stamps))
-                    for span in spans
-                ),
-                nothing,
-            )
-            > 0
-        )
+        spans = [Closure.of(span.model_dump()) for span in self.study.checks.accept]
+        if self.panel.times is None or not spans:
+            return np.zeros(len(self.panel.counts), bool)
+        return closed_places(spans, self.panel.calendar, self.panel.times, [[""]])[0][:, 0]
+
+    @cached_property
+    def closures(self) -> list[Closure]:
+        panel, settings = self.panel, self.study.series
+        return as_closures(settings.closed, Spellings(panel.origins + panel.destinations, settings.merge, ()))
+
+    @cached_property
+    def coming(self) -> tuple[Times, Times]:
+        """The periods that a closure of the whole network fills after the data, and then the horizon's."""
+        calendar, times = self.panel.calendar, self.panel.times
+        assert times is not None
+        closed = until_reopening(self.closures, calendar, times[-1])
+        horizon = self.study.forecast_horizon(calendar, len(times))
+        return closed, calendar.after(closed[-1] if len(closed) else times[-1], horizon)
 
     def labels(self, periods: np.ndarray) -> list[str]:
         times = self.panel.times
@@ -93,13 +123,23 @@ def old_data(dataset: Dataset) -> Iterator[Finding]:
     if limit is None or panel.times is None or not len(last := panel.times[~panel.is_gap][-1:]):
         return
     now = datetime.now(ZoneInfo(dataset.study.source.timezone or "UTC")).replace(tzinfo=None)
-    since = panel.calendar.period.end(last), np.array([now], "M8[s]")
-    closed = sum(span.share_of(*since)[0] for span in dataset.study.series.closed if not span.places)
-    if (age := (since[1] - since[0])[0] / DAY * (1 - closed)) > limit:
+    if (
+        age := _days_of_service(dataset, panel.calendar.period.end(last)[0], np.datetime64(now, "s"))
+    ) > limit:
         cause = f"the data is {age:.1f} days old: it ends with {panel.calendar.period.labels(last)[0]}"
         yield Finding(
             f"{cause}. Supply newer files, or raise max_age_days from {limit:g} in [checks]", "hold"
         )
+
+
+def _days_of_service(dataset: Dataset, start: np.datetime64, stop: np.datetime64) -> float:
+    """Count the days between two times, without the hours in which the whole network was closed."""
+    if not len(hours := np.arange(start, stop, np.timedelta64(1, "h"))):
+        return 0
+    is_closed = dataset.seasons.has_network_off(hours)
+    for closure in (each for each in dataset.closures if not each.places):
+        is_closed |= (closure.start <= hours) & (hours < closure.stop)
+    return float((stop - start) / DAY * (1 - is_closed.mean()))
 
 
 def stale_files(dataset: Dataset) -> Iterator[Finding]:
@@ -137,6 +177,17 @@ def unnamed_places(dataset: Dataset) -> Iterator[Finding]:
         yield Finding(f"names in [series] has no entry for {some(unnamed)}", places=unnamed)
 
 
+def off_season(dataset: Dataset) -> Iterator[Finding]:
+    """Warn if the coming dates had no trips in the one earlier year, unless the study closes some of them."""
+    panel = dataset.panel
+    if panel.times is None:
+        return
+    coming, labels = dataset.coming[1], (panel.origins, panel.destinations)
+    is_listed = np.hstack(closed_places(dataset.closures, panel.calendar, coming, labels)).any(axis=1)
+    if doubt := dataset.seasons.doubt(coming[~is_listed], labels):
+        yield Finding(f"{doubt} in [series]")
+
+
 def late_source(dataset: Dataset) -> Iterator[Finding]:
     """Warn if the next file of a study with `end = "latest"` is much later than its files usually are.
 
@@ -145,6 +196,8 @@ def late_source(dataset: Dataset) -> Iterator[Finding]:
     panel, inputs = dataset.panel, dataset.inputs
     ends = np.array(panel.provenance.file_ends, "M8[s]")
     if dataset.study.series.end != "latest" or np.isnat(ends).all():
+        return
+    if dataset.seasons.has_network_off(np.array(["now"], "M8[s]"))[0]:
         return
     end, interval = np.nanmax(ends), _delivery_interval(panel, inputs, ends[~np.isnat(ends)])
     delays = _file_delays(ends, inputs.receipts, interval) or _forecast_delays(panel, dataset.issued)

@@ -24,7 +24,7 @@ DEPENDABLE = 0.9  # the share of its last days in which a place had trips before
 def outages(dataset: Dataset) -> Mask:
     """Flag the runs of periods with no trips at any place, where there are usually plenty."""
     panel = dataset.settled
-    trips = np.where(panel.is_gap, np.nan, dataset.activity.trips)
+    trips = np.where(panel.is_gap | dataset.is_season_off, np.nan, dataset.activity.trips)
     if dataset.study.checks.by_code.get("missing_rows") == "off" or (trips < 0).any():
         return np.zeros(len(trips), bool)
     is_empty, usual = trips == 0, np.nan_to_num(usual_totals(panel, trips))
@@ -56,7 +56,7 @@ def _days_since_trips(panel: Panel) -> int:
 
 def stopped_places(dataset: Dataset) -> Iterator[Finding]:
     """Find places that had trips nearly every day and now have none, where the study does not say why."""
-    panel = dataset.trusted
+    panel = dataset.judged
     if panel.times is None:
         return
     first = max(len(panel.times) - STOPPED_PERIODS, 0)

@@ -36,6 +36,7 @@ from dmfm.runtime.files import fingerprint
 from dmfm.runtime.parallel import one_blas_thread
 from dmfm.series.counts import changed
 from dmfm.series.panel import Panel
+from dmfm.series.seasons import seasons_off_in
 from dmfm.study.keys import CheckSettings
 
 # These are noticed while a file or a DataFrame is open, and stored with its counts until the checks run.
@@ -87,6 +88,7 @@ CHECKS = {
     "pattern": Check(JudgedPeriod, patterns.pattern),
     "missing_rows": Check(Dataset, outages.missing_rows),
     "stopped_places": Check(Dataset, outages.stopped_places),
+    "off_season": Check(Dataset, freshness.off_season),
     "late_rows": Check(Dataset, revisions.late_rows),
     "restated": Check(Dataset, revisions.restated),
     "stale_file": Check(Dataset, freshness.stale_files),
@@ -111,7 +113,9 @@ def run_checks(evidence: object) -> list[Finding]:
 
 def checked(dataset: Dataset, status: Status) -> Dataset:
     """Add the dataset's findings, and the periods that are set aside. `status` is the last run's."""
-    panel, outage = dataset.panel, outages.outages(dataset)
+    panel = dataset.panel
+    dataset = replace(dataset, seasons=seasons_off_in(dataset.settled, dataset.closures))
+    outage = outages.outages(dataset)
     with one_blas_thread():
         reviewer = Reviewer(replace(dataset, set_aside=outage), status)
         findings, faulty = reviewer.review(panel.provenance.findings, run_checks)

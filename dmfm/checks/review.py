@@ -41,7 +41,7 @@ class Reviewer:
     """Checks a series' recent days in order for bad data. A "day" is a whole period if that is longer."""
 
     def __init__(self, dataset: Dataset, status: Status) -> None:
-        panel = self._panel = dataset.trusted
+        panel = self._panel = dataset.judged
         self._activity, self._settings, self._status = dataset.activity, dataset.study.checks, status
         self._period = judged_by(panel)
         stamps = panel.stamps if panel.times is None else self._period.floor(panel.times)

@@ -18,14 +18,15 @@ def forecast_ahead(history: History, settings: Settings) -> Forecast:
     length, (name,), horizon = len(history.counts), settings.methods or (), settings.horizon
     if length <= LEAST_HISTORY:
         raise InputError(f"got {length} periods; a forecast needs more than {LEAST_HISTORY}")
-    if len(recorded := recorded_cutoffs(history, horizon, settings.window)) < horizon:
+    in_use = history.window(0, history.counts.length_in_use())
+    if len(recorded := recorded_cutoffs(in_use, horizon, settings.window)) < horizon:
         raise InputError(
             f"a horizon of {horizon} is too long for this history; keep it to a third of the periods"
         )
     # Ranks are chosen before the record's periods, so that those stay out of sample.
     chosen = select_models(settings, history, recorded.start)
     model, is_floored = chosen.models[name], not history.counts.has_negatives
-    record = Record(model, chosen.series, horizon, settings.window, is_floored)
+    record = Record(model, chosen.series.until(recorded.stop), horizon, settings.window, is_floored)
     forecaster = Forecaster(model, chosen.series, horizon, settings.window)
     try:
         if name in chosen.refusals:

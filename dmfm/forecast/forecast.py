@@ -87,7 +87,8 @@ class Forecast:
         _record: Record | None = None,
     ) -> None:
         routes = RouteArray(mean) if isinstance(mean, np.ndarray) else mean
-        record = _record or (_fit and Record(_fit.model, Decomposition.of(_past), len(routes)))
+        in_use = Decomposition.of(_past.window(0, _past.counts.length_in_use()))
+        record = _record or (_fit and Record(_fit.model, in_use, len(routes)))
         vars(self).update(method=method, _by_model=routes, _bounds=_bounds, _past=_past, _given_record=record)
         if not np.isfinite(self._listed_by_model).all():
             raise ModelFailure(f"the forecast by {method} is not finite; try a shorter horizon")

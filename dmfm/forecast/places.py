@@ -41,7 +41,7 @@ def forecast_places(
     forecasts, actual = record.laid_out(sums["destination"])
     past_departures = record.of(sums["origin"])
     past_arrivals = PastForecasts.of_periods(
-        travel.expected(record.cutoffs, forecasts), travel.counted(actual), history
+        travel.expected(record.cutoffs, forecasts), travel.counted(record.cutoffs, actual), history
     )
     _, *of_departures = Calibration(past_departures).estimates(coming.departures, levels)
     _, *of_arrivals = Calibration(past_arrivals).estimates(arrivals, levels)
@@ -86,7 +86,8 @@ class _Travel:
     """Moves the destinations' totals to the period in which their trips arrive, if the history says when."""
 
     def __init__(self, history: History, horizon: int) -> None:
-        self._first = max(0, recorded_cutoffs(history, horizon, None).start - TRAVEL_PERIODS)
+        in_use = history.window(0, history.counts.length_in_use())
+        self._first = max(0, recorded_cutoffs(in_use, horizon, None).start - TRAVEL_PERIODS)
         recent = history.window(self._first, len(history.counts))
         times = recent.times_until(len(recent.counts) + horizon)
         self._late = None if times is None else recent.travel_times
@@ -101,9 +102,11 @@ class _Travel:
         within = range(cutoffs.start - self._first, cutoffs.stop - self._first)
         return expected_arrivals(self._by_departure, shares, self._numbers, within, forecasts)
 
-    def counted(self, actual: Array) -> Array:
-        """Move the (periods, destinations) counts of the latest periods."""
+    def counted(self, cutoffs: range, actual: Array) -> Array:
+        """Move the (periods, destinations) counts of the periods after these cutoffs."""
         if self._late is None:
             return actual
-        arrived = counted_arrivals(self._by_departure, self._late, self._numbers)[-len(actual) :]
+        arrived = counted_arrivals(self._by_departure, self._late, self._numbers)[
+            cutoffs.start - self._first :
+        ][: len(actual)]
         return np.where(np.isnan(actual), np.nan, arrived)

@@ -1,12 +1,12 @@
 """A forecast as it is published: its listed routes, totals and places, each with intervals at LEVELS."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from dmfm.arrays import known_means
+from dmfm.arrays import Array, known_means
 from dmfm.forecast.calibration import Estimates, tails_of
 from dmfm.forecast.forecast import LEVELS, Forecast
 from dmfm.runtime.files import is_current, load_arrays, save_arrays
@@ -14,6 +14,7 @@ from dmfm.series.routes import RouteLayout, layout_with, routes_of
 
 FORMAT_VERSION = 4  # a file of an earlier format is never current, so it is replaced
 PARTS = ("by_route", "totals", "places")
+MOST_ZEROS = 10**6  # rows of forecast.csv before a reopening
 METADATA = ("method", "explosion", "rehearsal_rmse")
 
 
@@ -58,6 +59,19 @@ class ForecastTables:
             explosion=forecast._explosion,
             rehearsal_rmse=float(np.sqrt(known_means(squares.ravel()))),
         )
+
+    def after_zeros(self, times: np.ndarray) -> Self:
+        """Put periods of no trips before the forecast. Of very many, only the latest are kept."""
+        if not len(times := times[-max(MOST_ZEROS // self.by_route.mean[0].size, len(self.times)) :]):
+            return self
+
+        def padded(values: Array, axis: int) -> Array:
+            return np.insert(values, np.zeros(len(times), int), 0, axis)
+
+        parts: dict[str, Any] = {
+            part: Estimates(*map(padded, getattr(self, part), (0, 1, 1))) for part in PARTS
+        }
+        return replace(self, times=np.append(times, self.times), **parts)
 
     def save(self, path: Path, key: str) -> None:
         """Store the tables with `key`, the fingerprint of the inputs that they were made from."""

@@ -1,6 +1,8 @@
 """The base of models that work in counts. It gives them fits, saving, and calibrated intervals."""
 
+import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
@@ -10,8 +12,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.arrays import Array
-from dmfm.errors import dimensions, require_count
+from dmfm.arrays import Array, Mask
+from dmfm.errors import DataWarning, dimensions, require_count
 from dmfm.estimation.checks import require_memory
 from dmfm.forecast import labelled
 from dmfm.forecast.forecast import Forecast, forecast_by
@@ -21,8 +23,10 @@ from dmfm.models.network.model import NetworkModel, SpreadForecasts, is_sparse_n
 from dmfm.models.network.shares import ShareWeights
 from dmfm.models.storage import Parts, SaveableModel, save_fit
 from dmfm.series.building import from_arrays
+from dmfm.series.closures import Closure
 from dmfm.series.counts import changed
-from dmfm.series.history import History
+from dmfm.series.history import History, with_closures
+from dmfm.series.seasons import OffSeasons
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +56,7 @@ class CountModel(SaveableModel):
     detrended: ClassVar[bool] = False
     has_intervals: ClassVar[bool] = True
     _spreads_unasked: ClassVar[bool] = False  # whether it takes any mostly empty series as a sparse network
+    _knows_seasons_off: ClassVar[bool] = False
 
     @abstractmethod
     def learn(self, history: History) -> Any:
@@ -76,6 +81,7 @@ class CountModel(SaveableModel):
         times: ArrayLike | None = None,
         holidays: str | None = None,
         regressors: ArrayLike | None = None,
+        closed: Sequence[Any] = (),
     ) -> "CountFit":
         """Fit to (T, d1, ..., dK) counts or a `Panel`, with NaN where they are missing.
 
@@ -84,16 +90,22 @@ class CountModel(SaveableModel):
         times : the start of each period, from which the seasons follow
         holidays : a country code such as "US"; by default, the weekdays that business-day times skip
         regressors : (T, k) values that are known ahead of each period
+        closed : dates without service, or dictionaries of `start`, `end` and `places`, as in a study.
+            Past ones are gaps, and a coming period is scaled to the time for which it is open.
         """
-        return self.estimate(History.of(y, times, holidays, regressors).copy())
+        closures = [Closure.of(span) for span in (closed if isinstance(closed, list | tuple) else [closed])]
+        return self.estimate(with_closures(History.of(y, times, holidays, regressors).copy(), closures))
 
     def estimate(self, history: History, start: object = None) -> "CountFit":
         """Fit to a history, without checks. A sparse network's places are fitted in place of its routes."""
-        if not (network := self._network(history)):
-            return self._fit_of(history, self.learn(history))
+        in_service = self._seasons_off(history).masked(history)
+        if not (network := self._network(in_service)):
+            return self._fit_of(history, self.learn(in_service))
         has_same_shares = isinstance(start, NetworkFit) and start._has_shares_of(history)
-        shares = cast(NetworkFit, start)._shares if has_same_shares else network.learn_shares(history)
-        return self._network_fit_of(history, network.learn_places(history), _network=network, _shares=shares)
+        shares = cast(NetworkFit, start)._shares if has_same_shares else network.learn_shares(in_service)
+        return self._network_fit_of(
+            history, network.learn_places(in_service), _network=network, _shares=shares
+        )
 
     def restore(self, parts: Parts) -> "CountFit":
         """Rebuild the fit that was saved with these parts."""
@@ -102,6 +114,9 @@ class CountModel(SaveableModel):
             return self._fit_of(history, self._from_parts(found))
         network = {"_network": self._as_network(history), "_shares": ShareWeights(*parts["shares"])}
         return self._network_fit_of(history, self._from_parts(found), **network)
+
+    def _seasons_off(self, history: History) -> OffSeasons:
+        return OffSeasons.of(history) if self._knows_seasons_off else OffSeasons.none()
 
     def _network(self, history: History) -> NetworkModel | None:
         is_spread = is_sparse_network(history) if self._spreads_unasked else history.counts.is_sparse
@@ -149,13 +164,29 @@ class CountFit:
     def forecast(self, horizon: int = 1, regressors: ArrayLike | None = None) -> Forecast:
         """Forecast `horizon` periods, given their regressors. Intervals come from recent errors."""
         require_count("horizon", horizon)
-        return forecast_by(self, self._history.followed_by(regressors, horizon), horizon)
+        forecast = forecast_by(self, self._history.followed_by(regressors, horizon), horizon)
+        if doubt := self.model._seasons_off(self._history).doubt(forecast.times, self._history.labels):
+            warnings.warn(f"[off_season] {doubt}", DataWarning, stacklevel=2)
+        return forecast
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         """Return (cutoffs, horizon, *cells) forecasts, each from the values before a cutoff in `origins`."""
-        return self.model.predict_each(
+        history, is_open = self._in_service(history, origins, horizon)
+        forecasts = self.model.predict_each(
             self._parameters, replace(history, values=history.values), origins, horizon
         )
+        return forecasts * is_open[0][..., None] * is_open[1][..., None, :] if is_open else forecasts
+
+    def _in_service(self, history: History, cutoffs: range, horizon: int) -> tuple[History, list[Mask]]:
+        """Return the history without its seasons off, and the (cutoffs, horizon, places) that are open.
+
+        There is a mask for the origins and one for the destinations, or none if there are no seasons off.
+        """
+        if not (seasons := self.model._seasons_off(history.window(0, cutoffs.start))):
+            return history, []
+        targets = np.add.outer(cutoffs, range(horizon))
+        are_off = seasons.places_off(history.stamps_until(targets.max() + 1), history.counts.shape[1])
+        return seasons.masked(history), [~is_off[targets] for is_off in are_off]
 
     def update(self, newer: ArrayLike, regressors: ArrayLike | None = None) -> Self:
         """Append the periods that follow on the calendar, keeping the parameters."""
@@ -199,7 +230,8 @@ class NetworkFit(CountFit):
 
     def spread_from(self, history: History, cutoffs: range, horizon: int) -> SpreadForecasts:
         """Do what `forecast_from` does, without building the array."""
-        margins = self._network.margins(self._parameters, history, cutoffs, horizon)
+        history, is_open = self._in_service(history, cutoffs, horizon)
+        margins = self._network.margins(self._parameters, history, cutoffs, horizon, *is_open)
         return SpreadForecasts(self._network, self._shares, history, cutoffs, margins)
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:

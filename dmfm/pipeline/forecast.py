@@ -6,7 +6,6 @@ from dmfm.checks.finding import Finding, holds
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.registry import apply_settings, history_said, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
-from dmfm.evaluation.ahead import forecast_ahead
 from dmfm.forecast.tables import ForecastTables
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.publication import candidate_for, publish_forecast
@@ -56,7 +55,7 @@ def replay_forecast(run: Run, dataset: Dataset) -> None:
     """Write a past date's forecast to its own folder, whatever the checks found."""
     inputs = ModelInputs.of_forecast(dataset)
     labelled = LabelledPanel(dataset.study, dataset.panel, dataset.names)
-    forecast = ForecastTables.of(forecast_ahead(inputs.history, inputs.settings))
+    forecast = inputs.tables()
     with locked(run.as_of_folder), staged(run.as_of_folder) as stage:
         write_forecast(labelled, forecast, forecast_table(labelled, forecast), stage)
 
@@ -86,6 +85,6 @@ def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastTables:
         log.info("The forecast is up to date")
         return forecast
     with run.working("forecast"):
-        forecast = ForecastTables.of(forecast_ahead(inputs.history, inputs.settings))
+        forecast = inputs.tables()
     forecast.save(run.store.forecast, inputs.key)
     return forecast

@@ -1,29 +1,31 @@
 """The inputs of the backtest and of the forecast, and the key that says whether a stored result fits them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from dmfm.checks.freshness import Dataset
-from dmfm.ingest.assemble.labels import Spellings
+from dmfm.evaluation.ahead import forecast_ahead
+from dmfm.forecast.tables import ForecastTables
 from dmfm.models.selection import Settings
 from dmfm.pipeline.store import MODEL_CODE
 from dmfm.runtime.code_version import code_version
 from dmfm.runtime.files import array_digest, fingerprint
-from dmfm.series.closures import Closure
+from dmfm.series.closures import skipped_by_the_clock
 from dmfm.series.counts import changed
 from dmfm.series.history import History
-from dmfm.series.panel import Panel
-from dmfm.study.keys import SeriesSettings, Study, through
-from dmfm.time.periods import SECOND, Times
+from dmfm.series.panel import Panel, followed_by_gaps
+from dmfm.study.keys import Study
+from dmfm.time.periods import Times
 
 
 @dataclass(frozen=True, eq=False)
 class ModelInputs:
     history: History
     settings: Settings
+    closed: Times = field(default_factory=lambda: np.zeros(0, "M8[s]"))
 
     @classmethod
     def of_backtest(cls, dataset: Dataset) -> Self:
@@ -32,15 +34,28 @@ class ModelInputs:
 
     @classmethod
     def of_forecast(cls, dataset: Dataset) -> Self:
-        study, panel, length = dataset.study, dataset.trusted, len(dataset.panel.counts)
-        method, horizon = study.forecast_method, study.forecast_horizon(panel.calendar, length)
-        history = _history(panel, dataset.regressors)
-        times = history.times_until(length + horizon)
-        settings = replace(_settings(study), methods=[method], horizon=horizon, last=None, refit_every=1)
-        closures = () if times is None else _closures(study.series, panel, times[length:])
-        return cls(
-            changed(history, times=times, travel_times=panel.travel_times, closures=closures), settings
+        """A closure of the whole network just after the data is added as gaps, so the horizon follows it."""
+        study, panel = dataset.study, dataset.trusted
+        horizon = study.forecast_horizon(panel.calendar, len(panel.counts))
+        settings = replace(
+            _settings(study), methods=[study.forecast_method], horizon=horizon, last=None, refit_every=1
         )
+        if panel.times is None:
+            return cls(_history(panel, None), settings)
+        (closed, coming), closures = dataset.coming, dataset.closures
+        if study.source.timezone and panel.calendar.period.is_intraday:
+            closures = closures + skipped_by_the_clock(coming, panel.calendar.period, study.source.timezone)
+        history = _history(panel := followed_by_gaps(panel, closed), dataset.regressors)
+        times = np.concatenate([panel.stamps, coming])
+        return cls(
+            changed(history, times=times, travel_times=panel.travel_times, closures=closures),
+            settings,
+            closed,
+        )
+
+    def tables(self) -> ForecastTables:
+        """Make the forecast, with zeros for the periods before the network reopens."""
+        return ForecastTables.of(forecast_ahead(self.history, self.settings)).after_zeros(self.closed)
 
     @cached_property
     def key(self) -> str:
@@ -58,15 +73,3 @@ def _history(panel: Panel, regressors: np.ndarray | None) -> History:
 
 def _settings(study: Study) -> Settings:
     return Settings(**study.backtest.model_dump(exclude_none=True))
-
-
-def _closures(settings: SeriesSettings, panel: Panel, coming: Times) -> list[Closure]:
-    """Return the study's closures that touch the coming periods, cut to those."""
-    spellings = Spellings(panel.origins + panel.destinations, settings.merge, ())
-    first, end, closures = coming[0], panel.calendar.period.end(coming)[-1], []
-    for span in settings.closed:
-        start = max(np.datetime64(span.start, "s"), first) if span.start else first
-        stop = min(through(span.end) + SECOND, end) if span.end else end
-        places = tuple(spellings.name(label) or "" for label in span.places or ())
-        closures += [Closure(start, stop, places)] if start < stop else []
-    return closures

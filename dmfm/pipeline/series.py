@@ -29,7 +29,8 @@ from dmfm.runtime.parallel import Submit, in_background
 from dmfm.runtime.progress import log, warn
 from dmfm.series.counts import changed
 from dmfm.series.panel import Panel
-from dmfm.study.keys import Study, through
+from dmfm.study.keys import Study
+from dmfm.time.periods import through
 
 ACTIVITY_VERSION = 1
 
@@ -38,9 +39,13 @@ def build_dataset(run: Run, inputs: Inputs) -> Dataset:
     """Return the series with its side tables, and the findings of every check so far."""
     with in_background() as meanwhile:
         panel, activity = _series_as_of(run, inputs) if run.as_of else _current_series(run, inputs, meanwhile)
+        if (settle := run.study.series.settle) >= len(panel.counts) and run.command != "ingest":
+            raise InputError(
+                f"settle in [series] is {settle}, which leaves none of the {len(panel.counts)} periods"
+            )
         dataset = Dataset(study=run.study, panel=panel, activity=activity, inputs=inputs)
         if run.command != "ingest":
-            dataset = replace(dataset, names=read_names(run.study), regressors=_regressors(run, panel))
+            dataset = replace(dataset, names=read_names(run.study), regressors=_regressors(run, dataset))
         if not run.as_of:
             issued = read_issued_forecasts(run.report_folder)
             dataset = replace(dataset, issued=issued, seen=read_seen(run, dataset))
@@ -128,9 +133,7 @@ def _key(study: Study, inputs: Inputs) -> str:
     )
 
 
-def _regressors(run: Run, panel: Panel) -> np.ndarray | None:
-    if panel.times is None or not (path := regressors_file(run)):
+def _regressors(run: Run, dataset: Dataset) -> np.ndarray | None:
+    if (panel := dataset.panel).times is None or not (path := regressors_file(run)):
         return None
-    horizon = run.study.forecast_horizon(panel.calendar, len(panel.times))
-    coming = panel.calendar.after(panel.times[-1], horizon)
-    return read_regressors(run.study, path, np.concatenate([panel.times, coming]), panel.calendar)
+    return read_regressors(run.study, path, np.concatenate([panel.times, *dataset.coming]), panel.calendar)

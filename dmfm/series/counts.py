@@ -127,6 +127,25 @@ class Counts(ABC):
         """Whether any value is below zero, so that these are not counts."""
         return bool((self.stored < 0).any())
 
+    def start_of_latest(self, periods: int) -> int:
+        """Return the position from which there are so many periods that are not gaps, or else zero."""
+        start = len(self)
+        while periods and start:
+            start, stop = max(0, start - periods), start
+            periods = int(np.count_nonzero(self[start:stop].gaps()[0].all(axis=1)))
+        return start
+
+    def latest(self, periods: int) -> Self:
+        """Return the end of the series, with so many periods that are not gaps."""
+        return self[self.start_of_latest(periods) :]
+
+    def length_in_use(self) -> int:
+        """Return the number of periods up to the last that has any trips, or of all if none has."""
+        has_trips = (
+            stop for stop in range(len(self), 0, -1) if np.nansum(np.abs(self[stop - 1 : stop].stored))
+        )
+        return next(has_trips, len(self))
+
     def digests(self) -> NDArray[np.uint64]:
         """Return a hash of each period, from which a later run can tell whether that period has changed."""
         periods = (self[at : at + 1].arrays for at in range(len(self)))
@@ -136,7 +155,7 @@ class Counts(ABC):
 
     def is_mostly_empty(self) -> bool:
         """Say whether most routes are empty lately, among the places and periods with trips."""
-        recent = self[-JUDGED_PERIODS:]
+        recent = self.latest(JUDGED_PERIODS)
         trips = recent.stored[recent.stored > 0]
         if len(self.shape) != 3 or not 0 < trips.sum() < MOST_TRIPS * len(trips) or recent.has_negatives:
             return False

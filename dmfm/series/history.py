@@ -12,7 +12,7 @@ from dmfm.arrays import Array
 from dmfm.errors import DataWarning, InputError, some
 from dmfm.estimation.checks import as_array, as_series
 from dmfm.estimation.moments import Sample
-from dmfm.series.closures import Closure
+from dmfm.series.closures import Closure, closed_places
 from dmfm.series.counts import Counts, DenseCounts, HasCounts, changed
 from dmfm.series.panel import Panel
 from dmfm.series.sparse import SparseCounts
@@ -126,13 +126,15 @@ class History(HasCounts):
             if (wrong := due != more.times).any():
                 got, expected = more.times[wrong][0], due[wrong][0]
                 raise InputError(f"the newer periods have {got} where {expected} is due")
-        return replace(self, values=values, sample=None, travel_times=_joined_travel_times(self, more))
+        longer = replace(self, values=values, sample=None, travel_times=_joined_travel_times(self, more))
+        return with_closures(longer, self.closures)
 
     def as_parts(self) -> dict[str, Any]:
         """Return everything but the values, to be saved with a fit."""
         late = self.travel_times
         parts = {"calendar": self.calendar.as_record(), "travel_times": None if late is None else late.arrays}
-        return {name: getattr(self, name) for name in SAVED} | parts
+        closures = [[str(start), str(stop), places] for start, stop, places in self.closures]
+        return {name: getattr(self, name) for name in SAVED} | parts | {"closures": closures}
 
     @classmethod
     def from_parts(cls, values: Array | Counts, parts: Mapping[str, Any]) -> "History":
@@ -140,7 +142,11 @@ class History(HasCounts):
         calendar = Calendar.from_record(parts["calendar"]) if "calendar" in parts else Calendar()
         saved = {name: parts[name] for name in SAVED if name in parts}
         late = SparseCounts(*arrays) if (arrays := parts.get("travel_times")) else None
-        return cls(values, calendar=calendar, travel_times=late, **saved)
+        closures = [
+            Closure(np.datetime64(start), np.datetime64(stop), tuple(places))
+            for start, stop, places in parts.get("closures", ())
+        ]
+        return cls(values, calendar=calendar, travel_times=late, closures=closures, **saved)
 
     def followed_by(self, regressors: ArrayLike | None, periods: int) -> "History":
         """Append the regressors of the next `periods` periods. A DataFrame's are matched by name."""
@@ -233,3 +239,15 @@ def cycle_of(history: History) -> int:
     if not period.spans_days:
         return periods_a_day(history) * int(history.calendar.open_weekdays.sum())
     return MONTHS_A_YEAR // period.size if period.unit == "M" else WEEKS_A_YEAR
+
+
+def with_closures(history: History, closures: Sequence[Closure]) -> History:
+    """Return the history with these closures. The periods so far that they touch become gaps."""
+    if not closures:
+        return history
+    if (times := history.times_until(len(history.counts))) is None or len(history.labels) != 2:
+        raise InputError("closures need a series with times, origins and destinations")
+    if unknown := {place for each in closures for place in each.places}.difference(*history.labels):
+        raise InputError(f"a closure names {some(sorted(unknown))}, which the series does not have")
+    values = history.counts.with_gaps(*closed_places(closures, history.calendar, times, history.labels))
+    return replace(history, values=values, closures=tuple(closures))

@@ -12,7 +12,7 @@ from dmfm.arrays import Array, Mask
 from dmfm.errors import InputError, counted, require_choice
 from dmfm.estimation.checks import as_array, time_first
 from dmfm.provenance import Provenance
-from dmfm.series.counts import HasCounts
+from dmfm.series.counts import Counts, HasCounts
 from dmfm.series.sparse import SparseCounts
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
@@ -193,6 +193,21 @@ def since_period(panel: Panel, first: int) -> Panel:
     """Return the panel from the period at position `first` on, without its travel times."""
     times = None if panel.times is None else panel.times[first:]
     return replace(panel, values=panel.counts[first:], times=times, travel_times=None)
+
+
+def followed_by_gaps(panel: Panel, times: Times) -> Panel:
+    """Return the panel with these further periods, in which nothing is known."""
+    if not len(times):
+        return panel
+
+    def longer(counts: Counts) -> Any:
+        empty = SparseCounts.of_cells((len(times), *counts.shape[1:]), np.zeros(0, int), np.zeros(0))
+        return counts.followed_by(empty.with_gaps(*(~gaps for gaps in empty.gaps())))
+
+    late = None if panel.travel_times is None else longer(panel.travel_times)
+    return replace(
+        panel, values=longer(panel.counts), times=np.append(panel.stamps, times), travel_times=late
+    )
 
 
 def without_periods(panel: Panel, chosen: Mask) -> Panel:

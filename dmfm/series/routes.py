@@ -67,7 +67,9 @@ class RouteList(NamedTuple):
     def busiest(cls, counts: Counts) -> Self:
         """List the routes that had the most trips in the latest periods of these counts."""
         origins, destinations = counts.shape[1:]
-        origin, destination = np.divmod(_busiest(SparseCounts.of(counts[-RANKED_PERIODS:])), destinations)
+        origin, destination = np.divmod(
+            _busiest(SparseCounts.of(counts.latest(RANKED_PERIODS))), destinations
+        )
         ends = np.searchsorted(origin, np.arange(origins), "right")
         return cls(np.insert(origin, ends, np.arange(origins)), np.insert(destination, ends, POOLED))
 
@@ -124,7 +126,7 @@ class RouteList(NamedTuple):
 
     def describe(self, counts: Counts, unit: str) -> str:
         """Return a sentence for a report, on what the route files have of these counts."""
-        recent = counts[-RANKED_PERIODS:]
+        recent = counts.latest(RANKED_PERIODS)
         share = np.nansum(self.listed.apply(recent)) / (recent.total() or 1)
         return (
             f"The route files list {self.is_listed.sum():,} routes, with {share:.0%} of the recent {unit}, "

@@ -21,7 +21,7 @@ from pydantic import (
 
 from dmfm.errors import require_choice
 from dmfm.time.calendar import Calendar
-from dmfm.time.periods import DAY, SECOND, Times, period_named
+from dmfm.time.periods import DAY, SECOND, period_named, through
 
 FORMAT_VERSION = 1
 DEFAULT_METHOD = "DMFMX"
@@ -83,12 +83,6 @@ def _as_written(value: bool | float | str) -> str:
 
 def is_folder_name(name: str) -> bool:
     return bool(name.strip()) and not re.search(r"^\.|[/\\\x00]", name)
-
-
-def through(end: date | datetime) -> np.datetime64:
-    """Return the last second that an inclusive `end` covers."""
-    moment = np.datetime64(end, "s")
-    return moment if isinstance(end, datetime) else moment + DAY - SECOND
 
 
 class Section(BaseModel):
@@ -238,12 +232,6 @@ class Gap(Section):
     def covers(self, first: np.datetime64, last: np.datetime64) -> bool:
         starts_in_time = not self.start or np.datetime64(self.start, "s") <= first
         return bool(starts_in_time and (not self.end or last <= through(self.end)))
-
-    def share_of(self, starts: Times, ends: Times) -> np.ndarray:
-        """Return the share of each period that lies in the span."""
-        first = np.maximum(starts, np.datetime64(self.start, "s")) if self.start else starts
-        stop = np.minimum(ends, through(self.end) + SECOND) if self.end else ends
-        return np.maximum(np.divide(stop - first, ends - starts), 0)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

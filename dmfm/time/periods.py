@@ -4,7 +4,7 @@ Times are wall-clock, as datetime64[s]. A period is identified by its start.
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,13 @@ def minute_of_day(times: Times) -> Integers:
 def month(times: Times) -> Integers:
     """Return the month of the year, with January as 0."""
     return times.astype("M8[M]").astype(np.int64) % 12
+
+
+def through(end: Any) -> np.datetime64:
+    """Return the last second that an inclusive `end` covers: a time itself, or all of a date or a month."""
+    moment = np.datetime64(end)
+    is_date = np.datetime_data(moment.dtype)[0] in "YMD"
+    return (moment + 1).astype("M8[s]") - SECOND if is_date else moment.astype("M8[s]")
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,10 @@ from dmfm.ingest.tally import BLANK_PLACE, UNKNOWN_TRAVEL
 from dmfm.provenance import Provenance, RowCounts, TripCounts
 from dmfm.series.arrivals import LAGS
 from dmfm.series.building import SparseSum, held, new_sum
+from dmfm.series.closures import Closure, closed_places
 from dmfm.series.counts import changed
 from dmfm.series.panel import Panel, default_last, masked
+from dmfm.series.seasons import seasons_off_in
 from dmfm.study.keys import Gap, Study
 from dmfm.time.periods import DAILY, MINUTE, Period, Times
 
@@ -50,7 +52,9 @@ class Assembly:
 
     @cached_property
     def empty_periods(self) -> Times:
-        return self.network.timeline.empty_periods(self.is_gap)
+        timeline = self.network.timeline
+        times = timeline.empty_periods(self.is_gap)
+        return times[~seasons_off_in(self.panel).has_network_off(times)] if len(times) else times
 
 
 def assemble(study: Study, tallies: Tallies, inputs: Inputs, lenient: bool = False) -> Assembly:
@@ -162,17 +166,18 @@ def _positions(places: list[str], axis: list[str], pool: str | None) -> np.ndarr
 
 def _with_missing(gaps: Sequence[Gap], panel: Panel, network: Network) -> Panel:
     """Mark the routes from and to the gaps' places as missing."""
-    values, sides = panel.counts, (panel.origins, panel.destinations)
-    origins, destinations = masks = [np.zeros((len(values), len(side)), bool) for side in sides]
-    for gap in gaps:
-        places = [network.spellings.name(label) or "" for label in gap.places or ()]
-        if unknown := set(places) - {*network.places, *panel.origins, *panel.destinations}:
-            raise InputError(
-                f"missing or closed in [series] names {some(sorted(unknown))}, which the files do not have"
-            )
-        for mask, side in zip(masks, sides):
-            mask[network.timeline.covered_by(gap), np.isin(side, places or side)] = True
-    return masked(panel, origins, destinations)
+    spans, sides = as_closures(gaps, network.spellings), (panel.origins, panel.destinations)
+    if unknown := {place for span in spans for place in span.places}.difference(network.places, *sides):
+        raise InputError(
+            f"missing or closed in [series] names {some(sorted(unknown))}, which the files do not have"
+        )
+    return masked(panel, *closed_places(spans, panel.calendar, network.timeline.times, sides))
+
+
+def as_closures(gaps: Sequence[Gap], spellings: Spellings) -> list[Closure]:
+    """Return a study's spans of time, with their places spelled as the series has them."""
+    places = ([spellings.name(label) or "" for label in gap.places or ()] for gap in gaps)
+    return [Closure.of(gap.model_dump() | {"places": own}) for gap, own in zip(gaps, places)]
 
 
 def _file_ends(network: Network, files: int) -> list[str | None]:

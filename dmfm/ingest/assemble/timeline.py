@@ -11,10 +11,10 @@ from dmfm.errors import InputError
 from dmfm.ingest.assemble.ending import WriteTime, main_span, why_unfinished
 from dmfm.ingest.assemble.tallies import Buckets
 from dmfm.ingest.tally import Tally
-from dmfm.study.keys import Gap, SeriesSettings, through
+from dmfm.study.keys import SeriesSettings
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_period
-from dmfm.time.periods import DAILY, DAY, Period, Times
+from dmfm.time.periods import DAILY, DAY, Period, Times, through
 
 OUTSIDE_SPAN, CLOSED, STRAY, UNFINISHED = -1, -2, -3, -4
 LEFT_OUT = {
@@ -94,14 +94,6 @@ class Timeline:
         """Return the index of the period that each of the tally's buckets falls in."""
         index = np.minimum(np.searchsorted(self.buckets.starts, tally.starts), len(self.buckets) - 1)
         return self.period_index[index]
-
-    def covered_by(self, gap: Gap) -> slice:
-        """Return the periods that the gap touches. A period is missing if any part of it is."""
-        start = self.calendar.period.floor(np.array([gap.start], "M8[s]"))[0] if gap.start else None
-        return slice(
-            None if start is None else int(np.searchsorted(self.times, start)),
-            int(np.searchsorted(self.times, through(gap.end), "right")) if gap.end else None,
-        )
 
     @property
     def _kept(self) -> np.ndarray:

@@ -30,7 +30,7 @@ class Ensemble:
         factors, length = self.factors.learn(history), len(history.values)
         if "tracker" in self.factors.without:
             return Learned(factors, None, {name: {} for name in MEMBERS})
-        start = max(0, length - self._lookback(history) - constants.training_periods)
+        start = history.counts.start_of_latest(self._lookback(history) + constants.training_periods)
         recent = _from_first_known(history.window(start, length))
         counts, _ = adjusted(self.factors, factors, recent, horizon=0)
         slots = Slots.of(recent, len(counts), self.factors.without)
@@ -48,7 +48,8 @@ class Ensemble:
         self, learned: Learned, history: History, cutoffs: range, horizon: int
     ) -> Iterator[Combination]:
         """Yield the combined forecasts and members' weights for steps 1 to `horizon`. Closed places get 0."""
-        start = max(0, training_length(history.counts[: cutoffs.start]) - self._lookback(history))
+        trained = history.counts[: training_length(history.counts[: cutoffs.start])]
+        start = trained.start_of_latest(self._lookback(history))
         recent = history.window(start, cutoffs[-1])
         service = Service.of(recent, self.factors.constants)
         is_closed = np.broadcast_to(service.is_closed, recent.values.shape)[-len(cutoffs) :]

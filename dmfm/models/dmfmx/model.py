@@ -52,7 +52,8 @@ class DMFMX(CountModel):
     latest    the same time in the latest week, or the last period
     plain     a steady level * seasonal profile, which has all the weight until the others have earned some
 
-    A place is unknown before its first trip, an outage is a gap, and a closed place is forecast as zero.
+    A place is unknown before its first trip, an outage is a gap, and a closed place is forecast as zero. So
+    are the dates that have had no trips in any of the last two or three years.
 
     In a sparse network, where nearly every route is empty in any one period, the members forecast each
     place's departures and arrivals, and the routes get shares of these.
@@ -72,6 +73,7 @@ class DMFMX(CountModel):
     without: Sequence[str] = ()
     constants: Constants = field(default=Constants(), repr=False)
     _spreads_unasked: ClassVar[bool] = True
+    _knows_seasons_off: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ranks", None if self.ranks is None else as_ranks(self.ranks))

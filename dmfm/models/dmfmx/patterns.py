@@ -5,7 +5,6 @@ The mean of a fine class of periods is shrunk toward a coarser class's. With exp
     mean = (sum of values + prior weight * coarser mean) / (sum of weights + prior weight)
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from dmfm.arrays import Array, Integers, known_means
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.slots import Recurrence, Slots
 
+NO_CLASS = -2  # below any class, and any neighbour of one
 LEAST_PRIOR = 1e-30  # which only keeps the mean of no periods finite
 PRECISION: Any = np.float32  # ample for a forecast, and twice as fast
 
@@ -37,13 +37,17 @@ class ClassSums:
 
 class SeasonalProfile:
     def __init__(
-        self, x: Array, weights: Array, slots: Slots, prior_weight: float, constants: Constants
+        self, x: Array, weights: Array, totals: Array, slots: Slots, prior_weight: float, constants: Constants
     ) -> None:
-        """`x` is (T, series), and `weights` is the same or (T, 1).
+        """`x` is (T, series), and `weights` is the same or (T, 1). The (T,) `totals` are NaN in the gaps.
 
         `prior_weight`, in observations, shrinks a slot toward the coarser mean.
         """
-        sums = partial(ClassSums, np.hstack([x * weights, weights], dtype=PRECISION))
+        rows, is_gap = np.hstack([x * weights, weights], dtype=PRECISION), np.isnan(totals)
+
+        def sums(classes: Integers, rate: float) -> ClassSums:  # nothing is forgotten in a gap
+            return ClassSums(rows, np.where(is_gap, NO_CLASS, classes[: len(rows)]), rate)
+
         self.slots, self.prior_weight, self._series = slots, prior_weight, x.shape[1]
         self.constants = constants
         self.overall = sums(np.zeros(len(x), int), constants.overall_rate / slots.per_day)

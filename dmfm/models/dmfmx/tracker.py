@@ -71,7 +71,7 @@ class Tracker:
         """Estimate the profile and level of the network's total. Return the smoother of all the levels."""
         slots, constants, is_known = self.slots, self.constants, ~np.isnan(self.totals)
         self._volumes = SeasonalProfile(
-            volumes[:, None], is_known[:, None], slots, constants.volume_prior, constants
+            volumes[:, None], is_known[:, None], self.totals, slots, constants.volume_prior, constants
         )
         self.usual_volumes = self._in_sample(self._volumes)[:, 0].astype(float)
         self.breaks, smoother = self._detect_breaks(
@@ -87,7 +87,7 @@ class Tracker:
         shares = series / np.where(is_used, self.totals[:, None], 1).astype(PRECISION)
         weights = is_used * np.sqrt(np.minimum(volumes, 1))[:, None] * coverage
         self._shares = SeasonalProfile(
-            shares, weights, self.slots, self.constants.share_prior, self.constants
+            shares, weights, self.totals, self.slots, self.constants.share_prior, self.constants
         )
         usual = self._in_sample(self._shares)
         # A series that has just opened has no profile to deviate from.

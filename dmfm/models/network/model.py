@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dmfm.arrays import Array, Integers, flatten
+from dmfm.arrays import Array, Integers, Mask, flatten
 from dmfm.forecast.rolling import checked_forecasts
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.ensemble import training_length
@@ -79,7 +79,7 @@ def latest_window(history: History, cutoffs: range) -> tuple[History, range]:
     """Return the periods that the forecasts at these cutoffs use, and the cutoffs as positions in them."""
     cycle, affordable = cycle_of(history), WINDOW_PLACE_PERIODS // max(history.counts.shape[1:])
     length = int(np.clip(cycle * np.clip(affordable // cycle, *WINDOW_CYCLES), *WINDOW_PERIODS))
-    start = max(0, training_length(history.counts[: cutoffs.start]) - length)
+    start = history.counts[: training_length(history.counts[: cutoffs.start])].start_of_latest(length)
     return history.window(start, cutoffs[-1]), range(cutoffs.start - start, cutoffs.stop - start)
 
 
@@ -109,8 +109,13 @@ class NetworkModel:
         """Fit the weights that mix past trips and priors into each origin's destination shares."""
         return ShareWeights.plain() if self.is_plain else self.shares(_training(history), 0).learn()
 
-    def margins(self, parameters: Any, history: History, cutoffs: range, horizon: int) -> Margins:
-        """Forecast (cutoffs, horizon, places) departures and arrivals, with equal totals; 0 where closed."""
+    def margins(
+        self, parameters: Any, history: History, cutoffs: range, horizon: int, *is_open: Mask
+    ) -> Margins:
+        """Forecast (cutoffs, horizon, places) departures and arrivals, with equal totals; 0 where closed.
+
+        `is_open` may flag, in that shape, the origins and then the destinations that are in service.
+        """
         recent, within = (
             latest_window(history, cutoffs) if self.is_windowed else (history.window(0, cutoffs[-1]), cutoffs)
         )
@@ -124,6 +129,8 @@ class NetworkModel:
         least = LEAST_RATE * np.maximum(forecasts, 0).mean(axis=(2, 3), keepdims=True)
         forecasts = np.maximum(forecasts, least) * ~is_closed[:, None]
         departures, arrivals = forecasts[..., index.origins, 0], forecasts[..., index.destinations, 1]
+        for side, mask in zip((departures, arrivals), is_open):
+            side *= mask
         leaving, arriving = (side.sum(axis=-1, keepdims=True) for side in (departures, arrivals))
         return Margins(departures, arrivals * leaving / np.where(arriving, arriving, 1))
 

@@ -1,5 +1,7 @@
 """A steady level times the seasonal profile. It has all the weight until the others have earned some."""
 
+import numpy as np
+
 from dmfm.arrays import Array
 from dmfm.models.dmfmx.members import latest
 from dmfm.models.dmfmx.step import Step
@@ -14,5 +16,6 @@ def forecast(step: Step) -> Array:
         return step.steady
     trust = min(step.trained / (constants.first_season * slots.cycle), 1)
     seasonal = latest.forecast(step) * step.tracker.seasonal_change(step.number, step.cutoffs) ** trust
+    seasonal = np.where(np.isnan(step.tracker.counts[step.cutoffs - 1]), step.tracked, seasonal)
     # The other members have learned their own drift up to the last fitted step. After it, all get the growth.
     return seasonal * step.growth_until(min(step.number, step.learned.factors.fitted_steps[-1]))
