@@ -18,7 +18,7 @@ def innovation_sizes(x):
     return np.array([np.mean((x[t] - mean_before(x, np.ones(len(x)), 0.15, t)) ** 2) for t in range(len(x))])
 
 
-def calendar_regression(z, design, penalties):
+def calendar_regression(z, design, penalties, leniency):
     length, weights = len(z), np.ones(len(z))
     differences, recency = np.diff(np.eye(length), axis=0), 0.5 ** (np.arange(length)[::-1] / 1000)
     for _ in range(2):
@@ -28,10 +28,11 @@ def calendar_regression(z, design, penalties):
         projection = np.linalg.inv(weighted @ x + np.diag(penalties)) @ weighted
         residuals = y - x @ projection @ y
         sizes = np.mean(residuals**2, axis=1)
-        weights = discounts(sizes, 2 * np.median(sizes))
+        weights = discounts(sizes, 2 * leniency * np.median(sizes))
     return (
         projection @ y,
         np.sum(projection**2, axis=1),
+        np.diag(projection @ x) / length,
         residuals * np.sqrt(weights / weights.mean())[:, None],
     )
 
@@ -60,7 +61,8 @@ def ridge_by_leaving_one_out(x, y, weights):
 def forecast(y, design, penalties, ranks):
     """Of the periods that the design has beyond y."""
     (length, *shape), z = y.shape, np.sqrt(y + 3 / 8).reshape(len(y), -1)
-    effects, variances, residuals = calendar_regression(z, design[:length], penalties)
+    leniency, lost = 1 + (50 * length / y.sum()) ** 2, 0
+    effects, variances, leverages, residuals = calendar_regression(z, design[:length], penalties, leniency)
 
     matrices = residuals.reshape(y.shape)
     covariances = sum(m @ m.T for m in matrices), sum(m.T @ m for m in matrices)
@@ -73,23 +75,32 @@ def forecast(y, design, penalties, ranks):
     core = [cell for cell, kind in enumerate(kinds) if 2 not in kind]
 
     effects, noise = effects @ turn, np.mean((residuals @ turn) ** 2, axis=0)
-    for effect, variance in zip(effects, variances):
+    for effect, variance, leverage in zip(effects, variances, leverages):
         for block in blocks.values():
-            effect[block] *= 1 - 1 / max(np.mean(effect[block] ** 2 / (variance * noise[block])), 1)
+            kept = 1 - 1 / max(np.mean(effect[block] ** 2 / (variance * noise[block])), 1)
+            effect[block] *= kept
+            lost += 2 * kept * (1 - kept) * leverage * len(block) / len(kinds)
 
     x = z @ turn - design[:length] @ effects
-    weights = discounts(innovation_sizes(x), 5 * np.median(innovation_sizes(x)))
+    weights = discounts(innovation_sizes(x), 5 * leniency * np.median(innovation_sizes(x)))
     means = np.array([[mean_before(x, weights, r, t) for r in SMOOTHING_RATES] for t in range(length + 1)])
     path = []
     for step, row in enumerate(design[length:], start=1):
-        expected, errors, error_weights = one_step(x, means, weights, blocks, core, step)
-        variance = np.average((errors @ turn.T)[-100:] ** 2, axis=0, weights=error_weights[-100:])
+        expected, errors, error_weights = one_step(x, means, weights, blocks, core, step, leniency)
+        errors, recent = (errors @ turn.T)[-100:], error_weights[-100:]
+        dispersion = (recent @ errors**2 + 0.1) / (recent @ poisson_variance(z[-100:] - errors) + 0.1)
         root = np.maximum((expected + row @ effects) @ turn.T, 0)
-        path.append(np.maximum(root**2 + variance - 3 / 8, 0).reshape(shape))
+        path.append(
+            (np.maximum(root**2 - 3 / 8, 0) + (1 + lost) * dispersion * poisson_variance(root)).reshape(shape)
+        )
     return np.array(path)
 
 
-def one_step(x, means, weights, blocks, core, step):
+def poisson_variance(root):
+    return (1 - np.exp(-1.8 * np.maximum(root**2 - 3 / 8, 0))) / 4
+
+
+def one_step(x, means, weights, blocks, core, step, leniency):
     """Regress each period on the means of `step` periods before. Return the forecast, errors and weights."""
     length, cells = x.shape
     cutoffs = np.array([max(t - step + 1, 0) for t in range(length)])
@@ -103,7 +114,7 @@ def one_step(x, means, weights, blocks, core, step):
             persistence[:, block] = found[:, None]
         errors = target - np.sum(persistence * features, axis=1)
         sizes = np.sum(errors**2, axis=1)
-        weights = discounts(sizes, 2 * np.median(sizes))
+        weights = discounts(sizes, 2 * leniency * np.median(sizes))
 
     expected = means[-1, 0] + np.sum(persistence * spreads[-1], axis=0)
     for kind, block in blocks.items():

@@ -49,6 +49,8 @@ def _shares(packed_weights: bytes, alphas: tuple[float, ...]) -> list[Array]:
 
 def local_level(x: Array, weights: Array, reach: float) -> Array:
     """Return a two-sided Whittaker smooth of (T, series) x over about `reach` periods, given (T,) weights."""
+    if len(x) == 1:
+        return x
     bands = np.stack([weights + 2 * reach**2, np.full(len(x), -(reach**2))])
     bands[0, [0, -1]] -= reach**2
     weighted = np.multiply(weights[:, None], x, order="F")

@@ -45,7 +45,7 @@ def test_what_is_learned_from_is_what_is_forecast_with(frequency):
     tracker = Tracker(
         y, y.mean(axis=0), Slots.of(history, 90, ()), np.arange(40, 80), np.arange(9), Constants()
     )
-    products, targets = _products(tracker, step, np.ones(9))
+    products, _, targets = _products(tracker, step, np.ones(9))
     coefficients = np.random.default_rng(0).normal(0, 0.05, products.shape[1] - 1)
     squares, base_squares = (
         np.sum((tracker.forecast(c, step)[0][: len(targets)] - tracker.counts[targets]) ** 2, axis=1)

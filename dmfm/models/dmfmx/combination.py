@@ -15,7 +15,8 @@ from dmfm.arrays import NEGLIGIBLE, Array, Integers, flatten
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.members import member
 from dmfm.models.dmfmx.patterns import PRECISION
-from dmfm.models.dmfmx.step import Step, saturating
+from dmfm.models.dmfmx.regression import saturating
+from dmfm.models.dmfmx.step import Step
 
 
 class Combination(NamedTuple):
@@ -33,10 +34,11 @@ def combine(step: Step, first: int) -> Combination:
     errors = forecasts[: len(known)] - actual[known, None].astype(PRECISION)
     errors[np.isnan(errors)] = 0
     wanted, prior = slice(first - step.cutoffs[0], None), np.array([member(name).PRIOR for name in names])
+    if step.slots.per_day > 1:  # the tracker follows the last hours too far for the rest of a day
+        prior *= 1 + step.constants.intraday_factors * _busyness(step) * alone("factors", names)
     ages = step.cutoffs[wanted, None] - (known + 1)
-    weights = (earned := _earned(step)) * member_weights(
-        errors, ages, prior / prior.sum(), step.number, step.constants
-    )
+    earned = _earned(step) * saturating(step.tracker.usual_trips, step.constants.plain_trips)
+    weights = earned * member_weights(errors, ages, prior / prior.sum(), step.number, step.constants)
     weights += (1 - earned) * alone("plain", names)
     # Just after a level shift the past errors mislead, and only the tracker has restarted.
     weights[step.tracker.breaks[step.cutoffs[wanted] - 1]] = alone("tracker", names)
@@ -80,3 +82,8 @@ def _earned(step: Step) -> float:
     errors = step.trained / min(step.number, slots.per_day) ** constants.overlap
     reach = min(step.learned.factors.fitted_steps[-1] / step.number, 1)
     return saturating(errors, constants.plain_periods) * reach**constants.fading
+
+
+def _busyness(step: Step) -> float:
+    """Rise from 0 to 1 with the trips in a cell, since roots suit large counts best."""
+    return saturating(step.tracker.usual_trips / step.tracked.shape[1], step.constants.plain_trips)

@@ -32,7 +32,9 @@ class Constants:
     weight_shrinkage: float = 0.3  # the ridge is this share of a member's distance from the prior,
     least_weight_shrinkage: float = 0.05  # plus this
     plain_periods: float = 8  # the independent errors at which the plain member has lost half of its weight
+    plain_trips: float = 5  # the same for the trips in a period, since little can be learned from a few
     plain_years: float = 30  # the same for yearly totals, whose errors run on from year to year
+    intraday_factors: float = 4  # within a day, the factors' prior grows by up to so many times itself
     overlap: float = 0.7  # errors up to h periods of a day ahead overlap, and count as 1 / h^overlap each
     fading: float = 0.2  # beyond the last fitted step of days or hours, the earned weight falls as this power
     factor_days: float = 10  # the days of history, or longer periods, at which the factors count half
@@ -48,13 +50,17 @@ class Constants:
     kind_prior: float = 0.08
     volume_prior: float = 0.1  # in the mean of a slot's volume
     share_prior: float = 2.5  # in the mean of a slot's shares
+    kind_prior_trips: float = 10  # further priors of a volume, in trips, so that a thin profile is smooth
+    slot_prior_trips: float = 40
     widest_change: float = 0.2  # of a slot's volume in one cycle, as a share of it,
     least_change: float = 0.01  # plus this much,
+    noise_deviations: float = 3  # and so many standard deviations of Poisson noise,
     trusted_cycles: int = 2  # after so many cycles
 
     # The tracker's levels.
     level_rates: Rates = (1, 0.4, 0.12, 0.04, 0.01)
     intraday_level_rates: Rates = (1, 0.4, 0.12, 0.03, 0.006)
+    level_prior: float = 50  # in trips
     holiday_weight: float = 0.3
     anchor_rate: float = 0.3  # of each level's recent squared error,
     anchor_sharpness: float = 2  # whose inverse, to this power, is that level's weight in the anchor
@@ -83,10 +89,13 @@ class Constants:
     half_life_power: float = 0.6
     term_penalty: float = 2  # of a zero coefficient, in days on which its term is active
     tracker_error_penalty: float = 0.3  # the same, in periods' squared errors, for each step ahead
+    bias_penalty: float = 100  # the weight of the mean error, beside that of each cell,
+    bias_periods: float = 200  # which is halved at so many periods
     quiet_volume: float = 0.3  # the relative volume below which errors are no longer expected to shrink
     noise_power: float = 1.5  # squared errors grow as this power of the volume
 
     # A period counts for less once its squared error is so many times the median.
+    outlying_trips: float = 50  # the three below double at so many trips a period, whose noise is skewed
     tracker_outlying: float = 1.5
     factor_outlying: float = 2  # in the regressions of the effects and of the persistence
     innovation_outlying: float = 5  # in the factors' running means

@@ -9,7 +9,7 @@ and how long its deviations last, and the factors predict one another.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import prod
+from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -34,13 +34,16 @@ from dmfm.models.dmfmx.regression import (
     Weighting,
     imputed,
     innovation_sizes,
+    leniency,
     observed_share,
     regress,
     shrunk_effects,
 )
-from dmfm.series.history import History
+from dmfm.series.history import History, periods_a_day
 
 OFFSET = 3 / 8  # Anscombe's, which steadies the variance of small counts
+VARIANCE_RISE = 1.8  # with which `_poisson_variance` is within 2% of the mean count
+PRIOR_VARIANCE = 0.1  # a little Poisson noise, for the dispersion of a cell that has been empty
 
 
 class FactorParameters(NamedTuple):
@@ -53,7 +56,7 @@ class FactorParameters(NamedTuple):
     fitted_steps: np.ndarray  # the next three have a row for each of these
     persistence: Array
     interactions: Array
-    variance: Array  # of the errors, in the data's own basis
+    dispersion: Array  # of the errors, in the data's own basis
     knots: Array  # of the regressors
     typical: Array  # (cells,) the mean root
     seen: Array  # (cells,) the share of the fitted periods in which the cell was known
@@ -68,9 +71,12 @@ class FactorModel:
 
     def learn(self, history: History) -> FactorParameters:
         z, blocks = self._transformed(history.values), self._blocks(history.values.shape[1:])
-        weighting = Weighting(
-            observed_share(z), history.calendar.period.per_day, self._uses("discounting"), self.constants
+        per_day, lenient = (
+            history.calendar.period.per_day,
+            leniency(np.nansum(flatten(history.values), axis=1), self.constants),
         )
+        weighting = Weighting(observed_share(z), per_day, self._uses("discounting"), self.constants, lenient)
+        recent = ceil(self.constants.variance_periods / periods_a_day(history)) * periods_a_day(history)
 
         knots = knots_of(history)
         moments = moments_of(history, knots)
@@ -79,7 +85,7 @@ class FactorModel:
         design = design.only(columns)
         regression = regress(z, design, weighting)
         bases = principal_bases(regression.residuals.reshape(history.values.shape))
-        shrunk = shrunk_effects(regression, bases, blocks)
+        shrunk, lost = shrunk_effects(regression, bases, blocks)
 
         deviations = rotated(imputed(z - design.columns @ shrunk).astype(PRECISION), bases)
         sizes = innovation_sizes(deviations, self.constants)
@@ -101,9 +107,8 @@ class FactorModel:
             core=blocks.core,
             persistence=np.array([each.coefficients.persistence for each in fitted]),
             interactions=np.array([each.coefficients.interactions for each in fitted]),
-            variance=np.array(
-                [_recent_variance(each, bases, self.constants.variance_periods) for each in fitted]
-            ),
+            dispersion=(1 + lost)
+            * np.array([_recent_dispersion(each, z[-recent:], bases) for each in fitted]),
         )
 
     def steps(
@@ -117,13 +122,13 @@ class FactorModel:
         weights = observed_share(z) * discount(innovation_sizes(deviations, self.constants), parameters.limit)
         means = running_deviations(deviations, weights, history.calendar.period.per_day, self.constants)
         means, ahead = means[first:].astype(PRECISION), expected[first:].astype(PRECISION)
-        by_step = (parameters.persistence, parameters.interactions, parameters.variance)
+        by_step = (parameters.persistence, parameters.interactions, parameters.dispersion)
         for step in range(1, horizon + 1):
             at_step = (interpolated(parameters.fitted_steps, each, step) for each in by_step)
-            *coefficients, variance = (each.astype(PRECISION) for each in at_step)
+            *coefficients, dispersion = (each.astype(PRECISION) for each in at_step)
             path = Persistence(*coefficients).forecast(means, parameters.core)
             yield self.in_counts(
-                rotated_back(path, parameters.bases) + ahead[step - 1 :][: len(path)], variance
+                rotated_back(path, parameters.bases) + ahead[step - 1 :][: len(path)], dispersion
             )
 
     def multiples(self, parameters: FactorParameters, design: DesignMatrix, chosen: np.ndarray) -> Array:
@@ -154,10 +159,13 @@ class FactorModel:
             raise InputError(f"got a value of {least:g}; DMFMX expects counts, which are not negative")
         return flatten(np.sqrt(values + OFFSET) if self._uses("roots") else values)
 
-    def in_counts(self, z: Array, variance: Array | float = 0) -> Array:
-        """Convert square roots z back to counts. The variance is added, since E[z^2] = E[z]^2 + Var(z)."""
+    def in_counts(self, z: Array, dispersion: Array | float = 0) -> Array:
+        """Transform roots back to counts. Their variance is added, since E[z^2] = E[z]^2 + Var(z)."""
         z = np.maximum(z, 0)
-        return np.maximum(z**2 + variance - OFFSET, 0) if self._uses("roots") else z
+        if not self._uses("roots"):
+            return z
+        squares = np.maximum(z**2 - OFFSET, 0)
+        return squares + dispersion * _poisson_variance(squares)
 
     def _design(self, history: History, periods: int, knots: Array, moments: Array) -> DesignMatrix:
         parts = regressor_effects(history, periods, knots, moments, self.constants.regressor_penalty)
@@ -174,6 +182,13 @@ class FactorModel:
         return blocks if self._uses("interactions") else blocks.without_core()
 
 
-def _recent_variance(fitted: FittedPersistence, bases: Bases, periods: int) -> Array:
-    errors = rotated_back(fitted.errors[-periods:], bases)
-    return np.average(errors**2, axis=0, weights=fitted.weights[-periods:])
+def _recent_dispersion(fitted: FittedPersistence, z: Array, bases: Bases) -> Array:
+    """Return each cell's error variance over Poisson's, in the latest periods, whose roots are `z`."""
+    errors, weights = rotated_back(fitted.errors[-len(z) :], bases), fitted.weights[-len(z) :]
+    poisson = _poisson_variance(np.maximum(np.nan_to_num(z - errors) ** 2 - OFFSET, 0)) * ~np.isnan(z)
+    return (weights @ (errors**2 * ~np.isnan(z)) + PRIOR_VARIANCE) / (weights @ poisson + PRIOR_VARIANCE)
+
+
+def _poisson_variance(squares: Array) -> Array:
+    """Return the variance of a Poisson count's root, given its squared mean less OFFSET. It rises to 1/4."""
+    return -np.expm1(-VARIANCE_RISE * squares) / 4

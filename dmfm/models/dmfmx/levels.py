@@ -70,9 +70,9 @@ class NetworkLevel(NamedTuple):
     def of(
         cls, totals: Array, volumes: Array, smoother: Smoother, per_day: int, constants: Constants
     ) -> "NetworkLevel":
-        series = np.column_stack([np.nan_to_num(totals), volumes])
-        sums = smoother.sums(series, np.arange(len(totals) + 1)) + NEGLIGIBLE
-        levels = sums[..., 0] / sums[..., 1]
+        levels = _shrunk_levels(
+            np.column_stack([np.nan_to_num(totals), volumes]), smoother, constants.level_prior
+        )
         misses = _log_errors(totals, levels[:-1] * volumes[:, None])
         weights = smoother.gain[:, 0] * volumes + NEGLIGIBLE
         errors = running_means(misses**2, weights, [constants.anchor_rate / per_day**0.5])[:, 0]
@@ -85,6 +85,20 @@ class NetworkLevel(NamedTuple):
         return cls(
             levels, anchor, _damped(levels / anchor[:, None] - 1, constants), np.append(0, innovations)
         )
+
+
+def _shrunk_levels(series: Array, smoother: Smoother, prior_trips: float) -> Array:
+    """Return (T + 1, rates) ratios of the running sums of the (T, 2) totals and volumes.
+
+    A few trips say little, so each is shrunk toward the next slower one, as by a gamma prior of some trips.
+    The slowest is shrunk toward the ratio over all the periods so far.
+    """
+    sums = smoother.sums(series, np.arange(len(series) + 1)) + NEGLIGIBLE
+    whole = np.cumulative_sum(series * (smoother.gain[:, :1] > 0), axis=0, include_initial=True) + NEGLIGIBLE
+    levels, slower = np.empty(sums.shape[:2]), whole[:, 0] / whole[:, 1]
+    for index, prior in reversed(list(enumerate(prior_trips * smoother.gain.max(axis=0) + NEGLIGIBLE))):
+        levels[:, index] = slower = (sums[:, index, 0] + prior) / (sums[:, index, 1] + prior / slower)
+    return levels
 
 
 def _log_errors(totals: Array, forecasts: Array) -> Array:

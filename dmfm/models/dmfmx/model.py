@@ -122,9 +122,9 @@ class DMFMX(CountModel):
         return partitions.from_parts(found)
 
     def restore(self, parts: Parts) -> CountFit:
-        """Rebuild a saved fit. One from before format 3 has other parameters, and is fitted again."""
+        """Rebuild a saved fit. One from before format 4 has other parameters, and is fitted again."""
         history, found = unpacked(parts)
-        return super().restore(parts) if "fitted_steps" in found else self.estimate(history)
+        return super().restore(parts) if "members" in found else self.estimate(history)
 
     def _as_network(self, history: History) -> NetworkModel:
         """Return the model for a sparse network, where DMFMX forecasts places' departures and arrivals."""

@@ -19,7 +19,6 @@ from dmfm.series.history import History
 
 MOST_WHOLE, MOST_ROUTES = 8000, 3000  # routes in a network that is not cut, and in a partition
 MOST_ORIGINS = 700  # in a partition, since its bases take the square of that
-MEMBERS_IN_FORMAT_3 = ("tracker", "factors", "latest", "plain")
 
 T = TypeVar("T")
 Partitions = tuple[Learned, ...]
@@ -81,7 +80,7 @@ def _learned(parts: Parts, prefix: str) -> Learned:
         member: {
             name.partition("/")[2]: parts[name] for name in parts if name.startswith(f"{prefix}{member}/")
         }
-        for member in parts.get("members", MEMBERS_IN_FORMAT_3)
+        for member in parts["members"]
     }
     return Learned(FactorParameters(**factors), TrackerParameters(**tracker) if tracker else None, by_member)
 

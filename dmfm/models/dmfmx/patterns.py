@@ -5,6 +5,7 @@ The mean of a fine class of periods is shrunk toward a coarser class's. With exp
     mean = (sum of values + prior weight * coarser mean) / (sum of weights + prior weight)
 """
 
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -37,18 +38,24 @@ class ClassSums:
 
 class SeasonalProfile:
     def __init__(
-        self, x: Array, weights: Array, totals: Array, slots: Slots, prior_weight: float, constants: Constants
+        self,
+        x: Array,
+        weights: Array,
+        totals: Array,
+        slots: Slots,
+        priors: tuple[float, float],
+        constants: Constants,
     ) -> None:
         """`x` is (T, series), and `weights` is the same or (T, 1). The (T,) `totals` are NaN in the gaps.
 
-        `prior_weight`, in observations, shrinks a slot toward the coarser mean.
+        The `priors`, in periods, shrink a kind of day and then a slot toward the coarser mean.
         """
         rows, is_gap = np.hstack([x * weights, weights], dtype=PRECISION), np.isnan(totals)
 
         def sums(classes: Integers, rate: float) -> ClassSums:  # nothing is forgotten in a gap
             return ClassSums(rows, np.where(is_gap, NO_CLASS, classes[: len(rows)]), rate)
 
-        self.slots, self.prior_weight, self._series = slots, prior_weight, x.shape[1]
+        self.slots, self.priors, self._series = slots, priors, x.shape[1]
         self.constants = constants
         self.overall = sums(np.zeros(len(x), int), constants.overall_rate / slots.per_day)
         self.hours = sums(slots.hour, constants.kind_rates[0]) if slots.per_day > 1 else None
@@ -68,15 +75,19 @@ class Expected:
         self._profile, self._cutoffs, slots = profile, cutoffs, profile.slots
         self._kind, self._slot = slots.kind[targets], slots.slot[targets]
         shrunk = self._shrunk = profile.shrunk
-        constants, self._weak_prior = profile.constants, profile.constants.weak_prior
+        self._weak_prior = profile.constants.weak_prior
         self.overall = shrunk(profile.overall.before(cutoffs, np.zeros_like(targets)), 0, LEAST_PRIOR)
         self.by_hour = self.overall
         if profile.hours:
             self.by_hour = shrunk(
                 profile.hours.before(cutoffs, slots.hour[targets]), self.overall, self._weak_prior
             )
-        self.by_kind = shrunk(profile.kinds.before(cutoffs, self._kind), self.by_hour, constants.kind_prior)
-        self.usual = shrunk(profile.by_slot.before(cutoffs, self._slot), self.by_kind, profile.prior_weight)
+        self.by_kind = shrunk(profile.kinds.before(cutoffs, self._kind), self.by_hour, profile.priors[0])
+        self.usual = shrunk(
+            profile.by_slot.before(cutoffs, self._slot),
+            self.by_kind,
+            profile.priors[1],
+        )
 
     @property
     def recent(self) -> Array:
@@ -116,7 +127,9 @@ def relative_volumes(totals: Array, slots: Slots, constants: Constants) -> Array
     for period, slot in zip(known.tolist(), slots.slot[known].tolist()):
         usual, cycles = seen.get(slot, (0.0, 0))
         if cycles >= constants.trusted_cycles:
-            least, most = usual / widest - constants.least_change, usual * widest + constants.least_change
+            trip = 1 / (means[period] or np.inf)  # the volume that one trip makes
+            slack = constants.least_change + constants.noise_deviations * (sqrt(usual * trip) + trip)
+            least, most = usual / widest - slack, usual * widest + slack
             volumes[period] = min(max(volumes[period], least), most)
         seen[slot] = (
             usual + max(constants.slot_rates[0], 1 / (cycles + 1)) * (volumes[period] - usual),

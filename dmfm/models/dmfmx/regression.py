@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.arrays import NEGLIGIBLE, Array
+from dmfm.arrays import NEGLIGIBLE, Array, known_means
 from dmfm.estimation.linalg import solve_psd
 from dmfm.estimation.smoothing import LEAST_WEIGHT, detrend, discount, local_level, running_means
 from dmfm.models.dmfmx.blocks import Bases, Blocks, rotated, rotated_back
@@ -24,11 +24,12 @@ class Weighting:
     periods_a_day: int
     discounts: bool  # whether outlying periods count for less
     constants: Constants
+    leniency: float
 
     def limit(self, sizes: Array, multiple: float) -> float:
         """Return the outlier threshold: `multiple` times the median squared error (`sizes`) of a period."""
         usual = float(np.median(sizes[self.observed >= self.observed.max() / 2]))
-        return multiple * usual if usual > 0 and self.discounts else NO_LIMIT
+        return self.leniency * multiple * usual if usual > 0 and self.discounts else NO_LIMIT
 
     def discounted(self, sizes: Array) -> Array:
         """Return a weight for each period: 1, or less if its squared error in `sizes` makes it an outlier."""
@@ -65,6 +66,7 @@ def imputed(x: Array, opening: Array | None = None) -> Array:
 class Regression(NamedTuple):
     effects: Array  # B, (columns, cells)
     variances: Array  # (columns,) of each effect, for noise of unit variance
+    leverages: Array  # (columns,) what each adds to the mean leverage of a period
     residuals: Array  # (T, cells), weighted
 
 
@@ -84,18 +86,39 @@ def regress(z: Array, design: DesignMatrix, weighting: Weighting) -> Regression:
         if weighting.observed.min() < 1:
             filled = imputed(z - design.columns @ effects) + design.columns @ effects
     scale = np.sqrt(weights / weights.mean())[:, None]
-    return Regression(effects, np.sum(projection**2, axis=1), residuals * scale)
+    return Regression(
+        effects, np.sum(projection**2, axis=1), np.mean(projection * x.T, axis=1), residuals * scale
+    )
 
 
 def _less_level(x: Array, weights: Array, reach: int) -> Array:
     return x - local_level(x, weights, reach) if x.size else x
 
 
-def shrunk_effects(regression: Regression, bases: Bases, blocks: Blocks) -> Array:
-    """Apply James-Stein shrinkage: each block keeps the share max(0, 1 - noise / signal) of each effect."""
-    effects = rotated(regression.effects, bases)
+def shrunk_effects(regression: Regression, bases: Bases, blocks: Blocks) -> tuple[Array, float]:
+    """Apply James-Stein shrinkage: each block keeps the share max(0, 1 - noise / signal) of each effect.
+
+    Return the (columns, cells) effects, and the share of the noise's variance that the shrinkage leaves in
+    neither the fitted values nor the errors.
+    """
+    effects, lost = rotated(regression.effects, bases), 0.0
     noise = regression.variances[:, None] * np.mean(rotated(regression.residuals, bases) ** 2, axis=0)
     for block in blocks.members:
-        evidence = np.mean(effects[:, block] ** 2 / (noise[:, block] + NEGLIGIBLE), axis=1, keepdims=True)
-        effects[:, block] *= 1 - 1 / np.maximum(evidence, 1)
-    return rotated_back(effects, bases)
+        evidence = np.mean(effects[:, block] ** 2 / (noise[:, block] + NEGLIGIBLE), axis=1)
+        kept = 1 - 1 / np.maximum(evidence, 1)
+        effects[:, block] *= kept[:, None]
+        lost += (2 * kept * (1 - kept)) @ regression.leverages * len(block) / effects.shape[1]
+    return rotated_back(effects, bases), lost
+
+
+def leniency(totals: Array, constants: Constants) -> float:
+    """Return the factor that raises the thresholds for outliers where the (T,) totals are small.
+
+    A small count's large errors are all upward, so discounting them would bias the forecast down.
+    """
+    return 1 + (constants.outlying_trips / (float(known_means(totals)) + NEGLIGIBLE)) ** 2
+
+
+def saturating(evidence: float, half: float) -> float:
+    """Return a weight that rises from 0 toward 1 as `evidence` grows, and is 0.5 when it equals `half`."""
+    return evidence**2 / (evidence**2 + half**2)

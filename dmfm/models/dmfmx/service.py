@@ -68,7 +68,15 @@ class _Totals(NamedTuple):
         return cls(trips, is_known.any(axis=axes).reshape(trips.shape), _sums_before(trips), run_start)
 
     def unopened(self, constants: Constants) -> Mask:
-        return (self.before[:-1] == 0) & (self.trips < constants.opening_trips)
+        """Flag the periods before a place's first trip, and that one too if the new places have few trips.
+
+        They are judged together, since keeping only those that were busy by chance would overstate them.
+        """
+        is_new = self.before[:-1] == 0
+        trips, places = (
+            np.sum(each * is_new, axis=1, keepdims=True) for each in (self.trips, self.trips > 0)
+        )
+        return is_new & ((self.trips == 0) | (trips < constants.opening_trips * places))
 
     def run_lengths(self) -> Integers:
         if self.is_reported.all():

@@ -13,6 +13,7 @@ from dmfm.models.dmfmx.factors import FactorModel, FactorParameters
 from dmfm.models.dmfmx.levels import damped_years, yearly_growth
 from dmfm.models.dmfmx.patterns import PRECISION
 from dmfm.models.dmfmx.persistence import interpolated
+from dmfm.models.dmfmx.regression import saturating
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.dmfmx.tracker import Tracker, TrackerParameters
 from dmfm.series.history import History
@@ -110,8 +111,3 @@ def adjusted(
     multiples = model.multiples(parameters, design, design.names != SEASON)
     np.power(multiples, trust, out=multiples, where=multiples != 1)
     return (flatten(values) / multiples[: len(values)]).reshape(*values.shape[:2], -1), multiples
-
-
-def saturating(evidence: float, half: float) -> float:
-    """Return a weight that rises from 0 toward 1 as `evidence` grows, and is 0.5 when it equals `half`."""
-    return evidence**2 / (evidence**2 + half**2)

@@ -24,7 +24,7 @@ from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.coverage import covered_totals, route_sizes
 from dmfm.models.dmfmx.levels import STEADY, NetworkLevel, Smoother, YearShape
 from dmfm.models.dmfmx.patterns import PRECISION, Expected, SeasonalProfile, relative_volumes, trailing_means
-from dmfm.models.dmfmx.regression import PASSES
+from dmfm.models.dmfmx.regression import PASSES, leniency, saturating
 from dmfm.models.dmfmx.slots import UNKNOWN, Slots
 
 FAST_RATES = 3  # the first smoothing rates, at which riders who went one way are expected back
@@ -49,6 +49,7 @@ class Tracker:
         self, y: Array, sizes: Array, slots: Slots, cutoffs: Integers, routes: Integers, constants: Constants
     ) -> None:
         self.slots, self.cutoffs, self.constants, self._all_routes = slots, cutoffs, constants, y[0].size
+        self.usual_trips = float(sizes.sum())  # in a period
         rows, columns = np.divmod(routes, y.shape[2])
         self.counts = flatten(y).take(routes, axis=1)
         origins, destinations = len(routes), len(routes) + y.shape[1]  # where they start among the series
@@ -70,8 +71,12 @@ class Tracker:
     def _follow_network(self, volumes: Array) -> Smoother:
         """Estimate the profile and level of the network's total. Return the smoother of all the levels."""
         slots, constants, is_known = self.slots, self.constants, ~np.isnan(self.totals)
+        priors = (
+            constants.kind_prior + constants.kind_prior_trips / self.usual_trips,
+            constants.volume_prior + constants.slot_prior_trips / self.usual_trips,
+        )
         self._volumes = SeasonalProfile(
-            volumes[:, None], is_known[:, None], self.totals, slots, constants.volume_prior, constants
+            volumes[:, None], is_known[:, None], self.totals, slots, priors, constants
         )
         self.usual_volumes = self._in_sample(self._volumes)[:, 0].astype(float)
         self.breaks, smoother = self._detect_breaks(
@@ -86,9 +91,8 @@ class Tracker:
         is_used = self.totals[:, None] > 0
         shares = series / np.where(is_used, self.totals[:, None], 1).astype(PRECISION)
         weights = is_used * np.sqrt(np.minimum(volumes, 1))[:, None] * coverage
-        self._shares = SeasonalProfile(
-            shares, weights, self.totals, self.slots, self.constants.share_prior, self.constants
-        )
+        priors = self.constants.kind_prior, self.constants.share_prior
+        self._shares = SeasonalProfile(shares, weights, self.totals, self.slots, priors, self.constants)
         usual = self._in_sample(self._shares)
         # A series that has just opened has no profile to deviate from.
         is_compared = (coverage > 0) & (np.cumsum(coverage > 0, axis=0) > self.slots.per_day)
@@ -215,7 +219,7 @@ def _sample(sizes: Array, most: int) -> tuple[Integers, Array]:
 
 def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
     """Fit a ridge regression that gives less weight to old and outlying periods."""
-    products, targets = _products(tracker, step, route_weights)
+    products, sums, targets = _products(tracker, step, route_weights)
     coefficients = np.zeros(products.shape[1] - 1)
     if not len(targets):
         return coefficients
@@ -228,7 +232,9 @@ def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
     for _ in range(PASSES):
         contrast = np.append(-coefficients, 1)
         sizes = products @ contrast @ contrast / noise
-        weights = recency * discount(sizes, constants.tracker_outlying * float(np.median(sizes)))
+        weights = recency * discount(
+            sizes, leniency(tracker.totals, constants) * constants.tracker_outlying * float(np.median(sizes))
+        )
         total, mass = np.tensordot(weights, products, 1), weights[:, None] * squares
         active_size = np.sum(mass**2, axis=0) / (mass.sum(axis=0) + NEGLIGIBLE)
         mean_error = total[-1, -1] / weights.sum()
@@ -236,12 +242,15 @@ def _coefficients(tracker: Tracker, step: int, route_weights: Array) -> Array:
             constants.term_penalty * np.sqrt(per_day) * active_size
             + constants.tracker_error_penalty * step * mean_error
         )
+        # Least squares shrinks a noisy profile toward zero, so the sum of all the errors is penalised too.
+        bias, trust = weights @ sums, saturating(weights.sum(), constants.bias_periods)
+        total += constants.bias_penalty * trust * np.outer(bias, bias) / (weights.sum() * route_weights.sum())
         coefficients = solve_psd(total[:-1, :-1] + np.diag(ridge), total[:-1, -1:])[:, 0]
     return coefficients
 
 
-def _products(tracker: Tracker, step: int, route_weights: Array) -> tuple[Array, Integers]:
-    """Return the cross products of terms and error at each cutoff with a known target, and the targets."""
+def _products(tracker: Tracker, step: int, route_weights: Array) -> tuple[Array, Array, Integers]:
+    """Return the products and the sums of terms and error at each cutoff with a target, and the targets."""
     known = np.arange(max(0, len(tracker.cutoffs) - step + 1))
     known = known[~np.isnan(tracker.totals[tracker.cutoffs[known] + step - 1])]
     cutoffs = tracker.cutoffs[known]
@@ -261,4 +270,5 @@ def _products(tracker: Tracker, step: int, route_weights: Array) -> tuple[Array,
     # A deviation of the network multiplies the base, so its products follow from those of the base.
     source = np.append(np.zeros(network.shape[1], int), np.arange(1, rows.shape[1]))
     factors = np.hstack([network, np.ones((len(rows), rows.shape[1] - 1))])
-    return products[:, source[:, None], source] * factors[:, :, None] * factors[:, None], targets
+    sums = (rows @ roots[..., None].astype(PRECISION))[:, source, 0] * factors
+    return products[:, source[:, None], source] * factors[:, :, None] * factors[:, None], sums, targets

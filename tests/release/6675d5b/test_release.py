@@ -34,13 +34,22 @@ def rows_of(table, folder=Path()):
         return pd.read_sql(f"SELECT * FROM {table}", db)
 
 
+def stored_counts(name):
+    arrays = np.load(f"fits/{name}.npz")
+    return next(arrays[key] for key in ("values", "values.2", "values.0") if key in arrays)
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in WRITTEN.glob("fits/*.npz")))
 def test_a_fit_forecasts_as_it_did_and_can_be_saved_again(name):
     fit, (mean, *bounds) = dmfm.load(f"fits/{name}.npz"), np.load("forecasts.npz")[name]
     fit.save("again.npz")
     for loaded in (fit, dmfm.load("again.npz")):
         forecast = loaded.forecast(4, np.full(4, 0.5)) if name == "days" else loaded.forecast(4)
-        assert_allclose(forecast.mean, mean, rtol=1e-4)
+        if isinstance(loaded, dmfm.DMFMXFit):  # it is fitted again to its stored data, by today's model
+            assert_array_equal(loaded._history.counts.stored, stored_counts(name))
+            assert_allclose(forecast.mean.sum(), mean.sum(), rtol=0.02 if mean.mean() > 1 else 0.4)
+        else:
+            assert_allclose(forecast.mean, mean, rtol=1e-4)
         # A model of counts has its intervals calibrated by today's rules, and a whole number may tip over.
         tolerance = {"rtol": 1e-6} if name == "linear" else {"rtol": 0.15, "atol": 1}
         assert_allclose(forecast.interval(80), bounds, **tolerance)
@@ -60,7 +69,7 @@ def test_a_stored_series_is_a_study(cli, name, file):
     ours = pd.read_csv(f"reports/{file}/forecast.csv")
     theirs = pd.read_csv(WRITTEN / f"reports/{name}/forecast.csv")
     assert_array_equal(ours[["unique_id", "ds"]], theirs[["unique_id", "ds"]])
-    assert_allclose(ours.DMFMX.sum(), theirs.DMFMX.sum(), rtol=0.05)
+    assert_allclose(ours.DMFMX.sum(), theirs.DMFMX.sum(), rtol=0.05 if name == "dense" else 0.1)
 
 
 @pytest.mark.parametrize("name", STUDIES)

@@ -4,7 +4,8 @@ import numpy as np
 
 from dmfm.arrays import Array
 from dmfm.models.dmfmx.patterns import PRECISION
-from dmfm.models.dmfmx.step import Step, saturating
+from dmfm.models.dmfmx.regression import saturating
+from dmfm.models.dmfmx.step import Step
 
 PRIOR = 0.43
 
