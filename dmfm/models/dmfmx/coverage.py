@@ -26,7 +26,7 @@ def route_sizes(y: Array) -> Array:
     for _ in range(SWEEPS):
         sizes = by_route / (np.tensordot(levels, is_known, 1) + NEGLIGIBLE)
         levels = by_period / (np.tensordot(is_known, sizes, 2) + NEGLIGIBLE)
-    return sizes * levels[is_known.any(axis=(1, 2))].mean() + NEGLIGIBLE
+    return sizes * levels.sum() / max(is_known.any(axis=(1, 2)).sum(), 1) + NEGLIGIBLE
 
 
 def covered_totals(y: Array, sizes: Array, axis: int | tuple[int, int]) -> Totals:
