@@ -266,7 +266,7 @@ class SeriesSettings(Section):
 
     @property
     def gaps(self) -> tuple[Gap, ...]:
-        """The spans whose counts say nothing about demand."""
+        """The spans under `missing` and `closed`, whose counts are treated as unknown."""
         return self.missing + self.closed
 
     def is_missing(self, day: np.datetime64) -> bool:

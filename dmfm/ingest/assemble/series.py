@@ -73,7 +73,7 @@ def assemble(study: Study, tallies: Tallies, inputs: Inputs, lenient: bool = Fal
 
 
 def survey(study: Study, tallies: Tallies, inputs: Inputs) -> Network:
-    """Find the periods and all the places, before any places are chosen."""
+    """Return the rows with the timeline and all the places that they have, before `top` or `places` apply."""
     settings = study.series
     refusals.require_rows(len(tallies.buckets), tallies.dropped, tallies.names)
     timeline = Timeline(settings, tallies.buckets, inputs.written(study.source.timezone))

@@ -37,7 +37,7 @@ class Smoother(NamedTuple):
         return self._replace(decay=np.where(breaks[:, None], 0, self.decay))
 
     def sums(self, x: Array, cutoffs: Integers) -> Array:
-        """Return (cutoffs, rates, series) weighted sums of the (T, series) rows before each cutoff."""
+        """Smooth (T, series) rows at each of its rates, and return (cutoffs, rates, series) at the cutoffs."""
         total = np.zeros((self.gain.shape[1], x.shape[1]), x.dtype)
         found = np.zeros((len(cutoffs), *total.shape), x.dtype)
         smoother = (part[..., None].astype(x.dtype) for part in self)
