@@ -14,6 +14,7 @@ from helpers import trips, write
 import dmfm
 
 
+@pytest.mark.slow
 def test_a_whole_run_says_nothing_but_our_own_lines(cli, host, tmp_path):
     for month in ("2023-01", "2023-02"):
         host.publish(month)

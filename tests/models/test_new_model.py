@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import blocks
 
 import dmfm
@@ -22,6 +23,7 @@ def python(*arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_one_module_and_one_line(cli, counts):
     for folder in ("dmfm", "sql", "tests"):
         shutil.copytree(ROOT / folder, folder)

@@ -23,7 +23,7 @@ def mean_over_seeds(trips, places, minutes):
     return np.mean([tomorrow_over_truth(trips, places, minutes, seed) for seed in seeds])
 
 
-@pytest.mark.parametrize("minutes", [15, 60])
+@pytest.mark.parametrize("minutes", [pytest.param(15, marks=pytest.mark.slow), 60])
 def test_a_hundred_trips_a_day_between_two_places(minutes):
     assert mean_over_seeds(100, 2, minutes) == pytest.approx(1, abs=0.04)
 

@@ -60,6 +60,7 @@ def test_live_scores_match_pandas_through_revisions_reruns_and_deletions(cli, co
     assert_allclose(pd.read_csv(REPORT / "live.csv")["backtest_rmse_counts"][0], promised)
 
 
+@pytest.mark.slow
 def test_a_lasting_drift_warns(cli, counts):
     y, days = counts(100)
     y[84:] *= np.random.default_rng(0).uniform(0.3, 1.7, y[84:].shape)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from helpers import trips
 
 ROOT = Path(__file__).parents[2]
@@ -19,6 +20,7 @@ def redone():
     return {result for result, sign in SIGNS_OF_REUSE.items() if sign not in log}
 
 
+@pytest.mark.slow
 def test_an_edit_redoes_what_depends_on_it(cli):
     for folder in ("dmfm", "flows", "sql"):
         shutil.copytree(ROOT / folder, folder)

@@ -80,7 +80,7 @@ def test_a_first_run_that_fails_leaves_a_status(cli):
 
 def test_a_bug_is_recorded_and_raised(cli, monkeypatch):
     cli("forecast", "s.toml")
-    monkeypatch.setattr("dmfm.pipeline.forecast.forecast_ahead", lambda *arguments: 1 / 0)
+    monkeypatch.setattr("dmfm.pipeline.model_inputs.forecast_ahead", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cli("forecast", "s.toml", "--horizon=2")
     assert status(cli)["reasons"] == ["ZeroDivisionError: division by zero"]
