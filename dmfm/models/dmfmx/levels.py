@@ -37,7 +37,7 @@ class Smoother(NamedTuple):
         return self._replace(decay=np.where(breaks[:, None], 0, self.decay))
 
     def sums(self, x: Array, cutoffs: Integers) -> Array:
-        """Smooth (T, series) rows at each of its rates, and return (cutoffs, rates, series) at the cutoffs."""
+        """Smooth (T, series) rows at each rate, and return the (cutoffs, rates, series) sums so far."""
         total = np.zeros((self.gain.shape[1], x.shape[1]), x.dtype)
         found = np.zeros((len(cutoffs), *total.shape), x.dtype)
         smoother = (part[..., None].astype(x.dtype) for part in self)

@@ -160,6 +160,6 @@ def _side(places: list[str], names: list[str], everywhere: str) -> list[dict[str
     uses = Counter(names)
     names = [name if uses[name] == 1 else f"{name} ({place})" for place, name in zip(places, names)]
     return [
-        {"id": ids.escaped(place), "name": name, "tick": short(name, TICK_LENGTH)}
-        for place, name in zip([ids.EVERY, *places], [everywhere, *names])
+        {"id": place, "name": name, "tick": short(name, TICK_LENGTH)}
+        for place, name in zip([ids.EVERY, *map(ids.escaped, places)], [everywhere, *names])
     ]
