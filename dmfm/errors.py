@@ -1,6 +1,7 @@
 """The errors and warnings that dmfm raises, and their common phrases."""
 
 import errno
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
@@ -72,3 +73,9 @@ def describe_error(error: Exception) -> str:
 def dimensions(shape: Sequence[int]) -> str:
     """Return a shape as it is written in messages, such as 19 x 19."""
     return " x ".join(f"{size:,}" for size in shape)
+
+
+def warn_of(doubts: Iterable[str]) -> None:
+    """Give each as a `DataWarning` to the caller of the function that calls this."""
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=3)

@@ -1,7 +1,7 @@
 """The forecast that a study publishes: the library's, by the method as a backtest would run it."""
 
 from dmfm.errors import InputError, ModelFailure
-from dmfm.forecast.forecast import Forecast
+from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.record import Record, recorded_cutoffs
 from dmfm.forecast.rolling import FAILURES, Forecaster, describe_failure
 from dmfm.models.selection import LEAST_HISTORY, Settings, select_models
@@ -9,7 +9,7 @@ from dmfm.runtime.parallel import one_blas_thread
 from dmfm.series.history import History
 
 
-def forecast_ahead(history: History, settings: Settings) -> Forecast:
+def forecast_ahead(history: History, settings: Settings) -> ModelOutput:
     """Forecast the periods after the history with the settings' one method.
 
     A method of the paper is fitted to the detrended series, and its counts are never negative. Raise a
@@ -26,16 +26,17 @@ def forecast_ahead(history: History, settings: Settings) -> Forecast:
     # Ranks are chosen before the record's periods, so that those stay out of sample.
     chosen = select_models(settings, history, recorded.start)
     model, is_floored = chosen.models[name], not history.counts.has_negatives
-    record = Record(model, chosen.series.until(recorded.stop), horizon, settings.window, is_floored)
+    record = Record.of_model(model, chosen.series.until(recorded.stop), horizon, settings.window, is_floored)
     forecaster = Forecaster(model, chosen.series, horizon, settings.window)
     try:
         if name in chosen.refusals:
             raise InputError(chosen.refusals[name])
         with one_blas_thread():
             forecaster.refit(length)
-            (routes,) = forecaster.forecast(range(length, length + 1)).paths()
-        if record.is_empty:
+            output = ModelOutput(name, history, forecaster.forecast(range(length, length + 1)), record)
+            output.require_finite()
+        if not record.stretches:
             raise InputError(f"its intervals need a fit to fewer than all {length} periods")
     except FAILURES as failure:
         raise ModelFailure(f"{name} cannot be estimated: {describe_failure(failure)}") from failure
-    return Forecast(routes, None, history, name, _record=record)
+    return output

@@ -96,7 +96,9 @@ class WarmUpBlock(Block):
 
     def run(self) -> dict[str, MethodResult]:
         horizon, window = self.settings.horizon, self.settings.window
-        records = {name: Record(model, self.series, horizon, window) for name, model in self.models.items()}
+        records = {
+            name: Record.of_model(model, self.series, horizon, window) for name, model in self.models.items()
+        }
         results = {
             name: MethodResult(warm_up=each.laid_out(self.routes)[0]) for name, each in records.items()
         }

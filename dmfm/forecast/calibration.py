@@ -4,34 +4,40 @@ A small forecast of whole numbers has the distribution in `small_counts`. For th
 between square roots, where a count's Poisson noise does not depend on its size. What all trips share, such
 as the weather, still grows with the forecast. With e the size of an error between roots,
 
-    quantile  (root(forecast) + multiple * scale * forecast^(1/4))^2
+    quantile  (root(forecast) + t * scale * (1 + recent) / 2 * forecast^(1/4))^2
+    t         a quantile of Student's distribution with 4 degrees of freedom, whose mean size is one
     scale     for each step and cell, the exponentially weighted mean of e / forecast^(1/4)
-    multiple  for each step, a quantile of all cells' errors, each over the scale that was known before it
+    recent    the last few one-step errors of all cells, over their scales: high in a stormy spell
 
-The power 1/4 is halfway between Poisson noise alone, 0, and errors in proportion to the forecast, 1/2. The
-multiples are symmetric, and are shrunk toward Student's. Data with negative values are not counts, so for
-them no roots are taken.
+The power 1/4 is halfway between Poisson noise alone, 0, and errors in proportion to the forecast, 1/2. Data
+with negative values are not counts, so for them no roots are taken.
+
+A collapse spoils every forecast that was made before it, but it is one event. So those errors together add
+no more to a scale than the error that a random walk would have at that step.
 """
 
-import itertools
+from collections import deque
 from collections.abc import Sequence
-from math import ceil, gcd
+from functools import cache
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import beta, stdtr
+from scipy.special import stdtrit
 
 from dmfm.arrays import Array, Integers, flatten
-from dmfm.forecast.record import PastForecasts
+from dmfm.forecast.record import PastForecasts, usual_paths
 from dmfm.forecast.small_counts import SMALL, SmallCounts
 
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
 LEAST_ERRORS = 8  # a cell with fewer, that do not overlap, borrows the others' scale for the rest
+LEAST_APART = 3  # with fewer such errors in every cell, a step's scale is raised toward a random walk's
+WIDENING = 0.5  # a scale from n such errors is itself uncertain, so it is multiplied by 1 + WIDENING / n
 POISSON_ERROR = 0.4  # the mean error between square roots, which serves until there is one to go by
-MULTIPLES = np.append(0, np.geomspace(0.05, 50, 120))  # the edges of the histogram of errors over scales
-DEGREES_OF_FREEDOM, PRIOR_ERRORS = 4, 60  # of Student's distribution, and the errors that it counts for
-ERRORS_A_PERIOD = 10  # the most that one period counts for, since its cells' errors are correlated
-MONITORED_CELLS = 1000  # the most cells, evenly spread, whose errors enter that histogram
+DEGREES_OF_FREEDOM = 4  # with which Student's distribution has a mean size of exactly one
+RECENT_PERIODS, RECENT_DAYS = 3, 1 / 3  # over which `recent` forgets: the periods of so many days, if more
+COLLAPSE = 20  # times the median of the one-step errors
+SHARES = np.linspace(0, 1, 20_001).clip(1e-6, 1 - 1e-6)  # at which Student's quantiles are looked up
 
 
 class Estimates(NamedTuple):
@@ -40,6 +46,29 @@ class Estimates(NamedTuple):
     mean: Array  # (horizon, *cells)
     lower: Array  # (levels, horizon, *cells)
     upper: Array
+
+
+class _Scales:
+    """The exponentially weighted `means` of the sizes of errors, and how many of them each has `seen`."""
+
+    def __init__(self, shape: tuple[int, ...], memory: int) -> None:
+        (self.means, self.seen), self._memory = np.zeros((2, *shape)), memory
+
+    def learn(self, errors: Array) -> None:
+        is_known = ~np.isnan(errors)
+        self.seen += is_known
+        self.means += np.where(is_known, errors - self.means, 0) / self.span
+
+    @property
+    def span(self) -> Array:
+        """The number of errors that each mean is in effect of."""
+        return np.clip(self.seen, 1, self._memory)
+
+    def shrunk(self, enough: Integers | int) -> Array:
+        """Return the (steps, cells + 1) means, shrunk toward the last column, which is that of all cells."""
+        weights = self.seen * (self.means > LEAST_SCALE)
+        pooled = (np.sum(weights * self.means, axis=1) / np.maximum(weights.sum(axis=1), 1))[:, None]
+        return np.hstack([pooled + np.minimum(self.seen / enough, 1) * (self.means - pooled), pooled])
 
 
 class Calibration:
@@ -52,41 +81,37 @@ class Calibration:
     """
 
     def __init__(self, past: PastForecasts, cutoff: int | None = None, is_counts: bool = True) -> None:
-        cutoffs, steps, cells = past.forecasts.shape
-        self.past, self._cutoff = past, 0
-        known = past.actual[:cutoff, 0]
+        _, steps, cells = past.forecasts.shape
+        self.past, self._single, self._cutoff = past, past.single or past, 0
+        known, paths = self._single.actual[:cutoff, 0], usual_paths(past.per_day)
         self.is_counts = self._uses_roots = is_counts and not (known < 0).any()
         self.is_whole = self.is_counts and is_whole(known)
-        self._scales, self._seen = np.zeros((2, steps, cells))
-        self._multiples, self._small = (
-            np.tile(PRIOR_ERRORS * _students_shares(), (steps, 1)),
-            SmallCounts(steps),
-        )
-        self._enough = LEAST_ERRORS * past.lengths[:, None]
-        self._has_trips = np.zeros(cells, bool)
-        self._monitored = slice(None, None, _stride(cells))
-        for _ in range(cutoffs if cutoff is None else cutoff):
+        self._scales, self._one_step = _Scales((steps, cells), paths // 2), _Scales((1, cells), paths // 2)
+        self._small, self._has_trips = SmallCounts(steps), np.zeros(cells, bool)
+        self._recent, self._since_collapse = 1.0, np.inf
+        first = map(self._sizes, known, self._single.forecasts[:, 0])
+        self._usual = deque((float(np.nanmean(each)) for each in first if not np.isnan(each).all()), paths)
+        for _ in known:
             self.advance()
 
     def advance(self) -> None:
         """Move to the next cutoff, and learn from the outcomes that are complete by then."""
+        latest = self._single.actual[self._cutoff, 0]
+        self._has_trips |= latest > 0
+        self.is_counts = self.is_counts and not (latest < 0).any()
+        self.is_whole = self.is_whole and self.is_counts and is_whole(latest)
+        self._learn_one_step(self._sizes(latest, self._single.forecasts[self._cutoff, 0]))
         issued_at, steps = self._cutoff - self.past.lags, np.arange(len(self.past.lags))
         actual, forecasts = self.past.actual[issued_at, steps], self.past.forecasts[issued_at, steps]
         actual[issued_at < 0] = np.nan
-        self._cutoff += 1
-        self._has_trips |= (actual > 0).any(axis=0)
-        self.is_counts = self.is_counts and not (actual[0] < 0).any()
-        self.is_whole = self.is_whole and self.is_counts and is_whole(actual[0])
-        errors = np.abs(self.errors(actual, forecasts))
+        sizes, is_spoilt = self._sizes(actual, forecasts), self.past.lags >= self._since_collapse
+        if is_spoilt.any():
+            most = self._random_walks()[:, :-1] * self._scales.span / (self.past.lags[:, None] + 1)
+            sizes[is_spoilt] = np.minimum(sizes, most)[is_spoilt]
+        self._scales.learn(sizes)
         if self.is_whole:
             self._small.learn(actual, forecasts)
-            errors[forecasts < SMALL] = np.nan
-        self._learn_multiples(errors)
-        is_known = ~np.isnan(errors)
-        self._seen += is_known
-        self._scales += np.where(is_known, errors - self._scales, 0) / np.clip(
-            self._seen, 1, self.past.memory
-        )
+        self._cutoff += 1
 
     def errors(self, actual: Array, forecasts: Array) -> Array:
         """Return the errors on the scale on which they are calibrated, with their signs."""
@@ -103,8 +128,8 @@ class Calibration:
         shares : (k, 1, 1), or (k, steps, n) for a share of each outcome's own. The result is (k, steps, n).
         cells : the position of each of the n among the record's cells, or -1 if it is not among them
         """
-        scales, has_trips = self._trusted_scales(), np.append(self._has_trips, True)
-        deviations = self._multiples_at(shares) * scales[:, cells]
+        scales, has_trips = self._trusted_scales() * (1 + self._recent) / 2, np.append(self._has_trips, True)
+        deviations = np.interp(shares, SHARES, _students_quantiles()) * scales[:, cells]
         values = (
             _square(_root(forecast) + deviations * _growth(forecast))
             if self._uses_roots
@@ -124,31 +149,47 @@ class Calibration:
         bounds = self.quantiles(flatten(forecast), tails_of(levels))
         return Estimates(forecast, *bounds.reshape(2, len(levels), *forecast.shape))
 
-    def _learn_multiples(self, errors: Array) -> None:
-        errors, scales, seen = (each[:, self._monitored] for each in (errors, self._scales, self._seen))
-        is_judged = (seen >= self._enough) & (scales > LEAST_SCALE) & (errors >= 0)
-        steps, judged = np.nonzero(is_judged)[0], is_judged.sum(axis=1)
-        bins = np.searchsorted(MULTIPLES[1:-1], errors[is_judged] / scales[is_judged])
-        weights = np.minimum(ERRORS_A_PERIOD / np.maximum(judged, 1), 1) / self.past.lengths
-        np.add.at(self._multiples.reshape(-1), steps * self._multiples.shape[1] + bins, weights[steps])
+    def _sizes(self, actual: Array, forecasts: Array) -> Array:
+        """Return the sizes of the errors, with NaN for those of small counts."""
+        sizes = np.abs(self.errors(actual, forecasts))
+        return np.where(forecasts < SMALL, np.nan, sizes) if self.is_whole else sizes
 
-    def _multiples_at(self, shares: Array) -> Array:
-        """Return the signed multiples of the scale at (k, 1 or steps, n) shares, as (k, steps, n)."""
-        cumulative = np.cumulative_sum(self._multiples, axis=1, include_initial=True)
-        within = np.broadcast_to(np.abs(2 * shares - 1), (len(shares), len(cumulative), shares.shape[2]))
-        sizes = [np.interp(within[:, step] * own[-1], own, MULTIPLES) for step, own in enumerate(cumulative)]
-        return np.sign(shares - 0.5) * np.stack(sizes, axis=1)
+    def _learn_one_step(self, errors: Array) -> None:
+        """Follow the (cells,) errors of the latest period, and tell whether it was a collapse."""
+        self._since_collapse += 1
+        if not (is_known := ~np.isnan(errors)).any():
+            return
+        size = errors[is_known].mean()
+        if (
+            len(self._usual) >= LEAST_ERRORS
+            and size > COLLAPSE * median(self._usual) > COLLAPSE * LEAST_SCALE
+        ):
+            self._since_collapse = 0
+        else:
+            self._one_step.learn(errors)
+        self._usual.append(size)
+        if (usual := self._one_step.means[0, is_known].mean()) > LEAST_SCALE:
+            self._recent += (size / usual - self._recent) / max(
+                RECENT_PERIODS, RECENT_DAYS * self.past.per_day
+            )
+
+    def _random_walks(self) -> Array:
+        """Return the (steps, cells + 1) scales that the one-step errors would lead to in a random walk."""
+        lags, lengths = self.past.lags[:, None], self.past.lengths[:, None]
+        one_step = self._one_step.shrunk(LEAST_ERRORS)
+        # For the same relative error, a sum of n periods has n^(1/4) times the error between roots.
+        growth = np.sqrt(lags + 1 - (lengths - 1) / 2) * lengths ** (0.25 if self._uses_roots else 1)
+        return growth * (one_step if one_step.any() else one_step + POISSON_ERROR)
 
     def _trusted_scales(self) -> Array:
-        """Return the (steps, cells + 1) scales, shrunk toward the last column, which is that of all cells."""
-        weights = self._seen * (self._scales > LEAST_SCALE)
-        pooled = np.sum(weights * self._scales, axis=1) / np.maximum(weights.sum(axis=1), 1)
-        # A step with no error yet takes the scale of the one before, grown as a random walk's would be.
-        reach = np.sqrt(self.past.lags + 1)
-        for step in np.flatnonzero(pooled == 0):
-            pooled[step] = pooled[step - 1] * reach[step] / reach[step - 1] if step else POISSON_ERROR
-        trust = np.minimum(self._seen / self._enough, 1)
-        return np.column_stack([pooled[:, None] + trust * (self._scales - pooled[:, None]), pooled])
+        """Return the (steps, cells + 1) scales, none below an earlier step's."""
+        lengths = self.past.lengths[:, None]
+        scales, apart = (
+            self._scales.shrunk(LEAST_ERRORS * lengths),
+            self._scales.seen.max(axis=1)[:, None] / lengths,
+        )
+        scales += np.maximum(1 - apart / LEAST_APART, 0) * np.maximum(self._random_walks() - scales, 0)
+        return np.maximum.accumulate(scales * (1 + WIDENING / np.maximum(apart, 1)))
 
 
 def tails_of(levels: Sequence[float]) -> Array:
@@ -162,11 +203,9 @@ def is_whole(values: Array) -> bool:
     return not (np.floor(values) < values).any()
 
 
-def _students_shares() -> Array:
-    """Return the shares of Student's distribution between neighbouring MULTIPLES of its mean size."""
-    freedom = DEGREES_OF_FREEDOM
-    mean_size = 2 * np.sqrt(freedom) / ((freedom - 1) * beta(freedom / 2, 1 / 2))
-    return 2 * np.diff(stdtr(freedom, MULTIPLES * mean_size))
+@cache
+def _students_quantiles() -> Array:
+    return stdtrit(DEGREES_OF_FREEDOM, SHARES)
 
 
 def _growth(forecast: Array) -> Array:
@@ -181,10 +220,3 @@ def _root(x: Array) -> Array:
 
 def _square(root: Array) -> Array:
     return root * np.abs(root)
-
-
-def _stride(cells: int) -> int:
-    """Return a sampling stride coprime with `cells`, so that it does not revisit a few destinations."""
-    return next(
-        stride for stride in itertools.count(ceil(cells / MONITORED_CELLS)) if gcd(stride, cells) == 1
-    )

@@ -11,26 +11,27 @@ import numpy as np
 
 from dmfm import ids
 from dmfm.arrays import Array, flatten
-from dmfm.errors import DataWarning, InputError, ModelFailure, counted, dimensions, require_count
+from dmfm.errors import DataWarning, InputError, counted, dimensions, require_count, warn_of
 from dmfm.estimation.checks import require_memory
 from dmfm.forecast import labelled
 from dmfm.forecast.calibration import Calibration, Estimates, tails_of
+from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.paths import draw_paths, spread_paths
 from dmfm.forecast.places import forecast_places, place_columns
 from dmfm.forecast.record import Record
-from dmfm.forecast.rolling import Decomposition, forecasts_by
-from dmfm.series.closures import OpenShares
-from dmfm.series.counts import Counts
+from dmfm.forecast.rolling import ArrayForecasts, Decomposition, forecasts_by
+from dmfm.forecast.sums import Sums
+from dmfm.series.aggregation import Aggregation
+from dmfm.series.groups import Groups
 from dmfm.series.history import History
-from dmfm.series.route_values import RouteArray, RouteForecast
 from dmfm.series.routes import (
+    CellLayout,
     EveryRoute,
     PlaceIndex,
     PlaceSums,
     RouteLayout,
     RouteList,
     positions_in,
-    totals_of,
 )
 
 if TYPE_CHECKING:
@@ -39,8 +40,6 @@ if TYPE_CHECKING:
 
 LEVELS = (80, 95)
 SAMPLE_COPIES = 6  # of the cells that are drawn together, in memory at once
-EXPLOSION = 3  # times the most that the series has ever had
-SMALL_COUNT = 10  # which any cell may reach
 OwnBounds = Callable[[float], tuple[Array, Array]]  # from a level, the lower and upper bounds
 
 
@@ -71,37 +70,26 @@ class Forecast:
     """
 
     method: str
-    _by_model: RouteForecast  # before any closure, and before negative counts are raised to zero
+    _sums: Sums
     _bounds: OwnBounds | None
-    _past: History
-    _given_record: Record | None
 
     def __init__(
-        self,
-        mean: "Array | RouteForecast",
-        _bounds: OwnBounds | None,
-        _past: History,
-        method: str,
-        _fit: Any = None,
-        *,
-        _record: Record | None = None,
+        self, mean: "Array | Sums", _bounds: OwnBounds | None, _past: History, method: str, _fit: Any = None
     ) -> None:
-        routes = RouteArray(mean) if isinstance(mean, np.ndarray) else mean
-        in_use = Decomposition.of(_past.window(0, _past.counts.length_in_use()))
-        record = _record or (_fit and Record(_fit.model, in_use, len(routes)))
-        vars(self).update(method=method, _by_model=routes, _bounds=_bounds, _past=_past, _given_record=record)
-        if not np.isfinite(self._listed_by_model).all():
-            raise ModelFailure(f"the forecast by {method} is not finite; try a shorter horizon")
+        if not isinstance(sums := mean, Sums):
+            record = _fit and _record_of(_fit, _past, len(sums))
+            sums = Sums(ModelOutput(method, _past, ArrayForecasts(sums[None]), record), Aggregation())
+        vars(self).update(method=method, _sums=sums, _bounds=_bounds)
 
     @cached_property
     def mean(self) -> Array:
-        mean = self._coming.dense()
+        mean = self._sums.with_so_far(self._coming, self._sums.layout)
         mean.flags.writeable = False
         return mean
 
     @property
     def times(self) -> np.ndarray:
-        return self._past.stamps_until(len(self._past.counts) + len(self._by_model))[-len(self._by_model) :]
+        return self._sums.periods.times
 
     def interval(self, level: float = 95) -> tuple[Array, Array]:
         """Lower and upper bounds, shaped like `mean`, that should hold `level` percent of outcomes."""
@@ -120,21 +108,50 @@ class Forecast:
             return self._bounds(100 * abs(2 * share - 1))[share >= 0.5]
         return self._quantiles(np.full((1, 1, 1), share))[0]
 
+    def aggregate(
+        self,
+        *,
+        origins: Any = "each",
+        destinations: Any = "each",
+        routes: Any = None,
+        every: str | None = None,
+        hours: tuple[int, int] | None = None,
+        start: Any = None,
+        end: Any = None,
+    ) -> "Forecast":
+        """Return the forecast of sums of routes and periods. Each is calibrated on its own past errors.
+
+        Parameters
+        ----------
+        origins, destinations : "each", "all", or a mapping from place to group. Other places are left out.
+        routes : instead, a table of `origin`, `destination`, `group` and perhaps `weight`. They may overlap.
+        every : a longer period, or "all" for one sum. One that the cutoff falls in includes its counts so
+            far, and one that the horizon cuts short is left out.
+        hours : (from, to), as in a study
+        start, end : the first and last periods that count. A date as `end` means its whole day.
+        """
+        asked = self._sums.asked.then(Aggregation(origins, destinations, routes, every, hours, start, end))
+        sums = Sums(self._sums.output, asked)
+        warn_of(sums.doubts)
+        return forecast_of(sums) if asked.given else self
+
     def sample(self, count: int, seed: int | None = None) -> Array:
-        """Draw (count, horizon, origins, destinations) joint paths, from which any sum gets an interval."""
+        """Draw (count, periods, origins, destinations) joint paths, which have the intervals' spread."""
         require_count("count", count)
-        shape, rng = (count, len(self._by_model), *self._past.counts.shape[1:]), np.random.default_rng(seed)
-        sums, what = self._totals, f"a sample of {dimensions(shape)}"
-        if isinstance(routes := self._listed, RouteList):
+        sums, rng = self._sums, np.random.default_rng(seed)
+        shape = (count, len(self.times), *map(len, sums.labels))
+        what, cells = f"a sample of {dimensions(shape)}", self._calibration.past
+        if isinstance(routes := self._recorded, RouteList):
             require_memory(prod(shape) + SAMPLE_COPIES * prod(shape[:-1]), what)
-            origins, network = self._record.of(sums["origin"]), self._record.of(sums["network"])
-            departures = draw_paths(self._coming.departures, origins, network, count, rng)
-            return spread_paths(departures, self.mean, routes, self._record.of(routes), rng)
-        require_memory(SAMPLE_COPIES * prod(shape), what)
-        paths = draw_paths(
-            flatten(self.mean), self._record.of(routes), self._record.of(sums["network"]), count, rng
-        )
-        return self._none_if_closed(self.mean, paths.reshape(shape))
+            origins = PlaceSums("departures", Groups.each(shape[2]))
+            departures = draw_paths(sums.coming(origins), sums.past_forecasts(origins), count, rng)
+            paths = spread_paths(departures, self._coming, routes, cells, rng)
+        else:
+            require_memory(SAMPLE_COPIES * prod(shape), what)
+            paths = sums.none_if_closed(
+                self._coming, draw_paths(flatten(self._coming), cells, count, rng).reshape(shape)
+            )
+        return sums.with_so_far(paths, sums.layout, axis=1)
 
     def places(self, level: float | Sequence[float] | None = None) -> "pd.DataFrame":
         """Return each place's `departures`, `arrivals` and `balance` by period, and bounds at each level.
@@ -143,7 +160,9 @@ class Forecast:
         """
         import pandas as pd  # slow to load
 
-        labels, levels = PlaceIndex.of(*self._past.labels).labels, labelled.as_levels(level)
+        if self._sums.asked.given:
+            raise InputError("a forecast of sums has no places; ask the one that it came from")
+        labels, levels = PlaceIndex.of(*self._sums.labels).labels, labelled.as_levels(level)
         for each in levels:
             check_level(each)
         return pd.DataFrame(place_columns(self._places(levels), self.times, labels, levels))
@@ -152,95 +171,64 @@ class Forecast:
         """Return statsforecast's layout: `unique_id`, `ds`, the forecast, and the bounds at each level."""
         intervals = {each: self.interval(each) for each in labelled.as_levels(level)}
         columns = {self.method: self.mean, **labelled.interval_columns(self.method, intervals)}
-        return labelled.long_frame(ids.of_routes(*self._past.labels), {"ds": self.times}, columns)
+        route_ids = self._sums.named.ids if self._sums.named else ids.of_routes(*self._sums.labels)
+        return labelled.long_frame(route_ids, {"ds": self.times}, columns)
 
     def plot(self) -> "Figure":
         """Plot the busiest routes' latest periods, and their forecasts with 80% and 95% intervals."""
         intervals = {level: self.interval(level) for level in LEVELS}
-        return labelled.plot_forecast(self._past, self.times, self.mean, intervals)
+        return labelled.plot_forecast(self._sums.history(), self.times, self.mean, intervals)
 
     def __repr__(self) -> str:
-        steps, cells = counted(len(self._by_model), "period"), dimensions(self._past.counts.shape[1:])
-        labels = self.times if self._past.times is None else self._past.calendar.period.labels(self.times)
-        return f"<Forecast by {self.method}: {steps} of {cells}, from {labels[0]}>"
+        steps, cells = counted(len(self.times), "period"), dimensions([*map(len, self._sums.labels)])
+        first = self.times[:1]
+        (label,) = self._sums.periods.calendar.period.labels(first) if first.dtype.kind == "M" else first
+        return f"<Forecast by {self.method}: {steps} of {cells}, from {label}>"
 
     @cached_property
-    def _listed(self) -> RouteLayout:
-        """The routes whose past forecasts are recorded: all, or the busiest of a sparse network."""
-        counts = self._past.counts
-        return (
-            EveryRoute(counts.shape[1:])
-            if isinstance(self._by_model, RouteArray)
-            else RouteList.busiest(counts)
-        )
-
-    @cached_property
-    def _listed_by_model(self) -> Array:
-        return self._listed.apply(self._by_model)
-
-    @cached_property
-    def _open(self) -> OpenShares | None:
-        past = self._past
-        return OpenShares.of(past.closures, past.calendar, self.times, past.labels) if past.closures else None
-
-    @cached_property
-    def _coming(self) -> RouteForecast:
-        is_floored = self._given_record and self._given_record.is_floored
-        routes = self._by_model.floored() if is_floored else self._by_model
-        return routes if self._open is None else routes.within(self._open)
-
-    @cached_property
-    def _record(self) -> Record:
-        if (record := self._given_record) is None:
-            raise InputError("this forecast was not made by a fit, so it has no past errors to go by")
-        if record.is_empty:
-            message = (
-                f"{self.method} could be fitted to no earlier periods, so its intervals are only a guess"
-            )
-            warnings.warn(f"[uncalibrated] {message}", DataWarning, stacklevel=2)
-        return record
+    def _coming(self) -> Array:
+        """The mean without the counts so far."""
+        return self._sums.coming(self._sums.layout).reshape(-1, *map(len, self._sums.labels))
 
     @property
-    def _totals(self) -> dict[str, PlaceSums]:
-        index = PlaceIndex.of(*self._past.labels)
-        return totals_of(len(index.origins), len(index.destinations))
+    def _recorded(self) -> CellLayout:
+        """The cells whose past forecasts calibrate the intervals."""
+        return self._sums.layout if self._sums.named else self._sums.output.listed
 
     @cached_property
     def _calibration(self) -> Calibration:
-        return Calibration(self._record.of(self._listed))
+        return Calibration(self._sums.past_forecasts(self._recorded))
 
     def _quantiles(self, shares: Array, routes: RouteLayout | None = None) -> Array:
-        """Return the (shares, horizon, *cells) quantiles of these routes, or of all."""
-        mean = self.mean if routes is None else routes.apply(self._coming)
-        cells = positions_in(self._listed, routes or EveryRoute(mean.shape[1:]))
-        values = self._calibration.quantiles(flatten(mean), shares, cells)
-        return self._none_if_closed(mean, values.reshape(len(shares), *mean.shape))
+        """Return the (shares, periods, *cells) quantiles of these routes, or of all the cells."""
+        sums, layout = self._sums, routes or self._sums.layout
+        coming = self._coming if routes is None else sums.coming(routes)
+        cells = (
+            slice(-1)
+            if sums.named
+            else positions_in(sums.output.listed, routes or EveryRoute(coming.shape[1:]))
+        )
+        values = self._calibration.quantiles(flatten(coming), shares, cells).reshape(
+            len(shares), *coming.shape
+        )
+        return sums.with_so_far(sums.none_if_closed(coming, values), layout, axis=1)
 
-    def _sums(self, sums: PlaceSums, levels: Sequence[float]) -> Estimates:
-        """Forecast sums of places, each with intervals from its own past errors."""
-        mean, *bounds = Calibration(self._record.of(sums)).estimates(sums.apply(self._coming), levels)
-        return Estimates(mean, *(self._none_if_closed(mean, side) for side in bounds))
+    def _estimates(self, routes: RouteLayout | None = None) -> Estimates:
+        """Return the mean and the bounds at LEVELS of these routes, or of all the cells."""
+        mean = self.mean if routes is None else self._sums.with_so_far(self._sums.coming(routes), routes)
+        return Estimates(mean, *np.split(self._quantiles(tails_of(LEVELS), routes), 2))
 
     def _places(self, levels: Sequence[float]) -> Estimates:
-        mean, *bounds = forecast_places(self._coming, self._past, self._record if levels else None, levels)
+        output = self._sums.output
+        mean, *bounds = forecast_places(output.coming, output.past, output.record if levels else None, levels)
         for side in bounds:  # a balance of zero may still go either way
-            side[..., :-1] = self._none_if_closed(mean[..., :-1], side[..., :-1])
+            side[..., :-1] = self._sums.none_if_closed(mean[..., :-1], side[..., :-1])
         return Estimates(mean, *bounds)
 
-    def _none_if_closed(self, mean: Array, values: Array) -> Array:
-        """Set (n, *mean.shape) values to zero where a closure has left no trips."""
-        return values if self._open is None else values * ~((mean == 0).T & self._open.has_closure).T
 
-    @cached_property
-    def _explosion(self) -> str | None:
-        """How the model's own forecast is far beyond all the values so far, if it is."""
-        sizes, counts = np.abs(self._listed_by_model), self._past.counts
-        largest, total = sizes.max(initial=0, where=self._listed.is_listed), flatten(sizes).sum(axis=1).max()
-        if (most := _most_if_far_below(largest, counts, partial(np.max, initial=0))) is not None:
-            return f"reaches {largest:.3g} on one route, where the most so far is {most:,.0f}"
-        if (most := _most_if_far_below(total, counts, np.sum)) is not None:
-            return f"reaches a total of {total:.3g}, where the most so far is {most:,.0f}"
-        return None
+def forecast_of(sums: Sums) -> Forecast:
+    """Return the forecast of these sums of a model's output."""
+    return Forecast(sums, None, sums.output.past, sums.output.method)
 
 
 def forecast_by(
@@ -253,28 +241,23 @@ def forecast_by(
     fit : a `RollingFit` that has its `model`
     bounds : the fit's own intervals, if it has any, as a function of the mean and a level
     """
-    (routes,) = forecasts_by(
-        fit, history, range(len(history.counts), len(history.counts) + 1), horizon
-    ).paths()
-    forecast = Forecast(
-        routes, bounds and partial(bounds, routes.dense()), history, type(fit.model).__name__, fit
+    method, length = type(fit.model).__name__, len(history.counts)
+    forecasts = forecasts_by(fit, history, range(length, length + 1), horizon)
+    output = ModelOutput(method, history, forecasts, _record_of(fit, history, horizon))
+    output.require_finite()
+    if size := output.explosion():
+        warnings.warn(f"[explosion] the forecast by {method} {size}", DataWarning, stacklevel=3)
+    return Forecast(
+        Sums(output, Aggregation()), bounds and partial(bounds, output.by_model.dense()), history, method
     )
-    if size := forecast._explosion:
-        warnings.warn(f"[explosion] the forecast by {forecast.method} {size}", DataWarning, stacklevel=3)
-    return forecast
+
+
+def _record_of(fit: Any, history: History, horizon: int) -> Record:
+    in_use = history.window(0, history.counts.length_in_use())
+    return Record.of_model(fit.model, Decomposition.of(in_use), horizon)
 
 
 def check_level(level: float) -> None:
     """Refuse a level that is not a percentage."""
     if not 1 <= level < 100:
         raise InputError(f"got level {level!r}; expected a percentage such as 80 or 95")
-
-
-def _most_if_far_below(size: float, counts: Counts, measure: Callable[[Array], Any]) -> float | None:
-    """Return the largest measure of any period, or None as soon as one shows that `size` is within reach."""
-    most = 0.0
-    for period in reversed(range(len(counts))):  # the latest usually settles it
-        most = max(most, measure(np.nan_to_num(np.abs(counts[period : period + 1].stored))))
-        if not size > EXPLOSION * most + SMALL_COUNT:
-            return None
-    return most

@@ -120,7 +120,7 @@ def plot_forecast(history: History, times: np.ndarray, mean: Array, intervals: I
 
     past = slice(-max(LEAST_SHOWN, SHOWN_PER_STEP * len(mean)), None)
     values, (origins, destinations) = flatten(history.counts[past].dense()), _two_sides(history)
-    shown = forecasts.busiest(values)
+    shown = forecasts.busiest(values if len(values) else flatten(mean))
     ends = [(origins[i], destinations[j]) for i, j in zip(*np.divmod(shown, len(destinations)))]
     bounds = {level: [flatten(bound)[:, shown] for bound in pair] for level, pair in intervals.items()}
     path = forecasts.ForecastLine(times, flatten(mean)[:, shown], bounds)

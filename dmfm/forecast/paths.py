@@ -17,16 +17,9 @@ WIDEST_ERROR = 4  # times a cell's mean error, so that one collapse does not set
 RANGE = np.array([0.025, 0.975])[:, None, None]  # the shares between which a cell has room to be moved
 
 
-def draw_paths(
-    forecast: Array, cells: PastForecasts, total: PastForecasts, count: int, rng: np.random.Generator
-) -> Array:
-    """Draw (count, steps, cells) paths around a (steps, cells) forecast.
-
-    Parameters
-    ----------
-    cells, total : the past forecasts of the cells, and those of their sum
-    """
-    weights = rng.normal(size=(count, len(cells.forecasts)))
+def draw_paths(forecast: Array, cells: PastForecasts, count: int, rng: np.random.Generator) -> Array:
+    """Draw (count, steps, cells) paths around a (steps, cells) forecast, given the past ones of its cells."""
+    total, weights = cells.total(), rng.normal(size=(count, len(cells.forecasts)))
     of_cells, of_total = Calibration(cells), Calibration(total, is_counts=not (cells.actual[:, 0] < 0).any())
     paths = of_cells.quantiles(forecast, _shares(cells, of_cells, weights, rng))
     totals = of_total.quantiles(forecast.sum(axis=1, keepdims=True), _shares(total, of_total, weights, rng))

@@ -101,9 +101,14 @@ class ArrayForecasts:
 
     def outcomes(self, layout: CellLayout, actual: Counts) -> Array:
         """In a sum, a missing route counts as its own forecast, so that it adds no error."""
-        counts = actual.dense()
-        filled = RouteArray(np.where(np.isnan(counts), self.array[:, 0], counts))
-        return np.where(np.isnan(layout.apply(actual)), np.nan, layout.apply(filled))
+        is_missing = np.isnan(counts := actual.dense())
+        if not is_missing.any():
+            return layout.apply(RouteArray(counts))
+        filled, known = (
+            layout.apply(RouteArray(each))
+            for each in (np.where(is_missing, self.array[:, 0], counts), 1.0 - is_missing)
+        )
+        return np.where(np.isnan(layout.apply(actual)) & (known == 0), np.nan, filled)
 
 
 def forecasts_by(fit: RollingFit, history: History, cutoffs: range, horizon: int) -> Forecasts:

@@ -7,14 +7,23 @@ from typing import Any, Self
 import numpy as np
 
 from dmfm.arrays import Array, known_means
-from dmfm.forecast.calibration import Estimates, tails_of
-from dmfm.forecast.forecast import LEVELS, Forecast
+from dmfm.forecast.calibration import Estimates
+from dmfm.forecast.forecast import LEVELS, forecast_of
+from dmfm.forecast.output import ModelOutput
+from dmfm.forecast.sums import Sums
 from dmfm.runtime.files import is_current, load_arrays, save_arrays
+from dmfm.series.aggregation import Aggregation
+from dmfm.series.place_groups import ALL
 from dmfm.series.routes import RouteLayout, layout_with, routes_of
 
 FORMAT_VERSION = 4  # a file of an earlier format is never current, so it is replaced
 PARTS = ("by_route", "totals", "places")
 MOST_ZEROS = 10**6  # rows of forecast.csv before a reopening
+TOTALS = {  # in the order of `totals_of`
+    "network": Aggregation(ALL, ALL),
+    "origin": Aggregation(destinations=ALL),
+    "destination": Aggregation(origins=ALL),
+}
 METADATA = ("method", "explosion", "rehearsal_rmse")
 
 
@@ -42,21 +51,25 @@ class ForecastTables:
     rehearsal_rmse: float | None
 
     @classmethod
-    def of(cls, forecast: Forecast) -> Self:
-        """Compute the means and bounds of the forecast's routes, totals and places."""
-        routes = routes_of(forecast._past.counts)
-        mean, bounds = routes.apply(forecast._coming), forecast._quantiles(tails_of(LEVELS), routes)
-        totals = (forecast._sums(sums, LEVELS) for sums in forecast._totals.values())
+    def of(cls, output: ModelOutput) -> Self:
+        """Compute the means and bounds of the routes, the totals and the places."""
+        routes, forecast = routes_of(output.past.counts), forecast_of(Sums(output, Aggregation()))
+        totals = (forecast_of(Sums(output, asked))._estimates() for asked in TOTALS.values())
         past = forecast._calibration.past
         squares = (past.actual[:, 0] - past.forecasts[:, 0]) ** 2
         return cls(
             method=forecast.method,
             times=forecast.times,
             routes=routes,
-            by_route=Estimates(mean, *np.split(bounds, 2)),
-            totals=Estimates(*(np.concatenate(parts, axis=-1) for parts in zip(*totals))),
+            by_route=forecast._estimates(routes),
+            totals=Estimates(
+                *(
+                    np.concatenate([part.reshape(*part.shape[:-2], -1) for part in parts], axis=-1)
+                    for parts in zip(*totals)
+                )
+            ),
             places=forecast._places(LEVELS),
-            explosion=forecast._explosion,
+            explosion=output.explosion(),
             rehearsal_rmse=float(np.sqrt(known_means(squares.ravel()))),
         )
 

@@ -232,7 +232,9 @@ class NetworkFit(CountFit):
         """Do what `forecast_from` does, without building the array."""
         history, is_open = self._in_service(history, cutoffs, horizon)
         margins = self._network.margins(self._parameters, history, cutoffs, horizon, *is_open)
-        return SpreadForecasts(self._network, self._shares, history, cutoffs, margins)
+        return SpreadForecasts(
+            self._shares, history, cutoffs, margins, self._network.without, self._network.is_plain
+        )
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         shape = (len(origins), horizon, *history.counts.shape[1:])

@@ -12,6 +12,8 @@ from dmfm.estimation.checks import require_memory
 from dmfm.series.counts import MOST_FILLED, Counts, DenseCounts
 from dmfm.series.sparse import BLOCK, PackedCounts, SparseCounts, sorting_order
 
+MOST_CELLS = 100_000_000  # a larger series is stored without its zeros
+
 
 class DenseSum:
     """Adds counts to the cells of an array."""

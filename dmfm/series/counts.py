@@ -123,6 +123,11 @@ class Counts(ABC):
         return np.where(self.gaps()[1], np.nan, self.total(1))
 
     @property
+    def is_gap(self) -> Mask:
+        """For each period, whether all of it is missing."""
+        return np.asarray(self.gaps()[0].all(axis=1))
+
+    @property
     def has_negatives(self) -> bool:
         """Whether any value is below zero, so that these are not counts."""
         return bool((self.stored < 0).any())
@@ -132,7 +137,7 @@ class Counts(ABC):
         start = len(self)
         while periods and start:
             start, stop = max(0, start - periods), start
-            periods = int(np.count_nonzero(self[start:stop].gaps()[0].all(axis=1)))
+            periods = int(np.count_nonzero(self[start:stop].is_gap))
         return start
 
     def latest(self, periods: int) -> Self:

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.arrays import Array, Mask
-from dmfm.errors import InputError, counted, require_choice
+from dmfm.errors import InputError, counted, require_choice, warn_of
 from dmfm.estimation.checks import as_array, time_first
 from dmfm.provenance import Provenance
+from dmfm.series.aggregation import Aggregation, summed_counts
 from dmfm.series.counts import Counts, HasCounts
 from dmfm.series.sparse import SparseCounts
 from dmfm.time.calendar import Calendar
@@ -66,7 +67,7 @@ class Panel(HasCounts):
     @property
     def is_gap(self) -> Mask:
         """For each period, whether all of it is missing."""
-        return np.asarray(self.counts.gaps()[0].all(axis=1))
+        return self.counts.is_gap
 
     @classmethod
     def from_array(
@@ -137,6 +138,30 @@ class Panel(HasCounts):
     ) -> "Panel":
         """What `dmfm ingest` builds, from a study's file or a built-in study's name. Prefect is not used."""
         return _library().panel_of_study(str(study), source and str(source), Path(data_dir))
+
+    def aggregate(
+        self,
+        *,
+        origins: Any = "each",
+        destinations: Any = "each",
+        routes: Any = None,
+        every: str | None = None,
+        hours: tuple[int, int] | None = None,
+        start: Any = None,
+        end: Any = None,
+    ) -> Self:
+        """Return what happened, summed as `Forecast.aggregate` would. A sum with a missing part is NaN."""
+        asked = Aggregation(origins, destinations, routes, every, hours, start, end)
+        sums, periods = (
+            asked.of_routes((self.origins, self.destinations)),
+            asked.of_periods(self.calendar, self.stamps),
+        )
+        warn_of(sums.doubts)
+        counts, times = (
+            summed_counts(self.counts, periods.groups, sums),
+            None if self.times is None else periods.times,
+        )
+        return type(self)(counts, times, *sums.labels, periods.calendar, self.provenance)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each period and route: `time`, `origin`, `destination` and `count`.

@@ -13,6 +13,7 @@ from dmfm.arrays import NEGLIGIBLE, Array, Integers
 from dmfm.errors import dimensions
 from dmfm.estimation.checks import require_memory
 from dmfm.series.closures import OpenShares
+from dmfm.series.groups import Groups
 
 FEW_ARRIVALS = 0.05  # added to the wanted and the implied arrivals, before one is divided by the other
 LOOKUPS = 2048  # routes whose low-rank part is looked up at a time
@@ -48,6 +49,10 @@ class RouteArray:
 
     def on_routes(self, origin: Integers, destination: Integers) -> Array:
         return self.array[:, origin, destination]
+
+    def grouped(self, origins: Groups, destinations: Groups) -> Array:
+        """Return the (periods, groups of origins, groups of destinations) sums."""
+        return destinations.sums(origins.sums(self.array, 1), 2)
 
     def dense(self) -> Array:
         return self.array
@@ -94,6 +99,12 @@ class RouteMatrix:
         for part in self.parts if len(origin) else ():
             values += part[origin, destination]
         return values * self.row_scales[origin] * self.column_scales[destination]
+
+    def grouped(self, origins: Groups, destinations: Groups) -> Array:
+        """Return the sums of the routes between these groups."""
+        rows, columns = origins.summing * self.row_scales, destinations.summing * self.column_scales
+        low_rank = (rows @ self.left) @ (columns @ self.right).T
+        return sum(((rows.tocsr() @ part @ columns.T).toarray() for part in self.parts), low_rank)
 
     def dense(self) -> Array:
         matrix = sum((part.toarray() for part in self.parts), self.left @ self.right.T)
@@ -143,6 +154,9 @@ class RouteMatrices:
 
     def on_routes(self, origin: Integers, destination: Integers) -> Array:
         return np.array([matrix.at(origin, destination) for matrix in self.matrices])
+
+    def grouped(self, origins: Groups, destinations: Groups) -> Array:
+        return np.array([matrix.grouped(origins, destinations) for matrix in self.matrices])
 
     def dense(self) -> Array:
         shape = (len(self), len(self.matrices[0].left), len(self.matrices[0].right))

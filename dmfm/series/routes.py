@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from math import prod
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Protocol, Self
+from typing import ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -16,10 +16,8 @@ from dmfm import ids
 from dmfm.arrays import Array, Integers, Mask
 from dmfm.errors import InputError
 from dmfm.series.counts import Counts
+from dmfm.series.groups import Groups
 from dmfm.series.sparse import SparseCounts
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 POOLED = -1  # as a destination: all those of the origin's that are not listed
 MOST_LISTED, LISTED_EACH = 10_000, 5  # the busiest routes of the network, and those of each origin besides
@@ -193,29 +191,16 @@ def layout_with(chosen: Sequence[Integers] | np.ndarray | None, cells: tuple[int
 
 @dataclass(frozen=True, eq=False)
 class PlaceSums:
-    """The layout of sums of the places' departures, or of their arrivals.
-
-    Attributes
-    ----------
-    summing : a sparse (places, sums) matrix, with a one where a place is part of a sum
-    """
+    """The layout of groups of the places' departures, or of their arrivals."""
 
     side: Literal["departures", "arrivals"]
-    summing: "csr_array"
-
-    @classmethod
-    def of(cls, side: Literal["departures", "arrivals"], sums: Integers, count: int) -> Self:
-        """Add each place to the one of `count` sums that is at its position in `sums`."""
-        from scipy.sparse import csr_array  # slow to load
-
-        places = np.arange(len(sums))
-        return cls(side, csr_array((np.ones(len(sums)), (places, sums)), (len(sums), count)))
+    groups: Groups
 
     def apply(self, values: "RouteValues | Margins") -> Array:
-        """Return the (periods, sums) totals. A sum is missing only if all of its places are."""
-        places = getattr(values, self.side)
-        is_missing = (~np.isnan(places) @ self.summing == 0) & (self.summing.sum(axis=0) > 0)
-        return np.where(is_missing, np.nan, np.nan_to_num(places) @ self.summing)
+        """Return the (periods, groups) totals. A sum is missing only if all of its places are."""
+        places, groups = getattr(values, self.side), self.groups
+        is_missing = (groups.sums(~np.isnan(places), 1) == 0) & (groups.sums(np.isnan(places), 1) > 0)
+        return np.where(is_missing, np.nan, groups.sums(np.nan_to_num(places), 1))
 
 
 class Margins(NamedTuple):
@@ -228,9 +213,9 @@ class Margins(NamedTuple):
 def totals_of(origins: int, destinations: int) -> dict[str, PlaceSums]:
     """Define the sums over so many places that totals.csv has: "network", "origin" and "destination"."""
     return {
-        "network": PlaceSums.of("departures", np.zeros(origins, int), 1),
-        "origin": PlaceSums.of("departures", np.arange(origins), origins),
-        "destination": PlaceSums.of("arrivals", np.arange(destinations), destinations),
+        "network": PlaceSums("departures", Groups.all(origins)),
+        "origin": PlaceSums("departures", Groups.each(origins)),
+        "destination": PlaceSums("arrivals", Groups.each(destinations)),
     }
 
 

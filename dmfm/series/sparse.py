@@ -140,6 +140,12 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
             [_outside_gaps(block) if has_new_gap[at].any() else block for at, block in marked.blocks()]
         )
 
+    def without_gaps(self) -> Self:
+        """Return the counts with zeros wherever they are missing."""
+        return type(self)(
+            self.offsets, self.routes, np.nan_to_num(self.counts), *map(np.zeros_like, self.gaps())
+        )
+
     def placed(self, rows: Integers, columns: Integers, shape: tuple[int, ...]) -> "SparseCounts":
         """Move the origins and destinations to these positions in a larger array."""
         (period, origin, destination), is_gap = self.coordinates, self.origin_gaps.all(axis=1, keepdims=True)

@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from dmfm.errors import require_choice
-from dmfm.time.calendar import Calendar
+from dmfm.time.calendar import Calendar, check_hours
 from dmfm.time.periods import DAY, SECOND, period_named, through
 
 FORMAT_VERSION = 1
@@ -282,11 +282,7 @@ class SeriesSettings(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not 0 <= self.hours[0] < self.hours[1] <= 24:
-            raise ValueError(f"hours is {list(self.hours)}; expected [from, to] with 0 <= from < to <= 24")
-        period = period_named(self.every)
-        if period.is_intraday and any(60 * hour % period.minutes for hour in self.hours):
-            raise ValueError(f"hours is {list(self.hours)}, which would cut a {period.noun} in two")
+        check_hours(self.hours, period_named(self.every))
         if self.week_start and self.every != "week":
             raise ValueError('week_start needs every = "week"')
         if self.start and isinstance(self.end, date) and self.start > self.end:

@@ -194,3 +194,15 @@ class Calendar:
             weekend=None if weekend is None else tuple(weekend),
             shut=tuple(record.get("shut", ())),
         )
+
+
+def check_hours(hours: Any, period: Period) -> tuple[int, int]:
+    """Return a span of whole hours as a tuple, or refuse it if it is none or would cut a period in two."""
+    is_pair = np.shape(hours) == (2,) and np.asarray(hours).dtype.kind == "i"
+    if not (is_pair and 0 <= hours[0] < hours[1] <= 24):
+        raise InputError(
+            f"hours is {np.ravel(hours).tolist()}; expected [from, to] with 0 <= from < to <= 24"
+        )
+    if period.is_intraday and any((60 * hour - period.phase) % period.minutes for hour in hours):
+        raise InputError(f"hours is {list(hours)}, which would cut a {period.noun} in two")
+    return int(hours[0]), int(hours[1])

@@ -83,6 +83,11 @@ class Period:
         """Return the same frequency, shifted so that a period starts at this minute, day or month."""
         return replace(self, phase=int(time.astype(f"M8[{self.unit}]").astype(np.int64) % self.size))
 
+    def is_made_of(self, shorter: "Period") -> bool:
+        """Say whether each of these periods starts where one of the shorter kind does."""
+        starts = self.start(np.arange(MONTHS_A_YEAR))
+        return bool((shorter.floor(starts) == starts).all())
+
     def number(self, times: Times) -> Integers:
         """Return the index of the period that contains each time. Consecutive periods differ by one."""
         return (times.astype(f"M8[{self.unit}]").astype(np.int64) - self.phase) // self.size

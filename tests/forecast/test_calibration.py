@@ -1,14 +1,13 @@
 """The intervals against the same rules written out a cell at a time, and against known distributions."""
 
-from collections import defaultdict
 from math import copysign, isnan
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from scipy.optimize import brentq
 
+import dmfm
 from dmfm.forecast.calibration import Calibration
 from dmfm.forecast.record import PastForecasts
 from dmfm.forecast.small_counts import SmallCounts
@@ -17,10 +16,10 @@ from dmfm.series.history import History
 
 def literal_bounds(y, paths, warm, level):
     """paths[t][step] is the forecast of y[t + step]; the first `warm` cutoffs only start the calibration."""
-    power = 1 if (y[:warm] < 0).any() else 2
-    pairs = list(np.ndindex(paths.shape[1:]))
-    seen, scale, ratios = dict.fromkeys(pairs, 0), dict.fromkeys(pairs, 0.0), defaultdict(list)
-    student = stats.t(4, scale=1 / stats.t(4).expect(abs))
+    power, (steps, cells) = 1 if (y[:warm] < 0).any() else 2, paths.shape[1:]
+    pairs, recent = list(np.ndindex(steps, cells)), 1
+    seen, scale = dict.fromkeys(pairs, 0), dict.fromkeys(pairs, 0.0)
+    multiple = stats.t(4, scale=1 / stats.t(4).expect(abs)).ppf(0.5 + level / 200)
 
     def root(x):
         return copysign(abs(x) ** (1 / power), x)
@@ -28,25 +27,19 @@ def literal_bounds(y, paths, warm, level):
     def growth(forecast):
         return max(forecast / 10, 1) ** 0.25 if power == 2 else 1
 
-    def excess(multiple, step):
-        inside = sum(weight for ratio, weight in ratios[step] if ratio <= multiple)
-        return (inside + 60 * (2 * student.cdf(multiple) - 1)) / (
-            60 + sum(weight for _, weight in ratios[step])
-        ) - level / 100
-
     def trusted(step, cell):
         live = [pair for pair in pairs if pair[0] == step and scale[pair] > 1e-6]
         pooled = np.average([scale[pair] for pair in live], weights=[seen[pair] for pair in live])
-        return pooled + min(seen[step, cell] / 8, 1) * (scale[step, cell] - pooled)
+        widening = 1 + 0.5 / max(seen[step, other] for other in range(cells))
+        own = widening * (pooled + min(seen[step, cell] / 8, 1) * (scale[step, cell] - pooled))
+        return max(own, trusted(step - 1, cell)) if step else own
 
-    result = np.empty((2, len(y) - warm, *paths.shape[1:]))
+    result = np.empty((2, len(y) - warm, steps, cells))
     for t in range(len(y)):
-        multiples = [brentq(excess, 0, 50, (step,)) for step in range(paths.shape[1]) if t >= warm]
         for step, cell in pairs if t >= warm else ():
             forecast = paths[t, step, cell]
-            ends = root(forecast) + np.array([-1, 1]) * multiples[step] * trusted(step, cell) * growth(
-                forecast
-            )
+            reach = multiple * trusted(step, cell) * (1 + recent) / 2 * growth(forecast)
+            ends = root(forecast) + np.array([-reach, reach])
             lower, upper = ends * abs(ends) ** (power - 1)
             if not (y[:t] < 0).any():
                 lower, upper = max(lower, 0) if (y[:t, cell] > 0).any() else 0, max(upper, 0)
@@ -57,13 +50,11 @@ def literal_bounds(y, paths, warm, level):
             for step, cell in pairs
             if step <= t and not isnan(y[t, cell])
         }
-        judged = [pair for pair in errors if seen[pair] >= 8 and scale[pair] > 1e-6]
-        for step, cell in judged:
-            weight = min(10 / sum(other == step for other, _ in judged), 1)
-            ratios[step].append((errors[step, cell] / scale[step, cell], weight))
         for pair, error in errors.items():
             seen[pair] += 1
             scale[pair] += (error - scale[pair]) / min(seen[pair], 60)
+        if first := [pair for pair in errors if pair[0] == 0]:
+            recent += (sum(map(errors.get, first)) / sum(map(scale.get, first)) - recent) / 3
     return result
 
 
@@ -89,9 +80,7 @@ def test_bounds_match_the_literal_rules(unit, shift):
     y[rng.random(y.shape) < 0.1], y[50] = np.nan, np.nan
     paths = unit * means * rng.uniform(0.8, 1.2, (90, 3, 6)) + shift
     ours, literal = bounds_in_turn(y, paths, warm), literal_bounds(y, paths, warm, 80)
-    # The multiple is read from a histogram whose bins are 6% wide.
-    assert_allclose(ours[1] - ours[0], literal[1] - literal[0], rtol=0.06, atol=1e-9)
-    assert (np.abs(ours - literal) <= 0.06 * (literal[1] - literal[0]) + 1e-9).all()
+    assert_allclose(ours, literal, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.parametrize("truth", [stats.poisson(0.3), stats.nbinom(1, 0.25), stats.binom(5, 0.95)])
@@ -120,4 +109,29 @@ def test_a_total_is_covered_at_its_peak_as_well():
     means = np.where(hour % 6 == 0, 3000, 300)[:, None]
     y = rng.poisson(means * rng.gamma(400, 1 / 400, means.shape)).astype(float)
     lower, upper = replayed(y, means)
-    assert ((lower <= y[60:]) & (y[60:] <= upper))[::6].mean() > 0.7
+    assert ((lower <= y[60:]) & (y[60:] <= upper))[::6].mean() > 0.68
+
+
+def monthly_widths(level, horizon=12):
+    """The widths of the network's 80% intervals, as shares of its forecast, for a series with 3% of noise."""
+    rng, months = np.random.default_rng(0), np.datetime64("2010-01") + np.arange(len(level))
+    y = rng.poisson(np.multiply.outer(level * rng.lognormal(0, 0.03, len(level)), rng.gamma(2, 900, (3, 3))))
+    total = dmfm.DMFMX().fit(y, times=months).forecast(horizon).aggregate(origins="all", destinations="all")
+    return (np.diff(total.interval(80), axis=0) / total.mean).ravel()
+
+
+def test_one_collapse_among_few_errors_leaves_the_intervals_sane():
+    calm, collapsed = monthly_widths(np.ones(72)), monthly_widths(np.where(np.arange(72) < 48, 1, 0.1))
+    assert (calm < collapsed).all() and (collapsed < 4 * calm).all()
+
+
+def test_intervals_follow_a_stormy_spell_and_widen_with_the_horizon():
+    noise = np.random.default_rng(0).normal(size=(200, 30))
+    widths = []
+    for latest in (0.2, 1, 3):
+        y = 100 * noise * np.where(np.arange(200) < 194, 1, latest)[:, None]
+        past = PastForecasts.of_periods(np.zeros((200, 5, 30)), y, History(y))
+        _, (lower,), (upper,) = Calibration(past).estimates(np.zeros((5, 30)), [80])
+        assert (np.diff(upper - lower, axis=0) >= 0).all()
+        widths.append(np.mean(upper - lower))
+    assert widths[0] < 0.7 * widths[1] < 0.4 * widths[2]

@@ -12,10 +12,10 @@ from dmfm.errors import InputError, some
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.assemble.timeline import Timeline
 from dmfm.ingest.tally import UNREADABLE_COUNT, load_tally
+from dmfm.series.building import MOST_CELLS
 from dmfm.study.keys import SeriesSettings
 from dmfm.time.periods import DAILY, DAY
 
-MOST_CELLS = 100_000_000  # a larger series is stored without its zeros
 MOST_PLACES, MOST_PLACE_PERIODS = 10_000, 100_000_000  # of such a series
 FEW_FILES = 2  # or a tenth of them
 LONGEST_SILENCE = 3650 * DAY

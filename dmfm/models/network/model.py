@@ -8,13 +8,16 @@ model of counts forecasts it. The shares are then scaled toward the arrivals tha
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
+from math import prod
 from typing import Any, Protocol
 
 import numpy as np
 
 from dmfm.arrays import Array, Integers, Mask, flatten
+from dmfm.errors import dimensions
+from dmfm.estimation.checks import require_memory
 from dmfm.forecast.rolling import checked_forecasts
 from dmfm.models.dmfmx.constants import Constants
 from dmfm.models.dmfmx.ensemble import training_length
@@ -22,9 +25,11 @@ from dmfm.models.dmfmx.service import Service
 from dmfm.models.dmfmx.slots import Slots
 from dmfm.models.network.shares import Shares, ShareWeights
 from dmfm.series.counts import Counts
+from dmfm.series.groups import LEFT_OUT
 from dmfm.series.history import History, cycle_of
+from dmfm.series.place_groups import GroupSums, RouteSums
 from dmfm.series.route_values import RouteMatrices, RouteMatrix
-from dmfm.series.routes import CellLayout, EveryRoute, Margins, PlaceIndex, PlaceSums, RouteList
+from dmfm.series.routes import CellLayout, EveryRoute, Margins, PlaceIndex, PlaceSums, RouteLayout, RouteList
 from dmfm.series.sparse import SparseCounts
 
 # The history that is used is 16 weeks, or down to 8 for a network of thousands of places.
@@ -107,7 +112,9 @@ class NetworkModel:
 
     def learn_shares(self, history: History) -> ShareWeights:
         """Fit the weights that mix past trips and priors into each origin's destination shares."""
-        return ShareWeights.plain() if self.is_plain else self.shares(_training(history), 0).learn()
+        return (
+            ShareWeights.plain() if self.is_plain else _shares_of(_training(history), 0, self.without).learn()
+        )
 
     def margins(
         self, parameters: Any, history: History, cutoffs: range, horizon: int, *is_open: Mask
@@ -134,32 +141,37 @@ class NetworkModel:
         leaving, arriving = (side.sum(axis=-1, keepdims=True) for side in (departures, arrivals))
         return Margins(departures, arrivals * leaving / np.where(arriving, arriving, 1))
 
-    def shares(self, history: History, horizon: int) -> Shares:
-        """Return the estimator of destination shares from this history, for up to `horizon` periods ahead."""
-        return Shares(history, Slots.of(history, len(history.counts) + horizon, self.without))
-
 
 def _training(history: History) -> History:
     length = training_length(history.counts)
     return latest_window(history, range(length, length + 1))[0]
 
 
+def _shares_of(history: History, horizon: int, without: Sequence[str]) -> Shares:
+    """Return the estimator of destination shares from this history, for up to `horizon` periods ahead."""
+    return Shares(history, Slots.of(history, len(history.counts) + horizon, without))
+
+
 @dataclass(frozen=True, eq=False)
 class SpreadForecasts:
-    """A sparse network's forecasts, held as departures and arrivals and split among routes on demand."""
+    """A sparse network's forecasts, held as departures and arrivals and split among routes on demand.
 
-    network: NetworkModel
+    Attributes
+    ----------
+    without, is_plain : as in a `NetworkModel`
+    """
+
     weights: ShareWeights
     history: History
     cutoffs: range
     margins: Margins
+    without: Sequence[str]
+    is_plain: bool
 
     def paths(self) -> Iterator[RouteMatrices]:
-        (recent, within), horizon = (
-            latest_window(self.history, self.cutoffs),
-            self.margins.departures.shape[1],
-        )
-        evidence = self.network.shares(recent, horizon).evidence(self.weights, within, horizon)
+        recent, within = latest_window(self.history, self.cutoffs)
+        horizon = self.margins.departures.shape[1]
+        evidence = _shares_of(recent, horizon, self.without).evidence(self.weights, within, horizon)
         for departures, arrivals in zip(*self.margins):
             yield RouteMatrices(list(map(self._spread, islice(evidence, horizon), departures, arrivals)))
 
@@ -169,26 +181,58 @@ class SpreadForecasts:
         if isinstance(layout, PlaceSums):
             periods = Margins(*(side.reshape(cutoffs * horizon, -1) for side in self.margins))
             return layout.apply(periods).reshape(cutoffs, horizon, -1)
-        assert isinstance(layout, RouteList | EveryRoute)
-        (recent, first), periods = latest_window(self.history, self.cutoffs[:1]), cutoffs + horizon - 1
-        shares = self.network.shares(recent, periods)
-        on_routes = partial(shares.on_routes, self.weights, first.start, periods)
-        unit = layout.apply(_UnitDepartures(on_routes, (periods, *recent.counts.shape[1:])))
-        is_open = np.append(self.margins.arrivals[0].any(axis=0), True)[layout.destination]
-        by_period = (flatten(unit) * is_open).astype(np.float32)
-        forecasts: np.ndarray = self.margins.departures.astype(np.float32)[..., layout.origin]
-        for cutoff, path in enumerate(forecasts):
-            path *= by_period[cutoff : cutoff + horizon]
-        return forecasts.reshape(cutoffs, horizon, *layout.cells)
+        assert isinstance(layout, GroupSums | RouteSums | RouteList | EveryRoute)
+        require_memory(
+            prod(shape := (cutoffs, horizon, *layout.cells)) // 2, f"a record of {dimensions(shape)}"
+        )
+        forecasts = np.empty(shape, np.float32)
+        if isinstance(layout, GroupSums):
+            self._between_groups(layout, forecasts)
+        else:
+            self._on_routes(layout, forecasts)
+        return forecasts  # type: ignore[return-value]
 
     def outcomes(self, layout: CellLayout, actual: Counts) -> Array:
+        """In a sum of routes a missing place counts as no trips, which is what a closed one is forecast."""
+        if isinstance(layout, GroupSums | RouteSums):
+            is_gap = actual.is_gap[:, None]
+            actual = SparseCounts.of(actual).without_gaps().with_gaps(is_gap, is_gap)
         return layout.apply(actual)
+
+    @cached_property
+    def _first_shares(self) -> tuple[Shares, int, int]:
+        """The shares as they were known at the first cutoff, that cutoff, and the periods forecast since."""
+        recent, first = latest_window(self.history, self.cutoffs[:1])
+        periods = sum(self.margins.departures.shape[:2]) - 1
+        return _shares_of(recent, periods, self.without), first.start, periods
+
+    @property
+    def _is_open(self) -> Mask:
+        return np.asarray(self.margins.arrivals[0].any(axis=0))
+
+    def _on_routes(self, layout: RouteSums | RouteLayout, forecasts: np.ndarray) -> None:
+        """Fill in the forecasts of a layout of routes, or of weighted sums of them."""
+        shares, first, periods = self._first_shares
+        routes = layout.routes if isinstance(layout, RouteSums) else layout
+        on_routes = partial(shares.on_routes, self.weights, first, periods)
+        unit = routes.apply(_UnitDepartures(on_routes, (periods, *self.history.counts.shape[1:])))
+        by_period = (flatten(unit) * np.append(self._is_open, True)[routes.destination]).astype(np.float32)
+        for cutoff, departures in enumerate(self.margins.departures.astype(np.float32)):
+            path = departures[:, routes.origin] * by_period[cutoff : cutoff + len(departures)]
+            flatten(forecasts[cutoff])[:] = path @ layout.weights if isinstance(layout, RouteSums) else path
+
+    def _between_groups(self, layout: GroupSums, forecasts: np.ndarray) -> None:
+        """Fill in the forecasts between groups, one period's shares at a time."""
+        (shares, first, periods), (cutoffs, horizon) = self._first_shares, forecasts.shape[:2]
+        groups = replace(layout.destinations, of=np.where(self._is_open, layout.destinations.of, LEFT_OUT))
+        for period, unit in enumerate(shares.to_groups(self.weights, first, periods, groups)):
+            for cutoff in range(max(0, period - horizon + 1), min(cutoffs, period + 1)):
+                departures = self.margins.departures[cutoff, period - cutoff]
+                forecasts[cutoff, period - cutoff] = layout.origins.summing @ (departures[:, None] * unit)
 
     def _spread(self, evidence: RouteMatrix, departures: Array, arrivals: Array) -> RouteMatrix:
         matrix = replace(evidence, column_scales=(arrivals > 0).astype(float)).with_departures(departures)
-        return (
-            matrix if self.network.is_plain else matrix.toward_arrivals(arrivals).with_departures(departures)
-        )
+        return matrix if self.is_plain else matrix.toward_arrivals(arrivals).with_departures(departures)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ the guess has a low rank, and nothing is as large as origins times destinations.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from scipy.sparse import coo_array, csr_array, diags_array, eye_array
 
 from dmfm.arrays import NEGLIGIBLE, Array, Integers
 from dmfm.models.dmfmx.slots import Slots
+from dmfm.series.groups import LEFT_OUT, Groups
 from dmfm.series.history import History
 from dmfm.series.route_values import RouteMatrix
 from dmfm.series.routes import PlaceIndex, RouteList
@@ -94,14 +96,35 @@ class Shares:
 
     def on_routes(self, weights: ShareWeights, cutoff: int, horizon: int, routes: RouteList) -> Array:
         """Return (horizon, routes): each route's forecast share of its origin's trips, after the `cutoff`."""
+        kernels, prior, departures = self._ahead(weights, cutoff, horizon)
+        numbers = routes.origin * self._counts.shape[2] + routes.destination
+        is_used, own = np.isin(numbers, self._used), np.tile(prior.at(*routes), (horizon, 1))
+        own[:, is_used] += kernels @ self._by_route[np.searchsorted(self._used, numbers[is_used])].T
+        return own / departures[:, routes.origin]
+
+    def to_groups(self, weights: ShareWeights, cutoff: int, horizon: int, groups: Groups) -> Iterator[Array]:
+        """Yield the (origins, groups of destinations) shares of each period after the `cutoff`."""
+        kernels, prior, departures = self._ahead(weights, cutoff, horizon)
+        (origin, destination), origins = np.divmod(self._used, len(groups.of)), self._counts.shape[1]
+        pairs = np.where(
+            groups.of[destination] == LEFT_OUT, LEFT_OUT, origin * groups.count + groups.of[destination]
+        )
+        by_pair = Groups(pairs, origins * groups.count).summing @ self._by_route
+        guessed = prior.grouped(Groups.each(origins), groups)
+        for kernel, totals in zip(kernels, departures):
+            yield ((by_pair @ kernel).reshape(guessed.shape) + guessed) / totals[:, None]
+
+    def _ahead(self, weights: ShareWeights, cutoff: int, horizon: int) -> tuple[Array, RouteMatrix, Array]:
+        """Return each step's weights of the periods, the prior, and each step's evidence by origin."""
         kernels = np.array(
             [weights.kernels @ self._kernels(cutoff + step, cutoff) for step in range(horizon)]
         )
         prior = self._weighted_prior(weights.priors, cutoff - cutoff % self._slots.per_day)
-        numbers = routes.origin * self._counts.shape[2] + routes.destination
-        is_used, own = np.isin(numbers, self._used), np.tile(prior.at(*routes), (horizon, 1))
-        own[:, is_used] += kernels @ self._by_route[np.searchsorted(self._used, numbers[is_used])].T
-        return own / (kernels @ self._counts.total(2) + prior.departures + NEGLIGIBLE)[:, routes.origin]
+        return kernels, prior, kernels @ self._departures + prior.departures + NEGLIGIBLE
+
+    @cached_property
+    def _departures(self) -> Array:
+        return self._counts.total(2)
 
     def _trips(self, weights: Array) -> Iterator[csr_array]:
         """Yield an (origins, destinations) weighted sum of counts for each row of (n, periods) weights."""
