@@ -3,10 +3,12 @@
 import json
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -16,17 +18,21 @@ from dmfm.checks.finding import messages
 from dmfm.errors import InputError
 from dmfm.ingest import values
 from dmfm.ingest.aggregate.times import read_times
-from dmfm.ingest.assemble.labels import tidy
+from dmfm.ingest.assemble.labels import Spellings, tidy
+from dmfm.ingest.formats.columns import MissingColumn
 from dmfm.ingest.formats.opener import Opener
 from dmfm.runtime.progress import warn
+from dmfm.series.aggregation import Aggregation
+from dmfm.series.place_groups import ROUTE_COLUMNS, WEIGHT
 from dmfm.sources.addresses import redact
-from dmfm.study.keys import Study
+from dmfm.study.keys import Study, SumSettings
 from dmfm.time.calendar import Calendar
 from dmfm.time.frequency import infer_period
 from dmfm.time.periods import DAILY, MINUTE, PERIODS, Period, Times
 
 GTFS_STOPS = "stops.txt"
-FEED_COLUMNS = {  # what GBFS and GTFS call the columns of stations
+OTHER_NAMES = {  # of columns, such as those that GBFS and GTFS have
+    "weight": ("weights",),
     "id": ("station_id", "stop_id"),
     "longitude": ("lon", "stop_lon"),
     "latitude": ("lat", "stop_lat"),
@@ -39,7 +45,7 @@ def read_columns(
     """Return a small table's `columns` (by default the first two) as lists of text, and its delimiter."""
     found: list[list[str]] = [[] for _ in columns or "ab"]
     with TemporaryDirectory() as scratch:
-        wanted = {name: (FEED_COLUMNS | study.source.aliases).get(name, ()) for name in columns or ()}
+        wanted = {name: (OTHER_NAMES | study.source.aliases).get(name, ()) for name in columns or ()}
         opener = Opener(Path(scratch), wanted, study.source.encoding)
         for table in opener.tables(path, file):
             content = pq.ParquetFile(table.path).read()
@@ -51,6 +57,51 @@ def read_columns(
     return found, table.delimiter
 
 
+@dataclass(frozen=True)
+class SideTable:
+    """The rows of a small table that are not blank, as text by column."""
+
+    file: str
+    columns: dict[str, list[str]]
+    delimiter: str | None
+
+    @classmethod
+    def read(cls, study: Study, path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Self:
+        """Read the required columns, and those of the optional ones that the file has."""
+        names = tuple(required)
+        texts, delimiter = read_columns(study, path, path.name, names)
+        for name in optional:
+            with suppress(MissingColumn):
+                texts, names = read_columns(study, path, path.name, (*names, name))[0], (*names, name)
+        if not (rows := [row for row in zip(*texts) if "".join(row).strip()]):
+            raise InputError(f"{path.name} has no rows below its header")
+        return cls(path.name, dict(zip(names, map(list, zip(*rows)))), delimiter)
+
+    def labels(self, name: str, spellings: Spellings | None = None) -> list[str]:
+        """Return a column of ids, spelled as the series has them. A blank one is empty."""
+        distinct = list(set(self.columns[name]))
+        spelled = map((spellings or Spellings([], {}, [])).name, values.clean_labels(distinct))
+        by_text = {text: label or "" for text, label in zip(distinct, spelled)}
+        return [by_text[text] for text in self.columns[name]]
+
+    def numbers(self, *names: str, decimal: str | None = None) -> np.ndarray:
+        """Return (rows, names) numbers, with NaN for blanks. The columns share one decimal mark."""
+        rows = Counter(texts := [text for name in names for text in self.columns[name]])
+        parsed = {text: values.parse_number(text) for text in rows}
+        evidence = values.decimal_mark_evidence(parsed, rows, decimal, self.delimiter or ",")
+        mark = values.choose_readings("numbers", {self.file: evidence})[self.file]
+        if unreadable := [text for text in rows if mark not in parsed[text]]:
+            raise InputError(f"{self.file} has numbers that cannot be read, such as {unreadable[0]!r}")
+        return np.array([parsed[text][mark] for text in texts], float).reshape(len(names), -1).T
+
+    def times(self, name: str, zone: str | None, time_format: str | None = None) -> Times:
+        """Return a column of times, on the wall clock of the study's time zone."""
+        written = read_times(self.columns[name], self.file, time_format)
+        # Times that are all at midnight UTC stand for dates, so they are not converted.
+        is_converted = zone and (written != DAILY.floor(written)).any()
+        return read_times(self.columns[name], self.file, time_format, zone) if is_converted else written
+
+
 def read_names(study: Study) -> dict[str, str]:
     """Return each place's name by its id, from the study or from the file that it names."""
     if isinstance(names := study.series.names, dict):
@@ -59,6 +110,40 @@ def read_names(study: Study) -> dict[str, str]:
     latest = dict(zip(ids, labels))
     pairs = zip(values.clean_labels(latest), latest.values())
     return {tidy(place): name.strip() for place, name in pairs if name.strip()}
+
+
+def read_aggregation(study: Study, settings: SumSettings, places: Sequence[str]) -> Aggregation:
+    """Return a study's sum with its files read, and with its places spelled as the series has them."""
+    spellings, asked = Spellings(places, study.series.merge, ()), settings.model_dump()
+    for end in ("origins", "destinations"):
+        if asked[end] in settings.files:
+            table = SideTable.read(study, study.path(asked[end]), ("place", "group"))
+            asked[end] = _groups(table.labels("place", spellings), table.labels("group"), table.file)
+        elif isinstance(asked[end], dict):
+            spelled = [spellings.name(place) or "" for place in asked[end]]
+            asked[end] = _groups(spelled, list(asked[end].values()), end)
+    if settings.routes:
+        table = SideTable.read(study, study.path(settings.routes), ROUTE_COLUMNS, [WEIGHT])
+        asked["routes"] = {end: table.labels(end, spellings) for end in ("origin", "destination")}
+        asked["routes"] |= {"group": table.labels("group")}
+        asked["routes"] |= {WEIGHT: table.numbers(WEIGHT)[:, 0]} if WEIGHT in table.columns else {}
+    return Aggregation(**asked)
+
+
+def _groups(places: list[str], groups: list[str], source: str) -> dict[str, str]:
+    group_of: dict[str, str] = {}
+    for place, group in zip(places, groups):
+        if not group or not place:
+            raise InputError(
+                f"{source} has {place or group} with no {'group' if place else 'place'}; "
+                "fill that in, or delete the row"
+            )
+        if group_of.setdefault(place, group) != group:
+            raise InputError(
+                f"{source} has {place} in both {group_of[place]} and {group}; "
+                "only groups of routes may overlap"
+            )
+    return group_of
 
 
 class Stations(NamedTuple):
@@ -104,26 +189,18 @@ def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) 
     """
     settings, file = study.regressors, path.name
     assert settings
-    (stamps, *columns), delimiter = read_columns(study, path, file, (settings.time, *settings.columns))
-    filled = [index for index, row in enumerate(zip(stamps, *columns)) if "".join(row).strip()]
-    if not filled:
-        raise InputError(f"{file} has no rows below its header")
-    texts = [stamps[i] for i in filled]
-    written = read_times(texts, file, settings.time_format)
-    # Times that are all at midnight UTC stand for dates, so they are not converted.
-    if study.source.timezone and (written != DAILY.floor(written)).any():
-        written = read_times(texts, file, settings.time_format, study.source.timezone)
-    numbers = _numbers([column[i] for column in columns for i in filled], settings.decimal, file, delimiter)
-    rows = np.array(numbers, float).reshape(len(columns), -1).T
+    table = SideTable.read(study, path, (settings.time, *settings.columns))
+    written = table.times(settings.time, study.source.timezone, settings.time_format)
+    rows = table.numbers(*settings.columns, decimal=settings.decimal)
 
     frequency = min(PERIODS[infer_period(np.unique(written)).name], DAILY, key=lambda period: period.length)
     if frequency.is_intraday and not calendar.period.is_intraday:
         rows[~_overlaps_hours(written, frequency, calendar)] = np.nan
     period = max(frequency, calendar.period, key=lambda period: period.length)
-    table = _means(rows, period.floor(written), period.floor(times))
-    if np.isnan(table).all():
+    means = _means(rows, period.floor(written), period.floor(times))
+    if np.isnan(means).all():
         raise InputError(f"{file} has no values for the series' dates")
-    return table
+    return means
 
 
 def _overlaps_hours(written: Times, frequency: Period, calendar: Calendar) -> np.ndarray:
@@ -138,13 +215,3 @@ def _means(rows: np.ndarray, row_periods: Times, wanted: Times) -> np.ndarray:
     np.add.at(sums, index[len(wanted) :], np.where(np.isfinite(rows), rows, 0))
     np.add.at(counts, index[len(wanted) :], np.isfinite(rows))
     return (sums / np.where(counts, counts, np.nan))[index[: len(wanted)]]
-
-
-def _numbers(texts: list[str], decimal: str | None, file: str, delimiter: str | None) -> list[float]:
-    rows = Counter(texts)
-    parsed = {text: values.parse_number(text) for text in rows}
-    evidence = values.decimal_mark_evidence(parsed, rows, decimal, delimiter or ",")
-    mark = values.choose_readings("numbers", {file: evidence})[file]
-    if unreadable := [text for text in rows if mark not in parsed[text]]:
-        raise InputError(f"{file} has numbers that cannot be read, such as {unreadable[0]!r}")
-    return [parsed[text][mark] for text in texts]

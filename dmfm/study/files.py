@@ -6,14 +6,16 @@ import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from dmfm.errors import InputError
 from dmfm.runtime.files import check_version
 from dmfm.study import builtin
-from dmfm.study.keys import FORMAT_VERSION, Study, is_folder_name
+from dmfm.study.keys import FORMAT_VERSION, Section, Study, is_folder_name
+
+AnySection = TypeVar("AnySection", bound=Section)
 
 
 def load_study(argument: str, **overrides: dict[str, Any]) -> Study:
@@ -56,8 +58,10 @@ def _decode(path: Path) -> str:
 def _explain(error: ValidationError) -> str:
     """Describe the first mistake, with every form that its key accepts."""
     details = error.errors(include_url=False)
-    section, key = [*details[0]["loc"], "", ""][:2]
-    same = [detail for detail in details if detail["loc"][:2] == details[0]["loc"][:2]]
+    depth = 3 if (location := details[0]["loc"])[:1] == ("sums",) else 2
+    *names, key = [*location, "", "", ""][:depth]
+    section = ".".join(filter(None, map(str, names)))
+    same = [detail for detail in details if detail["loc"][:depth] == location[:depth]]
     place = f"[{section}] {key}".strip() + ": " if section else ""
     if isinstance(cause := details[0].get("ctx", {}).get("error"), Exception):
         return f"{place}{cause}"
@@ -73,8 +77,13 @@ def _explain(error: ValidationError) -> str:
 
 def study_from(table: dict[str, Any]) -> Study:
     """Check the parsed TOML of a study, and raise an `InputError` that names any wrong key."""
+    return section_from(Study, table)
+
+
+def section_from(kind: type[AnySection], table: dict[str, Any]) -> AnySection:
+    """Do the same for one section."""
     try:
-        return Study.model_validate(table)
+        return kind.model_validate(table)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
 

@@ -39,12 +39,19 @@ def _weekday(name: str) -> str:
     return name.lower()
 
 
+def _moment(value: object) -> object:
+    if not isinstance(value, date | str | int):
+        raise ValueError(f"got {value!r}; expected a date or a time")
+    return value
+
+
 Weekday = Annotated[str, AfterValidator(_weekday)]
 Count = Annotated[int, Field(ge=1, strict=True)]
 Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 Labels = Annotated[tuple[Label, ...], Field(min_length=1)]
 Texts = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Day = Annotated[date, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+Moment = Annotated[Any, AfterValidator(_moment)]
 Every = Annotated[str, AfterValidator(lambda name: period_named(name).name)]
 Operator = Literal["<", "<=", ">", ">=", "=", "!=", "in", "not in"]
 Values = Annotated[tuple[float, ...] | tuple[str, ...], Field(min_length=1)]
@@ -327,6 +334,23 @@ class ForecastSettings(Section):
     method: str | None = None
 
 
+class SumSettings(Section):
+    """One of the sections [sums.NAME], which have the arguments of `aggregate`. A table is a file's name."""
+
+    origins: str | dict[str, Label] = "each"
+    destinations: str | dict[str, Label] = "each"
+    routes: str | None = None
+    every: str | None = None
+    hours: tuple[int, int] | None = None
+    start: Moment | None = None
+    end: Moment | None = None
+
+    @property
+    def files(self) -> list[str]:
+        ends = (self.origins, self.destinations, self.routes)
+        return [end for end in ends if isinstance(end, str) and end not in ("each", "all")]
+
+
 class CheckSettings(Section):
     """Any other key is the code of a check. The registry of checks validates those."""
 
@@ -368,6 +392,7 @@ class Study(Section):
     regressors: Regressors | None = None
     backtest: BacktestSettings = BacktestSettings()
     forecast: ForecastSettings = ForecastSettings()
+    sums: dict[str, SumSettings] = {}
     checks: CheckSettings = CheckSettings()
     report: ReportSettings = ReportSettings()
     publish: PublishSettings | None = None
@@ -405,6 +430,9 @@ class Study(Section):
         if not is_folder_name(self.name):
             remedy = "set name to one without slashes or a leading dot"
             raise ValueError(f"the name {self.name!r} cannot be a folder's; {remedy}")
+        for name in self.sums:
+            if not re.fullmatch(r"\w[\w .-]*", name) or [*map(str.lower, self.sums)].count(name.lower()) > 1:
+                raise ValueError(f"[sums.{name}] needs a name that can be a file's, and that is its alone")
         if "{" in (self.source.url or "") and not (self.series.start and self.series.end):
             raise ValueError('a url with placeholders needs [series] start and end (a date, or "latest")')
         return self
