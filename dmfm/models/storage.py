@@ -48,6 +48,13 @@ def _saved_name(kind: type) -> str:
 
 def save_fit(path: str | Path, model: Any, parts: Parts) -> None:
     """Write an .npz with the model's class name and settings, and `parts`, the fit's named values."""
+    save_parts(
+        Path(path), FORMAT_VERSION, {"model": _saved_name(type(model)), "settings": asdict(model)}, parts
+    )
+
+
+def save_parts(path: Path, version: int, header: Mapping[str, Any], parts: Parts) -> None:
+    """Write an .npz of named values. Those that are not arrays join the header."""
     arrays, plain = {}, {}
     for name, part in parts.items():
         if isinstance(part, np.ndarray):
@@ -56,16 +63,20 @@ def save_fit(path: str | Path, model: Any, parts: Parts) -> None:
             arrays |= {f"{name}.{index}": array for index, array in enumerate(part)}
         else:
             plain[name] = part
-    header = {"model": _saved_name(type(model)), "settings": asdict(model), "parts": plain}
-    save_arrays(Path(path), FORMAT_VERSION, header, arrays)
+    save_arrays(path, version, {**header, "parts": plain}, arrays)
 
 
 def saved_fit(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> SavedFit:
+    return SavedFit(header["model"], _with_tuples(header["settings"]), saved_parts(header, arrays))
+
+
+def saved_parts(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Parts:
+    """Return the parts that `save_parts` wrote."""
     parts = _with_tuples(header["parts"])
     for key, array in arrays.items():  # in the order in which they were written
         name, is_item, _ = key.partition(".")
         parts[name] = (*parts.get(name, ()), array) if is_item else array
-    return SavedFit(header["model"], _with_tuples(header["settings"]), parts)
+    return parts
 
 
 def _with_tuples(values: Mapping[str, Any]) -> dict[str, Any]:

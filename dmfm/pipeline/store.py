@@ -18,7 +18,7 @@ SERIES_CODE = (
     "ingest.counts_file",
     "checks.registry",
 )
-MODEL_CODE = ("evaluation.backtest", "evaluation.ahead", "forecast.tables")
+MODEL_CODE = ("evaluation.backtest", "evaluation.ahead", "forecast.tables", "publish.outputs")
 REPORT_CODE = ("pipeline.report",)
 
 
@@ -74,6 +74,16 @@ class Store:
     @property
     def forecast(self) -> Path:
         return self.folder / "forecast.npz"
+
+    def output(self, key: str) -> Path:
+        """Return the file of the model's output behind the forecast that has this key."""
+        return self.folder / "outputs" / f"{key}.npz"
+
+    def keep_outputs(self, *keys: str | None) -> None:
+        """Delete the outputs that have other keys."""
+        for path in self.folder.glob("outputs/*.npz"):
+            if path.stem not in keys:
+                path.unlink()
 
     @property
     def live_scores(self) -> Path:
