@@ -75,7 +75,7 @@ def dimensions(shape: Sequence[int]) -> str:
     return " x ".join(f"{size:,}" for size in shape)
 
 
-def warn_of(doubts: Iterable[str]) -> None:
+def warn_of(doubts: Iterable[object]) -> None:
     """Give each as a `DataWarning` to the caller of the function that calls this."""
     for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=3)
+        warnings.warn(str(doubt), DataWarning, stacklevel=3)

@@ -1,7 +1,7 @@
 """Checks on a forecast that is about to be published, and on what has changed since the one before it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +16,7 @@ from dmfm.study import builtin
 from dmfm.study.files import toml_line
 
 if TYPE_CHECKING:  # they load SciPy, which `dmfm ingest` does not need
+    from dmfm.forecast.sums import Sums
     from dmfm.forecast.tables import ForecastTables
     from dmfm.publish.live import Score
 
@@ -33,6 +34,7 @@ class Candidate:
     previous: IssueMetadata | None  # of the latest forecast from an earlier cutoff
     live_scores: list["Score"]
     expected_rmse: float | None  # one step ahead
+    sums: Mapping[str, "Sums"]
 
 
 def explosion(candidate: Candidate) -> Iterator[Finding]:
@@ -45,6 +47,12 @@ def explosion(candidate: Candidate) -> Iterator[Finding]:
 
 def future_regressors(candidate: Candidate) -> Iterator[Finding]:
     return missing_regressors(candidate.dataset, slice(len(candidate.dataset.panel.counts), None), "forecast")
+
+
+def doubtful_sums(code: str, candidate: Candidate) -> Iterator[Finding]:
+    for name, sums in candidate.sums.items():
+        doubts = (doubt for doubt in sums.doubts if doubt.code == code)
+        yield from (replace(doubt, message=f"in [sums.{name}], {doubt.message}") for doubt in doubts)
 
 
 def drift(candidate: Candidate) -> Iterator[Finding]:

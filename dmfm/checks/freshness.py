@@ -114,8 +114,7 @@ class Dataset:
         return closed, calendar.after(closed[-1] if len(closed) else times[-1], horizon)
 
     def labels(self, periods: np.ndarray) -> list[str]:
-        times = self.panel.times
-        return list(map(str, periods)) if times is None else self.panel.calendar.period.labels(times[periods])
+        return self.panel.calendar.period.labels(self.panel.stamps[periods])
 
 
 def old_data(dataset: Dataset) -> Iterator[Finding]:

@@ -156,6 +156,18 @@ def status(options: Namespace) -> str:
     )
 
 
+def export(options: Namespace) -> str:
+    from dmfm.pipeline.run import Request
+    from dmfm.pipeline.sums import export_forecast
+    from dmfm.study.keys import SumSettings
+
+    request = Request(
+        argument=options.study, data_dir=Path(options.data_dir), reports_dir=Path(options.reports_dir)
+    )
+    flags = {key: getattr(options, key) for key in SumSettings.model_fields}
+    return export_forecast(request.with_study(), options.sum, flags, options.output)
+
+
 def init(options: Namespace) -> str:
     from dmfm.cli.initialise import write_study
 

@@ -74,6 +74,19 @@ def build_parser() -> argparse.ArgumentParser:
     add("--data-dir", help=argparse.SUPPRESS)  # so that one set of flags serves every command
     add("--json", action="store_true", help="print it as JSON")
 
+    add = command("export", "write any sum of the published forecast; nothing is fitted", takes_study=False)
+    add("study", metavar="STUDY", help="as for run")
+    add("--data-dir", default="data", metavar="DIR", help="the working store (default: data)")
+    add("-o", "--output", type=Path, required=True, metavar="FILE", help="a .csv, .parquet, .xlsx or .omx")
+    add("--sum", metavar="NAME", help="one of the study's [sums]; other flags replace its keys")
+    for end in ("--origins", "--destinations"):
+        add(end, metavar="GROUPS", help="'each', 'all', or a file with the columns place and group")
+    add("--routes", metavar="FILE", help="instead: origin, destination, group and perhaps weight")
+    add("--every", metavar="PERIOD", help="a longer period, such as day or year; or 'all'")
+    add("--hours", type=_listed(int), metavar="7,10", help="the hours that count, from and to")
+    add("--start", metavar="DATE", help="the first date or time that counts")
+    add("--end", metavar="DATE", help="the last")
+
     add = command("schedule", "run the flow on a schedule until stopped")
     add("--cron", required=True, metavar="EXPR", help="when to run, such as '0 6 * * *'")
     add("--timezone", default="UTC", metavar="ZONE", help="of the cron expression (default: UTC)")

@@ -181,8 +181,7 @@ class Forecast:
 
     def __repr__(self) -> str:
         steps, cells = counted(len(self.times), "period"), dimensions([*map(len, self._sums.labels)])
-        first = self.times[:1]
-        (label,) = self._sums.periods.calendar.period.labels(first) if first.dtype.kind == "M" else first
+        (label,) = self._sums.periods.calendar.period.labels(self.times[:1])
         return f"<Forecast by {self.method}: {steps} of {cells}, from {label}>"
 
     @cached_property

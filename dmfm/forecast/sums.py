@@ -1,12 +1,14 @@
 """The sums that one forecast is of. A fit's own forecast has each route in each period."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from dmfm.arrays import Array, Integers, Mask
+from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, counted
 from dmfm.forecast.calibration import LEAST_APART
 from dmfm.forecast.output import ModelOutput
@@ -57,12 +59,18 @@ class Sums:
 
     def coming(self, layout: CellLayout) -> Array:
         """Return the forecast of the part of each sum that is still to come."""
-        routes = self.output.coming
         if not self.asked.sums_periods:
-            return layout.apply(routes)
-        return np.concatenate(
-            [sum(layout.apply(routes[step : step + 1]) for step in steps) for steps in self.steps.members]
-        )
+            return layout.apply(self.output.coming)
+        return np.concatenate([self._over(steps, layout) for steps in self.steps.members])
+
+    def matrices(self) -> Iterator[Array]:
+        """Yield each period's means in turn, since all of a large network's would fill the memory."""
+        for index, steps in enumerate(self.steps.members):
+            means = self._over(steps, self.layout)
+            yield (means if index else self.with_so_far(means, self.layout)).reshape(*map(len, self.labels))
+
+    def _over(self, steps: Integers, layout: CellLayout) -> Array:
+        return reduce(np.add, (layout.apply(self.output.coming[step : step + 1]) for step in steps))
 
     def with_so_far(self, values: Array, layout: CellLayout, axis: int = 0) -> Array:
         """Add what has happened to the first sum along this axis, if the cutoff falls in it."""
@@ -96,21 +104,23 @@ class Sums:
         return History(np.zeros((0, *map(len, sums.labels))), self.periods.times, places=sums.labels)
 
     @cached_property
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Finding]:
         """What the user should know about these sums. This also raises any error in what was asked."""
         doubts, record = list(self.named.doubts if self.named else ()), self.output.given_record
         if len(gaps := self._passed[self._is_incomplete]):
-            doubts.append(
-                f"[gaps_so_far] the first sum has {counted(len(gaps), 'past period')} with missing counts. "
+            message = (
+                f"the first sum has {counted(len(gaps), 'past period')} with missing counts. "
                 "A whole period counts as the nearest like one and a single place as no trips, "
                 "and the interval allows for neither"
             )
+            doubts.append(Finding(message, code="sum_gaps"))
         first, last = max((steps[[0, -1]] for steps in self.steps.members), key=np.ptp)
         if record and first < last and len(record.cutoffs) - last < LEAST_APART * (last - first + 1):
-            doubts.append(
-                f"[few_errors] the history has fewer than {LEAST_APART} separate past errors of a sum of "
+            message = (
+                f"the history has fewer than {LEAST_APART} separate past errors of a sum of "
                 f"{last - first + 1} periods, so its interval is widened, and is a rough one"
             )
+            doubts.append(Finding(message, code="few_errors"))
         return doubts
 
     @property

@@ -14,7 +14,7 @@ from dmfm.forecast.sums import Sums
 from dmfm.runtime.files import is_current, load_arrays, save_arrays
 from dmfm.series.aggregation import Aggregation
 from dmfm.series.place_groups import ALL
-from dmfm.series.routes import RouteLayout, layout_with, routes_of
+from dmfm.series.routes import EveryRoute, RouteLayout, layout_with, routes_of
 
 FORMAT_VERSION = 4  # a file of an earlier format is never current, so it is replaced
 PARTS = ("by_route", "totals", "places")
@@ -108,3 +108,11 @@ class ForecastTables:
         }
         routes = layout_with(arrays["routes"], found["by_route"].mean.shape[1:])
         return cls(times=arrays["times"], routes=routes, **found)
+
+
+def listed_estimates(sums: Sums) -> tuple[RouteLayout, Estimates]:
+    """Return the cells that a long table of these sums lists, and their means and bounds at LEVELS."""
+    if sums.named:
+        return EveryRoute(sums.named.layout.cells), forecast_of(sums)._estimates()
+    routes = routes_of(sums.output.past.counts)
+    return routes, forecast_of(sums)._estimates(routes)

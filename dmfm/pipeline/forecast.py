@@ -1,20 +1,25 @@
 """The forecast stage: fit, forecast and check, then publish the forecast or hold it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 from dmfm.checks.finding import Finding, holds
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.registry import apply_settings, history_said, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
+from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.tables import ForecastTables
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.publication import candidate_for, publish_forecast
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.seen import save_seen
+from dmfm.pipeline.sums import named_sums
+from dmfm.publish import outputs
 from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
-from dmfm.report.forecasts import forecast_table, write_forecast
-from dmfm.runtime.files import NewerFormat
+from dmfm.report.forecasts import SumTable, forecast_table, write_forecast
+from dmfm.runtime.files import NewerFormat, load_header
 from dmfm.runtime.folders import locked, staged
 from dmfm.runtime.progress import log, warn
 
@@ -22,9 +27,11 @@ from dmfm.runtime.progress import log, warn
 def forecast_dataset(run: Run, dataset: Dataset) -> None:
     """Publish the forecast, or record why not and raise `Held`."""
     inputs, findings = ModelInputs.of_forecast(dataset), list(dataset.findings)
-    labelled, forecast = LabelledPanel(dataset.study, dataset.panel, dataset.names), None
+    labelled, forecast, output = LabelledPanel(dataset.study, dataset.panel, dataset.names), None, None
     try:
-        forecast = _current_forecast(run, inputs) if run.force or not holds(findings) else None
+        forecast, output = (
+            _current_forecast(run, inputs, dataset) if run.force or not holds(findings) else (None, None)
+        )
     except InputError as error:
         # With `dmfm forecast`, a horizon that does not suit the series is the user's mistake, and no hold.
         if isinstance(error, NewerFormat) or not (run.backtests or isinstance(error, ModelFailure)):
@@ -34,9 +41,9 @@ def forecast_dataset(run: Run, dataset: Dataset) -> None:
     with run.report_lock():
         (last_period,) = labelled.format(dataset.panel.stamps[-1:])
         status = replace(read_status(run.report_folder), last_period=last_period, checked_at=timestamp())
-        if forecast is None:
+        if forecast is None or output is None:
             raise _held(run, replace(status, findings=findings))
-        candidate = candidate_for(run, dataset, forecast, status)
+        candidate = candidate_for(run, dataset, forecast, named_sums(run.study, output), status)
         warn(own := apply_settings(run_checks(candidate), run.study.checks))
         findings += own
         if holds(findings) and not run.force:
@@ -49,15 +56,19 @@ def forecast_dataset(run: Run, dataset: Dataset) -> None:
         status = replace(status, findings=warnings, said=history_said(dataset, status))
         publish_forecast(run, labelled, candidate, inputs.key, status)
         save_seen(run, dataset)
+        run.store.keep_outputs(inputs.key)
 
 
 def replay_forecast(run: Run, dataset: Dataset) -> None:
     """Write a past date's forecast to its own folder, whatever the checks found."""
     inputs = ModelInputs.of_forecast(dataset)
     labelled = LabelledPanel(dataset.study, dataset.panel, dataset.names)
-    forecast = inputs.tables()
+    output, forecast = inputs.forecast()
+    sums = named_sums(run.study, lambda: output)
+    warn([doubt for each in sums.values() for doubt in each.doubts])
+    tables = {name: SumTable.of(labelled, each) for name, each in sums.items()}
     with locked(run.as_of_folder), staged(run.as_of_folder) as stage:
-        write_forecast(labelled, forecast, forecast_table(labelled, forecast), stage)
+        write_forecast(labelled, forecast, forecast_table(labelled, forecast), tables, stage)
 
 
 def published_forecast(run: Run, inputs: ModelInputs) -> ForecastTables | None:
@@ -80,11 +91,20 @@ def _held(run: Run, status: Status) -> Held:
     return Held(f"the forecast is held:\n{reasons}{stands}. {remedy}")
 
 
-def _current_forecast(run: Run, inputs: ModelInputs) -> ForecastTables:
-    if forecast := ForecastTables.stored(run.store.forecast, inputs.key):
+def _current_forecast(
+    run: Run, inputs: ModelInputs, dataset: Dataset
+) -> tuple[ForecastTables, Callable[[], ModelOutput]]:
+    """Return the forecast's tables, and a function for the model's output, which is large to read."""
+    path = run.store.output(inputs.key)
+    if load_header(path, outputs.FORMAT_VERSION) and (
+        forecast := ForecastTables.stored(run.store.forecast, inputs.key)
+    ):
         log.info("The forecast is up to date")
-        return forecast
+        return forecast, cache(lambda: outputs.load_output(path).output)
     with run.working("forecast"):
-        forecast = inputs.tables()
+        output, forecast = inputs.forecast()
+    published = read_status(run.report_folder).forecast
+    run.store.keep_outputs(published.key if published else None)
+    outputs.save_output(output, dataset.panel.provenance, path)
     forecast.save(run.store.forecast, inputs.key)
-    return forecast
+    return forecast, lambda: output

@@ -8,6 +8,7 @@ import numpy as np
 
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.ahead import forecast_ahead
+from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.tables import ForecastTables
 from dmfm.models.selection import Settings
 from dmfm.pipeline.store import MODEL_CODE
@@ -53,9 +54,10 @@ class ModelInputs:
             closed,
         )
 
-    def tables(self) -> ForecastTables:
-        """Make the forecast, with zeros for the periods before the network reopens."""
-        return ForecastTables.of(forecast_ahead(self.history, self.settings)).after_zeros(self.closed)
+    def forecast(self) -> tuple[ModelOutput, ForecastTables]:
+        """Make the forecast. Its tables have zeros for the periods before the network reopens."""
+        output = forecast_ahead(self.history, self.settings)
+        return output, ForecastTables.of(output).after_zeros(self.closed)
 
     @cached_property
     def key(self) -> str:

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from dmfm.checks.forecasts import Candidate
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.result import stored_scores
+from dmfm.forecast.sums import Sums
 from dmfm.forecast.tables import ForecastTables
 from dmfm.pipeline.run import Run
 from dmfm.publish import live
@@ -17,13 +18,23 @@ from dmfm.publish.database import add_to_outbox
 from dmfm.publish.issued import IssuedForecast, IssueMetadata, archive_forecast, grid_of, latest_per_cutoff
 from dmfm.publish.status import PublishedForecast, Status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
-from dmfm.report.forecasts import forecast_table, method_in, places_table, write_forecast
+from dmfm.report.forecasts import (
+    SUMS,
+    SumTable,
+    forecast_table,
+    joined_sums,
+    method_in,
+    places_table,
+    write_forecast,
+)
 from dmfm.runtime.files import array_digest, fingerprint
 from dmfm.runtime.folders import staged
 from dmfm.series.panel import Panel
 
 
-def candidate_for(run: Run, dataset: Dataset, forecast: ForecastTables, status: Status) -> Candidate:
+def candidate_for(
+    run: Run, dataset: Dataset, forecast: ForecastTables, sums: dict[str, Sums], status: Status
+) -> Candidate:
     """Score the earlier forecasts against the series as it is now, for the checks and for live.csv."""
     panel = dataset.panel
     issued = dataset.issued or ([] if status.forecast else _archive_first_release(run, panel))
@@ -36,6 +47,7 @@ def candidate_for(run: Run, dataset: Dataset, forecast: ForecastTables, status: 
         previous=earlier[-1] if earlier else None,
         live_scores=live.score_forecasts(latest, dataset.trusted, run.store.live_scores),
         expected_rmse=expected or (earlier[0].rehearsal_rmse if earlier else None),
+        sums=sums,
     )
 
 
@@ -44,26 +56,38 @@ def publish_forecast(
 ) -> None:
     """Archive the forecast, then replace the public files. In that order, a kill never loses one."""
     folder, forecast, issued = run.report_folder, candidate.forecast, candidate.dataset.issued
-    table, metadata = forecast_table(labelled, forecast), _metadata(labelled.panel, forecast)
+    sums = {name: SumTable.of(labelled, each) for name, each in candidate.sums.items()}
+    table, all_sums = forecast_table(labelled, forecast), joined_sums(sums)
+    metadata, earlier_sums = (
+        _metadata(labelled.panel, forecast, all_sums),
+        status.forecast.sums if status.forecast else [],
+    )
     if issued and issued[-1].metadata.digest == metadata.digest:
         metadata = issued[-1].metadata
     else:
-        archive_forecast(folder, table, metadata)
+        archive_forecast(folder, table, metadata, all_sums)
     if run.study.publish:
-        add_to_outbox(folder, run.study.name, metadata, table, places_table(labelled, forecast))
+        add_to_outbox(folder, run.study.name, metadata, table, places_table(labelled, forecast), all_sums)
     issued_at = timestamp(metadata.issued_at)
-    published = PublishedForecast(forecast.method, str(status.last_period), issued_at, key)
+    published = PublishedForecast(forecast.method, str(status.last_period), issued_at, key, list(sums))
     backtest_scores = stored_scores(run.store.backtest).get(forecast.method, {})
     scores = live.live_table(candidate.live_scores, backtest_scores)
     with staged(folder) as stage:
-        write_forecast(labelled, forecast, table, stage)
+        write_forecast(labelled, forecast, table, sums, stage)
         (stage / "live.csv").write_text(live.as_csv(scores), encoding="utf-8")
         write_status(replace(status, state="published", forecast=published), stage)
+    for name in set(earlier_sums) - set(sums):
+        (folder / SUMS / f"{name}.csv").unlink(missing_ok=True)
 
 
-def _metadata(panel: Panel, forecast: ForecastTables) -> IssueMetadata:
+def _metadata(panel: Panel, forecast: ForecastTables, sums: pa.Table | None) -> IssueMetadata:
     content = (forecast.times, *forecast.by_route, forecast.places.mean)
-    arrays = list(map(array_digest, content))
+    arrays: list[object] = list(map(array_digest, content))
+    if sums is not None:
+        arrays += [
+            column.unique().to_pylist() if column.type == pa.string() else array_digest(column.to_numpy())
+            for column in sums.columns
+        ]
     return IssueMetadata(
         method=forecast.method,
         cutoff=len(panel.counts) - 1 if panel.times is None else str(panel.times[-1]),

@@ -105,7 +105,13 @@ def validate(run: Run) -> None:
             require_choice("method", name, METHODS)
     except InputError as error:
         raise InputError(f"{study.argument}: {error}") from None
-    for file in (study.series.names, study.source.stations, study.regressors and study.regressors.file):
+    files = [file for settings in study.sums.values() for file in settings.files]
+    for file in (
+        study.series.names,
+        study.source.stations,
+        study.regressors and study.regressors.file,
+        *files,
+    ):
         if isinstance(file, str) and not is_url(file) and not study.path(file).is_file():
             raise InputError(
                 f"{study.argument} names {file}, which does not exist; paths are relative to the study file"

@@ -16,7 +16,8 @@ from dmfm.study.keys import Study
 
 FORMAT_VERSION = 1
 FOLDER = "outbox"
-ROUTES, PLACES = ".routes.parquet", ".places.parquet"
+ROUTES, PLACES, SUMS = ".routes.parquet", ".places.parquet", ".sums.parquet"
+TABLE_SUFFIXES = {ROUTES: "", PLACES: "_places", SUMS: "_sums"}
 ISSUED_AT = pa.timestamp("us", "UTC")
 SQL_TYPES = {
     pa.string(): "TEXT",
@@ -28,9 +29,14 @@ LEVELS = (80, 95)  # of the intervals; the layout is fixed
 
 
 def add_to_outbox(
-    report_folder: Path, study: str, metadata: IssueMetadata, routes: pa.Table, places: pa.Table
+    report_folder: Path,
+    study: str,
+    metadata: IssueMetadata,
+    routes: pa.Table,
+    places: pa.Table,
+    sums: pa.Table | None,
 ) -> None:
-    """Store the tables of forecast.csv and places.csv in the database's layout. The routes come last."""
+    """Store the tables of the routes, places and sums in the database's layout. The routes come last."""
     bounds = {
         f"{metadata.method}-{side}-{level}": f"{side}_{level}" for level in LEVELS for side in ("lo", "hi")
     }
@@ -44,7 +50,8 @@ def add_to_outbox(
         "cutoff": pa.scalar(np.datetime64(str(metadata.cutoff), "us")),
         "issued_at": pa.scalar(metadata.issued_at, ISSUED_AT),
     }
-    for suffix, table, names in ((PLACES, places, place_names), (ROUTES, routes, route_names)):
+    parts = [(SUMS, sums, route_names | {"name": "name"})] if sums is not None else []
+    for suffix, table, names in (*parts, (PLACES, places, place_names), (ROUTES, routes, route_names)):
         columns = {name: pa.repeat(value, len(table)) for name, value in constants.items()}
         columns |= {own: _in_double_precision(table[name]) for name, own in names.items()}
         with atomic(report_folder / FOLDER / f"{metadata.issued_at:%Y%m%dT%H%M%S.%f}Z{suffix}") as draft:
@@ -59,17 +66,16 @@ def deliver(report_folder: Path, study: Study) -> None:
     """Write each forecast that is waiting, the oldest first, in a transaction of its own."""
     assert study.publish
     *schema, name = table_parts(study.publish.table)
-    tables = [study.publish.table, ".".join(map(quoted, [*schema, f"{name}_places"]))]
+    tables = [".".join(map(quoted, [*schema, name + suffix])) for suffix in TABLE_SUFFIXES.values()]
     for first in sorted((report_folder / FOLDER).glob(f"*{ROUTES}")):
-        paths = [first, first.with_name(first.name.replace(ROUTES, PLACES))]
+        paths = [first.with_name(first.name.replace(ROUTES, kind)) for kind in TABLE_SUFFIXES]
+        parts = [_read(path) if path.exists() else None for path in paths]
         with connected(study.publish.database, study.path("."), writes=True) as connection:
-            added = [_replace_cutoff(connection, table, _read(path)) for table, path in zip(tables, paths)]
-        if any(added):
-            log.info(
-                "Wrote %s rows to %s, and %s to its table of places", f"{added[0]:,}", name, f"{added[1]:,}"
-            )
+            added = _replace_cutoff(connection, dict(zip(tables, parts)))
+        if added:
+            log.info("Wrote %s rows to %s and the tables beside it", f"{added:,}", name)
         for path in paths:
-            path.unlink()
+            path.unlink(missing_ok=True)
 
 
 def _read(path: Path) -> pa.Table:
@@ -78,17 +84,26 @@ def _read(path: Path) -> pa.Table:
     return rows
 
 
-def _replace_cutoff(connection: Connection, table: str, rows: pa.Table) -> int:
-    """Replace the rows of this study and cutoff, unless they are these already. Return the number added."""
-    _require_table(connection, table, rows.schema)
-    study, cutoff, issued_at = (rows[name][0].as_py() for name in ("study", "cutoff", "issued_at"))
-    own = f"FROM {quoted_table(table)} WHERE study = $1 AND cutoff = '{cutoff}'"
-    same = f"SELECT study {own} AND issued_at = '{issued_at.isoformat(' ', 'microseconds')}' LIMIT 1"
-    if len(connection.read(same, study).read_all()):
-        return 0
-    connection.execute(f"DELETE {own}", study)
-    connection.append(table, rows)
-    return len(rows)
+def _replace_cutoff(connection: Connection, parts: dict[str, pa.Table | None]) -> int:
+    """Replace each table's rows of this study and cutoff, unless they are these. Return the number added."""
+    routes = next(rows for rows in parts.values() if rows is not None)
+    (study, cutoff, issued_at), added = (
+        (routes[name][0].as_py() for name in ("study", "cutoff", "issued_at")),
+        0,
+    )
+    for table, rows in parts.items():
+        if rows is not None:
+            _require_table(connection, table, rows.schema)
+        elif not connection.has_table(table):
+            continue
+        own = f"FROM {quoted_table(table)} WHERE study = $1 AND cutoff = '{cutoff}'"
+        same = f"SELECT study {own} AND issued_at = '{issued_at.isoformat(' ', 'microseconds')}' LIMIT 1"
+        if not len(connection.read(same, study).read_all()):
+            connection.execute(f"DELETE {own}", study)
+            if rows is not None:
+                connection.append(table, rows)
+                added += len(rows)
+    return added
 
 
 def _require_table(connection: Connection, table: str, schema: pa.Schema) -> None:

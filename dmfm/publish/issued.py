@@ -15,7 +15,7 @@ from dmfm.runtime.progress import log
 from dmfm.series.panel import Panel
 
 FORMAT_VERSION = 1
-FOLDER = "issued"
+FOLDER, SUMS_FOLDER = "issued", "issued-sums"
 METADATA = b"dmfm"  # the key in a file's metadata
 
 
@@ -44,6 +44,11 @@ class IssuedForecast(NamedTuple):
 
     path: Path
     metadata: IssueMetadata
+
+    @property
+    def sums_path(self) -> Path:
+        """The file of its sums. Their folder is apart, so that any reader can take issued/ as one table."""
+        return self.path.parent.with_name(SUMS_FOLDER) / self.path.name
 
 
 def grid_of(panel: Panel) -> str:
@@ -78,17 +83,26 @@ def read_issued_forecasts(report_folder: Path) -> list[IssuedForecast]:
     return sorted(forecasts, key=lambda each: each.metadata.issued_at)
 
 
-def archive_forecast(report_folder: Path, table: pa.Table, metadata: IssueMetadata) -> IssuedForecast:
-    """Store a table that has the layout of forecast.parquet as an issued forecast."""
+def archive_forecast(
+    report_folder: Path, table: pa.Table, metadata: IssueMetadata, sums: pa.Table | None = None
+) -> IssuedForecast:
+    """Store a table that has the layout of forecast.parquet as an issued forecast, after any of its sums."""
+    name = f"{metadata.issued_at.astimezone(UTC):%Y%m%dT%H%M%S.%f}Z.parquet"
+    issued = IssuedForecast(report_folder / FOLDER / name, metadata)
+    if sums is not None:
+        _write_issued(sums, metadata, issued.sums_path)
+    _write_issued(table, metadata, issued.path)
+    return issued
+
+
+def _write_issued(table: pa.Table, metadata: IssueMetadata, path: Path) -> None:
     cutoff = np.full(len(table), metadata.cutoff_time).astype(table["ds"].type.to_pandas_dtype())
     issued_at = pa.repeat(pa.scalar(metadata.issued_at, pa.timestamp("us", "UTC")), len(table))
     text = json.dumps(asdict(metadata), default=datetime.isoformat)
     stored = (table.schema.metadata or {}) | {METADATA: text}
     table = table.append_column("cutoff", pa.array(cutoff)).append_column("issued_at", issued_at)
-    path = report_folder / FOLDER / f"{metadata.issued_at.astimezone(UTC):%Y%m%dT%H%M%S.%f}Z.parquet"
     with atomic(path) as draft:
         pq.write_table(table.replace_schema_metadata(stored), draft)
-    return IssuedForecast(path, metadata)
 
 
 def latest_per_cutoff(forecasts: list[IssuedForecast], grid: str) -> list[IssuedForecast]:

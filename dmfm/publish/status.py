@@ -22,6 +22,7 @@ class PublishedForecast:
     cutoff: str  # the last period that it has seen
     issued_at: str
     key: str  # the fingerprint of the model's inputs
+    sums: list[str] = field(default_factory=list)  # the names of those that were published with it
 
 
 @dataclass(frozen=True, kw_only=True)

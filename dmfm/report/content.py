@@ -86,7 +86,7 @@ class LabelledPanel:
         return routes_of(self.panel.counts)
 
     def format(self, times: Times | np.ndarray) -> list[str]:
-        return list(map(str, times)) if self.panel.times is None else self.panel.calendar.period.labels(times)
+        return self.panel.calendar.period.labels(times)
 
     def statement(self) -> str:
         """Return a description of the data: its provenance, size and time span."""

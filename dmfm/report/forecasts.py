@@ -1,9 +1,10 @@
 """Forecasts as long tables, in statsforecast's layout."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -15,13 +16,16 @@ from dmfm.forecast.calibration import Estimates
 from dmfm.forecast.forecast import LEVELS
 from dmfm.forecast.labelled import estimate_columns
 from dmfm.forecast.places import place_columns
-from dmfm.forecast.tables import ForecastTables
+from dmfm.forecast.sums import Sums
+from dmfm.forecast.tables import ForecastTables, listed_estimates
 from dmfm.report.content import LabelledPanel, ReportContent
 from dmfm.runtime.parallel import in_order
-from dmfm.series.routes import POOLED, PlaceIndex, RouteLayout, with_pool
+from dmfm.series.routes import POOLED, Labels, PlaceIndex, RouteLayout, with_pool
+from dmfm.time.periods import Period
 
 FORMAT_VERSION = 1
 FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv", "places.csv")
+SUMS = "sums"  # the folder
 ROW_GROUP, CSV_ROWS = 200_000, 80_000
 DIGITS, SMALLEST = 10, 1e-10  # in a CSV: the significant digits, and the size below which there are fewer
 
@@ -39,7 +43,10 @@ def write_backtest(content: ReportContent, path: Path) -> None:
 
 
 def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
-    result, routes = content.result, route_ids(content, content.tested_routes)
+    result, routes = (
+        content.result,
+        pa.array(content.tested_routes.ids((content.panel.origins, content.panel.destinations)), pa.string()),
+    )
     times = _stamps(content.times[-len(result.actual) - 1 :])
     bands = {name: result.bands(name) for name in result.warm_up.forecasts}
     for cutoff in range(len(result.actual)):
@@ -62,22 +69,57 @@ def _backtest_tables(content: ReportContent) -> Iterator[pa.Table]:
 
 def forecast_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
     """Return the table in forecast.csv, with a row for each coming period and listed route."""
-    panel, steps = labelled.panel, len(forecast.times)
-    destinations = with_pool(panel.destinations)
-    origin, destination = (
-        np.tile(end, steps) for end in (forecast.routes.origin, forecast.routes.destination)
+    labels = labelled.panel.origins, labelled.panel.destinations
+    keys = _route_keys(forecast.times, forecast.routes, labels, (labelled.origins, labelled.destinations))
+    return _with_provenance(
+        labelled, pa.table(keys | estimate_columns(forecast.method, forecast.by_route, LEVELS))
     )
-    destination %= len(destinations)
-    table = pa.table({
-        "unique_id": pa.concat_arrays([route_ids(labelled, forecast.routes)] * steps),
-        "ds": _stamps(forecast.times).repeat(len(forecast.routes.origin)),
-        "origin": pa.array(panel.origins).take(origin),
+
+
+class SumTable(NamedTuple):
+    """The rows of a forecast of sums, in the layout of forecast.csv, and their kind of period."""
+
+    rows: pa.Table
+    period: Period
+
+    @classmethod
+    def of(cls, labelled: LabelledPanel, sums: Sums) -> Self:
+        """Compute the sums and their intervals."""
+        (routes, estimates), times = listed_estimates(sums), sums.periods.times
+        is_grouped = [
+            "routes" in sums.asked.given or end in sums.asked.given for end in ("origins", "destinations")
+        ]
+        names = [
+            own if grouped else names
+            for own, grouped, names in zip(sums.labels, is_grouped, (labelled.origins, labelled.destinations))
+        ]
+        keys = _route_keys(times, routes, sums.labels, names, sums.named.ids if sums.named else None)
+        rows = pa.table(keys | estimate_columns(sums.output.method, estimates, LEVELS))
+        return cls(_with_provenance(labelled, rows), sums.periods.calendar.period)
+
+
+def joined_sums(sums: Mapping[str, SumTable]) -> pa.Table | None:
+    """Return the rows of all the sums, if there are any, with the `name` of each."""
+    tables = [rows.append_column("name", pa.repeat(name, len(rows))) for name, (rows, _) in sums.items()]
+    return pa.concat_tables(tables) if tables else None
+
+
+def _route_keys(
+    times: np.ndarray, routes: RouteLayout, labels: Labels, names: Labels, own_ids: list[str] | None = None
+) -> dict[str, Any]:
+    """Return the columns that say which period and route each row of forecast.csv is for."""
+    destinations = with_pool(labels[1])
+    origin, destination = (
+        np.tile(end, len(times)) for end in (routes.origin, routes.destination % len(destinations))
+    )
+    return {
+        "unique_id": pa.concat_arrays([pa.array(own_ids or routes.ids(labels), pa.string())] * len(times)),
+        "ds": _stamps(times).repeat(len(routes.origin)),
+        "origin": pa.array(labels[0]).take(origin),
         "destination": pa.array(destinations).take(destination),
-        "origin_name": pa.array(labelled.origins).take(origin),
-        "destination_name": pa.array([*labelled.destinations, destinations[POOLED]]).take(destination),
-        **estimate_columns(forecast.method, forecast.by_route, LEVELS),
-    })  # fmt: skip
-    return _with_provenance(labelled, table)
+        "origin_name": pa.array(names[0]).take(origin),
+        "destination_name": pa.array([*names[1], destinations[POOLED]]).take(destination),
+    }
 
 
 def method_in(table: pa.Table) -> str:
@@ -113,17 +155,31 @@ def _with_provenance(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
     return table.replace_schema_metadata(_metadata(labelled))
 
 
-def write_forecast(labelled: LabelledPanel, forecast: ForecastTables, table: pa.Table, folder: Path) -> None:
-    """Write the forecast as Parquet and CSV, and its totals and places. `table` is its `forecast_table`."""
+def write_forecast(
+    labelled: LabelledPanel,
+    forecast: ForecastTables,
+    table: pa.Table,
+    sums: Mapping[str, SumTable],
+    folder: Path,
+) -> None:
+    """Write the forecast, whose `forecast_table` is `table`, and its totals, places and sums."""
     pq.write_table(table, folder / "forecast.parquet")
-    _write_csv(labelled, table, folder / "forecast.csv")
-    _write_csv(labelled, totals_table(labelled, forecast), folder / "totals.csv")
-    _write_csv(labelled, places_table(labelled, forecast), folder / "places.csv")
+    tables = {
+        "forecast": table,
+        "totals": totals_table(labelled, forecast),
+        "places": places_table(labelled, forecast),
+    }
+    for name, rows in tables.items():
+        write_csv(rows, labelled.panel.calendar.period, folder / f"{name}.csv")
+    for name, (rows, period) in sums.items():
+        (folder / SUMS).mkdir(exist_ok=True)
+        write_csv(rows, period, folder / SUMS / f"{name}.csv")
 
 
-def _write_csv(labelled: LabelledPanel, table: pa.Table, path: Path) -> None:
+def write_csv(table: pa.Table, period: Period, path: Path) -> None:
+    """Write a table whose column `ds` has the starts of such periods, or else their numbers."""
     times, index = np.unique(table["ds"].to_numpy(), return_inverse=True)
-    labels = pa.array(labelled.format(times)).take(index)
+    labels = pa.array(period.labels(times)).take(index)
     table = table.set_column(table.column_names.index("ds"), "ds", labels)
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(table.column_names) + "\n")
@@ -155,10 +211,6 @@ def escape_formula(text: str) -> str:
 def _csv_text(text: str) -> str:
     text = escape_formula(text)
     return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",\r\n]', text) else text
-
-
-def route_ids(labelled: LabelledPanel, routes: RouteLayout) -> pa.Array:
-    return pa.array(routes.ids((labelled.panel.origins, labelled.panel.destinations)), pa.string())
 
 
 def _stamps(times: np.ndarray) -> np.ndarray:

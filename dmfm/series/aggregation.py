@@ -148,7 +148,7 @@ class Aggregation:
     def _why_empty(self, calendar: Calendar, own: np.ndarray, known: int | None, needed: np.ndarray) -> str:
         """Explain why no sum is left. `needed` has the positions of the first one's periods."""
         ends = own[[known or 0, -1]]
-        first, last = calendar.period.labels(ends) if own.dtype.kind == "M" else ends
+        first, last = calendar.period.labels(ends)
         span = f"the {'series' if known is None else 'forecast'} runs from {first} to {last}"
         if not len(needed):
             return f"no period is within the hours and dates that are asked for; {span}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from dmfm import ids
 from dmfm.arrays import Array
+from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, counted, some
 from dmfm.series.counts import Counts
 from dmfm.series.groups import LEFT_OUT, Groups, grouped_counts
@@ -79,10 +80,10 @@ class NamedSums(NamedTuple):
     absent: list[str]
 
     @property
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Finding]:
         """Say which places were left out, if any were."""
-        places = f"{counted(len(self.absent), 'place')} of the groups, which the sums leave out"
-        return [f"[absent_places] the series lacks {places}: {some(self.absent)}"] if self.absent else []
+        message = f"the series lacks {counted(len(self.absent), 'place')} of the groups: {some(self.absent)}"
+        return [Finding(message, places=self.absent, code="sum_places")] if self.absent else []
 
 
 def between_groups(origins: Any, destinations: Any, labels: Labels) -> NamedSums:

@@ -122,6 +122,9 @@ class Period:
         return np.minimum(day_of_year // self.size, WEEKS_A_YEAR - 1)
 
     def labels(self, times: Times) -> list[str]:
+        """Return the periods as people write them. Those that have numbers in place of times keep those."""
+        if times.dtype.kind != "M":
+            return list(map(str, times))
         if self.unit == "M" and self.size > 1 and not self.phase:
             years, quarters = times.astype("M8[Y]"), self.slots(times) + 1
             return [str(year) if self.size == 12 else f"{year}-Q{q}" for year, q in zip(years, quarters)]

@@ -1,8 +1,11 @@
 """No method in the registry can see the future."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import HOURLY_STUDY, city
 from numpy.testing import assert_array_equal
 
 import dmfm
@@ -44,3 +47,16 @@ def test_dmfmx_uses_only_the_past_through_a_break(counts, frequency):
         changed, seen = np.concatenate([y[:cutoff], 9 * y[cutoff:]]), slice(cutoff - 220 + 1)
         after = dmfm.backtest(changed, ["DMFMX"], 40, horizon=4, refit_every=3, times=times, holidays="US")
         assert_array_equal(before.forecasts["DMFMX"][seen], after.forecasts["DMFMX"][seen])
+
+
+@pytest.mark.parametrize("keys", ["", "sparse = true\n"], ids=["dense", "sparse"])
+def test_a_sum_and_its_interval_use_only_the_past(cli, keys):
+    rows, texts = city(days=19, places=10, rate=8)[0], []
+    sums = '[sums.week]\norigins = { s00 = "a", s01 = "a" }\ndestinations = { s02 = "b" }\nevery = "week"\n'
+    Path("s.toml").write_text(HOURLY_STUDY + keys + sums)
+    is_later = rows.when >= "2024-01-14"
+    for variant in (rows[~is_later], pd.concat([rows, *[rows[is_later]] * 2])):
+        variant.to_parquet("t.parquet")
+        cli("forecast", "s.toml", "--as-of=2024-01-13")
+        texts.append(Path("reports/s/as-of/2024-01-13/sums/week.csv").read_text())
+    assert texts[0] == texts[1] and texts[0].count("\n") == 2

@@ -1,0 +1,71 @@
+"""A study's named sums, and the export of any sum of its published forecast."""
+
+from collections.abc import Callable, Mapping
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from dmfm.checks.finding import Finding
+from dmfm.errors import InputError, dimensions, require_choice
+from dmfm.forecast.output import ModelOutput
+from dmfm.forecast.sums import Sums
+from dmfm.ingest.side_files import read_aggregation, read_names
+from dmfm.pipeline.run import Run
+from dmfm.publish.outputs import StoredOutput, load_output
+from dmfm.publish.status import STATUS, Status, read_status
+from dmfm.report.content import LabelledPanel
+from dmfm.report.export import writer_for
+from dmfm.runtime.files import atomic
+from dmfm.runtime.progress import warn
+from dmfm.study.files import section_from
+from dmfm.study.keys import Study, SumSettings
+
+
+def named_sums(study: Study, output: Callable[[], ModelOutput]) -> dict[str, Sums]:
+    """Return the study's sums of a model's output, which is asked for only if there are any."""
+    return {
+        name: _sums(study, settings, output(), f"[sums.{name}]: ") for name, settings in study.sums.items()
+    }
+
+
+def _sums(study: Study, settings: SumSettings, output: ModelOutput, where: str = "") -> Sums:
+    try:
+        sums = Sums(output, read_aggregation(study, settings, list(chain(*output.past.labels))))
+        _ = sums.doubts  # which matches the sums with the series
+    except InputError as error:
+        raise InputError(f"{where}{error}") from None
+    return sums
+
+
+def export_forecast(run: Run, name: str | None, flags: Mapping[str, Any], target: Path) -> str:
+    """Write a sum of the published forecast, and describe it. `flags` replace the keys of the sum `name`."""
+    study, write = run.study, writer_for(target)
+    if name is not None:
+        require_choice("sum", name, study.sums)
+    given = section_from(SumSettings, {key: value for key, value in flags.items() if value is not None})
+    keys = given.model_dump(exclude_unset=True)
+    keys |= {key: str(Path(file).resolve()) for key, file in keys.items() if file in given.files}
+    stored, status = _published(run)
+    sums = _sums(study, (study.sums[name] if name else given).model_copy(update=keys), stored.output)
+    held = [Finding("the newest forecast is held, so this is the one before", code="held")]
+    warn(sums.doubts + (held if status.state == "held" else []))
+    labelled = LabelledPanel(study, stored.panel, read_names(study))
+    with atomic(target) as draft:
+        write(labelled, sums, draft)
+    first, last = sums.periods.calendar.period.labels(sums.periods.times[[0, -1]])
+    periods = first if first == last else f"{len(sums.periods.times)} periods from {first} to {last}"
+    source = (
+        f"the {'simulated ' * labelled.simulated}forecast from {status.forecast and status.forecast.cutoff}"
+    )
+    return f"Wrote {target}: {dimensions([*map(len, sums.labels)])} for {periods}, of {source}"
+
+
+def _published(run: Run) -> tuple[StoredOutput, Status]:
+    if not (run.report_folder / STATUS).exists() or not read_status(run.report_folder).forecast:
+        raise InputError(f"{run.report_folder} has no published forecast; run `dmfm forecast` first")
+    with run.report_lock():
+        status = read_status(run.report_folder)
+        if not status.forecast or not (path := run.store.output(status.forecast.key)).exists():
+            remedy = "give the same --data-dir, or run `dmfm forecast` again"
+            raise InputError(f"{run.store.folder} lacks what the published forecast was made of; {remedy}")
+        return load_output(path), status
