@@ -92,6 +92,10 @@ def write_rides(path: Path, rows: int, stations: int = 400, is_scattered: bool =
     return path
 
 
+def station_ids(count: int) -> list[str]:
+    return [f"{6000 + station}.{station % 13:02}" for station in range(count)]
+
+
 def write_network(path: Path, first: str, stop: str, trips: int, stations: int) -> None:
     """Bike trips between two dates. Busy stations have more, and most trips end at a station nearby."""
     rng = np.random.default_rng(np.datetime64(first, "D").astype(int))
@@ -103,7 +107,7 @@ def write_network(path: Path, first: str, stop: str, trips: int, stations: int) 
     popularity = np.random.default_rng(0).gamma(1, size=stations)
     start, far = rng.choice(stations, (2, trips), p=popularity / popularity.sum())
     near = (start + rng.laplace(0, 30, trips).astype(int)) % stations
-    labels = pa.array([f"{6000 + station}.{station % 13:02}" for station in range(stations)])
+    labels = pa.array(station_ids(stations))
     columns = {
         "started_at": np.sort(began).astype("M8[us]"),
         "seconds": rng.gamma(2, 400, trips).astype(int),

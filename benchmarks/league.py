@@ -6,12 +6,15 @@ the lower of that record and this run's rivals.
 
 import argparse
 import json
+import os
 import subprocess
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from questions import Questions, by_dmfmx, by_spreadsheet
 
 import dmfm
 from dmfm.evaluation.ahead import forecast_ahead
@@ -110,6 +113,38 @@ def intervals(options: argparse.Namespace) -> None:
     print(pd.DataFrame({"all periods": everything, "peak hours": peaks}).round(1).to_string())
 
 
+def answered(options: argparse.Namespace, entry: tuple[Any, Path]) -> pd.DataFrame:
+    """Return the scores on one series, with a row for each forecaster and question."""
+    series = entry[1], entry[0].last, entry[0].holidays
+    asked = Questions(*series)
+    said = {"DMFMX": asked.ask(by_dmfmx), "spreadsheet": asked.ask(by_spreadsheet)}
+    if options.rivals:
+        with TemporaryDirectory() as scratch:
+            command = [
+                options.rivals,
+                HERE / "questions.py",
+                *series,
+                answers := Path(scratch, "answers.npz"),
+            ]
+            subprocess.run(list(map(str, command)), check=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+            said["Chronos-2"] = dict(np.load(answers))
+    return pd.concat({name: asked.scores(each) for name, each in said.items()}, names=["by", "question"])
+
+
+def questions(options: argparse.Namespace) -> None:
+    chosen = entries(options)
+    by_series = on_processes(lambda index: answered(options, chosen[index]), range(len(chosen)))
+    scores = pd.concat(dict(zip((entry.series for entry, _ in chosen), by_series)), names=["series"])
+    ours, losses = scores.xs("DMFMX", level="by"), ["rmse", "pinball"]
+    logs = np.log(ours[losses] / scores.drop("DMFMX", level="by")[losses])
+    print("DMFMX's loss over each rival's, as geometric means")
+    print(np.exp(logs.groupby(["by", "question"], sort=False).mean()).round(2).to_string())
+    print(
+        scores[["80%", "95%", "seconds"]].groupby(["by", "question"], sort=False).mean().round(1).to_string()
+    )
+    print("DMFMX's lowest coverage on any series:", ours["80%"].groupby("question").min().round().to_dict())
+
+
 def published(options: argparse.Namespace) -> None:
     metro = np.load(options.data / "published/hangzhou.npz")
     weekdays = np.is_busday(metro["times"].astype("M8[D]"))
@@ -136,7 +171,7 @@ def weather(options: argparse.Namespace) -> None:
     print(f"With the weather: {scores['DMFMX']:.2f}, or {scores['DMFMX'] / scores['MFMLSE']:.3f} of MFMLSE")
 
 
-SECTIONS = {section.__name__: section for section in (league, intervals, published, weather)}
+SECTIONS = {section.__name__: section for section in (league, intervals, questions, published, weather)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

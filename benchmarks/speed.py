@@ -10,12 +10,12 @@ from daily import Daily
 from database import database
 from inputs import simulated_counts, taxi_counts, write_trips
 from measuring import Measure, contest, measure, show
-from network import network
+from network import network, sums
 
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
-SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network", "database", "backtests")
+SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network", "sums", "database", "backtests")
 DAILY_SECTIONS = (
     "forecast",
     "largest",
@@ -110,6 +110,9 @@ class Bench:
 
     def network(self) -> None:
         network(self.scratch)
+
+    def sums(self) -> None:
+        sums(self.scratch)
 
     def database(self) -> None:
         database(self.scratch, self.options.rides)
