@@ -49,17 +49,34 @@ def test_python_examples_run(name, cli):
 
 
 @pytest.mark.slow
-def test_the_guide_to_your_own_data(cli):
-    """It runs on the real flights, with a short `backtest` for `run` to spare time."""
-    script = "\n".join(blocks(ROOT / "docs/your-data.md", "sh")).replace(
-        "dmfm run", "dmfm backtest --last=15"
+def test_the_guide_to_sums(cli):
+    run_as_printed("\n".join(blocks(ROOT / "docs/sums.md", "sh")))
+    mornings, loads, month = (pd.read_csv(f"{name}.csv") for name in ("mornings", "loads", "month"))
+    routes = pd.read_csv("reports/demo/forecast.csv")
+    assert mornings.query("origin == 'north'").DMFMX.sum() == pytest.approx(
+        routes.query("origin <= 3").DMFMX.sum()
     )
+    assert loads.query("origin == '2-3'").DMFMX.sum() == pytest.approx(
+        routes.query("origin <= 2 and destination == 3").DMFMX.sum()
+    )
+    assert month.DMFMX[0] == pytest.approx(routes.query("ds < '2018-02'").DMFMX.sum())
+    exec(blocks(ROOT / "docs/sums.md", "python")[0], {})
+
+
+def run_as_printed(script):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     script = re.sub(r"^pip install.*", "", script, flags=re.MULTILINE)
     result = subprocess.run(
         ["sh", "-ec", script], env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.slow
+def test_the_guide_to_your_own_data(cli):
+    """It runs on the real flights, with a short `backtest` for `run` to spare time."""
+    script = "\n".join(blocks(ROOT / "docs/your-data.md", "sh"))
+    run_as_printed(script.replace("dmfm run", "dmfm backtest --last=15"))
     Path("flights.toml").write_text(blocks(ROOT / "docs/your-data.md", "toml")[0])
     cli("ingest", "flights.toml")
     series, flights = load_panel(Path("data/flights/series.npz")), pd.read_csv("flights.csv.zip")
