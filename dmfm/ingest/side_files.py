@@ -84,6 +84,16 @@ class SideTable:
         by_text = {text: label or "" for text, label in zip(distinct, spelled)}
         return [by_text[text] for text in self.columns[name]]
 
+    def names(self, name: str) -> list[str]:
+        """Return a column of names that the user chose. Refuse two that differ only in case."""
+        spellings: dict[str, str] = {}
+        for label in (labels := self.labels(name)):
+            if (first := spellings.setdefault(label.casefold().rstrip("."), label)) != label:
+                raise InputError(
+                    f"{self.file} has both {first} and {label} as a {name}; spell them alike, or tell them apart"
+                )
+        return labels
+
     def numbers(self, *names: str, decimal: str | None = None) -> np.ndarray:
         """Return (rows, names) numbers, with NaN for blanks. The columns share one decimal mark."""
         rows = Counter(texts := [text for name in names for text in self.columns[name]])
@@ -118,14 +128,14 @@ def read_aggregation(study: Study, settings: SumSettings, places: Sequence[str])
     for end in ("origins", "destinations"):
         if asked[end] in settings.files:
             table = SideTable.read(study, study.path(asked[end]), ("place", "group"))
-            asked[end] = _groups(table.labels("place", spellings), table.labels("group"), table.file)
+            asked[end] = _groups(table.labels("place", spellings), table.names("group"), table.file)
         elif isinstance(asked[end], dict):
             spelled = [spellings.name(place) or "" for place in asked[end]]
             asked[end] = _groups(spelled, list(asked[end].values()), end)
     if settings.routes:
         table = SideTable.read(study, study.path(settings.routes), ROUTE_COLUMNS, [WEIGHT])
         asked["routes"] = {end: table.labels(end, spellings) for end in ("origin", "destination")}
-        asked["routes"] |= {"group": table.labels("group")}
+        asked["routes"] |= {"group": table.names("group")}
         asked["routes"] |= {WEIGHT: table.numbers(WEIGHT)[:, 0]} if WEIGHT in table.columns else {}
     return Aggregation(**asked)
 

@@ -127,7 +127,9 @@ def test_what_cannot_be_exported_leaves_no_file(cli, monkeypatch):
     cli("forecast", "s.toml")
     monkeypatch.setattr("dmfm.report.export.MOST_WORKBOOK_CELLS", 100)
     Path("twice.csv").write_text("place,group\ns00,a\ns00,b\n")
+    Path("slip.csv").write_text("place,group\ns00,North\ns01,north\n")
     for flags, cause in {
+        "-o out/m.csv --origins slip.csv": "both North and north",
         "-o out/m.xlsx": "too large for a workbook",
         "-o out/m.pdf": "kind of file",
         "-o out/m.csv --every month": "needs a horizon of 384",
