@@ -48,8 +48,14 @@ def _deviance(actual: Array, forecast: Array) -> Array:
 MSE = Metric(lambda actual, forecast: np.square(actual - forecast))
 RMSE = MSE._replace(root=2)
 MAE = Metric(lambda actual, forecast: np.abs(actual - forecast))
+BIAS = Metric(lambda actual, forecast: forecast - actual)
 COVERAGE = Metric(lambda actual, lower, upper: (lower <= actual) & (actual <= upper))
 DEVIANCE = Metric(_deviance)  # Poisson's. Its score is taken a trip, not a cell.
+
+
+def pinball(share: float) -> Metric:
+    """Return the loss of the quantile at this share, which is least for bounds that are right and narrow."""
+    return Metric(lambda actual, bound: (actual - bound) * (share - (actual < bound)))
 
 
 class NetworkLoss(NamedTuple):

@@ -91,7 +91,11 @@ class Calibration:
         self._recent, self._since_collapse = 1.0, np.inf
         first = map(self._sizes, known, self._single.forecasts[:, 0])
         self._usual = deque((float(np.nanmean(each)) for each in first if not np.isnan(each).all()), paths)
-        for _ in known:
+        self.advance_to(len(known))
+
+    def advance_to(self, cutoff: int) -> None:
+        """Learn from the record's periods up to this many."""
+        while self._cutoff < cutoff:
             self.advance()
 
     def advance(self) -> None:

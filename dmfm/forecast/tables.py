@@ -116,3 +116,9 @@ def listed_estimates(sums: Sums) -> tuple[RouteLayout, Estimates]:
         return EveryRoute(sums.named.layout.cells), forecast_of(sums)._estimates()
     routes = routes_of(sums.output.past.counts)
     return routes, forecast_of(sums)._estimates(routes)
+
+
+def listed_means(sums: Sums, routes: RouteLayout) -> Array:
+    """Return the means alone of those cells. `routes` are the ones that the series' files list."""
+    layout = sums.layout if sums.named else routes
+    return sums.with_so_far(sums.coming(layout), layout)

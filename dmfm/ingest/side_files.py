@@ -90,7 +90,8 @@ class SideTable:
         for label in (labels := self.labels(name)):
             if (first := spellings.setdefault(label.casefold().rstrip("."), label)) != label:
                 raise InputError(
-                    f"{self.file} has both {first} and {label} as a {name}; spell them alike, or tell them apart"
+                    f"{self.file} has both {first} and {label} as a {name}; "
+                    "spell them alike, or tell them apart"
                 )
         return labels
 
@@ -136,7 +137,7 @@ def read_aggregation(study: Study, settings: SumSettings, places: Sequence[str])
         table = SideTable.read(study, study.path(settings.routes), ROUTE_COLUMNS, [WEIGHT])
         asked["routes"] = {end: table.labels(end, spellings) for end in ("origin", "destination")}
         asked["routes"] |= {"group": table.names("group")}
-        asked["routes"] |= {WEIGHT: table.numbers(WEIGHT)[:, 0]} if WEIGHT in table.columns else {}
+        asked["routes"] |= {WEIGHT: table.numbers(WEIGHT)[:, 0].tolist()} if WEIGHT in table.columns else {}
     return Aggregation(**asked)
 
 

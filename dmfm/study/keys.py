@@ -393,6 +393,7 @@ class Study(Section):
     backtest: BacktestSettings = BacktestSettings()
     forecast: ForecastSettings = ForecastSettings()
     sums: dict[str, SumSettings] = {}
+    compare: dict[str, str] = {}
     checks: CheckSettings = CheckSettings()
     report: ReportSettings = ReportSettings()
     publish: PublishSettings | None = None
