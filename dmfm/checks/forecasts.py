@@ -18,7 +18,6 @@ from dmfm.study.files import toml_line
 if TYPE_CHECKING:  # they load SciPy, which `dmfm ingest` does not need
     from dmfm.forecast.sums import Sums
     from dmfm.forecast.tables import ForecastTables
-    from dmfm.publish.live import Score
 
 MOST_NAMED = 5  # unusual periods
 DRIFT_PERIODS = 14
@@ -32,7 +31,7 @@ class Candidate:
     dataset: Dataset
     forecast: "ForecastTables"
     previous: IssueMetadata | None  # of the latest forecast from an earlier cutoff
-    live_scores: list["Score"]
+    live_rmses: list[float]  # one step ahead, of each earlier forecast
     expected_rmse: float | None  # one step ahead
     sums: Mapping[str, "Sums"]
 
@@ -57,8 +56,7 @@ def doubtful_sums(code: str, candidate: Candidate) -> Iterator[Finding]:
 
 def drift(candidate: Candidate) -> Iterator[Finding]:
     """Warn if the one-step RMSE was well above the expected RMSE in most of the recent forecasts."""
-    errors = [score.rmse for score in candidate.live_scores if score.step == 1]
-    errors, expected = errors[-DRIFT_PERIODS:], candidate.expected_rmse
+    errors, expected = candidate.live_rmses[-DRIFT_PERIODS:], candidate.expected_rmse
     if expected and len(errors) == DRIFT_PERIODS and np.quantile(errors, 0.25) > DRIFT * expected:
         yield Finding(
             f"accuracy has drifted: over the last {DRIFT_PERIODS} forecasts, the usual one-step RMSE was "

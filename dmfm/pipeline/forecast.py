@@ -1,20 +1,21 @@
 """The forecast stage: fit, forecast and check, then publish the forecast or hold it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+
+import numpy as np
 
 from dmfm.checks.finding import Finding, holds
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.registry import apply_settings, history_said, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
-from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.tables import ForecastTables
 from dmfm.pipeline.model_inputs import ModelInputs
-from dmfm.pipeline.publication import candidate_for, publish_forecast
+from dmfm.pipeline.publication import NewForecast, Publication
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.scoring import scorer_for
 from dmfm.pipeline.seen import save_seen
-from dmfm.pipeline.sums import named_sums
+from dmfm.pipeline.sums import asked_sums, named_sums
 from dmfm.publish import outputs
 from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
@@ -26,12 +27,10 @@ from dmfm.runtime.progress import log, warn
 
 def forecast_dataset(run: Run, dataset: Dataset) -> None:
     """Publish the forecast, or record why not and raise `Held`."""
-    inputs, findings = ModelInputs.of_forecast(dataset), list(dataset.findings)
-    labelled, forecast, output = LabelledPanel(dataset.study, dataset.panel, dataset.names), None, None
+    findings, forecast = list(dataset.findings), None
+    scorer = scorer_for(dataset, asked := asked_sums(run.study, dataset.panel))
     try:
-        forecast, output = (
-            _current_forecast(run, inputs, dataset) if run.force or not holds(findings) else (None, None)
-        )
+        forecast = _current_forecast(run, dataset) if run.force or not holds(findings) else None
     except InputError as error:
         # With `dmfm forecast`, a horizon that does not suit the series is the user's mistake, and no hold.
         if isinstance(error, NewerFormat) or not (run.backtests or isinstance(error, ModelFailure)):
@@ -39,12 +38,12 @@ def forecast_dataset(run: Run, dataset: Dataset) -> None:
         message = f"{error}. Choose another method or horizon in [forecast]"
         findings.append(Finding(message, "hold", code="model_failure"))
     with run.report_lock():
-        (last_period,) = labelled.format(dataset.panel.stamps[-1:])
+        (last_period,) = dataset.labels(np.array([-1]))
         status = replace(read_status(run.report_folder), last_period=last_period, checked_at=timestamp())
-        if forecast is None or output is None:
+        if forecast is None:
             raise _held(run, replace(status, findings=findings))
-        candidate = candidate_for(run, dataset, forecast, named_sums(run.study, output), status)
-        warn(own := apply_settings(run_checks(candidate), run.study.checks))
+        publication = Publication(run, dataset, forecast, asked, scorer, status)
+        warn(own := apply_settings(run_checks(publication.candidate), run.study.checks))
         findings += own
         if holds(findings) and not run.force:
             raise _held(run, replace(status, findings=findings))
@@ -53,10 +52,9 @@ def forecast_dataset(run: Run, dataset: Dataset) -> None:
         warn(forced)
         warnings = [each for each in findings if each.severity == "warn"]
         warnings += [replace(hold, severity="warn") for hold in forced]
-        status = replace(status, findings=warnings, said=history_said(dataset, status))
-        publish_forecast(run, labelled, candidate, inputs.key, status)
+        publication.publish(replace(status, findings=warnings, said=history_said(dataset, status)))
         save_seen(run, dataset)
-        run.store.keep_outputs(inputs.key)
+        run.store.keep_outputs(forecast.key)
 
 
 def replay_forecast(run: Run, dataset: Dataset) -> None:
@@ -64,7 +62,7 @@ def replay_forecast(run: Run, dataset: Dataset) -> None:
     inputs = ModelInputs.of_forecast(dataset)
     labelled = LabelledPanel(dataset.study, dataset.panel, dataset.names)
     output, forecast = inputs.forecast()
-    sums = named_sums(run.study, lambda: output)
+    sums = named_sums(asked_sums(run.study, dataset.panel), lambda: output)
     warn([doubt for each in sums.values() for doubt in each.doubts])
     tables = {name: SumTable.of(labelled, each) for name, each in sums.items()}
     with locked(run.as_of_folder), staged(run.as_of_folder) as stage:
@@ -91,20 +89,18 @@ def _held(run: Run, status: Status) -> Held:
     return Held(f"the forecast is held:\n{reasons}{stands}. {remedy}")
 
 
-def _current_forecast(
-    run: Run, inputs: ModelInputs, dataset: Dataset
-) -> tuple[ForecastTables, Callable[[], ModelOutput]]:
-    """Return the forecast's tables, and a function for the model's output, which is large to read."""
+def _current_forecast(run: Run, dataset: Dataset) -> NewForecast:
+    inputs = ModelInputs.of_forecast(dataset)
     path = run.store.output(inputs.key)
     if load_header(path, outputs.FORMAT_VERSION) and (
         forecast := ForecastTables.stored(run.store.forecast, inputs.key)
     ):
         log.info("The forecast is up to date")
-        return forecast, cache(lambda: outputs.load_output(path).output)
+        return NewForecast(forecast, cache(lambda: outputs.load_output(path).output), inputs.key)
     with run.working("forecast"):
         output, forecast = inputs.forecast()
     published = read_status(run.report_folder).forecast
     run.store.keep_outputs(published.key if published else None)
     outputs.save_output(output, dataset.panel.provenance, path)
     forecast.save(run.store.forecast, inputs.key)
-    return forecast, lambda: output
+    return NewForecast(forecast, lambda: output, inputs.key)

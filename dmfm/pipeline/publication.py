@@ -1,22 +1,33 @@
 """Scoring the forecasts that were published earlier, and publishing a new one."""
 
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.checks.forecasts import Candidate
 from dmfm.checks.freshness import Dataset
+from dmfm.evaluation.metrics import RMSE
 from dmfm.evaluation.result import stored_scores
+from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.sums import Sums
-from dmfm.forecast.tables import ForecastTables
+from dmfm.forecast.tables import ForecastTables, listed_means
 from dmfm.pipeline.run import Run
+from dmfm.pipeline.scoring import scored_name, stored_test_losses
+from dmfm.pipeline.sums import named_sums
 from dmfm.publish import live
 from dmfm.publish.database import add_to_outbox
 from dmfm.publish.issued import IssuedForecast, IssueMetadata, archive_forecast, grid_of, latest_per_cutoff
+from dmfm.publish.scores import BASELINE, Scorer, scorecard
 from dmfm.publish.status import PublishedForecast, Status, timestamp, write_status
+from dmfm.publish.targets import NETWORK, PLACES, ROUTES, USUAL_SUMS, definition_of
+from dmfm.publish.tested import baseline_output
 from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import (
     SUMS,
@@ -27,74 +38,144 @@ from dmfm.report.forecasts import (
     places_table,
     write_forecast,
 )
+from dmfm.report.scorecard import SCORECARD, verdicts, write_scores
 from dmfm.runtime.files import array_digest, fingerprint
 from dmfm.runtime.folders import staged
+from dmfm.runtime.progress import warn
+from dmfm.series.aggregation import Aggregation
 from dmfm.series.panel import Panel
 
 
-def candidate_for(
-    run: Run, dataset: Dataset, forecast: ForecastTables, sums: dict[str, Sums], status: Status
-) -> Candidate:
-    """Score the earlier forecasts against the series as it is now, for the checks and for live.csv."""
-    panel = dataset.panel
-    issued = dataset.issued or ([] if status.forecast else _archive_first_release(run, panel))
-    latest = latest_per_cutoff(issued, grid_of(panel))
-    earlier = [each.metadata for each in latest if each.metadata.cutoff_time < panel.stamps[-1]]
-    expected = stored_scores(run.store.backtest).get(forecast.method, {}).get("rmse_counts")
-    return Candidate(
-        dataset=dataset,
-        forecast=forecast,
-        previous=earlier[-1] if earlier else None,
-        live_scores=live.score_forecasts(latest, dataset.trusted, run.store.live_scores),
-        expected_rmse=expected or (earlier[0].rehearsal_rmse if earlier else None),
-        sums=sums,
-    )
+class NewForecast(NamedTuple):
+    """A forecast that may be published.
+
+    Attributes
+    ----------
+    output : returns the model's output, which is large to read if the forecast is a stored one
+    key : the fingerprint of its inputs
+    """
+
+    tables: ForecastTables
+    output: Callable[[], ModelOutput]
+    key: str
 
 
-def publish_forecast(
-    run: Run, labelled: LabelledPanel, candidate: Candidate, key: str, status: Status
-) -> None:
-    """Archive the forecast, then replace the public files. In that order, a kill never loses one."""
-    folder, forecast, issued = run.report_folder, candidate.forecast, candidate.dataset.issued
-    sums = {name: SumTable.of(labelled, each) for name, each in candidate.sums.items()}
-    table, all_sums = forecast_table(labelled, forecast), joined_sums(sums)
-    metadata, earlier_sums = (
-        _metadata(labelled.panel, forecast, all_sums),
-        status.forecast.sums if status.forecast else [],
-    )
-    if issued and issued[-1].metadata.digest == metadata.digest:
-        metadata = issued[-1].metadata
-    else:
-        archive_forecast(folder, table, metadata, all_sums)
-    if run.study.publish:
-        add_to_outbox(folder, run.study.name, metadata, table, places_table(labelled, forecast), all_sums)
-    issued_at = timestamp(metadata.issued_at)
-    published = PublishedForecast(forecast.method, str(status.last_period), issued_at, key, list(sums))
-    backtest_scores = stored_scores(run.store.backtest).get(forecast.method, {})
-    scores = live.live_table(candidate.live_scores, backtest_scores)
-    with staged(folder) as stage:
-        write_forecast(labelled, forecast, table, sums, stage)
-        (stage / "live.csv").write_text(live.as_csv(scores), encoding="utf-8")
-        write_status(replace(status, state="published", forecast=published), stage)
-    for name in set(earlier_sums) - set(sums):
-        (folder / SUMS / f"{name}.csv").unlink(missing_ok=True)
+@dataclass(frozen=True, eq=False)
+class Publication:
+    """The checking and publishing of one forecast. `status` is the report folder's so far."""
 
+    run: Run
+    dataset: Dataset
+    forecast: NewForecast
+    asked: dict[str, Aggregation]
+    scorer: Scorer
+    status: Status
 
-def _metadata(panel: Panel, forecast: ForecastTables, sums: pa.Table | None) -> IssueMetadata:
-    content = (forecast.times, *forecast.by_route, forecast.places.mean)
-    arrays: list[object] = list(map(array_digest, content))
-    if sums is not None:
-        arrays += [
-            column.unique().to_pylist() if column.type == pa.string() else array_digest(column.to_numpy())
-            for column in sums.columns
+    @cached_property
+    def candidate(self) -> Candidate:
+        """The forecast with the scores of the earlier ones, for the checks."""
+        last, first_steps = self.dataset.panel.stamps[-1], live.route_losses(self._live).query("step == 1")
+        earlier = [each.metadata for each in self._scored if each.metadata.cutoff_time < last]
+        return Candidate(
+            dataset=self.dataset,
+            forecast=self.forecast.tables,
+            previous=earlier[-1] if earlier else None,
+            live_rmses=RMSE.score(first_steps["squares"], first_steps["cells"]).tolist(),
+            expected_rmse=self._backtest_scores.get("rmse_counts")
+            or (earlier[0].rehearsal_rmse if earlier else None),
+            sums=named_sums(self.asked, self.forecast.output),
+        )
+
+    def publish(self, status: Status) -> None:
+        """Archive the forecast, then replace the public files. In that order, a kill never loses one."""
+        run, folder, (forecast, output, key) = self.run, self.run.report_folder, self.forecast
+        labelled = self._labelled
+        sums = {name: SumTable.of(labelled, each) for name, each in self.candidate.sums.items()}
+        card = scorecard(
+            {"test": stored_test_losses(run, self.scorer, key, output), "live": self._live}, self.scorer.sums
+        )
+        metadata = self._archived(table := forecast_table(labelled, forecast), sums)
+        if run.study.publish:
+            add_to_outbox(
+                folder, run.study.name, metadata, table, places_table(labelled, forecast), joined_sums(sums)
+            )
+        said = verdicts(card, forecast.method, labelled.period)
+        warn(
+            [
+                f"no row of {name} in [compare] could be scored: none is for a recent period that has counts"
+                for name in run.study.compare
+                if name not in set(card["rows"])
+            ]
+        )
+        published = PublishedForecast(
+            forecast.method, str(status.last_period), timestamp(metadata.issued_at), key, list(sums), said
+        )
+        with staged(folder) as stage:
+            write_forecast(labelled, forecast, table, sums, stage)
+            live.write_ledger(self._live, stage)
+            write_scores(live.live_table(self._live, self._backtest_scores), stage / "live.csv")
+            write_scores(
+                card.drop(columns="cells").assign(**{"data": "simulated"} if labelled.simulated else {}),
+                stage / SCORECARD,
+            )
+            write_status(replace(status, state="published", forecast=published), stage)
+        for name in set(status.forecast.sums if status.forecast else ()) - set(sums):
+            (folder / SUMS / f"{name}.csv").unlink(missing_ok=True)
+
+    @property
+    def _labelled(self) -> LabelledPanel:
+        return LabelledPanel(self.dataset.study, self.dataset.panel, self.dataset.names)
+
+    @cached_property
+    def _scored(self) -> list[IssuedForecast]:
+        """The last forecast that was issued from each cutoff."""
+        panel, is_new = self.dataset.panel, not self.status.forecast
+        issued = self.dataset.issued or (_archive_first_release(self.run, panel) if is_new else [])
+        return latest_per_cutoff(issued, grid_of(panel))
+
+    @cached_property
+    def _live(self) -> pd.DataFrame:
+        return live.live_losses(self._scored, self.scorer, self.run.report_folder)
+
+    @cached_property
+    def _backtest_scores(self) -> dict[str, float]:
+        return stored_scores(self.run.store.backtest).get(self.forecast.tables.method, {})
+
+    def _archived(self, table: pa.Table, own: dict[str, SumTable]) -> IssueMetadata:
+        """Archive the forecast with its sums and the baseline's, unless it is the last one there."""
+        metadata, issued = (
+            _metadata(self.dataset.panel, self.forecast.tables, self.scorer.sums),
+            self.dataset.issued,
+        )
+        if issued and issued[-1].metadata.digest == metadata.digest:
+            return issued[-1].metadata
+        output, sums = self.forecast.output(), {scored_name(name): rows for name, rows in own.items()}
+        usual = {
+            name: SumTable.of(self._labelled, Sums(output, USUAL_SUMS[name])) for name in (PLACES, NETWORK)
+        }
+        baseline = baseline_output(output.past, len(output.past.counts), output.record.horizon)
+        means = [
+            listed_means(Sums(baseline, self.scorer.sums[name]), self.forecast.tables.routes).ravel()
+            for name in (ROUTES, *usual, *sums)
         ]
+        closed = np.zeros(len(table) - len(means[0]))  # the periods before a reopening
+        rows = pa.table({BASELINE: np.concatenate([closed, *means])})
+        return archive_forecast(
+            self.run.report_folder, table, metadata, joined_sums(usual | sums), rows
+        ).metadata
+
+
+def _metadata(panel: Panel, forecast: ForecastTables, sums: Mapping[str, Aggregation]) -> IssueMetadata:
+    arrays = list(map(array_digest, (forecast.times, *forecast.by_route, forecast.places.mean)))
+    definitions = {name: definition_of(asked) for name, asked in sums.items() if name != ROUTES}
     return IssueMetadata(
         method=forecast.method,
         cutoff=len(panel.counts) - 1 if panel.times is None else str(panel.times[-1]),
         issued_at=datetime.now(UTC),
         horizon=len(forecast.times),
         grid=grid_of(panel),
-        digest=fingerprint(forecast.method, arrays, panel.origins, panel.destinations),
+        digest=fingerprint(forecast.method, arrays, panel.origins, panel.destinations, definitions),
+        sums=definitions,
         origins=panel.origins,
         destinations=panel.destinations,
         rehearsal_rmse=forecast.rehearsal_rmse,

@@ -106,6 +106,7 @@ def validate(run: Run) -> None:
     except InputError as error:
         raise InputError(f"{study.argument}: {error}") from None
     files = [file for settings in study.sums.values() for file in settings.files]
+    files += study.compare.values()
     for file in (
         study.series.names,
         study.source.stations,

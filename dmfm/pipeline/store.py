@@ -86,8 +86,8 @@ class Store:
                 path.unlink()
 
     @property
-    def live_scores(self) -> Path:
-        return self.folder / "live-scores.json"
+    def test_scores(self) -> Path:
+        return self.folder / "test-scores.parquet"
 
 
 def _receipt_in(path: Path) -> TallyReceipt | None:

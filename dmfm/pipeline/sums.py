@@ -1,6 +1,7 @@
 """A study's named sums, and the export of any sum of its published forecast."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -17,24 +18,37 @@ from dmfm.report.content import LabelledPanel
 from dmfm.report.export import writer_for
 from dmfm.runtime.files import atomic
 from dmfm.runtime.progress import warn
+from dmfm.series.aggregation import Aggregation
+from dmfm.series.panel import Panel
 from dmfm.study.files import section_from
 from dmfm.study.keys import Study, SumSettings
 
 
-def named_sums(study: Study, output: Callable[[], ModelOutput]) -> dict[str, Sums]:
-    """Return the study's sums of a model's output, which is asked for only if there are any."""
-    return {
-        name: _sums(study, settings, output(), f"[sums.{name}]: ") for name, settings in study.sums.items()
-    }
+def asked_sums(study: Study, panel: Panel) -> dict[str, Aggregation]:
+    """Return the study's sums with their files read, and refuse any whose places the series lacks."""
+    asked, labels = {}, (panel.origins, panel.destinations)
+    for name, settings in study.sums.items():
+        with _named_in_errors(name):
+            asked[name] = read_aggregation(study, settings, list(chain(*labels)))
+            asked[name].of_routes(labels)
+    return asked
 
 
-def _sums(study: Study, settings: SumSettings, output: ModelOutput, where: str = "") -> Sums:
-    try:
-        sums = Sums(output, read_aggregation(study, settings, list(chain(*output.past.labels))))
-        _ = sums.doubts  # which matches the sums with the series
-    except InputError as error:
-        raise InputError(f"{where}{error}") from None
+def named_sums(asked: dict[str, Aggregation], output: Callable[[], ModelOutput]) -> dict[str, Sums]:
+    """Return these sums of a model's output, which is asked for only if there are any."""
+    sums = {name: Sums(output(), each) for name, each in asked.items()}
+    for name, each in sums.items():
+        with _named_in_errors(name):
+            _ = each.periods
     return sums
+
+
+@contextmanager
+def _named_in_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"[sums.{name}]: {error}") from None
 
 
 def export_forecast(run: Run, name: str | None, flags: Mapping[str, Any], target: Path) -> str:
@@ -46,7 +60,8 @@ def export_forecast(run: Run, name: str | None, flags: Mapping[str, Any], target
     keys = given.model_dump(exclude_unset=True)
     keys |= {key: str(Path(file).resolve()) for key, file in keys.items() if file in given.files}
     stored, status = _published(run)
-    sums = _sums(study, (study.sums[name] if name else given).model_copy(update=keys), stored.output)
+    settings = (study.sums[name] if name else given).model_copy(update=keys)
+    sums = Sums(stored.output, read_aggregation(study, settings, list(chain(*stored.output.past.labels))))
     held = [Finding("the newest forecast is held, so this is the one before", code="held")]
     warn(sums.doubts + (held if status.state == "held" else []))
     labelled = LabelledPanel(study, stored.panel, read_names(study))

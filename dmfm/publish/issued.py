@@ -1,13 +1,14 @@
 """The issued/ folder, with a Parquet file for every published forecast. Any of them may be deleted."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm.runtime.files import DamagedFile, as_record, atomic, check_version
@@ -15,7 +16,9 @@ from dmfm.runtime.progress import log
 from dmfm.series.panel import Panel
 
 FORMAT_VERSION = 1
-FOLDER, SUMS_FOLDER = "issued", "issued-sums"
+FOLDER = "issued"
+# These are apart from it, so that any reader can take each folder as one table.
+SUMS_FOLDER, BASELINE_FOLDER = "issued-sums", "issued-baselines"
 METADATA = b"dmfm"  # the key in a file's metadata
 
 
@@ -33,6 +36,7 @@ class IssueMetadata:
     destinations: list[str]
     rehearsal_rmse: float | None = None
     pool: str | None = None  # the destination that stands for an origin's routes that are not listed
+    sums: dict[str, str] = field(default_factory=dict)  # a fingerprint of each one's definition
 
     @property
     def cutoff_time(self) -> np.datetime64 | int:
@@ -47,8 +51,27 @@ class IssuedForecast(NamedTuple):
 
     @property
     def sums_path(self) -> Path:
-        """The file of its sums. Their folder is apart, so that any reader can take issued/ as one table."""
         return self.path.parent.with_name(SUMS_FOLDER) / self.path.name
+
+    @property
+    def baseline_path(self) -> Path:
+        """The file with the baseline's forecast of each row of the routes, and then of the sums."""
+        return self.path.parent.with_name(BASELINE_FOLDER) / self.path.name
+
+    def tables(self) -> dict[str, pa.Table]:
+        """Return the rows of the "routes" and of each sum by its name, with the baseline's if it is there."""
+        routes = pq.read_table(self.path)
+        if not (self.sums_path.exists() and self.baseline_path.exists()):
+            return {"routes": routes}
+        sums, baseline = pq.read_table(self.sums_path), pq.read_table(self.baseline_path)
+        if (name := baseline.column_names[0]) != self.metadata.method:
+            routes, sums = (
+                routes.append_column(name, baseline[name][: len(routes)]),
+                sums.append_column(name, baseline[name][len(routes) :]),
+            )
+        return {"routes": routes} | {
+            name: sums.filter(pc.field("name") == name) for name in self.metadata.sums
+        }
 
 
 def grid_of(panel: Panel) -> str:
@@ -84,13 +107,19 @@ def read_issued_forecasts(report_folder: Path) -> list[IssuedForecast]:
 
 
 def archive_forecast(
-    report_folder: Path, table: pa.Table, metadata: IssueMetadata, sums: pa.Table | None = None
+    report_folder: Path,
+    table: pa.Table,
+    metadata: IssueMetadata,
+    sums: pa.Table | None = None,
+    baseline: pa.Table | None = None,
 ) -> IssuedForecast:
     """Store a table that has the layout of forecast.parquet as an issued forecast, after any of its sums."""
     name = f"{metadata.issued_at.astimezone(UTC):%Y%m%dT%H%M%S.%f}Z.parquet"
     issued = IssuedForecast(report_folder / FOLDER / name, metadata)
-    if sums is not None:
+    if sums is not None and baseline is not None:
         _write_issued(sums, metadata, issued.sums_path)
+        with atomic(issued.baseline_path) as draft:
+            pq.write_table(baseline.replace_schema_metadata({"format_version": str(FORMAT_VERSION)}), draft)
     _write_issued(table, metadata, issued.path)
     return issued
 

@@ -1,138 +1,168 @@
-"""Score the issued forecasts against the counts that have arrived since, for live.csv."""
+"""Score the issued forecasts against the counts that have arrived since.
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+The sums of their errors are kept in live-scores.parquet, so a run scores only the forecasts whose periods
+have new counts, and the scores outlive a forecast that `keep_days` deletes.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
-from functools import cache
-from math import nan
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dmfm.arrays import Integers
-from dmfm.evaluation.metrics import COVERAGE, RMSE
+from dmfm.arrays import Array
+from dmfm.errors import InputError
 from dmfm.forecast.forecast import LEVELS
-from dmfm.publish.issued import IssuedForecast, period_starts, positions_among
-from dmfm.runtime.files import DamagedFile, as_record, fingerprint, load_json, save_json
-from dmfm.series.panel import Panel
-from dmfm.series.routes import POOLED, RouteList
+from dmfm.publish.issued import IssuedForecast, positions_among
+from dmfm.publish.scores import ALL_ROWS, BASELINE, Scorer, joined_losses, scores_of
+from dmfm.publish.targets import ROUTES, Target, definition_of
+from dmfm.runtime.files import atomic, check_version, fingerprint
+from dmfm.series.groups import LEFT_OUT
+from dmfm.series.routes import POOLED, Labels, RouteList
 
 FORMAT_VERSION = 1
+LEDGER = "live-scores.parquet"
+# The issued file, a fingerprint of what it was scored against, and whether the scores outlive the file.
+OF_ISSUE = {"issue": "", "key": "", "is_kept": False, "published": ""}
+METRICS = ["rmse_counts", *(f"coverage_{level}" for level in LEVELS)]
 
 
-@dataclass(frozen=True)
-class Score:
-    """The errors of one issued forecast at one step of its horizon."""
-
-    step: int
-    cells: int
-    squares: float  # the sum of the squared errors
-    inside: list[int]  # the number of cells inside the interval, for each level
-    unused: int = 0  # cells on routes that have never had a trip, which `inside` leaves out
-
-    @property
-    def rmse(self) -> float:
-        return RMSE.score(self.squares, self.cells)
-
-
-@dataclass(frozen=True)
-class CachedScores:
-    key: str  # a fingerprint of the counts that the forecast was scored against
-    scores: list[Score]
-
-
-def score_forecasts(forecasts: Sequence[IssuedForecast], panel: Panel, cache_path: Path) -> list[Score]:
-    """Return the forecasts' scores in order, reusing the cached ones whose counts have not changed."""
-    known: dict[str, CachedScores] = {}
-    with suppress(DamagedFile):
-        known = as_record(dict[str, CachedScores], load_json(cache_path, FORMAT_VERSION))
-    score_fields = [field.name for field in fields(Score)]  # a cached score that lacks one is computed again
-    times, labels = panel.stamps, fingerprint(panel.origins, panel.destinations, score_fields)
-    digest_of = cache(lambda at: (str(times[at]), *panel.counts[at : at + 1].digests().tolist()))
-    in_use = cache(lambda: panel.counts.routes_in_use())
-    scored = {}
-    for forecast in forecasts:
-        first = int(np.searchsorted(times, forecast.metadata.cutoff_time, "right"))
-        periods = range(first, min(first + forecast.metadata.horizon, len(times)))
-        key, name = fingerprint(labels, [digest_of(period) for period in periods]), forecast.path.name
-        with suppress(FileNotFoundError):
-            if name in known and known[name].key == key:
-                scored[name] = known[name]
-            else:
-                scored[name] = CachedScores(key, _scores(forecast, panel, in_use()) if periods else [])
-    if scored != known:
-        save_json(cache_path, FORMAT_VERSION, {name: asdict(entry) for name, entry in scored.items()})
-    return [score for entry in scored.values() for score in entry.scores]
-
-
-def _scores(forecast: IssuedForecast, panel: Panel, in_use: Integers) -> list[Score]:
-    """Score one issue. `in_use` has the numbers of the routes that have had a trip."""
-    table, method = pq.read_table(forecast.path), forecast.metadata.method
-    dates, step = np.unique(table["ds"].to_numpy(), return_inverse=True)
-    route, routes = _routes_in(table, panel, forecast.metadata.pool)
-    periods = positions_among(dates, period_starts(panel, panel.stamps))
-    counts = np.full((len(dates), len(routes.origin) + 1), nan)  # the last column is for unknown routes
-    counts[periods >= 0, :-1] = routes.apply(panel.counts[periods[periods >= 0]])
-    is_used = np.ones(counts.shape[1], bool)
-    is_used[:-1] = (
-        np.isin(routes.origin * len(panel.destinations) + routes.destination, in_use) | ~routes.is_listed
+def live_losses(issued: Sequence[IssuedForecast], scorer: Scorer, folder: Path) -> pd.DataFrame:
+    """Return the losses of these forecasts in order, after those that were kept of deleted ones."""
+    known, keys = read_ledger(folder), _keys(issued, scorer)
+    is_current = known["key"] == known["issue"].map(keys)
+    tables = [known[is_current | (known["is_kept"] & ~known["issue"].isin(keys))]]
+    current = set(known["issue"][is_current].unique())
+    for forecast in issued:
+        if (name := forecast.path.name) in keys and name not in current:
+            with suppress(FileNotFoundError):
+                own = {"issue": name, "key": keys[name], "published": forecast.metadata.method}
+                tables.append(joined_losses(_losses(forecast, scorer)).assign(**OF_ISSUE | own))
+    return pd.concat([table for table in tables if len(table)] or [known[:0]], ignore_index=True).sort_values(
+        "issue", kind="stable"
     )
-    actual, is_used = counts[step, route], is_used[route]
-    mean, scores = table[method].to_numpy(), []
-    bounds = [[table[f"{method}-{side}-{level}"].to_numpy() for side in ("lo", "hi")] for level in LEVELS]
-    for index in np.flatnonzero(periods >= 0).tolist():
-        rows = np.flatnonzero(step == index)
-        (squares, cells), used = RMSE.sums(actual[rows], mean[rows]), rows[is_used[rows]]
-        inside, judged = np.transpose(
-            [COVERAGE.sums(actual[used], low[used], high[used]) for low, high in bounds]
-        )
-        if cells:
-            scores.append(
-                Score(index + 1, int(cells), squares, inside.astype(int).tolist(), int(cells - judged[0]))
+
+
+def read_ledger(folder: Path) -> pd.DataFrame:
+    try:
+        table = pq.read_table(folder / LEDGER)
+    except (FileNotFoundError, pa.ArrowInvalid):
+        return joined_losses([]).assign(**OF_ISSUE)
+    check_version(folder / LEDGER, int(table.schema.metadata[b"format_version"]), FORMAT_VERSION)
+    return table.to_pandas()
+
+
+def write_ledger(losses: pd.DataFrame, folder: Path) -> None:
+    table = pa.Table.from_pandas(losses, preserve_index=False)
+    with atomic(folder / LEDGER) as draft:
+        pq.write_table(table.replace_schema_metadata({"format_version": str(FORMAT_VERSION)}), draft)
+
+
+def _keys(issued: Sequence[IssuedForecast], scorer: Scorer) -> dict[str, str]:
+    """Return a fingerprint of all that each forecast's scores depend on, if any of its periods has come."""
+    stamps = scorer.actuals.panel.stamps
+    firsts = np.searchsorted(
+        stamps, np.array([each.metadata.cutoff_time for each in issued], stamps.dtype), "right"
+    )
+    stops = np.minimum(firsts + [each.metadata.horizon for each in issued], len(stamps)).astype(int)
+    if not (is_due := firsts < stops).any():
+        return {}
+    firsts, stops, names = (
+        firsts[is_due],
+        stops[is_due],
+        [each.path.name for each in compress(issued, is_due)],
+    )
+    running = np.cumulative_sum(scorer.actuals.checksums(firsts.min()), include_initial=True)
+    sums = [running[stops - firsts.min()] - running[firsts - firsts.min()]]
+    sums += [each.checksums(stamps[firsts], stamps[stops - 1]) for each in scorer.compared]
+    setup = fingerprint(
+        {name: definition_of(asked) for name, asked in scorer.sums.items()},
+        [each.name for each in scorer.compared],
+    )
+    return {name: f"{setup}{own}" for name, own in zip(names, np.transpose(sums).tolist())}
+
+
+def _losses(forecast: IssuedForecast, scorer: Scorer) -> Iterator[pd.DataFrame]:
+    metadata, panel, tables = forecast.metadata, scorer.actuals.panel, forecast.tables()
+    dates, labels = np.unique(tables[ROUTES]["ds"].to_numpy()), (panel.origins, panel.destinations)
+    past = scorer.actuals.stamps[panel.stamps <= metadata.cutoff_time]
+    stamps = np.concatenate([past, dates.astype(past.dtype)])
+    for name, asked in scorer.sums.items():
+        if name != ROUTES and not (name in tables and metadata.sums.get(name) == definition_of(asked)):
+            continue
+        with suppress(InputError):  # the series no longer has its places or periods
+            named = asked.of_routes(labels) if asked.sums_routes else None
+            groups, times, calendar = asked.of_periods(panel.calendar, stamps, len(past))
+            own_labels, is_part = named.labels if named else labels, groups.of != LEFT_OUT
+            routes, arranged = _arranged(tables[name], times, own_labels, metadata.pool)
+            steps = replace(groups, of=groups.of[is_part])
+            target = Target(
+                name,
+                asked,
+                named,
+                own_labels,
+                routes,
+                metadata.cutoff_time,
+                stamps[is_part],
+                steps,
+                times,
+                calendar.period,
             )
-    return scores
+            means = {
+                method: arranged(method)
+                for method in (metadata.method, BASELINE)
+                if method in tables[name].column_names
+            }
+            bounds = [
+                arranged(f"{metadata.method}-{side}-{level}") for side in ("lo", "hi") for level in LEVELS
+            ]
+            if not np.isnan(means[metadata.method]).any():
+                yield from scorer.losses(target, means, np.array(bounds))
 
 
-def _routes_in(table: pa.Table, panel: Panel, pool: str | None) -> tuple[np.ndarray, RouteList]:
-    """Return the table's routes, after each row's position among them, or -1 if the panel lacks it."""
+def _arranged(
+    table: pa.Table, times: np.ndarray, labels: Labels, pool: str | None
+) -> tuple[RouteList, Callable[[str], Array]]:
+    """Return the table's routes that have these labels, and a function for a column as (times, routes)."""
     origin, destination = (
         pc.index_in(table[side], pa.array(places)).fill_null(-1).to_numpy().astype(int)
-        for side, places in (("origin", panel.origins), ("destination", panel.destinations))
+        for side, places in zip(("origin", "destination"), labels)
     )
-    is_pooled = pc.equal(table["destination"], pa.scalar(pool, pa.string())).fill_null(False).to_numpy()
-    is_in_panel, width = (origin >= 0) & ((destination >= 0) | is_pooled), len(panel.destinations) + 1
-    numbers = origin * width + np.where(is_pooled, POOLED, destination) - POOLED
-    distinct = np.unique(numbers[is_in_panel])
-    routes = RouteList(distinct // width, distinct % width + POOLED)
-    return np.where(is_in_panel, np.searchsorted(distinct, numbers), -1), routes
+    is_pooled = (destination < 0) & pc.equal(table["destination"], pa.scalar(pool, pa.string())).fill_null(
+        False
+    ).to_numpy()
+    step, width = positions_among(table["ds"].to_numpy(), times), len(labels[1]) + 1
+    is_known = (step >= 0) & (origin >= 0) & ((destination >= 0) | is_pooled)
+    distinct, route = np.unique((origin * width + destination - POOLED)[is_known], return_inverse=True)
+
+    def arranged(column: str) -> Array:
+        values = np.full((len(times), len(distinct)), np.nan)
+        values[step[is_known], route] = table[column].to_numpy()[is_known]
+        return values
+
+    return RouteList(distinct // width, distinct % width + POOLED), arranged
 
 
-def live_table(scores: Sequence[Score], backtest: Mapping[str, float]) -> list[dict[str, float]]:
-    """Return a row for each step of the horizon. `backtest` holds the same method's backtest scores."""
-    by_step = defaultdict(list)
-    for score in scores:
-        by_step[score.step].append(score)
-    return [_row(step, by_step[step], backtest) for step in sorted(by_step)]
+def route_losses(losses: pd.DataFrame) -> pd.DataFrame:
+    """Choose the losses of the published method on all the routes."""
+    return losses[
+        (losses["sum"] == ROUTES) & (losses["rows"] == ALL_ROWS) & (losses["method"] == losses["published"])
+    ]
 
 
-METRICS = ["rmse_counts", *(f"coverage_{level}" for level in LEVELS)]
-COLUMNS = ["step", "periods", *METRICS, *(f"backtest_{metric}" for metric in METRICS)]
-
-
-def _row(step: int, scores: list[Score], backtest: Mapping[str, float]) -> dict[str, float]:
-    cells = sum(score.cells for score in scores)
-    rmse = RMSE.score(sum(score.squares for score in scores), cells)
-    used = cells - sum(score.unused for score in scores)
-    coverage = COVERAGE.score(np.sum([score.inside for score in scores], axis=0), used)
-    backtest_rmse = backtest.get("rmse_counts" if step == 1 else f"rmse_counts_h{step}", nan)
-    backtest_coverage = [backtest.get(f"coverage_{level}", nan) if step == 1 else nan for level in LEVELS]
-    return dict(zip(COLUMNS, [step, len(scores), rmse, *coverage, backtest_rmse, *backtest_coverage]))
-
-
-def as_csv(rows: list[dict[str, float]]) -> str:
-    cells = [["" if np.isnan(value) else f"{value:.12g}" for value in row.values()] for row in rows]
-    return "".join(",".join(line) + "\n" for line in [COLUMNS, *cells])
+def live_table(losses: pd.DataFrame, backtest: Mapping[str, float]) -> pd.DataFrame:
+    """Return live.csv, with a row for each step. `backtest` holds the same method's backtest scores."""
+    table = scores_of(route_losses(losses), ["step"]).sort_values("step").rename(columns={"rmse": METRICS[0]})
+    promised = {
+        f"backtest_{metric}": [
+            backtest.get(metric if step == 1 else f"{metric}_h{step}", np.nan) for step in table["step"]
+        ]
+        for metric in METRICS
+    }
+    return table[["step", "periods", *METRICS]].assign(**promised)

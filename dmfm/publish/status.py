@@ -23,6 +23,7 @@ class PublishedForecast:
     issued_at: str
     key: str  # the fingerprint of the model's inputs
     sums: list[str] = field(default_factory=list)  # the names of those that were published with it
+    verdicts: list[str] = field(default_factory=list)  # the scorecard, in a few sentences
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
+from dmfm.publish.status import read_status
 from dmfm.report.content import is_case_study
 from dmfm.report.forecasts import method_in
-from dmfm.report.publish import read_manifest
 from dmfm.study.keys import Study
 
 MOST_PERIODS = 7  # that `dmfm run` lists, so that the forecast stays on the screen above the table
@@ -27,7 +27,8 @@ def forecast_as_text(study: Study, folder: Path, most: int | None = None) -> str
         total = sum(float(row[method]) for row in rows)
         lines.append(f"and so on to {rows[-1]['ds']}: {total:,.0f} in all")
     title = f"{method} forecast of {study.report.unit} on all routes, with 80% intervals:"
-    return "\n".join([f"{study.name}: {statement}", "", title, *lines])
+    verdicts = published.verdicts if (published := read_status(folder).forecast) else []
+    return "\n".join([*verdicts, "", f"{study.name}: {statement}", "", title, *lines]).lstrip()
 
 
 def run_as_text(study: Study, folder: Path, table: str) -> str:
@@ -37,13 +38,5 @@ def run_as_text(study: Study, folder: Path, table: str) -> str:
     """
     if is_case_study(study):
         return table
-    manifest = read_manifest(folder)
-    trust = manifest.comparison.trust if manifest and manifest.comparison else {}
-    untested = f"{study.forecast_method} is not among the methods that were tested."
     scores = table.partition("\n\n")[2]  # its heading says again what the data is
-    parts = [
-        forecast_as_text(study, folder, MOST_PERIODS),
-        trust.get(study.forecast_method, untested),
-        scores,
-    ]
-    return "\n\n".join(parts)
+    return f"{forecast_as_text(study, folder, MOST_PERIODS)}\n\n{scores}"
