@@ -5,7 +5,7 @@ between square roots, where a count's Poisson noise does not depend on its size.
 as the weather, still grows with the forecast. With e the size of an error between roots,
 
     quantile  (root(forecast) + t * scale * (1 + recent) / 2 * forecast^(1/4))^2
-    t         a quantile of Student's distribution with 4 degrees of freedom, whose mean size is one
+    t         a quantile of all errors over their scales, shrunk toward Student's with 4 degrees of freedom
     scale     for each step and cell, the exponentially weighted mean of e / forecast^(1/4)
     recent    the last few one-step errors of all cells, over their scales: high in a stormy spell
 
@@ -18,14 +18,14 @@ no more to a scale than the error that a random walk would have at that step.
 
 from collections import deque
 from collections.abc import Sequence
-from functools import cache
+from math import ceil
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import stdtr
 
-from dmfm.arrays import Array, Integers, flatten
+from dmfm.arrays import Array, Integers, Mask, flatten
 from dmfm.forecast.record import PastForecasts, usual_paths
 from dmfm.forecast.small_counts import SMALL, SmallCounts
 
@@ -37,7 +37,10 @@ POISSON_ERROR = 0.4  # the mean error between square roots, which serves until t
 DEGREES_OF_FREEDOM = 4  # with which Student's distribution has a mean size of exactly one
 RECENT_PERIODS, RECENT_DAYS = 3, 1 / 3  # over which `recent` forgets: the periods of so many days, if more
 COLLAPSE = 20  # times the median of the one-step errors
-SHARES = np.linspace(0, 1, 20_001).clip(1e-6, 1 - 1e-6)  # at which Student's quantiles are looked up
+MULTIPLES = np.append(0, np.geomspace(0.05, 50, 240))  # the edges of the histogram of errors over scales
+PRIOR_ERRORS = 600  # that Student's distribution counts for in it
+ERRORS_A_PERIOD = 10  # the most that one period counts for, since its errors are correlated
+MONITORED = 5000  # the most of a period's errors, evenly spread, that enter it
 
 
 class Estimates(NamedTuple):
@@ -52,7 +55,7 @@ class _Scales:
     """The exponentially weighted `means` of the sizes of errors, and how many of them each has `seen`."""
 
     def __init__(self, shape: tuple[int, ...], memory: int) -> None:
-        (self.means, self.seen), self._memory = np.zeros((2, *shape)), memory
+        (self.means, self.seen), self.memory = np.zeros((2, *shape)), memory
 
     def learn(self, errors: Array) -> None:
         is_known = ~np.isnan(errors)
@@ -62,7 +65,7 @@ class _Scales:
     @property
     def span(self) -> Array:
         """The number of errors that each mean is in effect of."""
-        return np.clip(self.seen, 1, self._memory)
+        return np.clip(self.seen, 1, self.memory)
 
     def shrunk(self, enough: Integers | int) -> Array:
         """Return the (steps, cells + 1) means, shrunk toward the last column, which is that of all cells."""
@@ -88,7 +91,8 @@ class Calibration:
         self.is_whole = self.is_counts and is_whole(known)
         self._scales, self._one_step = _Scales((steps, cells), paths // 2), _Scales((1, cells), paths // 2)
         self._small, self._has_trips = SmallCounts(steps), np.zeros(cells, bool)
-        self._recent, self._since_collapse = 1.0, np.inf
+        self._recent, self._since_collapse = np.ones(len(past.forecasts) + 1), np.inf  # at each cutoff
+        self._multiples = PRIOR_ERRORS * _students_shares()
         first = map(self._sizes, known, self._single.forecasts[:, 0])
         self._usual = deque((float(np.nanmean(each)) for each in first if not np.isnan(each).all()), paths)
         self.advance_to(len(known))
@@ -104,11 +108,12 @@ class Calibration:
         self._has_trips |= latest > 0
         self.is_counts = self.is_counts and not (latest < 0).any()
         self.is_whole = self.is_whole and self.is_counts and is_whole(latest)
-        self._learn_one_step(self._sizes(latest, self._single.forecasts[self._cutoff, 0]))
+        self._learn_one_step(latest, self._single.forecasts[self._cutoff, 0])
         issued_at, steps = self._cutoff - self.past.lags, np.arange(len(self.past.lags))
         actual, forecasts = self.past.actual[issued_at, steps], self.past.forecasts[issued_at, steps]
         actual[issued_at < 0] = np.nan
         sizes, is_spoilt = self._sizes(actual, forecasts), self.past.lags >= self._since_collapse
+        self._learn_multiples(sizes * 2 / (1 + self._recent[issued_at, None]), is_spoilt)
         if is_spoilt.any():
             most = self._random_walks()[:, :-1] * self._scales.span / (self.past.lags[:, None] + 1)
             sizes[is_spoilt] = np.minimum(sizes, most)[is_spoilt]
@@ -132,8 +137,11 @@ class Calibration:
         shares : (k, 1, 1), or (k, steps, n) for a share of each outcome's own. The result is (k, steps, n).
         cells : the position of each of the n among the record's cells, or -1 if it is not among them
         """
-        scales, has_trips = self._trusted_scales() * (1 + self._recent) / 2, np.append(self._has_trips, True)
-        deviations = np.interp(shares, SHARES, _students_quantiles()) * scales[:, cells]
+        scales, has_trips = (
+            self._trusted_scales() * (1 + self._recent[self._cutoff]) / 2,
+            np.append(self._has_trips, True),
+        )
+        deviations = self._multiples_at(shares) * scales[:, cells]
         values = (
             _square(_root(forecast) + deviations * _growth(forecast))
             if self._uses_roots
@@ -158,10 +166,11 @@ class Calibration:
         sizes = np.abs(self.errors(actual, forecasts))
         return np.where(forecasts < SMALL, np.nan, sizes) if self.is_whole else sizes
 
-    def _learn_one_step(self, errors: Array) -> None:
+    def _learn_one_step(self, actual: Array, forecasts: Array) -> None:
         """Follow the (cells,) errors of the latest period, and tell whether it was a collapse."""
         self._since_collapse += 1
-        if not (is_known := ~np.isnan(errors)).any():
+        self._recent[self._cutoff + 1] = recent = self._recent[self._cutoff]
+        if not (is_known := ~np.isnan(errors := self._sizes(actual, forecasts))).any():
             return
         size = errors[is_known].mean()
         if (
@@ -172,10 +181,30 @@ class Calibration:
         else:
             self._one_step.learn(errors)
         self._usual.append(size)
-        if (usual := self._one_step.means[0, is_known].mean()) > LEAST_SCALE:
-            self._recent += (size / usual - self._recent) / max(
+        # Busy cells show a storm through less Poisson noise.
+        weights = np.maximum(forecasts[is_known] * self._uses_roots, SMALL)
+        if (usual := weights @ self._one_step.means[0, is_known]) > LEAST_SCALE:
+            self._recent[self._cutoff + 1] += (weights @ errors[is_known] / usual - recent) / max(
                 RECENT_PERIODS, RECENT_DAYS * self.past.per_day
             )
+
+    def _learn_multiples(self, sizes: Array, is_spoilt: Mask) -> None:
+        """Count the (steps, cells) errors, over the scales that were known before them, in the histogram."""
+        scales, lengths = self._scales, self.past.lengths[:, None]
+        is_settled = scales.seen >= np.maximum(LEAST_ERRORS * lengths, scales.memory)
+        is_judged = (sizes >= 0) & is_settled & (scales.means > LEAST_SCALE)
+        if len(judged := np.flatnonzero(is_judged & ~is_spoilt[:, None])):
+            judged = judged[:: ceil(len(judged) / MONITORED)]
+            bins = np.searchsorted(MULTIPLES[1:-1], sizes.flat[judged] / scales.means.flat[judged])
+            weight = min(ERRORS_A_PERIOD, sizes.shape[1]) / len(judged) / lengths.mean()
+            self._multiples += weight * np.bincount(bins, minlength=len(self._multiples))
+
+    def _multiples_at(self, shares: Array) -> Array:
+        """Return the signed multiples of the scale below which these shares of the errors lie."""
+        cumulative = np.cumulative_sum(self._multiples, include_initial=True)
+        return np.sign(shares - 0.5) * np.interp(
+            np.abs(2 * shares - 1) * cumulative[-1], cumulative, MULTIPLES
+        )
 
     def _random_walks(self) -> Array:
         """Return the (steps, cells + 1) scales that the one-step errors would lead to in a random walk."""
@@ -207,9 +236,9 @@ def is_whole(values: Array) -> bool:
     return not (np.floor(values) < values).any()
 
 
-@cache
-def _students_quantiles() -> Array:
-    return stdtrit(DEGREES_OF_FREEDOM, SHARES)
+def _students_shares() -> Array:
+    """Return the shares of the sizes of Student's distribution between neighbouring MULTIPLES."""
+    return 2 * np.diff(stdtr(DEGREES_OF_FREEDOM, MULTIPLES))
 
 
 def _growth(forecast: Array) -> Array:

@@ -4,8 +4,9 @@ from math import copysign, isnan
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scipy import stats
+from scipy.optimize import brentq
 
 import dmfm
 from dmfm.forecast.calibration import Calibration
@@ -17,9 +18,15 @@ from dmfm.series.history import History
 def literal_bounds(y, paths, warm, level):
     """paths[t][step] is the forecast of y[t + step]; the first `warm` cutoffs only start the calibration."""
     power, (steps, cells) = 1 if (y[:warm] < 0).any() else 2, paths.shape[1:]
-    pairs, recent = list(np.ndindex(steps, cells)), 1
+    pairs, recent, ratios = list(np.ndindex(steps, cells)), [1], []
     seen, scale = dict.fromkeys(pairs, 0), dict.fromkeys(pairs, 0.0)
-    multiple = stats.t(4, scale=1 / stats.t(4).expect(abs)).ppf(0.5 + level / 200)
+    student = stats.t(4, scale=1 / stats.t(4).expect(abs))
+
+    def excess(multiple):
+        inside = sum(weight for ratio, weight in ratios if ratio <= multiple)
+        return (inside + 600 * (2 * student.cdf(multiple) - 1)) / (
+            600 + sum(weight for _, weight in ratios)
+        ) - level / 100
 
     def root(x):
         return copysign(abs(x) ** (1 / power), x)
@@ -36,9 +43,10 @@ def literal_bounds(y, paths, warm, level):
 
     result = np.empty((2, len(y) - warm, steps, cells))
     for t in range(len(y)):
+        multiple = brentq(excess, 0, 50)
         for step, cell in pairs if t >= warm else ():
             forecast = paths[t, step, cell]
-            reach = multiple * trusted(step, cell) * (1 + recent) / 2 * growth(forecast)
+            reach = multiple * trusted(step, cell) * (1 + recent[t]) / 2 * growth(forecast)
             ends = root(forecast) + np.array([-reach, reach])
             lower, upper = ends * abs(ends) ** (power - 1)
             if not (y[:t] < 0).any():
@@ -50,11 +58,19 @@ def literal_bounds(y, paths, warm, level):
             for step, cell in pairs
             if step <= t and not isnan(y[t, cell])
         }
+        judged = [pair for pair in errors if seen[pair] >= 60 and scale[pair] > 1e-6]
+        ratios += [
+            (errors[pair] / scale[pair] * 2 / (1 + recent[t - pair[0]]), cells / len(judged))
+            for pair in judged
+        ]
         for pair, error in errors.items():
             seen[pair] += 1
             scale[pair] += (error - scale[pair]) / min(seen[pair], 60)
-        if first := [pair for pair in errors if pair[0] == 0]:
-            recent += (sum(map(errors.get, first)) / sum(map(scale.get, first)) - recent) / 3
+        weights = {pair: max(paths[t, *pair], 10) if power == 2 else 1 for pair in errors if pair[0] == 0}
+        latest, usual = (
+            sum(weight * each[pair] for pair, weight in weights.items()) for each in (errors, scale)
+        )
+        recent.append(recent[t] + (latest / usual - recent[t]) / 3 if weights else recent[t])
     return result
 
 
@@ -80,7 +96,8 @@ def test_bounds_match_the_literal_rules(unit, shift):
     y[rng.random(y.shape) < 0.1], y[50] = np.nan, np.nan
     paths = unit * means * rng.uniform(0.8, 1.2, (90, 3, 6)) + shift
     ours, literal = bounds_in_turn(y, paths, warm), literal_bounds(y, paths, warm, 80)
-    assert_allclose(ours, literal, rtol=1e-5, atol=1e-9)
+    # The multiple is read from a histogram whose bins are 3% wide.
+    assert (np.abs(ours - literal) <= 0.005 * (literal[1] - literal[0]) + 1e-9).all()
 
 
 @pytest.mark.parametrize("truth", [stats.poisson(0.3), stats.nbinom(1, 0.25), stats.binom(5, 0.95)])
@@ -109,7 +126,7 @@ def test_a_total_is_covered_at_its_peak_as_well():
     means = np.where(hour % 6 == 0, 3000, 300)[:, None]
     y = rng.poisson(means * rng.gamma(400, 1 / 400, means.shape)).astype(float)
     lower, upper = replayed(y, means)
-    assert ((lower <= y[60:]) & (y[60:] <= upper))[::6].mean() > 0.68
+    assert ((lower <= y[60:]) & (y[60:] <= upper))[::6].mean() > 0.7
 
 
 def monthly_widths(level, horizon=12):
