@@ -42,3 +42,8 @@ def short(label: str, most: int = 26) -> str:
         return label
     tail = label[-(most // 3 + 1) :].rpartition(" ")[2]
     return f"{label[: most - 2 - len(tail)].rstrip()}\u2026 {tail}"
+
+
+def method_name(entry: str) -> str:
+    """Return the name in the results of a method, which for "models.py:Theta" is "Theta"."""
+    return entry.rpartition(":")[2]

@@ -58,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("backtest", "score the methods and write the report")
     add("--last", type=int, metavar="N", help="periods to test")
-    add("--methods", type=_listed(str), metavar="A,B", help="methods to score (default: all)")
+    add("--methods", type=_listed(str), metavar="A,B", help="names, or models.py:Name (default: all)")
     add("--ranks", type=ranks, metavar="5,5", help="the number of factors, or 'auto' or 'cv'")
     add("--horizon", type=int, metavar="H", help="periods to forecast from each cutoff")
     add("--refit-every", type=int, metavar="N", help="cutoffs between fits")
@@ -66,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("forecast", "forecast the next periods, with intervals")
     add("--horizon", type=int, metavar="H", help="periods to forecast (default for days: a week)")
-    add("--method", metavar="NAME", help="default: DMFMX")
+    add("--method", metavar="NAME", help="a name, or models.py:Name (default: DMFMX)")
     add("--as-of", type=moment, metavar="DATE", help="replay the forecast from this date; publish nothing")
 
     add = command("status", "say whether the last forecast was published or held, and why", takes_study=False)

@@ -15,7 +15,8 @@ def forecast_ahead(history: History, settings: Settings) -> ModelOutput:
     A method of the paper is fitted to the detrended series, and its counts are never negative. Raise a
     `ModelFailure` if the method cannot be fitted, to the whole history or to any earlier periods.
     """
-    length, (name,), horizon = len(history.counts), settings.methods or (), settings.horizon
+    length, (entry,), horizon = len(history.counts), settings.methods or (), settings.horizon
+    name = getattr(entry, "alias", entry)
     if length <= LEAST_HISTORY:
         raise InputError(f"got {length} periods; a forecast needs more than {LEAST_HISTORY}")
     in_use = history.window(0, history.counts.length_in_use())

@@ -4,6 +4,7 @@ A backtest, the record behind a forecast's intervals, and the forecast that is p
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -195,7 +196,8 @@ class Forecaster:
         is_costly = self._fit is not None or prod(history.counts.shape[1:]) > MOST_DENSE_CELLS
         if is_costly and hasattr(model, "_loosened"):
             model = model._loosened()
-        self._fit, self._start = model.estimate(history, self._fit), start
+        with _reported(model):
+            self._fit, self._start = model.estimate(history, self._fit), start
         return self._fit
 
     def next_refit(self, cutoffs: range, every: int) -> int:
@@ -220,9 +222,9 @@ class Forecaster:
         assert self._fit is not None
         history = self._input.window(self._start, cutoffs[-1])
         within = range(cutoffs.start - self._start, cutoffs.stop - self._start)
-        if not isinstance(
-            forecasts := forecasts_by(self._fit, history, within, self._horizon), ArrayForecasts
-        ):
+        with _reported(self._model):
+            forecasts = forecasts_by(self._fit, history, within, self._horizon)
+        if not isinstance(forecasts, ArrayForecasts):
             return forecasts
         paths = checked_forecasts(forecasts.array, self._horizon, history)
         paths = self._series.retrended(paths, cutoffs) if self._model.detrended else paths
@@ -232,6 +234,22 @@ class Forecaster:
 def window_start(cutoff: int, window: int | None) -> int:
     """Return the first period that a fit at this cutoff sees."""
     return max(0, cutoff - window) if window else 0
+
+
+def is_users(model: object) -> bool:
+    """Say whether a model runs code that is not dmfm's."""
+    return getattr(model, "wraps_users_code", False) or not type(model).__module__.startswith("dmfm.")
+
+
+@contextmanager
+def _reported(model: object) -> Iterator[None]:
+    """Turn any error in a user's model into a failure of that model, so that the other methods still run."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, FAILURES) or not is_users(model):
+            raise
+        raise InputError(describe_failure(error)) from error
 
 
 def describe_failure(failure: BaseException) -> str:

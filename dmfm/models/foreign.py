@@ -1,7 +1,5 @@
 """Adapt a user's own object with `fit`, `forecast` and perhaps `update` to the model protocol."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,7 +14,7 @@ from dmfm.series.history import History
 
 def as_rolling_model(entry: Any) -> RollingModel:
     """Return a user's model in a form that a backtest can run, wrapped in `ForeignModel` if need be."""
-    if not callable(getattr(entry, "fit", None)):
+    if not callable(getattr(entry, "fit", None)) and not isinstance(entry, RollingModel):
         raise InputError(f"got the method {entry!r}; expected a name or an object with a fit method")
     has_its_own_fit = isinstance(entry, LinearModel) and type(entry).fit is not LinearModel.fit
     return entry if isinstance(entry, RollingModel) and not has_its_own_fit else ForeignModel(entry)
@@ -28,12 +26,12 @@ class ForeignModel:
 
     detrended: ClassVar[bool] = True
     has_intervals: ClassVar[bool] = False
+    wraps_users_code: ClassVar[bool] = True
 
     model: Any
 
     def estimate(self, history: History, start: object = None) -> "_ForeignFit":
-        with _any_failure_reported():
-            return _ForeignFit(self.model, self.model.fit(history.values.copy()), len(history.values))
+        return _ForeignFit(self.model, self.model.fit(history.values.copy()), len(history.values))
 
 
 @dataclass
@@ -48,8 +46,7 @@ class _ForeignFit:
         return bool(getattr(self.fit, "converged", True))
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
-        with _any_failure_reported():
-            return np.array([self._forecast(history.values[:cutoff], horizon) for cutoff in origins], float)
+        return np.array([self._forecast(history.values[:cutoff], horizon) for cutoff in origins], float)
 
     def _forecast(self, values: Array, horizon: int) -> Any:
         """Forecast `horizon` periods after `values`, first updating the fit, or refitting if it cannot be."""
@@ -60,14 +57,3 @@ class _ForeignFit:
         self.seen = len(values)
         forecast = self.fit.forecast(horizon)
         return forecast if isinstance(forecast, np.ndarray) else forecast.mean
-
-
-@contextmanager
-def _any_failure_reported() -> Iterator[None]:
-    """Turn an error in a user's model into a note in the scores, so that the other methods still run."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{type(error).__name__}: {error}") from error

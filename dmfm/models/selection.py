@@ -19,6 +19,7 @@ from dmfm.models.calibrated import CountModel
 from dmfm.models.foreign import as_rolling_model
 from dmfm.models.linear.specs import LinearModel
 from dmfm.models.network.model import is_sparse_network
+from dmfm.models.own import OwnModel
 from dmfm.models.registry import BENCHMARK, METHODS, PAPER_METHODS, SPARSE_BASELINE, method
 from dmfm.models.validation import Ranks, cross_validated_ranks
 from dmfm.series.counts import Counts
@@ -78,7 +79,7 @@ def select_models(settings: Settings, history: History, cutoff: int) -> Selectio
     methods += [] if SPARSE_BASELINE in _names(methods) else [SPARSE_BASELINE]
     plain = replace(settings, alpha=None, ranks=None if isinstance(settings.ranks, str) else settings.ranks)
     chosen = _selection(plain, methods, history, cutoff)
-    others = (name for name, model in chosen.models.items() if not isinstance(model, CountModel))
+    others = (name for name, model in chosen.models.items() if not isinstance(unwrapped(model), CountModel))
     return chosen._replace(refusals=dict.fromkeys(others, NEEDS_DENSE))
 
 
@@ -100,6 +101,11 @@ def _selection(settings: Settings, methods: Sequence[Any], history: History, cut
 
 def _names(methods: Sequence[Any]) -> list[str]:
     return [entry for entry in methods if isinstance(entry, str)]
+
+
+def unwrapped(model: RollingModel) -> RollingModel:
+    """Return the model itself, if this is one that was loaded from a file."""
+    return model.model if isinstance(model, OwnModel) else model
 
 
 def _built(

@@ -10,6 +10,7 @@ from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.ahead import forecast_ahead
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.tables import ForecastTables
+from dmfm.models.own import resolved
 from dmfm.models.selection import Settings
 from dmfm.pipeline.store import MODEL_CODE
 from dmfm.runtime.code_version import code_version
@@ -39,7 +40,11 @@ class ModelInputs:
         study, panel = dataset.study, dataset.trusted
         horizon = study.forecast_horizon(panel.calendar, len(panel.counts))
         settings = replace(
-            _settings(study), methods=[study.forecast_method], horizon=horizon, last=None, refit_every=1
+            _settings(study),
+            methods=resolved([study.forecast_entry], study.path(".")),
+            horizon=horizon,
+            last=None,
+            refit_every=1,
         )
         if panel.times is None:
             return cls(_history(panel, None), settings)
@@ -74,4 +79,7 @@ def _history(panel: Panel, regressors: np.ndarray | None) -> History:
 
 
 def _settings(study: Study) -> Settings:
-    return Settings(**study.backtest.model_dump(exclude_none=True))
+    keys = study.backtest.model_dump(exclude_none=True)
+    if "methods" in keys:
+        keys["methods"] = resolved(keys["methods"], study.path("."))
+    return Settings(**keys)

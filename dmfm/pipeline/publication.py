@@ -108,7 +108,7 @@ class Publication:
             ]
         )
         published = PublishedForecast(
-            forecast.method, str(status.last_period), timestamp(metadata.issued_at), key, list(sums), said
+            forecast.method, str(status.last_period), timestamp(metadata.issued_at), key
         )
         with staged(folder) as stage:
             write_forecast(labelled, forecast, table, sums, stage)
@@ -118,8 +118,10 @@ class Publication:
                 card.drop(columns="cells").assign(**{"data": "simulated"} if labelled.simulated else {}),
                 stage / SCORECARD,
             )
-            write_status(replace(status, state="published", forecast=published), stage)
-        for name in set(status.forecast.sums if status.forecast else ()) - set(sums):
+            write_status(
+                replace(status, state="published", forecast=published, sums=list(sums), verdicts=said), stage
+            )
+        for name in set(status.sums) - set(sums):
             (folder / SUMS / f"{name}.csv").unlink(missing_ok=True)
 
     @property

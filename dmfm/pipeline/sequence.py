@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from dmfm.checks.finding import holds
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.registry import validate_settings
-from dmfm.errors import Held, InputError, require_choice
+from dmfm.errors import Held, InputError
 from dmfm.pipeline.guard import guard
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Request, Run
@@ -99,10 +99,9 @@ def validate(run: Run) -> None:
         validate_settings(study.checks)
         if run.command == "ingest":
             return
-        from dmfm.models.registry import METHODS
+        from dmfm.models.own import resolved
 
-        for name in filter(None, (*(study.backtest.methods or ()), study.forecast.method)):
-            require_choice("method", name, METHODS)
+        resolved([*(study.backtest.methods or ()), study.forecast_entry], study.path("."))
     except InputError as error:
         raise InputError(f"{study.argument}: {error}") from None
     files = [file for settings in study.sums.values() for file in settings.files]

@@ -22,8 +22,6 @@ class PublishedForecast:
     cutoff: str  # the last period that it has seen
     issued_at: str
     key: str  # the fingerprint of the model's inputs
-    sums: list[str] = field(default_factory=list)  # the names of those that were published with it
-    verdicts: list[str] = field(default_factory=list)  # the scorecard, in a few sentences
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +34,8 @@ class Status:
     checked_at: str | None = None
     forecast: PublishedForecast | None = None
     said: dict[str, str] = field(default_factory=dict)  # the last period at which old news was first reported
+    sums: list[str] = field(default_factory=list)  # the names of those that were published with the forecast
+    verdicts: list[str] = field(default_factory=list)  # its scorecard, in a few sentences
 
     def as_record(self) -> dict[str, Any]:
         """Return the content of status.json, which also lists the findings' messages by severity."""

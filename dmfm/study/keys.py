@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from dmfm.errors import require_choice
+from dmfm.ids import method_name
 from dmfm.time.calendar import Calendar, check_hours
 from dmfm.time.periods import DAY, SECOND, period_named, through
 
@@ -373,6 +374,7 @@ class CheckSettings(Section):
 class ReportSettings(Section):
     description: str = ""
     unit: str = "trips"
+    formats: Annotated[tuple[Literal["png", "pdf", "svg"], ...], BeforeValidator(_as_list)] = ("png",)
     shapes: str | None = None
     shape_id: str = "id"
 
@@ -414,10 +416,15 @@ class Study(Section):
         return self.argument.lower().endswith(".npz")
 
     @property
-    def forecast_method(self) -> str:
+    def forecast_entry(self) -> str:
         """The method as it is set, or else the default, unless the backtest's methods leave that out."""
         tested = self.backtest.methods or [DEFAULT_METHOD]
         return self.forecast.method or (DEFAULT_METHOD if DEFAULT_METHOD in tested else tested[0])
+
+    @property
+    def forecast_method(self) -> str:
+        """Its name in the results."""
+        return method_name(self.forecast_entry)
 
     def forecast_horizon(self, calendar: Calendar, length: int) -> int:
         """Return the horizon as it is set, or else the usual one for a series of this many periods."""
