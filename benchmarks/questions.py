@@ -16,7 +16,7 @@ QUESTIONS = ("routes", "totals", "network", "places", "groups")
 SHARES = np.array([0.025, 0.1, 0.9, 0.975])  # an answer is its mean, and then these quantiles
 CUTOFFS, BUSY_ROUTES, GROUPS = 24, 24, 4
 ROUNDS, PAST_ERRORS = 4, 60  # of the season, in the spreadsheet's mean; its errors, or two weeks' if more
-CONTEXT = 750  # periods that Chronos-2 is given
+CONTEXT = 512  # periods that Chronos-2 is given
 
 
 class Questions:
@@ -121,10 +121,9 @@ def by_spreadsheet(asked: Questions, cutoff: int) -> dict[str, np.ndarray]:
 
 @cache
 def _chronos():
-    import torch
     from chronos import Chronos2Pipeline
 
-    return Chronos2Pipeline.from_pretrained("amazon/chronos-2", dtype=torch.bfloat16)
+    return Chronos2Pipeline.from_pretrained("amazon/chronos-2")
 
 
 def _by_chronos(series: np.ndarray, steps: int, **known) -> np.ndarray:

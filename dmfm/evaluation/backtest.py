@@ -15,9 +15,8 @@ from dmfm.evaluation.result import Backtest, WarmUp, layout_of
 from dmfm.evaluation.reuse import reusable_cutoffs, reusable_results, trail_of
 from dmfm.evaluation.rolling import Block, ResultCollector, WarmUpBlock, roll
 from dmfm.forecast.record import recorded_cutoffs
-from dmfm.forecast.rolling import Forecaster
-from dmfm.models.foreign import ForeignModel
-from dmfm.models.selection import LEAST_HISTORY, Settings, select_models
+from dmfm.forecast.rolling import Forecaster, RollingModel, is_users
+from dmfm.models.selection import LEAST_HISTORY, Settings, select_models, unwrapped
 from dmfm.runtime.parallel import Mapper, on_processes, on_threads, one_blas_thread
 from dmfm.runtime.progress import log, time_left
 from dmfm.series.history import History
@@ -130,7 +129,13 @@ def run_backtest(
         trail=trail._replace(marks=collector.flags),
         routes=routes.chosen,
         network_losses=collector.network_losses,
+        method_ranks={name: ranks for name, model in chosen.models.items() if (ranks := _ranks_of(model))},
     )
+
+
+def _ranks_of(model: RollingModel) -> list[int]:
+    ranks = getattr(unwrapped(model), "ranks", None)
+    return list(map(int, ranks)) if isinstance(ranks, tuple | list) else []
 
 
 def _test_cutoffs(length: int, settings: Settings) -> range:
@@ -168,7 +173,7 @@ def _split(whole: Block, scores_trips: bool) -> Iterator[Block]:
 
 
 def _local_mapper(blocks: list[Block]) -> Mapper:
-    if len(blocks) < 2 or any(isinstance(model, ForeignModel) for model in blocks[0].models.values()):
+    if len(blocks) < 2 or any(is_users(model) for block in blocks for model in block.models.values()):
         return map  # a user's object may keep state, so it sees the cutoffs in order, in this process
     # Large series spend their time in matrix products, which release the interpreter lock.
     return on_processes if prod(blocks[0].series.history.counts.shape[1:]) <= MOST_DENSE_CELLS else on_threads

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dmfm.arrays import Array, cells_in_use, flatten
+from dmfm.arrays import Array, cells_in_use, flatten, known_means
 from dmfm.errors import counted, dimensions, require_choice
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
 from dmfm.evaluation.metrics import COVERAGE, MAE, MSE, RMSE, NetworkLoss
@@ -18,7 +18,7 @@ from dmfm.forecast.forecast import LEVELS, check_level
 from dmfm.forecast.record import PastForecasts
 from dmfm.models.registry import BENCHMARK, BEYOND, FAMILIES, METHODS
 from dmfm.runtime.files import load_arrays, load_header, save_arrays
-from dmfm.series.history import History
+from dmfm.series.history import History, cycle_of
 from dmfm.series.routes import RouteLayout, RouteList, layout_with
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 2  # in format 1, only a sparse series had `routes`
+SCALED_PERIODS = 1000  # the most, before the test span, that the scale of MASE is taken from
 LEAST_COMPARED = 10  # test periods below which the comparisons are left empty
 
 
@@ -66,7 +67,8 @@ class Backtest:
     Notes
     -----
     `rmse_counts` is the root of the mean squared error over all cells and test periods. `rmse` is on the
-    detrended scale of Yu, Chen, Xiao and Han (section 6), which is `1 - alpha` times that. The comparisons
+    detrended scale of Yu, Chen, Xiao and Han (section 6), which is `1 - alpha` times that. `mase` is the
+    routes' mean of the MAE over the mean absolute change in a season before the test span. The comparisons
     are Diebold and Mariano's (1995) and the confidence set of Hansen, Lunde and Nason (2011).
 
     A sparse network also has `deviance`, the Poisson deviance a trip over all routes, and `rmse_places`, of
@@ -94,6 +96,7 @@ class Backtest:
     trail: Trail | None = None
     routes: RouteList | None = None  # those that the cells stand for, if the series is sparse
     network_losses: dict[str, Array] = field(default_factory=dict)  # (cutoffs, 4), if the network is sparse
+    method_ranks: dict[str, Sequence[int]] = field(default_factory=dict)  # of those that have any
 
     def __post_init__(self) -> None:
         for array in (self.actual, *self.forecasts.values()):
@@ -116,9 +119,11 @@ class Backtest:
         columns += [f"coverage_{level}" for level in LEVELS]
         columns += [f"rmse_counts_h{step + 1}" for step in range(1, self.horizon)]
         columns += ["deviance", "rmse_places"] if self.network_losses else []
+        columns += ["mase"]
         index = pd.Index(self.methods, name="method")
         table = pd.DataFrame([rows.get(name, {}) for name in index], index, columns, float)
-        return table.assign(note=[self.notes.get(name, "") for name in index])
+        ranks = [dimensions(self.method_ranks.get(name, ())) for name in index]
+        return table.assign(ranks=ranks, note=[self.notes.get(name, "") for name in index])
 
     @cached_property
     def accuracy(self) -> dict[str, dict[str, float]]:
@@ -223,12 +228,23 @@ class Backtest:
         actual = flatten(self.actual[step:])
         return actual, flatten(self.forecasts[name][: len(actual), step])
 
+    @cached_property
+    def _naive_errors(self) -> Array:
+        """Each cell's mean absolute change over a season, before the test span."""
+        before = self._series.counts[: -len(self.actual)][-SCALED_PERIODS:]
+        values = flatten(layout_of(self).apply(before) if self.history else before.dense())
+        season = cycle if len(values) >= 2 * (cycle := cycle_of(self._series)) else 1
+        return known_means(np.abs(values[season:] - values[:-season]))
+
     def _accuracy(self, name: str) -> dict[str, float]:
         rmse = RMSE.of(*self._pairs(name))
         row = {"rmse": (1 - (self.alpha or 0)) * rmse, "rmse_counts": rmse, "mae": MAE.of(*self._pairs(name))}
         row |= {
             f"rmse_counts_h{step + 1}": RMSE.of(*self._pairs(name, step)) for step in range(1, self.horizon)
         }
+        if (is_scaled := self._naive_errors > 0).any():
+            ratios = MAE.of(*self._pairs(name), axis=0)[is_scaled] / self._naive_errors[is_scaled]
+            row["mase"] = float(known_means(ratios))
         if name in self.network_losses:
             row |= NetworkLoss(*self.network_losses[name].sum(axis=0)).scores()
         return row | (self._coverage(name) if name in self.warm_up.forecasts else {})
@@ -256,7 +272,7 @@ def criterion_losses(result: Backtest) -> dict[str, Array]:
 def save_backtest(result: Backtest, path: Path, key: str) -> None:
     """Store the backtest with `key`, the fingerprint of the inputs that it was made from."""
     header: dict[str, object] = {"key": key, "methods": result.methods, "notes": result.notes}
-    header |= {"ranks": result.ranks, "scores": result.accuracy}
+    header |= {"ranks": result.ranks, "scores": result.accuracy, "method_ranks": result.method_ranks}
     arrays = {"actual": result.actual, "before": result.warm_up.actual, "alpha": result.alpha or 0}
     arrays |= {f"forecasts_{name}": paths for name, paths in result.forecasts.items()}
     arrays |= {f"warm_up_{name}": paths for name, paths in result.warm_up.forecasts.items()}
@@ -290,6 +306,7 @@ def load_backtest(path: Path) -> Backtest:
         trail=setup and Trail(setup, first_refit, arrays["trail_values"], arrays["trail_in_advance"], marks),
         routes=layout_with(arrays.get("routes"), ()).chosen,
         network_losses=network_losses,
+        method_ranks=header.get("method_ranks", {}),
     )
 
 

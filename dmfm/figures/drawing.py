@@ -30,7 +30,11 @@ STYLE = {
     "lines.linewidth": 1.1,
     "figure.constrained_layout.use": True,
     "savefig.dpi": 170,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
+    "svg.hashsalt": "dmfm",
 }
+# These are left out of a file, so that the same figure gives the same bytes.
+VARYING_METADATA = {".png": "Software", ".pdf": "CreationDate", ".svg": "Date"}
 
 
 class CaptionedFigure(NamedTuple):
@@ -68,7 +72,7 @@ def save(figure: Figure, path: Path, stamp: str = "") -> None:
     if stamp:
         figure.suptitle(stamp, x=0.99, ha="right", color=RED, fontsize=8)
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, metadata={"Software": None})
+    figure.savefig(path, metadata={VARYING_METADATA[path.suffix]: None})
 
 
 def place_ticks(axis: Any, labels: Sequence[str], **text: Any) -> None:

@@ -10,6 +10,7 @@ from dmfm.errors import some
 from dmfm.evaluation.comparison import diebold_mariano, simple_rmses
 from dmfm.evaluation.result import LEAST_COMPARED, Backtest, layout_of
 from dmfm.forecast.tables import ForecastTables
+from dmfm.ids import method_name
 from dmfm.models.registry import BENCHMARK, PAPER_METHODS
 from dmfm.series.panel import Panel
 from dmfm.series.routes import RouteLayout, routes_of
@@ -149,6 +150,11 @@ class ReportContent(LabelledPanel):
     def ranking(self) -> list[str]:
         return self.result.ranking
 
+    @property
+    def has_papers_methods(self) -> bool:
+        """Whether any was scored. Otherwise its scale and its families mean nothing to the reader."""
+        return bool(PAPER_METHODS.keys() & self.result.forecasts.keys())
+
     @cached_property
     def published(self) -> dict[str, float]:
         """The paper's RMSEs by method, if this is the paper's study with its backtest settings unchanged."""
@@ -198,7 +204,8 @@ class ReportContent(LabelledPanel):
         if self.study.forecast.method:
             return f"Forecasts are published by {method}, as method in [forecast] says."
         reason = "the default" if method == DEFAULT_METHOD else "the first of the study's methods"
-        remedy = f'to change that, set method = "{best}" in [forecast]'
+        entry = next((each for each in self.study.backtest.methods or () if method_name(each) == best), best)
+        remedy = f'to change that, set method = "{entry}" in [forecast]'
         return f"Forecasts are published by {method}, {reason}; {remedy}."
 
     def paper_line(self) -> str:

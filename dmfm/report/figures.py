@@ -38,12 +38,13 @@ MOST_LABELLED, LAND = 40, "#e8e8e8"  # on the map
 
 
 def write_figures(content: ReportContent, geography: Geography | str, folder: Path) -> dict[str, str]:
-    """Save the report's figures as PNG files in `folder`/figures, and return their captions by name."""
+    """Save the report's figures in `folder`/figures, and return their captions. The page needs the PNGs."""
     stamp = "Simulated data" if content.simulated else "Unverified data" if content.unverified else ""
     captions = {}
     with drawing.house_style():
         for name, caption, figure in chain(_forecast_figures(content), _data_figures(content, geography)):
-            drawing.save(figure, folder / "figures" / f"{name}.png", stamp)
+            for suffix in {"png", *content.study.report.formats}:
+                drawing.save(figure, folder / "figures" / f"{name}.{suffix}", stamp)
             captions[name] = caption
     return captions
 

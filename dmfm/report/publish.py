@@ -69,13 +69,14 @@ def publish(content: ReportContent, page: Page, key: str, timings: dict[str, flo
     with staged(folder) as stage:
         (stage / "rmse.csv").write_text(tables.as_csv(content), encoding="utf-8")
         (stage / "rmse.md").write_text(tables.as_markdown(content), encoding="utf-8")
+        (stage / "rmse.tex").write_text(tables.as_latex(content), encoding="utf-8")
         forecasts.write_backtest(content, stage / "forecasts.parquet")
         comparison = Comparison.of(content, write_figures(content, page.geography, stage))
         replace(page, comparison=comparison, backtest_folder=stage).write(stage / PAGE)
         manifest = replace(_manifest(content, stage, folder, key), comparison=comparison)
         description = _description(content, timings | {"report": perf_counter() - started})
         save_json(stage / MANIFEST, FORMAT_VERSION, description | asdict(manifest))
-    for figure in folder.glob("figures/*.png"):
+    for figure in folder.glob("figures/*"):
         if previous and f"figures/{figure.name}" in previous.outputs.keys() - manifest.outputs.keys():
             figure.unlink()
     return manifest

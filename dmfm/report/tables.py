@@ -1,12 +1,12 @@
 """The table of scores: for the terminal, as Markdown, as CSV, and as rows for the page."""
 
 import re
-from itertools import zip_longest
+from itertools import groupby, zip_longest
+from string import Template
 from typing import NamedTuple
 
 import numpy as np
 
-from dmfm.errors import dimensions
 from dmfm.models.registry import BENCHMARK, BEYOND, DIRECT, MATRIX, METHODS, VECTOR
 from dmfm.models.selection import NEEDS_DENSE
 from dmfm.report.content import ReportContent, number
@@ -24,6 +24,28 @@ NETWORK_KEY = (
     "The other errors are of the rows of the route files."
 )
 
+LATEX_SIGNS = {
+    sign: f"\\text{name}{{}}"
+    for sign, name in zip("\\~^<>|", ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar"))
+}
+LATEX = Template(r"""% Use it with \input{rmse}.
+% The first two lines and the last make it a document when it is compiled alone.
+\expandafter\ifx\csname @nodocument\endcsname\relax\def\dmfmend{}\else
+\documentclass{article}\oddsidemargin 0pt\textwidth 16cm\begin{document}\def\dmfmend{\end{document}}\fi
+\begin{table}[htbp]
+\centering\footnotesize\setlength{\tabcolsep}{3pt}
+\caption{$caption}
+\medskip
+\begin{tabular}{l$alignment}
+\hline
+$header \\
+\hline
+$body
+\end{tabular}
+\end{table}
+\dmfmend
+""")
+
 
 class Row(NamedTuple):
     method: str
@@ -37,12 +59,14 @@ class Row(NamedTuple):
 def score_rows(content: ReportContent) -> list[Row]:
     """Return the score table, as a row of formatted cells for each method, without any empty column."""
     rows, unit, horizon = [], content.study.report.unit, content.result.horizon
-    for name, method in METHODS.items():
+    for name in dict.fromkeys([*METHODS, *content.result.methods]):
         if name not in content.result.methods or name in _skipped(content):
             continue
+        family, description = METHODS[name][:2] if name in METHODS else (BEYOND, "the study's own model")
         score = content.result.scores.loc[name]
         cells = {
-            "RMSE": number(score.rmse) if content.result.alpha else "",
+            "Ranks": score["ranks"],
+            "RMSE": number(score.rmse) if content.result.alpha and content.has_papers_methods else "",
             "Paper": number(content.published.get(name, np.nan)),
             f"RMSE, {unit}": number(score.rmse_counts),
             f"MAE, {unit}": number(score.mae),
@@ -55,7 +79,9 @@ def score_rows(content: ReportContent) -> list[Row]:
             "95% cover": _share(score.coverage_95),
         }
         is_best = name == content.ranking[0]
-        rows.append(Row(name, method.family, method.description, cells, is_best, score.note))
+        rows.append(
+            Row(name, family if content.has_papers_methods else "", description, cells, is_best, score.note)
+        )
     used = [column for column in rows[0].cells if any(row.cells[column] for row in rows)]
     return [row._replace(cells={column: row.cells[column] for column in used}) for row in rows]
 
@@ -82,8 +108,7 @@ def legend(content: ReportContent) -> str:
         f"RMSE, step {result.horizon}": f"The RMSE at step {result.horizon} is in {unit}.",
         "Deviance": NETWORK_KEY,
     }
-    ranks = dimensions(result.ranks)
-    span = f"One-step forecasts of the last {len(result.actual):,} {content.period}s, with ranks {ranks}."
+    span = f"One-step forecasts of the last {len(result.actual):,} {content.period}s."
     explained = (text for column, text in by_column.items() if column in columns)
     return " ".join([span, *explained, _why_skipped(content)]).strip()
 
@@ -135,6 +160,31 @@ def as_markdown(content: ReportContent) -> str:
 def as_csv(content: ReportContent) -> str:
     scores = content.result.scores.assign(data="simulated") if content.simulated else content.result.scores
     return scores.to_csv(float_format="%.10g", lineterminator="\n")
+
+
+def as_latex(content: ReportContent) -> str:
+    """Return the score table as a float that needs no package. It also compiles on its own."""
+    rows = score_rows(content)
+    shown = list(rows[0].cells)
+    lines = []
+    for _, family in groupby(rows, key=lambda row: row.family):
+        for row in family:
+            cells = map(_escape_latex, [row.method, *(row.cells[column] for column in shown)])
+            lines.append(" & ".join(rf"\textbf{{{cell}}}" if row.best else cell for cell in cells) + r" \\")
+        lines.append(r"\hline")
+    return LATEX.substitute(
+        caption=_escape_latex(f"{content.statement()} {legend(content)}"),
+        alignment="r" * len(shown),
+        header=" & ".join(map(_escape_latex, ["Method", *shown])),
+        body="\n".join(lines),
+    )
+
+
+def _escape_latex(text: str) -> str:
+    text = re.sub(
+        r"[&%$#_{}\\~^<>|]", lambda match: LATEX_SIGNS.get(match[0], f"\\{match[0]}"), " ".join(text.split())
+    )
+    return re.sub(r"(?<=\d) x (?=\d)", r"$\\times$", text)
 
 
 def _markdown_table(header: list[str], body: list[list[str]]) -> str:

@@ -27,7 +27,7 @@ def forecast_as_text(study: Study, folder: Path, most: int | None = None) -> str
         total = sum(float(row[method]) for row in rows)
         lines.append(f"and so on to {rows[-1]['ds']}: {total:,.0f} in all")
     title = f"{method} forecast of {study.report.unit} on all routes, with 80% intervals:"
-    verdicts = published.verdicts if (published := read_status(folder).forecast) else []
+    verdicts = read_status(folder).verdicts
     return "\n".join([*verdicts, "", f"{study.name}: {statement}", "", title, *lines]).lstrip()
 
 

@@ -105,3 +105,27 @@ def test_the_verdict_says_first_when_no_model_is_needed(cli):
     zero = np.sqrt(np.mean(values[-50:] ** 2))
     assert f"\nNo method beats forecasting zero ({zero:.3f})" in out
     assert f"{np.mean(values[:, values.any(axis=0)] == 0):.0%} of the cells" in out
+
+
+def test_a_paper_gets_latex_vector_figures_mase_and_ranks(cli, counts):
+    y, days = counts()
+    np.savez("s.npz", values=y, times=days)
+    keys = '[backtest]\nlast = 20\nranks = [2, 2]\nmethods = ["MFMLSE", "iAR"]\n'
+    keys += '[report]\ndescription = "50% of a_b"\n'
+    Path("s.toml").write_text(f'[source]\nfiles = "s.npz"\n{keys}formats = ["pdf", "svg"]')
+    cli("backtest", "s.toml")
+    scores, rows = (
+        pd.read_csv("reports/s/rmse.csv", index_col=0),
+        pd.read_parquet("reports/s/forecasts.parquet"),
+    )
+    errors = (rows.y - rows.iAR).abs().groupby(rows.unique_id).mean().filter(regex="[012]$")
+    assert scores.mase["iAR"] == pytest.approx(
+        np.mean(errors / np.abs(y[7:100] - y[:93]).mean(axis=0).ravel())
+    )
+    assert scores.ranks.fillna("").tolist() == ["2 x 2", ""]
+    latex = Path("reports/s/rmse.tex").read_text()
+    assert r"50\% of a\_b" in latex and r"2$\times$2" in latex and f"{scores.rmse['iAR']:.2f}" in latex
+    assert (
+        Path("reports/s/figures/gain.pdf").read_bytes().startswith(b"%PDF")
+        and "<svg" in Path("reports/s/figures/gain.svg").read_text()
+    )
