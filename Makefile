@@ -36,7 +36,7 @@ bench: .venv/dev
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 league: .venv/runtime .venv/rivals/ready
-	$(BIN)/python benchmarks/league.py "$(DATA)" --rivals .venv/rivals/bin/python
+	$(BIN)/python benchmarks/league.py $(ARGS) $(if $(DATA),--data "$(DATA)") --rivals .venv/rivals/bin/python
 
 .venv/rivals/ready: benchmarks/rivals.txt
 	$(PYTHON) -m venv .venv/rivals

@@ -39,6 +39,17 @@ def dmfm_frame(path: str, version: str) -> float:
     return perf_counter() - started
 
 
+def dmfm_scorecard(study: str, folder: str) -> float:
+    """This one prints the share of `dmfm forecast`, start-up included, that went on the scorecard."""
+    started = perf_counter()
+    from dmfm.pipeline.run import Request
+    from dmfm.pipeline.sequence import execute
+
+    folders = {"data_dir": Path(folder, "data"), "reports_dir": Path(folder, "reports")}
+    run = execute(Request(command="forecast", argument=study, **folders)).run
+    return run.timings["scorecard"] / (perf_counter() - started - run.timings["scorecard"])
+
+
 def mavats_backtest(path: str, model: str, last: str) -> float:
     import numpy as np
     from mavats.factormodel import estimate_factor_model

@@ -80,6 +80,37 @@ class Daily:
         path, actual = self._city(500)
         show("500 x 500 x 365, `dmfm forecast`", self.afresh("forecast", path), self._coverage(actual))
 
+    def scorecard(self) -> None:
+        """A second day's forecast, which has live scores too."""
+        values, hours = simulated_counts(2000, 20), np.datetime64("2023-01-01T00") + np.arange(2000)
+        (folder := self.scratch / "scored").joinpath("trips").mkdir(parents=True)
+        (folder / "network.toml").write_text(STUDY)
+
+        def network(days: int) -> Path:
+            write_network(
+                folder / f"trips/{days}.parquet",
+                *(("2023-04-23", "2023-04-24", 9000) if days else ("2023-01-01", "2023-04-23", 10**6)),
+                600,
+            )
+            return folder / "network.toml"
+
+        def hourly(days: int) -> Path:
+            np.savez(
+                path := folder / "hourly.npz",
+                values=values[: 1968 + 24 * days],
+                times=hours[: 1968 + 24 * days],
+            )
+            return path
+
+        studies = {
+            "20 x 20 by the hour": hourly,
+            "150 x 150 by the day": lambda days: self._city(150, DAYS + days)[0],
+            "600 stations by the hour": network,
+        }
+        for label, study in studies.items():
+            _, share = (contest("dmfm_scorecard", study(days), folder).seconds for days in range(2))
+            print(f"| {label}: the scorecard adds {share:.1%} to `dmfm forecast` | | | |", flush=True)
+
     def table(self) -> None:
         """The default methods, in two parts: these two would take the whole table many minutes."""
         path, slow = self._city(83, 428)[0], ["MAR", "MARR"]

@@ -1,7 +1,7 @@
-"""DMFMX against its rivals on ten real series, and on two published tables. `make league` runs it.
+"""DMFMX against its rivals on real series. `make league` runs it, and league.csv has each test span.
 
-league.csv has each series' test span, and the lowest RMSEs that any rival is on record with. DMFMX is held to
-the lower of that record and this run's rivals.
+That also has the lowest RMSEs on record for any version of these rivals. With no folder of data, this runs
+on the two series that the built-in studies download.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from questions import Questions, by_dmfmx, by_spreadsheet
+from sparse_league import networks
 
 import dmfm
 from dmfm.evaluation.ahead import forecast_ahead
@@ -26,6 +27,7 @@ from dmfm.series.routes import totals_of
 
 HERE = Path(__file__).parent
 OUR_RIVALS = ["SeasonalNaive", "MFMLSE", "VFV"]
+BUILT_IN = {"taxi-2017": "nyc-taxi-daily", "chicago-mornings": "chicago-mornings"}
 ISSUES = 12  # forecasts from each test span, whose totals are checked
 PEAK_SHARE = 0.2  # of the hours of a day
 ROUTE_SIZES = [0, 0.1, 1, 5, 20, 50, np.inf]  # trips a period
@@ -44,7 +46,16 @@ def backtest(entry: Any, path: Path, methods: list[str]) -> dmfm.Backtest:
 
 def entries(options: argparse.Namespace) -> list[tuple[Any, Path]]:
     rows = pd.read_csv(HERE / "league.csv").itertuples()
-    return [(entry, options.data / f"league/{entry.series}.npz") for entry in rows]
+    if options.data:
+        return [(entry, options.data / f"league/{entry.series}.npz") for entry in rows]
+    return [(entry, downloaded(BUILT_IN[entry.series])) for entry in rows if entry.series in BUILT_IN]
+
+
+def downloaded(study: str) -> Path:
+    """Return the series of a built-in study, from its store in data/ if it is there."""
+    if not (path := Path("data", study, "series.npz")).exists():
+        dmfm.Panel.from_study(study)
+    return path
 
 
 def contest(entry: Any, path: Path, rivals_python: str | None) -> dict[str, float]:
@@ -55,10 +66,11 @@ def contest(entry: Any, path: Path, rivals_python: str | None) -> dict[str, floa
     if rivals_python:
         command = [rivals_python, HERE / "rivals.py", path, entry.last, entry.far_step, entry.holidays]
         scores |= json.loads(subprocess.check_output(list(map(str, command))))
-    table = pd.DataFrame(scores | {"record": [entry.record_near, entry.record_far]}, list(steps), dtype=float)
+    table = pd.DataFrame(scores, list(steps), dtype=float)
     print(f"{entry.series}\n{table.to_string(float_format='{:.5g}'.format)}\n", flush=True)
     near, far = table["DMFMX"] / table.drop(columns="DMFMX").min(axis=1)
-    return {"near": near, "far": far}
+    of_record = table["DMFMX"] / [entry.record_near, entry.record_far]
+    return {"near": near, "far": far, "near, record": of_record.iloc[0], "far, record": of_record.iloc[1]}
 
 
 def league(options: argparse.Namespace) -> None:
@@ -171,15 +183,16 @@ def weather(options: argparse.Namespace) -> None:
     print(f"With the weather: {scores['DMFMX']:.2f}, or {scores['DMFMX'] / scores['MFMLSE']:.3f} of MFMLSE")
 
 
-SECTIONS = {section.__name__: section for section in (league, intervals, questions, published, weather)}
+SECTIONS = {each.__name__: each for each in (league, intervals, questions, networks, published, weather)}
+WITHOUT_DATA = ("league", "intervals", "questions")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="a folder with league/, published/ and weather/")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument(
-        "--rivals", metavar="PYTHON", help="of the rivals' environment; without it, the record"
+        "--data", type=Path, help="a folder with league/, networks/, published/, tlc/ and weather/"
     )
+    parser.add_argument("--rivals", metavar="PYTHON", help="of the environment with rivals.txt")
     arguments = parser.parse_args()
-    for name in arguments.sections or SECTIONS:
+    for name in arguments.sections or (SECTIONS if arguments.data else WITHOUT_DATA):
         SECTIONS[name](arguments)

@@ -1,12 +1,15 @@
-"""DMFMX on whole networks by the hour, over the best rival's scores in sparse_league.csv.
+"""DMFMX on whole networks by the hour, over the better of two rivals. `league.py networks` runs it.
 
-python benchmarks/sparse_league.py FOLDER, with networks/divvy.parquet and tlc/green_tripdata_2023-0*.parquet.
+The data's folder needs networks/divvy.parquet and tlc/green_tripdata_2023-0*.parquet.
 """
 
-import sys
+import argparse
+import subprocess
 import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,7 @@ import dmfm
 HORIZON, SOON = 24, 3  # hours
 CUTOFFS, APART = 24, 13  # so that each hour of the day is a cutoff once
 BUSY = 70  # departures in the last week, from which a place's balance is scored
+PRIOR_TRIPS, LEAST_DEPARTURES = 40, 0.005  # in the rivals' shares, and in their forecasts
 GREEN = {"lpep_pickup_datetime": "start", "PULocationID": "origin", "DOLocationID": "destination"}
 
 
@@ -45,31 +49,63 @@ def panel_of(folder: Path, network) -> dmfm.Panel:
         )
 
 
-def scores(panel: dmfm.Panel) -> dict[str, float]:
-    squares, deviance, trips, inside = [], 0.0, 0.0, []
-    for cutoff in len(panel.values) - HORIZON - APART * np.arange(CUTOFFS):
-        past = replace(panel, values=panel.values[:cutoff], times=panel.times[:cutoff])
-        forecast = dmfm.DMFMX().fit(past, holidays="US").forecast(HORIZON)
-        mean, actual = forecast.mean, np.asarray(panel.values[cutoff : cutoff + HORIZON])
+def cutoffs_of(panel: dmfm.Panel) -> np.ndarray:
+    return len(panel.times) - HORIZON - APART * np.arange(CUTOFFS)
+
+
+def scores(panel: dmfm.Panel, means: Iterable[np.ndarray]) -> dict[str, float]:
+    """Score the (24, origins, destinations) forecast from each cutoff."""
+    squares, deviance, trips = [], 0.0, 0.0
+    for cutoff, mean in zip(cutoffs_of(panel), means):
+        actual = panel.counts[cutoff : cutoff + HORIZON].dense()
         counts = actual[actual > 0]
         deviance += 2 * (counts @ np.log(counts / np.maximum(mean[actual > 0], 1e-9)) + (mean - actual).sum())
         trips += counts.sum()
         squares.append(np.mean((mean - actual).sum(axis=2) ** 2, axis=1))
-        last, balance = forecast.places(80)[-len(panel.origins) :], actual.sum((0, 1)) - actual.sum((0, 2))
-        is_inside = (last["balance-lo-80"] <= balance) & (balance <= last["balance-hi-80"])
-        inside.extend(is_inside[past.values[-7 * HORIZON :].sum(axis=(0, 2)) >= BUSY])
     soon, day = (np.sqrt(np.mean(squares, axis=0)[:steps].mean()) for steps in (SOON, HORIZON))
-    return {"soon": soon, "day": day, "routes": deviance / trips, "balance": np.mean(inside)}
+    return {"soon": soon, "day": day, "routes": deviance / trips}
 
 
-if __name__ == "__main__":
+def by_dmfmx(panel: dmfm.Panel, inside: list[bool]) -> Iterator[np.ndarray]:
+    """Yield the forecasts, and add to `inside` whether each busy place's balance was in its interval."""
+    for cutoff in cutoffs_of(panel):
+        past = replace(panel, values=panel.counts[:cutoff], times=panel.times[:cutoff])
+        forecast, actual = (
+            dmfm.DMFMX().fit(past, holidays="US").forecast(HORIZON),
+            panel.counts[cutoff:][:HORIZON],
+        )
+        last, balance = (
+            forecast.places(80)[-len(panel.origins) :],
+            actual.total((0, 1)) - actual.total((0, 2)),
+        )
+        is_inside = (last["balance-lo-80"] <= balance) & (balance <= last["balance-hi-80"])
+        inside.extend(is_inside[past.counts[-7 * HORIZON :].total((0, 2)) >= BUSY])
+        yield forecast.mean
+
+
+def spread(panel: dmfm.Panel, departures: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield a rival's departures by route: by eight weeks' shares, shrunk toward those of the network."""
+    for cutoff, leaving in zip(cutoffs_of(panel), departures):
+        trips = panel.counts[:cutoff][-8 * 7 * HORIZON :].total(0)
+        trips += PRIOR_TRIPS * (trips.sum(axis=0) + 0.5) / (trips.sum(axis=0) + 0.5).sum()
+        yield np.maximum(leaving, LEAST_DEPARTURES)[..., None] * trips / trips.sum(axis=1, keepdims=True)
+
+
+def rivals(panel: dmfm.Panel, python: str) -> pd.DataFrame:
+    with TemporaryDirectory() as scratch:
+        given, made = Path(scratch, "given.npz"), Path(scratch, "made.npz")
+        np.savez(given, departures=panel.counts.departures, times=panel.times, cutoffs=cutoffs_of(panel))
+        subprocess.run([python, Path(__file__).with_name("station_rivals.py"), given, made], check=True)
+        return pd.DataFrame(
+            {name: scores(panel, spread(panel, each)) for name, each in np.load(made).items()}
+        )
+
+
+def networks(options: argparse.Namespace) -> None:
     print("| network | places | soon | ratio | day | ratio | routes | ratio | balance inside |")
     for network in pd.read_csv(Path(__file__).with_suffix(".csv")).itertuples():
-        own = scores(panel := panel_of(Path(sys.argv[1]), network))
-        cells = (
-            f"{own[key]:.3f} | {own[key] / getattr(network, key):.3f}" for key in ("soon", "day", "routes")
-        )
-        print(
-            f"| `{network.name}` | {len(panel.origins)} | {' | '.join(cells)} | {own['balance']:.0%} |",
-            flush=True,
-        )
+        panel, inside = panel_of(options.data, network), []
+        own = pd.Series(scores(panel, by_dmfmx(panel, inside)))
+        ratios = own / rivals(panel, options.rivals).min(axis=1) if options.rivals else own * np.nan
+        cells = " | ".join(f"{own[key]:.3f} | {ratios[key]:.3f}" for key in own.index)
+        print(f"| `{network.name}` | {len(panel.origins)} | {cells} | {np.mean(inside):.0%} |", flush=True)

@@ -19,6 +19,7 @@ SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network", "sum
 DAILY_SECTIONS = (
     "forecast",
     "largest",
+    "scorecard",
     "table",
     "resume",
     "sparse_resume",

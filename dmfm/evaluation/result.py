@@ -209,11 +209,8 @@ class Backtest:
 
     def bands(self, method: str, levels: Sequence[float] = LEVELS) -> Iterator[Bounds]:
         """Yield the intervals one cutoff at a time, since all of a large city's would not fit in memory."""
-        return self._bands_up_to(self.horizon, method, levels)
-
-    def _bands_up_to(self, horizon: int, method: str, levels: Sequence[float]) -> Iterator[Bounds]:
-        paths, earlier = self.forecasts[method][:, :horizon], self.warm_up
-        forecasts = np.concatenate([earlier.forecasts[method][:, :horizon], paths])
+        paths, earlier = self.forecasts[method], self.warm_up
+        forecasts = np.concatenate([earlier.forecasts[method], paths])
         past = PastForecasts.of_periods(
             forecasts, np.concatenate([earlier.actual, self.actual]), self._series
         )
@@ -252,7 +249,7 @@ class Backtest:
     def _coverage(self, name: str) -> dict[str, float]:
         """Return the share of one-step outcomes inside each interval, on the routes that had any trips."""
         unused, sums = np.where(cells_in_use(self.actual), 0, np.nan), np.zeros((len(LEVELS), 2))
-        for counts, bounds in zip(self.actual, self._bands_up_to(1, name, LEVELS)):
+        for counts, bounds in zip(self.actual, self.bands(name)):
             sums += [COVERAGE.sums(counts + unused, lower[0], upper[0]) for lower, upper in zip(*bounds)]
         return {f"coverage_{level}": COVERAGE.score(*each) for level, each in zip(LEVELS, sums)}
 

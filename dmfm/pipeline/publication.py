@@ -91,9 +91,11 @@ class Publication:
         run, folder, (forecast, output, key) = self.run, self.run.report_folder, self.forecast
         labelled = self._labelled
         sums = {name: SumTable.of(labelled, each) for name, each in self.candidate.sums.items()}
-        card = scorecard(
-            {"test": stored_test_losses(run, self.scorer, key, output), "live": self._live}, self.scorer.sums
-        )
+        with run.working("scorecard", is_slow=False):
+            card = scorecard(
+                {"test": stored_test_losses(run, self.scorer, key, output), "live": self._live},
+                self.scorer.sums,
+            )
         metadata = self._archived(table := forecast_table(labelled, forecast), sums)
         if run.study.publish:
             add_to_outbox(
@@ -137,7 +139,8 @@ class Publication:
 
     @cached_property
     def _live(self) -> pd.DataFrame:
-        return live.live_losses(self._scored, self.scorer, self.run.report_folder)
+        with self.run.working("scorecard", is_slow=False):
+            return live.live_losses(self._scored, self.scorer, self.run.report_folder)
 
     @cached_property
     def _backtest_scores(self) -> dict[str, float]:
@@ -151,6 +154,12 @@ class Publication:
         )
         if issued and issued[-1].metadata.digest == metadata.digest:
             return issued[-1].metadata
+        with self.run.working("scorecard", is_slow=False):
+            scored = self._to_be_scored(own, len(table))
+        return archive_forecast(self.run.report_folder, table, metadata, *scored).metadata
+
+    def _to_be_scored(self, own: dict[str, SumTable], routes: int) -> tuple[pa.Table | None, pa.Table]:
+        """Return the sums' rows, and the baseline's forecast of so many `routes` and then of those."""
         output, sums = self.forecast.output(), {scored_name(name): rows for name, rows in own.items()}
         usual = {
             name: SumTable.of(self._labelled, Sums(output, USUAL_SUMS[name])) for name in (PLACES, NETWORK)
@@ -160,11 +169,9 @@ class Publication:
             listed_means(Sums(baseline, self.scorer.sums[name]), self.forecast.tables.routes).ravel()
             for name in (ROUTES, *usual, *sums)
         ]
-        closed = np.zeros(len(table) - len(means[0]))  # the periods before a reopening
+        closed = np.zeros(routes - len(means[0]))  # the periods before a reopening
         rows = pa.table({BASELINE: np.concatenate([closed, *means])})
-        return archive_forecast(
-            self.run.report_folder, table, metadata, joined_sums(usual | sums), rows
-        ).metadata
+        return joined_sums(usual | sums), rows
 
 
 def _metadata(panel: Panel, forecast: ForecastTables, sums: Mapping[str, Aggregation]) -> IssueMetadata:

@@ -69,8 +69,7 @@ def stored_test_losses(run: Run, scorer: Scorer, key: str, output: Callable[[], 
     with suppress(FileNotFoundError, pa.ArrowInvalid):
         if (stored := pq.read_table(run.store.test_scores)).schema.metadata[b"key"].decode() == key:
             return stored.to_pandas()
-    with run.working("scorecard", is_slow=False):
-        losses = tested_losses(output(), scorer)
+    losses = tested_losses(output(), scorer)
     metadata = {"format_version": str(FORMAT_VERSION), "key": key}
     with atomic(run.store.test_scores) as draft:
         pq.write_table(pa.Table.from_pandas(losses).replace_schema_metadata(metadata), draft)
