@@ -3,6 +3,7 @@
 It prints the seconds that the work took, without imports and loading.
 """
 
+import inspect
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -40,14 +41,27 @@ def dmfm_frame(path: str, version: str) -> float:
 
 
 def dmfm_scorecard(study: str, folder: str) -> float:
-    """This one prints the share of `dmfm forecast`, start-up included, that went on the scorecard."""
-    started = perf_counter()
+    """This one prints what the scorecard adds to `dmfm forecast`, start-up included, as a share."""
+    started, seconds = perf_counter(), []
+    from dmfm.forecast.calibration import Calibration
     from dmfm.pipeline.run import Request
     from dmfm.pipeline.sequence import execute
 
+    quantiles = Calibration.quantiles
+
+    def timed(calibration, *arguments):
+        """The bounds at past cutoffs are computed with the forecast, but only the scorecard needs them."""
+        before, values = perf_counter(), quantiles(calibration, *arguments)
+        if inspect.currentframe().f_back.f_code.co_name == "__init__":
+            seconds.append(perf_counter() - before)
+        return values
+
+    Calibration.quantiles = timed
     folders = {"data_dir": Path(folder, "data"), "reports_dir": Path(folder, "reports")}
-    run = execute(Request(command="forecast", argument=study, **folders)).run
-    return run.timings["scorecard"] / (perf_counter() - started - run.timings["scorecard"])
+    own = execute(Request(command="forecast", argument=study, **folders)).run.timings["scorecard"] + sum(
+        seconds
+    )
+    return own / (perf_counter() - started - own)
 
 
 def mavats_backtest(path: str, model: str, last: str) -> float:

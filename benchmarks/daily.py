@@ -13,7 +13,7 @@ from inputs import RIDES_AT_ONCE, simulated_counts, write_network, write_rides
 from measuring import Measure, contest, measure, show
 from network import STUDY
 
-from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.calibration import LEVELS
 from dmfm.models.registry import METHODS
 
 FIRST_RELEASE, LAST_RELEASE = "605d09d", "6675d5b"

@@ -19,7 +19,7 @@ from sparse_league import networks
 
 import dmfm
 from dmfm.evaluation.ahead import forecast_ahead
-from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.calibration import LEVELS
 from dmfm.forecast.tables import ForecastTables
 from dmfm.models.selection import Settings
 from dmfm.runtime.parallel import on_processes

@@ -34,7 +34,9 @@ def forecast_ahead(history: History, settings: Settings) -> ModelOutput:
             raise InputError(chosen.refusals[name])
         with one_blas_thread():
             forecaster.refit(length)
-            output = ModelOutput(name, history, forecaster.forecast(range(length, length + 1)), record)
+            output = ModelOutput(
+                name, history, forecaster.forecast(range(length, length + 1)), record, is_scored=True
+            )
             output.require_finite()
         if not record.stretches:
             raise InputError(f"its intervals need a fit to fewer than all {length} periods")

@@ -13,8 +13,8 @@ from dmfm.errors import counted, dimensions, require_choice
 from dmfm.evaluation.comparison import confidence_set, diebold_mariano, gain_interval
 from dmfm.evaluation.metrics import COVERAGE, MAE, MSE, RMSE, NetworkLoss
 from dmfm.forecast import labelled
-from dmfm.forecast.calibration import Calibration
-from dmfm.forecast.forecast import LEVELS, check_level
+from dmfm.forecast.calibration import LEVELS, Calibration
+from dmfm.forecast.forecast import check_level
 from dmfm.forecast.record import PastForecasts
 from dmfm.models.registry import BENCHMARK, BEYOND, FAMILIES, METHODS
 from dmfm.runtime.files import load_arrays, load_header, save_arrays

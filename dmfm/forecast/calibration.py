@@ -17,7 +17,7 @@ no more to a scale than the error that a random walk would have at that step.
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from math import ceil
 from statistics import median
 from typing import NamedTuple
@@ -29,6 +29,7 @@ from dmfm.arrays import Array, Integers, Mask, flatten
 from dmfm.forecast.record import PastForecasts, usual_paths
 from dmfm.forecast.small_counts import SMALL, SmallCounts
 
+LEVELS = (80, 95)  # of the intervals that are published
 LEAST_SCALE = 1e-6  # a cell with no more error than this is covered by any interval, and says nothing
 LEAST_ERRORS = 8  # a cell with fewer, that do not overlap, borrows the others' scale for the rest
 LEAST_APART = 3  # with fewer such errors in every cell, a step's scale is raised toward a random walk's
@@ -81,9 +82,16 @@ class Calibration:
     ----------
     cutoff : how many of the record's periods are known at first; by default all. `advance` adds the next.
     is_counts : false for quantities that may be negative even if none has been
+    scored : earlier cutoffs, whose bounds at LEVELS are kept in `earlier` if there were errors to go by
     """
 
-    def __init__(self, past: PastForecasts, cutoff: int | None = None, is_counts: bool = True) -> None:
+    def __init__(
+        self,
+        past: PastForecasts,
+        cutoff: int | None = None,
+        is_counts: bool = True,
+        scored: Collection[int] = (),
+    ) -> None:
         _, steps, cells = past.forecasts.shape
         self.past, self._single, self._cutoff = past, past.single or past, 0
         known, paths = self._single.actual[:cutoff, 0], usual_paths(past.per_day)
@@ -95,11 +103,10 @@ class Calibration:
         self._multiples = PRIOR_ERRORS * _students_shares()
         first = map(self._sizes, known, self._single.forecasts[:, 0])
         self._usual = deque((float(np.nanmean(each)) for each in first if not np.isnan(each).all()), paths)
-        self.advance_to(len(known))
-
-    def advance_to(self, cutoff: int) -> None:
-        """Learn from the record's periods up to this many."""
-        while self._cutoff < cutoff:
+        self.earlier: dict[int, Array] = {}
+        for at in range(len(known)):
+            if at in scored and at >= past.lags[-1] + LEAST_ERRORS:
+                self.earlier[at] = self.quantiles(past.forecasts[at].astype(float), tails_of(LEVELS))
             self.advance()
 
     def advance(self) -> None:

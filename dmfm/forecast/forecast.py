@@ -14,7 +14,7 @@ from dmfm.arrays import Array, flatten
 from dmfm.errors import DataWarning, InputError, counted, dimensions, require_count, warn_of
 from dmfm.estimation.checks import require_memory
 from dmfm.forecast import labelled
-from dmfm.forecast.calibration import Calibration, Estimates, tails_of
+from dmfm.forecast.calibration import LEVELS, Estimates, tails_of
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.paths import draw_paths, spread_paths
 from dmfm.forecast.places import forecast_places, place_columns
@@ -25,7 +25,6 @@ from dmfm.series.aggregation import Aggregation
 from dmfm.series.groups import Groups
 from dmfm.series.history import History
 from dmfm.series.routes import (
-    CellLayout,
     EveryRoute,
     PlaceIndex,
     PlaceSums,
@@ -38,7 +37,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-LEVELS = (80, 95)
 SAMPLE_COPIES = 6  # of the cells that are drawn together, in memory at once
 OwnBounds = Callable[[float], tuple[Array, Array]]  # from a level, the lower and upper bounds
 
@@ -140,8 +138,8 @@ class Forecast:
         require_count("count", count)
         sums, rng = self._sums, np.random.default_rng(seed)
         shape = (count, len(self.times), *map(len, sums.labels))
-        what, cells = f"a sample of {dimensions(shape)}", self._calibration.past
-        if isinstance(routes := self._recorded, RouteList):
+        what, cells = f"a sample of {dimensions(shape)}", sums.calibration.past
+        if isinstance(routes := sums.recorded, RouteList):
             require_memory(prod(shape) + SAMPLE_COPIES * prod(shape[:-1]), what)
             origins = PlaceSums("departures", Groups.each(shape[2]))
             departures = draw_paths(sums.coming(origins), sums.past_forecasts(origins), count, rng)
@@ -189,15 +187,6 @@ class Forecast:
         """The mean without the counts so far."""
         return self._sums.coming(self._sums.layout).reshape(-1, *map(len, self._sums.labels))
 
-    @property
-    def _recorded(self) -> CellLayout:
-        """The cells whose past forecasts calibrate the intervals."""
-        return self._sums.layout if self._sums.named else self._sums.output.listed
-
-    @cached_property
-    def _calibration(self) -> Calibration:
-        return Calibration(self._sums.past_forecasts(self._recorded))
-
     def _quantiles(self, shares: Array, routes: RouteLayout | None = None) -> Array:
         """Return the (shares, periods, *cells) quantiles of these routes, or of all the cells."""
         sums, layout = self._sums, routes or self._sums.layout
@@ -207,7 +196,7 @@ class Forecast:
             if sums.named
             else positions_in(sums.output.listed, routes or EveryRoute(coming.shape[1:]))
         )
-        values = self._calibration.quantiles(flatten(coming), shares, cells).reshape(
+        values = sums.calibration.quantiles(flatten(coming), shares, cells).reshape(
             len(shares), *coming.shape
         )
         return sums.with_so_far(sums.none_if_closed(coming, values), layout, axis=1)

@@ -1,22 +1,28 @@
 """What a model said at a cutoff: its forecast of every route, and the record of its earlier forecasts."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, MutableMapping
+from dataclasses import dataclass, field
 from functools import cached_property, partial
+from math import ceil
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dmfm.arrays import Array, flatten
 from dmfm.errors import InputError, ModelFailure, warn_of
+from dmfm.forecast.calibration import Calibration
 from dmfm.forecast.record import Record
 from dmfm.forecast.rolling import ArrayForecasts, Forecasts
+from dmfm.series.aggregation import Aggregation
 from dmfm.series.closures import OpenShares
 from dmfm.series.counts import Counts
-from dmfm.series.history import History
+from dmfm.series.history import History, cycle_of, periods_a_day
 from dmfm.series.route_values import RouteForecast
 from dmfm.series.routes import EveryRoute, RouteLayout, RouteList
 
+LEAST_SCORED, MOST_SCORED = 3, 24  # cutoffs
+SCORED_CELLS = 10**6  # at all their steps
 EXPLOSION = 3  # times the most that the series has ever had
 SMALL_COUNT = 10  # which any cell may reach
 
@@ -29,12 +35,15 @@ class ModelOutput:
     ----------
     past : the series that the model saw, and what is known of the coming periods
     forecasts : from the one cutoff at the end of `past`
+    is_scored : whether a scorecard will be made from its record
     """
 
     method: str
     past: History
     forecasts: Forecasts
     given_record: Record | None
+    is_scored: bool = False
+    calibrations: MutableMapping[Aggregation, Calibration] = field(default_factory=WeakKeyDictionary)
 
     @cached_property
     def by_model(self) -> RouteForecast:
@@ -79,6 +88,19 @@ class ModelOutput:
     @cached_property
     def listed_by_model(self) -> Array:
         return self.listed.apply(self.by_model)
+
+    @cached_property
+    def scored_cutoffs(self) -> list[int]:
+        """Some of the record's cutoffs that have a whole horizon after them, whole days before this one."""
+        if not self.is_scored:
+            return []
+        record, per_day = self.record, periods_a_day(self.past)
+        most = np.clip(SCORED_CELLS // (record.horizon * len(self.listed.origin)), LEAST_SCORED, MOST_SCORED)
+        days = ceil((len(record.cutoffs) - record.horizon + 1) / per_day / most)
+        days += days > 1 and days * per_day % cycle_of(self.past) == 0  # so that they are not all one weekday
+        latest = len(self.past.counts) - ceil(record.horizon / per_day) * per_day
+        earlier = range(latest, record.cutoffs.start - 1, -days * per_day)[::-1]
+        return [at for at in earlier if any(at in span for span in record.stretches)]
 
     def require_finite(self) -> None:
         if not np.isfinite(self.listed_by_model).all():

@@ -10,7 +10,7 @@ import numpy as np
 from dmfm.arrays import Array, Integers, Mask
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, counted
-from dmfm.forecast.calibration import LEAST_APART
+from dmfm.forecast.calibration import LEAST_APART, Calibration
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.record import PastForecasts
 from dmfm.series.aggregation import Aggregation, PeriodSums, summed_counts
@@ -84,6 +84,20 @@ class Sums:
     def past_forecasts(self, layout: CellLayout) -> PastForecasts:
         """Return the forecasts of the same steps from the record's cutoffs, beside what happened."""
         return self.output.record.of(layout).over(self.steps)
+
+    @property
+    def recorded(self) -> CellLayout:
+        """The cells whose past forecasts calibrate the intervals."""
+        return self.layout if self.named else self.output.listed
+
+    @property
+    def calibration(self) -> Calibration:
+        """The output keeps it, since the tables and the scorecard of a study ask for the same sums."""
+        output = self.output
+        if self.asked not in output.calibrations:
+            scored = [cutoff - output.record.cutoffs.start for cutoff in output.scored_cutoffs]
+            output.calibrations[self.asked] = Calibration(self.past_forecasts(self.recorded), scored=scored)
+        return output.calibrations[self.asked]
 
     def none_if_closed(self, coming: Array, values: Array) -> Array:
         """Set (n, *coming.shape) values to zero where a closure has left no trips."""

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from dmfm.arrays import Array, known_means
-from dmfm.forecast.calibration import Estimates
-from dmfm.forecast.forecast import LEVELS, forecast_of
+from dmfm.forecast.calibration import LEVELS, Estimates
+from dmfm.forecast.forecast import forecast_of
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.sums import Sums
 from dmfm.runtime.files import is_current, load_arrays, save_arrays
@@ -19,6 +19,7 @@ from dmfm.series.routes import EveryRoute, RouteLayout, layout_with, routes_of
 FORMAT_VERSION = 4  # a file of an earlier format is never current, so it is replaced
 PARTS = ("by_route", "totals", "places")
 MOST_ZEROS = 10**6  # rows of forecast.csv before a reopening
+EVERY_ROUTE = Aggregation()
 TOTALS = {  # in the order of `totals_of`
     "network": Aggregation(ALL, ALL),
     "origin": Aggregation(destinations=ALL),
@@ -53,9 +54,9 @@ class ForecastTables:
     @classmethod
     def of(cls, output: ModelOutput) -> Self:
         """Compute the means and bounds of the routes, the totals and the places."""
-        routes, forecast = routes_of(output.past.counts), forecast_of(Sums(output, Aggregation()))
+        routes, forecast = routes_of(output.past.counts), forecast_of(Sums(output, EVERY_ROUTE))
         totals = (forecast_of(Sums(output, asked))._estimates() for asked in TOTALS.values())
-        past = forecast._calibration.past
+        past = forecast._sums.calibration.past
         squares = (past.actual[:, 0] - past.forecasts[:, 0]) ** 2
         return cls(
             method=forecast.method,

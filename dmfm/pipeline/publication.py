@@ -164,7 +164,7 @@ class Publication:
         usual = {
             name: SumTable.of(self._labelled, Sums(output, USUAL_SUMS[name])) for name in (PLACES, NETWORK)
         }
-        baseline = baseline_output(output.past, len(output.past.counts), output.record.horizon)
+        baseline = baseline_output(output)
         means = [
             listed_means(Sums(baseline, self.scorer.sums[name]), self.forecast.tables.routes).ravel()
             for name in (ROUTES, *usual, *sums)

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.errors import InputError
+from dmfm.forecast.calibration import LEVELS
 from dmfm.publish.issued import IssueMetadata
 from dmfm.runtime.files import atomic, check_version
 from dmfm.runtime.progress import log
@@ -25,7 +26,6 @@ SQL_TYPES = {
     pa.timestamp("us"): "TIMESTAMP",
     ISSUED_AT: "TIMESTAMPTZ",
 }
-LEVELS = (80, 95)  # of the intervals; the layout is fixed
 
 
 def add_to_outbox(

@@ -18,9 +18,9 @@ import pyarrow.parquet as pq
 
 from dmfm.arrays import Array
 from dmfm.errors import InputError
-from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.calibration import LEVELS
 from dmfm.publish.issued import IssuedForecast, positions_among
-from dmfm.publish.scores import ALL_ROWS, BASELINE, Scorer, joined_losses, scores_of
+from dmfm.publish.scores import ALL_ROWS, BASELINE, Losses, Scorer, joined_losses, scores_of
 from dmfm.publish.targets import ROUTES, Target, definition_of
 from dmfm.runtime.files import atomic, check_version, fingerprint
 from dmfm.series.groups import LEFT_OUT
@@ -88,7 +88,7 @@ def _keys(issued: Sequence[IssuedForecast], scorer: Scorer) -> dict[str, str]:
     return {name: f"{setup}{own}" for name, own in zip(names, np.transpose(sums).tolist())}
 
 
-def _losses(forecast: IssuedForecast, scorer: Scorer) -> Iterator[pd.DataFrame]:
+def _losses(forecast: IssuedForecast, scorer: Scorer) -> Iterator[Losses]:
     metadata, panel, tables = forecast.metadata, scorer.actuals.panel, forecast.tables()
     dates, labels = np.unique(tables[ROUTES]["ds"].to_numpy()), (panel.origins, panel.destinations)
     past = scorer.actuals.stamps[panel.stamps <= metadata.cutoff_time]

@@ -64,7 +64,8 @@ def load_output(path: Path) -> StoredOutput:
         past.window(0, cutoffs.stop), cutoffs, header["horizon"], stretches.copy, header["is_floored"]
     )
     return StoredOutput(
-        ModelOutput(header["method"], past, coming, record), as_record(Provenance, header["provenance"])
+        ModelOutput(header["method"], past, coming, record, is_scored=True),
+        as_record(Provenance, header["provenance"]),
     )
 
 

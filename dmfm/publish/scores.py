@@ -9,8 +9,7 @@ import pandas as pd
 
 from dmfm.arrays import Array, Mask
 from dmfm.evaluation.metrics import BIAS, COVERAGE, MAE, RMSE, pinball
-from dmfm.forecast.calibration import tails_of
-from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.calibration import LEVELS, tails_of
 from dmfm.publish.compared import Compared
 from dmfm.publish.targets import Actuals, Target, definition_of
 from dmfm.series.aggregation import Aggregation
@@ -20,6 +19,7 @@ KEYS = ["method", "sum", "definition", "rows", "step"]
 INSIDE = [f"inside_{level}" for level in LEVELS]
 # `bounded` counts the cells with intervals, and `judged` those of them whose route has ever had a trip.
 LOSSES = ["cells", "trips", "absolute", "excess", "squares", "bounded", "pinball", "judged", *INSIDE]
+Losses = dict[str, Any]  # the KEYS and LOSSES, each as one value or as one for each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +30,8 @@ class Scorer:
     sums: Mapping[str, Aggregation]
     compared: Sequence[Compared]
 
-    def losses(
-        self, target: Target, means: Mapping[str, Array], bounds: Array | None
-    ) -> Iterator[pd.DataFrame]:
-        """Yield tables of KEYS and LOSSES: on all rows, and then on those of each compared forecast.
+    def losses(self, target: Target, means: Mapping[str, Array], bounds: Array | None) -> Iterator[Losses]:
+        """Yield each method's losses: on all rows, and then on those of each compared forecast.
 
         Parameters
         ----------
@@ -56,7 +54,7 @@ class Scorer:
         for rows, (known, by_method) in subsets.items():
             for index, (method, mean) in enumerate(by_method.items() if not np.isnan(known).all() else ()):
                 sums = _mean_losses(known, mean) | _bound_losses(known, None if index else bounds, is_used)
-                yield pd.DataFrame(keys | {"method": method, "rows": rows} | sums)[sums["cells"] > 0]
+                yield keys | {"method": method, "rows": rows} | sums
 
 
 def _mean_losses(actual: Array, mean: Array) -> dict[str, Array]:
@@ -78,10 +76,11 @@ def _bound_losses(actual: Array, bounds: Array | None, is_used: Mask) -> dict[st
     return {"bounded": bounded, "pinball": loss, "judged": judged[0], **dict(zip(INSIDE, inside))}
 
 
-def joined_losses(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """Return the tables as one, which has the KEYS and LOSSES even if there is none."""
-    filled = [table for table in tables if len(table)]
-    return pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(columns=KEYS + LOSSES)
+def joined_losses(parts: Iterable[Losses]) -> pd.DataFrame:
+    """Return a table of the KEYS and LOSSES, without the steps that had nothing to score."""
+    columns = [np.broadcast_arrays(*map(part.__getitem__, KEYS + LOSSES)) for part in parts]
+    table = pd.DataFrame(dict(zip(KEYS + LOSSES, map(np.concatenate, zip(*columns)))), columns=KEYS + LOSSES)
+    return table[table["cells"] > 0]
 
 
 def scores_of(losses: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -104,15 +103,13 @@ def scores_of(losses: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 
 def scorecard(by_source: Mapping[str, pd.DataFrame], sums: Mapping[str, Aggregation]) -> pd.DataFrame:
-    """Return the scores by source, sum and rows: all steps together, and then each."""
-    keys, parts = ["method", "sum", "step", "rows"], []
-    for source, losses in by_source.items():
-        for name, asked in sums.items():
-            own = losses[(losses["sum"] == name) & (losses["definition"] == definition_of(asked))]
-            pooled, by_step = (
-                scores_of(own.assign(step="all"), keys),
-                scores_of(own.sort_values("step", kind="stable"), keys),
-            )
-            parts += [part.assign(source=source) for part in (pooled, by_step.astype({"step": str}))]
-    table = pd.concat(parts, ignore_index=True)
-    return table[["source", *table.columns.drop("source")]]
+    """Return the scores of these sums as they are now defined: all steps together, and then each."""
+    losses = pd.concat([each.assign(source=source) for source, each in by_source.items()])
+    definitions = {name: definition_of(asked) for name, asked in sums.items()}
+    losses = losses[losses["definition"] == losses["sum"].map(definitions)].sort_values("step", kind="stable")
+    keys = ["source", "method", "sum", "step", "rows"]
+    table = pd.concat(
+        [scores_of(losses.assign(step="all"), keys), scores_of(losses, keys).astype({"step": str})]
+    )
+    order = {name: position for position, name in enumerate([*by_source, *sums])}
+    return table.sort_values(["source", "sum"], key=lambda column: column.map(order), kind="stable")

@@ -9,6 +9,7 @@ import numpy as np
 import xxhash
 
 from dmfm.arrays import Array
+from dmfm.forecast.tables import EVERY_ROUTE, TOTALS
 from dmfm.publish.issued import period_starts, positions_among
 from dmfm.runtime.files import fingerprint
 from dmfm.series.aggregation import Aggregation
@@ -16,14 +17,14 @@ from dmfm.series.closures import Closure, closed_places
 from dmfm.series.counts import Counts
 from dmfm.series.groups import Groups
 from dmfm.series.panel import Panel
-from dmfm.series.place_groups import ALL, NamedSums
+from dmfm.series.place_groups import NamedSums
 from dmfm.series.route_values import RouteArray
 from dmfm.series.routes import Labels, RouteList
 from dmfm.series.sparse import SparseCounts
 from dmfm.time.periods import Period
 
 ROUTES, PLACES, NETWORK = "routes", "places", "network"
-USUAL_SUMS = {ROUTES: Aggregation(), PLACES: Aggregation(destinations=ALL), NETWORK: Aggregation(ALL, ALL)}
+USUAL_SUMS = {ROUTES: EVERY_ROUTE, PLACES: TOTALS["origin"], NETWORK: TOTALS["network"]}
 
 
 def definition_of(asked: Aggregation) -> str:
@@ -54,9 +55,9 @@ class Target:
     times: np.ndarray
     period: Period
 
-    def cells(self, values: Any) -> Array:
-        """Return the (periods, cells) of these counts or forecasts of every route."""
-        return self.routes.apply(RouteArray(self.named.layout.apply(values)) if self.named else values)
+    def cells(self, counts: Counts) -> Array:
+        """Return the (periods, cells) of these counts of every route."""
+        return self.routes.apply(RouteArray(self.named.layout.apply(counts)) if self.named else counts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ from dmfm.figures.drawing import (
     place_ticks,
     time_axis,
 )
-from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.calibration import LEVELS
 from dmfm.forecast.tables import ForecastTables
 from dmfm.report.content import ReportContent, busiest_places
 from dmfm.report.geography import FRAME, Geography

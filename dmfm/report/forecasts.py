@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dmfm import ids
-from dmfm.forecast.calibration import Estimates
-from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.calibration import LEVELS, Estimates
 from dmfm.forecast.labelled import estimate_columns
 from dmfm.forecast.places import place_columns
 from dmfm.forecast.sums import Sums

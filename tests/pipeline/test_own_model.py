@@ -54,7 +54,7 @@ def test_a_model_from_a_file_goes_through_a_run(tmp_path, monkeypatch, served, k
     last_day = set_up(["mine.py:Yesterday", "SeasonalMean"], keys)
     done = subprocess.run(
         [sys.executable, "-m", "dmfm", "run", "study/s.toml", *flags],
-        env=served.environment,
+        env=served,
         capture_output=True,
         text=True,
     )

@@ -78,7 +78,8 @@ class Shares:
             cutoff = max(1, first + target - rng.integers(per_day))
             kernels, rows = self._kernels(first + target, cutoff).T, np.flatnonzero(period == target)
             own[rows], whole[rows] = histories[rows] @ kernels, departures[origin[rows]] @ kernels
-        priors, sizes = self._priors(first)
+        guesses, sizes = self._priors(first)
+        priors = list(guesses)
         own = np.hstack([own, *(prior.at(origin, destination)[:, None] * sizes[origin] for prior in priors)])
         whole = np.hstack([whole, *((prior.departures[:, None] * sizes)[origin] for prior in priors)])
         weights = _likeliest_weights(own, whole, held_out.counts[chosen])
@@ -155,18 +156,19 @@ class Shares:
         days = np.arange(cutoff)[::-1] / self._slots.per_day
         return np.pad(0.5 ** (days / HALF_LIVES[:, None]), [(0, 0), (0, len(self._counts) - cutoff)])
 
-    def _priors(self, cutoff: int) -> tuple[list[RouteMatrix], Array]:
+    def _priors(self, cutoff: int) -> tuple[Iterator[RouteMatrix], Array]:
         """Return the `share_priors` at the cutoff, and each origin's trips raised to the SIZE_POWERS."""
         (trips,) = self._trips(self._decays(cutoff)[-1:])
         return share_priors(trips, self._places), trips.sum(axis=1)[:, None] ** SIZE_POWERS
 
     def _weighted_prior(self, weights: Array, cutoff: int) -> RouteMatrix:
         priors, sizes = self._priors(cutoff)
-        weighted = list(zip(priors, weights @ sizes.T))
+        used = np.trim_zeros(weights, "b", axis=0)  # the later priors are costly, and are made only if used
+        weighted = [(prior, by_origin) for by_origin, prior in zip(used @ sizes.T, priors)]
         return RouteMatrix.of(
             [diags_array(by_origin) @ part for prior, by_origin in weighted for part in prior.parts],
             np.hstack([prior.left * by_origin[:, None] for prior, by_origin in weighted]),
-            np.hstack([prior.right for prior in priors]),
+            np.hstack([prior.right for prior, _ in weighted]),
         )
 
 
@@ -191,23 +193,21 @@ def _likeliest_weights(own: Array, whole: Array, trips: Array) -> Array:
     return weights
 
 
-def share_priors(trips: csr_array, places: PlaceIndex) -> list[RouteMatrix]:
-    """Return three priors for each origin's destination shares, from (origins, destinations) past trips.
+def share_priors(trips: csr_array, places: PlaceIndex) -> Iterator[RouteMatrix]:
+    """Yield three priors for each origin's destination shares, from (origins, destinations) past trips.
 
     They are the popular destinations, where its arrivals come from, and where trips go in two hops.
     """
+    popular = trips.sum(axis=0) + FIRST_TRIPS
+    yield RouteMatrix.of([], np.ones((trips.shape[0], 1)), popular[:, None] / popular.sum())
     identity = eye_array(len(places.labels), format="csr")
     origins, destinations = identity[places.origins], identity[places.destinations]
     among_places = origins.T.tocsr() @ trips @ destinations
     way_back = among_places.T.tocsr()
-    links = (among_places + way_back).sqrt()
-    groups, popular = _groups(links), trips.sum(axis=0) + FIRST_TRIPS
+    yield RouteMatrix.of_array(_shares(origins @ way_back @ destinations.T))
+    groups = _groups(links := (among_places + way_back).sqrt())
     first_hop, second_hop = _shares(origins @ links @ groups), _shares((destinations @ links @ groups).T)
-    return [
-        RouteMatrix.of([], np.ones((trips.shape[0], 1)), popular[:, None] / popular.sum()),
-        RouteMatrix.of_array(_shares(origins @ way_back @ destinations.T)),
-        RouteMatrix.of([], first_hop.toarray(), second_hop.T.toarray("C")),
-    ]
+    yield RouteMatrix.of([], first_hop.toarray(), second_hop.T.toarray("C"))
 
 
 def _groups(links: csr_array) -> csr_array:

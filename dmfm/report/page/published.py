@@ -16,7 +16,7 @@ from pyarrow import csv
 
 from dmfm import ids
 from dmfm.arrays import Array
-from dmfm.forecast.forecast import LEVELS
+from dmfm.forecast.calibration import LEVELS
 from dmfm.publish.issued import IssuedForecast, grid_of, latest_per_cutoff, period_starts, positions_among
 from dmfm.report.forecasts import escape_formula, method_in
 from dmfm.series.panel import Panel
