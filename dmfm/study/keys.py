@@ -21,7 +21,7 @@ from pydantic import (
 
 from dmfm.errors import require_choice
 from dmfm.ids import method_name
-from dmfm.time.calendar import Calendar, check_hours
+from dmfm.time.calendar import Calendar, check_hours, region_and_days
 from dmfm.time.periods import DAY, SECOND, period_named, through
 
 FORMAT_VERSION = 1
@@ -257,7 +257,7 @@ class SeriesSettings(Section):
     week_start: Weekday | None = None
     hours: tuple[int, int] = (0, 24)
     days: Literal["all", "business"] = "all"
-    holidays: str | None = None
+    holidays: str | tuple[str | date, ...] | None = None
     places: Labels | None = None
     origins: Labels | None = None
     destinations: Labels | None = None
@@ -286,7 +286,8 @@ class SeriesSettings(Section):
         period = period_named(self.every)
         if self.week_start:
             period = period.starting_at(np.busday_offset("2000", 0, "forward", self.week_start[:3].title()))
-        return Calendar(period, self.hours, self.days, self.holidays or ())
+        region, days_off = region_and_days(self.holidays)
+        return Calendar(period, self.hours, self.days, region, days_off=days_off)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -2,10 +2,11 @@
 
 Each country's holidays, weekends, and weekend days that are worked.
 
-A region is "US" or "DE-BY". "SE+bank" adds a further category of holidays to the public ones.
+A region is "US" or "DE-BY". "SE+de_facto" adds a further category of holidays to the public ones.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
@@ -19,7 +20,9 @@ from dmfm.time.periods import DAILY, DAY, Period, Times, minute_of_day, period_n
 
 YEARS = range(1900, 2101)
 SATURDAY_AND_SUNDAY = (5, 6)
-DAYS_OFF = ("bank", "government")  # the categories of holidays on which most offices close
+DAYS_OFF = ("bank", "de_facto", "government")  # the categories of holidays on which most offices close
+PART_OF_A_DAY = re.compile(r"\((from|afternoon)", re.IGNORECASE)  # in the English name of a holiday
+Holidays = str | Sequence[Any] | None  # a region, or a list of at most one and of further days off
 Days = Literal["all", "weekdays", "business"]  # weekdays include holidays, business days do not
 
 LONGEST_BREAK = 31 * DAY  # the longest run of days off that is expected
@@ -63,7 +66,28 @@ def fuller_regions(region: str) -> list[str]:
     country = _country(code, year)
     options = [f"{code}+{name}" for name in DAYS_OFF if name in country.supported_categories]
     options += [f"{code}-{part}" for part in country.subdivisions]
-    return [option for option in options if _country(option, year).keys() - country.keys()]
+    added = {
+        option: [name for day, name in _country(option, year).items() if day not in country]
+        for option in options
+    }
+    return [option for option, names in added.items() if names and not any(map(PART_OF_A_DAY.search, names))]
+
+
+def region_and_days(holidays: Holidays) -> tuple[str | tuple[()], tuple[str, ...]]:
+    """Tell the region, if there is one, from the further days off."""
+    entries = [holidays] if isinstance(holidays, str | date) else list(holidays or ())
+    regions = [entry for entry in entries if isinstance(entry, str) and not entry[:1].isdigit()]
+    if len(regions) > 1:
+        raise InputError(f"holidays has the regions {' and '.join(regions)}; expected one, and any dates")
+    try:
+        days = sorted(
+            {date.fromisoformat(str(entry)[:10]).isoformat() for entry in entries if entry not in regions}
+        )
+    except ValueError:
+        raise InputError(
+            f"holidays is {holidays!r}; expected a region, and dates such as 2025-08-08"
+        ) from None
+    return regions[0] if regions and regions[0] else (), tuple(days)
 
 
 def _country(region: str, year: int) -> Any:
@@ -77,7 +101,9 @@ def _country(region: str, year: int) -> Any:
             require_choice(f"category of holidays in {region!r}", category, country.supported_categories)
         parts = {name.casefold(): name for name in country.subdivisions}
         subdivision, categories = parts.get(part.casefold(), part) or None, (country.default_category, *extra)
-        return holidays.country_holidays(code.upper(), subdivision, year, expand=False, categories=categories)
+        return holidays.country_holidays(
+            code.upper(), subdivision, year, expand=False, categories=categories, language="en_US"
+        )
     except NotImplementedError as error:
         raise InputError(f"unknown holidays {region!r}; expected a code such as 'US' or 'DE-BY'") from error
 
@@ -92,6 +118,8 @@ class Calendar:
     holidays: str | tuple[str, ...] = ()  # a region's code, or the dates themselves
     weekend: tuple[int, ...] | None = None  # Monday is 0; by default the region's, or Saturday and Sunday
     shut: tuple[int, ...] = ()  # the periods of the day, counted from midnight, that the series skips
+    days_off: tuple[str, ...] = ()  # further holidays
+    ordinary_from: str | None = None  # a day from which none counts as a holiday, to show what they change
 
     def __post_init__(self) -> None:
         require_choice("kind of days", self.days, get_args(Days))
@@ -122,9 +150,9 @@ class Calendar:
 
     def holidays_around(self, times: Times) -> Times:
         """Return the holidays from the year before these times to the year after."""
-        if isinstance(self.holidays, str):
-            return around(self.holidays, times).holidays
-        return np.array(self.holidays, "M8[D]")
+        own = around(self.holidays, times).holidays if isinstance(self.holidays, str) else self.holidays
+        days = np.union1d(np.array(own, "M8[D]"), np.array(self.days_off, "M8[D]"))
+        return days[days < np.datetime64(self.ordinary_from)] if self.ordinary_from else days
 
     def is_weekend(self, times: Times) -> Mask:
         if self.weekend is None and isinstance(self.holidays, str):
@@ -140,7 +168,10 @@ class Calendar:
         return np.isin(times.astype("M8[D]"), self.holidays_around(times))
 
     def is_working_day(self, times: Times) -> Mask:
-        return ~(self.is_weekend(times) | self.is_holiday(times)) | self.is_worked_weekend(times)
+        is_worked = self.is_worked_weekend(times) & ~np.isin(
+            times.astype("M8[D]"), np.array(self.days_off, "M8[D]")
+        )
+        return ~(self.is_weekend(times) | self.is_holiday(times)) | is_worked
 
     def is_open(self, times: Times) -> Mask:
         """Return whether each time falls on a day that the series includes."""
@@ -179,6 +210,7 @@ class Calendar:
             "holidays": self.holidays,
             "weekend": self.weekend,
             "shut": self.shut,
+            "days_off": self.days_off,
         }
 
     @classmethod
@@ -193,6 +225,7 @@ class Calendar:
             holidays=holidays if isinstance(holidays, str) else tuple(holidays),
             weekend=None if weekend is None else tuple(weekend),
             shut=tuple(record.get("shut", ())),
+            days_off=tuple(record.get("days_off", ())),
         )
 
 

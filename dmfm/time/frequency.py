@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dmfm.errors import InputError, counted
-from dmfm.time.calendar import SATURDAY_AND_SUNDAY, Calendar
+from dmfm.time.calendar import SATURDAY_AND_SUNDAY, Calendar, Holidays, region_and_days
 from dmfm.time.periods import DAILY, DAY, PERIODS, SECOND, Period, Times, minute_of_day, weekday
 
 CLOCK_CHANGE = 60  # minutes by which the times of daily values may differ
@@ -70,7 +70,7 @@ def infer_period(times: Times) -> Period:
     return grid if grid and grid.name == usual.name else usual
 
 
-def infer_calendar(times: Times, holidays: str | None = None) -> Calendar:
+def infer_calendar(times: Times, holidays: Holidays = None) -> Calendar:
     """Infer the times' frequency and the hours and days that they skip. `holidays` is a region, as "US"."""
     if (grid := _exact_grid(times)) and (calendar := _calendar_on(grid, times, holidays)):
         return calendar
@@ -88,9 +88,10 @@ def first_days_only(days: Times) -> str | None:
     return f"only days 1 to {latest} of each month have rows" if is_so else None
 
 
-def _calendar_on(period: Period, times: Times, holidays: str | None = None) -> Calendar | None:
+def _calendar_on(period: Period, times: Times, holidays: Holidays = None) -> Calendar | None:
     """Return the calendar that skips the hours and days the times skip, or None if they are too scattered."""
-    calendar = Calendar(period, holidays=holidays or ())
+    region, days_off = region_and_days(holidays)
+    calendar = Calendar(period, holidays=region, days_off=days_off)
     if period.is_intraday:
         calendar = _with_hours(calendar, times)
     if not period.spans_days:

@@ -36,9 +36,18 @@ def test_a_weekend_is_known_where_the_holidays_end_early():
 
 @pytest.mark.parametrize(
     ("region", "day"),
-    [("GB-ENG", "2024-04-01"), ("CA-ON", "2024-10-14"), ("SE+bank", "2024-06-21"), ("JP+bank", "2024-01-02")],
+    [
+        ("GB-ENG", "2024-04-01"),
+        ("CA-ON", "2024-10-14"),
+        ("SE+de_facto", "2024-06-21"),
+        ("JP+bank", "2024-01-02"),
+    ],
 )
 def test_regional_and_bank_holidays_are_offered(region, day):
     days = np.array([day], "M8[s]")
     assert Calendar(holidays=region).is_holiday(days) and not Calendar(holidays=region[:2]).is_holiday(days)
     assert region in fuller_regions(region[:2]) and not fuller_regions(region)
+
+
+def test_a_category_with_half_days_is_not_offered():
+    assert "SE+bank" not in fuller_regions("SE") and "LU+bank" not in fuller_regions("LU")

@@ -85,11 +85,11 @@ def _shape_of_the_week(times: Times, calendar: Calendar, constants: Constants) -
 
 def holidays(times: Times, calendar: Calendar, constants: Constants) -> list[Effect]:
     days, known = times.astype("M8[D]"), calendar.holidays_around(times)
-    if calendar.period == DAILY:
-        return _holidays_by_day(days, known, calendar, constants)
+    effects = _holidays_by_day(days, known, calendar, constants) if calendar.period == DAILY else []
     if calendar.period.length == PERIODS["week"].length:
-        return _holidays_by_week(days, known, constants)
-    return []
+        effects = _holidays_by_week(days, known, constants)
+    counts = ~(days >= np.datetime64(calendar.ordinary_from or "NaT", "D"))[:, None]
+    return [effect._replace(columns=effect.columns * counts) for effect in effects]
 
 
 def _holidays_by_week(starts: Times, known: Times, constants: Constants) -> list[Effect]:
