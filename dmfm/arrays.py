@@ -1,6 +1,7 @@
 """Array types and helpers that need only NumPy, so that reading files does not wait for SciPy."""
 
 from math import prod
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,3 +25,11 @@ def cells_in_use(x: Array) -> Mask:
 def flatten(x: Array) -> Array:
     """Reshape (time, d1, ..., dK) to (time, cells)."""
     return x.reshape(len(x), prod(x.shape[1:]))
+
+
+def column_names(table: Any) -> list[str]:
+    """Return those of a DataFrame of any kind or of a dictionary, and none for anything else."""
+    names = (
+        table if isinstance(table, dict) else getattr(table, "column_names", getattr(table, "columns", ()))
+    )
+    return list(map(str, names))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from itertools import count, product
+from typing import Any
 
 EVERY, POOL = "*", "other"
 
@@ -47,3 +48,11 @@ def short(label: str, most: int = 26) -> str:
 def method_name(entry: str) -> str:
     """Return the name in the results of a method, which for "models.py:Theta" is "Theta"."""
     return entry.rpartition(":")[2]
+
+
+def as_label(value: Any) -> str:
+    """Return an id as a series has it, so that 7 and 7.0 are both "7". A missing one is empty."""
+    text = str(value)
+    if isinstance(value, str):
+        return text
+    return "" if text in ("None", "nan", "<NA>", "NaT") else text.removesuffix(".0")

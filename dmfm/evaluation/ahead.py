@@ -1,5 +1,7 @@
 """The forecast that a study publishes: the library's, by the method as a backtest would run it."""
 
+from functools import partial
+
 from dmfm.errors import InputError, ModelFailure
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.record import Record, recorded_cutoffs
@@ -34,8 +36,9 @@ def forecast_ahead(history: History, settings: Settings) -> ModelOutput:
             raise InputError(chosen.refusals[name])
         with one_blas_thread():
             forecaster.refit(length)
+            again = partial(forecaster.forecast, range(length, length + 1), False)
             output = ModelOutput(
-                name, history, forecaster.forecast(range(length, length + 1)), record, is_scored=True
+                name, history, again(None), record, is_scored=True, again=None if model.detrended else again
             )
             output.require_finite()
         if not record.stretches:

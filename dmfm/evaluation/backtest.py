@@ -22,6 +22,7 @@ from dmfm.runtime.progress import log, time_left
 from dmfm.series.history import History
 from dmfm.series.panel import default_last
 from dmfm.series.routes import routes_of
+from dmfm.time.calendar import Holidays
 
 BLOCK = 25  # cutoffs in one job, unless no model would be refitted there
 SLOW_MAR_CELLS = 3600
@@ -39,8 +40,9 @@ def backtest(
     alpha: float | None = ALPHA,
     stable: bool = False,
     times: ArrayLike | None = None,
-    holidays: str | None = None,
+    holidays: Holidays = None,
     regressors: ArrayLike | None = None,
+    events: Any = None,
 ) -> Backtest:
     """Detrend raw counts, then refit and forecast at each of the last cutoffs.
 
@@ -58,7 +60,7 @@ def backtest(
     window : fit to this many latest periods rather than all
     alpha : the trend's smoothing weight; None for no detrending
     stable : hold the named linear methods' spectral radius below 1
-    times, holidays, regressors : for DMFMX and SeasonalNaive, as in `DMFMX.fit`
+    times, holidays, regressors, events : for DMFMX and SeasonalNaive, as in `DMFMX.fit`
 
     Notes
     -----
@@ -71,7 +73,7 @@ def backtest(
     >>> result.forecasts["iAR"].shape
     (20, 1, 8, 8)
     """
-    history = History.of(y, times, holidays, regressors)
+    history = History.of(y, times, holidays, regressors, events)
     settings = Settings(
         methods=methods,
         last=last,

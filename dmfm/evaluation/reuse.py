@@ -25,7 +25,7 @@ def trail_of(history: History, settings: Settings, setup: object, cutoffs: range
     if not isinstance(calendar.holidays, str):  # a list, which grows with the series; the times show it
         calendar = replace(calendar, holidays=())
     return Trail(
-        setup=fingerprint(setup, replace(settings, last=None), calendar, history.places),
+        setup=fingerprint(setup, replace(settings, last=None), calendar, history.places, history.events),
         first_refit=cutoffs.start,
         values=history.counts.digests(),
         in_advance=DenseCounts(np.column_stack(known)).digests(),

@@ -15,6 +15,7 @@ from dmfm.errors import DataWarning, InputError, counted, dimensions, require_co
 from dmfm.estimation.checks import require_memory
 from dmfm.forecast import labelled
 from dmfm.forecast.calibration import LEVELS, Estimates, tails_of
+from dmfm.forecast.effects import effects_of
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.paths import draw_paths, spread_paths
 from dmfm.forecast.places import forecast_places, place_columns
@@ -88,6 +89,15 @@ class Forecast:
     @property
     def times(self) -> np.ndarray:
         return self._sums.periods.times
+
+    @cached_property
+    def effects(self) -> "pd.DataFrame":
+        """Each period's total as the `usual` trips, and what `holidays`, each regressor and event add."""
+        import pandas as pd  # slow to load
+
+        if self._sums.asked.given or len(self._sums.labels) != 2:
+            raise InputError("only a forecast of each route between origins and destinations has effects")
+        return pd.DataFrame({"ds": self.times, **effects_of(self._sums.output)})
 
     def interval(self, level: float = 95) -> tuple[Array, Array]:
         """Lower and upper bounds, shaped like `mean`, that should hold `level` percent of outcomes."""
@@ -230,8 +240,14 @@ def forecast_by(
     bounds : the fit's own intervals, if it has any, as a function of the mean and a level
     """
     method, length = type(fit.model).__name__, len(history.counts)
-    forecasts = forecasts_by(fit, history, range(length, length + 1), horizon)
-    output = ModelOutput(method, history, forecasts, _record_of(fit, history, horizon))
+    again = partial(forecasts_by, fit, cutoffs=range(length, length + 1), horizon=horizon)
+    output = ModelOutput(
+        method,
+        history,
+        again(history),
+        _record_of(fit, history, horizon),
+        again=None if fit.model.detrended else again,
+    )
     output.require_finite()
     if size := output.explosion():
         warnings.warn(f"[explosion] the forecast by {method} {size}", DataWarning, stacklevel=3)

@@ -36,6 +36,7 @@ class ModelOutput:
     past : the series that the model saw, and what is known of the coming periods
     forecasts : from the one cutoff at the end of `past`
     is_scored : whether a scorecard will be made from its record
+    again : makes `forecasts` again from other things known ahead; None for a model that goes by none
     """
 
     method: str
@@ -43,6 +44,7 @@ class ModelOutput:
     forecasts: Forecasts
     given_record: Record | None
     is_scored: bool = False
+    again: Callable[[History], Forecasts] | None = None
     calibrations: MutableMapping[Aggregation, Calibration] = field(default_factory=WeakKeyDictionary)
 
     @cached_property

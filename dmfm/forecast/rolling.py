@@ -217,10 +217,13 @@ class Forecaster:
         """Say whether the fit at this cutoff was made without a warm start."""
         return self._fresh_at == cutoff
 
-    def forecast(self, cutoffs: range, is_floored: bool = False) -> Forecasts:
-        """Return the latest fit's forecasts from these cutoffs, in counts. If floored, none is below zero."""
+    def forecast(self, cutoffs: range, is_floored: bool = False, known: History | None = None) -> Forecasts:
+        """Return the latest fit's forecasts from these cutoffs, in counts. If floored, none is below zero.
+
+        `known` may be the same series, with other things known ahead.
+        """
         assert self._fit is not None
-        history = self._input.window(self._start, cutoffs[-1])
+        history = (known or self._input).window(self._start, cutoffs[-1])
         within = range(cutoffs.start - self._start, cutoffs.stop - self._start)
         with _reported(self._model):
             forecasts = forecasts_by(self._fit, history, within, self._horizon)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dmfm.arrays import Array, known_means
 from dmfm.forecast.calibration import LEVELS, Estimates
+from dmfm.forecast.effects import effects_of
 from dmfm.forecast.forecast import forecast_of
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.sums import Sums
@@ -38,6 +39,7 @@ class ForecastTables:
     by_route : (horizon, *routes.cells)
     totals : (horizon, sums), the sums of `totals_of` side by side
     places : (horizon, places, QUANTITIES)
+    effects : (horizon,) for each column of effects.csv
     explosion : how the forecast is far beyond anything seen, if it is
     rehearsal_rmse : one step ahead, in the record
     """
@@ -48,6 +50,7 @@ class ForecastTables:
     by_route: Estimates
     totals: Estimates
     places: Estimates
+    effects: dict[str, Array]
     explosion: str | None
     rehearsal_rmse: float | None
 
@@ -70,6 +73,7 @@ class ForecastTables:
                 )
             ),
             places=forecast._places(LEVELS),
+            effects=effects_of(output),
             explosion=output.explosion(),
             rehearsal_rmse=float(np.sqrt(known_means(squares.ravel()))),
         )
@@ -85,6 +89,7 @@ class ForecastTables:
         parts: dict[str, Any] = {
             part: Estimates(*map(padded, getattr(self, part), (0, 1, 1))) for part in PARTS
         }
+        parts["effects"] = {name: padded(values, 0) for name, values in self.effects.items()}
         return replace(self, times=np.append(times, self.times), **parts)
 
     def save(self, path: Path, key: str) -> None:
@@ -93,9 +98,10 @@ class ForecastTables:
             f"{part}_{name}": array for part in PARTS for name, array in getattr(self, part)._asdict().items()
         }
         arrays |= {"times": self.times, "routes": np.array(self.routes.chosen or (), int)}
-        save_arrays(
-            path, FORMAT_VERSION, {"key": key} | {name: getattr(self, name) for name in METADATA}, arrays
-        )
+        header = {"key": key, "effects": list(self.effects)} | {
+            name: getattr(self, name) for name in METADATA
+        }
+        save_arrays(path, FORMAT_VERSION, header, arrays | {"effects": np.array([*self.effects.values()])})
 
     @classmethod
     def stored(cls, path: Path, key: str) -> Self | None:
@@ -104,6 +110,7 @@ class ForecastTables:
             return None
         header, arrays = load_arrays(path, FORMAT_VERSION)
         found = {name: header[name] for name in METADATA}
+        found["effects"] = dict(zip(header["effects"], arrays["effects"]))
         found |= {
             part: Estimates(*(arrays[f"{part}_{name}"] for name in Estimates._fields)) for part in PARTS
         }

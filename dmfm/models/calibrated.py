@@ -1,6 +1,5 @@
 """The base of models that work in counts. It gives them fits, saving, and calibrated intervals."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,20 +12,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmfm.arrays import Array, Mask
-from dmfm.errors import DataWarning, dimensions, require_count
+from dmfm.errors import dimensions, require_count, warn_of
 from dmfm.estimation.checks import require_memory
 from dmfm.forecast import labelled
 from dmfm.forecast.forecast import Forecast, forecast_by
 from dmfm.models.diagnostics import USUAL_LAGS, Diagnostics, diagnose
 from dmfm.models.dmfmx.ensemble import training_length
+from dmfm.models.events import EventEffects
 from dmfm.models.network.model import NetworkModel, SpreadForecasts, is_sparse_network
 from dmfm.models.network.shares import ShareWeights
 from dmfm.models.storage import Parts, SaveableModel, save_fit
 from dmfm.series.building import from_arrays
 from dmfm.series.closures import Closure
 from dmfm.series.counts import changed
-from dmfm.series.history import History, with_closures
+from dmfm.series.history import History, known_doubts, with_closures, within_past_range
 from dmfm.series.seasons import OffSeasons
+from dmfm.time.calendar import Holidays
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +57,7 @@ class CountModel(SaveableModel):
     detrended: ClassVar[bool] = False
     has_intervals: ClassVar[bool] = True
     _spreads_unasked: ClassVar[bool] = False  # whether it takes any mostly empty series as a sparse network
-    _knows_seasons_off: ClassVar[bool] = False
+    _is_informed: ClassVar[bool] = False  # whether seasons off and events are allowed for around it
 
     @abstractmethod
     def learn(self, history: History) -> Any:
@@ -79,26 +80,34 @@ class CountModel(SaveableModel):
         y: ArrayLike,
         *,
         times: ArrayLike | None = None,
-        holidays: str | None = None,
+        holidays: Holidays = None,
         regressors: ArrayLike | None = None,
         closed: Sequence[Any] = (),
+        events: Any = None,
     ) -> "CountFit":
         """Fit to (T, d1, ..., dK) counts or a `Panel`, with NaN where they are missing.
 
         Parameters
         ----------
         times : the start of each period, from which the seasons follow
-        holidays : a country code such as "US"; by default, the weekdays that business-day times skip
+        holidays : a country code such as "US", or a list of one and of further days off. By default, the
+            weekdays that business-day times skip.
         regressors : (T, k) values that are known ahead of each period
         closed : dates without service, or dictionaries of `start`, `end` and `places`, as in a study.
             Past ones are gaps, and a coming period is scaled to the time for which it is open.
+        events : a table of past and coming ones, with `name`, `start`, `end` and perhaps `places`. Those of
+            one name share an effect.
         """
         closures = [Closure.of(span) for span in (closed if isinstance(closed, list | tuple) else [closed])]
-        return self.estimate(with_closures(History.of(y, times, holidays, regressors).copy(), closures))
+        return self.estimate(
+            with_closures(History.of(y, times, holidays, regressors, events).copy(), closures)
+        )
 
     def estimate(self, history: History, start: object = None) -> "CountFit":
         """Fit to a history, without checks. A sparse network's places are fitted in place of its routes."""
         in_service = self._seasons_off(history).masked(history)
+        if events := self._events(in_service, len(history.counts), len(history.counts)):
+            in_service = events.removed(in_service)
         if not (network := self._network(in_service)):
             return self._fit_of(history, self.learn(in_service))
         has_same_shares = isinstance(start, NetworkFit) and start._has_shares_of(history)
@@ -116,7 +125,10 @@ class CountModel(SaveableModel):
         return self._network_fit_of(history, self._from_parts(found), **network)
 
     def _seasons_off(self, history: History) -> OffSeasons:
-        return OffSeasons.of(history) if self._knows_seasons_off else OffSeasons.none()
+        return OffSeasons.of(history) if self._is_informed else OffSeasons.none()
+
+    def _events(self, history: History, known: int, periods: int) -> EventEffects | None:
+        return EventEffects.of(history, known, periods) if self._is_informed and history.events else None
 
     def _network(self, history: History) -> NetworkModel | None:
         is_spread = is_sparse_network(history) if self._spreads_unasked else history.counts.is_sparse
@@ -164,29 +176,40 @@ class CountFit:
     def forecast(self, horizon: int = 1, regressors: ArrayLike | None = None) -> Forecast:
         """Forecast `horizon` periods, given their regressors. Intervals come from recent errors."""
         require_count("horizon", horizon)
-        forecast = forecast_by(self, self._history.followed_by(regressors, horizon), horizon)
-        if doubt := self.model._seasons_off(self._history).doubt(forecast.times, self._history.labels):
-            warnings.warn(f"[off_season] {doubt}", DataWarning, stacklevel=2)
+        forecast = forecast_by(self, history := self._history.followed_by(regressors, horizon), horizon)
+        doubt = self.model._seasons_off(self._history).doubt(forecast.times, self._history.labels)
+        warn_of([f"[off_season] {doubt}"] if doubt else [])
+        warn_of(known_doubts(history, horizon) if self.model._is_informed else [])
         return forecast
 
     def forecast_from(self, history: History, origins: range, horizon: int) -> Array:
         """Return (cutoffs, horizon, *cells) forecasts, each from the values before a cutoff in `origins`."""
-        history, is_open = self._in_service(history, origins, horizon)
+        history, is_open, events = self._informed(history, origins, horizon)
+        usual = events.removed(history) if events else history
         forecasts = self.model.predict_each(
-            self._parameters, replace(history, values=history.values), origins, horizon
+            self._parameters, replace(usual, values=usual.values), origins, horizon
+        )
+        forecasts = (
+            events.on_routes(forecasts, np.add.outer(origins, range(horizon))) if events else forecasts
         )
         return forecasts * is_open[0][..., None] * is_open[1][..., None, :] if is_open else forecasts
 
-    def _in_service(self, history: History, cutoffs: range, horizon: int) -> tuple[History, list[Mask]]:
-        """Return the history without its seasons off, and the (cutoffs, horizon, places) that are open.
+    def _informed(
+        self, history: History, cutoffs: range, horizon: int
+    ) -> tuple[History, list[Mask], EventEffects | None]:
+        """Return the history without its seasons off, the places that are open, and any events' effects.
 
-        There is a mask for the origins and one for the destinations, or none if there are no seasons off.
+        There is a (cutoffs, horizon, places) mask for the origins and one for the destinations, or none if
+        there are no seasons off.
         """
-        if not (seasons := self.model._seasons_off(history.window(0, cutoffs.start))):
-            return history, []
-        targets = np.add.outer(cutoffs, range(horizon))
-        are_off = seasons.places_off(history.stamps_until(targets.max() + 1), history.counts.shape[1])
-        return seasons.masked(history), [~is_off[targets] for is_off in are_off]
+        targets, is_open = np.add.outer(cutoffs, range(horizon)), []
+        if seasons := self.model._seasons_off(history.window(0, cutoffs.start)):
+            are_off = seasons.places_off(history.stamps_until(targets.max() + 1), history.counts.shape[1])
+            history, is_open = seasons.masked(history), [~is_off[targets] for is_off in are_off]
+        # In-sample forecasts, as for the residuals, go by all the periods that the fit has seen.
+        known = max(cutoffs.start, min(len(self._history.counts), len(history.counts)))
+        history = within_past_range(history, known) if self.model._is_informed else history
+        return history, is_open, self.model._events(history, known, targets.max() + 1)
 
     def update(self, newer: ArrayLike, regressors: ArrayLike | None = None) -> Self:
         """Append the periods that follow on the calendar, keeping the parameters."""
@@ -230,8 +253,10 @@ class NetworkFit(CountFit):
 
     def spread_from(self, history: History, cutoffs: range, horizon: int) -> SpreadForecasts:
         """Do what `forecast_from` does, without building the array."""
-        history, is_open = self._in_service(history, cutoffs, horizon)
-        margins = self._network.margins(self._parameters, history, cutoffs, horizon, *is_open)
+        history, is_open, events = self._informed(history, cutoffs, horizon)
+        usual = events.removed(history) if events else history
+        margins = self._network.margins(self._parameters, usual, cutoffs, horizon, *is_open)
+        margins = events.on_margins(margins, np.add.outer(cutoffs, range(horizon))) if events else margins
         return SpreadForecasts(
             self._shares, history, cutoffs, margins, self._network.without, self._network.is_plain
         )

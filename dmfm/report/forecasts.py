@@ -23,7 +23,7 @@ from dmfm.series.routes import POOLED, Labels, PlaceIndex, RouteLayout, with_poo
 from dmfm.time.periods import Period
 
 FORMAT_VERSION = 1
-FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv", "places.csv")
+FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv", "places.csv", "effects.csv")
 SUMS = "sums"  # the folder
 ROW_GROUP, CSV_ROWS = 200_000, 80_000
 DIGITS, SMALLEST = 10, 1e-10  # in a CSV: the significant digits, and the size below which there are fewer
@@ -167,6 +167,7 @@ def write_forecast(
         "forecast": table,
         "totals": totals_table(labelled, forecast),
         "places": places_table(labelled, forecast),
+        "effects": _with_provenance(labelled, pa.table({"ds": _stamps(forecast.times), **forecast.effects})),
     }
     for name, rows in tables.items():
         write_csv(rows, labelled.panel.calendar.period, folder / f"{name}.csv")
@@ -181,7 +182,7 @@ def write_csv(table: pa.Table, period: Period, path: Path) -> None:
     labels = pa.array(period.labels(times)).take(index)
     table = table.set_column(table.column_names.index("ds"), "ds", labels)
     with path.open("w", encoding="utf-8", newline="") as file:
-        file.write(",".join(table.column_names) + "\n")
+        file.write(",".join(map(_csv_text, table.column_names)) + "\n")
         for lines in in_order(_csv_lines, table.combine_chunks().to_batches(CSV_ROWS)):
             file.write(lines)
 

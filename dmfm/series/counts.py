@@ -93,6 +93,10 @@ class Counts(ABC):
         """Mark as missing the routes of the places that these (periods, places) masks flag."""
 
     @abstractmethod
+    def scaled(self, periods: Integers, origins: Array, destinations: Array) -> Self:
+        """Multiply each route in these periods by the (periods, places) factors of its two ends."""
+
+    @abstractmethod
     def followed_by(self, newer: "Counts") -> Self:
         """Append the periods of `newer`, which has the same places."""
 
@@ -209,6 +213,11 @@ class DenseCounts(Counts):
 
     def with_gaps(self, origins: Mask, destinations: Mask) -> Self:
         return type(self)(np.where(origins[:, :, None] | destinations[:, None], np.nan, self.array))
+
+    def scaled(self, periods: Integers, origins: Array, destinations: Array) -> Self:
+        array = self.array.copy()
+        array[periods] *= origins[:, :, None] * destinations[:, None]
+        return type(self)(array)
 
     def followed_by(self, newer: Counts) -> Self:
         return type(self)(np.concatenate([self.array, newer.dense()]))

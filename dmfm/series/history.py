@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmfm.arrays import Array
+from dmfm.arrays import Array, column_names
+from dmfm.checks.finding import Finding
 from dmfm.errors import DataWarning, InputError, some
 from dmfm.estimation.checks import as_array, as_series
 from dmfm.estimation.moments import Sample
 from dmfm.series.closures import Closure, closed_places
 from dmfm.series.counts import Counts, DenseCounts, HasCounts, changed
+from dmfm.series.events import Event, event_doubts, events_in
 from dmfm.series.panel import Panel
 from dmfm.series.sparse import SparseCounts
-from dmfm.time.calendar import Calendar
+from dmfm.time.calendar import Calendar, Holidays
 from dmfm.time.frequency import infer_calendar, merge_repeated_times
 from dmfm.time.periods import MONTHS_A_YEAR, WEEKS_A_YEAR, Times
 
 SAVED = ("times", "regressors", "places", "regressor_names")
+FAR_OUTSIDE = 0.1  # of a regressor's past range. Each spring brings a warmest day so far.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class History(HasCounts):
     regressor_names : the regressors' column names, if they came with any
     travel_times : as in a `Panel`
     closures : the spans in which places have no service, for which a forecast is scaled down
+    events : those that are past, and those that are known to come
 
     Examples
     --------
@@ -54,24 +58,30 @@ class History(HasCounts):
     regressor_names: Sequence[str] | None = None
     travel_times: SparseCounts | None = None
     closures: Sequence[Closure] = ()
+    events: Sequence[Event] = ()
 
     @classmethod
     def of(
         cls,
         y: ArrayLike,
         times: ArrayLike | None = None,
-        holidays: str | None = None,
+        holidays: Holidays = None,
         regressors: ArrayLike | None = None,
+        events: Any = None,
     ) -> "History":
         """Build a history from an array, a masked array, a `Panel` or a DataArray."""
         labelled = Panel.from_xarray(y) if len(getattr(y, "dims", ())) == 3 else y
         values = _checked_counts(labelled.counts if isinstance(labelled, Panel) else labelled)
-        table, names = _as_regressors(regressors, len(values)), _column_names(regressors)
+        table, names = _as_regressors(regressors, len(values)), column_names(regressors) or None
         history = cls(values, regressors=table, regressor_names=names)
         if isinstance(labelled, Panel):
             places = (labelled.origins, labelled.destinations)
             history = changed(history, times=labelled.times, calendar=labelled.calendar, places=places)
             history = changed(history, travel_times=labelled.travel_times)
+        if events is not None:
+            if (times is None and history.times is None) or len(values.shape) != 3:
+                raise InputError("events need a series with times, origins and destinations")
+            history = changed(history, events=events_in(events))
         if times is None and not holidays:
             return history
         if times is None and history.times is None:
@@ -134,7 +144,10 @@ class History(HasCounts):
         late = self.travel_times
         parts = {"calendar": self.calendar.as_record(), "travel_times": None if late is None else late.arrays}
         closures = [[str(start), str(stop), places] for start, stop, places in self.closures]
-        return {name: getattr(self, name) for name in SAVED} | parts | {"closures": closures}
+        events = [[name, str(start), str(stop), places] for name, start, stop, places in self.events]
+        return (
+            {name: getattr(self, name) for name in SAVED} | parts | {"closures": closures, "events": events}
+        )
 
     @classmethod
     def from_parts(cls, values: Array | Counts, parts: Mapping[str, Any]) -> "History":
@@ -146,11 +159,15 @@ class History(HasCounts):
             Closure(np.datetime64(start), np.datetime64(stop), tuple(places))
             for start, stop, places in parts.get("closures", ())
         ]
-        return cls(values, calendar=calendar, travel_times=late, closures=closures, **saved)
+        events = [
+            Event(name, np.datetime64(start), np.datetime64(stop), tuple(places))
+            for name, start, stop, places in parts.get("events", ())
+        ]
+        return cls(values, calendar=calendar, travel_times=late, closures=closures, events=events, **saved)
 
     def followed_by(self, regressors: ArrayLike | None, periods: int) -> "History":
         """Append the regressors of the next `periods` periods. A DataFrame's are matched by name."""
-        more, names = _as_regressors(regressors, periods), _column_names(regressors)
+        more, names = _as_regressors(regressors, periods), column_names(regressors) or None
         if more is not None and names and self.regressor_names:
             more = more[:, _positions_of(self.regressor_names, names)]
         expected, got = (0 if table is None else table.shape[1] for table in (self.regressors, more))
@@ -179,7 +196,7 @@ def _joined_travel_times(history: History, more: History) -> SparseCounts | None
     return SparseCounts.joined([history.travel_times, newer])
 
 
-def _dated(history: History, times: Any, holidays: str | None) -> History:
+def _dated(history: History, times: Any, holidays: Holidays) -> History:
     """Put the series on the wall clock. A repeated hour has the sum of its counts, and mean regressors."""
     distinct, repeats = merge_repeated_times(times, np.ones((len(history.counts), 1)))
     if len(distinct) < len(history.counts):
@@ -196,11 +213,6 @@ def _as_regressors(regressors: ArrayLike | None, periods: int) -> Array | None:
     if table.ndim not in (1, 2) or len(table) != periods or np.isinf(table).any():
         raise InputError(f"got regressors of shape {table.shape}; expected ({periods}, k) with no infinities")
     return table.reshape(periods, -1)
-
-
-def _column_names(regressors: Any) -> list[str] | None:
-    names = getattr(regressors, "column_names", getattr(regressors, "columns", None))
-    return None if names is None else [str(name) for name in names]
 
 
 def _positions_of(wanted: Sequence[str], names: list[str]) -> list[int]:
@@ -251,3 +263,35 @@ def with_closures(history: History, closures: Sequence[Closure]) -> History:
         raise InputError(f"a closure names {some(sorted(unknown))}, which the series does not have")
     values = history.counts.with_gaps(*closed_places(closures, history.calendar, times, history.labels))
     return replace(history, values=values, closures=tuple(closures))
+
+
+def within_past_range(history: History, known: int) -> History:
+    """Hold each regressor after the `known` periods to the range that it had in those."""
+    if history.regressors is None:
+        return history
+    past = history.regressors[:known]
+    return changed(
+        history, regressors=np.clip(history.regressors, np.fmin.reduce(past), np.fmax.reduce(past))
+    )
+
+
+def known_doubts(history: History, horizon: int) -> list[Finding]:
+    """Return what is doubtful in the regressors and the events of the coming periods."""
+    known, doubts = len(history.counts), []
+    if history.events and (times := history.times_until(known + horizon)) is not None:
+        doubts += event_doubts(history.events, history.calendar.period, times, known, history.labels)
+    for name, column in zip(
+        regressor_names(history), () if history.regressors is None else history.regressors.T
+    ):
+        low, high, coming = np.fmin.reduce(column[:known]), np.fmax.reduce(column[:known]), column[known:]
+        if len(far := coming[np.maximum(low - coming, coming - high) > FAR_OUTSIDE * (high - low)]):
+            message = (
+                f"{name} is {far[0]:g} in a coming period, and is held to its past range, {low:g} to {high:g}"
+            )
+            doubts.append(Finding(message, code="regressor_range"))
+    return doubts
+
+
+def regressor_names(history: History) -> list[str]:
+    count = 0 if history.regressors is None else history.regressors.shape[1]
+    return list(history.regressor_names or (f"regressor {number + 1}" for number in range(count)))

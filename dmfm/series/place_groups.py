@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dmfm import ids
-from dmfm.arrays import Array
+from dmfm.arrays import Array, column_names
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, counted, some
+from dmfm.ids import as_label
 from dmfm.series.counts import Counts
 from dmfm.series.groups import LEFT_OUT, Groups, grouped_counts
 from dmfm.series.routes import Labels, PlaceSums, RouteList
@@ -107,7 +108,7 @@ def _groups_of_end(
             f'{end} is {asked!r:.60}; expected "each", "all", or a mapping from each place to its group'
         )
     group_of: dict[str, str] = {}
-    for place, group in ((_label(place), _label(group)) for place, group in asked.items()):
+    for place, group in ((as_label(place), as_label(group)) for place, group in asked.items()):
         if group and group_of.setdefault(place, group) != group:
             raise InputError(
                 f"{place} is in both {group_of[place]} and {group}; only groups of `routes` may overlap"
@@ -146,17 +147,15 @@ def over_routes(table: Any, labels: Labels) -> NamedSums:
 
 
 def _route_columns(table: Any) -> tuple[list[str], list[str], list[str], Array]:
-    columns = list(
-        table if isinstance(table, dict) else getattr(table, "column_names", getattr(table, "columns", ()))
-    )
+    columns = column_names(table)
     if lacking := [name for name in ROUTE_COLUMNS if name not in columns]:
         raise InputError(
             f"routes lacks {some(lacking)}; expected a table of origin, destination, group and perhaps weight"
         )
-    if misspelt := [name for name in map(str, columns) if name != WEIGHT and name.lower().startswith(WEIGHT)]:
+    if misspelt := [name for name in columns if name != WEIGHT and name.lower().startswith(WEIGHT)]:
         raise InputError(f"routes has the column {misspelt[0]}; name it {WEIGHT}, or leave it out")
     origins, destinations, groups = (
-        list(map(_label, np.asarray(table[name], object))) for name in ROUTE_COLUMNS
+        list(map(as_label, np.asarray(table[name], object))) for name in ROUTE_COLUMNS
     )
     if not all(origins + destinations + groups):
         raise InputError("the table of routes has a row with no origin, destination or group")
@@ -164,14 +163,6 @@ def _route_columns(table: Any) -> tuple[list[str], list[str], list[str], Array]:
     if weights.dtype.kind not in "biuf" or not np.isfinite(weights).all():
         raise InputError("the table of routes has a weight that is blank or no number")
     return origins, destinations, groups, weights.astype(float)
-
-
-def _label(value: Any) -> str:
-    """Return an id as a series has it, so that 7 and 7.0 are both "7". A missing one is empty."""
-    text = str(value)
-    if isinstance(value, str):
-        return text
-    return "" if text in ("None", "nan", "<NA>") else text.removesuffix(".0")
 
 
 def _positions(wanted: Sequence[str], known: Sequence[str]) -> np.ndarray:

@@ -146,6 +146,14 @@ class SparseCounts(Counts, np.lib.mixins.NDArrayOperatorsMixin):
             self.offsets, self.routes, np.nan_to_num(self.counts), *map(np.zeros_like, self.gaps())
         )
 
+    def scaled(self, periods: Integers, origins: Array, destinations: Array) -> Self:
+        counts = self.counts.copy()
+        for period, rows, columns in zip(periods, origins, destinations):
+            entries = slice(*self.offsets[period : period + 2])
+            origin, destination = np.divmod(self.routes[entries], len(columns))
+            counts[entries] *= rows[origin] * columns[destination]
+        return replace(self, counts=counts)
+
     def placed(self, rows: Integers, columns: Integers, shape: tuple[int, ...]) -> "SparseCounts":
         """Move the origins and destinations to these positions in a larger array."""
         (period, origin, destination), is_gap = self.coordinates, self.origin_gaps.all(axis=1, keepdims=True)

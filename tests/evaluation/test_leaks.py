@@ -60,3 +60,20 @@ def test_a_sum_and_its_interval_use_only_the_past(cli, keys):
         cli("forecast", "s.toml", "--as-of=2024-01-13")
         texts.append(Path("reports/s/as-of/2024-01-13/sums/week.csv").read_text())
     assert texts[0] == texts[1] and texts[0].count("\n") == 2
+
+
+def test_the_effects_of_events_use_only_the_past(counts):
+    y, days = counts()
+    y[::6, 0] *= 3
+    events = pd.DataFrame({"name": "fair", "start": days[::6], "end": days[::6], "places": ["0", ""] * 10})
+    settings = {"horizon": 3, "times": days, "events": events, "refit_every": 8}
+    before = dmfm.backtest(y, ["DMFMX"], 30, **settings)
+    for cutoff in (90, 102, 109):
+        after, seen = (
+            dmfm.backtest(np.concatenate([y[:cutoff], 5 * y[cutoff:]]), ["DMFMX"], 30, **settings),
+            slice(cutoff - 89),
+        )
+        assert_array_equal(before.forecasts["DMFMX"][seen], after.forecasts["DMFMX"][seen])
+        assert_array_equal(
+            np.array(before.interval("DMFMX"))[:, seen], np.array(after.interval("DMFMX"))[:, seen]
+        )

@@ -73,7 +73,7 @@ class DMFMX(CountModel):
     without: Sequence[str] = ()
     constants: Constants = field(default=Constants(), repr=False)
     _spreads_unasked: ClassVar[bool] = True
-    _knows_seasons_off: ClassVar[bool] = True
+    _is_informed: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ranks", None if self.ranks is None else as_ranks(self.ranks))
