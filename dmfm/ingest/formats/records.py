@@ -68,7 +68,7 @@ def _lists_to_read(document: Any, wanted: Wanted) -> dict[str, list[Any]]:
 def _lists_of_records(node: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
     if isinstance(node, list) and all(isinstance(record, dict) for record in node[:1]):
         yield path, node
-    elif isinstance(node, dict) and (records := _from_pandas(node)):
+    elif isinstance(node, dict) and (records := _from_pandas(node) or _from_lists(node)):
         yield path, records
     elif isinstance(node, dict):
         for key, child in node.items():
@@ -88,6 +88,19 @@ def _from_pandas(node: dict[str, Any]) -> list[Any]:
     if all(map(str.isdigit, rows)) and all(child.keys() == rows for child in children):
         return [{column: cells[row] for column, cells in node.items()} for row in rows]
     return []
+
+
+def _from_lists(node: dict[str, Any]) -> list[Any]:
+    """Return the records of an object that has an equally long list of values for each column, or else []."""
+    lengths = {len(child) if isinstance(child, list) else None for child in node.values()}
+    if (
+        len(node) < 2
+        or len(lengths) > 1
+        or None in lengths
+        or any(isinstance(each[0], dict | list) for each in node.values() if each)
+    ):
+        return []
+    return [dict(zip(node, row)) for row in zip(*node.values())]
 
 
 def _signs_of_paging(node: Any, name: str, records: int) -> Iterator[Finding]:
