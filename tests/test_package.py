@@ -40,7 +40,7 @@ def test_imports_stay_light(code, absent):
     assert "dmfm" in loaded.stdout and not set(absent.split()) & set(loaded.stdout.split())
 
 
-@pytest.mark.parametrize("name", ["library.md", "forecasting.md", "tutorial.md"])
+@pytest.mark.parametrize("name", ["library.md", "known-ahead.md", "tutorial.md"])
 def test_python_examples_run(name, cli):
     examples, namespace = blocks(ROOT / "docs" / name, "python"), {}
     assert examples

@@ -1,7 +1,7 @@
 """Checks on a forecast that is about to be published, and on what has changed since the one before it."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +16,6 @@ from dmfm.study import builtin
 from dmfm.study.files import toml_line
 
 if TYPE_CHECKING:  # they load SciPy, which `dmfm ingest` does not need
-    from dmfm.forecast.sums import Sums
     from dmfm.forecast.tables import ForecastTables
 
 MOST_NAMED = 5  # unusual periods
@@ -33,7 +32,7 @@ class Candidate:
     previous: IssueMetadata | None  # of the latest forecast from an earlier cutoff
     live_rmses: list[float]  # one step ahead, of each earlier forecast
     expected_rmse: float | None  # one step ahead
-    sums: Mapping[str, "Sums"]
+    doubts: list[Finding]
 
 
 def explosion(candidate: Candidate) -> Iterator[Finding]:
@@ -48,10 +47,9 @@ def future_regressors(candidate: Candidate) -> Iterator[Finding]:
     return missing_regressors(candidate.dataset, slice(len(candidate.dataset.panel.counts), None), "forecast")
 
 
-def doubtful_sums(code: str, candidate: Candidate) -> Iterator[Finding]:
-    for name, sums in candidate.sums.items():
-        doubts = (doubt for doubt in sums.doubts if doubt.code == code)
-        yield from (replace(doubt, message=f"in [sums.{name}], {doubt.message}") for doubt in doubts)
+def doubts_with(code: str, candidate: Candidate) -> Iterator[Finding]:
+    """Pass on what the forecast's own inputs and sums have given cause to doubt."""
+    return (doubt for doubt in candidate.doubts if doubt.code == code)
 
 
 def drift(candidate: Candidate) -> Iterator[Finding]:
@@ -71,6 +69,11 @@ def volume(candidate: Candidate) -> Iterator[Finding]:
         return
     dataset = candidate.dataset
     unaccepted = without_periods(dataset.judged, dataset.is_accepted)
+    if at_events := [
+        place for event in dataset.events for place in event.places
+    ]:  # whose gaps would move the total
+        sides = (np.isin(side, at_events) for side in (unaccepted.origins, unaccepted.destinations))
+        unaccepted = masked(unaccepted, *(np.tile(side, (len(unaccepted.counts), 1)) for side in sides))
     if dataset.seasons:  # the total jumps whenever such a place opens or closes
         seasonal = dataset.seasons.seasonal_places(len(unaccepted.origins))
         unaccepted = masked(unaccepted, *(np.tile(side, (len(unaccepted.counts), 1)) for side in seasonal))

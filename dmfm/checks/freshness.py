@@ -20,6 +20,7 @@ from dmfm.ingest.assemble.series import as_closures
 from dmfm.ingest.inputs import Inputs
 from dmfm.publish.issued import IssuedForecast, positions_among
 from dmfm.series.closures import Closure, closed_places, until_reopening
+from dmfm.series.events import Event, affected_places
 from dmfm.series.panel import Panel, masked, without_periods
 from dmfm.series.seasons import OffSeasons
 from dmfm.sources.addresses import redact
@@ -55,6 +56,7 @@ class Dataset:
     seasons: OffSeasons = field(default_factory=OffSeasons.none)
     names: dict[str, str] = field(default_factory=dict)  # of the places
     regressors: np.ndarray | None = None  # a row for each period, and for each period of the forecast
+    events: Sequence[Event] = ()
     set_aside: Mask | None = None  # the periods that the checks keep from the forecast
     findings: list[Finding] = field(default_factory=list)  # those to report; the provenance has old ones too
 
@@ -71,13 +73,23 @@ class Dataset:
 
     @cached_property
     def judged(self) -> Panel:
-        """The series that the checks see: the trusted one, with gaps in its seasons off."""
-        panel = self.trusted
+        """The series that the checks see: the trusted one, with gaps in its seasons off and at its events."""
+        panel, labels = self.trusted, (self.panel.origins, self.panel.destinations)
+        if self.seasons:
+            panel = masked(panel, *self.seasons.places_off(panel.stamps, len(panel.origins)))
         return (
-            masked(panel, *self.seasons.places_off(panel.stamps, len(panel.origins)))
-            if self.seasons
+            masked(panel, *affected_places(self.events, panel.calendar.period, panel.stamps, labels))
+            if self.events
             else panel
         )
+
+    @cached_property
+    def has_network_event(self) -> Mask:
+        """For each period, whether an event of the whole network can affect it."""
+        whole = [event for event in self.events if not event.places]
+        if not whole:
+            return np.zeros(len(self.panel.counts), bool)
+        return affected_places(whole, self.panel.calendar.period, self.panel.stamps, [[""]])[0][:, 0]
 
     @cached_property
     def is_season_off(self) -> Mask:

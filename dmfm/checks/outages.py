@@ -30,7 +30,7 @@ def outages(dataset: Dataset) -> Mask:
     is_empty, usual = trips == 0, np.nan_to_num(usual_totals(panel, trips))
     run = np.cumsum(trips > 0)
     is_outage = is_empty & (np.bincount(run, usual * is_empty)[run] >= ENOUGH)
-    return is_outage & ~dataset.is_accepted
+    return is_outage & ~dataset.is_accepted & ~dataset.has_network_event
 
 
 def missing_rows(dataset: Dataset) -> Iterator[Finding]:

@@ -45,7 +45,15 @@ READER_CODES = (
     *("merge_conflict", "utc_times", EARLIER_RELEASE),
 )
 FRAME_CODES = ("negative_counts", "repeated_rows")
-SUM_CODES = ("sum_places", "sum_gaps", "few_errors")
+DOUBT_CODES = (
+    "sum_places",
+    "sum_gaps",
+    "few_errors",
+    "new_events",
+    "event_places",
+    "regressor_range",
+    "stock",
+)
 
 
 class Check(NamedTuple):
@@ -100,7 +108,7 @@ CHECKS = {
     "old_data": Check(Dataset, freshness.old_data),
     "explosion": Check(Candidate, forecasts.explosion),
     "future_regressors": Check(Candidate, forecasts.future_regressors),
-    **{code: Check(Candidate, partial(forecasts.doubtful_sums, code)) for code in SUM_CODES},
+    **{code: Check(Candidate, partial(forecasts.doubts_with, code)) for code in DOUBT_CODES},
     "drift": Check(Candidate, forecasts.drift),
     "volume": Check(Candidate, forecasts.volume),
     "top_places": Check(Candidate, forecasts.top_places),

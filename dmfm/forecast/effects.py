@@ -48,9 +48,13 @@ def _taken_away(history: History) -> Iterator[History | None]:
         else set()
     )
     for name in reversed(dict.fromkeys(event.name for event in history.events)):
-        gone = {event for event in coming if event.name == name}
-        history = changed(history, events=[event for event in history.events if event not in gone])
-        yield history if gone else None
+        history = changed(
+            history,
+            events=[
+                event._replace(is_muted=event.is_muted or event.name == name) for event in history.events
+            ],
+        )
+        yield history if any(event.name == name for event in coming) else None
     for column in reversed(range(len(regressor_names(history)))):
         regressors = np.array(history.regressors)
         regressors[known:, column] = np.nan  # for which its mean stands in

@@ -18,7 +18,7 @@ from dmfm.forecast.calibration import LEVELS, Estimates, tails_of
 from dmfm.forecast.effects import effects_of
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.paths import draw_paths, spread_paths
-from dmfm.forecast.places import forecast_places, place_columns
+from dmfm.forecast.places import PlaceForecast, place_columns
 from dmfm.forecast.record import Record
 from dmfm.forecast.rolling import ArrayForecasts, Decomposition, forecasts_by
 from dmfm.forecast.sums import Sums
@@ -217,8 +217,7 @@ class Forecast:
         return Estimates(mean, *np.split(self._quantiles(tails_of(LEVELS), routes), 2))
 
     def _places(self, levels: Sequence[float]) -> Estimates:
-        output = self._sums.output
-        mean, *bounds = forecast_places(output.coming, output.past, output.record if levels else None, levels)
+        mean, *bounds = PlaceForecast(self._sums.output).estimates(levels)
         for side in bounds:  # a balance of zero may still go either way
             side[..., :-1] = self._sums.none_if_closed(mean[..., :-1], side[..., :-1])
         return Estimates(mean, *bounds)

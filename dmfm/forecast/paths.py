@@ -21,8 +21,10 @@ def draw_paths(forecast: Array, cells: PastForecasts, count: int, rng: np.random
     """Draw (count, steps, cells) paths around a (steps, cells) forecast, given the past ones of its cells."""
     total, weights = cells.total(), rng.normal(size=(count, len(cells.forecasts)))
     of_cells, of_total = Calibration(cells), Calibration(total, is_counts=not (cells.actual[:, 0] < 0).any())
-    paths = of_cells.quantiles(forecast, _shares(cells, of_cells, weights, rng))
-    totals = of_total.quantiles(forecast.sum(axis=1, keepdims=True), _shares(total, of_total, weights, rng))
+    paths = of_cells.quantiles(forecast, joint_shares(cells, of_cells, weights, rng))
+    totals = of_total.quantiles(
+        forecast.sum(axis=1, keepdims=True), joint_shares(total, of_total, weights, rng)
+    )
     lowest, highest = of_cells.quantiles(forecast, RANGE)
     room = np.maximum(paths - lowest, 0) * (highest - lowest)
     paths += (
@@ -33,7 +35,9 @@ def draw_paths(forecast: Array, cells: PastForecasts, count: int, rng: np.random
     return np.maximum(paths, 0) if of_cells.is_counts else paths
 
 
-def _shares(past: PastForecasts, calibration: Calibration, weights: Array, rng: np.random.Generator) -> Array:
+def joint_shares(
+    past: PastForecasts, calibration: Calibration, weights: Array, rng: np.random.Generator
+) -> Array:
     """Return (count, steps, cells) uniform draws. A cell that has had no error is independent of the rest."""
     errors = calibration.errors(past.actual, past.forecasts)
     limit = WIDEST_ERROR * known_means(np.abs(errors))

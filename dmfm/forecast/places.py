@@ -6,17 +6,19 @@ the root of the arrivals and departures that were expected so far.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dmfm.arrays import Array
-from dmfm.forecast.calibration import Calibration, Estimates, is_whole
+from dmfm.forecast.calibration import Calibration, Estimates, is_whole, tails_of
 from dmfm.forecast.labelled import estimate_columns
-from dmfm.forecast.record import PastForecasts, Record, recorded_cutoffs
+from dmfm.forecast.output import ModelOutput
+from dmfm.forecast.paths import joint_shares
+from dmfm.forecast.record import PastForecasts, recorded_cutoffs
 from dmfm.series.arrivals import counted_arrivals, expected_arrivals, lag_shares
 from dmfm.series.history import History
-from dmfm.series.route_values import RouteForecast
 from dmfm.series.routes import PlaceIndex, totals_of
 
 QUANTITIES = ("departures", "arrivals", "balance")
@@ -24,32 +26,74 @@ TRAVEL_PERIODS = 1500  # the latest periods, from which travel times are estimat
 FEW_TRIPS = 3  # the errors of a balance that is made of fewer say little about their scale
 
 
-def forecast_places(
-    coming: RouteForecast, history: History, record: Record | None, levels: Sequence[float]
-) -> Estimates:
-    """Return the (horizon, places, QUANTITIES) forecast, in the order of a `PlaceIndex`.
+@dataclass(frozen=True, eq=False)
+class PlaceForecast:
+    """The places of a model's output, in the order of a `PlaceIndex`."""
 
-    With no `record` there are no intervals.
-    """
-    index, travel = PlaceIndex.of(*history.labels), _Travel(history, len(coming))
-    arrivals = travel.expected(range(length := len(history.counts), length + 1), coming.arrivals[None])[0]
-    leaving, arriving = index.by_place(coming.departures, arrivals)
-    mean = np.dstack([leaving, arriving, np.cumsum(arriving - leaving, axis=0)])
-    if record is None:
-        return Estimates(mean, *np.zeros((2, 0, *mean.shape)))
-    sums = totals_of(len(index.origins), len(index.destinations))
-    forecasts, actual = record.laid_out(sums["destination"])
-    past_departures = record.of(sums["origin"])
-    past_arrivals = PastForecasts.of_periods(
-        travel.expected(record.cutoffs, forecasts), travel.counted(record.cutoffs, actual), history
-    )
-    _, *of_departures = Calibration(past_departures).estimates(coming.departures, levels)
-    _, *of_arrivals = Calibration(past_arrivals).estimates(arrivals, levels)
-    of_balance = _balance_bounds(index, past_departures, past_arrivals, mean, levels)
-    sides = zip(of_departures, of_arrivals, of_balance)
-    return Estimates(
-        mean, *(np.stack([*index.by_place(*ends), balance], axis=-1) for *ends, balance in sides)
-    )
+    output: ModelOutput
+
+    @cached_property
+    def mean(self) -> Array:
+        """The (horizon, places, QUANTITIES) forecast."""
+        leaving, arriving = self._index.by_place(self.output.coming.departures, self._arrivals)
+        return np.dstack([leaving, arriving, np.cumsum(arriving - leaving, axis=0)])
+
+    def estimates(self, levels: Sequence[float]) -> Estimates:
+        """Return that with its bounds at these levels."""
+        if not levels:
+            return Estimates(self.mean, *np.zeros((2, 0, *self.mean.shape)))
+        coming = self.output.coming.departures, self._arrivals
+        ends = (Calibration(past).quantiles(mean, tails_of(levels)) for past, mean in zip(self._past, coming))
+        balances = self._balances(Calibration(self._past_balances, is_counts=False), tails_of(levels))
+        if is_whole(self._past[0].actual[:, 0]):
+            balances = np.rint(balances) + 0.0  # adding 0 turns -0 into 0
+        return Estimates(self.mean, *np.split(np.stack([*self._index.by_place(*ends), balances], axis=-1), 2))
+
+    def balance_paths(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw (count, horizon, places) joint paths of the balances."""
+        calibration = Calibration(past := self._past_balances, is_counts=False)
+        return self._balances(
+            calibration, joint_shares(past, calibration, rng.normal(size=(count, len(past.actual))), rng)
+        )
+
+    @cached_property
+    def _index(self) -> PlaceIndex:
+        return PlaceIndex.of(*self.output.past.labels)
+
+    @cached_property
+    def _travel(self) -> "_Travel":
+        return _Travel(self.output.past, len(self.output.coming))
+
+    @cached_property
+    def _arrivals(self) -> Array:
+        length = len(self.output.past.counts)
+        return self._travel.expected(range(length, length + 1), self.output.coming.arrivals[None])[0]
+
+    @cached_property
+    def _past(self) -> tuple[PastForecasts, PastForecasts]:
+        """The past forecasts of the departures, and those of the arrivals."""
+        record, travel, sums = self.output.record, self._travel, totals_of(*self.output.past.counts.shape[1:])
+        forecasts, actual = record.laid_out(sums["destination"])
+        moved = travel.expected(record.cutoffs, forecasts), travel.counted(record.cutoffs, actual)
+        return record.of(sums["origin"]), PastForecasts.of_periods(*moved, record.history)
+
+    @cached_property
+    def _past_balances(self) -> PastForecasts:
+        """The errors of the balances, each over the root of its volume, as outcomes of a forecast of zero."""
+        departures, by_place = self._past[0], self._index.by_place
+        leaving, arriving = by_place(*(past.actual - past.forecasts for past in self._past))
+        volumes = np.cumsum(np.abs(by_place(*(past.forecasts for past in self._past))).sum(axis=0), axis=1)
+        errors = np.where(
+            volumes >= FEW_TRIPS, np.cumsum(arriving - leaving, axis=1) / np.sqrt(volumes + 1), np.nan
+        )
+        return replace(
+            departures, forecasts=np.zeros_like(errors), actual=errors, lengths=departures.lags + 1
+        )
+
+    def _balances(self, calibration: Calibration, shares: Array) -> Array:
+        expected = np.cumsum(np.abs(self.mean[..., :2]).sum(axis=2), axis=0)
+        multiples = calibration.quantiles(np.zeros_like(expected), shares)
+        return self.mean[..., 2] + multiples * np.sqrt(expected + 1) * (expected > 0)
 
 
 def place_columns(
@@ -60,26 +104,6 @@ def place_columns(
     for index, name in enumerate(QUANTITIES):
         columns |= estimate_columns(name, Estimates(*(part[..., index] for part in places)), levels)
     return columns
-
-
-def _balance_bounds(
-    index: PlaceIndex,
-    departures: PastForecasts,
-    arrivals: PastForecasts,
-    mean: Array,
-    levels: Sequence[float],
-) -> Array:
-    """Return the (2, levels, horizon, places) bounds of the balance in the (horizon, places, 3) `mean`."""
-    leaving, arriving = index.by_place(*(past.actual - past.forecasts for past in (departures, arrivals)))
-    volumes = np.cumsum(np.abs(index.by_place(departures.forecasts, arrivals.forecasts)).sum(axis=0), axis=1)
-    errors = np.where(
-        volumes >= FEW_TRIPS, np.cumsum(arriving - leaving, axis=1) / np.sqrt(volumes + 1), np.nan
-    )
-    past = replace(departures, forecasts=np.zeros_like(errors), actual=errors, lengths=departures.lags + 1)
-    expected = np.cumsum(np.abs(mean[..., :2]).sum(axis=2), axis=0)
-    _, *multiples = Calibration(past, is_counts=False).estimates(np.zeros_like(expected), levels)
-    bounds = mean[..., 2] + np.array(multiples) * np.sqrt(expected + 1) * (expected > 0)
-    return np.rint(bounds) + 0.0 if is_whole(departures.actual[:, 0]) else bounds  # adding 0 turns -0 into 0
 
 
 class _Travel:

@@ -5,24 +5,26 @@ import zipfile
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmfm.checks.finding import messages
-from dmfm.errors import InputError
+from dmfm.errors import InputError, some
 from dmfm.ingest import values
 from dmfm.ingest.aggregate.times import read_times
 from dmfm.ingest.assemble.labels import Spellings, tidy
 from dmfm.ingest.formats.columns import MissingColumn
 from dmfm.ingest.formats.opener import Opener
 from dmfm.runtime.progress import warn
+from dmfm.series import events
 from dmfm.series.aggregation import Aggregation
+from dmfm.series.events import Event
 from dmfm.series.place_groups import ROUTE_COLUMNS, WEIGHT
 from dmfm.sources.addresses import redact
 from dmfm.study.keys import Study, SumSettings
@@ -33,6 +35,7 @@ from dmfm.time.periods import DAILY, MINUTE, PERIODS, Period, Times
 GTFS_STOPS = "stops.txt"
 OTHER_NAMES = {  # of columns, such as those that GBFS and GTFS have
     "weight": ("weights",),
+    "places": ("place", "stations"),
     "id": ("station_id", "stop_id"),
     "longitude": ("lon", "stop_lon"),
     "latitude": ("lat", "stop_lat"),
@@ -178,27 +181,58 @@ def read_stations(study: Study, path: Path) -> Stations:
     return Stations(known_ids, *degrees[:, known])
 
 
-def gbfs_stations_address(path: Path) -> str | None:
-    """Return the address of the stations if the file is a gbfs.json, which only lists a system's feeds."""
+def gbfs_feeds(path: Path) -> dict[str, str]:
+    """Return each feed's address by its name, if the file is a gbfs.json."""
     with suppress(ValueError, LookupError, TypeError, AttributeError, StopIteration):
         data = json.loads(path.read_bytes())["data"]
         feeds = data.get("feeds") or next(iter(data.values()))["feeds"]  # before version 3, by language
-        address = next(feed["url"] for feed in feeds if feed["name"] == "station_information")
-        return address if address.startswith(("http://", "https://")) else None
-    return None
+        return {
+            feed["name"]: feed["url"] for feed in feeds if feed["url"].startswith(("http://", "https://"))
+        }
+    return {}
+
+
+def read_events(study: Study, path: Path, places: Sequence[str]) -> list[Event]:
+    """Read the study's events, with their places spelled as the series has them."""
+    assert study.events
+    table, spellings = (
+        SideTable.read(study, path, events.COLUMNS, [events.PLACES]),
+        Spellings(places, study.series.merge, ()),
+    )
+    if not all(map(str.strip, table.columns["start"] + table.columns["end"])):
+        raise InputError(f"{table.file} has an event with no start or no end")
+    both = replace(
+        table, columns={"time": table.columns["start"] + table.columns["end"]}
+    )  # which are written alike
+    starts, ends = np.split(both.times("time", study.source.timezone, study.events.time_format), 2)
+    listed = (
+        values.clean_labels(text.split(";")) for text in table.columns.get(events.PLACES, [""] * len(starts))
+    )
+    where = [";".join(filter(None, map(spellings.name, labels))) for labels in listed]
+    return events.events_in({"name": table.names("name"), "start": starts, "end": ends, events.PLACES: where})
 
 
 def _coordinate(text: str) -> float:
     return values.parse_number(text.replace(",", ".")).get(".", np.nan)
 
 
-def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) -> np.ndarray:
-    """Read the study's regressors from `path` as an array (times, regressors), with NaN where missing.
+def read_regressors(study: Study, paths: Sequence[Path], times: Times, calendar: Calendar) -> np.ndarray:
+    """Read the study's regressors as (times, regressors), with NaN where missing. A later table wins."""
+    merged: Any = np.nan
+    for path in paths:
+        merged = np.where(np.isnan(own := _regressors_in(study, path, times, calendar)), merged, own)
+    if np.isnan(merged).all():
+        raise InputError(f"{some([path.name for path in paths])} has no values for the series' dates")
+    return np.asarray(merged)
+
+
+def _regressors_in(study: Study, path: Path, times: Times, calendar: Calendar) -> np.ndarray:
+    """Read one table of regressors.
 
     A period takes the mean of the file's rows within it. A row for a longer period, such as a day in an
     hourly series, applies to every period that it covers.
     """
-    settings, file = study.regressors, path.name
+    settings = study.regressors
     assert settings
     table = SideTable.read(study, path, (settings.time, *settings.columns))
     written = table.times(settings.time, study.source.timezone, settings.time_format)
@@ -208,10 +242,7 @@ def read_regressors(study: Study, path: Path, times: Times, calendar: Calendar) 
     if frequency.is_intraday and not calendar.period.is_intraday:
         rows[~_overlaps_hours(written, frequency, calendar)] = np.nan
     period = max(frequency, calendar.period, key=lambda period: period.length)
-    means = _means(rows, period.floor(written), period.floor(times))
-    if np.isnan(means).all():
-        raise InputError(f"{file} has no values for the series' dates")
-    return means
+    return _means(rows, period.floor(written), period.floor(times))
 
 
 def _overlaps_hours(written: Times, frequency: Period, calendar: Calendar) -> np.ndarray:

@@ -82,7 +82,12 @@ class EventEffects:
             [[side.index(place) if place in side else LEFT_OUT for place in places] for side in labels], int
         )
         names = dict.fromkeys(event.name for event in history.events)
-        exposures = [each for name in names if (each := _exposure(history, name, places, periods))]
+        muted = {event.name for event in history.events if event.is_muted}
+        exposures = [
+            each
+            for name in names
+            if (each := _exposure(history, name, places, known if name in muted else periods))
+        ]
         observed = np.full((periods, 2, len(places) + 1), np.nan)
         for side, totals in enumerate((counts.departures, counts.arrivals)):
             observed[:known, side, :-1] = totals[:, ends[side]] * (ends[side] != LEFT_OUT)

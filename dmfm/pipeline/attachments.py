@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dmfm.errors import HostError, InputError
 from dmfm.ingest.recipe import Zoning
-from dmfm.ingest.side_files import gbfs_stations_address, read_stations
+from dmfm.ingest.side_files import gbfs_feeds, read_stations
 from dmfm.pipeline.run import Run
 from dmfm.runtime.files import fingerprint
 from dmfm.runtime.progress import log, untracked
@@ -17,6 +17,7 @@ from dmfm.sources.addresses import Address, is_url, mirrored, redact, url_path
 from dmfm.sources.downloads import transport_for
 
 MOST_RETRIES = 2  # for a map
+Fetch = Callable[[Run, str, str, Path], None]  # from the kind of table and its address, to a path
 
 
 def find_attachment(run: Run, place: str) -> Path:
@@ -82,29 +83,32 @@ def find_shapes(run: Run, panel: Panel) -> Path | str:
         return f"{redact(place)} could not be fetched"
 
 
-def regressors_file(run: Run) -> Path | None:
-    if not (settings := run.study.regressors):
-        return None
-    return run.study.path(settings.file) if settings.file else _stored(run, "regressors", str(settings.url))
+def side_file(run: Run, kind: str, place: str) -> Path:
+    """Return the path of a table that may change, or of its last copy if the `place` is an address."""
+    return _stored(run, kind, place) if is_url(place) else run.study.path(place)
 
 
 def stations_file(run: Run) -> Path | None:
-    if not (place := run.study.source.stations):
-        return None
-    return _stored(run, "stations", place) if is_url(place) else run.study.path(place)
+    return side_file(run, "stations", place) if (place := run.study.source.stations) else None
 
 
 def refresh_regressors(run: Run) -> str | None:
     """Fetch the regressors again, since a weather forecast changes. If that fails, return why."""
-    url = run.study.regressors and run.study.regressors.url
-    return _refresh(run, "regressors", url, _fetch_copy) if url else None
+    urls = filter(is_url, run.study.regressors.tables if run.study.regressors else ())
+    return "; ".join(filter(None, [_refresh(run, "regressors", url, _fetch_copy) for url in urls])) or None
 
 
 def refresh_stations(run: Run) -> None:
     """Fetch a live list of stations again, since new ones open."""
-    url = run.study.source.stations or ""
-    if is_url(url) and (failure := _refresh(run, "stations", url, _fetch_stations)):
-        log.warning("the stations could not be fetched, so the last copy is used: %s", failure)
+    if place := run.study.source.stations:
+        refreshed(run, "stations", place, _fetch_stations)
+
+
+def refreshed(run: Run, kind: str, place: str, fetch: Fetch | None = None) -> Path:
+    """Return the `side_file`, fetched again if it is remote. A failure only warns if there is a copy."""
+    if is_url(place) and (failure := _refresh(run, kind, place, fetch or _fetch_copy)):
+        log.warning("the %s could not be fetched, so the last copy is used: %s", kind, failure)
+    return side_file(run, kind, place)
 
 
 def _stored(run: Run, kind: str, url: str) -> Path:
@@ -116,7 +120,7 @@ def _stored_name(url: str) -> str:
     return f"{fingerprint(url)[:8]}-{name}"
 
 
-def _refresh(run: Run, kind: str, url: str, fetch: Callable[[Run, str, str, Path], None]) -> str | None:
+def _refresh(run: Run, kind: str, url: str, fetch: Fetch) -> str | None:
     """Renew the stored copy of a table that changes. If that fails and there is a copy, return why."""
     stored = _stored(run, kind, url)
     if stored.exists() and run.access.network in ("if missing", "never"):
@@ -145,5 +149,5 @@ def _fetch_copy(run: Run, kind: str, url: str, target: Path) -> None:
 def _fetch_stations(run: Run, kind: str, url: str, target: Path) -> None:
     """Fetch a list of stations. A GBFS discovery file is followed to the list that it names."""
     _fetch_copy(run, kind, url, target)
-    if feed := gbfs_stations_address(target):
+    if feed := gbfs_feeds(target).get("station_information"):
         _fetch_copy(run, kind, feed, target)

@@ -15,7 +15,7 @@ from dmfm.pipeline.publication import NewForecast, Publication
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.scoring import scorer_for
 from dmfm.pipeline.seen import save_seen
-from dmfm.pipeline.sums import asked_sums, named_sums
+from dmfm.pipeline.sums import asked_sums, named_sums, sum_doubts
 from dmfm.publish import outputs
 from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
@@ -63,7 +63,7 @@ def replay_forecast(run: Run, dataset: Dataset) -> None:
     labelled = LabelledPanel(dataset.study, dataset.panel, dataset.names)
     output, forecast = inputs.forecast()
     sums = named_sums(asked_sums(run.study, dataset.panel), lambda: output)
-    warn([doubt for each in sums.values() for doubt in each.doubts])
+    warn(inputs.doubts + sum_doubts(sums))
     tables = {name: SumTable.of(labelled, each) for name, each in sums.items()}
     with locked(run.as_of_folder), staged(run.as_of_folder) as stage:
         write_forecast(labelled, forecast, forecast_table(labelled, forecast), tables, stage)
@@ -96,11 +96,13 @@ def _current_forecast(run: Run, dataset: Dataset) -> NewForecast:
         forecast := ForecastTables.stored(run.store.forecast, inputs.key)
     ):
         log.info("The forecast is up to date")
-        return NewForecast(forecast, cache(lambda: outputs.load_output(path).output), inputs.key)
+        return NewForecast(
+            forecast, cache(lambda: outputs.load_output(path).output), inputs.key, inputs.doubts
+        )
     with run.working("forecast"):
         output, forecast = inputs.forecast()
     published = read_status(run.report_folder).forecast
     run.store.keep_outputs(published.key if published else None)
     outputs.save_output(output, dataset.panel.provenance, path)
     forecast.save(run.store.forecast, inputs.key)
-    return NewForecast(forecast, lambda: output, inputs.key)
+    return NewForecast(forecast, lambda: output, inputs.key, inputs.doubts)

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dmfm.checks.finding import Finding
 from dmfm.checks.forecasts import Candidate
 from dmfm.checks.freshness import Dataset
 from dmfm.evaluation.metrics import RMSE
@@ -20,7 +21,8 @@ from dmfm.forecast.sums import Sums
 from dmfm.forecast.tables import ForecastTables, listed_means
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.scoring import scored_name, stored_test_losses
-from dmfm.pipeline.sums import named_sums
+from dmfm.pipeline.stock import STOCK, StockTable, stock_table
+from dmfm.pipeline.sums import named_sums, sum_doubts
 from dmfm.publish import live
 from dmfm.publish.database import add_to_outbox
 from dmfm.publish.issued import IssuedForecast, IssueMetadata, archive_forecast, grid_of, latest_per_cutoff
@@ -36,7 +38,9 @@ from dmfm.report.forecasts import (
     joined_sums,
     method_in,
     places_table,
+    with_provenance,
     write_forecast,
+    write_rows,
 )
 from dmfm.report.scorecard import SCORECARD, verdicts, write_scores
 from dmfm.runtime.files import array_digest, fingerprint
@@ -58,6 +62,7 @@ class NewForecast(NamedTuple):
     tables: ForecastTables
     output: Callable[[], ModelOutput]
     key: str
+    doubts: list[Finding]  # about what is known ahead
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +88,18 @@ class Publication:
             live_rmses=RMSE.score(first_steps["squares"], first_steps["cells"]).tolist(),
             expected_rmse=self._backtest_scores.get("rmse_counts")
             or (earlier[0].rehearsal_rmse if earlier else None),
-            sums=named_sums(self.asked, self.forecast.output),
+            doubts=[
+                *self.forecast.doubts,
+                *sum_doubts(self._sums),
+                *(self._stock.doubts if self._stock else ()),
+            ],
         )
 
     def publish(self, status: Status) -> None:
         """Archive the forecast, then replace the public files. In that order, a kill never loses one."""
-        run, folder, (forecast, output, key) = self.run, self.run.report_folder, self.forecast
+        run, folder, (forecast, output, key, _) = self.run, self.run.report_folder, self.forecast
         labelled = self._labelled
-        sums = {name: SumTable.of(labelled, each) for name, each in self.candidate.sums.items()}
+        sums = {name: SumTable.of(labelled, each) for name, each in self._sums.items()}
         with run.working("scorecard", is_slow=False):
             card = scorecard(
                 {"test": stored_test_losses(run, self.scorer, key, output), "live": self._live},
@@ -114,6 +123,8 @@ class Publication:
         )
         with staged(folder) as stage:
             write_forecast(labelled, forecast, table, sums, stage)
+            if self._stock:
+                write_rows(with_provenance(labelled, self._stock.rows), stage / STOCK)
             live.write_ledger(self._live, stage)
             write_scores(live.live_table(self._live, self._backtest_scores), stage / "live.csv")
             write_scores(
@@ -123,12 +134,22 @@ class Publication:
             write_status(
                 replace(status, state="published", forecast=published, sums=list(sums), verdicts=said), stage
             )
+        if not self._stock:
+            (folder / STOCK).unlink(missing_ok=True)
         for name in set(status.sums) - set(sums):
             (folder / SUMS / f"{name}.csv").unlink(missing_ok=True)
 
     @property
     def _labelled(self) -> LabelledPanel:
         return LabelledPanel(self.dataset.study, self.dataset.panel, self.dataset.names)
+
+    @cached_property
+    def _sums(self) -> dict[str, Sums]:
+        return named_sums(self.asked, self.forecast.output)
+
+    @cached_property
+    def _stock(self) -> StockTable | None:
+        return stock_table(self.run, self._labelled, self.forecast.output()) if self.run.study.stock else None
 
     @cached_property
     def _scored(self) -> list[IssuedForecast]:

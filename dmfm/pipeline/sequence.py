@@ -104,15 +104,8 @@ def validate(run: Run) -> None:
         resolved([*(study.backtest.methods or ()), study.forecast_entry], study.path("."))
     except InputError as error:
         raise InputError(f"{study.argument}: {error}") from None
-    files = [file for settings in study.sums.values() for file in settings.files]
-    files += study.compare.values()
-    for file in (
-        study.series.names,
-        study.source.stations,
-        study.regressors and study.regressors.file,
-        *files,
-    ):
-        if isinstance(file, str) and not is_url(file) and not study.path(file).is_file():
+    for file in study.side_files:
+        if not is_url(file) and not study.path(file).is_file():
             raise InputError(
                 f"{study.argument} names {file}, which does not exist; paths are relative to the study file"
             )

@@ -16,8 +16,8 @@ from dmfm.ingest.assemble.series import assemble, described_panel
 from dmfm.ingest.assemble.tallies import Tallies
 from dmfm.ingest.counts_file import has_counts, save_counts
 from dmfm.ingest.inputs import Inputs
-from dmfm.ingest.side_files import read_names, read_regressors
-from dmfm.pipeline.attachments import regressors_file
+from dmfm.ingest.side_files import read_events, read_names, read_regressors
+from dmfm.pipeline.attachments import refreshed, side_file
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.seen import read_seen
 from dmfm.pipeline.store import SERIES_CODE, Store
@@ -28,6 +28,7 @@ from dmfm.runtime.files import DamagedFile, checksum, fingerprint, load_arrays, 
 from dmfm.runtime.parallel import Submit, in_background
 from dmfm.runtime.progress import log, warn
 from dmfm.series.counts import changed
+from dmfm.series.events import Event
 from dmfm.series.panel import Panel
 from dmfm.study.keys import Study
 from dmfm.time.periods import through
@@ -43,7 +44,9 @@ def build_dataset(run: Run, inputs: Inputs) -> Dataset:
             raise InputError(
                 f"settle in [series] is {settle}, which leaves none of the {len(panel.counts)} periods"
             )
-        dataset = Dataset(study=run.study, panel=panel, activity=activity, inputs=inputs)
+        dataset = Dataset(
+            study=run.study, panel=panel, activity=activity, inputs=inputs, events=_events(run, panel)
+        )
         if run.command != "ingest":
             dataset = replace(dataset, names=read_names(run.study), regressors=_regressors(run, dataset))
         if not run.as_of:
@@ -134,6 +137,17 @@ def _key(study: Study, inputs: Inputs) -> str:
 
 
 def _regressors(run: Run, dataset: Dataset) -> np.ndarray | None:
-    if (panel := dataset.panel).times is None or not (path := regressors_file(run)):
+    if (panel := dataset.panel).times is None or not run.study.regressors:
         return None
-    return read_regressors(run.study, path, np.concatenate([panel.times, *dataset.coming]), panel.calendar)
+    paths = [side_file(run, "regressors", place) for place in run.study.regressors.tables]
+    return read_regressors(run.study, paths, np.concatenate([panel.times, *dataset.coming]), panel.calendar)
+
+
+def _events(run: Run, panel: Panel) -> list[Event]:
+    if not run.study.events:
+        return []
+    if panel.times is None:
+        raise InputError("[events] needs a series with times")
+    return read_events(
+        run.study, refreshed(run, "events", run.study.events.file), panel.origins + panel.destinations
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -84,3 +85,11 @@ def _published(run: Run) -> tuple[StoredOutput, Status]:
             remedy = "give the same --data-dir, or run `dmfm forecast` again"
             raise InputError(f"{run.store.folder} lacks what the published forecast was made of; {remedy}")
         return load_output(path), status
+
+
+def sum_doubts(sums: Mapping[str, Sums]) -> list[Finding]:
+    return [
+        replace(doubt, message=f"in [sums.{name}], {doubt.message}")
+        for name, each in sums.items()
+        for doubt in each.doubts
+    ]

@@ -70,7 +70,7 @@ def forecast_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Tabl
     """Return the table in forecast.csv, with a row for each coming period and listed route."""
     labels = labelled.panel.origins, labelled.panel.destinations
     keys = _route_keys(forecast.times, forecast.routes, labels, (labelled.origins, labelled.destinations))
-    return _with_provenance(
+    return with_provenance(
         labelled, pa.table(keys | estimate_columns(forecast.method, forecast.by_route, LEVELS))
     )
 
@@ -94,7 +94,7 @@ class SumTable(NamedTuple):
         ]
         keys = _route_keys(times, routes, sums.labels, names, sums.named.ids if sums.named else None)
         rows = pa.table(keys | estimate_columns(sums.output.method, estimates, LEVELS))
-        return cls(_with_provenance(labelled, rows), sums.periods.calendar.period)
+        return cls(with_provenance(labelled, rows), sums.periods.calendar.period)
 
 
 def joined_sums(sums: Mapping[str, SumTable]) -> pa.Table | None:
@@ -137,17 +137,17 @@ def totals_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
         "place_name": ["", *labelled.origins, *labelled.destinations] * steps,
         **estimate_columns(forecast.method, forecast.totals, LEVELS),
     })  # fmt: skip
-    return _with_provenance(labelled, table)
+    return with_provenance(labelled, table)
 
 
 def places_table(labelled: LabelledPanel, forecast: ForecastTables) -> pa.Table:
     """Return the table in places.csv, with a row for each coming period and place."""
     places = PlaceIndex.of(labelled.panel.origins, labelled.panel.destinations).labels
     table = pa.table(place_columns(forecast.places, _stamps(forecast.times), places, LEVELS))
-    return _with_provenance(labelled, table)
+    return with_provenance(labelled, table)
 
 
-def _with_provenance(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
+def with_provenance(labelled: LabelledPanel, table: pa.Table) -> pa.Table:
     """Add the data's description to the table's metadata, and a `data` column if it is simulated."""
     if labelled.simulated:
         table = table.append_column("data", pa.repeat("simulated", len(table)))
@@ -167,7 +167,7 @@ def write_forecast(
         "forecast": table,
         "totals": totals_table(labelled, forecast),
         "places": places_table(labelled, forecast),
-        "effects": _with_provenance(labelled, pa.table({"ds": _stamps(forecast.times), **forecast.effects})),
+        "effects": with_provenance(labelled, pa.table({"ds": _stamps(forecast.times), **forecast.effects})),
     }
     for name, rows in tables.items():
         write_csv(rows, labelled.panel.calendar.period, folder / f"{name}.csv")
@@ -181,6 +181,11 @@ def write_csv(table: pa.Table, period: Period, path: Path) -> None:
     times, index = np.unique(table["ds"].to_numpy(), return_inverse=True)
     labels = pa.array(period.labels(times)).take(index)
     table = table.set_column(table.column_names.index("ds"), "ds", labels)
+    write_rows(table, path)
+
+
+def write_rows(table: pa.Table, path: Path) -> None:
+    """Write a table of numbers and texts as a CSV that is safe to open in a spreadsheet."""
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(map(_csv_text, table.column_names)) + "\n")
         for lines in in_order(_csv_lines, table.combine_chunks().to_batches(CSV_ROWS)):
@@ -195,7 +200,7 @@ def _csv_lines(rows: pa.RecordBatch) -> str:
 def _csv_numbers(column: pa.Array) -> pa.Array:
     values = column.to_numpy()
     scale = 10.0 ** np.maximum(DIGITS - np.ceil(np.log10(np.maximum(np.abs(values), SMALLEST))), 0)
-    return pa.array(np.round(values * scale) / scale).cast(pa.string())
+    return pa.array(np.round(values * scale) / scale, mask=np.isnan(values)).cast(pa.string()).fill_null("")
 
 
 def _csv_texts(column: pa.Array) -> pa.Array:

@@ -145,8 +145,11 @@ def without_secrets(study: Study) -> dict[str, object]:
         table[section][key] = table[section][key] and redact(table[section][key])
     for section in filter(None, (table["source"], table["publish"])):
         section["database"] = section["database"] and redact(section["database"])
-    if study.regressors and study.regressors.url:
-        table["regressors"]["url"] = redact(study.regressors.url)
+    for section, key in (("regressors", "url"), ("events", "file"), ("stock", "file"), ("stock", "gbfs")):
+        if table[section] and table[section][key]:
+            table[section][key] = redact(table[section][key])
+    if study.regressors:
+        table["regressors"]["file"] = list(map(redact, study.regressors.file))
     table["source"]["files"] = [redact(pattern) for pattern in study.source.files]
     table["source"]["headers"] = list(study.source.headers)
     return table

@@ -26,6 +26,7 @@ class Event(NamedTuple):
     start: np.datetime64
     stop: np.datetime64
     places: tuple[str, ...] = ()
+    is_muted: bool = False  # whether it is kept out of the coming periods, to show what it changes there
 
 
 def events_in(table: Any) -> list[Event]:

@@ -144,7 +144,7 @@ class History(HasCounts):
         late = self.travel_times
         parts = {"calendar": self.calendar.as_record(), "travel_times": None if late is None else late.arrays}
         closures = [[str(start), str(stop), places] for start, stop, places in self.closures]
-        events = [[name, str(start), str(stop), places] for name, start, stop, places in self.events]
+        events = [[name, str(start), str(stop), places] for name, start, stop, places, _ in self.events]
         return (
             {name: getattr(self, name) for name in SAVED} | parts | {"closures": closures, "events": events}
         )

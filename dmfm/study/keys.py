@@ -2,6 +2,7 @@
 
 import re
 from datetime import date, datetime
+from datetime import time as TimeOfDay
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 from zoneinfo import available_timezones
@@ -28,6 +29,7 @@ FORMAT_VERSION = 1
 DEFAULT_METHOD = "DMFMX"
 HORIZON_SHARE = 4  # a default horizon is at most one in this many periods
 COLUMN_PERIOD, COLUMN_VALUE = "{column}", "{value}"  # the time and the count, where each period is a column
+STOCK_COLUMNS = ("place", "capacity", "count")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
@@ -306,7 +308,7 @@ class SeriesSettings(Section):
 
 
 class Regressors(Section):
-    file: str | None = None
+    file: Texts = ()
     url: str | None = None
     time: str
     columns: Annotated[Texts, Field(min_length=1)]
@@ -317,6 +319,36 @@ class Regressors(Section):
     def _has_file_or_url(self) -> Self:
         if bool(self.file) == bool(self.url):
             raise ValueError("expected either file or url")
+        return self
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The paths and addresses. A later one wins where they overlap."""
+        return (self.url,) if self.url else self.file
+
+
+class EventSettings(Section):
+    file: str
+    time_format: str | None = None
+
+
+class StockSettings(Section):
+    """The section [stock]: each place's capacity, and its vehicles at one moment."""
+
+    file: str | None = None
+    gbfs: str | None = None
+    columns: Annotated[Texts, Field(max_length=3)] | dict[Literal["place", "capacity", "count"], str] = ()
+    at: TimeOfDay | NaiveDatetime | None = None
+
+    @property
+    def column_names(self) -> dict[str, str]:
+        given = self.columns if isinstance(self.columns, dict) else zip(STOCK_COLUMNS, self.columns)
+        return {name: name for name in STOCK_COLUMNS} | {str(name): own for name, own in dict(given).items()}
+
+    @model_validator(mode="after")
+    def _has_file_or_feed(self) -> Self:
+        if bool(self.file) == bool(self.gbfs):
+            raise ValueError("expected either file or gbfs")
         return self
 
 
@@ -393,6 +425,8 @@ class Study(Section):
     source: Source
     series: SeriesSettings = SeriesSettings()
     regressors: Regressors | None = None
+    events: EventSettings | None = None
+    stock: StockSettings | None = None
     backtest: BacktestSettings = BacktestSettings()
     forecast: ForecastSettings = ForecastSettings()
     sums: dict[str, SumSettings] = {}
@@ -433,6 +467,20 @@ class Study(Section):
 
     def path(self, relative: str) -> Path:
         return Path(self.argument).parent / Path(relative).expanduser()
+
+    @property
+    def side_files(self) -> list[str]:
+        """The paths and addresses of the tables that it names besides its source."""
+        named = [
+            self.series.names,
+            self.source.stations,
+            *(each.file for each in (self.events, self.stock) if each),
+        ]
+        named += [*(self.regressors.tables if self.regressors else ()), *self.compare.values()]
+        return [
+            *(file for file in named if isinstance(file, str)),
+            *(file for each in self.sums.values() for file in each.files),
+        ]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

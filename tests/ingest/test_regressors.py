@@ -29,7 +29,7 @@ def read(tmp_path, stamps, rain, calendar, keys=""):
     pd.DataFrame({"at": stamps, "mm": np.array(rain)}).to_csv(tmp_path / "rain.csv", index=False)
     (tmp_path / "s.toml").write_text(STUDY + keys)
     times = calendar.between(np.datetime64("2024-03-11"), np.datetime64("2024-03-15"))
-    table = read_regressors(load_study(str(tmp_path / "s.toml")), tmp_path / "rain.csv", times, calendar)
+    table = read_regressors(load_study(str(tmp_path / "s.toml")), [tmp_path / "rain.csv"], times, calendar)
     return pd.Series(table[:, 0], times)
 
 

@@ -73,6 +73,9 @@ class Spellings:
         """Return the place for a label from a file or from the study, or None if it is blank."""
         return self._names.get(identity(label)) or tidy(label) or None
 
+    def has(self, label: str) -> bool:
+        return identity(label) in self._names
+
     def is_excluded(self, place: str) -> bool:
         return place in self._excluded
 
