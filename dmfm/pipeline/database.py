@@ -97,7 +97,7 @@ def snapshot_of(run: Run) -> Iterator[Snapshot]:
     if run.access.network == "never":
         yield Snapshot(run, None)
         return
-    with connected(str(source.database), run.study.path(".")) as connection:
+    with connected(str(source.database), run.study.path("."), zone=source.timezone) as connection:
         schema = connection.schema(rows := rows_of(source.table, source.query))
         positions = locate(schema.names, Recipe.of(run.study, None).columns, _table_name(run))
         fields = [schema.field(position) for position in dict.fromkeys(positions.values())]

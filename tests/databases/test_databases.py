@@ -19,7 +19,7 @@ import pandas as pd
 import postgres
 import pytest
 from adbc_driver_postgresql import dbapi
-from helpers import blocks, trips
+from helpers import blocks, trips, until
 from pandas.testing import assert_frame_equal
 
 from dmfm.sources.databases.partitions import Partitions
@@ -29,6 +29,7 @@ ODD = "'); DROP TABLE trips; --"
 TRIPS = trips(size=4000).replace("c", ODD)
 COLUMNS = 'time = "when"\norigin = "from"\ndestination = "to"'
 QUICK = '[backtest]\nlast = 5\nmethods = "Xmean"\n'
+MANUAL = Path(__file__).parents[2] / "docs/databases.md"
 ONLY_POSTGRES = pytest.mark.parametrize("db", ["postgres"], indirect=True)
 
 
@@ -377,3 +378,152 @@ def test_the_manual(cli, db, port, served):
     assert result.returncode == 0 and "3cret" not in result.stdout + result.stderr, result.stderr
     latest = db.sql(blocks(page, "sql")[0].rstrip(";\n"))
     assert list(latest["mean"]) == pytest.approx(list(pd.read_csv("reports/trips/forecast.csv")["DMFMX"]))
+
+
+def owner_s_table(db, **types):
+    """Make the table of routes from the manual's statement, with other types for some columns."""
+    (statement,) = (block for block in blocks(MANUAL, "sql") if block.startswith("CREATE TABLE"))
+    for column, kind in types.items():
+        statement = re.sub(rf"\b{column} [a-z ]+", f"{column} {kind}", statement)
+    db.sql("DROP TABLE IF EXISTS od_forecast", statement)
+    db.publishing("od_forecast")
+
+
+@ONLY_POSTGRES
+def test_a_table_that_its_owner_made_keeps_its_types(cli, db):
+    db.sql("""UPDATE trips SET "from" = 6000 + ascii("from"), "to" = 6000 + ascii("to")""")
+    for column, kind in {"mean": "bigint", "ds": "timestamptz", "method": "integer"}.items():
+        owner_s_table(db, **{column: kind})
+        assert f"change the type of {column} (" in cli("forecast", "s.toml", status=2).err
+    owner_s_table(db, origin="integer", mean="numeric", ds="date", lo_80="real", issued_at="timestamp")
+    for _ in ("first", "again"):
+        cli("forecast", "s.toml")
+    ours, theirs = (
+        pd.read_csv("reports/s/forecast.csv"),
+        db.sql("SELECT origin, ds::text, mean::float8 FROM od_forecast"),
+    )
+    assert_frame_equal(
+        theirs, ours[["origin", "ds", "Xmean"]].rename(columns={"Xmean": "mean"}), check_dtype=False
+    )
+
+
+@pytest.mark.parametrize("db", ["postgres", "duckdb"], indirect=True)
+def test_a_view_is_read_in_the_database_s_own_zone(cli, db):
+    """The server's is Tokyo's. A DuckDB file has none, so it takes the study's."""
+    db.sql(
+        """CREATE VIEW days AS SELECT date_trunc('day', "when" AT TIME ZONE 'Asia/Tokyo') AS "when",
+        "from", "to", count(*) AS n FROM trips GROUP BY 1, 2, 3"""
+    )
+    db.study('table = "days"\ncount = "n"\ntimezone = "Asia/Tokyo"')
+    cli("ingest", "s.toml")
+    assert counts().groupby("ds")["count"].sum().tolist() == TRIPS.groupby(TRIPS.when.dt.date).size().tolist()
+
+
+@ONLY_POSTGRES
+def test_a_latin1_database_a_role_with_few_rights_and_money(cli, db, port):
+    name = f"d{uuid4().hex}"
+    db.sql(
+        f"CREATE DATABASE {name} ENCODING LATIN1 TEMPLATE template0", f"CREATE ROLE {name} LOGIN PASSWORD 'x'"
+    )
+    url = (
+        f"postgresql://dmfm:{quote(postgres.PASSWORD, safe='')}@127.0.0.1:{port}/{name}?client_encoding=UTF8"
+    )
+    old = Db(f"postgresql://{name}:x@127.0.0.1:{port}/{name}", lambda: dbapi.connect(url, autocommit=True))
+    old.sql('CREATE TABLE trips ("when" TIMESTAMP, "from" TEXT, "to" TEXT, fare MONEY)')
+    old.add(TRIPS.replace("a", "Zürich").assign(n=1000 * TRIPS.n - 1000.5))
+    owner_s_table(old)
+    old.sql(
+        "ALTER TABLE trips ADD secret TEXT",
+        f'GRANT SELECT ("when", "from", "to", fare) ON trips TO {name}',
+        f"GRANT ALL ON od_forecast TO {name}",
+        f"GRANT CREATE ON SCHEMA public TO {name}",
+        f"CREATE SCHEMA AUTHORIZATION {name}",
+    )
+    Path("s.toml").write_text(
+        Path("s.toml").read_text().replace(COLUMNS, f'{COLUMNS}\ndrop = [["fare", "<", 0]]')
+    )
+    cli("forecast", "s.toml")
+    assert counts()["count"].sum() == (TRIPS.n > 1).sum()
+    for query in ("SELECT origin FROM public.od_forecast", "SELECT place FROM public.od_forecast_places"):
+        assert "Zürich" in set(old.sql(query).iloc[:, 0])
+
+
+@ONLY_POSTGRES
+@pytest.mark.parametrize("source", ['table = "parted"', 'query = "SELECT * FROM parted"'])
+def test_a_partition_that_is_reloaded_as_a_run_starts_is_read_whole(cli, db, source):
+    db.sql(
+        'CREATE TABLE parted (LIKE trips) PARTITION BY RANGE ("when")',
+        "CREATE TABLE early PARTITION OF parted DEFAULT",
+        "CREATE TABLE late PARTITION OF parted FOR VALUES FROM ('2024-04-01') TO ('2025-01-01')",
+        "INSERT INTO parted SELECT * FROM trips",
+    )
+    db.study(source)
+    with closing(db._connect()) as loader, closing(loader.cursor()) as cursor:
+        for statement in (
+            "BEGIN",
+            "TRUNCATE late",
+            """INSERT INTO late SELECT * FROM trips WHERE "when" >= '2024-04-01'""",
+        ):
+            cursor.execute(statement)
+
+        def commit_once_waited_for():
+            until(lambda: len(db.sql("SELECT 1 FROM pg_locks WHERE NOT granted")), 30)
+            cursor.execute("COMMIT")
+
+        (thread := threading.Thread(target=commit_once_waited_for)).start()
+        cli("ingest", "s.toml")
+        thread.join()
+    assert counts()["count"].sum() == len(TRIPS)
+
+
+def test_a_withdrawn_or_expired_forecast_leaves_the_table(cli, db):
+    def cutoffs():
+        cli("forecast", "s.toml")
+        return [str(each)[:10] for each in db.sql("SELECT DISTINCT cutoff FROM out_places ORDER BY 1").cutoff]
+
+    db.publishing()
+    cutoffs()
+    next_day(db, 120)
+    assert cutoffs() == ["2024-04-29", "2024-04-30"]
+    db.sql("""DELETE FROM trips WHERE "when" >= '2024-04-30'""")
+    assert cutoffs() == ["2024-04-29"] and len(list(Path("reports/s/issued").iterdir())) == 3
+    Path("s.toml").write_text(Path("s.toml").read_text() + "keep_days = 0")
+    next_day(db, 120)
+    assert cutoffs() == ["2024-04-30"]
+
+
+@ONLY_POSTGRES
+def test_a_timeout_is_named_and_300_months_need_few_files(cli, db):
+    db.study('query = "SELECT * FROM trips WHERE pg_sleep(0.01) IS NOT NULL"')
+    Path("s.toml").write_text(
+        Path("s.toml").read_text().replace(db.address, f"{db.address}?options=-cstatement_timeout%3D300")
+    )
+    assert "statement timeout" in (said := cli("ingest", "s.toml", status=1).err) and "a file" not in said
+    db.sql("""INSERT INTO trips SELECT timestamp '1999-01-01' + n * interval '1 month', 'a', 'b', 1
+        FROM generate_series(0, 299) n""")
+    code = (
+        "import resource, pathlib; from dmfm.sources.databases import addresses, partitions\n"
+        "resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))\n"
+        f"with addresses.connected({db.address!r}, pathlib.Path()) as connection:\n"
+        "    rows = partitions.Partitions(connection, 'trips', list(connection.schema('trips')))\n"
+        "    print(rows.export({month: pathlib.Path(month) for month in rows.versions()}).total())"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", code])) == len(TRIPS) + 300
+
+
+@pytest.mark.parametrize("db", ["sqlite"], indirect=True)
+def test_julian_days_are_read(cli, db):
+    db.sql('UPDATE trips SET "when" = julianday("when")')
+    assert_equals_file(cli, TRIPS)
+
+
+@pytest.mark.parametrize("db", ["sqlite"], indirect=True)
+def test_a_duckdb_file_is_waited_for_and_suits_older_versions(cli, db):
+    db.study(rest=f'{QUICK}[publish]\ndatabase = "out.duckdb"')
+    cli("forecast", "s.toml")
+    assert int.from_bytes(Path("out.duckdb").read_bytes()[12:20], "little") == 64  # that of DuckDB 0.9 to 1.1
+    code = "import duckdb, time; held = duckdb.connect('out.duckdb', read_only=True)\n"
+    code += "print(flush=True); time.sleep(4)"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as reader:
+        reader.stdout.readline()
+        assert "Wrote" in cli("forecast", "s.toml", "--horizon=2").err

@@ -24,7 +24,9 @@ from dmfm.time import parsing
 from dmfm.time.periods import Times
 
 MOST = 0.9  # the share of a sample that decides how a column is written
-SERIAL = r"^(2[6-9]|[3-6]\d|7[0-2])\d{3}([.,]\d*)?$"  # a spreadsheet's days since 1899, for 1971 to 2099
+# A spreadsheet's days since 1899, or the Julian days that SQLite uses, for about 1970 to 2099.
+SERIAL = r"^((2[6-9]|[3-6]\d|7[0-2])\d{3}|24[4-8]\d{4})([.,]\d*)?$"
+JULIAN_AT_SERIAL_ZERO = 2_415_018.5
 STANDARD = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?"
 STANDARD_LENGTH = len("2024-01-31 08:15:00")
 JUST_SHORT = r":59[.,][5-9]"  # of a whole minute
@@ -247,7 +249,10 @@ def _from_serial(text: str) -> str:
     """Return SQL for a spreadsheet's serial date, to the second, or the minute if it has few decimals."""
     days = f"try_cast(replace({text}, ',', '.') AS DOUBLE)"
     seconds = f"if(round({days}, 4) = {days}, round({days} * 1440) * 60, round({days} * 86400))"
-    return f"try(TIMESTAMP '1899-12-30' + to_seconds({seconds}))"
+    julian = f"round(({days} - {JULIAN_AT_SERIAL_ZERO}) * 86400)"
+    return (
+        f"try(TIMESTAMP '1899-12-30' + to_seconds(if({days} > {JULIAN_AT_SERIAL_ZERO}, {julian}, {seconds})))"
+    )
 
 
 class ParsedTimes(NamedTuple):

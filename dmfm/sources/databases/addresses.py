@@ -36,8 +36,13 @@ def file_of(address: str) -> Path | None:
 
 
 @contextmanager
-def connected(written: str, folder: Path, writes: bool = False) -> Iterator[Connection]:
-    """Yield a connection to the address `written`, in one transaction. Paths are relative to `folder`."""
+def connected(
+    written: str, folder: Path, writes: bool = False, zone: str | None = None
+) -> Iterator[Connection]:
+    """Yield a connection to the address `written`, in one transaction. Paths are relative to `folder`.
+
+    `zone` is the study's, which a DuckDB file is read in.
+    """
     address = _expanded(written)
     if not is_database(address):
         raise InputError(
@@ -48,6 +53,8 @@ def connected(written: str, folder: Path, writes: bool = False) -> Iterator[Conn
     else:
         secrets = [found["own"] or found["query"] for found in PASSWORD.finditer(address)]
         connection = Postgres(address, writes, [*secrets, *map(unquote, filter(None, secrets))])
+    if zone and isinstance(connection, DuckDb):
+        connection.zone = zone
     with connection.transaction():
         yield connection
 

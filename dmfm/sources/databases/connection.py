@@ -33,10 +33,16 @@ def is_dated(kind: pa.DataType) -> bool:
     return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
 
 
+def in_utc(field: pa.Field) -> str:
+    """Return SQL for a column that does not depend on the connection's zone, which is the owner's to set."""
+    return f"timezone('UTC', {quoted(field.name)})" if getattr(field.type, "tz", None) else quoted(field.name)
+
+
 class Connection(ABC):
-    """A database connection for one transaction, in UTC. Unless it `writes`, it reads a single snapshot."""
+    """A database connection for one transaction. Unless it `writes`, it reads a single snapshot."""
 
     needs_indexes: ClassVar[bool] = True
+    has_types: ClassVar[bool] = True  # whether a column takes values of one type only
     one_in: ClassVar[str] = "random() * {} < 1"  # SQL that is true for one row in so many
 
     def __init__(self, address: str, writes: bool, secrets: Sequence[str] = ()) -> None:
@@ -53,6 +59,10 @@ class Connection(ABC):
                 yield
                 self._driver.commit()
         except self._errors() as error:
+            if (
+                isinstance(error, OSError) and error.errno
+            ):  # a file's. Arrow's own, for a query, have no number.
+                raise
             cause = " ".join(str(error).split())
             for secret in self._secrets:
                 cause = cause.replace(secret, "***")
@@ -60,8 +70,12 @@ class Connection(ABC):
             raise kind(f"cannot {'write to' if self.writes else 'read'} {self.location}: {cause}") from None
 
     def schema(self, rows: str) -> pa.Schema:
-        """Return the schema of `rows`, which is SQL for a table or a subquery."""
+        """Return the schema of `rows`, which is SQL for a table or a subquery. Ask for it before any rows."""
         return self.read(f"SELECT * FROM {rows} LIMIT 0").read_all().schema
+
+    def qualified(self, table: str) -> list[str]:
+        """Return the parts of a table's name, with the schema in which it is found."""
+        return table_parts(table)
 
     def readable(self, field: pa.Field) -> str:
         """Return SQL that casts the column to a type that Parquet can store. An infinite time is NULL."""

@@ -14,11 +14,12 @@ import pyarrow.parquet as pq
 
 from dmfm.errors import HostError
 from dmfm.runtime.files import fingerprint
-from dmfm.sources.databases.connection import Connection, is_dated, quoted, quoted_table
+from dmfm.sources.databases.connection import Connection, in_utc, is_dated, quoted, quoted_table
 from dmfm.sources.transport import Version
 
 PREFIX = re.compile(r"\d{4}(-\d\d)?")  # a month; or a year, or the first digits of a time since 1970
 PREFIX_LENGTH = len("2024-01")
+MONTHS_AT_ONCE = 120  # each has a file open, and macOS allows 256
 OTHER = "(other)"  # the partition of the rows whose time is blank, or starts in another way
 
 
@@ -45,7 +46,7 @@ class Partitions:
     def versions(self, since: str = "") -> dict[str, Version]:
         """Return each month's row count and content hash, by a name such as 2024-01, from `since` on."""
         time, hashed = quoted(self.fields[0].name), self.connection.row_hash(self.fields)
-        group = f"CAST({time} AS DATE)" if self._is_dated else self._prefix(PREFIX_LENGTH)
+        group = f"CAST({in_utc(self.fields[0])} AS DATE)" if self._is_dated else self._prefix(PREFIX_LENGTH)
         recent = f"WHERE {self._bound('>=', since)} OR {time} IS NULL" if since else ""
         totals = f"{group} AS part, count(*) AS n, sum({hashed}) AS hash"
         sums = f"SELECT {totals} FROM {self.rows} {recent} GROUP BY 1"
@@ -60,7 +61,13 @@ class Partitions:
         return {name: Version(rows[name], f"{self.selection}:{hashes[name]}") for name in sorted(rows)}
 
     def export(self, targets: Mapping[str, Path]) -> Counter[str]:
-        """Write each month in `targets` to its Parquet path, in one query; return the rows per month."""
+        """Write each month in `targets` to its Parquet path, and return the rows of each."""
+        months, written = list(targets.items()), Counter[str]()
+        for first in range(0, len(months), MONTHS_AT_ONCE):
+            written += self._export(dict(months[first : first + MONTHS_AT_ONCE]))
+        return written
+
+    def _export(self, targets: Mapping[str, Path]) -> Counter[str]:
         columns = ", ".join(
             f"{self.connection.readable(field)} AS {quoted(field.name)}" for field in self.fields
         )
@@ -92,7 +99,8 @@ class Partitions:
     def _bound(self, operator: str, name: str) -> str:
         """Return SQL that compares the time column by `operator` with the start of the month `name`."""
         if self._is_dated:
-            return f"{quoted(self.fields[0].name)} {operator} '{name}-01'"
+            clock = " 00:00:00+00" if getattr(self.fields[0].type, "tz", None) else ""
+            return f"{quoted(self.fields[0].name)} {operator} '{name}-01{clock}'"
         return f"{self._prefix(len(name))} {operator} '{name}'"
 
     def _condition(self, names: Sequence[str]) -> str:
@@ -113,6 +121,8 @@ def _until_lost(reader: pa.RecordBatchReader, location: str) -> Iterator[pa.Reco
     try:
         yield from reader
     except OSError as error:
+        if "timeout" in str(error):
+            raise
         raise HostError(f"the connection to {location} was lost: {str(error).splitlines()[0]}") from None
 
 
