@@ -8,9 +8,10 @@ import numpy as np
 
 from dmfm.checks.finding import Finding
 from dmfm.checks.freshness import Dataset, missing_regressors
+from dmfm.checks.judged import judged_by
 from dmfm.checks.unusual import unusual_periods
 from dmfm.errors import some
-from dmfm.publish.issued import IssueMetadata
+from dmfm.publish.issued import IssueMetadata, grid_of
 from dmfm.series.panel import masked, without_periods
 from dmfm.study import builtin
 from dmfm.study.files import toml_line
@@ -19,6 +20,7 @@ if TYPE_CHECKING:  # they load SciPy, which `dmfm ingest` does not need
     from dmfm.forecast.tables import ForecastTables
 
 MOST_NAMED = 5  # unusual periods
+MOST_RETREAT = 3  # days, or longer periods
 DRIFT_PERIODS = 14
 DRIFT = 1.5  # times the expected RMSE, in three quarters of those periods
 
@@ -45,6 +47,19 @@ def explosion(candidate: Candidate) -> Iterator[Finding]:
 
 def future_regressors(candidate: Candidate) -> Iterator[Finding]:
     return missing_regressors(candidate.dataset, slice(len(candidate.dataset.panel.counts), None), "forecast")
+
+
+def earlier_cutoff(candidate: Candidate) -> Iterator[Finding]:
+    """Hold a forecast from well before the published one, as when a table is read while it is reloaded."""
+    panel, issued = candidate.dataset.panel, candidate.dataset.issued
+    if not issued or (last := issued[-1].metadata).grid != grid_of(panel):
+        return
+    period, ends = judged_by(panel), np.array([panel.stamps[-1], last.cutoff_time])
+    now, then = ends if panel.times is None else period.number(ends)
+    if then - now > MOST_RETREAT:
+        ends_now, ended = panel.calendar.period.labels(ends)
+        cause = f"the data now ends with {ends_now}, and the published forecast has seen up to {ended}"
+        yield Finding(f"{cause}. Restore the rows; if they were wrong, publish once with --force", "hold")
 
 
 def doubts_with(code: str, candidate: Candidate) -> Iterator[Finding]:

@@ -106,6 +106,7 @@ CHECKS = {
     "unnamed_places": Check(Dataset, freshness.unnamed_places),
     "late_source": Check(Dataset, freshness.late_source),
     "old_data": Check(Dataset, freshness.old_data),
+    "earlier_cutoff": Check(Candidate, forecasts.earlier_cutoff),
     "explosion": Check(Candidate, forecasts.explosion),
     "future_regressors": Check(Candidate, forecasts.future_regressors),
     **{code: Check(Candidate, partial(forecasts.doubts_with, code)) for code in DOUBT_CODES},

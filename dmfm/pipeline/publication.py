@@ -24,8 +24,16 @@ from dmfm.pipeline.scoring import scored_name, stored_test_losses
 from dmfm.pipeline.stock import STOCK, StockTable, stock_table
 from dmfm.pipeline.sums import named_sums, sum_doubts
 from dmfm.publish import live
-from dmfm.publish.database import add_to_outbox
-from dmfm.publish.issued import IssuedForecast, IssueMetadata, archive_forecast, grid_of, latest_per_cutoff
+from dmfm.publish.database import add_to_outbox, is_waiting
+from dmfm.publish.issued import (
+    IssuedForecast,
+    IssueMetadata,
+    archive_forecast,
+    grid_of,
+    latest_per_cutoff,
+    whole_metadata,
+    write_index,
+)
 from dmfm.publish.scores import BASELINE, Scorer, scorecard
 from dmfm.publish.status import PublishedForecast, Status, timestamp, write_status
 from dmfm.publish.targets import NETWORK, PLACES, ROUTES, USUAL_SUMS, definition_of
@@ -80,14 +88,14 @@ class Publication:
     def candidate(self) -> Candidate:
         """The forecast with the scores of the earlier ones, for the checks."""
         last, first_steps = self.dataset.panel.stamps[-1], live.route_losses(self._live).query("step == 1")
-        earlier = [each.metadata for each in self._scored if each.metadata.cutoff_time < last]
+        earlier = [each for each in self._scored if each.metadata.cutoff_time < last]
         return Candidate(
             dataset=self.dataset,
             forecast=self.forecast.tables,
-            previous=earlier[-1] if earlier else None,
+            previous=whole_metadata(earlier[-1].path) if earlier else None,
             live_rmses=RMSE.score(first_steps["squares"], first_steps["cells"]).tolist(),
             expected_rmse=self._backtest_scores.get("rmse_counts")
-            or (earlier[0].rehearsal_rmse if earlier else None),
+            or (earlier[0].metadata.rehearsal_rmse if earlier else None),
             doubts=[
                 *self.forecast.doubts,
                 *sum_doubts(self._sums),
@@ -106,7 +114,7 @@ class Publication:
                 self.scorer.sums,
             )
         metadata = self._archived(table := forecast_table(labelled, forecast), sums)
-        if run.study.publish:
+        if run.study.delivers:
             add_to_outbox(
                 folder, run.study.name, metadata, table, places_table(labelled, forecast), joined_sums(sums)
             )
@@ -121,11 +129,13 @@ class Publication:
         published = PublishedForecast(
             forecast.method, str(status.last_period), timestamp(metadata.issued_at), key
         )
+        expired = self._expired(metadata)
         with staged(folder) as stage:
             write_forecast(labelled, forecast, table, sums, stage)
             if self._stock:
                 write_rows(with_provenance(labelled, self._stock.rows), stage / STOCK)
-            live.write_ledger(self._live, stage)
+            live.write_ledger(live.keeping(self._live, expired), stage)
+            write_index(self.dataset.issued, stage)
             write_scores(live.live_table(self._live, self._backtest_scores), stage / "live.csv")
             write_scores(
                 card.drop(columns="cells").assign(**{"data": "simulated"} if labelled.simulated else {}),
@@ -134,6 +144,8 @@ class Publication:
             write_status(
                 replace(status, state="published", forecast=published, sums=list(sums), verdicts=said), stage
             )
+        for each in expired:  # the oldest first, so that a replaced forecast never outlives its successor
+            each.delete()
         if not self._stock:
             (folder / STOCK).unlink(missing_ok=True)
         for name in set(status.sums) - set(sums):
@@ -166,6 +178,17 @@ class Publication:
     @cached_property
     def _backtest_scores(self) -> dict[str, float]:
         return stored_scores(self.run.store.backtest).get(self.forecast.tables.method, {})
+
+    def _expired(self, newest: IssueMetadata) -> list[IssuedForecast]:
+        """Return the issued forecasts that `keep_days` lets go, except any that waits for the database."""
+        if (oldest := self.run.study.kept_from(newest.cutoff_time)) is None:
+            return []
+        dated = (each for each in self.dataset.issued if isinstance(each.metadata.cutoff, str))
+        return [
+            each
+            for each in dated
+            if each.metadata.cutoff_time < oldest and not is_waiting(self.run.report_folder, each.path)
+        ]
 
     def _archived(self, table: pa.Table, own: dict[str, SumTable]) -> IssueMetadata:
         """Archive the forecast with its sums and the baseline's, unless it is the last one there."""

@@ -1,6 +1,7 @@
 """The issued/ folder, with a Parquet file for every published forecast. Any of them may be deleted."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dmfm.runtime.files import DamagedFile, as_record, atomic, check_version
+from dmfm.runtime.files import DamagedFile, as_record, atomic, check_version, load_json
 from dmfm.runtime.progress import log
 from dmfm.series.panel import Panel
 
@@ -19,6 +20,7 @@ FORMAT_VERSION = 1
 FOLDER = "issued"
 # These are apart from it, so that any reader can take each folder as one table.
 SUMS_FOLDER, BASELINE_FOLDER = "issued-sums", "issued-baselines"
+INDEX = "issued-index.json"  # so that a run need not open every file
 METADATA = b"dmfm"  # the key in a file's metadata
 
 
@@ -58,6 +60,11 @@ class IssuedForecast(NamedTuple):
         """The file with the baseline's forecast of each row of the routes, and then of the sums."""
         return self.path.parent.with_name(BASELINE_FOLDER) / self.path.name
 
+    def delete(self) -> None:
+        """Delete its files. The one by which it is listed goes last, so that a kill leaves none behind."""
+        for path in (self.baseline_path, self.sums_path, self.path):
+            path.unlink(missing_ok=True)
+
     def tables(self) -> dict[str, pa.Table]:
         """Return the rows of the "routes" and of each sum by its name, with the baseline's if it is there."""
         routes = pq.read_table(self.path)
@@ -92,18 +99,43 @@ def positions_among(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def read_issued_forecasts(report_folder: Path) -> list[IssuedForecast]:
-    """Return the issued forecasts, oldest first. Skip unreadable files with a warning."""
-    forecasts = []
-    for path in sorted((report_folder / FOLDER).glob("*.parquet")):
-        try:
-            stored = pq.read_schema(path).metadata or {}
-            check_version(path, int(stored[b"format_version"]), FORMAT_VERSION)
-            forecasts.append(IssuedForecast(path, as_record(IssueMetadata, json.loads(stored[METADATA]))))
-        except FileNotFoundError:
-            continue
-        except (pa.ArrowInvalid, OSError, KeyError, DamagedFile):
-            log.warning("%s is not a readable issue, and is left out of the live scores", path)
-    return sorted(forecasts, key=lambda each: each.metadata.issued_at)
+    """Return the issued forecasts, oldest first, and skip unreadable files with a warning.
+
+    Those in the index are not opened, and their metadata lack the places; `whole_metadata` has those.
+    """
+    indexed: dict[str, IssueMetadata] = {}
+    with suppress(DamagedFile):
+        indexed = as_record(dict[str, IssueMetadata], load_json(report_folder / INDEX, FORMAT_VERSION))
+    paths = sorted((report_folder / FOLDER).glob("*.parquet"), key=str)
+    found = (
+        IssuedForecast(path, metadata)
+        for path in paths
+        if (metadata := indexed.get(path.name) or whole_metadata(path))
+    )
+    return sorted(found, key=lambda each: each.metadata.issued_at)
+
+
+def whole_metadata(path: Path) -> IssueMetadata | None:
+    """Read an issued forecast's metadata from its file, or return None if that is gone or unreadable."""
+    try:
+        stored = pq.read_schema(path).metadata or {}
+        check_version(path, int(stored[b"format_version"]), FORMAT_VERSION)
+        return as_record(IssueMetadata, json.loads(stored[METADATA]))
+    except FileNotFoundError:
+        return None
+    except (pa.ArrowInvalid, OSError, KeyError, DamagedFile):
+        log.warning("%s is not a readable issue, and is left out of the live scores", path)
+        return None
+
+
+def write_index(issued: list[IssuedForecast], folder: Path) -> None:
+    """Write the index of these forecasts. Their files never change, so it stays true."""
+    light: dict[str, list[str]] = {"origins": [], "destinations": []}
+    entries = {
+        path.name: vars(own) | light | {"issued_at": own.issued_at.isoformat()} for path, own in issued
+    }
+    with atomic(folder / INDEX) as draft:
+        draft.write_text(json.dumps({"format_version": FORMAT_VERSION, **entries}), encoding="utf-8")
 
 
 def archive_forecast(

@@ -49,6 +49,13 @@ def live_losses(issued: Sequence[IssuedForecast], scorer: Scorer, folder: Path) 
     )
 
 
+def keeping(losses: pd.DataFrame, expired: Sequence[IssuedForecast]) -> pd.DataFrame:
+    """Mark the losses of these forecasts, which are about to be deleted, as ones to keep."""
+    return losses.assign(
+        is_kept=losses["is_kept"] | losses["issue"].isin([each.path.name for each in expired])
+    )
+
+
 def read_ledger(folder: Path) -> pd.DataFrame:
     try:
         table = pq.read_table(folder / LEDGER)

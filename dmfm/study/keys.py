@@ -413,8 +413,15 @@ class ReportSettings(Section):
 
 
 class PublishSettings(Section):
-    database: Annotated[str, Field(repr=False)]
+    database: Annotated[str | None, Field(repr=False)] = None
     table: Annotated[str, Field(min_length=1)] = "od_forecast"
+    keep_days: Annotated[int, Field(ge=0, strict=True)] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_purpose(self) -> Self:
+        if not self.database and (self.keep_days is None or "table" in self.model_fields_set):
+            raise ValueError("database is required, unless keep_days is the only key")
+        return self
 
 
 class Study(Section):
@@ -467,6 +474,15 @@ class Study(Section):
 
     def path(self, relative: str) -> Path:
         return Path(self.argument).parent / Path(relative).expanduser()
+
+    @property
+    def delivers(self) -> bool:
+        return bool(self.publish and self.publish.database)
+
+    def kept_from(self, cutoff: np.datetime64 | int) -> np.datetime64 | None:
+        """Return the earliest cutoff whose forecast is kept beside this one's, or None if all are."""
+        days = self.publish.keep_days if self.publish else None
+        return None if days is None or isinstance(cutoff, int) else cutoff - days * DAY
 
     @property
     def side_files(self) -> list[str]:

@@ -1,12 +1,15 @@
 """Every published forecast is kept, and scored as the counts come in."""
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+
+from dmfm.publish.issued import IssuedForecast
 
 REPORT = Path("reports/s")
 
@@ -68,3 +71,55 @@ def test_a_lasting_drift_warns(cli, counts):
         np.savez("s.npz", values=y[:length], times=days[:length])
         cli("forecast", "s.npz")
     assert "drifted" in " ".join(json.loads(cli("status", "s.npz", "--json").out)["warnings"])
+
+
+def publish(cli, y, days, length, keys="", status=0):
+    np.savez("s.npz", values=y[:length], times=days[:length])
+    Path("s.toml").write_text(
+        f'[source]\nfiles = "s.npz"\n[forecast]\nmethod = "SeasonalMean"\nhorizon = 2\n{keys}'
+    )
+    return cli("forecast", "s.toml", status=status)
+
+
+def scores():
+    return [(REPORT / name).read_text() for name in ("live.csv", "scorecard.csv")]
+
+
+def test_keep_days_deletes_old_forecasts_and_keeps_their_scores_through_a_kill(cli, counts, monkeypatch):
+    y, days = counts(70)
+    for length in range(64, 71):
+        publish(cli, y, days, length)
+    before, issues = scores(), sorted(REPORT.glob("issued/*"))
+    (REPORT / "outbox").mkdir()
+    (REPORT / "outbox" / f"{issues[1].stem}.routes.parquet").touch()
+    with monkeypatch.context() as killed:
+        killed.setattr(IssuedForecast, "delete", lambda self: (self.sums_path.unlink(), sys.exit()))
+        with pytest.raises(SystemExit):
+            publish(cli, y, days, 70, "[publish]\nkeep_days = 2")
+    for _ in ("deleting", "afterwards"):
+        publish(cli, y, days, 70, "[publish]\nkeep_days = 2")
+        assert scores() == before
+    for folder in ("issued", "issued-sums", "issued-baselines"):
+        assert sorted(path.name for path in REPORT.glob(f"{folder}/*")) == [
+            path.name for path in (issues[1], *issues[-3:])
+        ]
+
+
+def test_an_old_forecast_is_not_opened_again_even_when_a_place_opens(cli, counts, monkeypatch):
+    y, days = counts(70)
+    y[:69, 3] = 0
+    for length in range(64, 69):
+        publish(cli, y[:, :3], days, length)
+    opened, tables = [], IssuedForecast.tables
+    monkeypatch.setattr(
+        IssuedForecast, "tables", lambda self: opened.append(self.metadata.cutoff) or tables(self)
+    )
+    publish(cli, y, days, 70)
+    assert len(opened) == 2
+
+
+def test_a_forecast_does_not_go_back_in_time_unnoticed(cli, counts):
+    y, days = counts(70)
+    publish(cli, y, days, 70)
+    assert "[earlier_cutoff]" in publish(cli, y, days, 66, status=3).err
+    publish(cli, y, days, 67)
