@@ -1,10 +1,8 @@
 """Checks made on every run: whether the data is old, late or stale, and what its side tables lack."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from email.utils import parsedate_to_datetime
 from functools import cached_property
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -236,15 +234,11 @@ def _file_delays(
 ) -> list[np.timedelta64]:
     """Return how long after its last period each file arrived, ignoring files that came in one batch."""
     known = ~np.isnat(ends)
-    arrivals = np.array([_arrival(receipt) for receipt in receipts], "M8[s]")[known]
+    arrivals = np.array(
+        [int(receipt.version.written or receipt.written or 0) for receipt in receipts], "M8[s]"
+    )[known]
     came_alone = np.diff(arrivals, prepend=arrivals[0]) >= interval / 2
     return list((arrivals - ends[known])[came_alone])
-
-
-def _arrival(receipt: TallyReceipt) -> int:
-    with suppress(ValueError):
-        return int(parsedate_to_datetime(receipt.version.modified or "").timestamp())
-    return int(receipt.written or 0)
 
 
 def _forecast_delays(panel: Panel, issued: Sequence[IssuedForecast]) -> list[np.timedelta64]:

@@ -75,7 +75,11 @@ class S3:
             if _code(error) == str(HTTPStatus.FORBIDDEN.value) and self._is_absent(location):
                 return None
             raise
-        return Version(reply["ContentLength"], reply.get("ETag"))
+        return Version(
+            reply["ContentLength"],
+            reply.get("ETag"),
+            reply["ResponseMetadata"]["HTTPHeaders"].get("last-modified"),
+        )
 
     def _is_absent(self, location: str) -> bool:
         """Say whether the object is absent, using GET since HEAD cannot tell that from bad credentials."""

@@ -3,7 +3,9 @@
 import glob
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -86,6 +88,15 @@ class Version:
     @property
     def stated(self) -> set[str]:
         return {name for name, value in vars(self).items() if value is not None}
+
+    @property
+    def written(self) -> float | None:
+        """When the file was last written, in seconds since 1970, if its disk or its host says."""
+        if self.changed:
+            return self.changed[0] / 1e9
+        with suppress(ValueError):
+            return parsedate_to_datetime(self.modified or "").timestamp()
+        return None
 
 
 class Fetched(NamedTuple):
