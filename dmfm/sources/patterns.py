@@ -48,7 +48,7 @@ def _parse_pattern(written: str, study: Study) -> FilePattern:
 
 
 def is_clutter(location: str) -> bool:
-    return bool(CLUTTER.search(location))
+    return bool(CLUTTER.search(location.replace("\\", "/")))
 
 
 def matches(name: str, pattern: str) -> bool:

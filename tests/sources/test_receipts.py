@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 
 from dmfm.sources.downloads import File, TallyReceipt
+from dmfm.sources.patterns import is_clutter
 from dmfm.sources.transport import Version
 
 PLACE = {
@@ -29,3 +30,11 @@ RECEIPT = TallyReceipt(**PLACE, version=FILE.version, checksum="sha256:0", recip
 )
 def test_a_receipt_says_why_it_is_stale(changes, recipe, pinned, reason):
     assert RECEIPT.why_stale(replace(FILE, **changes), recipe, pinned) == reason
+
+
+def test_windows_paths_of_clutter_are_passed_over():
+    assert (
+        is_clutter(r"C:\trips\~$a.xlsx")
+        and is_clutter(r"C:\trips\_SUCCESS")
+        and not is_clutter(r"C:\trips\a.xlsx")
+    )

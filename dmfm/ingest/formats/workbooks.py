@@ -11,7 +11,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 import pyarrow as pa
-from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from dmfm.errors import InputError
 from dmfm.ingest.formats.table import BATCH
@@ -41,7 +41,7 @@ class Sheet:
 def sheets(path: Path, name: str) -> Iterator[Sheet]:
     try:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            for listed in book.sheets_metadata:
+            for listed in (each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet):
                 sheet = book.get_sheet_by_name(listed.name)
                 cells = sheet.to_python(skip_empty_area=False)
                 _restore_leading_zeros(cells, path, listed.name)
