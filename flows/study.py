@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from dmfm.flows.tasks import as_task, forwarded, task_mapper
-from prefect import flow, runtime
+from prefect import flow, get_client, runtime
 from prefect.artifacts import create_markdown_artifact
+from prefect.context import FlowRunContext
 from prefect.events import emit_event
 
 from dmfm.checks.finding import holds
+from dmfm.errors import InputError
 from dmfm.pipeline.guard import record_failure
 from dmfm.pipeline.run import Request, Run
 from dmfm.pipeline.sequence import Runner, execute
@@ -25,6 +27,8 @@ from dmfm.sources.listing import Access
 from dmfm.study.files import study_name
 
 HELD_EVENT = "dmfm.forecast.held"
+WORKERS_FOLDER = re.compile(r"tmp\w{8}prefect")  # which a process worker makes for a run, and then deletes
+_alerted: set[str] = set()  # the flow runs that have emitted it
 
 
 class PrefectRunner(Runner):
@@ -54,6 +58,7 @@ class PrefectRunner(Runner):
 
     def on_hold(self, study: str, status: Status) -> None:
         _emit_hold(study, status)
+        _alerted.add(str(runtime.flow_run.id))
 
 
 def _emit_hold(study: str, status: Status) -> None:
@@ -81,8 +86,30 @@ def _record_interruption(flow: Any, flow_run: Any, state: Any) -> None:
     """Write a killed or cancelled run's failure to the study's status, and emit dmfm.forecast.held."""
     given = flow_run.parameters
     data, reports = Path(given.get("data_dir", "data")), Path(given.get("reports_dir", "reports"))
-    request = Request(command="run", argument=given["study"], data_dir=data, reports_dir=reports)
+    request = Request(command="run", argument=str(given["study"]), data_dir=data, reports_dir=reports)
     _emit_hold(study_name(request.argument), record_failure(request, _describe_end(state)))
+
+
+def _record_unseen_failure(flow: Any, flow_run: Any, state: Any) -> None:
+    """Do the same for a failure that the run itself did not see, such as a timeout."""
+    if str(flow_run.id) not in _alerted:
+        _record_interruption(flow, flow_run, state)
+    _alerted.discard(str(flow_run.id))
+
+
+def _require_lasting_folders(request: Request) -> None:
+    """Refuse relative folders on a work pool whose runs do not keep their working folder."""
+    flow_run = getattr(FlowRunContext.get(), "flow_run", None)
+    if not (flow_run and flow_run.work_pool_name) or (
+        request.data_dir.is_absolute() and request.reports_dir.is_absolute()
+    ):
+        return
+    with get_client(sync_client=True) as client:
+        is_container = client.read_work_pool(flow_run.work_pool_name).type != "process"
+    if is_container or any(map(WORKERS_FOLDER.fullmatch, Path.cwd().parts)):
+        raise InputError(
+            "a worker deletes its working folder after a run; give absolute paths as data_dir and reports_dir"
+        )
 
 
 def _describe_end(state: Any) -> str:
@@ -92,18 +119,18 @@ def _describe_end(state: Any) -> str:
 
 @flow(
     name="dmfm",
-    flow_run_name=lambda: study_name(runtime.flow_run.parameters["study"]),
+    flow_run_name=lambda: study_name(str(runtime.flow_run.parameters["study"])),
     persist_result=False,
     on_completion=[_announce],
-    on_failure=[_announce],
+    on_failure=[_record_unseen_failure, _announce],
     on_crashed=[_record_interruption, _announce],
     on_cancellation=[_record_interruption, _announce],
 )
 def run_study(
-    study: str,
-    data_dir: str = "data",
-    reports_dir: str = "reports",
-    source: str | None = None,
+    study: str | Path,
+    data_dir: str | Path = "data",
+    reports_dir: str | Path = "reports",
+    source: str | Path | None = None,
     offline: bool = False,
     discard_raw: bool = False,
     dask: str | None = None,
@@ -111,15 +138,25 @@ def run_study(
 ) -> str:
     """Fetch, aggregate, backtest, forecast and report; return the table as text.
 
-    The arguments are those of `dmfm run`. `source` defaults to the environment variable DMFM_SOURCE. A run
-    that does not publish emits the event dmfm.forecast.held and fails. A held run still writes its report.
+    A run that does not publish emits the event dmfm.forecast.held and fails. A held one writes its report.
+
+    Args:
+        study: A TOML file, a series in an .npz, or the name of a built-in study.
+        data_dir: The working store. On a work pool, give an absolute path.
+        reports_dir: Where the results go. On a work pool, give an absolute path.
+        source: A folder or address to read the study's files from instead. By default, DMFM_SOURCE.
+        offline: Use only what is stored.
+        discard_raw: Delete each download once it is aggregated.
+        dask: The address of a Dask scheduler to spread the work over, or "local".
+        force: Publish the forecast even if a check fails.
     """
     _log_to_terminal()
-    source = source or os.environ.get("DMFM_SOURCE")
+    source = str(source) if source else os.environ.get("DMFM_SOURCE")
     access = Access(source, "never" if offline else "check", discard_raw, shared_disk=not dask)
     data, reports = Path(data_dir), Path(reports_dir)
     request = Request(
-        command="run", argument=study, data_dir=data, reports_dir=reports, access=access, force=force
+        command="run", argument=str(study), data_dir=data, reports_dir=reports, access=access, force=force
     )
+    _require_lasting_folders(request)
     with forwarded() as warnings:
         return execute(request, PrefectRunner(dask, warnings)).table

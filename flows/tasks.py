@@ -4,11 +4,11 @@ import logging
 import socket
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from prefect import Task, get_client, get_run_logger
@@ -21,35 +21,42 @@ from dmfm.runtime.parallel import CORES, WORKERS, Mapper
 from dmfm.runtime.progress import log
 
 
+class _RunLog(NamedTuple):
+    logger: Any  # Prefect's
+    warnings: list[str]
+
+
+_run_log: ContextVar[_RunLog | None] = ContextVar("run_log", default=None)
+
+
 class _Forwarder(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self._run_log = get_run_logger()  # found now, since the lines may come from any thread
-        self.warnings: list[str] = []
+    """Passes each line to the run in whose context it was logged, so that runs in one process stay apart."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._run_log.log(record.levelno, "%s", record.getMessage())
-        if record.levelno >= logging.WARNING:
-            self.warnings.append(record.getMessage())
+        if run := _run_log.get():
+            run.logger.log(record.levelno, "%s", record.getMessage())
+            if record.levelno >= logging.WARNING:
+                run.warnings.append(record.getMessage())
+
+
+_FORWARDER = _Forwarder()
 
 
 @contextmanager
 def forwarded() -> Iterator[list[str]]:
-    """Send our log to the Prefect run's log, unless it already goes there. Yield the list of warnings."""
-    if any(isinstance(handler, _Forwarder) for handler in log.handlers):
-        yield []
-        return
+    """Send our log to the current Prefect run's. Yield the list of its warnings."""
     log.setLevel(logging.INFO)
     log.propagate = False
-    log.addHandler(handler := _Forwarder())
+    log.addHandler(_FORWARDER)
+    token = _run_log.set(run := _RunLog(get_run_logger(), []))
     try:
-        yield handler.warnings
+        yield run.warnings
     finally:
-        log.removeHandler(handler)
+        _run_log.reset(token)
 
 
 def _call(work: Callable[[], Any]) -> Any:
-    with forwarded():  # needed on a cluster's worker
+    with nullcontext() if _run_log.get() else forwarded():  # a cluster's worker has no context of ours
         return work()
 
 

@@ -78,7 +78,7 @@ def fetch_and_aggregate(job: Job) -> JobResult:
         checksum=copy.checksum,
         query=copy.query,
         recipe=job.recipe.key,
-        written=copy.version.changed[0] / 1e9 if copy.version.changed else time.time(),
+        written=copy.version.written or time.time(),
     )
     return JobResult(receipt, tally, failure)
 

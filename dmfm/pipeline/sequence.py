@@ -80,7 +80,7 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
         runner.on_report(run)
     else:
         runner.stage("page", renew_page, run, dataset.panel, dataset.names)
-    if run.publishes and run.study.publish:  # even after a hold, since earlier forecasts may be waiting
+    if run.publishes and run.study.delivers:  # even after a hold, since earlier forecasts may be waiting
         runner.stage("deliver", deliver, run.report_folder, run.study)
     if run.backtests or held:
         with run.report_lock():

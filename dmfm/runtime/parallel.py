@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
@@ -25,7 +26,15 @@ WORKERS = min(max(CORES, 2), 4)  # each may hold a raw file on disk and its colu
 
 def on_threads(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
     """Do what `map` does, on a pool of threads."""
-    return _drain(ThreadPoolExecutor(WORKERS), function, jobs)
+    return _drain(_threads(), function, jobs)
+
+
+def _threads() -> ThreadPoolExecutor:
+    """Return a pool whose threads have the caller's context, which says whose log a line belongs to."""
+    variables = list(copy_context().items())
+    return ThreadPoolExecutor(
+        WORKERS, initializer=lambda: [variable.set(value) for variable, value in variables]
+    )
 
 
 def on_processes(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
@@ -86,7 +95,7 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 def in_background() -> Iterator[Submit]:
     """Yield `submit(work)`, which runs work on a thread. On exit, wait for all of it and raise any error."""
     started: list[Future[object]] = []
-    with ThreadPoolExecutor(WORKERS) as pool:
+    with _threads() as pool:
         yield lambda work: started.append(pool.submit(work))
     for future in started:
         future.result()
@@ -97,7 +106,7 @@ def in_order(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[An
     if len(jobs) < 2:
         yield from map(function, jobs)
         return
-    with ThreadPoolExecutor(WORKERS) as pool:
+    with _threads() as pool:
         running = deque(pool.submit(function, job) for job in jobs[:WORKERS])
         for job in jobs[WORKERS:]:
             running.append(pool.submit(function, job))

@@ -279,3 +279,66 @@ def test_a_real_server_hears_of_every_failure_and_its_loss_ends_the_schedule(cli
         assert is_alerted("the run crashed")
         server.process.kill()
         assert "stopped answering" in process.communicate(timeout=150)[1] and process.returncode == 1
+
+
+OTHER_PEOPLE_S_FLOWS = """
+import json, os, tempfile, time
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from pathlib import Path
+from dmfm.flows import run_study
+from prefect import flow
+from prefect.artifacts import Artifact
+import dmfm.flows.study
+
+@flow
+def both():
+    with ThreadPoolExecutor(2) as pool:
+        studies = [Path("north.toml"), Path("south.toml")]
+        runs = [pool.submit(copy_context().run, run_study, study) for study in studies]
+    return [run.result() for run in runs]
+
+both()
+for name, other in (("north", "south"), ("south", "north")):
+    notes = Artifact.get(f"{name}-rmse").data
+    assert f"lost{name}" in notes and f"lost{other}" not in notes, notes
+assert all(each["description"] for each in run_study.parameters.properties.values())
+
+alerts, dmfm.flows.study.execute = [], lambda *arguments: time.sleep(30)
+dmfm.flows.study.emit_event = lambda event, **details: alerts.append(event)
+assert run_study.with_options(timeout_seconds=1)("north.toml", return_state=True).name == "TimedOut"
+assert alerts == ["dmfm.forecast.held"]
+assert json.loads(Path("reports/north/status.json").read_text())["state"] == "held"
+"""
+
+
+@pytest.mark.slow
+def test_subflows_keep_their_warnings_apart_and_a_timeout_alerts(cli, served, counts):
+    y, days = counts()
+    np.savez("s.npz", values=y, times=days)
+    for name in ("north", "south"):
+        sums = f'[sums.some]\norigins = {{ 0 = "a", lost{name} = "a" }}'
+        Path(f"{name}.toml").write_text(f'[source]\nfiles = "s.npz"\n{QUICK}\n{sums}')
+    Path("flows_of_mine.py").write_text(OTHER_PEOPLE_S_FLOWS)
+    done = subprocess.run([sys.executable, "flows_of_mine.py"], env=served, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
+
+
+@pytest.mark.slow
+def test_a_work_pool_refuses_the_default_folders(cli, served):
+    deploy = (
+        "from dmfm.flows import run_study; from prefect.deployments import run_deployment\n"
+        "from prefect.deployments.runner import EntrypointType\n"
+        "run_study.to_deployment('lost', work_pool_name='pool', parameters={'study': 'demo'}, "
+        "entrypoint_type=EntrypointType.MODULE_PATH).apply(); run_deployment('dmfm/lost', timeout=0)"
+    )
+    prefect = [sys.executable, "-m", "prefect"]
+    for command in (
+        [*prefect, "work-pool", "create", "pool", "--type=process"],
+        [sys.executable, "-c", deploy],
+    ):
+        subprocess.run(command, env=served, check=True, capture_output=True)
+    worker = subprocess.run(
+        [*prefect, "worker", "start", "--pool=pool", "--run-once"], env=served, capture_output=True, text=True
+    )
+    assert "give absolute paths as data_dir" in worker.stdout + worker.stderr
