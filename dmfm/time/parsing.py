@@ -29,6 +29,8 @@ TIME_PATTERN = (
     r"(?is)^(?P<date>.*?)(?:[T\s\pZ,_]+(?P<clock>\d\d?[:.h]\d\d|\d\d?\s*[ap]\.?m)"
     r"(?:[:.][0-6]\d(?:[.,]\d+)?)?(?P<suffix>.*))?$"
 )
+# In minutes. Timetables keep a night's trips on the day before, so that 25:10 is 01:10 on the next day.
+MIDNIGHT, LAST_OF_A_SERVICE_DAY = 24 * 60, 36 * 60
 _CLOCK = re.compile(
     r"(?:\d{4}-\d\d-\d\d )?(\d\d?)(?:[:.h](\d\d?)?(?:[:.]\d\d(?:[.,]\d+)?)?)?\s*(?:([ap])\.?\s?m\.?)?"
     r"\s*(z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
@@ -149,7 +151,8 @@ def _parse_clock(text: str) -> Clock:
         return Clock()
     hours, minutes, half, utc, sign, offset_hours, offset_minutes = match.groups()
     hour, minute = int(hours), int(minutes or 0)
-    if minute > 59 or 60 * hour + minute > 1440 or (half and hour > 12) or int(offset_hours or 0) > 14:
+    latest = LAST_OF_A_SERVICE_DAY if re.match(r"\d\d:\d\d", text) else MIDNIGHT
+    if minute > 59 or 60 * hour + minute > latest or (half and hour > 12) or int(offset_hours or 0) > 14:
         return Clock()
     if half:
         hour = hour % 12 + (12 if half == "p" else 0)

@@ -221,3 +221,16 @@ def test_real_tables_are_forecast(cli, study, shared, name, flags, total, tolera
     cli("forecast", "s.toml")
     coming, last = pd.read_csv("reports/s/places.csv"), result.counts.groupby("ds")["count"].sum().tail(3)
     assert 0.7 * last.min() < coming.groupby("ds")["departures"].sum().iloc[0] < 1.3 * last.max()
+
+
+def test_a_clock_past_midnight_is_on_the_next_day(study):
+    rng = np.random.default_rng(0)
+    days = pd.Series(pd.Timestamp("2024-03-01") + pd.to_timedelta(rng.integers(30, size=4000), "D"))
+    minutes = rng.integers(5 * 60, 27 * 60, len(days))
+    table = pd.DataFrame(
+        {"service_date": days, "departure_time": [f"{m // 60:02}:{m % 60:02}:00" for m in minutes]}
+    )
+    table[["from_stop", "to_stop"]] = rng.choice(TOWNS, (len(days), 2))
+    counts = study(table, "--every", "day").counts
+    expected = (days + pd.to_timedelta(minutes, "min")).dt.floor("D").value_counts().sort_index()
+    assert list(counts.groupby("ds")["count"].sum())[:30] == list(expected)[:30]
