@@ -56,7 +56,9 @@ def named_columns(answer: str, columns: Sequence[Column], key: str) -> list[Colu
     """Return the columns named in `answer`, the comma-separated value of the flag `key`, or raise."""
     header = [column.name for column in columns]
     names = [answer] if matches(header, {answer: ()}) else re.split(r"\s*,\s*", answer)
-    found = matches(header, dict.fromkeys(names, ()))
+    wanted = dict.fromkeys(names, ())
+    numbers = {str(at): [at - 1] for at, name in enumerate(header, start=1) if not name.startswith("{")}
+    found = numbers | matches(header, wanted)
     if absent := [name for name in names if name not in found]:
         raise InputError(f"--{key} names {absent[0]!r}, but the columns are: {some(header, MOST_SHOWN)}")
     return [columns[found[name][0]] for name in names]

@@ -234,3 +234,15 @@ def test_a_clock_past_midnight_is_on_the_next_day(study):
     counts = study(table, "--every", "day").counts
     expected = (days + pd.to_timedelta(minutes, "min")).dt.floor("D").value_counts().sort_index()
     assert list(counts.groupby("ds")["count"].sum())[:30] == list(expected)[:30]
+
+
+@pytest.mark.parametrize("second", ["", "Sector"])
+@pytest.mark.parametrize("flags", [(), ("--origin", "2", "--destination", "3")])
+def test_a_column_with_no_heading_of_its_own_goes_by_its_number(study, second, flags):
+    table = yearly(TOWNS, TOWNS)
+    result = study(table.set_axis(["year", "Sector", second, "n"], axis=1), *flags)
+    assert result.source["destination"] == "3"
+    assert (
+        result.counts.groupby("destination")["count"].sum().to_dict()
+        == table.groupby("b")["n"].sum().to_dict()
+    )

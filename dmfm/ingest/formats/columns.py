@@ -24,6 +24,21 @@ def numbered(width: int) -> list[str]:
     return [str(position) for position in range(1, width + 1)]
 
 
+def unique_names(header: Sequence[str]) -> list[str]:
+    """Return the header's names, with the column's number for one that is blank or repeated."""
+    names = [cell.strip() for cell in header]
+    if any(map(str.isdigit, names)):
+        return names
+    return [name if name and names.count(name) == 1 else str(at) for at, name in enumerate(names, start=1)]
+
+
+def by_number(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
+    """Return the positions of the columns that are wanted by number, unless the header has numbers itself."""
+    if any(cell.strip().isdigit() for cell in header):
+        return {}
+    return {name: [position] for position, name in enumerate(numbered(len(header))) if name in wanted}
+
+
 def normal(name: str) -> str:
     return re.sub(r"[\s_\ufeff]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
@@ -42,7 +57,7 @@ def matches(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
 
 def locate(header: Sequence[str], wanted: Wanted, table: str) -> dict[str, int]:
     """Return each wanted column's index in the header of `table`. Raise if one is absent or repeated."""
-    found = matches(header, wanted)
+    found = by_number([cell for cell in header if not cell.startswith("{")], wanted) | matches(header, wanted)
     if absent := [column for column in wanted if column not in found]:
         present = [cell.strip()[:60] for cell in header if cell.strip()]
         has_coordinates = any(re.search(r"\b(lat|latitude)\b", normal(cell)) for cell in present)

@@ -246,7 +246,9 @@ class Opener:
         elif self.wanted:
             found = columns.locate(names, self.wanted, name)
         else:
-            found = {cell.strip(): index for index, cell in enumerate(names) if cell.strip()}
+            found = {
+                name: index for index, name in enumerate([*columns.unique_names(header), *given]) if name
+            }
         constants = {column: given[names[index]] for column, index in found.items() if index >= len(header)}
         return {column: index for column, index in found.items() if column not in constants}, constants
 
