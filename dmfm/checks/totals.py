@@ -12,6 +12,7 @@ LEAST_COUNT, LEAST_VALUES = 20, 8  # smaller counts, or fewer different ones, ad
 NOISE, ROUNDING = 0.1, 0.005  # a match is within this many Poisson standard deviations, or this share
 MATCHING = 0.5  # the share of a total's cells that must match; under a tenth do by chance
 EXCEPTIONS = 0.02  # the share of its cells in which a part may be larger than its total
+LEAST_EXACT, EXACT = 200, 0.95  # so many equal cells, and such a share, prove a total of any size
 REWEIGHTINGS = 5
 SLACK = 1.05  # how far the parts may exceed their total
 
@@ -56,6 +57,17 @@ def proven_totals(table: PlaceCounts, examined: int = MOST_PLACES) -> list[str]:
 
 
 def _is_sum(counts: Array, smaller: Array) -> bool:
+    return _equals_all(counts, smaller) or _is_near_some(counts, smaller)
+
+
+def _equals_all(counts: Array, smaller: Array) -> bool:
+    """Say whether `counts` is exactly the sum of all the (places, cells) `smaller` ones."""
+    is_equal = (smaller.sum(axis=0) == counts)[np.count_nonzero(smaller, axis=0) > 1]
+    return bool(is_equal.sum() >= max(LEAST_EXACT, EXACT * len(is_equal)))
+
+
+def _is_near_some(counts: Array, smaller: Array) -> bool:
+    """Say whether the large `counts` are near the sum of some of the (places, cells) `smaller` ones."""
     own, smaller = counts[counts >= LEAST_COUNT], smaller[:, counts >= LEAST_COUNT]
     tolerance = np.maximum(NOISE * np.sqrt(own), ROUNDING * own)
     has_trips = np.count_nonzero(smaller, axis=1)

@@ -71,8 +71,7 @@ def write_series(reader: DraftReader, roles: Roles | None, answers: Answers) -> 
     if draft.keys[SERIES].keys() - {"holidays"}:
         network = reader.network(tallies, inputs)
     _write_period(draft, network, _period_of_rows(tallies.buckets.starts, reader.finest), answers.every)
-    if not roles or roles.count.chosen:
-        write_excluded(draft, survey(draft.study(), tallies, inputs), answers)
+    write_excluded(draft, survey(draft.study(), tallies, inputs), answers)
     panel = checked_panel(assemble(draft.study(sparse=True), tallies, inputs))
     _write_size(draft, panel)
     write_summary(draft, panel, names := _names(roles, panel) if roles else {})

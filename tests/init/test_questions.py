@@ -246,3 +246,21 @@ def test_a_column_with_no_heading_of_its_own_goes_by_its_number(study, second, f
         result.counts.groupby("destination")["count"].sum().to_dict()
         == table.groupby("b")["n"].sum().to_dict()
     )
+
+
+def test_exact_sums_prove_a_total_of_small_counts(study):
+    table = yearly(TOWNS, TOWNS, pd.date_range("2024-01-01", periods=60))
+    table["n"] = np.random.default_rng(0).poisson(1.5, len(table))
+    everywhere = table.groupby(["year", "b"], as_index=False)["n"].sum().assign(a="Network")
+    result = study(pd.concat([table, everywhere]))
+    assert result.series["exclude"] == ["Network"] and result.total == table["n"].sum()
+
+
+def test_a_total_of_single_trips_is_found_too(study):
+    rng = np.random.default_rng(0)
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(60 * 86400, size=3600), "s")
+    table = pd.DataFrame(
+        {"time": times, "origin": rng.choice(TOWNS, 3600), "destination": rng.choice(TOWNS, 3600)}
+    )
+    result = study(pd.concat([table, table.assign(origin="All stations")]))
+    assert result.series["exclude"] == ["All stations"] and result.total == len(table)
