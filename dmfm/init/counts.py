@@ -35,7 +35,9 @@ def guess_count(time: TimeGuess, ends: list[Column], columns: list[Column]) -> C
     """
     routes = combined(*(column.codes for column in ends))
     ids = trip_ids(columns)
-    amounts = [column for column in columns if _may_be_amounts(column) and column not in ids]
+    amounts = [
+        c for c in columns if _may_be_amounts(c) and c not in ids and not _belongs_to_a_place(c, time, ends)
+    ]
     if named := _named_as_counts(amounts, time):
         return CountGuess(named[0], named)
     if _are_trips(time, routes, ends):
@@ -82,12 +84,20 @@ def _may_be_amounts(column: Column) -> bool:
     return bool(np.mean(numbers < 0) <= NEGATIVE) and (column.is_named(words.COUNT) or not is_row_number)
 
 
+def _belongs_to_a_place(column: Column, time: TimeGuess, ends: list[Column]) -> bool:
+    """Say whether one end and the period determine the column, as they do a town's visitors or people."""
+    is_varied = np.bincount(column.codes).max() < len(column.codes) / 2
+    return bool(is_varied) and any(
+        determines(combined(time.periods, end.codes), column.codes) for end in ends
+    )
+
+
 def _named_as_counts(amounts: list[Column], time: TimeGuess) -> list[Column]:
     """Return the columns whose names suggest trip counts, the likeliest first. A party's size is not one."""
     pattern = words.COUNT if time.key or time.is_binned else words.PLAIN_COUNT
     named = [c for c in amounts if c.is_named(pattern) and not c.is_named(words.MEASURE)]
     named = [column for column in named if time.key or not column.is_named(words.PARTY)]
-    return sorted(named, key=lambda c: (not c.is_named(words.PLAIN_COUNT), c.is_named(r"\bfrom\b")))
+    return sorted(named, key=lambda c: (not c.is_named(words.PLAIN_COUNT), c.is_named(words.WAY_BACK)))
 
 
 def reverse_count(count: Column, columns: Sequence[Column]) -> Column | None:

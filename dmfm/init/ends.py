@@ -25,6 +25,7 @@ MOSTLY_BLANK = 0.5
 SMOOTH = 0.6  # the correlation between the frequencies of neighbouring numbers, above which they measure
 STRETCHES = 10  # of time, within each of which a place has one label, although it may be renamed
 MORE_LABELS = 1.2  # ids that outnumber their names by this factor were renumbered
+CODES = ("[A-Z]{2}", "[A-Z]{3}", "[A-Z]{4}", "[A-Z]{5}")
 
 Pair = tuple[Column, Column]
 
@@ -186,12 +187,20 @@ def _likeliest_by_rows(readings: list[Reading], columns: list[Column]) -> list[R
     most = max((each.support for each in readings), default=0)
     possible = [each for each in readings if all(map(_may_be_labels, each.pairs[0]))]
     if not most:
-        return [] if any(map(holds_degrees, columns)) else possible
-    best = [each for each in readings if each.support == most]
+        return [] if any(map(holds_degrees, columns)) else _codes_first(possible)
+    best = _codes_first([each for each in readings if each.support == most])
     if any(each.shares_texts or each.is_key for each in best):
         return best
     # Numbers that are alike count for little beside two columns of text.
     return best + [each for each in possible if not any(column.is_numeric for column in each.pairs[0])]
+
+
+def _codes_first(readings: list[Reading]) -> list[Reading]:
+    """Return the candidates whose two columns hold codes of one form, such as airports', or else all."""
+    coded = [
+        each for each in readings if any(all(c.mostly_matches(code) for c in each.pairs[0]) for code in CODES)
+    ]
+    return coded or readings
 
 
 def _may_be_labels(column: Column) -> bool:

@@ -29,6 +29,11 @@ def write_layout(draft: Draft, layout: Layout) -> None:
 
 def write_time(draft: Draft, time: TimeGuess, timezone: str | None, is_in_utc: bool) -> None:
     _write_columns(draft, "time", time.columns)
+    if time.rivals:
+        draft.tell(
+            SOURCE,
+            f"The time is {toml_value(time.name)}, not {some(time.rivals, 5)}; --time chooses another.",
+        )
     if time.time_format:
         draft.set(SOURCE, "time_format", time.time_format)
     if not (time.has_offsets or is_in_utc):
@@ -81,6 +86,7 @@ def write_count(draft: Draft, roles: Roles, answers: Answers) -> None:
             SOURCE, f"The count is {toml_value(chosen.name)}, of {some(others, 5)}; --count chooses another."
         )
     if reverse := reverse_count(chosen, roles.others):
+        draft.tell(SOURCE, f"Only one direction is counted; {toml_value(reverse.name)} is the way back.")
         draft.suggest(SOURCE, "count_back", reverse.name, "the way back: add it to get both directions")
 
 

@@ -1,7 +1,7 @@
 """Finding the time: a date, its parts, a number since some epoch, or a date in the file's name."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ SHORTEST_PERIOD = 5 * MINUTE
 LEAST_SERIES, FILLED = 4, 0.5  # in a table dated by moments, and the share of them that each moment has
 UNREADABLE = 0.5  # the share of blank or unreadable values from which a column is not the time
 WITHIN = 0.999  # the share of its own moments that a day holds; more arrivals than the rest are on the next
+LONGEST_TRIP = 2 * DAY
 TOGETHER = 0.8  # the correlation of two times that belong to one event, such as a departure and an arrival
 
 
@@ -35,6 +36,7 @@ class TimeGuess:
     times: Times  # of each sampled row; NaT where unreadable
     has_offsets: bool
     others: list[Column]  # the columns that may have another role
+    rivals: Sequence[str] = ()  # the names of the other times in the rows
 
     @property
     def name(self) -> str:
@@ -95,7 +97,8 @@ def guess_time(columns: list[Column], answers: Answers, taken: Sequence[Column])
             else "no column holds dates, and nor does every file's name"
         )
         raise Question(["time"], reason, [time.name for time in left])
-    return left[0]
+    rivals = [time.name for time in found if not set(time.columns) & set(left[0].columns)]
+    return replace(left[0], rivals=[name for name in rivals if not name.startswith("{")])
 
 
 def require_no_further_part(time: TimeGuess, columns: list[Column]) -> None:
@@ -134,16 +137,22 @@ def _keeps_running(time: TimeGuess, times: list[TimeGuess]) -> bool:
     return not any(_is_coarser(time, other) for other in times)
 
 
-def _is_the_start(time: TimeGuess, times: list[TimeGuess]) -> bool:
-    """Say whether this candidate is the departure time, because it comes before the other candidates."""
-    is_earliest = all(other is time or _precedes(time, other) for other in times)
-    return is_earliest and (len(times) == 2 or all(other.key for other in times))
+def _is_no_arrival(time: TimeGuess, times: list[TimeGuess]) -> bool:
+    """Say whether the candidate is named as a departure, or follows no other that could be one."""
+    starts = (other for other in times if other is not time and not other.is_named(words.UNRELATED_DATE))
+    return time.is_named(words.ORIGIN) or not any(_is_just_before(other, time) for other in starts)
+
+
+def _opens_the_period(time: TimeGuess, times: list[TimeGuess]) -> bool:
+    """Say whether the candidates are the bounds of a table's periods, and this one is the first."""
+    return all(other.key and (time.times <= other.times).all() for other in times)
 
 
 # Each takes a candidate, and all the candidates that are left.
 PREFERENCES: list[Callable[[TimeGuess, list[TimeGuess]], object]] = [
     lambda time, _: len(time.distinct) > 1,
     _is_finest,
+    _is_no_arrival,
     lambda time, _: time.key,
     _is_a_date,
     lambda time, _: time.key and time.is_regular,
@@ -152,7 +161,7 @@ PREFERENCES: list[Callable[[TimeGuess, list[TimeGuess]], object]] = [
     lambda time, _: not time.name.startswith("{"),  # a column, before a part of the file's name
     lambda time, _: time.is_named(words.ORIGIN),
     lambda time, _: not time.is_named(words.DESTINATION),
-    _is_the_start,
+    _opens_the_period,
 ]
 
 
@@ -179,11 +188,13 @@ def _correlation(first: TimeGuess, second: TimeGuess) -> float:
     return float(np.corrcoef(*ranks)[0, 1]) if all(len(np.unique(own)) > 1 for own in ranks) else 1.0
 
 
-def _precedes(first: TimeGuess, second: TimeGuess) -> bool:
-    """Say whether the first time is mostly just before the second. If equal, the column order decides."""
+def _is_just_before(first: TimeGuess, second: TimeGuess) -> bool:
+    """Say whether the first time is a trip's length before the second. If equal, the column order decides."""
     if (first.times == second.times).all():
         return first.columns[0].position < second.columns[0].position
-    return bool(np.mean(first.times <= second.times) >= DETERMINED) and _correlation(first, second) > TOGETHER
+    gaps = (second.times - first.times)[~(np.isnat(first.times) | np.isnat(second.times))]
+    is_later = (gaps > 0 * DAY).sum() > (gaps < 0 * DAY).sum()
+    return bool(is_later and np.mean((gaps >= 0 * DAY) & (gaps < LONGEST_TRIP)) >= DETERMINED)
 
 
 def may_be_dates(column: Column) -> bool:

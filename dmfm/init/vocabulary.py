@@ -27,6 +27,7 @@ COUNT = (
     r"人[数數]|客流|пассажир"
 )
 PLAIN_COUNT = r"^(n |num |total |trip )?(count|trips|riders|ridership|flows?|n|viajes|obs value)$"
+WAY_BACK = r"\b(from|in|inbound|backward|ba)\b"
 PARTY = r"^(passenger|pax) ?count$"  # of one trip
 UNIT = r"^(units?|measures?|indicator|tra meas|metric|variable|statistic)\b"
 TOTAL = (
@@ -38,7 +39,7 @@ TIME = (
     r"时间|日"
 )
 UNRELATED_DATE = (
-    r"update|modif|print|created|load|extract|publish|birth|naissance|nacim|version|"
+    r"update|modif|print|created|load|extract|publish|birth|naissance|nacim|version|book|purchas|reserv|"
     r"\b(run|open|opening|install\w*)\b"
 )
 YEAR = r"\b(year|yr|ano|anio|anno|annee|jahr|jaar|ar|rok|vuosi)\b|年|연도|год"

@@ -264,3 +264,47 @@ def test_a_total_of_single_trips_is_found_too(study):
     )
     result = study(pd.concat([table, table.assign(origin="All stations")]))
     assert result.series["exclude"] == ["All stations"] and result.total == len(table)
+
+
+@pytest.mark.parametrize(("names", "asks"), [(["booking_date", "travel_date"], False), (["k", "z"], True)])
+def test_the_day_of_booking_is_not_the_day_of_travel(study, names, asks):
+    rng = np.random.default_rng(0)
+    travel = pd.Timestamp("2024-03-01") + pd.to_timedelta(rng.integers(90, size=3500), "D")
+    table = pd.DataFrame(
+        dict(zip(names, [travel - pd.to_timedelta(rng.integers(40, size=3500), "D"), travel]))
+    )
+    table[["origin", "destination"]] = rng.choice(TOWNS, (3500, 2))
+    result = study(table)
+    assert result.asks == asks
+    assert asks or (result.total == 3500 and 'The time is "travel_date", not booking_date' in result.err)
+
+
+def test_neither_the_day_of_arrival_nor_a_places_own_number_is_taken(study):
+    table = yearly(TOWNS, TOWNS, pd.date_range("2024-01-01", periods=42)).rename(columns={"year": "day_1"})
+    rng = np.random.default_rng(1)
+    table.insert(0, "day_2", table["day_1"] + pd.to_timedelta(rng.random(len(table)) < 0.2, "D"))
+    table["visitors"] = table.groupby(["day_1", "a"])["n"].transform("sum") * 7
+    result = study(table.rename(columns={"n": "trip_num"}))
+    assert (result.source["time"], result.source["count"], result.total) == (
+        "day_1",
+        "trip_num",
+        table["n"].sum(),
+    )
+
+
+def test_the_passengers_out_are_counted_and_the_way_back_is_named(study):
+    table = yearly().rename(columns={"n": "Passengers_In"})
+    table["Passengers_Out"] = np.random.default_rng(1).poisson(table["Passengers_In"] / 2)
+    result = study(table)
+    assert result.total == table["Passengers_Out"].sum() and '"Passengers_In" is the way back' in result.err
+
+
+def test_two_columns_of_codes_are_the_ends_beside_a_category(study):
+    table = yearly(["OSL", "BGO", "TRD", "SVG"], ["LHR", "CDG", "AMS", "FRA"]).rename(columns={"n": "Total"})
+    kinds = [
+        table.assign(kind=kind, Total=table["Total"] + len(kind) ** 2)
+        for kind in ("Charter", "Scheduled", "Other")
+    ]
+    result = study(pd.concat(kinds))
+    assert (result.source["origin"], result.source["destination"]) == ("a", "b")
+    assert result.total == pd.concat(kinds)["Total"].sum()
