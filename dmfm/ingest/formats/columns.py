@@ -93,4 +93,7 @@ def pick_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[in
     enough = min(max(3, 0.6 * max(filled, default=0)), max(filled, default=0))
     found = [len(matches(row, wanted)) for row in rows]
     best = max(range(len(rows)), key=lambda i: (found[i], filled[i] >= enough, -i))
-    return (found[best], min(usual, 3), widths.count(usual), usual), best
+    # By a wrong delimiter, titles look like a header, and the true header below them is a single cell.
+    last = max((i for i, row in enumerate(rows) if len(row) == usual), default=best)
+    is_unbroken = not any(len(rows[i]) == filled[i] == 1 for i in range(best, last))
+    return (found[best], min(usual, 3), is_unbroken, widths.count(usual), usual), best
