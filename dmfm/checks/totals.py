@@ -62,8 +62,9 @@ def _is_sum(counts: Array, smaller: Array) -> bool:
 
 def _equals_all(counts: Array, smaller: Array) -> bool:
     """Say whether `counts` is exactly the sum of all the (places, cells) `smaller` ones."""
-    is_equal = (smaller.sum(axis=0) == counts)[np.count_nonzero(smaller, axis=0) > 1]
-    return bool(is_equal.sum() >= max(LEAST_EXACT, EXACT * len(is_equal)))
+    is_equal = (smaller.sum(axis=0) == counts)[counts > 0]
+    has_parts = np.count_nonzero(smaller.any(axis=1)) > 1
+    return bool(has_parts and is_equal.sum() >= max(LEAST_EXACT, EXACT * len(is_equal)))
 
 
 def _is_near_some(counts: Array, smaller: Array) -> bool:
