@@ -46,7 +46,7 @@ def guess_count(time: TimeGuess, ends: list[Column], columns: list[Column]) -> C
     varying = [
         c for c in amounts if len(c.distinct) > 1 and not any(determines(own, c.codes) for own in fixed)
     ]
-    possible = [column for column in varying if not column.is_named(f"{words.MEASURE}|{words.IDENTIFIER}")]
+    possible = [column for column in varying if not column.is_named(words.NOT_A_COUNT)]
     likeliest = [column for column in possible if column.is_whole] or possible
     if time.key and len(likeliest) == 1:
         return CountGuess(likeliest[0], possible)

@@ -19,6 +19,7 @@ MEASURE = (
     r"\b(time|date|hour|year|month|day|delay|retard|duration|duree|distance|distancia|description|km|miles|"
     r"minutes|seconds|fare|price|revenue|seats|share|percent|pct|rate|age|speed)\b"
 )
+NOT_A_COUNT = rf"{MEASURE}|\b(id|code|no|nr|number)\b|id$"
 
 COUNT = (
     r"count\b|rider|trips|flow|passenger|pax|volume|nombre|number (of|\w+s)\b|journeys|anzahl|antall?\b|"

@@ -94,6 +94,19 @@ def distractions(rng, rows, size, is_table):
     }
 
 
+def traps(rng, rows, size, is_table):
+    """Return at most one column that could pass for the time or the count."""
+    days, places = pd.to_timedelta(rng.integers(40, size=len(rows)), "D"), rows.groupby(["t", "o"])["n"]
+    choices = [{}, {}, {}, {"booked": rows["t"] - days}, {"arrived": (rows["t"] + days / 80).dt.ceil("s")}]
+    if is_table:
+        choices[3:] = [
+            {"people": rng.integers(10**4, 10**6, size)[rows["o"]]},
+            {"visitors": 3 * places.transform("sum")},
+            {"count back": rng.poisson(rows["n"])},
+        ]
+    return choices[rng.integers(len(choices))]
+
+
 def write_case(seed):
     """Write t.csv, and return the role of each of its columns."""
     rng, is_table = np.random.default_rng(seed), seed % 3 > 0
@@ -102,6 +115,7 @@ def write_case(seed):
     columns |= {"o": origins[rows["o"]], "d": destinations[rows["d"]]} | distractions(
         rng, rows, size, is_table
     )
+    columns |= traps(np.random.default_rng([seed, 1]), rows, size, is_table)
     table = pd.DataFrame(columns)[rng.permutation(list(columns))]
     table = table.sample(frac=1, random_state=seed) if rng.random() < 0.5 else table
     roles = {"".join(rng.choice(list("bcfgjklpvz"), 5)): role for role in table}
@@ -115,7 +129,7 @@ def outcome(cli, seed):
     if "cannot tell" in result.err:
         Path("s.toml").write_text(result.out)
         cli("ingest", "s.toml", status=2)
-        return "asks"
+        return "must ask" if {"booked", "count back"} & set(roles.values()) else "asks"
     study = tomllib.loads(result.out)
     source, real = study["source"], set(roles.values())
     is_right = (
@@ -133,4 +147,4 @@ def outcome(cli, seed):
 def test_init_is_never_silently_wrong_and_seldom_asks(cli):
     outcomes = pd.Series([outcome(cli, seed) for seed in range(CASES)])
     assert list(outcomes.index[outcomes == "wrong"]) == []
-    assert (outcomes == "right").mean() >= 0.8
+    assert (outcomes[outcomes != "must ask"] == "right").mean() >= 0.8
