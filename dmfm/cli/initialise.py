@@ -37,21 +37,23 @@ def _propose(options: Namespace) -> tuple[str, bool]:
     """Return the text of a study, and whether it leaves no question open."""
     from dmfm.init.propose import check_answers, propose_study
     from dmfm.init.questions import Answers
-    from dmfm.init.rows import rows_of_database, rows_of_files
+    from dmfm.init.rows import Rows, rows_of_database, rows_of_files
     from dmfm.sources.databases.addresses import is_database
 
     answers = Answers(**{field.name: getattr(options, field.name) for field in fields(Answers)})
     check_answers(answers)
     saved_as = options.output or _redirected_output()
     folder = saved_as and saved_as.parent
-    if options.table or options.query or any(map(is_database, options.files)):
+
+    def find_rows(so_far: Answers) -> Rows:
+        if not (options.table or options.query or any(map(is_database, options.files))):
+            return rows_of_files(options.files, folder, so_far)
         if len(options.files) > 1:
             raise InputError("give init one database, and no files beside it")
-        rows = rows_of_database(options.files[0], options.table, options.query, folder)
-    else:
-        rows = rows_of_files(options.files, folder, answers)
+        return rows_of_database(options.files[0], options.table, options.query, folder)
+
     draft = propose_study(
-        rows, answers, _ask if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty() else None
+        find_rows, answers, _ask if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty() else None
     )
     if question := draft.question:
         log.warning("cannot tell %s: %s; %s", " or ".join(question.keys), question.reason, question.listed)

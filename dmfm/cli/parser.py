@@ -113,6 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="keep one category, such as a unit",
     )
     add("--totals", choices=("exclude", "keep"), help="what to do with places that may be totals of others")
+    add("--blanks", choices=("fill", "drop"), help="whether a blank label means the one above it")
     add("-o", "--output", type=Path, metavar="FILE", help="write the study there, instead of printing it")
     add("--from", dest="built_in", metavar="NAME", help="copy a built-in study instead")
 

@@ -69,7 +69,7 @@ class Recipe:
         ends = [*as_tuple(source.origin), *as_tuple(source.destination)]
         filtered = [rule[0] for rule in source.drop]
         names = [*source.time, *ends, source.count, source.count_back, source.id, *filtered]
-        names += [*source.arrival_time, source.duration]
+        names += [*source.arrival_time, source.duration, *source.fill_down]
         return {name: source.aliases.get(name, ()) for name in names if name}
 
     @property

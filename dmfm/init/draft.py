@@ -26,6 +26,7 @@ SECTIONS = ("source", "series", "series.names", "backtest")
 PLACEHOLDERS: dict[str, tuple[str, str, object]] = {
     "count": ("source", "count", "?"),
     "decimal": ("source", "decimal", "?"),
+    "blanks": ("source", "fill_down", "?"),
     "only": ("source", "drop", "?"),
     "totals": ("series", "exclude", [["?"]]),
 }

@@ -236,6 +236,11 @@ def _by_fewest_labels(pairs: list[Pair]) -> Pair:
     )
 
 
+def may_be_ends(pair: Pair) -> bool:
+    """Say whether two columns are named as the two ends, or list the same places."""
+    return not any(column.holds_dates for column in pair) and (_are_named(pair) or _share_labels(pair))
+
+
 @lru_cache
 def _share_labels(pair: Pair) -> bool:
     """Say whether two columns list the same places. Numbers must also be used alike, and not be measures."""

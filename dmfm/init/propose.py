@@ -5,10 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from dmfm.ingest.formats.reshaping import parts_of
 from dmfm.ingest.values import MARKS, Ambiguous
 from dmfm.init import source_keys
 from dmfm.init.aliases import with_aliases
 from dmfm.init.draft import Draft, DraftReader
+from dmfm.init.ends import MOSTLY_BLANK
 from dmfm.init.questions import Answers, Question
 from dmfm.init.roles import Roles, guess_roles, time_of
 from dmfm.init.rows import Rows
@@ -22,12 +24,15 @@ from dmfm.study.keys import COLUMN_PERIOD, COLUMN_VALUE
 AMBIGUITIES = {"dates": ("time_format", list(FORMATS.values())), "numbers": ("decimal", list(MARKS))}
 
 
-def propose_study(rows: Rows, answers: Answers, ask: Callable[[Question], str] | None) -> Draft:
+def propose_study(
+    find_rows: Callable[[Answers], Rows], answers: Answers, ask: Callable[[Question], str] | None
+) -> Draft:
     """Draft a study file from the rows, calling `ask` for the user's answer to whatever is ambiguous.
 
     If `ask` is None or gives no answer, the draft is returned with that question left open.
     """
     while True:
+        rows = find_rows(answers)  # an answer can change how the files are read
         draft = Draft(rows.located)
         try:
             _write(draft, rows, answers)
@@ -60,9 +65,16 @@ def _write_source(draft: Draft, layout: Layout, sample: RowSample, answers: Answ
         answers = replace(answers, time=COLUMN_PERIOD, count=COLUMN_VALUE)
     if layout.matrix:
         answers = replace(answers, origin="origin", destination="destination", count="count")
+    for origin, destination in map(parts_of, layout.split):
+        answers = replace(answers, origin=origin, destination=destination)
     time = time_of(sample.columns, answers)
     source_keys.write_time(draft, time, answers.timezone, sample.is_in_utc)
     roles, aliases = with_aliases(guess_roles(sample.columns, time, answers), sample.other_headers, answers)
+    ends = roles.ends.origin + roles.ends.destination
+    if not answers.blanks and max(end.blank_share for end in ends) > MOSTLY_BLANK:
+        raise Question(
+            ["blanks"], "most rows have a blank end, which may mean the place above", ["fill", "drop"]
+        )
     source_keys.write_arrival(draft, roles, sample)
     if not layout.matrix:
         source_keys.write_ends(draft, roles)

@@ -28,6 +28,7 @@ class Answers:
     decimal: str | None = None
     only: Sequence[str] = ()  # each is COLUMN=VALUE
     totals: str | None = None  # "exclude" or "keep"
+    blanks: str | None = None  # "fill" or "drop"
 
     def with_answer(self, key: str, answer: str) -> "Answers":
         changes: dict[str, Any] = {key: (*self.only, answer) if key == "only" else answer}

@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -19,7 +19,6 @@ from dmfm.sources.databases.connection import quoted
 from dmfm.sources.databases.partitions import rows_of
 from dmfm.sources.lakes import refuse_lake_tables
 from dmfm.sources.transport import Disk
-from dmfm.study.keys import COLUMN_PERIOD
 
 
 @dataclass(frozen=True)
@@ -70,8 +69,7 @@ def rows_of_files(arguments: Sequence[str], folder: Path | None, answers: Answer
     paths = list(dict.fromkeys(path for own in found.values() for path in own))
     layout, sample = Layout(), None
     if tables := [path for path in paths if path.suffix.lower() != ".npz"]:
-        layout = layout_of(max(spread(tables, MOST_FILES), key=lambda path: path.stat().st_size))
-        layout = replace(layout, is_wide=answers.time == COLUMN_PERIOD) if answers.time else layout
+        layout = layout_of(max(spread(tables, MOST_FILES), key=lambda path: path.stat().st_size), answers)
         sample = sample_files(tables, layout)
         warn(sample.warnings)
     remark = "relative to this file" if folder else ""

@@ -1,7 +1,7 @@
 """Drawing a random sample of the rows from all through the files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -33,6 +33,8 @@ class Layout:
     is_wide: bool = False  # whether each period has a column
     matrix: MatrixLayout | None = None
     is_directed: bool = True  # whether a matrix's titles say which side is which
+    fill_down: Sequence[str] = ()
+    split: dict[str, str] = field(default_factory=dict)
 
 
 class RowSample(NamedTuple):
@@ -59,6 +61,8 @@ def sample_files(paths: Sequence[Path], layout: Layout, size: int = SAMPLE_ROWS)
                 {},
                 has_header=layout.has_header,
                 matrix=layout.matrix,
+                fill_down=layout.fill_down,
+                split=layout.split,
                 sample_bytes=SAMPLE_BYTES,
             )
             tables = (_long(table, layout, Path(scratch, "long")) for table in opener.tables(path, str(path)))
@@ -69,14 +73,14 @@ def sample_files(paths: Sequence[Path], layout: Layout, size: int = SAMPLE_ROWS)
         newest = (*max(filled, key=lambda each: len(each[0])), messages(opener.notes)) if filled else newest
     if not newest:
         raise InputError(f"{', '.join(map(str, chosen))}: there are no rows below the header")
-    columns = _columns(by_header.pop(_header(newest[0])), size)
+    columns = [c for c in _columns(by_header.pop(_header(newest[0])), size) if c.name not in layout.split]
     return RowSample(columns, [_columns(tables, size) for tables in by_header.values()], newest[2], newest[1])
 
 
 def _long(table: Table, layout: Layout, path: Path) -> Table:
     if not (layout.is_wide and (periods := wide.periods_of(list(table.positions)))):
         return table
-    others = {name: () for name in table.positions if name not in periods}
+    others = [name for name in table.positions if name not in periods]
     return wide.unpivoted(table, others, path)
 
 

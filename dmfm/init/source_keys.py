@@ -20,6 +20,11 @@ SOURCE = "source"
 def write_layout(draft: Draft, layout: Layout) -> None:
     if not layout.has_header:
         draft.set(SOURCE, "header", False, 'the columns are "1", "2" and so on')
+    if layout.fill_down:
+        draft.set(SOURCE, "fill_down", list(layout.fill_down))
+        draft.tell(SOURCE, f"A blank in {some(layout.fill_down)} is taken to mean the label above it.")
+    if layout.split:
+        draft.set(SOURCE, "split", layout.split, "this column holds both ends")
     if layout.matrix:
         remark = "as its titles say" if layout.is_directed else 'check this: the rows may be "destination"'
         if layout.matrix.sheet:

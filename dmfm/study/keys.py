@@ -153,6 +153,8 @@ class Source(Section):
     drop: tuple[Rule, ...] = ()
     clip: bool = True
     header: bool = True
+    fill_down: Texts = ()
+    split: dict[str, Annotated[str, Field(min_length=1)]] = {}
     matrix: MatrixLayout | None = None
     array: ArrayLayout = ArrayLayout()
     max_unreadable: Annotated[float, Field(ge=0, le=1)] = 0.01
@@ -207,6 +209,8 @@ class Source(Section):
             raise ValueError("expected either files or url, or else a database")
         if bool(self.table) + bool(self.query) != bool(self.database):
             raise ValueError("a database needs either table or query, and they need a database")
+        if self.database and (self.fill_down or self.split):
+            raise ValueError("fill_down and split are for files; give a database a query instead")
         are_arrays = all(place.partition("?")[0].endswith(".npz") for place in self.files or [self.url or ""])
         absent = [key for key in ("time", "origin", "destination") if not getattr(self, key)]
         if absent and not are_arrays:

@@ -282,7 +282,7 @@ def test_the_day_of_booking_is_not_the_day_of_travel(study, names, asks):
 def test_neither_the_day_of_arrival_nor_a_places_own_number_is_taken(study):
     table = yearly(TOWNS, TOWNS, pd.date_range("2024-01-01", periods=42)).rename(columns={"year": "day_1"})
     rng = np.random.default_rng(1)
-    table.insert(0, "day_2", table["day_1"] + pd.to_timedelta(rng.random(len(table)) < 0.2, "D"))
+    table.insert(0, "day_2", table["day_1"] + pd.to_timedelta(rng.binomial(1, 0.2, len(table)), "D"))
     table["visitors"] = table.groupby(["day_1", "a"])["n"].transform("sum") * 7
     result = study(table.rename(columns={"n": "trip_num"}))
     assert (result.source["time"], result.source["count"], result.total) == (
@@ -308,3 +308,58 @@ def test_two_columns_of_codes_are_the_ends_beside_a_category(study):
     result = study(pd.concat(kinds))
     assert (result.source["origin"], result.source["destination"]) == ("a", "b")
     assert result.total == pd.concat(kinds)["Total"].sum()
+
+
+def labelled_once(table, columns):
+    shown = table.astype(dict.fromkeys(columns, str))
+    for count, column in enumerate(columns, start=1):
+        shown.loc[table.duplicated(columns[:count]), column] = ""
+    return shown
+
+
+def by_route(counts, ends=("origin", "destination"), count="count"):
+    return counts.groupby(list(ends))[count].sum().to_dict()
+
+
+@pytest.mark.parametrize("columns", [["year"], ["year", "a"]])
+def test_a_label_on_its_groups_first_row_is_filled_down(study, columns):
+    table = yearly(TOWNS, TOWNS)
+    result = study(labelled_once(table, columns))
+    assert result.source["fill_down"] == columns
+    assert by_route(result.counts) == by_route(table, "ab", "n")
+
+
+def test_subtotals_among_such_labels_are_not_counted_twice(study):
+    table = yearly(TOWNS, TOWNS)
+    sums = table.groupby(["year", "a"], as_index=False)["n"].sum().assign(b="Total")
+    both = pd.concat([table, sums]).sort_values(["year", "a"], kind="stable", ignore_index=True)
+    assert study(labelled_once(both, ["year", "a"])).total == table["n"].sum()
+
+
+def test_a_study_that_drops_most_rows_as_blank_is_asked_about(study):
+    table = yearly(TOWNS, TOWNS).rename(columns={"a": "origin", "b": "destination"})
+    table["origin"] = table["origin"].where(table["destination"].isin(TOWNS[:2]))
+    table = table.sample(frac=1, random_state=0)
+    assert "--blanks" in study(table).err
+    Path("s.toml").unlink()
+    assert study(table, "--blanks", "drop").total == table.dropna()["n"].sum()
+
+
+@pytest.mark.parametrize(
+    ("destinations", "flags"),
+    [(TOWNS, ()), (["X", "Y", "Z"], ("--origin", "route", "--destination", "route"))],
+)
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_both_ends_in_one_column(study, destinations, flags, is_wide):
+    table = yearly(TOWNS, destinations)
+    routes = table.assign(route=table["a"] + "-" + table["b"])[["year", "route", "n"]]
+    shown = routes.pivot(index="route", columns="year", values="n").reset_index() if is_wide else routes
+    assert by_route(study(shown, *flags).counts) == by_route(table, "ab", "n")
+
+
+def test_a_title_with_commas_above_a_table_with_semicolons(study):
+    towns = [f"{town}, town" for town in TOWNS]
+    table = yearly(towns, towns, pd.period_range("2016Q1", periods=32, freq="Q").astype(str))
+    title = "Passengers, by quarter, and route\n" * 3
+    Path("t.csv").write_text(title + table.rename(columns={"year": "quarter"}).to_csv(sep=";", index=False))
+    assert study(None).total == table["n"].sum()

@@ -13,6 +13,7 @@ from dmfm.ingest.aggregate.arrays import tally_array
 from dmfm.ingest.aggregate.database import open_database
 from dmfm.ingest.aggregate.queries import TableQuery, point_column
 from dmfm.ingest.formats.opener import Opener
+from dmfm.ingest.formats.reshaping import before_splitting
 from dmfm.ingest.formats.table import BATCH, Table
 from dmfm.ingest.recipe import Recipe, Zoning
 from dmfm.ingest.tally import WAY_BACK, FileTally
@@ -34,8 +35,9 @@ def aggregate(path: Path, name: str, recipe: Recipe, scratch: Path, threads: int
     scratch : a folder for what is unpacked or converted on the way
     """
     source = recipe.source
-    layout = source.header, source.matrix, (source.count, source.count_back)
-    opener = Opener(scratch, recipe.columns, source.encoding, source.max_unpacked_gb, *layout)
+    layout = source.header, source.matrix, (source.count, source.count_back), source.fill_down, source.split
+    wanted = before_splitting(recipe.columns, source.split, source.aliases)
+    opener = Opener(scratch, wanted, source.encoding, source.max_unpacked_gb, *layout)
     if name.lower().endswith(".npz"):
         opener.check_declared_size(path, name)
         return tally_array(path, name, recipe)

@@ -4,7 +4,7 @@ import gzip
 import zipfile
 import zlib
 from base64 import b64decode
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, count, islice
@@ -22,6 +22,7 @@ from dmfm.ingest.formats.bodies import Parser
 from dmfm.ingest.formats.columns import MissingColumn, Wanted
 from dmfm.ingest.formats.kinds import kind_of
 from dmfm.ingest.formats.matrices import find_matrix
+from dmfm.ingest.formats.reshaping import parts_of, reshaped
 from dmfm.ingest.formats.table import Batch, Table, in_batches, text_schema, write_text_columns
 from dmfm.study.keys import COLUMN_PERIOD, MatrixLayout
 
@@ -49,15 +50,18 @@ class Opener:
     has_header: bool = True
     matrix: MatrixLayout | None = None
     counts: Sequence[str | None] = ()  # the columns that are summed
+    fill_down: Sequence[str] = ()
+    split: Mapping[str, str] = field(default_factory=dict)
     sample_bytes: int | None = None  # to read only about this much of a text
     notes: list[Finding] = field(default_factory=list)  # what had to be assumed or skipped
     _unpacked: int = 0
     _numbers: Iterator[int] = field(default_factory=count)
 
     def tables(self, path: Path, name: str) -> Iterator[Table]:
-        for table in self._tables(path, name, depth=0):
-            is_wide = COLUMN_PERIOD in self.wanted
-            yield wide.unpivoted(table, self.wanted, self._temporary()) if is_wide else table
+        fixed = self.wanted.keys() | {part for column in self.split for part in parts_of(column)}
+        for found in self._tables(path, name, depth=0):
+            table = reshaped(found, self.fill_down, self.split, self._temporary())
+            yield wide.unpivoted(table, fixed, self._temporary()) if COLUMN_PERIOD in fixed else table
 
     def _tables(self, path: Path, name: str, depth: int) -> Iterator[Table]:
         if depth > DEEPEST_ARCHIVE:

@@ -1,6 +1,6 @@
 """A table with a row for each route and a column for each period, turned into a row for each cell."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,7 +38,7 @@ def with_period_columns(wanted: Wanted, header: Sequence[str], table: str) -> Wa
     return others | dict.fromkeys(periods, ())
 
 
-def unpivoted(table: Table, wanted: Wanted, path: Path) -> Table:
+def unpivoted(table: Table, wanted: Collection[str], path: Path) -> Table:
     """Melt a table with a column per period into one with a row per filled cell, written to `path`."""
     fixed = [name for name in table.positions if name in wanted]
     periods = periods_of([name for name in table.positions if name not in wanted])
