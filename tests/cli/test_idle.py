@@ -51,7 +51,8 @@ def test_a_run_leads_with_the_forecast_and_its_past_errors(cli, no_server):
     Path("s.toml").write_text(STUDY + "[forecast]\nhorizon = 9\n")
     cli("backtest", "s.toml")
     cli("forecast", "s.toml")
-    _, forecast, trust, table, *_ = cli("run", "s.toml").out.split("\n\n")
+    verdict, _, forecast, trust, table, *_ = cli("run", "s.toml").out.split("\n\n")
+    assert verdict.startswith("Tested on the recent past") and verdict.endswith("for a seasonal mean.")
     totals = pd.read_csv("reports/s/totals.csv").query("level == 'network'")
     method = next(name for name in totals if f"{name}-lo-80" in totals)
     first = totals[["ds", method, f"{method}-lo-80", f"{method}-hi-80"]].iloc[0]
