@@ -26,6 +26,7 @@ def test_it_is_the_forecast_that_a_backtest_would_make(counts, name):
     assert list(outlook.times) == list(days[117:])
 
 
+@pytest.mark.slow
 def test_its_intervals_cover(counts):
     inside = []
     for seed in range(40):

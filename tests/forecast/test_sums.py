@@ -101,6 +101,7 @@ TIME = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dmfm.DataWarning")
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
 @settings(max_examples=40, derandomize=True, deadline=None)
@@ -128,6 +129,7 @@ def test_any_sum_equals_pandas(sparse, space, time):
         assert_allclose(ours[[">".join(route) for route in expected.columns]], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
 def test_sums_are_covered_when_the_weather_moves_all_routes_together(sparse):
     inside, days = [], pd.date_range("2024-01-01", periods=207)

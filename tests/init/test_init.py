@@ -287,6 +287,7 @@ def test_coordinates_get_a_grid_and_the_flags_go_in(unedited):
     assert set(rows.dropped) <= {"unfinished last period"}
 
 
+@pytest.mark.slow
 def test_json_and_matrices(unedited):
     M.to_json("t.json", orient="records", date_format="iso")
     with pd.ExcelWriter("t.xlsx") as book:

@@ -36,6 +36,7 @@ def seasonal_mean(known, season):
     return np.array([periods.mean(axis=0).filled(everything) for periods in like])
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     st.sampled_from(list(SEASONS)),

@@ -61,7 +61,7 @@ def pasts():
     return {}
 
 
-@pytest.fixture(params=KINDS)
+@pytest.fixture(params=["dense", pytest.param("sparse", marks=pytest.mark.slow)])
 def feed(request, cli, pasts, tmp_path, monkeypatch):
     """A study that has published a forecast from five weeks. Its page is left empty, to save time."""
     monkeypatch.setattr(Page, "write", lambda page, path: path.write_text(""))
