@@ -11,11 +11,23 @@ from database import database
 from inputs import simulated_counts, taxi_counts, write_trips
 from measuring import Measure, contest, measure, show
 from network import network, sums
+from years import archive, small_files
 
 from dmfm.models.registry import PAPER_METHODS
 from dmfm.study import builtin
 
-SECTIONS = ("midtown", "manhattan", "city", "scaling", "ingest", "network", "sums", "database", "backtests")
+SECTIONS = (
+    "midtown",
+    "manhattan",
+    "city",
+    "scaling",
+    "ingest",
+    "network",
+    "sums",
+    "years",
+    "database",
+    "backtests",
+)
 DAILY_SECTIONS = (
     "forecast",
     "largest",
@@ -114,6 +126,10 @@ class Bench:
 
     def sums(self) -> None:
         sums(self.scratch)
+
+    def years(self) -> None:
+        small_files(self.scratch)
+        archive(self.scratch)
 
     def database(self) -> None:
         database(self.scratch, self.options.rides)
