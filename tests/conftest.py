@@ -125,7 +125,7 @@ class Host(ThreadingHTTPServer):
         self.honours_if_range, self.posts = True, []
         self.head_status = None  # a status that every HEAD gets
         self.etag = lambda body: f'"{hash(body)}"'
-        self.gzips, self.sends_length = False, True
+        self.gzips, self.sends_length, self.modified = False, True, None
 
     def publish(self, month, seed=0):
         """A month of trips among three places; returns the file's name."""
@@ -185,7 +185,7 @@ class Handler(BaseHTTPRequestHandler):
             self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             return self.connection.close()
         body, status = host.files[name], 200
-        headers = {"ETag": host.etag(body)}
+        headers = {"ETag": host.etag(body), "Last-Modified": host.modified}
         if host.gzips:
             body, headers["Content-Encoding"] = gzip.compress(body, mtime=0), "gzip"
         wanted = re.fullmatch(r"bytes=(\d+)-", self.headers.get("Range", ""))

@@ -217,3 +217,15 @@ def test_the_study_s_authorization_wins_over_netrc(cli, host, monkeypatch):
     host.study(Path(), end="2023-01-31", source='headers = { Authorization = "Bearer ours" }')
     cli("ingest", "s.toml")
     assert {headers["Authorization"] for *_, headers in host.log} == {"Bearer ours"}
+
+
+@pytest.mark.parametrize(("modified", "days"), [("Tue, 31 Jan 2023 09:00:00 GMT", 30), (None, 31)])
+def test_the_hosts_date_shows_that_the_last_day_was_not_over(host, cli, modified, days):
+    host.publish("2023-01")
+    host.modified = modified
+    columns = 'time = "when"\norigin = "from"\ndestination = "to"'
+    Path("s.toml").write_text(
+        f'[source]\nurl = "{host.url}/t_2023-01.parquet"\n{columns}\ntimezone = "UTC"\n'
+    )
+    cli("ingest", "s.toml")
+    assert len(np.load("data/s/series.npz")["times"]) == days
