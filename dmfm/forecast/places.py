@@ -86,9 +86,7 @@ class PlaceForecast:
         errors = np.where(
             volumes >= FEW_TRIPS, np.cumsum(arriving - leaving, axis=1) / np.sqrt(volumes + 1), np.nan
         )
-        return replace(
-            departures, forecasts=np.zeros_like(errors), actual=errors, lengths=departures.lags + 1
-        )
+        return replace(departures, forecasts=np.zeros_like(errors), actual=errors)
 
     def _balances(self, calibration: Calibration, shares: Array) -> Array:
         expected = np.cumsum(np.abs(self.mean[..., :2]).sum(axis=2), axis=0)

@@ -34,6 +34,14 @@ def test_the_balance_intervals_cover(cases):
     assert_allclose(np.mean(inside), 0.8, atol=0.07)
 
 
+def test_a_short_record_gives_a_days_balance_its_true_width():
+    hours, rate, others = np.datetime64("2024-03-04T00") + np.arange(5 * 24), 4, 5
+    y = np.random.default_rng(0).poisson(rate, (len(hours), others + 1, others + 1))
+    last = dmfm.DMFMX().fit(y, times=hours).forecast(24).places([80]).tail(others + 1)
+    true_width = 2 * 1.28 * np.sqrt(2 * 24 * rate * others)
+    assert 0.6 < (last["balance-hi-80"] - last["balance-lo-80"]).mean() / true_width < 1.6
+
+
 def test_sums_of_paths_cover_where_independent_counts_would_not(cases):
     joint, independent = [], []
     for forecast, actual in cases:
