@@ -63,9 +63,7 @@ def test_a_model_from_a_file_goes_through_a_run(tmp_path, monkeypatch, served, k
     assert (
         pd.read_csv("reports/s/rmse.csv", index_col=0).loc["Yesterday", ["rmse", "coverage_80"]].notna().all()
     )
-    assert (
-        "Yesterday" in Path("reports/s/index.html").read_text() and "worse than that baseline" in done.stdout
-    )
+    assert "Yesterday" in Path("reports/s/index.html").read_text() and "for a seasonal mean" in done.stdout
 
 
 def test_an_edit_redoes_its_results_and_a_failure_is_its_own(cli):

@@ -44,7 +44,9 @@ def replay(cli, rows, days):
 
 
 def by_pandas(actual, mean, levels):
-    pairs = pd.DataFrame({"actual": actual, "mean": mean}).dropna().groupby(levels).sum()
+    """`mean` has the levels KEYS and then the cutoff, since forecasts can overlap."""
+    pairs = mean.to_frame("mean").assign(actual=actual.reindex(mean.index.droplevel("cutoff")).to_numpy())
+    pairs = pairs.dropna().groupby([*levels, "cutoff"]).sum()
     errors = pairs["mean"] - pairs.actual
     return [
         errors.abs().sum() / pairs.actual.sum(),
@@ -54,9 +56,9 @@ def by_pandas(actual, mean, levels):
 
 
 def assert_live_equals_pandas(card, counts, mine):
-    issued = pd.read_parquet("reports/s/issued").set_index(KEYS)
+    issued = pd.read_parquet("reports/s/issued").set_index([*KEYS, "cutoff"])
     totals = pd.read_parquet("reports/s/issued-sums").query("name == 'network'").set_index("ds")
-    mine = mine[mine.index.get_level_values("ds").isin(totals.index)]
+    mine = mine.reindex(issued.index.droplevel("cutoff")).set_axis(issued.index)
     for name, levels in {"routes": KEYS, "places": KEYS[:2], "network": KEYS[:1]}.items():
         for rows, method, mean in (
             ("all", "DMFMX", issued.DMFMX),
@@ -107,7 +109,7 @@ def test_the_live_scorecard_equals_pandas(cli):
 @pytest.mark.slow
 def test_the_live_scorecard_equals_pandas_on_divvy(cli, shared):
     trips = pd.read_parquet(shared / "data/networks/divvy.parquet").query(
-        "'2019-05-20' <= start < '2019-07-10'"
+        "'2019-05-20' <= start < '2019-07-03'"
     )
     rows = trips.rename(columns={"start": "when", "origin": "from", "destination": "to"}).astype(
         {"from": str, "to": str}
@@ -116,8 +118,8 @@ def test_the_live_scorecard_equals_pandas_on_divvy(cli, shared):
     counts = counts_of(rows := rows[rows["from"].isin(busiest) & rows.to.isin(busiest)])
     (mine := mean_of_weeks(counts, 4)).to_csv("mine.csv")
     Path("s.toml").write_text(HOURLY_STUDY + '[compare]\nmine = "mine.csv"')
-    card, said = replay(cli, rows, pd.date_range("2019-07-02", "2019-07-10"))
-    assert_live_equals_pandas(card, counts, mine)
+    card, said = replay(cli, rows, pd.date_range("2019-06-25", "2019-07-03"))
+    assert_live_equals_pandas(card, counts.loc[: np.load("data/s/series.npz")["times"][-1]], mine)
     assert said.out.startswith("So far, the published forecasts")
 
 
