@@ -71,7 +71,9 @@ def write_series(reader: DraftReader, roles: Roles | None, answers: Answers) -> 
     if draft.keys[SERIES].keys() - {"holidays"}:
         network = reader.network(tallies, inputs)
     _write_period(draft, network, _period_of_rows(tallies.buckets.starts, reader.finest), answers.every)
-    write_excluded(draft, survey(draft.study(), tallies, inputs), answers)
+    are_trips = roles and not roles.count.chosen  # among which a hub is likelier than a total with no proof
+    on_doubt = answers.totals or ("keep" if are_trips else None)
+    write_excluded(draft, survey(draft.study(), tallies, inputs), on_doubt)
     panel = checked_panel(assemble(draft.study(sparse=True), tallies, inputs))
     _write_size(draft, panel)
     write_summary(draft, panel, names := _names(roles, panel) if roles else {})

@@ -51,7 +51,7 @@ def _category_to_keep(reader: DraftReader, column: Column, is_in_key: bool) -> s
     return ALL
 
 
-def write_excluded(draft: Draft, network: Network, answers: Answers) -> None:
+def write_excluded(draft: Draft, network: Network, answer: str | None) -> None:
     """Exclude in the draft the places that are sums of other places. Raise a Question about doubtful ones."""
     proven, suspected = [], []
     for side in (0, 1):
@@ -60,12 +60,12 @@ def write_excluded(draft: Draft, network: Network, answers: Answers) -> None:
         if _has_overall_total(table):
             suspected += [table.places[0], *beyond_total(table, totals)]
     suspected = [place for place in dict.fromkeys(suspected) if place not in proven]
-    if suspected and not answers.totals:
+    if suspected and not answer:
         reason = (
             f"these look like totals or groups of other places, but no sum proves it: {some(suspected, 60)}"
         )
         raise Question(["totals"], reason, ["exclude", "keep"])
-    if excluded := list(dict.fromkeys(proven + suspected if answers.totals == "exclude" else proven)):
+    if excluded := list(dict.fromkeys(proven + suspected if answer == "exclude" else proven)):
         draft.set("series", "exclude", excluded)
         draft.tell("series", f"These are totals of other places, and are left out: {some(excluded)}.")
 

@@ -258,7 +258,7 @@ def test_quotes_in_names_paths_and_labels_stay_text(ingest):
         ('when,from,to\n2024-01-01,"a,b\n2024-01-02,a,b\n', "never closed"),
         ("when,from,to\n2024-01-01,a,b\n2024-01-01,Main St, North,b\n", "too many fields"),
         ("when,from,to\n2024-01-01,a,b\n2024-02-30,a,b\n", "such as '2024-02-30' in t.csv"),
-        ("when,from,to\n2024-01-01 25:00,a,b\n", "cannot be read"),
+        ("when,from,to\n2024-01-01 45:00,a,b\n", "cannot be read"),
         ("", "is empty"),
         ("<html><body>blocked</body></html>", "is not a table"),
         (b"PAR1 and then nothing", "damaged"),
