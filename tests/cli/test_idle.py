@@ -51,14 +51,13 @@ def test_a_run_leads_with_the_forecast_and_its_past_errors(cli, no_server):
     Path("s.toml").write_text(STUDY + "[forecast]\nhorizon = 9\n")
     cli("backtest", "s.toml")
     cli("forecast", "s.toml")
-    verdict, _, forecast, trust, table, *_ = cli("run", "s.toml").out.split("\n\n")
+    verdict, _, forecast, table, *_ = cli("run", "s.toml").out.split("\n\n")
     assert verdict.startswith("Tested on the recent past") and verdict.endswith("for a seasonal mean.")
     totals = pd.read_csv("reports/s/totals.csv").query("level == 'network'")
     method = next(name for name in totals if f"{name}-lo-80" in totals)
     first = totals[["ds", method, f"{method}-lo-80", f"{method}-hi-80"]].iloc[0]
     assert forecast.splitlines()[1].split() == "{} {:.0f} ({:.0f} to {:.0f})".format(*first).split()
     assert forecast.endswith(f"{totals[method].sum():.0f} in all") and table.startswith("method")
-    assert f"{method} had a typical error (RMSE) of" in trust
 
 
 @pytest.mark.parametrize(
