@@ -83,6 +83,7 @@ class Calibration:
     cutoff : how many of the record's periods are known at first; by default all. `advance` adds the next.
     is_counts : false for quantities that may be negative even if none has been
     scored : earlier cutoffs, whose bounds at LEVELS are kept in `earlier` if there were errors to go by
+    widens : whether a later step's scale is at least an earlier one's; false if its growth is divided out
     """
 
     def __init__(
@@ -91,8 +92,10 @@ class Calibration:
         cutoff: int | None = None,
         is_counts: bool = True,
         scored: Collection[int] = (),
+        widens: bool = True,
     ) -> None:
         _, steps, cells = past.forecasts.shape
+        self._widens = widens
         self.past, self._single, self._cutoff = past, past.single or past, 0
         known, paths = self._single.actual[:cutoff, 0], usual_paths(past.per_day)
         self.is_counts = self._uses_roots = is_counts and not (known < 0).any()
@@ -222,14 +225,15 @@ class Calibration:
         return growth * (one_step if one_step.any() else one_step + POISSON_ERROR)
 
     def _trusted_scales(self) -> Array:
-        """Return the (steps, cells + 1) scales, none below an earlier step's."""
+        """Return the (steps, cells + 1) scales, raised where there are few errors to go by."""
         lengths = self.past.lengths[:, None]
         scales, apart = (
             self._scales.shrunk(LEAST_ERRORS * lengths),
             self._scales.seen.max(axis=1)[:, None] / lengths,
         )
         scales += np.maximum(1 - apart / LEAST_APART, 0) * np.maximum(self._random_walks() - scales, 0)
-        return np.maximum.accumulate(scales * (1 + WIDENING / np.maximum(apart, 1)))
+        scales *= 1 + WIDENING / np.maximum(apart, 1)
+        return np.maximum.accumulate(scales) if self._widens else scales
 
 
 def tails_of(levels: Sequence[float]) -> Array:

@@ -44,17 +44,16 @@ class PlaceForecast:
             return Estimates(self.mean, *np.zeros((2, 0, *self.mean.shape)))
         coming = self.output.coming.departures, self._arrivals
         ends = (Calibration(past).quantiles(mean, tails_of(levels)) for past, mean in zip(self._past, coming))
-        balances = self._balances(Calibration(self._past_balances, is_counts=False), tails_of(levels))
+        balances = self._balances(tails_of(levels))
         if is_whole(self._past[0].actual[:, 0]):
             balances = np.rint(balances) + 0.0  # adding 0 turns -0 into 0
         return Estimates(self.mean, *np.split(np.stack([*self._index.by_place(*ends), balances], axis=-1), 2))
 
     def balance_paths(self, count: int, rng: np.random.Generator) -> Array:
         """Draw (count, horizon, places) joint paths of the balances."""
-        calibration = Calibration(past := self._past_balances, is_counts=False)
-        return self._balances(
-            calibration, joint_shares(past, calibration, rng.normal(size=(count, len(past.actual))), rng)
-        )
+        past = self._past_balances
+        shared = rng.normal(size=(count, len(past.actual)))
+        return self._balances(joint_shares(past, self._balance_calibration, shared, rng))
 
     @cached_property
     def _index(self) -> PlaceIndex:
@@ -88,9 +87,13 @@ class PlaceForecast:
         )
         return replace(departures, forecasts=np.zeros_like(errors), actual=errors)
 
-    def _balances(self, calibration: Calibration, shares: Array) -> Array:
+    @cached_property
+    def _balance_calibration(self) -> Calibration:
+        return Calibration(self._past_balances, is_counts=False, widens=False)
+
+    def _balances(self, shares: Array) -> Array:
         expected = np.cumsum(np.abs(self.mean[..., :2]).sum(axis=2), axis=0)
-        multiples = calibration.quantiles(np.zeros_like(expected), shares)
+        multiples = self._balance_calibration.quantiles(np.zeros_like(expected), shares)
         return self.mean[..., 2] + multiples * np.sqrt(expected + 1) * (expected > 0)
 
 
