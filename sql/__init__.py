@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,12 @@ _idle: list[duckdb.DuckDBPyConnection] = []
 
 def query(name: str, **fragments: object) -> str:
     """Fill in a query. Fragments are SQL that dmfm wrote; a user's values are bound as parameters instead."""
-    return (files(__name__) / f"{name}.sql").read_text(encoding="utf-8").format(**fragments)
+    return _template(name).format(**fragments)
+
+
+@cache
+def _template(name: str) -> str:
+    return (files(__name__) / f"{name}.sql").read_text(encoding="utf-8")
 
 
 @contextmanager

@@ -17,11 +17,13 @@ from dmfm.pipeline.run import Run
 from dmfm.pipeline.store import TALLY_CODE
 from dmfm.runtime.code_version import code_version
 from dmfm.runtime.files import DamagedFile, load_header
-from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_threads
+from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_processes, on_threads
 from dmfm.runtime.progress import log, megabytes, progress
 from dmfm.sources.downloads import File, TallyReceipt
 from dmfm.sources.listing import Lister, Listing, addresses_of
 from dmfm.sources.patterns import matches, patterns_of
+
+MANY_FILES, SMALL_FILE = 100, 10**6  # the latter in bytes, on average
 
 
 def tally_files(run: Run, mapper: Mapper = on_threads) -> Inputs:
@@ -130,6 +132,8 @@ def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str
         threads = max(1, CORES // min(WORKERS, len(jobs) or 1))
         jobs = [replace(job, threads=threads, advance=fetched) for job in jobs]
         to_send = jobs if shared_disk else RemoteJobs(jobs, store.downloads)
+        if shared_disk and not wanted and _are_many_and_small(jobs):
+            mapper = on_processes
         for receipt, tally, failure in mapper(fetch_and_aggregate, to_send):
             if failure:
                 failures[receipt.name] = failure
@@ -142,6 +146,12 @@ def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str
                 save_tally(path, asdict(replace(receipt, code=code)), tally or load_tally(path))
             aggregated(1)
     return failures
+
+
+def _are_many_and_small(jobs: list[Job]) -> bool:
+    """Say whether the jobs' time would go on Python, which threads cannot share, and on a task for each."""
+    size = sum(job.file.version.size or 0 for job in jobs)
+    return len(jobs) >= MANY_FILES and size < SMALL_FILE * len(jobs)
 
 
 def _vanished(run: Run, listing: Listing, receipts: list[TallyReceipt]) -> dict[str, Path]:

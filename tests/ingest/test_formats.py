@@ -282,3 +282,15 @@ def test_an_archive_that_unpacks_too_far_is_refused(ingest, kind):
         with zipfile.ZipFile("t.csv", "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("t.csv", content)
     assert "raise max_unpacked_gb" in ingest(source="max_unpacked_gb = 0.001", status=2).err
+
+
+def test_a_file_for_each_day_gives_what_one_file_does(ingest, monkeypatch):
+    monkeypatch.setattr("dmfm.ingest.aggregate.database.LARGE", 1000)  # so that the one file is large
+    rows = trips()
+    rows.to_csv("t.csv", index=False)
+    Path("days").mkdir()
+    for day, own in rows.groupby(rows["when"].dt.date):
+        own.to_csv(f"days/{day}.csv", index=False)
+    assert ingest("days/*.csv").cells == ingest().cells
+    Path("days/2024-02-01.csv").write_text("when,from\n2024-02-01,a\n")
+    assert "2024-02-01.csv has no column 'to'" in ingest("days/*.csv", status=2).err

@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 
 import duckdb
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from dmfm.errors import InputError
 from dmfm.ingest.formats.table import Table
@@ -20,6 +21,7 @@ T = TypeVar("T")
 
 BATCH = 500_000  # rows of a result
 SAMPLE = 2000  # values from which the way that a column is written is judged
+LARGE = 50_000  # rows, from which a query that prepares another pays for itself
 FIXED_DECIMALS = 4  # a type with more is a warehouse's default, and its trailing zeros mean nothing
 
 
@@ -37,6 +39,7 @@ class Lookup(Generic[T]):
 class Database:
     def __init__(self, connection: duckdb.DuckDBPyConnection, table: Table, scratch: Path) -> None:
         self.table, self._connection, self._scratch = table, connection, scratch
+        self.rows: int = pq.read_metadata(table.path).num_rows
         self._parameters: dict[str, object] = {}
         self._enumerations, self._stored = count(), count()
         self._path = self.bind(glob.escape(str(table.path.absolute())))
@@ -98,8 +101,10 @@ class Database:
         return f"nullif(trim({value}::VARCHAR), '')"
 
     def labels(self, column: str) -> str:
-        """Return SQL for the column as an enumeration, which groups much faster than text."""
+        """Return SQL for the column's labels: in a large table an enumeration, which groups much faster."""
         text, kind = self.text(column), f"labels{next(self._enumerations)}"
+        if self.rows < LARGE:
+            return text
         rows = self.select({"label": text})
         found = self.run(f"SELECT DISTINCT label FROM ({rows}) WHERE label IS NOT NULL")
         self._connection.register("found", found.to_arrow_table())

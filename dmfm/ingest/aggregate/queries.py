@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dmfm.ingest import values
 from dmfm.ingest.aggregate.collector import Collector
@@ -65,7 +64,6 @@ class TableQuery:
         for index, (column, _, value) in enumerate(self.source.drop):
             if isinstance(as_tuple(value)[0], float):
                 self.numeric[f"rule{index}"] = column
-        self.read = pq.read_metadata(database.table.path).num_rows
         self.rows = self.times.prepare(database.select(self._selection()))
         self.rows = self.arrivals.prepare(self.rows) if self.arrivals else self.rows
         self.numbers = {
@@ -83,7 +81,7 @@ class TableQuery:
         marks = values.decimal_mark_evidence(parsed, rows, source.decimal, table.delimiter)
         options = product(dates.readings, marks.readings)
         readings = {order + mark: self._reading(order, mark) for order, mark in options}
-        read = self.read + sum(table.left_out.values())
+        read = self.db.rows + sum(table.left_out.values())
         return TableTally(table.name, read, readings, dates, marks, sorted(self.times.zones))
 
     def _parse_number(self, alias: str, text: str) -> dict[str, float]:
@@ -192,7 +190,7 @@ class TableQuery:
         classified, collector = self._classified(order, mark, reasons), Collector(self.recipe)
         for groups in self.db.batches(self._grouped(classified, reasons)):
             collector.add(groups)
-        dropped, examples = Counter({OUTSIDE_HOURS: self.read - collector.rows_by_reason.total()}), {}
+        dropped, examples = Counter({OUTSIDE_HOURS: self.db.rows - collector.rows_by_reason.total()}), {}
         dropped.update(self.db.table.left_out)
         for code, reason in reasons.items():
             dropped[reason.name] += collector.rows_by_reason[code]

@@ -40,7 +40,8 @@ def by_number(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
 
 
 def normal(name: str) -> str:
-    return re.sub(r"[\s_\ufeff]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+    spaced = unicodedata.normalize("NFKC", name).replace("_", " ").replace("\ufeff", " ")
+    return " ".join(spaced.split()).casefold()
 
 
 def matches(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
@@ -91,7 +92,8 @@ def pick_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[in
     usual = max(set(widths), key=lambda width: (widths.count(width), width))
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     enough = min(max(3, 0.6 * max(filled, default=0)), max(filled, default=0))
-    found = [len(matches(row, wanted)) for row in rows]
+    names = {normal(name) for column, aliases in wanted.items() for name in (column, *aliases)}
+    found = [0 if names.isdisjoint(map(normal, row)) else len(matches(row, wanted)) for row in rows]
     best = max(range(len(rows)), key=lambda i: (found[i], filled[i] >= enough, -i))
     # By a wrong delimiter, titles look like a header, and the true header below them is a single cell.
     last = max((i for i, row in enumerate(rows) if len(row) == usual), default=best)
