@@ -14,8 +14,6 @@ from dmfm.ingest.inputs import Inputs
 from dmfm.init.questions import Question
 from dmfm.pipeline.ingest import tally_files
 from dmfm.pipeline.run import Run
-from dmfm.series.panel import Panel, period_totals
-from dmfm.series.sparse import SparseCounts
 from dmfm.study.files import study_from, toml_line
 from dmfm.study.keys import Study
 from dmfm.time.periods import DAILY, DAY, Period
@@ -31,8 +29,6 @@ PLACEHOLDERS: dict[str, tuple[str, str, object]] = {
     "totals": ("series", "exclude", [["?"]]),
 }
 LONG_SPAN = 2 * 365 * DAY
-
-SHOWN = 5  # routes, and periods, in the summary
 
 
 @dataclass
@@ -104,35 +100,3 @@ class DraftReader:
         is_long = len(starts) and np.ptp(np.quantile(starts, [0.05, 0.95])) > LONG_SPAN
         is_daily = is_long or (starts == DAILY.floor(starts)).all()
         return survey(self.draft.study(every="day" if is_daily else self.finest.name), tallies, inputs)
-
-
-def write_summary(draft: Draft, panel: Panel, names: dict[str, str]) -> None:
-    """Add a summary of the panel to the draft: its size, dropped rows, busiest routes and last periods."""
-    trips, rows, period = panel.provenance.trips, panel.provenance.rows, panel.calendar.period
-    assert trips and rows
-    labels, size = period.labels(panel.stamps), " x ".join(map(str, panel.counts.shape[1:]))
-    span = f"by the {period.noun} from {labels[0]} to {labels[-1]}"
-    lines = [f"{trips.everywhere:,.0f} trips among {size} places, {span}."]
-    if rows.dropped:
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.dropped.items())
-        lines.append(f"Of {rows.read:,} rows, these are left out: {reasons}.")
-    lines += [f"Note: {warning}" for warning in panel.provenance.warnings]
-    lines += ["The busiest routes:", *_table(_busiest_routes(panel, names))]
-    lines += ["The last periods:", *_table(list(zip(labels, period_totals(panel)))[-SHOWN:])]
-    for line in lines:
-        draft.tell("series", line)
-
-
-def _busiest_routes(panel: Panel, names: dict[str, str]) -> list[tuple[str, float]]:
-    counts = SparseCounts.of(panel.counts)
-    routes, positions = np.unique(counts.routes, return_inverse=True)
-    totals, found = np.bincount(positions, np.nan_to_num(counts.counts)), []
-    for index in np.argsort(-totals, kind="stable")[:SHOWN]:
-        row, column = divmod(routes[index], len(panel.destinations))
-        ends = (names.get(place, place) for place in (panel.origins[row], panel.destinations[column]))
-        found.append((" > ".join(ends), totals[index]))
-    return found
-
-
-def _table(rows: list[tuple[str, float]]) -> list[str]:
-    return [f"{'a gap' if np.isnan(total) else f'{total:,.0f}':>15}  {label}" for label, total in rows]

@@ -4,28 +4,21 @@ import re
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Literal
-from zipfile import BadZipFile
 
 import pyarrow as pa
 
 from dmfm.errors import InputError
-from dmfm.ingest.formats import context, delimited, wide, workbooks
-from dmfm.ingest.formats.kinds import kind_of
-from dmfm.ingest.formats.matrices import Matrix, find_matrix
+from dmfm.ingest.formats import context, wide
+from dmfm.ingest.formats.matrices import Matrix, matrices_in
 from dmfm.ingest.formats.reshaping import filled_down, split_in_two
-from dmfm.ingest.values import parse_number
 from dmfm.init import vocabulary as words
 from dmfm.init.column import Column, words_of
 from dmfm.init.ends import may_be_ends
 from dmfm.init.questions import Answers, named_columns
-from dmfm.init.sampling import SAMPLE_BYTES, Layout, sample_files
+from dmfm.init.sampling import Layout, sample_files
 from dmfm.study.keys import COLUMN_PERIOD, MatrixLayout
 
-MATRIX_ROWS = 1000
-SHARED_LABELS = 0.5
-LONGEST_SIDE = 2  # times the other side, of a matrix whose places are numbers
 LEAST_PERIODS = 3  # columns, in a table with one for each
 ROWS = 1000  # that are sampled
 GAPPY, UNIQUE = 0.3, 0.98  # the least share of blanks below a group's label, and of distinct rows once filled
@@ -33,7 +26,7 @@ SEPARATORS = (" - ", " to ", "->", ">", "\u2192", "\u2013", "-", "/", "_")
 
 
 def layout_of(path: Path, answers: Answers) -> Layout:
-    if matrices := _matrices(path, str(path)):
+    if matrices := matrices_in(path):
         return _matrix_layout(matrices)
     numbered = [c for c in sample_files([path], Layout(has_header=False), ROWS).columns if c.name.isdigit()]
     below = [Column(column.texts[0], 0, column.texts[1:]) for column in numbered]
@@ -102,33 +95,6 @@ def _header_is_a_row(columns: list[Column]) -> bool:
     """Say whether the header is really data: each column of numbers or dates has one of those as its name."""
     names = [Column("", 0, [c.name]) for c in columns if c.name and (c.is_numeric or c.holds_dates)]
     return bool(names) and all(name.is_numeric or name.holds_dates for name in names)
-
-
-def _matrices(path: Path, name: str) -> list[tuple[str, Matrix]]:
-    """Return the title and matrix of each sheet whose rows and columns list the same places."""
-    try:
-        kind = kind_of(path, name)
-    except BadZipFile:
-        return []  # opening it will say what is wrong
-    if kind == "workbook":
-        grids = [(sheet.title, sheet.rows(MATRIX_ROWS)) for sheet in workbooks.sheets(path, name)]
-    elif kind == "text":
-        with TemporaryDirectory() as scratch:
-            copy = Path(scratch, "body")
-            text = delimited.split_header(path, copy, name, {}, None, SAMPLE_BYTES, is_headed=False)
-            grids = [("", delimited.all_rows(*text)[:MATRIX_ROWS])]
-    else:
-        return []
-    found = [(title, find_matrix(rows)) for title, rows in grids if len(rows) < MATRIX_ROWS]
-    return [(title, matrix) for title, matrix in found if matrix and _is_square(matrix)]
-
-
-def _is_square(matrix: Matrix) -> bool:
-    """Say whether a matrix's rows and columns list mostly the same places. Their numbers may differ."""
-    rows, columns = len(matrix.row_labels), len(matrix.column_labels)
-    is_long = rows > LONGEST_SIDE * columns and all(map(parse_number, matrix.column_labels))
-    is_distinct = len(set(matrix.row_labels)) == rows > 1
-    return is_distinct and columns > 1 and not is_long and matrix.shared_labels >= SHARED_LABELS
 
 
 def _matrix_layout(matrices: list[tuple[str, Matrix]]) -> Layout:

@@ -15,8 +15,7 @@ from dmfm.init.questions import Answers
 from dmfm.init.sampling import MOST_FILES, SAMPLE_ROWS, Layout, RowSample, sample_files, spread
 from dmfm.runtime.progress import warn
 from dmfm.sources.databases.addresses import SQLITE, connected, file_of, with_password
-from dmfm.sources.databases.connection import quoted
-from dmfm.sources.databases.partitions import rows_of
+from dmfm.sources.databases.partitions import drawn_rows
 from dmfm.sources.lakes import refuse_lake_tables
 from dmfm.sources.transport import Disk
 
@@ -37,14 +36,7 @@ def rows_of_database(address: str, table: str | None, query: str | None, folder:
     if bool(table) == bool(query):
         raise InputError("give init either --table or --query for a database")
     with connected(address, Path()) as connection, TemporaryDirectory() as scratch:
-        rows = rows_of(table, query)
-        columns = ", ".join(
-            f"{connection.readable(each)} AS {quoted(each.name)}" for each in connection.schema(rows)
-        )
-        if not (count := int(connection.read(f"SELECT count(*) FROM {rows}").read_all()[0][0].as_py())):
-            raise InputError(f"{table or 'the query'} has no rows")
-        chosen = connection.one_in.format(max(count // SAMPLE_ROWS, 1))
-        drawn = connection.read(f"SELECT {columns} FROM {rows} WHERE {chosen}").read_all()
+        drawn = drawn_rows(connection, table, query, SAMPLE_ROWS)
         pq.write_table(drawn, path := Path(scratch, "sample"))
         sample = sample_files([path], Layout())
     written, remark = with_password(address, "${PASSWORD}"), ""
@@ -53,14 +45,8 @@ def rows_of_database(address: str, table: str | None, query: str | None, folder:
     elif written != address:
         remark = "set the environment variable PASSWORD before a run"
     names = {"table": table} if table else {"query": query}
-    columns_in_rows = [column for column in sample.columns if column.name in drawn.column_names]
-    return Rows(
-        {"database": written, **names},
-        {"database": address},
-        remark,
-        Layout(),
-        sample._replace(columns=columns_in_rows),
-    )
+    sample = sample._replace(columns=[each for each in sample.columns if each.name in drawn.column_names])
+    return Rows({"database": written, **names}, {"database": address}, remark, Layout(), sample)
 
 
 def rows_of_files(arguments: Sequence[str], folder: Path | None, answers: Answers) -> Rows:

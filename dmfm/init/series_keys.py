@@ -16,10 +16,11 @@ from dmfm.ingest.inputs import Inputs
 from dmfm.ingest.values import MARKS, clean_labels
 from dmfm.init.column import Column
 from dmfm.init.counts import trip_ids
-from dmfm.init.draft import Draft, DraftReader, write_summary
+from dmfm.init.draft import Draft, DraftReader
 from dmfm.init.questions import Answers, Question
 from dmfm.init.roles import Roles
 from dmfm.init.totals import write_excluded
+from dmfm.report.summary import summary_of
 from dmfm.runtime.progress import log
 from dmfm.series.panel import Panel, default_last
 from dmfm.series.routes import MOST_LISTED
@@ -76,7 +77,8 @@ def write_series(reader: DraftReader, roles: Roles | None, answers: Answers) -> 
     write_excluded(draft, survey(draft.study(), tallies, inputs), on_doubt)
     panel = checked_panel(assemble(draft.study(sparse=True), tallies, inputs))
     _write_size(draft, panel)
-    write_summary(draft, panel, names := _names(roles, panel) if roles else {})
+    for line in summary_of(panel, names := _names(roles, panel) if roles else {}):
+        draft.tell(SERIES, line)
     for place, name in names.items():
         draft.set("series.names", place, name)
 

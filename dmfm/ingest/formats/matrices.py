@@ -4,11 +4,19 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from zipfile import BadZipFile
 
 import numpy as np
 
 from dmfm.ingest import values
+from dmfm.ingest.formats import delimited, workbooks
+from dmfm.ingest.formats.kinds import kind_of
 
+MOST_ROWS, MOST_BYTES = 1000, 2**22  # of a sheet that is searched for a matrix
+SHARED_LABELS = 0.5  # the least share of the shorter side's labels that the other side has too
+LONGEST_SIDE = 2  # times the other side, of a matrix whose places are numbers
 HEADER_WITHIN, LABELS_WITHIN = 50, 6  # rows, columns
 NUMERIC = 0.9  # the share of the filled cells that must be numbers
 MISMATCH = 0.005  # between a total and its parts, from rounding
@@ -28,10 +36,12 @@ class Matrix:
     totals: int  # the filled cells that were left out
 
     @property
-    def shared_labels(self) -> float:
-        """The share of the shorter axis's labels that also occur on the other axis."""
-        sides = set(self.row_labels), set(self.column_labels)
-        return len(sides[0] & sides[1]) / min(map(len, sides))
+    def is_square(self) -> bool:
+        """Whether the rows and the columns list mostly the same places. Their numbers may differ."""
+        rows, columns = set(self.row_labels), set(self.column_labels)
+        is_long = len(rows) > LONGEST_SIDE * len(columns) and all(map(values.parse_number, columns))
+        is_shared = len(rows & columns) >= SHARED_LABELS * min(len(rows), len(columns))
+        return len(rows) == len(self.row_labels) > 1 and len(columns) > 1 and is_shared and not is_long
 
     @property
     def titles(self) -> list[str]:
@@ -43,6 +53,24 @@ class Matrix:
         """Return [row label, column label, value] for each filled cell."""
         filled = np.argwhere(self.cells != "")
         return [[self.row_labels[i], self.column_labels[j], self.cells[i, j]] for i, j in filled]
+
+
+def matrices_in(path: Path) -> list[tuple[str, Matrix]]:
+    """Return the title and matrix of each of a file's sheets whose rows and columns list the same places."""
+    try:
+        kind = kind_of(path, name := str(path))
+    except BadZipFile:
+        return []  # opening it will say what is wrong
+    if kind == "workbook":
+        grids = [(sheet.title, sheet.rows(MOST_ROWS)) for sheet in workbooks.sheets(path, name)]
+    elif kind == "text":
+        with TemporaryDirectory() as scratch:
+            text = delimited.split_header(path, Path(scratch, "body"), name, {}, None, MOST_BYTES, False)
+            grids = [("", delimited.all_rows(*text)[:MOST_ROWS])]
+    else:
+        return []
+    found = [(title, find_matrix(rows)) for title, rows in grids if len(rows) < MOST_ROWS]
+    return [(title, matrix) for title, matrix in found if matrix and matrix.is_square]
 
 
 def find_matrix(rows: Sequence[Sequence[str]]) -> Matrix | None:

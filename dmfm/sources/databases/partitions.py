@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dmfm.errors import HostError
+from dmfm.errors import HostError, InputError
 from dmfm.runtime.files import fingerprint
 from dmfm.sources.databases.connection import Connection, in_utc, is_dated, quoted, quoted_table
 from dmfm.sources.transport import Version
@@ -28,6 +28,18 @@ def rows_of(table: str | None, query: str | None) -> str:
     if table:
         return quoted_table(table)
     return f"(\n{str(query).strip().rstrip(';')}\n) AS dmfm_rows"
+
+
+def drawn_rows(connection: Connection, table: str | None, query: str | None, size: int) -> pa.Table:
+    """Return about `size` random rows of a table or a query, with all its columns."""
+    rows = rows_of(table, query)
+    columns = ", ".join(
+        f"{connection.readable(each)} AS {quoted(each.name)}" for each in connection.schema(rows)
+    )
+    if not (count := int(connection.read(f"SELECT count(*) FROM {rows}").read_all()[0][0].as_py())):
+        raise InputError(f"{table or 'the query'} has no rows")
+    chosen = connection.one_in.format(max(count // size, 1))
+    return connection.read(f"SELECT {columns} FROM {rows} WHERE {chosen}").read_all()
 
 
 @dataclass(frozen=True)
