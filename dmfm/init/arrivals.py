@@ -1,7 +1,5 @@
 """Finding the column that says when a trip arrives: a later time, or a number of seconds."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dmfm.ingest.aggregate.times import parse_times
@@ -14,22 +12,15 @@ MOST = 0.9  # the share of the rows that must arrive within two days of leaving
 USUAL_SECONDS = (240, 7200)  # the median of a duration whose name has no unit; one in minutes is lower
 
 
-class ArrivalGuess(NamedTuple):
-    key: str  # of [source]
-    column: Column
-
-
-def guess_arrival(time: TimeGuess, columns: list[Column]) -> ArrivalGuess | None:
-    dates = [
-        c
-        for c in columns
-        if c not in time.columns and may_be_dates(c) and not c.is_named(words.UNRELATED_DATE)
-    ]
+def guess_arrival(time: TimeGuess, columns: list[Column]) -> tuple[str, str] | None:
+    """Return the key of [source], and the name of its column."""
+    dates = [c for c in columns if c not in time.columns and may_be_dates(c)]
+    dates = [column for column in dates if not column.is_named(words.UNRELATED_DATE)]
     dates.sort(key=lambda column: not column.is_named(words.DESTINATION))
     if len(time.columns) == 1 and (later := next((each for each in dates if _follows(each, time)), None)):
-        return ArrivalGuess("arrival_time", later)
+        return "arrival_time", later.name
     seconds = next(filter(_holds_seconds, columns), None)
-    return ArrivalGuess("duration", seconds) if seconds else None
+    return ("duration", seconds.name) if seconds else None
 
 
 def _follows(column: Column, time: TimeGuess) -> bool:

@@ -14,7 +14,7 @@ METRES_A_DEGREE = 111_320
 
 
 def holds_degrees(column: Column) -> bool:
-    is_named = column.is_named(f"{words.LONGITUDE}|{words.LATITUDE}") and not column.is_whole
+    is_named = column.is_named(words.DEGREES) and not column.is_whole
     return column.is_numeric and (is_named or column.mostly_matches(r"-?1?\d?\d[.,]\d{4,}"))
 
 

@@ -35,17 +35,14 @@ def guess_count(time: TimeGuess, ends: list[Column], columns: list[Column]) -> C
     """
     routes = combined(*(column.codes for column in ends))
     ids = trip_ids(columns)
-    amounts = [
-        c for c in columns if _may_be_amounts(c) and c not in ids and not _belongs_to_a_place(c, time, ends)
-    ]
+    amounts = [column for column in columns if _may_be_amounts(column) and column not in ids]
+    amounts = [column for column in amounts if not _belongs_to_a_place(column, time, ends)]
     if named := _named_as_counts(amounts, time):
         return CountGuess(named[0], named)
     if _are_trips(time, routes, ends):
         return CountGuess()
     fixed = [time.periods, time.key.series if time.key else routes]  # what a label or a group follows from
-    varying = [
-        c for c in amounts if len(c.distinct) > 1 and not any(determines(own, c.codes) for own in fixed)
-    ]
+    varying = [c for c in amounts if c.distinct[1:] and not any(determines(own, c.codes) for own in fixed)]
     possible = [column for column in varying if not column.is_named(words.NOT_A_COUNT)]
     likeliest = [column for column in possible if column.is_whole] or possible
     if time.key and len(likeliest) == 1:
@@ -72,24 +69,19 @@ def _are_trips(time: TimeGuess, routes: np.ndarray, ends: list[Column]) -> bool:
 
 def _may_be_amounts(column: Column) -> bool:
     """Say whether the column may hold trip counts: numbers, but not coordinates, row numbers or negative."""
-    if not column.is_numeric or (
-        holds_degrees(column) and column.is_named(f"{words.LONGITUDE}|{words.LATITUDE}")
-    ):
+    if not column.is_numeric or (column.is_named(words.DEGREES) and holds_degrees(column)):
         return False
     numbers = column.numbers
     is_consecutive = len(column.distinct) == len(numbers) > np.ptp(numbers) / 2
-    is_row_number = (
-        column.is_whole and len(numbers) > 2 and (is_consecutive or np.mean(np.diff(numbers) > 0) > RISING)
-    )
+    is_rising = len(numbers) > 2 and (is_consecutive or np.mean(np.diff(numbers) > 0) > RISING)
+    is_row_number = column.is_whole and is_rising
     return bool(np.mean(numbers < 0) <= NEGATIVE) and (column.is_named(words.COUNT) or not is_row_number)
 
 
 def _belongs_to_a_place(column: Column, time: TimeGuess, ends: list[Column]) -> bool:
     """Say whether one end and the period determine the column, as they do a town's visitors or people."""
-    is_varied = np.bincount(column.codes).max() < len(column.codes) / 2
-    return bool(is_varied) and any(
-        determines(combined(time.periods, end.codes), column.codes) for end in ends
-    )
+    is_varied = bool(np.bincount(column.codes).max() < len(column.codes) / 2)
+    return is_varied and any(determines(combined(time.periods, end.codes), column.codes) for end in ends)
 
 
 def _named_as_counts(amounts: list[Column], time: TimeGuess) -> list[Column]:

@@ -57,9 +57,7 @@ class Draft:
     def leave_open(self, question: Question) -> None:
         self.question = question
         for answer in question.keys:
-            self.lines["source"] = [
-                line for line in self.lines["source"] if not line.startswith(f"{answer} =")
-            ]
+            self.lines["source"] = [each for each in self.lines["source"] if each.split(" =")[0] != answer]
             if answer in PLACEHOLDERS:
                 self.set(*PLACEHOLDERS[answer], f"cannot tell; {question.listed}")
             else:

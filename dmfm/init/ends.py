@@ -37,6 +37,10 @@ class EndsGuess(NamedTuple):
     grid: int | None = None
     equivalents: Sequence[Pair] = ()  # other columns for the same ends, such as their names
 
+    @property
+    def columns(self) -> list[Column]:
+        return self.origin + self.destination
+
 
 @dataclass
 class Reading:
@@ -84,20 +88,16 @@ class PlaceColumns:
         """Say whether the first pair of columns determines the second's values, in either order."""
         return any(all(map(self.determines, first, order)) for order in (second, second[::-1]))
 
+    def are_equivalent(self, first: Pair, second: Pair) -> bool:
+        return self.covers(first, second) and self.covers(second, first)
+
     def readings(self, given: Sequence[Column]) -> list[Reading]:
         """List the candidate origin-destination column pairs that include the `given` columns."""
-        pairs = [
-            pair
-            for pair in combinations(dict.fromkeys([*given, *self.columns]), 2)
-            if set(given) <= set(pair)
-        ]
+        every = combinations(dict.fromkeys([*given, *self.columns]), 2)
+        pairs = (pair for pair in every if set(given) <= set(pair) and self._may_be_ends(pair))
         found: list[Reading] = []
-        for pair in sorted(filter(self._may_be_ends, pairs), key=_preference):
-            same = (
-                each
-                for each in found
-                if self.covers(each.pairs[0], pair) and self.covers(pair, each.pairs[0])
-            )
+        for pair in sorted(pairs, key=_preference):
+            same = (each for each in found if self.are_equivalent(each.pairs[0], pair))
             if not (reading := next(same, None)):
                 found.append(reading := Reading())
             self._add(reading, pair)
@@ -210,14 +210,8 @@ def _may_be_labels(column: Column) -> bool:
 
 def _labels_of(pair: Pair, places: PlaceColumns) -> list[Pair]:
     """Return the other column pairs that map one to one to this pair, such as station names for its ids."""
-    origins, destinations = (
-        [
-            c
-            for c in places.columns
-            if c not in pair and places.determines(c, end) and places.determines(end, c)
-        ]
-        for end in pair
-    )
+    rest = [column for column in places.columns if column not in pair]
+    origins, destinations = ([c for c in rest if places.are_equivalent((c, c), (end, end))] for end in pair)
     others = [(a, b) for a in origins for b in destinations if a is not b and a.is_numeric == b.is_numeric]
     return sorted(others, key=lambda other: (not _share_labels(other), other[0].position, other[1].position))
 
@@ -230,10 +224,8 @@ def _preference(pair: Pair) -> tuple[bool, bool, float, float]:
 
 
 def _by_fewest_labels(pairs: list[Pair]) -> Pair:
-    fewest = min(len(first.distinct) + len(second.distinct) for first, second in pairs)
-    return next(
-        pair for pair in pairs if sum(len(column.distinct) for column in pair) <= MORE_LABELS * fewest
-    )
+    sizes = [len(first.distinct) + len(second.distinct) for first, second in pairs]
+    return next(pair for pair, size in zip(pairs, sizes) if size <= MORE_LABELS * min(sizes))
 
 
 def may_be_ends(pair: Pair) -> bool:

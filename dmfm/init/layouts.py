@@ -48,9 +48,8 @@ def _labelled_once(columns: list[Column], answer: str | None) -> list[str]:
     gappy = [c for c in columns[:-1] if c.is_filled[0] and c.blank_share >= GAPPY]
     labels = [c for c in columns if c.examined and (c.holds_dates or not c.is_numeric)]
     if answer:
-        return (
-            [c.name for c in gappy if c in labels or not set(gappy) & set(labels)] if answer == "fill" else []
-        )
+        chosen = [column for column in gappy if column in labels] or gappy
+        return [column.name for column in chosen if answer == "fill"]
     if not (gappy := [column for column in gappy if column in labels[:-1]]):
         return []
     filled = dict(zip(gappy, filled_down([pa.array(column.texts) for column in gappy])))
@@ -71,10 +70,9 @@ def _both_ends(columns: list[Column], answers: Answers) -> dict[str, str]:
         return {}
     for column in columns:
         if separator := _separator(column):
-            parts = (
-                Column("", 0, part.to_pylist()) for part in split_in_two(pa.array(column.texts), separator)
-            )
-            if may_be_ends((next(parts), next(parts))) and column.mostly_matches(r".*[^\W\d].*"):
+            parts = split_in_two(pa.array(column.texts), separator)
+            origin, destination = (Column("", 0, part.to_pylist()) for part in parts)
+            if may_be_ends((origin, destination)) and column.mostly_matches(r".*[^\W\d].*"):
                 return {column.name: separator}
     return {}
 

@@ -70,11 +70,9 @@ def _write_source(draft: Draft, layout: Layout, sample: RowSample, answers: Answ
     time = time_of(sample.columns, answers)
     source_keys.write_time(draft, time, answers.timezone, sample.is_in_utc)
     roles, aliases = with_aliases(guess_roles(sample.columns, time, answers), sample.other_headers, answers)
-    ends = roles.ends.origin + roles.ends.destination
-    if not answers.blanks and max(end.blank_share for end in ends) > MOSTLY_BLANK:
-        raise Question(
-            ["blanks"], "most rows have a blank end, which may mean the place above", ["fill", "drop"]
-        )
+    if not answers.blanks and max(end.blank_share for end in roles.ends.columns) > MOSTLY_BLANK:
+        reason = "most rows have a blank end, which may mean the place above"
+        raise Question(["blanks"], reason, ["fill", "drop"])
     source_keys.write_arrival(draft, roles, sample)
     if not layout.matrix:
         source_keys.write_ends(draft, roles)
@@ -87,10 +85,5 @@ def _write_source(draft: Draft, layout: Layout, sample: RowSample, answers: Answ
 def check_answers(answers: Answers) -> None:
     """Raise if the user's time zone, decimal mark, country or period would be invalid in a study."""
     source = {"files": "any.npz", "timezone": answers.timezone, "decimal": answers.decimal}
-    study_from(
-        {
-            "name": "any",
-            "source": source,
-            "series": {"holidays": answers.country, "every": answers.every or "day"},
-        }
-    )
+    series = {"holidays": answers.country, "every": answers.every or "day"}
+    study_from({"name": "any", "source": source, "series": series})

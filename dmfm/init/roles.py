@@ -33,12 +33,8 @@ def guess_roles(columns: list[Column], time: TimeGuess, answers: Answers) -> Rol
     origin, destination, count = _answered(columns, answers)
     ends = guess_ends(time, [column for column in time.others if column not in count], origin, destination)
     labels = [column for pair in ends.equivalents for column in pair]
-    others = [column for column in time.others if column not in (*ends.origin, *ends.destination, *labels)]
+    others = [column for column in time.others if column not in ends.columns + labels]
     if not answers.time:
         require_no_further_part(time, others)
-    found = (
-        CountGuess(next(iter(count), None))
-        if answers.count
-        else guess_count(time, ends.origin + ends.destination, others)
-    )
+    found = CountGuess(*count[:1]) if answers.count else guess_count(time, ends.columns, others)
     return Roles(time, ends, found, [column for column in others if column is not found.chosen])

@@ -135,9 +135,8 @@ def _write_days(draft: Draft, buckets: np.ndarray, country: str | None) -> None:
 def _write_period(draft: Draft, network: Network, finest: Period, answer: str | None) -> None:
     kept, buckets = network.timeline.kept_starts, network.tallies.buckets.starts
     periods = periods_to_try(buckets[(kept[0] <= buckets) & (buckets <= kept[-1])], finest)
-    periods = (
-        [each for each in periods if each.name == answer] or [period_named(answer)] if answer else periods
-    )
+    if answer:
+        periods = [each for each in periods if each.name == answer] or [period_named(answer)]
     period = next((period for period in periods if is_supported(network, period)), periods[-1])
     typical = f"a typical place has {typical_departures(network, period):,.1f} departures in one"
     draft.set(SERIES, "every", period.name, first_days_only(kept) or typical)
@@ -155,7 +154,7 @@ def _names(roles: Roles, panel: Panel) -> dict[str, str]:
     """Return {place id: name}, if the rows have columns of names beside the origin and destination ids."""
     ends, names = roles.ends, dict[str, str]()
     spelt = next((pair for pair in ends.equivalents if not pair[0].is_numeric), ())
-    for ids, own in zip((*ends.origin, *ends.destination), spelt):
+    for ids, own in zip(ends.columns, spelt):
         names = {place: name for place, name in zip(clean_labels(ids.texts), own.texts) if name} | names
     return {place: names[place] for place in panel.origins + panel.destinations if place in names}
 
@@ -210,7 +209,5 @@ def periods_to_try(buckets: Times, finest: Period) -> list[Period]:
     # Weeks do not add up to months.
     candidates = [own] if own.name == "week" else [own, *longer]
     candidates = [period.starting_at(days[0]) if period.name == "week" else period for period in candidates]
-    fitting = [
-        period for period in candidates if len(period.between(buckets[0], buckets[-1])) >= LEAST_PERIODS
-    ]
+    fitting = [each for each in candidates if len(each.between(buckets[0], buckets[-1])) >= LEAST_PERIODS]
     return fitting or candidates[:1]

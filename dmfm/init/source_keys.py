@@ -35,10 +35,8 @@ def write_layout(draft: Draft, layout: Layout) -> None:
 def write_time(draft: Draft, time: TimeGuess, timezone: str | None, is_in_utc: bool) -> None:
     _write_columns(draft, "time", time.columns)
     if time.rivals:
-        draft.tell(
-            SOURCE,
-            f"The time is {toml_value(time.name)}, not {some(time.rivals, 5)}; --time chooses another.",
-        )
+        chosen, others = toml_value(time.name), some(time.rivals, 5)
+        draft.tell(SOURCE, f"The time is {chosen}, not {others}; --time chooses another.")
     if time.time_format:
         draft.set(SOURCE, "time_format", time.time_format)
     if not (time.has_offsets or is_in_utc):
@@ -55,12 +53,12 @@ def write_arrival(draft: Draft, roles: Roles, sample: RowSample) -> None:
     """Add the arrival time or duration column to the draft, or only suggest it if some files lack it."""
     if roles.count.chosen or not (arrival := guess_arrival(roles.time, sample.columns)):
         return
-    headers, name = ([column.name for column in each] for each in sample.other_headers), arrival.column.name
+    headers, (key, name) = ([column.name for column in each] for each in sample.other_headers), arrival
     if all(matches(header, {name: ()}) for header in headers):
-        unit = "in seconds; " if arrival.key == "duration" else ""
-        draft.set(SOURCE, arrival.key, name, f"{unit}a trip counts as an arrival when it arrives")
+        unit = "in seconds; " if key == "duration" else ""
+        draft.set(SOURCE, key, name, f"{unit}a trip counts as an arrival when it arrives")
     else:
-        draft.suggest(SOURCE, arrival.key, name, "some files lack this column, or need an alias for it")
+        draft.suggest(SOURCE, key, name, "some files lack this column, or need an alias for it")
 
 
 def write_ends(draft: Draft, roles: Roles) -> None:

@@ -91,11 +91,8 @@ def guess_time(columns: list[Column], answers: Answers, taken: Sequence[Column])
     read = (_read([column], others, answers) for column in free if may_be_dates(column))
     found = [_with_parts(time, parts, answers) for time in read if time.is_readable]
     if len(left := _narrowed(found)) != 1:
-        reason = (
-            "several columns could be the time"
-            if left
-            else "no column holds dates, and nor does every file's name"
-        )
+        none = "no column holds dates, and nor does every file's name"
+        reason = "several columns could be the time" if left else none
         raise Question(["time"], reason, [time.name for time in left])
     rivals = [time.name for time in found if not set(time.columns) & set(left[0].columns)]
     return replace(left[0], rivals=[name for name in rivals if not name.startswith("{")])
@@ -109,9 +106,8 @@ def require_no_further_part(time: TimeGuess, columns: list[Column]) -> None:
     for column in columns:
         is_part = len(column.distinct) in lasts and column.has_integers_in(1, len(column.distinct))
         if is_part and (not time.key or column in time.key.columns):
-            reason = (
-                f"{column.name!r} may be part of the time; a column of quarters or weeks must be named so"
-            )
+            remedy = "a column of quarters or weeks must be named so"
+            reason = f"{column.name!r} may be part of the time; {remedy}"
             raise Question(["time"], reason, [time.name, f"{time.name},{column.name}"])
 
 
@@ -200,14 +196,10 @@ def _is_just_before(first: TimeGuess, second: TimeGuess) -> bool:
 def may_be_dates(column: Column) -> bool:
     if not column.is_numeric:
         return column.holds_dates
-    is_date = column.holds_dates and column.mostly_matches(r"\d{4}(\d\d){0,2}(\.0)?")
-    is_serial = column.mostly_matches(SERIAL) and (column.is_named(words.TIME) or not column.is_whole)
-    return (
-        is_date
-        or is_serial
-        or bool(_numeric_format(column))
-        or (column.is_named(words.TIME) and column.holds_dates)
-    )
+    is_named = column.is_named(words.TIME)
+    is_date = column.holds_dates and (is_named or column.mostly_matches(r"\d{4}(\d\d){0,2}(\.0)?"))
+    is_serial = column.mostly_matches(SERIAL) and (is_named or not column.is_whole)
+    return is_date or is_serial or bool(_numeric_format(column))
 
 
 def _numeric_format(column: Column) -> str | None:
@@ -260,10 +252,9 @@ def _next_parts(time: TimeGuess, columns: list[Column]) -> Iterator[tuple[Column
         yield from ((c, True) for c in columns if c.is_named(words.QUARTER) and c.examined)
         yield from ((c, True) for c in columns if c.is_named(words.WEEK) and c.has_integers_in(1, 53))
     elif is_year and length == 2:
-        days = [] if last.is_named(f"{words.QUARTER}|{words.WEEK}") else columns
-        yield from _numbered_parts(
-            [c for c in days if not c.is_named(words.WEEKDAY)], words.DAY, 1, LONGEST_MONTH
-        )
+        if not last.is_named(f"{words.QUARTER}|{words.WEEK}"):
+            days = [column for column in columns if not column.is_named(words.WEEKDAY)]
+            yield from _numbered_parts(days, words.DAY, 1, LONGEST_MONTH)
     elif length == (3 if is_year else 1):
         yield from _clocks(columns) if _are_days(time.distinct, first) else ()
     elif last.has_integers_in(0, 24):
@@ -294,9 +285,8 @@ def _numbered_parts(columns: list[Column], name: str, low: int, high: int) -> It
     fitting = [column for column in columns if column.has_integers_in(low, high)]
     yield from ((column, True) for column in fitting if column.is_named(name))
     full = [column for column in fitting if len(column.distinct) >= DETERMINED * (high - low + 1)]
-    yield from (
-        (c, False) for c in full if not c.is_named(f"{words.ORIGIN}|{words.DESTINATION}|{words.COUNT}")
-    )
+    other_roles = f"{words.ORIGIN}|{words.DESTINATION}|{words.COUNT}"
+    yield from ((column, False) for column in full if not column.is_named(other_roles))
 
 
 def _is_needed(part: Column, time: TimeGuess, longer: TimeGuess) -> bool:

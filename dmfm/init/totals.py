@@ -45,9 +45,8 @@ def _category_to_keep(reader: DraftReader, column: Column, is_in_key: bool) -> s
             return totals[0]
     if totals or column.is_named(words.UNIT) or (is_in_key and any(map(_is_named_total, column.distinct))):
         options = [f"{column.name}={value}" for value in (*sorted(column.distinct), ALL)]
-        raise Question(
-            ["only"], f"the values of {column.name!r} may be units or totals, not to be summed", options
-        )
+        reason = f"the values of {column.name!r} may be units or totals, not to be summed"
+        raise Question(["only"], reason, options)
     return ALL
 
 
@@ -61,10 +60,8 @@ def write_excluded(draft: Draft, network: Network, answer: str | None) -> None:
             suspected += [table.places[0], *beyond_total(table, totals)]
     suspected = [place for place in dict.fromkeys(suspected) if place not in proven]
     if suspected and not answer:
-        reason = (
-            f"these look like totals or groups of other places, but no sum proves it: {some(suspected, 60)}"
-        )
-        raise Question(["totals"], reason, ["exclude", "keep"])
+        reason = "these look like totals or groups of other places, but no sum proves it"
+        raise Question(["totals"], f"{reason}: {some(suspected, 60)}", ["exclude", "keep"])
     if excluded := list(dict.fromkeys(proven + suspected if answer == "exclude" else proven)):
         draft.set("series", "exclude", excluded)
         draft.tell("series", f"These are totals of other places, and are left out: {some(excluded)}.")

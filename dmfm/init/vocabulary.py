@@ -15,6 +15,7 @@ IDENTIFIER = r"\b(id|code|no|nr|number|num)\b|id$"
 TRIP_ID = r"^(ride|trip|rental|journey|booking|record|order)? ?(id|uuid|number|key)$|^id \w*(viaje|trip)"
 LONGITUDE = r"\b(lon|lng|long|x)\b|longitu\w*|经度|경도|経度"
 LATITUDE = r"\b(lat|y)\b|latitu\w*|纬度|위도|緯度"
+DEGREES = f"{LONGITUDE}|{LATITUDE}"
 MEASURE = (
     r"\b(time|date|hour|year|month|day|delay|retard|duration|duree|distance|distancia|description|km|miles|"
     r"minutes|seconds|fare|price|revenue|seats|share|percent|pct|rate|age|speed)\b"
