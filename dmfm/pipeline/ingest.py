@@ -17,7 +17,7 @@ from dmfm.pipeline.run import Run
 from dmfm.pipeline.store import TALLY_CODE
 from dmfm.runtime.code_version import code_version
 from dmfm.runtime.files import DamagedFile, load_header
-from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_processes, on_threads
+from dmfm.runtime.parallel import CORES, WORKERS, Mapper, on_threads
 from dmfm.runtime.progress import log, megabytes, progress
 from dmfm.sources.downloads import File, TallyReceipt
 from dmfm.sources.listing import Lister, Listing, addresses_of
@@ -133,7 +133,7 @@ def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str
         jobs = [replace(job, threads=threads, advance=fetched) for job in jobs]
         to_send = jobs if shared_disk else RemoteJobs(jobs, store.downloads)
         if shared_disk and not wanted and _are_many_and_small(jobs):
-            mapper = on_processes
+            mapper = on_threads  # not forked processes, in which DuckDB can hang
         for receipt, tally, failure in mapper(fetch_and_aggregate, to_send):
             if failure:
                 failures[receipt.name] = failure
@@ -149,7 +149,7 @@ def _run_jobs(run: Run, jobs: list[Job], mapper: Mapper, files: int) -> dict[str
 
 
 def _are_many_and_small(jobs: list[Job]) -> bool:
-    """Say whether the jobs' time would go on Python, which threads cannot share, and on a task for each."""
+    """Say whether making each job a Prefect task would cost more than the jobs do."""
     size = sum(job.file.version.size or 0 for job in jobs)
     return len(jobs) >= MANY_FILES and size < SMALL_FILE * len(jobs)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import openpyxl
 import pandas as pd
 import pytest
+from helpers import trips
 
 ROWS = [
     (datetime(2024, 1, 2, 0, 5), "01", "JC105", 1234.5),

@@ -1,3 +1,5 @@
+import struct
+import zipfile
 from datetime import datetime
 
 import openpyxl
@@ -66,3 +68,37 @@ def test_a_steady_share_of_formulas_without_values_is_named(ingest, formulas, is
     table.loc[table.index % 100 < formulas, "n"] = "=1+1"
     table.to_excel("t.xlsx", engine="openpyxl")
     assert ("[dropped_rows] 11% of the rows" in ingest("t.xlsx", COUNT).err) == is_named
+
+
+def biff(*records):
+    """Return the records of an .xlsb part, each given as its type and its fields: numbers and texts."""
+    content = b""
+    for kind, *fields in records:
+        body = b"".join(
+            struct.pack("<I", each if isinstance(each, int) else len(each))
+            + (b"" if isinstance(each, int) else each.encode("utf-16-le"))
+            for each in fields
+        )
+        content += (
+            bytes([kind] if kind < 128 else [kind % 128 + 128, kind // 128]) + bytes([len(body)]) + body
+        )
+    return content
+
+
+def test_a_chart_sheet_of_a_binary_workbook_is_passed_over(ingest):
+    begin_book, sheet, end_sheets, end_book = 131, 156, 144, 132
+    begin_sheet, size, begin_cells, row, text, end_cells = 129, 148, 145, 0, 6, 146
+    cells = []
+    for number, values in enumerate([["when", "from", "to"], ["2024-01-02", "a", "b"]]):
+        cells += [(row, number), *((text, column, 0, value) for column, value in enumerate(values))]
+    links = (
+        '<Relationship Id="c" Target="chartsheets/s.bin"/><Relationship Id="w" Target="worksheets/s.bin"/>'
+    )
+    listed = (sheet, 0, 1, "c", "Chart"), (sheet, 0, 2, "w", "Trips")
+    with zipfile.ZipFile("t.xlsb", "w") as book:
+        book.writestr("xl/workbook.bin", biff((begin_book,), *listed, (end_sheets,), (end_book,)))
+        book.writestr("xl/_rels/workbook.bin.rels", f"<Relationships>{links}</Relationships>")
+        book.writestr("xl/chartsheets/s.bin", biff((begin_sheet,)))
+        parts = (begin_sheet,), (size, 0, 1, 0, 2), (begin_cells,), *cells, (end_cells,)
+        book.writestr("xl/worksheets/s.bin", biff(*parts))
+    assert ingest("t.xlsb").cells == {("2024-01-02", "a", "b"): 1}
