@@ -5,7 +5,7 @@ import numpy as np
 from dmfm.ingest.aggregate.times import parse_times
 from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
-from dmfm.init.times import LONGEST_TRIP, TimeGuess, may_be_dates
+from dmfm.init.times import USUAL_TRAVEL, TimeGuess, may_be_dates
 from dmfm.time.periods import DAY
 
 MOST = 0.9  # the share of the rows that must arrive within two days of leaving
@@ -29,7 +29,7 @@ def _follows(column: Column, time: TimeGuess) -> bool:
     travel = next(iter(readings.values())) - time.times
     travel = travel[~np.isnat(travel)]
     is_arrival = len(np.unique(travel)) > (not column.is_named(words.DESTINATION))
-    return is_arrival and bool(np.mean((travel > 0 * DAY) & (travel < LONGEST_TRIP)) >= MOST)
+    return is_arrival and bool(np.mean((travel > 0 * DAY) & (travel < USUAL_TRAVEL)) >= MOST)
 
 
 def _holds_seconds(column: Column) -> bool:

@@ -10,10 +10,11 @@ from dmfm.init.column import Column
 from dmfm.init.coordinates import holds_degrees
 from dmfm.init.questions import NO_COUNT, Question
 from dmfm.init.relations import KEY_REPEATS, agreeing_pairs, combined, determines, repeats_over_chance
-from dmfm.init.times import TimeGuess
+from dmfm.init.times import TOGETHER, TimeGuess
 from dmfm.time.frequency import infer_period
 
 AS_BY_CHANCE = 0.8  # the share of the repeats that chance gives, from which rows are taken for single trips
+ALIKE_ON_ALL_ROUTES = 1.1  # the repeats of a value within a route, over those that chance gives
 MOST_CATEGORIES = 100  # a part of the key with more values is the id of a vehicle or a service
 DISTINCT = 0.3  # the least share of distinct values in a trip id column, allowing for duplicate rows
 NEGATIVE, RISING = 0.05, 0.95  # the most of a count's values that are below zero, and above the one before
@@ -45,13 +46,27 @@ def guess_count(time: TimeGuess, ends: list[Column], columns: list[Column]) -> C
     varying = [c for c in amounts if c.distinct[1:] and not any(determines(own, c.codes) for own in fixed)]
     possible = [column for column in varying if not column.is_named(words.NOT_A_COUNT)]
     likeliest = [column for column in possible if column.is_whole] or possible
+    if len(likeliest) > 1:  # some routes are always busier than others
+        by_route = [c for c in likeliest if not repeats_over_chance(routes, c.codes) < ALIKE_ON_ALL_ROUTES]
+        likeliest = by_route or likeliest
     if time.key and len(likeliest) == 1:
         return CountGuess(likeliest[0], possible)
+    if len(of_trips := [c for c in likeliest if c.is_named(words.TRIP)]) == 1 and _rise_together(likeliest):
+        return CountGuess(of_trips[0], possible)
+    in_key = [column for column in amounts if time.key and column in time.key.columns]  # perhaps by chance
+    possible = possible or [column for column in in_key if not column.is_named(words.NOT_A_COUNT)]
     is_one_row_a_route = time.key and not agreeing_pairs(time.periods, routes)
     if not (possible or (varying and is_one_row_a_route)):
         return CountGuess()
     reason = f"the rows may be counts, and no column stands out; answer {NO_COUNT} if each row is one trip"
     raise Question(["count"], reason, [*(column.name for column in possible or varying), NO_COUNT])
+
+
+def _rise_together(columns: list[Column]) -> bool:
+    """Say whether there are several columns, which all measure one volume, as trips and travellers do."""
+    numbers = [column.numbers for column in columns]
+    is_aligned = len(numbers) > 1 and len(set(map(len, numbers))) == 1
+    return is_aligned and bool(np.corrcoef(numbers).min() > TOGETHER)
 
 
 def _are_trips(time: TimeGuess, routes: np.ndarray, ends: list[Column]) -> bool:

@@ -10,7 +10,7 @@ from dmfm.ingest.aggregate.times import SERIAL, parse_times
 from dmfm.init import vocabulary as words
 from dmfm.init.column import Column
 from dmfm.init.questions import Answers, Question, named_columns
-from dmfm.init.relations import DETERMINED, Key, agreeing_pairs, find_key
+from dmfm.init.relations import DETERMINED, Key, agreeing_pairs, combined, find_key
 from dmfm.time import parsing
 from dmfm.time.frequency import infer_period
 from dmfm.time.periods import DAILY, DAY, MINUTE, Times
@@ -25,8 +25,8 @@ SHORTEST_PERIOD = 5 * MINUTE
 LEAST_SERIES, FILLED = 4, 0.5  # in a table dated by moments, and the share of them that each moment has
 UNREADABLE = 0.5  # the share of blank or unreadable values from which a column is not the time
 WITHIN = 0.999  # the share of its own moments that a day holds; more arrivals than the rest are on the next
-LONGEST_TRIP = 2 * DAY
-TOGETHER = 0.8  # the correlation of two times that belong to one event, such as a departure and an arrival
+USUAL_TRAVEL = 2 * DAY  # within which most trips arrive
+TOGETHER = 0.8  # the correlation of two measures of one thing, such as a trip's departure and arrival
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ class TimeGuess:
     has_offsets: bool
     others: list[Column]  # the columns that may have another role
     rivals: Sequence[str] = ()  # the names of the other times in the rows
+    arrival: "TimeGuess | None" = None  # a later time, by which a table's counts are broken down too
 
     @property
     def name(self) -> str:
@@ -54,7 +55,8 @@ class TimeGuess:
     def key(self) -> Key | None:
         """The columns that identify a row together with this time, or None if the rows are single trips."""
         rows_each = len(self.times) / max(len(self.distinct), 1)
-        key = find_key(self.periods, self.others) if self.is_binned or rows_each >= LEAST_SERIES else None
+        periods = combined(self.periods, self.arrival.periods) if self.arrival else self.periods
+        key = find_key(periods, self.others) if self.is_binned or rows_each >= LEAST_SERIES else None
         return key if key and (self.is_binned or rows_each >= FILLED * (key.series.max() + 1)) else None
 
     @property
@@ -94,8 +96,10 @@ def guess_time(columns: list[Column], answers: Answers, taken: Sequence[Column])
         none = "no column holds dates, and nor does every file's name"
         reason = "several columns could be the time" if left else none
         raise Question(["time"], reason, [time.name for time in left])
-    rivals = [time.name for time in found if not set(time.columns) & set(left[0].columns)]
-    return replace(left[0], rivals=[name for name in rivals if not name.startswith("{")])
+    (time,) = left
+    rivals = [each for each in found if each.columns[0] not in time.columns and each.name[0] != "{"]
+    arrival = next((each for each in rivals if each.is_binned and _is_just_before(time, each)), None)
+    return replace(time, rivals=[each.name for each in rivals], arrival=arrival)
 
 
 def require_no_further_part(time: TimeGuess, columns: list[Column]) -> None:
@@ -190,7 +194,7 @@ def _is_just_before(first: TimeGuess, second: TimeGuess) -> bool:
         return first.columns[0].position < second.columns[0].position
     gaps = (second.times - first.times)[~(np.isnat(first.times) | np.isnat(second.times))]
     is_later = (gaps > 0 * DAY).sum() > (gaps < 0 * DAY).sum()
-    return bool(is_later and np.mean((gaps >= 0 * DAY) & (gaps < LONGEST_TRIP)) >= DETERMINED)
+    return bool(is_later and np.mean(gaps >= 0 * DAY) >= DETERMINED and np.median(gaps) < USUAL_TRAVEL)
 
 
 def may_be_dates(column: Column) -> bool:
@@ -256,7 +260,7 @@ def _next_parts(time: TimeGuess, columns: list[Column]) -> Iterator[tuple[Column
             days = [column for column in columns if not column.is_named(words.WEEKDAY)]
             yield from _numbered_parts(days, words.DAY, 1, LONGEST_MONTH)
     elif length == (3 if is_year else 1):
-        yield from _clocks(columns) if _are_days(time.distinct, first) else ()
+        yield from _clocks(columns, first) if _are_days(time.distinct, first) else ()
     elif last.has_integers_in(0, 24):
         yield from ((c, True) for c in columns if c.is_named(words.MINUTE) and c.has_integers_in(0, 59))
 
@@ -270,12 +274,13 @@ def _are_days(times: Times, column: Column) -> bool:
     return not (is_monthly or _numeric_format(column)) and bool((times == DAILY.floor(times)).all())
 
 
-def _clocks(columns: list[Column]) -> Iterator[tuple[Column, bool]]:
+def _clocks(columns: list[Column], date: Column) -> Iterator[tuple[Column, bool]]:
     """Yield (column, is certain) for each column that could hold the time of day, the likeliest first."""
     clocks = [c for c in columns if c.holds_clocks and not c.is_named(words.DURATION)]
     has_minutes = any(column.is_named(words.MINUTE) for column in columns)
     named = [c for c in clocks if c.is_named(words.HOUR) or c.mostly_matches(r"\d\d?:\d\d.*")]
     named.sort(key=lambda c: (not (has_minutes and c.has_integers_in(0, 24)), c.is_named(words.DESTINATION)))
+    named.sort(key=lambda c: c.is_named(words.UNRELATED_DATE) != date.is_named(words.UNRELATED_DATE))
     yield from ((column, True) for column in named)
     yield from _numbered_parts(clocks, words.HOUR, 0, 23)
 

@@ -129,7 +129,7 @@ def outcome(cli, seed):
     if "cannot tell" in result.err:
         Path("s.toml").write_text(result.out)
         cli("ingest", "s.toml", status=2)
-        return "must ask" if {"booked", "count back"} & set(roles.values()) else "asks"
+        return "asks"
     study = tomllib.loads(result.out)
     source, real = study["source"], set(roles.values())
     is_right = (
@@ -147,4 +147,4 @@ def outcome(cli, seed):
 def test_init_is_never_silently_wrong_and_seldom_asks(cli):
     outcomes = pd.Series([outcome(cli, seed) for seed in range(CASES)])
     assert list(outcomes.index[outcomes == "wrong"]) == []
-    assert (outcomes[outcomes != "must ask"] == "right").mean() >= 0.8
+    assert (outcomes == "right").mean() >= 0.75

@@ -130,7 +130,7 @@ def test_points_that_may_separate_thousands_are_a_question(study):
 
 
 def test_in_a_terminal_it_asks_and_goes_on(cli):
-    table = yearly().assign(m=lambda rows: rows["n"] % 7).rename(columns={"n": "k"})
+    table = yearly().assign(m=lambda rows: rows["n"] // 7).rename(columns={"n": "k"})
     table.to_csv("t.csv", index=False)
     keyboard, terminal = pty.openpty()
     os.write(keyboard, b"1\n")
@@ -363,3 +363,55 @@ def test_a_title_with_commas_above_a_table_with_semicolons(study):
     title = "Passengers, by quarter, and route\n" * 3
     Path("t.csv").write_text(title + table.rename(columns={"year": "quarter"}).to_csv(sep=";", index=False))
     assert study(None).total == table["n"].sum()
+
+
+def test_a_number_that_is_alike_on_all_routes_is_not_the_count(study):
+    table = yearly().rename(columns={"n": "k"}).assign(m=lambda rows: rows["k"] % 7)
+    result = study(table)
+    assert result.total == table["k"].sum() and 'The count is "k", of "k", "m"' in result.err
+
+
+def test_the_day_of_travel_gets_its_own_clock(study):
+    rng, table = np.random.default_rng(0), trips(size=3500).drop(columns="n")
+    booked = table["when"] - pd.to_timedelta(rng.integers(30 * 1440, size=len(table)), "min")
+    table.insert(0, "Date Booked", booked.dt.date)
+    table.insert(1, "Time Booked", booked.dt.time)
+    table["Date of Travel"], table["Departure Time"] = table["when"].dt.date, table.pop("when").dt.time
+    result = study(table)
+    assert result.source["time"] == ["Date of Travel", "Departure Time"] and "not Date Booked" in result.err
+
+
+def test_counts_by_day_of_departure_and_of_arrival(study):
+    rng, table = np.random.default_rng(1), yearly(TOWNS, TOWNS, pd.date_range("2024-01-01", periods=42))
+    table = pd.concat(
+        table.assign(day_2=table["year"] + pd.Timedelta(days=lag), n=rng.poisson(table["n"] / 5**lag))
+        for lag in range(4)
+    ).rename(columns={"year": "day_1", "n": "trip_num"})
+    table["device_num"] = rng.binomial(table["trip_num"], 0.9)
+    table["cases"] = table.groupby(["day_1", "a"])["trip_num"].transform("sum") % 97
+    result = study(table)
+    assert (result.source["time"], result.total) == ("day_1", table["trip_num"].sum())
+
+
+def test_a_count_that_happens_to_tell_repeated_rows_apart_is_not_dropped(study):
+    table = yearly(TOWNS, TOWNS, pd.date_range("2024-01-01", periods=42, freq="W"))
+    table = pd.concat([table, table.assign(n=table["n"] // 9)]).rename(columns={"n": "k"})
+    assert study(table).asks
+
+
+@pytest.mark.parametrize(
+    ("folder", "flags", "total"),
+    [
+        ("booking-date", (), 3500),
+        ("end-date", (), 92_140),
+        ("in-and-out", (), 805_977),
+        ("labels-once", (), 1_681_274),
+        ("labels-once-no-totals", (), 431_182),
+        ("route-in-one-column", (), 17_280_352),
+        ("service-day", (), 6873),
+        ("title-with-commas", (), 220_420),
+        ("unnamed-column", ("--count=Paying",), 8_644_248),
+    ],
+)
+def test_awkward_tables_with_known_totals(study, shared, folder, flags, total):
+    assert study(None, *flags, name=shared / "faults" / folder).total == total
