@@ -18,7 +18,8 @@ from dmfm.series.place_groups import ALL
 from dmfm.series.routes import EveryRoute, RouteLayout, layout_with, routes_of
 
 FORMAT_VERSION = 4  # a file of an earlier format is never current, so it is replaced
-PARTS = ("by_route", "totals", "places")
+BY_STEP = ("by_route", "totals", "places")
+PARTS = (*BY_STEP, "whole")
 MOST_ZEROS = 10**6  # rows of forecast.csv before a reopening
 EVERY_ROUTE = Aggregation()
 TOTALS = {  # in the order of `totals_of`
@@ -39,6 +40,7 @@ class ForecastTables:
     by_route : (horizon, *routes.cells)
     totals : (horizon, sums), the sums of `totals_of` side by side
     places : (horizon, places, QUANTITIES)
+    whole : (1, 1, 1), the sum of all routes and periods
     effects : (horizon,) for each column of effects.csv
     explosion : how the forecast is far beyond anything seen, if it is
     rehearsal_rmse : one step ahead, in the record
@@ -50,6 +52,7 @@ class ForecastTables:
     by_route: Estimates
     totals: Estimates
     places: Estimates
+    whole: Estimates
     effects: dict[str, Array]
     explosion: str | None
     rehearsal_rmse: float | None
@@ -73,6 +76,7 @@ class ForecastTables:
                 )
             ),
             places=forecast._places(LEVELS),
+            whole=forecast_of(Sums(output, Aggregation(ALL, ALL, every=ALL)))._estimates(),
             effects=effects_of(output),
             explosion=output.explosion(),
             rehearsal_rmse=float(np.sqrt(known_means(squares.ravel()))),
@@ -87,7 +91,7 @@ class ForecastTables:
             return np.insert(values, np.zeros(len(times), int), 0, axis)
 
         parts: dict[str, Any] = {
-            part: Estimates(*map(padded, getattr(self, part), (0, 1, 1))) for part in PARTS
+            part: Estimates(*map(padded, getattr(self, part), (0, 1, 1))) for part in BY_STEP
         }
         parts["effects"] = {name: padded(values, 0) for name, values in self.effects.items()}
         return replace(self, times=np.append(times, self.times), **parts)
