@@ -133,3 +133,21 @@ def prefect_server(environment):
             yield SimpleNamespace(environment=settings, ask=ask, post=post, process=process)
         finally:
             process.kill()
+
+
+def numbers_in(text):
+    return [float(number) for number in re.findall(r"-?\d[\d.]*", text.replace(",", ""))]
+
+
+def table_on(page, table):
+    """Return the numbers of each row of a table on the page, beside the row's heading."""
+    script = "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
+    rows = page.eval_on_selector_all(f"{table} tbody tr", script)
+    return [(heading, numbers_in(" ".join(cells))) for heading, *cells in rows]
+
+
+def assert_rounded(shown, exact):
+    """The page shows whole numbers from ten up, and two digits below that."""
+    shown, exact = np.array(shown, float), np.array(exact, float)
+    half_digit = np.select([abs(exact) >= 10, abs(exact) >= 1], [0.5, 0.05], 0.005)
+    assert shown.shape == exact.shape and (abs(shown - exact) <= half_digit + 0.011).all(), (shown, exact)

@@ -30,7 +30,7 @@ def test_a_whole_run_says_nothing_but_our_own_lines(cli, host, tmp_path):
     assert not [line for line in done.stderr.splitlines() if not line.startswith(ours)]
     assert json.loads(Path("reports/s/manifest.json").read_text())["rows"]["kept"] == 40_000
     assert pd.read_csv("reports/s/rmse.csv")["rmse"].count() == 18
-    assert "plotly" in Path("reports/s/index.html").read_text("utf-8")
+    assert "function drawChart" in Path("reports/s/index.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.xlsx", "t.json", "t.parquet"])

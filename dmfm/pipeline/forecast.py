@@ -9,7 +9,7 @@ from dmfm.checks.finding import Finding, holds
 from dmfm.checks.freshness import Dataset
 from dmfm.checks.registry import apply_settings, history_said, run_checks
 from dmfm.errors import Held, InputError, ModelFailure
-from dmfm.forecast.tables import ForecastTables
+from dmfm.forecast.tables import FORMAT_VERSION, ForecastTables
 from dmfm.pipeline.model_inputs import ModelInputs
 from dmfm.pipeline.publication import NewForecast, Publication
 from dmfm.pipeline.run import Run
@@ -20,7 +20,7 @@ from dmfm.publish import outputs
 from dmfm.publish.status import Status, read_status, timestamp, write_status
 from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import SumTable, forecast_table, write_forecast
-from dmfm.runtime.files import NewerFormat, load_header
+from dmfm.runtime.files import NewerFormat, is_current, load_header
 from dmfm.runtime.folders import locked, staged
 from dmfm.runtime.progress import log, warn
 
@@ -55,6 +55,7 @@ def forecast_dataset(run: Run, dataset: Dataset) -> None:
         publication.publish(replace(status, findings=warnings, said=history_said(dataset, status)))
         save_seen(run, dataset)
         run.store.keep_outputs(forecast.key)
+        run.store.published.unlink(missing_ok=True)
 
 
 def replay_forecast(run: Run, dataset: Dataset) -> None:
@@ -69,14 +70,15 @@ def replay_forecast(run: Run, dataset: Dataset) -> None:
         write_forecast(labelled, forecast, forecast_table(labelled, forecast), tables, stage)
 
 
-def published_forecast(run: Run, inputs: ModelInputs) -> ForecastTables | None:
-    """Return the forecast in the report folder, if it was made from these inputs."""
+def published_forecast(run: Run) -> ForecastTables | None:
+    """Return the forecast that is in the report folder, if the store still has what it was made of."""
     published = read_status(run.report_folder).forecast
-    return (
-        ForecastTables.stored(run.store.forecast, inputs.key)
-        if published and published.key == inputs.key
-        else None
+    if not published or not run.store.output(published.key).exists():
+        return None
+    stored = (
+        ForecastTables.stored(path, published.key) for path in (run.store.forecast, run.store.published)
     )
+    return next(filter(None, stored), None)
 
 
 def _held(run: Run, status: Status) -> Held:
@@ -104,5 +106,7 @@ def _current_forecast(run: Run, dataset: Dataset) -> NewForecast:
     published = read_status(run.report_folder).forecast
     run.store.keep_outputs(published.key if published else None)
     outputs.save_output(output, dataset.panel.provenance, path)
+    if published and is_current(run.store.forecast, FORMAT_VERSION, published.key):
+        run.store.forecast.replace(run.store.published)
     forecast.save(run.store.forecast, inputs.key)
     return NewForecast(forecast, lambda: output, inputs.key, inputs.doubts)

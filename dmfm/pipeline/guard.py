@@ -5,11 +5,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from dmfm.checks.finding import Finding
-from dmfm.errors import Held, InputError, describe_error
-from dmfm.ingest.panel_file import load_panel
-from dmfm.ingest.side_files import read_names
+from dmfm.errors import Held, describe_error
 from dmfm.pipeline.run import NotIdle, Request
 from dmfm.publish.status import Status, add_to_history, read_status, timestamp, write_status
+from dmfm.report.page.notice import PAGE, write_with_notice
 from dmfm.runtime.folders import locked
 from dmfm.study.files import study_name
 
@@ -47,17 +46,6 @@ def record_failure(request: Request, message: str) -> Status:
             status = replace(last, state="held", findings=[error, *others], checked_at=status.checked_at)
             write_status(status, folder)
         add_to_history(folder, "failed", False, [error])
-    if request.publishes and (folder / "index.html").exists():
-        with suppress(Exception):  # without the flags, which may be what failed
-            _show_on_page(replace(request, overrides={}, access=replace(request.access, network="never")))
+        if request.publishes and (page := folder / PAGE).exists():
+            write_with_notice(page, status, page)
     return status
-
-
-def _show_on_page(request: Request) -> None:
-    from dmfm.pipeline.report import renew_page
-
-    run, names = request.with_study(), {}
-    with suppress(InputError):
-        names = read_names(run.study)
-    with locked(run.store.folder):
-        renew_page(run, load_panel(run.series_path), names)

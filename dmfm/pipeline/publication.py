@@ -21,7 +21,7 @@ from dmfm.forecast.sums import Sums
 from dmfm.forecast.tables import ForecastTables, listed_means
 from dmfm.pipeline.run import Run
 from dmfm.pipeline.scoring import scored_name, stored_test_losses
-from dmfm.pipeline.stock import STOCK, StockTable, stock_table
+from dmfm.pipeline.stock import StockTable, stock_table
 from dmfm.pipeline.sums import named_sums, sum_doubts
 from dmfm.publish import live
 from dmfm.publish.database import add_to_outbox, is_waiting
@@ -40,6 +40,7 @@ from dmfm.publish.targets import NETWORK, PLACES, ROUTES, USUAL_SUMS, definition
 from dmfm.publish.tested import baseline_output
 from dmfm.report.content import LabelledPanel
 from dmfm.report.forecasts import (
+    STOCK,
     SUMS,
     SumTable,
     forecast_table,

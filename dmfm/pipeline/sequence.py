@@ -79,7 +79,7 @@ def _model(run: Run, dataset: Dataset, runner: Runner, mapper: Mapper | None) ->
         table, report_changed = runner.stage("report", write_report, run, dataset)
         runner.on_report(run)
     else:
-        runner.stage("page", renew_page, run, dataset.panel, dataset.names)
+        runner.stage("page", renew_page, run, dataset)
     if run.publishes and run.study.delivers:  # even after a hold, since earlier forecasts may be waiting
         runner.stage("deliver", deliver, run.report_folder, run.study)
     if run.backtests or held:

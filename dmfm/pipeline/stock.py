@@ -23,7 +23,6 @@ from dmfm.series.routes import PlaceIndex
 from dmfm.study.keys import Study
 from dmfm.time.periods import DAY, MINUTE
 
-STOCK = "stock.csv"
 LATE = 60 * MINUTE  # by which a feed's counts may be older than the moment that they are taken for
 
 

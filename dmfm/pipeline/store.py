@@ -75,6 +75,11 @@ class Store:
     def forecast(self) -> Path:
         return self.folder / "forecast.npz"
 
+    @property
+    def published(self) -> Path:
+        """Where the published forecast goes when a newer one, which may be held, takes its place."""
+        return self.folder / "published.npz"
+
     def output(self, key: str) -> Path:
         """Return the file of the model's output behind the forecast that has this key."""
         return self.folder / "outputs" / f"{key}.npz"

@@ -31,15 +31,11 @@ class Wording(NamedTuple):
 
     column: str
     result: str  # a template for the winner's score
-    typical_column: str  # of the RMSE that says most about a method
-    typical: str  # what that RMSE is of
 
 
 WORDING = {
-    "rmse": Wording("rmse_counts", "an RMSE of {} {unit} per route and {period}", "rmse_counts", "a route"),
-    "deviance": Wording(
-        "deviance", "a Poisson deviance of {} over all routes", "rmse_places", "in a place's departures"
-    ),
+    "rmse": Wording("rmse_counts", "an RMSE of {} {unit} per route and {period}"),
+    "deviance": Wording("deviance", "a Poisson deviance of {} over all routes"),
 }
 
 

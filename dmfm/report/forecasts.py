@@ -24,7 +24,7 @@ from dmfm.time.periods import Period
 
 FORMAT_VERSION = 1
 FORECAST_FILES = ("forecast.csv", "forecast.parquet", "totals.csv", "places.csv", "effects.csv")
-SUMS = "sums"  # the folder
+STOCK, SUMS = "stock.csv", "sums"  # the latter is a folder
 ROW_GROUP, CSV_ROWS = 200_000, 80_000
 DIGITS, SMALLEST = 10, 1e-10  # in a CSV: the significant digits, and the size below which there are fewer
 

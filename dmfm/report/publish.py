@@ -10,7 +10,8 @@ from dmfm import __version__
 from dmfm.report import forecasts, tables
 from dmfm.report.content import ReportContent
 from dmfm.report.page.comparison import Comparison
-from dmfm.report.page.writing import PAGE, Page
+from dmfm.report.page.notice import PAGE
+from dmfm.report.page.writing import Page
 from dmfm.runtime.files import DamagedFile, as_record, checksum, load_json, save_json
 from dmfm.runtime.folders import staged
 from dmfm.sources.addresses import redact

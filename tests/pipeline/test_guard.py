@@ -65,11 +65,11 @@ def test_an_error_holds_the_forecast_until_it_is_mended(cli, command, case):
         held["findings"],
         report["until"],
     )
-    assert case == "the study is misspelt" or "<code>error</code>" in (REPORT / "index.html").read_text()
+    assert "<code>error</code>" in (REPORT / "index.html").read_text()
     for path, content in inputs.items():
         path.write_bytes(content)
     cli("forecast", "s.toml")
-    assert status(cli)["state"] == "published" and "Held." not in (REPORT / "index.html").read_text()
+    assert status(cli)["state"] == "published" and "is held" not in (REPORT / "index.html").read_text()
 
 
 def test_a_first_run_that_fails_leaves_a_status(cli):

@@ -1,9 +1,13 @@
+import os
+import shutil
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import shapefile
+from playwright.sync_api import sync_playwright
 
 from dmfm.cli import main
 
@@ -60,3 +64,34 @@ def folder(tmp_path_factory, counts):
             == 0
         )
     return root / "reports" / "odd_<i>"
+
+
+@pytest.fixture(scope="session")
+def browser():
+    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if not path:
+        assert not os.environ.get("DMFM_REQUIRE_BROWSER")
+        pytest.skip("no Chromium on the PATH")
+    with sync_playwright() as playwright:
+        flags = ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND"]
+        yield playwright.chromium.launch(executable_path=path, args=flags)
+
+
+@pytest.fixture
+def visit(browser):
+    """Open a report. No page may write to the console or ask for anything."""
+    problems, pages = [], []
+
+    def open_page(folder, link="", width=1280, **options):
+        pages.append(page := browser.new_page(viewport={"width": width, "height": 900}, **options))
+        address = (Path(folder).resolve() / "index.html").as_uri()
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda problem: problems.append(problem))
+        page.on("request", lambda r: r.url.startswith(("data:", "blob:", address)) or problems.append(r.url))
+        page.goto(address + (link and f"#{link}"))
+        return page
+
+    yield open_page
+    for page in pages:
+        page.close()
+    assert not problems

@@ -1,98 +1,71 @@
-// The line chart and the matrix. A route is [origin, destination]: each a position in `data.sides`, where 0 stands for all.
-"use strict";
+// Line charts over periods. A line is { name, kind, from, values }, and perhaps `bands`, each a pair of bounds.
 
-const data = JSON.parse(document.getElementById("data").textContent);
-const BLUE = "#0072b2", RED = "#d55e00", GREEN = "#009e73", INK = "#1a1a1a";
-const MOST_TICKS = 20;
-const CONFIG = { displayModeBar: false, responsive: true, typesetMath: false };
-const FONT = { family: "system-ui, sans-serif", size: 12 };
+const MARGIN = { top: 8, right: 8, bottom: 22 };
+const LETTER = 6.6, Y_TICKS = 6, MARKED_UP_TO = 40;  // a letter's width in pixels; and the values of a line that get dots
 
-function amount(value) {
-  if (value === null || value === undefined) return "";
-  const decimals = Number.isInteger(value) ? 0 : 2;
-  return value.toLocaleString("en-US", { minimumFractionDigits: decimals, maximumFractionDigits: decimals });
+function roundTicks(low, high) {
+  const rough = (high - low || 1) / Y_TICKS, power = 10 ** Math.floor(Math.log10(rough));
+  const stride = power * [1, 2, 5, 10].find((multiple) => multiple * power >= rough), start = Math.floor(low / stride);
+  return Array.from({ length: Math.max(Math.ceil(high / stride) - start, 1) + 1 }, (_, index) => (start + index) * stride);
 }
 
-function interval(low, high) {
-  return amount(low) && `${amount(low)} to ${amount(high)}`;
-}
-
-// Plotly reads some tags in a label.
-function plain(text) {
-  return text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-}
-
-function lineTrace(name, times, y, style) {
-  const text = y.map((value, index) => `${times.labels[index]}: ${amount(value)}`);
-  return { name, x: times.positions, y, text, hoverinfo: "text+name", ...style };
-}
-
-function bandTrace(level, low, high, opacity) {
-  const x = data.coming.positions, color = `rgba(0, 114, 178, ${opacity})`;
-  const shape = x.length > 1 ? { fill: "toself", fillcolor: color, line: { width: 0 } } : { line: { color, width: 10 } };
-  const around = { x: [...x, ...[...x].reverse()], y: [...low, ...[...high].reverse()] };
-  return { name: `${level}%`, mode: "lines", hoverinfo: "skip", ...around, ...shape };
-}
-
-function comingTraces([mean, low80, high80, low95, high95]) {
-  const line = lineTrace("forecast", data.coming, mean, { mode: "lines+markers", line: { color: BLUE }, marker: { size: 4 } });
-  if (!low80.length) return [line];
-  line.text = line.text.map((text, step) =>
-    `${text}<br>80%: ${interval(low80[step], high80[step])}<br>95%: ${interval(low95[step], high95[step])}`);
-  return [bandTrace(95, low95, high95, 0.15), bandTrace(80, low80, high80, 0.3), line];
-}
-
-function drawRoute(element, [counts, past, ...coming]) {
-  const traces = [
-    lineTrace("past forecast", data.recent, past, { mode: "lines+markers", line: { color: "#e69f00", width: 1.5 }, marker: { size: 3 } }),
-    lineTrace("count", data.recent, counts, { mode: "lines+markers", line: { color: INK, width: 1 }, marker: { size: 3 } }),
-    ...(coming.length ? comingTraces(coming) : []),
+function axes(names, anchor, ticks, x, y) {
+  const width = LETTER * (Math.max(...names.map((name) => name.length)) + 3), right = x(names.length - 0.5);
+  const needed = Math.ceil(width / (x(1) - x(0))), stride = (IS_INTRADAY ? [3, 6, 12, 24, 48, 96] : [1, 2, 7, 14]).find((each) => each >= needed) ?? needed;
+  const isNamed = (index) => (index - anchor) % stride === 0 && x(index) > width / 2 && x(index) + width / 2 < right + 3 * MARGIN.right;
+  return [
+    ...ticks.map((tick) => svg("line", { class: "grid", x1: x(-0.5), x2: right, y1: y(tick), y2: y(tick) })),
+    ...ticks.map((tick) => svg("text", { x: x(-0.5) - 4, y: y(tick) + 4, "text-anchor": "end" }, amount(tick))),
+    ...[...names.keys()].filter(isNamed).flatMap((index) => [
+      svg("line", { class: "grid", x1: x(index), x2: x(index), y1: y(ticks[0]) + 4, y2: MARGIN.top }),
+      svg("text", { x: x(index), y: y(ticks[0]) + 16, "text-anchor": "middle" }, names[index]),
+    ]),
   ];
-  drawLines(element, traces);
 }
 
-function drawLines(element, traces) {
-  Plotly.react(element, traces.filter((trace) => trace.y.length), {
-    font: FONT,
-    margin: { l: 10, r: 10, t: 10, b: 10 },
-    hovermode: "x",
-    hoverdistance: 8,
-    dragmode: false,
-    showlegend: true,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "reversed" },
-    xaxis: { automargin: true, showgrid: false, tickangle: 0 },
-    yaxis: { automargin: true, rangemode: "tozero", title: { text: plain(data.unit), standoff: 6 } },
-  }, CONFIG);
+function bandShape({ from }, [low, high], x, y) {
+  const reach = low.length > 1 ? [0] : [-0.4, 0.4];
+  const edge = (values) => values.flatMap((value, index) => reach.map((shift) => `${x(from + index + shift)},${y(value)}`));
+  return svg("polygon", { class: "band", points: [...edge(low), ...edge(high).reverse()].join(" ") });
 }
 
-function matrixAxis(side) {
-  const places = data.matrix.places[side], stride = Math.ceil(places.length / MOST_TICKS);
-  const tickvals = [...places.keys()].filter((index) => index % stride === 0);
-  const ticktext = tickvals.map((index) => plain(data.sides[side][places[index]].tick));
-  const range = side ? [-0.5, places.length - 0.5] : [places.length - 0.5, -0.5];
-  return { tickvals, ticktext, range, ticks: "", automargin: true, fixedrange: true, showgrid: false, zeroline: false };
+function lineShape({ kind, from, values }, x, y) {
+  const isKnown = (index) => (values[index] ?? null) !== null, known = [...values.keys()].filter(isKnown);
+  const d = known.map((index) => `${isKnown(index - 1) ? "L" : "M"}${x(from + index)},${y(values[index])}h0`).join("");
+  const dots = known.length > MARKED_UP_TO ? [] : known.map((index) => svg("circle", { cx: x(from + index), cy: y(values[index]), r: 2 }));
+  return svg("g", { class: kind }, svg("path", { class: "line", d }), ...dots);
 }
 
-// Colour follows the square root, so that quiet routes show.
-function drawMatrix(element) {
-  const z = data.matrix.means.map((row) => row.map((mean) => Math.sqrt(Math.abs(mean))));
-  const trace = { type: "heatmap", z, colorscale: [[0, "#f2f8fc"], [0.5, "#56b4e9"], [1, "#003a5c"]], showscale: false, hoverinfo: "none" };
-  Plotly.newPlot(element, [trace], {
-    font: { ...FONT, size: 10 },
-    margin: { l: 10, r: 4, t: 4, b: 10 },
-    xaxis: { ...matrixAxis(1), tickangle: -90 },
-    yaxis: matrixAxis(0),
-  }, CONFIG);
+// The lines' names or, for the period at `index`, their values.
+function legendOf(names, lines, index) {
+  if (!(index in names)) return lines.map(({ name, kind, bands }) => html("span", { class: kind }, `● ${name}${bands?.length ? ", with intervals" : ""}`));
+  const shown = lines.filter(({ from, values }) => amount(values[index - from]));
+  return [html("span", {}, names[index]), ...shown.map(({ name, kind, from, values, bands }) =>
+    html("span", { class: kind }, withInterval(`${name} ${amount(values[index - from])}`, bands?.[0]?.map((bound) => bound[index - from]))))];
 }
 
-// A frame around the route's cell, row or column, if the matrix has it.
-function frameRoute(element, route) {
-  const [rows, columns] = route.map((place, side) => {
-    const places = data.matrix.places[side], index = places.indexOf(place);
-    if (place === 0) return [-0.5, places.length - 0.5];
-    return index < 0 ? null : [index - 0.5, index + 0.5];
-  });
-  const isFramed = rows && columns && route.some(Boolean);
-  const shapes = isFramed ? [{ x0: columns[0], x1: columns[1], y0: rows[0], y1: rows[1], line: { color: RED, width: 2 } }] : [];
-  Plotly.relayout(element, { shapes });
+// The coming periods are the last of `names`. The chosen span is shaded.
+function drawChart(element, names, allLines) {
+  const lines = allLines.filter(({ values }) => values?.length), anchor = names.length - STEPS;
+  const chart = svg("svg", { class: "chart", role: "img", "aria-label": "A chart of the table's numbers" }), legend = html("p", { class: "legend aside" });
+  element.replaceChildren(chart, legend);
+  const all = lines.flatMap(({ values, bands }) => [...values, ...(bands ?? []).flat(2)]), ticks = roundTicks(Math.min(0, ...all), Math.max(0, ...all));
+  const { width, height } = chart.getBoundingClientRect(), left = LETTER * (1 + Math.max(...ticks.map((tick) => amount(tick).length)));
+  const stride = Math.max(width - left - MARGIN.right, 1) / names.length, x = (index) => left + (index + 0.5) * stride;
+  const y = (value) => MARGIN.top + Math.max(height - MARGIN.top - MARGIN.bottom, 1) * (ticks.at(-1) - value) / (ticks.at(-1) - ticks[0]);
+  const span = { class: "span", x: x(anchor + first - 0.5), width: STEPS && stride * (last - first + 1), y: MARGIN.top, height: y(ticks[0]) - MARGIN.top };
+  const bands = lines.flatMap((line) => (line.bands ?? []).map((band) => bandShape(line, band, x, y)));
+  chart.append(svg("rect", span), ...axes(names, anchor, ticks, x, y), ...bands, ...lines.map((line) => lineShape(line, x, y)));
+  const point = (index) => legend.replaceChildren(...legendOf(names, lines, index));
+  for (const type of ["pointermove", "click"]) chart.addEventListener(type, (event) => point(Math.floor((event.clientX - chart.getBoundingClientRect().left - left) / stride)));
+  chart.addEventListener("mouseleave", () => point(null));
+  point(null);
+}
+
+function drawRoute(element, [counts, past, mean, low80, high80, low95, high95]) {
+  drawChart(element, [...data.recent, ...data.coming.map((_, step) => startOf(step))], [
+    { name: "past forecast", kind: "past", from: 0, values: past },
+    { name: "count", kind: "count", from: 0, values: counts },
+    { name: "forecast", kind: "forecast", from: data.recent.length, values: mean, bands: low80?.length ? [[low80, high80], [low95, high95]] : [] },
+  ]);
 }

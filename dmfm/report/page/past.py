@@ -1,28 +1,20 @@
-"""Reading the forecasts in a report folder into arrays ordered like the panel's totals and routes.
-
-The page is made from these files, so it shows what was published, even while a newer forecast is held.
-"""
+"""What was forecast for the recent periods, from the archive or else from the backtest."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from pyarrow import csv
 
 from dmfm import ids
 from dmfm.arrays import Array
-from dmfm.forecast.calibration import LEVELS
 from dmfm.publish.issued import IssuedForecast, grid_of, latest_per_cutoff, period_starts, positions_among
-from dmfm.report.forecasts import escape_formula, method_in
 from dmfm.series.panel import Panel
 from dmfm.series.routes import RouteList, totals_of
 
-SUFFIXES = ["", *(f"-{side}-{level}" for level in LEVELS for side in ("lo", "hi"))]  # of a method's columns
 ROUTE_ID = r"(?s)^(?P<origin>(?:\\.|[^\\>])*)>(?P<destination>.*)$"
 
 
@@ -46,8 +38,8 @@ class SeriesOrder:
         totals = [sums.apply(recent) for sums in totals_of(*recent.shape[1:]).values()]
         return np.hstack([*totals, self.routes.apply(recent)])
 
-    def fill(self, values: Array, times: np.ndarray, table: pa.Table, columns: list[str]) -> None:
-        """Copy a table of forecasts by route, and their totals, into `values` (columns, times, series)."""
+    def fill(self, values: Array, times: np.ndarray, table: pa.Table, method: str) -> None:
+        """Copy a table of forecasts by route, and their totals, into `values` (times, series)."""
         labels = table["unique_id"].combine_chunks()
         dates = pc.dictionary_encode(table["ds"].combine_chunks())
         positions = positions_among(period_starts(self.panel, dates.dictionary.to_numpy()), times)
@@ -55,10 +47,8 @@ class SeriesOrder:
         series = self._series_of(labels.dictionary)[:, label]
         counts_toward = (series >= 0) & (period >= 0)
         cells = (period * self.size + series)[counts_toward]
-        is_written = np.bincount(cells, minlength=values[0].size).reshape(values.shape[1:]) > 0
-        for layer, column in zip(values, columns):
-            amounts = np.broadcast_to(table[column].to_numpy(), series.shape)[counts_toward]
-            layer[is_written] = np.bincount(cells, amounts, layer.size).reshape(layer.shape)[is_written]
+        amounts = np.broadcast_to(table[method].to_numpy(), series.shape)[counts_toward]
+        values.flat[cells] = np.bincount(cells, amounts)[cells]
 
     def _series_of(self, route_ids: pa.Array) -> np.ndarray:
         """Return (4, routes) indices of each route's series: grand total, origin, destination and itself.
@@ -86,55 +76,6 @@ def _positions(labels: pa.Array, among: list[str]) -> np.ndarray:
     return pc.index_in(labels, pa.array(among, pa.string())).fill_null(-1).to_numpy()
 
 
-class ComingForecast(NamedTuple):
-    method: str
-    times: np.ndarray
-    values: Array  # (suffixes, steps, totals then routes); NaN where the forecast has other places
-
-    @property
-    def network(self) -> Array:
-        return self.values[..., 0]
-
-
-def read_coming(folder: Path, order: SeriesOrder, issues: list[IssuedForecast]) -> ComingForecast | None:
-    """Read the published forecast. Return None if there is none, or its periods differ from the panel's."""
-    panel = order.panel
-    try:
-        table = pq.ParquetFile(folder / "forecast.parquet", read_dictionary=["unique_id"]).read()
-    except (FileNotFoundError, pa.ArrowInvalid):
-        return None
-    times = np.unique(table["ds"].to_numpy())
-    has_other_times = (times.dtype.kind == "M") != (panel.times is not None)
-    if has_other_times or (issues and issues[-1].metadata.grid != grid_of(panel)):
-        return None
-    method = method_in(table)
-    columns = [method + suffix for suffix in SUFFIXES]
-    values = np.full((len(columns), len(times), order.size), np.nan)
-    order.fill(values, times, table, columns)
-    total_ids = [escape_formula(total) for total in ids.of_totals(panel.origins, panel.destinations)]
-    totals = read_by_step(folder / "totals.csv", "unique_id", total_ids, columns, len(times))
-    values[1:, :, : order.totals] = np.nan  # intervals do not add up
-    np.copyto(values[..., : order.totals], totals, where=~np.isnan(totals))
-    return ComingForecast(method, times, values)
-
-
-def read_by_step(path: Path, key: str, labels: list[str], columns: list[str], steps: int) -> Array:
-    """Read a CSV with a row per step and label (column `key`) as (columns, steps, labels); NaN if absent."""
-    values = np.full((len(columns), steps, len(labels)), np.nan)
-    kinds = {key: pa.string()} | dict.fromkeys(columns, pa.float64())
-    parsing = csv.ParseOptions(newlines_in_values=True)
-    conversion = csv.ConvertOptions(column_types=kinds, include_columns=list(kinds))
-    try:
-        table = csv.read_csv(path, parse_options=parsing, convert_options=conversion)
-    except (FileNotFoundError, pa.ArrowInvalid, pa.ArrowKeyError):  # a spreadsheet may have saved it again
-        return values
-    rows = _positions(table[key], labels)
-    step = np.arange(len(rows)) * steps // max(len(rows), 1)
-    for layer, column in zip(values, columns):
-        layer[step[rows >= 0], rows[rows >= 0]] = table[column].to_numpy()[rows >= 0]
-    return values
-
-
 def read_past(
     order: SeriesOrder, periods: int, backtest: tuple[Path, str] | None, issues: list[IssuedForecast]
 ) -> Array:
@@ -148,11 +89,11 @@ def read_past(
     first = max(0, sum(issue.metadata.cutoff_time < times[0] for issue in chosen) - 1)
     files = [backtest] if backtest else []
     files += [(i.path, i.metadata.method) for i in chosen[first:] if i.metadata.cutoff_time < times[-1]]
-    values = np.full((1, len(times), order.size), np.nan)
+    values = np.full((len(times), order.size), np.nan)
     for path, method in files:
         if table := _latest_rows(path, method, times[0]):
-            order.fill(values, times, table, [method])
-    return values[0]
+            order.fill(values, times, table, method)
+    return values
 
 
 def _latest_rows(path: Path, method: str, first: np.datetime64 | int) -> pa.Table | None:

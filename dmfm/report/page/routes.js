@@ -1,97 +1,93 @@
-// Picking a route: by name, on the matrix, with the arrow keys, or by the address. Labels are only ever set as text.
+// The chosen route, and the matrix of the busiest places.
 
-const byId = (id) => document.getElementById(id);
-const everySeries = JSON.parse(byId("series").textContent);
 const pickers = [byId("origin"), byId("destination")], matrix = byId("matrix");
+const EVERYWHERE = ["All origins", "All destinations"];
 const ARROWS = { ArrowUp: [0, -1], ArrowDown: [0, 1], ArrowLeft: [1, -1], ArrowRight: [1, 1] };  // a side, and a move
-const HINT = `Rows are origins and columns destinations. Darker cells had more ${data.unit} lately; click one.`;
+const MATRIX_SIDE = 20, NUMBERED_UP_TO = 6;  // places; and the columns of a matrix that has room for numbers
+const STRONG = 0.6;  // the colour from which a number is written in the paper's
 
-const picked = () => pickers.map((picker) => Number(picker.value));
-const nameOf = (route) => route.map((place, side) => data.sides[side][place].name).join(" → ");
-const idOf = (route) => route.map((place, side) => data.sides[side][place].id).join(">");
+let matrixSides = [[], []];
+
+const nameOf = (route) => route.map((number, side) => placeAt(number)?.name ?? EVERYWHERE[side]).join(" → ");
+const idOf = (route) => route.map((number) => placeAt(number)?.key ?? "*").join(">");
+const routeLink = (route) => html("a", { href: linkTo({ route: idOf(route) }) }, nameOf(route));
+const endsOn = (side) => places.filter(side ? isDestination : isOrigin);
 
 function routeOf(id) {
-  const ends = /^((?:\\.|[^\\>])*)>(.*)$/s.exec(id)?.slice(1) ?? [null, null];
-  const route = ends.map((end, side) => data.sides[side].findIndex((place) => place.id === end));
-  return route.includes(-1) ? null : route;
+  const keys = /^((?:\\.|[^\\>])*)>(.*)$/s.exec(id)?.slice(1) ?? [null, null];
+  const route = keys.map((key, side) => (key === "*" ? 0 : endsOn(side).find((place) => place.key === key)?.number));
+  return route.includes(undefined) ? null : route;
 }
 
-function fillPicker(picker, side) {
-  const [all, ...places] = data.sides[side].map((place, index) => new Option(place.name, index));
-  picker.append(all, ...places.sort((a, b) => a.text.localeCompare(b.text, undefined, { numeric: true })));
+const pickedRoute = () => ("route" in written ? routeOf(written.route) ?? routeOf(written.route.replaceAll("+", " ")) : [0, 0]);
+
+function showRoute() {
+  const route = pickedRoute(), flow = flowOn.get(route?.join());
+  const lines = chartOf.get(route?.join()) ?? (STEPS && flow ? [[], [], flow.means, [], [], [], []] : null);
+  pickers.forEach((picker, side) => { picker.value = route?.[side] ?? 0; });
+  byId("route-name").textContent = route ? nameOf(route) : written.route;
+  byId("route-content").hidden = !lines;
+  if (!lines) {
+    byId("route-summary").textContent = route ? `This route is too quiet for the page. ${data.elsewhere}` : "This study has no such route.";
+    return;
+  }
+  const [counts, past, mean, low80, high80, low95, high95] = lines, more = low80?.length ? "" : " forecast.csv has its intervals.";
+  byId("route-summary").textContent = STEPS ? `${capitalised(spanName())}: ${routeTotal(route, lines)}.${more}` : "";
+  fillTable(byId("recent"), data.recent.map((name, index) => [name, amount(counts[index]), amount(past[index])]).reverse());
+  drawRoute(byId("chart"), lines);
+  if (!STEPS) return;
+  fillTable(byId("coming"), mean.map((value, step) => [startOf(step), amount(value), interval(low80[step], high80[step]), interval(low95[step], high95[step])]));
+  if (last - first + 1 < STEPS) [...byId("coming").tBodies[0].rows].slice(first, last + 1).forEach((row) => row.classList.add("chosen"));
 }
 
-function fillTable(table, rows) {
-  [...table.tBodies[0].rows].forEach((row, index) =>
-    rows[index].forEach((text, column) => { row.cells[column + 1].textContent = text; }));
+const tripsOn = (route) => (flowOn.has(route.join()) ? inSpan(flowOn.get(route.join()).means) : null);
+
+function matrixHint() {
+  const isCut = matrixSides.some((shown, side) => shown.length < endsOn(side).length);
+  return `${capitalised(data.unit)} from each row to each column${isCut ? ", among the busiest places" : ""}, ${spanName()}. Stronger is more. Click a cell.`;
 }
 
-function fillTables([counts, past, mean, low80, high80, low95, high95]) {
-  const recent = data.recent.labels.map((_, index) => [amount(counts[index]), amount(past[index])]);
-  fillTable(byId("recent"), recent.reverse());
-  if (!mean) return;
-  fillTable(byId("coming"), data.coming.labels.map((_, step) =>
-    [amount(mean[step]), interval(low80[step], high80[step]), interval(low95[step], high95[step])]));
+// Colour follows the square root, so that quiet routes show.
+function matrixCell(route, most, isNumbered) {
+  const trips = tripsOn(route), strength = Math.sqrt(Math.abs(trips) / most);
+  const kinds = `${strength > STRONG ? "strong" : ""} ${route.join() === pickedRoute()?.join() ? "picked" : ""}`;
+  const cell = html("td", { class: kinds, style: `--strength: ${percent(strength)}` }, isNumbered ? amount(trips) : "");
+  const described = `${nameOf(route)}: ${trips === null ? "too quiet for the page" : `${amount(trips)} ${data.unit}`}`;
+  cell.addEventListener("mouseenter", () => { byId("pointed").textContent = described; });
+  cell.addEventListener("click", () => choose({ route: idOf(route) }));
+  return cell;
 }
 
-function showHeading(section, name, whyAbsent) {
-  byId(`${section}-name`).textContent = name;
-  byId(`${section}-absent`).textContent = whyAbsent;
-  byId(`${section}-absent`).hidden = !whyAbsent;
-  byId(`${section}-content`).hidden = Boolean(whyAbsent);
+function showMatrix() {
+  const busiest = (line, side) => largest(endsOn(side), (place) => Math.abs(inSpan(place.lines[line])), MATRIX_SIDE);
+  const [rows, columns] = matrixSides = [DEPARTURES, ARRIVALS].map(busiest).map((shown) => shown.sort((a, b) => a.number - b.number));
+  const routes = rows.map((row) => columns.map((column) => [row.number, column.number])), isNumbered = columns.length <= NUMBERED_UP_TO;
+  const most = Math.max(...routes.flat().map((route) => Math.abs(tripsOn(route)))) || 1;
+  const heading = ({ name }) => html("th", { title: name }, html("span", {}, name));
+  const corner = html("th", { style: `width: ${Math.min(Math.max(...rows.map(({ name }) => name.length)) + 4, matrix.clientWidth / 3.4 / LETTER)}ch` });
+  matrix.classList.toggle("dense", !isNumbered);
+  matrix.replaceChildren(
+    html("thead", {}, html("tr", {}, corner, ...columns.map(heading))),
+    html("tbody", {}, ...rows.map((row, index) => html("tr", {}, heading(row), ...routes[index].map((route) => matrixCell(route, most, isNumbered))))),
+  );
+  byId("pointed").textContent = matrixHint();
 }
 
-function show(route) {
-  const series = everySeries[route.join()];
-  pickers.forEach((picker, side) => { picker.value = route[side]; });
-  showHeading("route", nameOf(route), series ? "" : `This route is too quiet to be among those that the page carries. ${data.elsewhere}`);
-  frameRoute(matrix, route);
-  if (!series) return;
-  fillTables(series);
-  drawRoute(byId("chart"), series);
-}
-
-function pick(route) {
-  history.replaceState(null, "", `#route=${encodeURIComponent(idOf(route))}`);
-  show(route);
-}
-
-// A plus may be a space, as forms write it, or a plus that nobody encoded.
-function followLink() {
-  if (!location.hash.startsWith("#route=")) return;
-  const written = location.hash.slice(1).replaceAll("&", "%26");
-  const ids = [written.replaceAll("+", "%2B"), written].map((text) => new URLSearchParams(text).get("route"));
-  const route = routeOf(ids[0]) ?? routeOf(ids[1]);
-  if (route) show(route);
-  else showHeading("route", ids[0], "This study has no such route.");
-  byId("route").scrollIntoView();
-}
-
-function routeAt({ points: [{ x, y }] }) {
-  return [data.matrix.places[0][y], data.matrix.places[1][x]];
-}
-
-function describeCell(event) {
-  const [{ x, y }] = event.points;
-  byId("pointed").textContent = `${nameOf(routeAt(event))}: ${amount(data.matrix.means[y][x])} ${data.unit} per ${data.period} lately`;
-}
-
+// Each key press replaces the address, so that Back does not retrace them all.
 function moveOnMatrix(event) {
   if (!(event.key in ARROWS)) return;
   event.preventDefault();
-  const [side, move] = ARROWS[event.key], route = picked(), places = [0, ...data.matrix.places[side]];
-  route[side] = places[places.indexOf(route[side]) + move] ?? route[side];
-  pick(route);
+  const [side, move] = ARROWS[event.key], route = pickedRoute() ?? [0, 0], numbers = [0, ...matrixSides[side].map(({ number }) => number)];
+  route[side] = numbers[numbers.indexOf(route[side]) + move] ?? route[side];
+  location.replace(linkTo({ route: idOf(route) }));
 }
 
-pickers.forEach(fillPicker);
-pickers.forEach((picker) => picker.addEventListener("change", () => pick(picked())));
-drawMatrix(matrix);
-matrix.on("plotly_click", (event) => pick(routeAt(event)));
-matrix.on("plotly_hover", describeCell);
-matrix.on("plotly_unhover", () => { byId("pointed").textContent = HINT; });
-matrix.addEventListener("keydown", moveOnMatrix);
-window.addEventListener("hashchange", followLink);
-byId("pointed").textContent = HINT;
-show([0, 0]);
-followLink();
+function startRoutes() {
+  pickers.forEach((picker, side) => {
+    const byName = endsOn(side).sort((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
+    picker.append(new Option(EVERYWHERE[side], 0), ...byName.map(({ name, number }) => new Option(name, number)));
+    picker.addEventListener("change", () => choose({ route: idOf(pickers.map(({ value }) => Number(value))) }));
+  });
+  matrix.addEventListener("keydown", moveOnMatrix);
+  matrix.addEventListener("mouseleave", () => { byId("pointed").textContent = matrixHint(); });
+}

@@ -1,67 +1,85 @@
 """Gather what the page shows, and fill in its template."""
 
-import csv
 from base64 import b64encode
 from dataclasses import dataclass
 from functools import cache, cached_property
-from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from dmfm import __version__
+from dmfm.arrays import Array
 from dmfm.checks.finding import Finding
-from dmfm.checks.unusual import MOST_JUDGED, UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
-from dmfm.publish.issued import IssuedForecast, grid_of, read_issued_forecasts
+from dmfm.checks.unusual import UnusualPeriod, UnusualRoute, unusual_periods, unusual_routes
+from dmfm.forecast.effects import USUAL
+from dmfm.forecast.tables import ForecastTables
+from dmfm.publish.issued import grid_of, read_issued_forecasts
+from dmfm.publish.status import Status
 from dmfm.report.content import LabelledPanel, is_case_study
-from dmfm.report.geography import FRAME, Geography, has_geography
+from dmfm.report.geography import Geography, has_geography
+from dmfm.report.page import display, published
 from dmfm.report.page.comparison import Comparison
-from dmfm.report.page.explorer import Explorer, link, recent_periods, rounded
-from dmfm.report.page.flow_map import FlowMap, flow_map
-from dmfm.report.page.place_view import PlaceView, read_places
-from dmfm.report.page.published import ComingForecast, SeriesOrder, read_coming, read_past
-from dmfm.time.periods import DAILY
+from dmfm.report.page.explorer import Explorer, link
+from dmfm.report.page.notice import PAGE, by_title, needs_action, notice, write_with_notice
+from dmfm.report.page.opening import Opening
+from dmfm.report.scorecard import percent
 
-PAGE = "index.html"
 MOST_UNUSUAL = 6
-# This order fills two columns evenly. The explorer and the map replace the other figures.
+# This order fills two columns evenly. The charts and the map replace the other figures.
 FIGURES = ("gain", "errors", "loadings-origins", "totals", "detrended", "loadings-destinations")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Page:
-    """The report's web page: it gathers the series, findings and forecasts, and writes index.html."""
+    """The report's web page.
+
+    Attributes
+    ----------
+    labelled : the series that the published `forecast` saw, or else the newest
+    folder : holds the published files, and `backtest_folder` the comparison's
+    stands : whether the page that is in the folder stays as it is, under the reasons for a hold
+    """
 
     labelled: LabelledPanel
-    holds: list[Finding]
+    status: Status
+    forecast: ForecastTables | None
     warnings: list[Finding]
     geography: Geography | str
-    folder: Path  # holds the published forecasts
-    backtest_folder: Path  # holds the comparison's figures and forecasts
+    folder: Path
+    backtest_folder: Path
+    stands: bool
     comparison: Comparison | None = None
 
     def write(self, path: Path) -> None:
-        library = (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
-        text = _template().render(page=self, library=library, frame=FRAME, version=__version__)
-        path.write_text(text, encoding="utf-8")
+        if self.stands:
+            write_with_notice(self.folder / PAGE, self.status, path)
+        else:
+            text = _template().render(page=self, notice=notice(self.status), version=__version__)
+            path.write_text(text, encoding="utf-8")
 
     @property
     def opens_with_comparison(self) -> bool:
-        is_wanted = is_case_study(self.labelled.study) or not self.coming
+        is_wanted = is_case_study(self.labelled.study) or not self.forecast
         return is_wanted and bool(self.comparison and self.comparison.headline)
 
     @cached_property
-    def _issued(self) -> list[IssuedForecast]:
-        return read_issued_forecasts(self.folder)
+    def opening(self) -> Opening | None:
+        return self.forecast and Opening(self.labelled, self.forecast)
 
-    @cached_property
-    def _order(self) -> SeriesOrder:
-        return SeriesOrder(self.labelled.panel, self.labelled.routes.listed)
+    def names(self, times: np.ndarray, with_year: bool = False) -> list[display.PeriodName]:
+        return display.period_names(self.labelled.panel.calendar.period, times, with_year)
 
-    @cached_property
-    def coming(self) -> ComingForecast | None:
-        return read_coming(self.folder, self._order, self._issued)
+    def warnings_that(self, need_action: bool) -> dict[str, list[Finding]]:
+        (last,) = self.labelled.format(self.labelled.times[-1:])
+        return by_title(each for each in self.warnings if needs_action(each, last) == need_action)
+
+    @property
+    def is_comparison_behind(self) -> bool:
+        return bool(
+            self.comparison and self.comparison.until in self.labelled.format(self.labelled.times[:-1])
+        )
 
     @cached_property
     def tested_method(self) -> str | None:
@@ -69,81 +87,54 @@ class Page:
         if not self.comparison or self.comparison.grid != grid_of(self.labelled.panel):
             return None
         ranking = self.comparison.ranking
-        return self.coming.method if self.coming and self.coming.method in ranking else ranking[0]
+        return self.forecast.method if self.forecast and self.forecast.method in ranking else ranking[0]
 
     @cached_property
     def explorer(self) -> Explorer:
-        method, periods = self.tested_method, recent_periods(self.labelled, self.coming)
-        backtest = (self.backtest_folder / "forecasts.parquet", method) if method else None
-        past = read_past(self._order, periods, backtest, self._issued)
-        linked = [route[:2] for route in self.unusual_routes or ()]
-        return Explorer(self.labelled, self._order, past, self.coming, linked)
-
-    @cached_property
-    def places(self) -> PlaceView | None:
-        """The published forecast of each place's departures and arrivals, or None if there is none."""
-        if (
-            not self.coming
-            or np.isnan(values := read_places(self.folder, self.labelled, len(self.coming.times))).all()
-        ):
-            return None
-        return PlaceView(self.labelled, self._order, self.coming, values, self.geography)
-
-    @property
-    def opens_with_places(self) -> bool:
-        """Whether the page shows places before routes, as it does when most route counts are zero."""
-        return self.labelled.panel.counts.is_mostly_empty()
-
-    @property
-    def trust(self) -> str:
-        """A statement of how accurate the published method has been."""
-        assert self.coming
-        if self.comparison and self.coming.method == self.tested_method:
-            return self.comparison.trust[self.coming.method]
-        rmse = self._issued[-1].metadata.rehearsal_rmse if self._issued else None
-        if rmse is None:
-            return ""
-        return (
-            f"Rehearsed one step ahead on the latest {self.labelled.period}s, {self.coming.method} had a "
-            f"typical error (RMSE) of {_amount(rmse)} {self.labelled.study.report.unit} a route."
+        method = self.tested_method
+        return Explorer(
+            labelled=self.labelled,
+            forecast=self.forecast,
+            geography=self.geography,
+            stock=published.read_stock(self.folder),
+            issued=read_issued_forecasts(self.folder),
+            backtest=(self.backtest_folder / "forecasts.parquet", method) if method else None,
+            linked=[route[:2] for route in self.unusual_routes or ()],
         )
 
     @cached_property
-    def live(self) -> list[dict[str, float]]:
-        """The scores of the published forecasts against the actual counts, as the rows of live.csv."""
-        try:
-            with (self.folder / "live.csv").open(encoding="utf-8") as file:
-                rows = csv.DictReader(file)
-                return [{name: float(cell or "nan") for name, cell in row.items()} for row in rows]
-        except (FileNotFoundError, ValueError):
+    def sums(self) -> list[published.ShownSum]:
+        if not self.forecast:
             return []
+        return [published.shown_sum(self.folder, name, self.forecast.method) for name in self.status.sums]
 
-    @property
-    def judged(self) -> tuple[str, int, str]:
-        """The unit checked for unusual totals, such as "day", how many are checked, and the last's label."""
-        labelled = self.labelled
-        if labelled.panel.times is None or not labelled.panel.calendar.period.is_intraday:
-            last = labelled.format(labelled.times[-1:])[0]
-            return labelled.period, min(MOST_JUDGED, len(labelled.times)), last
-        days = np.unique(DAILY.floor(labelled.panel.times))
-        return "day", min(MOST_JUDGED, len(days)), DAILY.labels(days[-1:])[0]
+    @cached_property
+    def scores(self) -> dict[str, list[dict[str, Any]]]:
+        return published.shown_scores(self.folder) if self.forecast else {}
 
-    @property
+    @cached_property
+    def effects(self) -> dict[str, Array]:
+        """The usual trips and each effect that moves the forecast, or nothing if none does."""
+        effects = self.forecast.effects if self.forecast else {}
+        moving = {name: trips for name, trips in effects.items() if name != USUAL and trips.round(2).any()}
+        return moving and {USUAL: effects[USUAL]} | moving
+
+    @cached_property
     def unusual_periods(self) -> list[UnusualPeriod]:
         return unusual_periods(self.labelled.panel, self.labelled.times[0])[::-1][:MOST_UNUSUAL]
 
     @cached_property
     def unusual_routes(self) -> list[UnusualRoute] | None:
-        return unusual_routes(self.labelled.panel, self._order.routes, MOST_UNUSUAL)
+        return unusual_routes(self.labelled.panel, self.labelled.routes.listed, MOST_UNUSUAL)
 
     def link(self, route: UnusualRoute) -> str:
         return link(self.labelled, route.origin, route.destination)
 
-    @cached_property
-    def map(self) -> FlowMap | None:
-        if isinstance(self.geography, str):
-            return None
-        return flow_map(self.labelled, self.geography, self._order.routes, self.explorer.means)
+    @property
+    def outlines(self) -> list[tuple[bool, str]]:
+        """The SVG path of each zone on the map, after whether it is one of the series' places."""
+        outlines = self.geography.outlines if isinstance(self.geography, Geography) else []
+        return [(is_chosen, "".join(map(_as_path, rings))) for is_chosen, rings in outlines]
 
     @property
     def why_no_map(self) -> str:
@@ -163,6 +154,10 @@ class Page:
         }
 
 
+def _as_path(ring: Array) -> str:
+    return "M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in ring) + "Z"
+
+
 @cache
 def _template() -> Template:
     environment = Environment(
@@ -172,12 +167,11 @@ def _template() -> Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["amount"] = _amount
+    environment.filters |= {
+        "amount": display.amount,
+        "moment": display.moment_name,
+        "dated": display.with_weekday,
+        "percent": lambda share: "" if np.isnan(share) else percent(share),
+    }
+    environment.globals["interval"] = display.interval
     return environment.get_template(PAGE)
-
-
-def _amount(value: float | None) -> str:
-    """Format a number for the page: whole, or with two decimals. None and NaN give ""."""
-    if np.isnan(shown := float(rounded(np.array(value, float)))):
-        return ""
-    return f"{shown:,.{0 if shown.is_integer() else 2}f}"
