@@ -8,7 +8,6 @@ from dmfm.checks.finding import Finding
 from dmfm.errors import Held, describe_error
 from dmfm.pipeline.run import NotIdle, Request
 from dmfm.publish.status import Status, add_to_history, read_status, timestamp, write_status
-from dmfm.report.page.notice import PAGE, write_with_notice
 from dmfm.runtime.folders import locked
 from dmfm.study.files import study_name
 
@@ -46,6 +45,8 @@ def record_failure(request: Request, message: str) -> Status:
             status = replace(last, state="held", findings=[error, *others], checked_at=status.checked_at)
             write_status(status, folder)
         add_to_history(folder, "failed", False, [error])
-        if request.publishes and (page := folder / PAGE).exists():
-            write_with_notice(page, status, page)
+        if request.publishes and (folder / "index.html").exists():
+            from dmfm.report.publish import show_failure  # slow to load
+
+            show_failure(folder, status)
     return status

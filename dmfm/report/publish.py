@@ -1,16 +1,19 @@
 """Writing a report and its manifest all at once, so that a failure leaves the last report whole."""
 
 import platform
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from time import perf_counter
 
 from dmfm import __version__
+from dmfm.publish.status import Status
 from dmfm.report import forecasts, tables
 from dmfm.report.content import ReportContent
 from dmfm.report.page.comparison import Comparison
-from dmfm.report.page.notice import PAGE
+from dmfm.report.page.notice import PAGE, write_with_notice
 from dmfm.report.page.writing import Page
 from dmfm.runtime.files import DamagedFile, as_record, checksum, load_json, save_json
 from dmfm.runtime.folders import staged
@@ -84,10 +87,21 @@ def publish(content: ReportContent, page: Page, key: str, timings: dict[str, flo
 
 
 def renew_page(page: Page) -> None:
-    """Rewrite index.html with the last backtest's results, and update the checksums in the manifest."""
-    folder, manifest = page.folder, read_manifest(page.folder)
+    """Rewrite index.html with the last backtest's results."""
+    manifest = read_manifest(page.folder)
+    _replace_page(page.folder, replace(page, comparison=_comparison_in(manifest) if manifest else None).write)
+
+
+def show_failure(folder: Path, status: Status) -> None:
+    """Put the status's reasons at the top of the page that is in the folder."""
+    _replace_page(folder, partial(write_with_notice, folder / PAGE, status))
+
+
+def _replace_page(folder: Path, write: Callable[[Path], None]) -> None:
+    """Replace index.html, and update the checksums in the manifest."""
+    manifest = read_manifest(folder)
     with staged(folder) as stage:
-        replace(page, comparison=_comparison_in(manifest) if manifest else None).write(stage / PAGE)
+        write(stage / PAGE)
         if manifest:
             renewed = [stage / PAGE, *(folder / name for name in forecasts.FORECAST_FILES)]
             outputs = manifest.outputs | {path.name: checksum(path) for path in renewed if path.exists()}

@@ -8,7 +8,6 @@ from pathlib import Path
 from dmfm.checks.finding import Finding, holds
 from dmfm.publish.status import Status
 from dmfm.report.page.display import moment_name
-from dmfm.runtime.files import atomic
 
 PAGE = "index.html"
 START, END = "<!-- notice -->", "<!-- end of notice -->"
@@ -58,9 +57,9 @@ def notice(status: Status) -> str:
     """Return the HTML that says why the last run did not publish. If it did, that has only its marks."""
     if not (reasons := holds(status.findings)):
         return START + END
-    when = f" on {moment_name(status.checked_at)}" if status.checked_at else ""
+    when = f", as of {moment_name(status.checked_at)}" if status.checked_at else ""
     stands = "Below is the last good one, unchanged." if status.forecast else ""
-    lines = [f"<p><b>The forecast is held.</b> The run{when} published none. {stands}</p>"]
+    lines = [f"<p><b>The forecast is held</b>{when}. {stands}</p>"]
     for title, findings in by_title(reasons).items():
         details = " ".join(f"{escape(each.message)} <code>{escape(each.code)}</code>" for each in findings)
         lines.append(f"<p><b>{escape(title)}:</b> {details}</p>")
@@ -71,5 +70,4 @@ def write_with_notice(page: Path, status: Status, target: Path) -> None:
     """Copy a page to `target` with the notice of this status, and with no other change."""
     head, body, rest = page.read_text(encoding="utf-8").partition("<body>")
     rest = re.sub(f"(?s)^{START}.*?{END}", "", rest)  # the page of an earlier release has none
-    with atomic(target) as draft:
-        draft.write_text(head + body + notice(status) + rest, encoding="utf-8")
+    target.write_text(head + body + notice(status) + rest, encoding="utf-8")

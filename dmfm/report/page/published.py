@@ -16,7 +16,7 @@ TEXTS = ("ds", "origin", "destination", "origin_name", "destination_name", "plac
 SOURCES = {"live": "Published forecasts, against the counts since", "test": "Tested on the recent past"}
 
 
-class Grid(NamedTuple):
+class SumGrid(NamedTuple):
     """A table of forecasts. A cell is a mean and its 80% interval, or None if the sum lists no such row."""
 
     caption: str
@@ -26,7 +26,7 @@ class Grid(NamedTuple):
 
 class ShownSum(NamedTuple):
     name: str
-    grids: list[Grid]
+    grids: list[SumGrid]
     is_cut: bool  # whether its file has more
 
 
@@ -55,12 +55,14 @@ def shown_sum(folder: Path, name: str, method: str) -> ShownSum:
     return ShownSum(name, grids, is_cut=shown < len(rows))
 
 
-def _grid(caption: str, table: pd.DataFrame, down: str, across: str, method: str) -> Grid:
+def _grid(caption: str, table: pd.DataFrame, down: str, across: str, method: str) -> SumGrid:
     rows, columns = _headings(table, down, MOST_ROWS), _headings(table, across, MOST_COLUMNS)
     table = table[table[down].isin(rows) & table[across].isin(columns)]
     keys = [down, across, method, f"{method}-lo-80", f"{method}-hi-80"]
     cells = {(i, j): (amount(mean), interval(low, high)) for i, j, mean, low, high in table[keys].to_numpy()}
-    return Grid(caption, [*columns.values()], [(rows[i], [cells.get((i, j)) for j in columns]) for i in rows])
+    return SumGrid(
+        caption, [*columns.values()], [(rows[i], [cells.get((i, j)) for j in columns]) for i in rows]
+    )
 
 
 def _headings(table: pd.DataFrame, key: str, most: int) -> dict[str, str]:
