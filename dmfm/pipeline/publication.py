@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -106,51 +107,50 @@ class Publication:
 
     def publish(self, status: Status) -> None:
         """Archive the forecast, then replace the public files. In that order, a kill never loses one."""
-        run, folder, (forecast, output, key, _) = self.run, self.run.report_folder, self.forecast
-        labelled = self._labelled
-        sums = {name: SumTable.of(labelled, each) for name, each in self._sums.items()}
-        with run.working("scorecard", is_slow=False):
-            card = scorecard(
-                {"test": stored_test_losses(run, self.scorer, key, output), "live": self._live},
-                self.scorer.sums,
-            )
+        folder, forecast, labelled = self.run.report_folder, self.forecast.tables, self._labelled
+        sums, card = (
+            {name: SumTable.of(labelled, each) for name, each in self._sums.items()},
+            self._scorecard(),
+        )
         metadata = self._archived(table := forecast_table(labelled, forecast), sums)
-        if run.study.delivers:
-            add_to_outbox(
-                folder, run.study.name, metadata, table, places_table(labelled, forecast), joined_sums(sums)
-            )
-        said = verdicts(card, forecast.method, labelled.period)
-        warn(
-            [
-                f"no row of {name} in [compare] could be scored: none is for a recent period that has counts"
-                for name in run.study.compare
-                if name not in set(card["rows"])
-            ]
-        )
-        published = PublishedForecast(
-            forecast.method, str(status.last_period), timestamp(metadata.issued_at), key
-        )
+        if self.run.study.delivers:
+            places = places_table(labelled, forecast)
+            add_to_outbox(folder, self.run.study.name, metadata, table, places, joined_sums(sums))
+        issued_at, said = timestamp(metadata.issued_at), verdicts(card, forecast.method, labelled.period)
+        published = PublishedForecast(forecast.method, str(status.last_period), issued_at, self.forecast.key)
+        new_status = replace(status, state="published", forecast=published, sums=list(sums), verdicts=said)
         expired = self._expired(metadata)
         with staged(folder) as stage:
             write_forecast(labelled, forecast, table, sums, stage)
             if self._stock:
                 write_rows(with_provenance(labelled, self._stock.rows), stage / STOCK)
-            live.write_ledger(live.keeping(self._live, expired), stage)
-            write_index(self.dataset.issued, stage)
-            write_scores(live.live_table(self._live, self._backtest_scores), stage / "live.csv")
-            write_scores(
-                card.drop(columns="cells").assign(**{"data": "simulated"} if labelled.simulated else {}),
-                stage / SCORECARD,
-            )
-            write_status(
-                replace(status, state="published", forecast=published, sums=list(sums), verdicts=said), stage
-            )
+            self._write_scores(card, expired, stage)
+            write_status(new_status, stage)
+        self._delete_outdated(expired, set(status.sums) - set(sums))
+
+    def _scorecard(self) -> pd.DataFrame:
+        with self.run.working("scorecard", is_slow=False):
+            tested = stored_test_losses(self.run, self.scorer, self.forecast.key, self.forecast.output)
+            card = scorecard({"test": tested, "live": self._live}, self.scorer.sums)
+        cause = "none is for a recent period that has counts"
+        unscored = (name for name in self.run.study.compare if name not in set(card["rows"]))
+        warn([f"no row of {name} in [compare] could be scored: {cause}" for name in unscored])
+        return card
+
+    def _write_scores(self, card: pd.DataFrame, expired: list[IssuedForecast], stage: Path) -> None:
+        live.write_ledger(live.keeping(self._live, expired), stage)
+        write_index(self.dataset.issued, stage)
+        write_scores(live.live_table(self._live, self._backtest_scores), stage / "live.csv")
+        marks = {"data": "simulated"} if self._labelled.simulated else {}
+        write_scores(card.drop(columns="cells").assign(**marks), stage / SCORECARD)
+
+    def _delete_outdated(self, expired: list[IssuedForecast], former_sums: set[str]) -> None:
         for each in expired:  # the oldest first, so that a replaced forecast never outlives its successor
             each.delete()
         if not self._stock:
-            (folder / STOCK).unlink(missing_ok=True)
-        for name in set(status.sums) - set(sums):
-            (folder / SUMS / f"{name}.csv").unlink(missing_ok=True)
+            (self.run.report_folder / STOCK).unlink(missing_ok=True)
+        for name in former_sums:
+            (self.run.report_folder / SUMS / f"{name}.csv").unlink(missing_ok=True)
 
     @property
     def _labelled(self) -> LabelledPanel:
