@@ -19,6 +19,7 @@ from dmfm.ingest.side_files import gbfs_feeds
 from dmfm.pipeline.attachments import refreshed
 from dmfm.pipeline.run import Run
 from dmfm.report.content import LabelledPanel
+from dmfm.series.place_groups import label_positions
 from dmfm.series.routes import PlaceIndex
 from dmfm.study.keys import Study
 from dmfm.time.periods import DAY, MINUTE
@@ -98,8 +99,7 @@ def _moment(
 
 def _matched(docks: Docks, labels: list[str]) -> tuple[Integers, Array, Array, list[Finding]]:
     """Return the positions of the places that have docks, and their numbers. Merged ones are added up."""
-    index, places = {label: position for position, label in enumerate(labels)}, np.array(docks.places)
-    position = np.array([index.get(place, -1) for place in docks.places])
+    places, position = np.array(docks.places), label_positions(docks.places, labels)
     if not (is_used := (position >= 0) & (docks.capacity > 0)).any():
         raise InputError(
             f"[stock] has a capacity for none of the series' places: "

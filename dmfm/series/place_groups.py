@@ -131,13 +131,13 @@ def over_routes(table: Any, labels: Labels) -> NamedSums:
 
     origins, destinations, groups, weights = _route_columns(table)
     numbers = {group: number for number, group in enumerate(dict.fromkeys(groups))}
-    origin, destination = (_positions(*end) for end in zip((origins, destinations), labels))
+    origin, destination = (label_positions(*end) for end in zip((origins, destinations), labels))
     if not (is_known := (origin != LEFT_OUT) & (destination != LEFT_OUT)).any():
         raise InputError(
             f"the table of routes has none of the series', whose origins are {some(labels[0], 3)}"
         )
     routes, route = np.unique((origin * len(labels[1]) + destination)[is_known], return_inverse=True)
-    positions = route, _positions(groups, list(numbers))[is_known]
+    positions = route, label_positions(groups, list(numbers))[is_known]
     layout = RouteSums(
         RouteList(*np.divmod(routes, len(labels[1]))),
         csr_array((weights[is_known], positions), (len(routes), len(numbers))),
@@ -165,7 +165,8 @@ def _route_columns(table: Any) -> tuple[list[str], list[str], list[str], Array]:
     return origins, destinations, groups, weights.astype(float)
 
 
-def _positions(wanted: Sequence[str], known: Sequence[str]) -> np.ndarray:
+def label_positions(wanted: Sequence[str], known: Sequence[str]) -> np.ndarray:
+    """Return the position of each wanted label among the known ones, or LEFT_OUT."""
     index = {label: position for position, label in enumerate(known)}
     return np.array([index.get(label, LEFT_OUT) for label in wanted], int)
 
