@@ -3,8 +3,10 @@
 
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
-const STEPS = data.coming.length;  // none without a forecast, when each line has one value: the recent mean
-const DEPARTURES = 0, ARRIVALS = 3, BALANCE = 6;  // among a place's lines; each is followed by its 80% bounds
+const STEPS = data.coming.length; // none without a forecast, when each line has one value: the recent mean
+const DEPARTURES = 0,
+  ARRIVALS = 3,
+  BALANCE = 6; // among a place's lines; each is followed by its 80% bounds
 const WHOLE_FROM = 10;
 
 // A route is [origin, destination], each a place's number or 0 for all.
@@ -16,14 +18,20 @@ const flowOn = new Map(flows.map((flow) => [flow.route.join(), flow]));
 const chartOf = new Map(routesOf(data.chartEnds).map((route, index) => [route.join(), data.charts[index]]));
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
-const largest = (items, size, most) => items.map((item) => [size(item), item]).sort((a, b) => b[0] - a[0]).slice(0, most).map(([, item]) => item);
+const largest = (items, size, most) =>
+  items
+    .map((item) => [size(item), item])
+    .sort((a, b) => b[0] - a[0])
+    .slice(0, most)
+    .map(([, item]) => item);
 const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 const percent = (share) => `${Math.round(100 * share)}%`;
 
 // As in display.py.
 function amount(value) {
   if (value === null || value === undefined) return "";
-  const decimals = Math.abs(value) >= WHOLE_FROM ? 0 : Math.abs(value) >= 1 ? 1 : 2, shown = Number(value.toFixed(decimals)) + 0;
+  const decimals = Math.abs(value) >= WHOLE_FROM ? 0 : Math.abs(value) >= 1 ? 1 : 2,
+    shown = Number(value.toFixed(decimals)) + 0;
   return shown.toLocaleString("en-US", { minimumFractionDigits: Number.isInteger(shown) ? 0 : decimals });
 }
 
@@ -38,7 +46,8 @@ function filled(element, attributes, children) {
 }
 
 const html = (tag, attributes = {}, ...children) => filled(document.createElement(tag), attributes, children);
-const svg = (tag, attributes = {}, ...children) => filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+const svg = (tag, attributes = {}, ...children) =>
+  filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 // A cell is a text, an element, or a list of those. The first of each row is its heading.
 function fillTable(table, rows, headings) {

@@ -6,7 +6,9 @@ const PRESETS = { Morning: ["07:00", "10:00"], Evening: ["16:00", "19:00"] };
 const FIRST_DAY = data.coming.findIndex(({ start }, step) => step && start === data.coming[0].start);
 const USUAL_LAST = !IS_INTRADAY ? 0 : (FIRST_DAY > 0 ? FIRST_DAY : STEPS) - 1;
 
-let written = {}, first = 0, last = USUAL_LAST;
+let written = {},
+  first = 0,
+  last = USUAL_LAST;
 
 const startOf = (step) => `${data.coming[step].date} ${data.coming[step].start}`.trim();
 const endOf = (step) => `${data.coming[step].date} ${data.coming[step].end}`.trim();
@@ -22,7 +24,10 @@ function spanName() {
 
 // An id may have an ampersand or a plus that nobody encoded.
 function readAddress() {
-  const pairs = location.hash.slice(1).split(/&(?=(?:from|to|place|route)=)/).filter((pair) => pair.includes("="));
+  const pairs = location.hash
+    .slice(1)
+    .split(/&(?=(?:from|to|place|route)=)/)
+    .filter((pair) => pair.includes("="));
   written = Object.fromEntries(pairs.flatMap((pair) => [...new URLSearchParams(pair.replaceAll("&", "%26").replaceAll("+", "%2B"))]));
   first = stepOf(written.from, FROM_KEYS, 0) ?? 0;
   last = stepOf(written.to, TO_KEYS, first) ?? Math.max(first, USUAL_LAST);
@@ -40,7 +45,9 @@ function linkTo(changes) {
   return `#${pairs.map(([name, value]) => `${name}=${encodeURIComponent(value).replaceAll("%3A", ":")}`).join("&") || "all"}`;
 }
 
-const choose = (changes) => { location.hash = linkTo(changes); };
+const choose = (changes) => {
+  location.hash = linkTo(changes);
+};
 const spanOf = (from, to) => ({ from: FROM_KEYS[from], to: TO_KEYS[to] });
 
 function presetLinks() {

@@ -14,7 +14,8 @@ function draw() {
 
 // A link that was followed has been drawn anew, so the keyboard goes on from the heading of what it chose.
 function reveal(heading, section) {
-  const { top, bottom } = heading.getBoundingClientRect(), covered = byId("time")?.getBoundingClientRect().height ?? 0;
+  const { top, bottom } = heading.getBoundingClientRect(),
+    covered = byId("time")?.getBoundingClientRect().height ?? 0;
   if (top < covered || bottom > innerHeight) section.scrollIntoView();
   if (document.activeElement === document.body) heading.focus({ preventScroll: true });
 }
@@ -25,7 +26,8 @@ function follow() {
   byId("matches").replaceChildren();
   draw();
   if (written.place && written.place !== before.place) reveal(byId("place-name"), byId("where"));
-  else if (written.route && written.route !== before.route && !byId("ends").parentNode.contains(document.activeElement)) reveal(byId("route-name"), byId("route"));
+  else if (written.route && written.route !== before.route && !byId("ends").parentNode.contains(document.activeElement))
+    reveal(byId("route-name"), byId("route"));
 }
 
 function sectionButton(heading) {
@@ -45,7 +47,7 @@ startRoutes();
 follow();
 window.addEventListener("hashchange", follow);
 
-let drawnWidth = innerWidth;  // a phone's height changes as it scrolls
+let drawnWidth = innerWidth; // a phone's height changes as it scrolls
 window.addEventListener("resize", () => {
   if (innerWidth !== drawnWidth) draw();
   drawnWidth = innerWidth;
