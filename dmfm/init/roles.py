@@ -36,5 +36,5 @@ def guess_roles(columns: list[Column], time: TimeGuess, answers: Answers) -> Rol
     others = [column for column in time.others if column not in ends.columns + labels]
     if not answers.time:
         require_no_further_part(time, others)
-    found = CountGuess(*count[:1]) if answers.count else guess_count(time, ends.columns, others)
+    found = CountGuess(next(iter(count), None)) if answers.count else guess_count(time, ends.columns, others)
     return Roles(time, ends, found, [column for column in others if column is not found.chosen])

@@ -47,7 +47,10 @@ def shown_sum(folder: Path, name: str, method: str) -> ShownSum:
     sides = [side for side in ("origin", "destination") if rows[side].nunique() > 1]
     if len(sides) == 2:
         periods = list(rows.groupby("period", sort=False))[:MOST_MATRICES]
-        grids = [_grid(f"{period}; rows are origins", own, *sides, method) for period, own in periods]
+        grids = [
+            _grid(f"{period}; rows are origins", own, "origin", "destination", method)
+            for period, own in periods
+        ]
     else:
         down, across = sorted([(sides or ["origin"])[0], "period"], key=lambda key: -rows[key].nunique())
         grids = [_grid("", rows, down, across, method)]

@@ -66,7 +66,7 @@ class Page:
 
     @cached_property
     def opening(self) -> Opening | None:
-        return self.forecast and Opening(self.labelled, self.forecast)
+        return Opening(self.labelled, self.forecast) if self.forecast else None
 
     def names(self, times: np.ndarray, with_year: bool = False) -> list[display.PeriodName]:
         return display.period_names(self.labelled.panel.calendar.period, times, with_year)
