@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from dmfm.errors import some
 from dmfm.ingest.formats.columns import matches
+from dmfm.init import vocabulary as words
 from dmfm.init.arrivals import guess_arrival
 from dmfm.init.column import Column
 from dmfm.init.counts import reverse_count
@@ -88,6 +89,8 @@ def write_count(draft: Draft, roles: Roles, answers: Answers) -> None:
         draft.tell(
             SOURCE, f"The count is {toml_value(chosen.name)}, of {some(others, 5)}; --count chooses another."
         )
+    if chosen.is_named(words.AVERAGE):
+        draft.tell(SOURCE, f"{toml_value(chosen.name)} looks like an average, so its sums are not totals.")
     if reverse := reverse_count(chosen, roles.others):
         draft.tell(SOURCE, f"Only one direction is counted; {toml_value(reverse.name)} is the way back.")
         draft.suggest(SOURCE, "count_back", reverse.name, "the way back: add it to get both directions")

@@ -28,6 +28,7 @@ COUNT = (
     r"commuters|migrants|visitors|persons|^(n|num|total|value|valor|obs value|quantity)$|건수|인원|"
     r"人[数數]|客流|пассажир"
 )
+AVERAGE = r"\b(avg|average|mean|moyenne?|promedio|durchschnitt\w*)\b"
 TRIP = r"\b(trip|ride|journey)\b"
 PLAIN_COUNT = r"^(n |num |total |trip )?(count|trips|riders|ridership|flows?|n|viajes|obs value)$"
 WAY_BACK = r"\b(from|in|inbound|backward|ba)\b"

@@ -415,3 +415,7 @@ def test_a_count_that_happens_to_tell_repeated_rows_apart_is_not_dropped(study):
 )
 def test_awkward_tables_with_known_totals(study, shared, folder, flags, total):
     assert study(None, *flags, name=shared / "faults" / folder).total == total
+
+
+def test_a_count_that_is_an_average_is_named(study):
+    assert '"avg_riders" looks like an average' in study(yearly().rename(columns={"n": "avg_riders"})).err
