@@ -51,7 +51,8 @@ def scorer_for(dataset: Dataset, asked: dict[str, Aggregation]) -> Scorer:
         if own.period != panel.calendar.period and name not in sums and not any(longer):
             raise InputError(
                 f"{file} is by the {own.period.noun}, and the series by the {panel.calendar.period.noun}. "
-                f'Add [sums.{name}] with its places and every = "{own.period.name}" to score it against'
+                f'Add a sum to score it against, such as [sums.total] with every = "{own.period.name}", '
+                'origins = "all" and destinations = "all"'
             )
     return Scorer(Actuals(panel, dataset.closures), sums, compared)
 

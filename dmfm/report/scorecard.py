@@ -10,6 +10,7 @@ from dmfm.publish.targets import NETWORK, PLACES, ROUTES
 
 SCORECARD = "scorecard.csv"
 LEAST_LIVE = 7  # forecasts, from which the live scores are quoted in place of the test's
+FEW_SCORED = 10  # periods, below which a comparison may well be luck
 LEVEL_WITHIN = 0.02  # the share by which two errors may differ and be called the same
 SUBJECTS = {NETWORK: "the whole network", PLACES: "a place", ROUTES: "a route"}
 
@@ -74,9 +75,15 @@ def _against_own(scores: pd.DataFrame, method: str, name: str) -> str:
     verdict = (
         "better" if ratio < 1 - LEVEL_WITHIN else "about the same" if ratio <= 1 + LEVEL_WITHIN else "worse"
     )
+    where = f"{'published' if source == 'live' else 'tested on the past'}, for {SUBJECTS.get(level, 'a sum')}"
+    doubt = (
+        " That is too few to be sure; each published forecast adds more."
+        if ours["periods"] < FEW_SCORED
+        else ""
+    )
     return (
-        f"On the same {counted(ours['cells'], 'row')} ({source}, {level}), {method} was off by "
-        f"{percent(ours['wape'])} and {name} by {percent(theirs['wape'])}, so {method} did {verdict}."
+        f"On the same {counted(ours['cells'], 'row')} ({where}), {method} was off by "
+        f"{percent(ours['wape'])} and {name} by {percent(theirs['wape'])}, so {method} did {verdict}.{doubt}"
     )
 
 

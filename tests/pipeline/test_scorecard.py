@@ -102,7 +102,9 @@ def test_the_live_scorecard_equals_pandas(cli):
         first.startswith("Tested on the recent past, forecasts up to 24 hours ahead were off by")
         and "seasonal mean" in first
     )
-    assert second.startswith("On the same 432 rows (live, routes)") and second.endswith("DMFMX did better.")
+    assert second.startswith("On the same 432 rows (published, for a route)") and second.endswith(
+        "DMFMX did better."
+    )
     assert card.loc["live", "all", "places", "7", "SeasonalMean"].periods == 2
 
 
