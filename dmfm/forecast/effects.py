@@ -17,6 +17,7 @@ from dmfm.time.calendar import Calendar
 from dmfm.time.periods import DAILY, DAY, Times
 
 USUAL, HOLIDAYS = "usual", "holidays"
+NOISE = 1e-6  # the share of a total by which rounding alone can move it
 NEAR = 4 * DAY  # from a holiday, as far as the working day beside it can be
 CHRISTMAS, NEW_YEAR = "12-21", "01-04"  # between which any day is special
 
@@ -36,6 +37,7 @@ def effects_of(output: ModelOutput) -> dict[str, Array]:
         totals.append(totals[-1] if history is None else output.again(history).laid_out(network).ravel())
     scale = total / np.where(totals[0], totals[0], 1)  # for any closure
     changes = [(more - less) * scale for more, less in pairwise(totals)][::-1]
+    changes = [np.where(np.abs(change) > NOISE * np.abs(total), change, 0) for change in changes]
     return {USUAL: total - np.sum(changes, axis=0), **dict(zip(names, changes))}
 
 

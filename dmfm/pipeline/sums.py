@@ -9,6 +9,7 @@ from typing import Any
 
 from dmfm.checks.finding import Finding
 from dmfm.errors import InputError, dimensions, require_choice
+from dmfm.forecast.forecast import forecast_of
 from dmfm.forecast.output import ModelOutput
 from dmfm.forecast.sums import Sums
 from dmfm.ingest.side_files import read_aggregation, read_names
@@ -17,6 +18,7 @@ from dmfm.publish.outputs import StoredOutput, load_output
 from dmfm.publish.status import STATUS, Status, read_status
 from dmfm.report.content import LabelledPanel
 from dmfm.report.export import writer_for
+from dmfm.report.terminal import MOST_PERIODS, total_line
 from dmfm.runtime.files import atomic
 from dmfm.runtime.progress import warn
 from dmfm.series.aggregation import Aggregation
@@ -73,7 +75,17 @@ def export_forecast(run: Run, name: str | None, flags: Mapping[str, Any], target
     source = (
         f"the {'simulated ' * labelled.simulated}forecast from {status.forecast and status.forecast.cutoff}"
     )
-    return f"Wrote {target}: {dimensions([*map(len, sums.labels)])} for {periods}, of {source}"
+    wrote = f"Wrote {target}: {dimensions([*map(len, sums.labels)])} for {periods}, of {source}"
+    return "\n".join([wrote, *_as_lines(sums)])
+
+
+def _as_lines(sums: Sums) -> list[str]:
+    """Return a single sum's few periods, with their 80% intervals. A table is left to its file."""
+    if len(times := sums.periods.times) > MOST_PERIODS or max(map(len, sums.labels)) > 1:
+        return []
+    forecast, labels = forecast_of(sums), sums.periods.calendar.period.labels(times)
+    columns = (part.ravel() for part in (forecast.mean, *forecast.interval(80)))
+    return [total_line(*row) for row in zip(labels, *columns)]
 
 
 def _published(run: Run) -> tuple[StoredOutput, Status]:

@@ -52,7 +52,11 @@ def _write_workbook(labelled: LabelledPanel, sums: Sums, path: Path) -> None:
             f"{dimensions(shape)} periods, origins and destinations are too large for a workbook; "
             "sum the places or the periods, or write .omx or .parquet"
         )
-    corner = "origin" + " (simulated)" * labelled.simulated
+    hours = sums.asked.hours or labelled.panel.calendar.hours
+    is_part = tuple(hours) != (0, 24) and not sums.periods.calendar.period.is_intraday
+    corner = (
+        "origin" + " ({:02}:00 to {:02}:00)".format(*hours) * is_part + " (simulated)" * labelled.simulated
+    )
     with path.open("wb") as file, _writing_library("xlsxwriter").Workbook(file) as book:
         book.set_properties(
             {"title": f"{labelled.study.name}: {sums.output.method}", "comments": labelled.statement()}
@@ -111,4 +115,6 @@ def _writing_library(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise InputError('this kind of file needs the export extra: pip install ".[export]"') from None
+        raise InputError(
+            'this kind of file needs the export extra; in dmfm\'s folder: pip install ".[export]"'
+        ) from None

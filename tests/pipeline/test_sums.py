@@ -106,6 +106,7 @@ def test_matrices_keep_their_labels(cli):
         ("=north", "s"),
         ("007", "s"),
     ]
+    assert sheet["A1"].value == "origin (07:00 to 10:00)"
     assert_allclose([row[1:] for row in list(sheet.values)[1:]], means)
     cli("export", "s.toml", *flags, "-o", "m.omx")
     with openmatrix.open_file("m.omx") as file:
