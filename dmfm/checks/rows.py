@@ -139,4 +139,4 @@ def _likeliest_remedy(timeline: Timeline, empty: Times) -> str:
         return f"the rows run from {span} only, so check start and end"
     if not period.spans_days and len(empty) > 2 and not timeline.calendar.is_working_day(empty).any():
         return 'all are days off, so try days = "business" in [series]'
-    return "if they are gaps, list them under missing in [series]"
+    return "if they are gaps, list them under missing in [series], so that the backtest skips them too"

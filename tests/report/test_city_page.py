@@ -213,7 +213,7 @@ def test_with_stock_and_sums_the_page_has_what_their_files_have(cli, copy, visit
     )
     sums = '[sums.morning]\norigins = "g.csv"\ndestinations = "g.csv"\nevery = "day"\nhours = [7, 10]'
     Path("s.toml").write_text(f'{STUDY}[stock]\nfile = "docks.csv"\n{sums}')
-    cli("forecast", "s.toml")
+    said = cli("forecast", "s.toml").out
     page, stock = visit(copy, "to=2024-01-16T09:00"), pd.read_csv(copy / "stock.csv", index_col="name")
     for table, state in [("#draining", "empty"), ("#filling", "full")]:
         by = pd.to_datetime(stock[f"{state}_by"])
@@ -222,5 +222,9 @@ def test_with_stock_and_sums_the_page_has_what_their_files_have(cli, copy, visit
         assert shown and shown == {
             name: [6, 12, at.hour, 0, stock.target[name]] for name, at in expected.items()
         }
+    box = page.locator("#draining .tall")
+    page.click("#draining .more")
+    assert box.evaluate("box => box.scrollHeight <= box.clientHeight")
+    assert f"{stock.empty_by.count()} will likely run empty and {stock.full_by.count()} full" in said
     morning = pd.read_csv(copy / "sums/morning.csv")[["DMFMX", "DMFMX-lo-80", "DMFMX-hi-80"]]
     assert_rounded([row for _, row in table_on(page, "#sums")], morning.to_numpy().reshape(2, 6))

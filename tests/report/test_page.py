@@ -13,7 +13,9 @@ from helpers import assert_rounded, numbers_in, table_on
 from numpy.testing import assert_allclose
 from playwright.sync_api import expect
 
+from dmfm.report.terminal import forecast_as_text
 from dmfm.runtime.files import checksum
+from dmfm.study.files import load_study
 
 pytestmark = pytest.mark.slow
 COLUMNS = ["DMFMX", "DMFMX-lo-80", "DMFMX-hi-80", "DMFMX-lo-95", "DMFMX-hi-95"]
@@ -99,14 +101,16 @@ def test_it_opens_with_the_forecast_and_fits_the_screen(folder, visit, width, sc
     assert page.locator("#made").bounding_box()["y"] < 700
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-    assert "DMFMX" in page.inner_text(".best") and page.locator("#map .flow").count() == 12
+    assert "DMFMX" in page.inner_text(".best") and page.locator("#map .flow").count() == (
+        12 if width > 400 else 8
+    )
     red = numbers_in(page.evaluate("getComputedStyle(document.body).backgroundColor").replace(",", " "))[0]
     assert (red < 128) == (scheme == "dark")
 
 
 def test_it_says_why_the_forecast_is_high_or_low(folder, visit):
     page, effects = visit(folder), pd.read_csv(folder / "effects.csv")
-    before = np.load(folder.parents[1] / "counts.npz")["values"][-7].sum()
+    before = np.load((root := folder.parents[1]) / "counts.npz")["values"][-7].sum()
     said = page.inner_text("#why")
     assert (
         f"than a week before ({before:,.0f})" in said
@@ -114,6 +118,9 @@ def test_it_says_why_the_forecast_is_high_or_low(folder, visit):
     )
     assert f"the expected mm ({effects.mm[0]:+,.0f})" in said
     assert_rounded(np.array(numbers(page, "#effects"))[:, [0, -2]], effects[["usual", "mm"]])
+    assert f"mm {effects.mm.sum():+,.0f}; see effects.csv" in forecast_as_text(
+        load_study(str(root / "s.toml")), folder
+    )
 
 
 def test_a_span_has_an_interval_only_where_it_was_calibrated(cli, folder, visit):
@@ -125,7 +132,7 @@ def test_a_span_has_an_interval_only_where_it_was_calibrated(cli, folder, visit)
     expect(page.locator("#chosen")).to_contain_text("80%")
     root = folder.parents[1]
     sums = "--origins=all", "--destinations=all", "--every=all"
-    cli(
+    done = cli(
         "export",
         root / "s.toml",
         f"--data-dir={root}/data",
@@ -134,6 +141,7 @@ def test_a_span_has_an_interval_only_where_it_was_calibrated(cli, folder, visit)
         "-o=w.csv",
     )
     mean, _, low, high = numbers_in(page.inner_text("#chosen"))
+    assert numbers_in(done.out.splitlines()[-1])[-3:] == [mean, low, high]
     assert_rounded([mean, low, high], pd.read_csv("w.csv").loc[0, COLUMNS[:3]])
 
 

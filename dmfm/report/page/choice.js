@@ -61,7 +61,8 @@ function presetLinks() {
 
 function routeTotal([origin, destination], [, , mean, low, high]) {
   const isWhole = !origin && !destination && first === 0 && last === STEPS - 1 && STEPS > 1;
-  return withInterval(`${amount(inSpan(mean))} ${data.unit}`, isWhole ? data.whole.slice(1) : boundsInSpan(low, high));
+  const [total, ...bounds] = isWhole ? data.whole : [inSpan(mean), ...(boundsInSpan(low, high) ?? [])];
+  return withInterval(`${amount(total)} ${data.unit}`, bounds);
 }
 
 function showTime() {

@@ -26,7 +26,7 @@ NEED_ACTION = {
     "What is known ahead, such as the weather, is missing or old": "future_regressors stale_regressors",
     "The forecast may be further off than usual": "drift explosion",
     "The study names places that the data lacks": "absent_places sum_places event_places",
-    "Some docks' counts are old or doubtful": "stock",
+    "Some docks are unknown, or their counts are doubtful": "stock",
 }
 NEED_NONE = {
     "The data has gaps, which the forecast passes over": "empty_periods off_season sum_gaps past_regressors",

@@ -42,7 +42,7 @@ function stockList(state) {
   ];
   return [
     `${listed.length} will run ${state} by ${endOf(last)}`,
-    ["Place", "Has", `${capitalised(state)} by`, "Should have"],
+    ["Place", "Starts with", `${capitalised(state)} by`, "Best start"],
     listed.map(rowOf),
   ];
 }
@@ -77,7 +77,7 @@ function listsAndNote() {
   if (HAS_COUNTS)
     return [
       [stockList("empty"), stockList("full")],
-      "A place is listed once the chance passes a half, if no van comes. What it should have is the count that turns the fewest riders away. stock.csv has every place.",
+      "A place is listed once the chance passes a half, if no van comes. The best start is the count that turns the fewest riders away. stock.csv has every place.",
     ];
   if (data.isTwoWay)
     return [[changeList(-1, "drain"), changeList(1, "fill")], "The change is arrivals less departures. places.csv has every place."];
@@ -147,7 +147,7 @@ function placeSummary(place) {
   if (!stock) return trips;
   if (stock.count === null) return `${trips} Of its ${stock.capacity} docks, ${stock.target} should be filled.`;
   const chances = `Its chance of running empty by ${endOf(STEPS - 1)} is ${percent(stock.empty.chance)}, and of running full ${percent(stock.full.chance)}.`;
-  return `${trips} It has ${stock.count} of ${stock.capacity}, and should have ${stock.target}. ${chances}`;
+  return `${trips} It starts with ${stock.count} of ${stock.capacity}, where ${stock.target} would be best. ${chances}`;
 }
 
 function showPeriods(place) {

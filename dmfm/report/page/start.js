@@ -10,6 +10,21 @@ function draw() {
   if (map) showMap();
   showMatrix();
   showRoute();
+  offerMore();
+}
+
+// A box that scrolls does not always look it, so a button opens it in full.
+function offerMore() {
+  for (const box of document.querySelectorAll(".tall")) {
+    if (box.nextElementSibling?.matches(".more")) box.nextElementSibling.remove();
+    if (box.scrollHeight <= box.clientHeight + 1) continue;
+    const button = html("button", { class: "more" }, `Show all ${box.querySelector("tbody").rows.length} rows`);
+    button.addEventListener("click", () => {
+      box.classList.add("whole");
+      button.remove();
+    });
+    box.after(button);
+  }
 }
 
 // A link that was followed has been drawn anew, so the keyboard goes on from the heading of what it chose.
