@@ -129,3 +129,11 @@ def test_a_paper_gets_latex_vector_figures_mase_and_ranks(cli, counts):
         Path("reports/s/figures/gain.pdf").read_bytes().startswith(b"%PDF")
         and "<svg" in Path("reports/s/figures/gain.svg").read_text()
     )
+
+
+def test_the_page_says_why_a_closed_day_has_no_trips(cli, counts):
+    y, days = counts()
+    np.savez("a.npz", values=y, times=days)
+    Path("s.toml").write_text('[source]\nfiles = "a.npz"\n[series]\nclosed = [2023-05-02]')
+    cli("forecast", "s.toml")
+    assert "None are expected, as in a closure" in Path("reports/s/index.html").read_text()

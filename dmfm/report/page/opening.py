@@ -45,6 +45,8 @@ class Opening:
 
     def reasons(self) -> str:
         """Return a sentence or two on how the lead compares with the last like span, and what moves it."""
+        if not self.lead.mean:
+            return "None are expected, as in a closure or a season off."
         return " ".join(filter(None, [self._against_the_last(), self._effects()]))
 
     @property
@@ -88,4 +90,4 @@ class Opening:
         ]
         if moves:
             return f"The usual level is {amount(usual)}, which is moved by {', '.join(moves)}."
-        return "It follows the recent counts: no holiday, or anything else known ahead, moves it."
+        return "No holiday, event or weather that the study knows of moves it."
