@@ -231,7 +231,7 @@ def test_a_real_server_hears_of_every_failure_and_its_loss_ends_the_schedule(cli
     assert "days old" in until(lambda: host.posts)[0] and '"FAILED"' in server.ask("flow_runs")
     for record in ("logs", "artifacts"):
         until(lambda record=record: all(text in server.ask(record) for text in ("days old", "HTTP 503")))
-    assert "the forecast is held" in Path("reports/s/index.html").read_text()
+    assert "The forecast is held" in Path("reports/s/index.html").read_text()
     assert "old_data" in host.posts[0] and json.loads(server.ask("flow_runs"))[0]["name"] == "s"
     stages = dict.fromkeys(["files", "series", "backtest", "report"], "COMPLETED") | {"forecast": "FAILED"}
     until(
