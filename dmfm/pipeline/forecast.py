@@ -70,9 +70,9 @@ def replay_forecast(run: Run, dataset: Dataset) -> None:
         write_forecast(labelled, forecast, forecast_table(labelled, forecast), tables, stage)
 
 
-def published_forecast(run: Run) -> ForecastTables | None:
+def published_forecast(run: Run, status: Status) -> ForecastTables | None:
     """Return the forecast that is in the report folder, if the store still has what it was made of."""
-    published = read_status(run.report_folder).forecast
+    published = status.forecast
     if not published or not run.store.output(published.key).exists():
         return None
     stored = (

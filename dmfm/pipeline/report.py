@@ -53,7 +53,7 @@ def write_report(run: Run, dataset: Dataset) -> tuple[str, bool]:
         changed = manifest is None
         log.info("Writing the report" if changed else "The report is up to date")
         if manifest is None:
-            page = _page(run, dataset, findings, shapes)
+            page = _page(run, dataset, status, is_fresh, findings, shapes)
             held = [f"the forecast is held: {hold.message}" for hold in holds(status.findings)]
             warnings = messages(page.warnings) + held
             result, command = load_backtest(run.store.backtest), _command(run, with_forecast=is_fresh)
@@ -67,7 +67,8 @@ def renew_page(run: Run, dataset: Dataset) -> None:
     """Rewrite the page to show the current status. The tables and figures stay as they are."""
     shapes = find_shapes(run, dataset.panel)
     with run.report_lock():
-        publish.renew_page(_page(run, dataset, read_status(run.report_folder).findings, shapes))
+        status = read_status(run.report_folder)
+        publish.renew_page(_page(run, dataset, status, _is_fresh(status, dataset), status.findings, shapes))
 
 
 def _is_fresh(status: Status, dataset: Dataset) -> bool:
@@ -75,13 +76,17 @@ def _is_fresh(status: Status, dataset: Dataset) -> bool:
     return status.forecast is not None and status.forecast.key == ModelInputs.of_forecast(dataset).key
 
 
-def _page(run: Run, dataset: Dataset, findings: list[Finding], shapes: Path | str) -> Page:
+def _page(
+    run: Run, dataset: Dataset, status: Status, is_fresh: bool, findings: list[Finding], shapes: Path | str
+) -> Page:
     """Gather the published forecast and the series that it saw, which may be older than the dataset."""
-    folder, forecast = run.report_folder, published_forecast(run)
-    status, panel = read_status(folder), dataset.trusted if forecast else dataset.panel
-    if forecast and status.forecast and not _is_fresh(status, dataset):
+    folder, held = run.report_folder, holds(status.findings)
+    stands = bool(run.publishes and held and status.forecast and (folder / PAGE).exists())
+    forecast = published_forecast(run, status)
+    panel = dataset.trusted if forecast else dataset.panel
+    if forecast and status.forecast and not (is_fresh or stands):
         panel = load_output(run.store.output(status.forecast.key)).panel
-    labelled, held = LabelledPanel(run.study, panel, dataset.names), holds(status.findings)
+    labelled = LabelledPanel(run.study, panel, dataset.names)
     return Page(
         labelled=labelled,
         status=status,
@@ -90,7 +95,7 @@ def _page(run: Run, dataset: Dataset, findings: list[Finding], shapes: Path | st
         geography=locate(labelled, shapes, stations_file(run)),
         folder=folder,
         backtest_folder=folder,
-        stands=bool(run.publishes and held and status.forecast and (folder / PAGE).exists()),
+        stands=stands,
     )
 
 
