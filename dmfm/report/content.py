@@ -96,8 +96,7 @@ class LabelledPanel:
         else:
             nature = description or "Data as supplied, not simulated by dmfm."
         first, last = self.format(self.times[[0, -1]])
-        hours = panel.calendar.hours
-        clock = "all hours" if hours == (0, 24) else f"{hours[0]:02d}:00 to {hours[1]:02d}:00"
+        clock = part_of_day(panel.calendar.hours) or "all hours"
         length, rows, columns = panel.counts.shape
         size = f"{rows} origins by {columns} destinations"
         return f"{nature.strip()} {size}; {length:,} {self.period}s from {first} to {last}; {clock}."
@@ -233,6 +232,12 @@ def is_case_study(study: Study) -> bool:
 def busiest_places(sizes: np.ndarray, most: int) -> list[np.ndarray]:
     """Given trips as (origins, destinations), return the indices of the `most` busiest on each axis."""
     return [np.sort(np.argsort(-sizes.sum(axis=1 - side), kind="stable")[:most]) for side in (0, 1)]
+
+
+def part_of_day(hours: tuple[int, int]) -> str:
+    """Return a text such as "07:00 to 10:00", or "" for the whole day."""
+    start, end = hours
+    return "" if (start, end) == (0, 24) else f"{start:02d}:00 to {end:02d}:00"
 
 
 def number(value: float) -> str:

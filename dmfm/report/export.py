@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from dmfm.arrays import Array
 from dmfm.errors import InputError, dimensions, require_choice
 from dmfm.forecast.sums import Sums
-from dmfm.report.content import LabelledPanel
+from dmfm.report.content import LabelledPanel, part_of_day
 from dmfm.report.forecasts import SumTable, write_csv
 
 Writer = Callable[[LabelledPanel, Sums, Path], None]
@@ -52,11 +52,9 @@ def _write_workbook(labelled: LabelledPanel, sums: Sums, path: Path) -> None:
             f"{dimensions(shape)} periods, origins and destinations are too large for a workbook; "
             "sum the places or the periods, or write .omx or .parquet"
         )
-    hours = sums.asked.hours or labelled.panel.calendar.hours
-    is_part = tuple(hours) != (0, 24) and not sums.periods.calendar.period.is_intraday
-    corner = (
-        "origin" + " ({:02}:00 to {:02}:00)".format(*hours) * is_part + " (simulated)" * labelled.simulated
-    )
+    is_intraday = sums.periods.calendar.period.is_intraday
+    hours = "" if is_intraday else part_of_day(sums.asked.hours or labelled.panel.calendar.hours)
+    corner = "origin" + (f" ({hours})" if hours else "") + " (simulated)" * labelled.simulated
     with path.open("wb") as file, _writing_library("xlsxwriter").Workbook(file) as book:
         book.set_properties(
             {"title": f"{labelled.study.name}: {sums.output.method}", "comments": labelled.statement()}

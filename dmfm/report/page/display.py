@@ -21,6 +21,11 @@ def amount(value: float | None) -> str:
     return f"{shown:,.{0 if shown.is_integer() else decimals}f}"
 
 
+def signed(value: float) -> str:
+    text = amount(value)
+    return f"+{text}" if value > 0 and text != "0" else text
+
+
 def interval(low: float | None, high: float | None) -> str:
     return amount(low) and f"{amount(low)} to {amount(high)}"
 

@@ -7,9 +7,9 @@ import numpy as np
 from dmfm.forecast.calibration import Estimates
 from dmfm.forecast.effects import USUAL
 from dmfm.forecast.tables import ForecastTables
-from dmfm.report.content import LabelledPanel
-from dmfm.report.page.display import amount, period_names
-from dmfm.time.periods import DAY
+from dmfm.report.content import LabelledPanel, part_of_day
+from dmfm.report.page.display import amount, period_names, signed
+from dmfm.time.periods import DAY, MONTHS_A_YEAR
 
 NOTABLE = 0.005  # the share of the forecast from which an effect or a change is named
 
@@ -56,9 +56,9 @@ class Opening:
     def _total(self, estimates: Estimates, times: np.ndarray) -> Total:
         calendar = self.labelled.panel.calendar
         first, last = period_names(calendar.period, times[[0, -1]])
-        is_part = calendar.hours != (0, 24) and not calendar.period.is_intraday
-        hours = ", {:02}:00 to {:02}:00".format(*calendar.hours) if is_part else ""
-        return Total(first.through(last) + hours, *(float(part.flat[0]) for part in estimates))
+        hours = "" if calendar.period.is_intraday else part_of_day(calendar.hours)
+        span = ", ".join(filter(None, [first.through(last), hours]))
+        return Total(span, *(float(part.flat[0]) for part in estimates))
 
     def _against_the_last(self) -> str:
         panel, times = self.labelled.panel, self.forecast.times[: self._steps]
@@ -66,7 +66,7 @@ class Opening:
             return ""
         period = panel.calendar.period
         if period.unit == "M":
-            earlier, then = (times.astype("M8[M]") - 12).astype(times.dtype), "a year before"
+            earlier, then = (times.astype("M8[M]") - MONTHS_A_YEAR).astype(times.dtype), "a year before"
         else:
             earlier, then = times - 7 * DAY, "a week before"
         found = np.flatnonzero(np.isin(panel.times, earlier) & ~panel.is_gap)
@@ -84,7 +84,7 @@ class Opening:
         usual, least = effects.pop(USUAL), NOTABLE * abs(self.lead.mean)
         measures = self.labelled.study.regressors.columns if self.labelled.study.regressors else ()
         moves = [
-            f"{'the expected ' * (name in measures)}{name} ({'+' * (trips > 0)}{amount(trips)})"
+            f"{'the expected ' * (name in measures)}{name} ({signed(trips)})"
             for name, trips in sorted(effects.items(), key=lambda effect: -abs(effect[1]))
             if abs(trips) > least
         ]

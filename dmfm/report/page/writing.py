@@ -169,6 +169,7 @@ def _template() -> Template:
     )
     environment.filters |= {
         "amount": display.amount,
+        "signed": display.signed,
         "moment": display.moment_name,
         "dated": display.with_weekday,
         "percent": lambda share: "" if np.isnan(share) else percent(share),
