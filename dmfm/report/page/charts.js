@@ -1,9 +1,9 @@
 // Line charts over periods. A line is { name, kind, from, values }, and perhaps `bands`, each a pair of bounds.
 
 const MARGIN = { top: 8, right: 8, bottom: 22 };
-const LETTER = 6.6,
-  Y_TICKS = 6,
-  MARKED_UP_TO = 40; // a letter's width in pixels; and the values of a line that get dots
+const LETTER = 6.6; // a letter's width, in pixels
+const Y_TICKS = 6;
+const MARKED_UP_TO = 40; // the values of a line that gets dots
 
 function roundTicks(low, high) {
   const rough = (high - low || 1) / Y_TICKS,

@@ -33,6 +33,7 @@ FLOW_ROOM, CHART_ROOM = 450_000, 800_000
 FLOWS_EACH = 10  # the busiest routes of each origin, which get room first
 MIN_RECENT, MAX_RECENT, RECENT_HORIZONS = 35, 96, 3  # periods shown before the forecast
 TWO_WAY = 0.6  # the share of the departures that arrivals at the same place must match
+PLACE_LINES, DEPARTURES, ARRIVALS = 9, 0, 3  # the lines that a place has, and where two of them are
 STATES = ("empty", "full")
 
 
@@ -71,10 +72,10 @@ class Explorer:
     @cached_property
     def is_two_way(self) -> bool:
         """Whether trips come back to the places that they leave, so that a place's balance has a meaning."""
-        totals = np.abs(self._place_lines[[0, 3]].sum(axis=1))
+        totals = np.abs(self._place_lines[[DEPARTURES, ARRIVALS]].sum(axis=1))
         return bool(self.forecast and totals.min(axis=0).sum() >= TWO_WAY * totals[0].sum() > 0)
 
-    @property
+    @cached_property
     def network(self) -> list[list[float]]:
         """The lines of the whole network's chart."""
         return [layer[:, 0].tolist() for layer in self._layers]
@@ -172,8 +173,8 @@ class Explorer:
             lines = np.array(_lines(self.forecast.places)[:3])
             return np.concatenate(np.moveaxis(lines, -1, 0))
         lately = np.split(known_means(self._layers[0])[None, 1:], np.cumsum([*map(len, self._index[1:])]), 1)
-        lines = np.full((9, 1, len(self._index.labels)), np.nan)
-        lines[[0, 3]] = self._index.by_place(*lately[:2])
+        lines = np.full((PLACE_LINES, 1, len(self._index.labels)), np.nan)
+        lines[[DEPARTURES, ARRIVALS]] = self._index.by_place(*lately[:2])
         return lines
 
     def _ends(self, routes: Integers) -> list[list[int]]:

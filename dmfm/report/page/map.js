@@ -4,9 +4,9 @@ const map = byId("map"),
   located = places.filter((place) => place.at);
 const CROWDED = 60; // places in view, beyond which arrows join neighbourhoods
 const NEIGHBOURHOOD = 80,
-  PADDING = 45,
-  SLACK = 14,
-  DRAGGED = 4; // the last two are a click's reach, and its wobble
+  PADDING = 45;
+const SLACK = 14; // how far beside a dot a click still picks it
+const DRAGGED = 4; // how far the mouse may move within a click
 const SMALLEST_DOT = 2.2,
   LARGEST_DOT = 9,
   THINNEST = 1.6,
@@ -20,11 +20,11 @@ const OUTSKIRTS = 0.1; // the share of a crowded network's trips that is at firs
 const ZOOM = 1.8,
   MOST_ZOOM = 80;
 
-let view,
-  framed,
-  dots = [],
+let view; // the point in the middle, and a scale
+let framed; // what that view was chosen for
+let dots = [],
   dragStart = null,
-  wasDragged = false; // `view` is the point in the middle, and a scale
+  wasDragged = false;
 
 const size = () => [map.clientWidth, map.clientHeight];
 const onScreen = (at) => at.map((value, axis) => (value - view.at[axis]) * view.scale + size()[axis] / 2);
@@ -90,8 +90,8 @@ function arrowShape(arrow, most) {
   });
 }
 
-function dotShape({ place, at, radius }, pull) {
-  const kind = `${pull < 0 ? "drains" : "fills"} ${place === pickedPlace() ? "picked" : ""}`;
+function dotShape({ place, at, radius }, pull, picked) {
+  const kind = `${pull < 0 ? "drains" : "fills"} ${place === picked ? "picked" : ""}`;
   const attributes = { class: kind, style: `--strength: ${percent(Math.abs(pull))}`, cx: at[0], cy: at[1], r: radius };
   return svg("circle", attributes, svg("title", {}, place.name));
 }
@@ -133,6 +133,7 @@ function ownFlows() {
 function drawMap() {
   dots = dotsInView();
   const pulls = pullsOf(dots.map(({ place }) => place)),
+    picked = pickedPlace(),
     own = ownFlows(),
     hubs = hubDots(),
     isGrouped = !own.length && hubs.length < dots.length;
@@ -140,11 +141,11 @@ function drawMap() {
     ? own.map(({ route, trips }) => ({ start: placeAt(route[0]).at, end: placeAt(route[1]).at, trips }))
     : mainArrows(hubs);
   const named = own.length
-    ? [pickedPlace(), ...own.map(({ place }) => place)].flatMap((place) => dots.filter((dot) => dot.place === place))
+    ? [picked, ...own.map(({ place }) => place)].flatMap((place) => dots.filter((dot) => dot.place === place))
     : hubs;
   byId("land").setAttribute("transform", `translate(${onScreen([0, 0])}) scale(${view.scale})`);
   byId("marks").replaceChildren(
-    ...dots.map((dot) => dotShape(dot, pulls.get(dot.place))),
+    ...dots.map((dot) => dotShape(dot, pulls.get(dot.place), picked)),
     svg("g", { class: "flows" }, ...arrows.map((arrow) => arrowShape(arrow, arrows[0].trips))),
     ...labelShapes(named),
   );

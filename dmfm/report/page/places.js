@@ -121,7 +121,7 @@ function showFarEnds(place) {
 }
 
 function showMainFlows() {
-  const between = flows.filter(({ route }) => placeAt(route[0]) !== placeAt(route[1]));
+  const between = flows.filter(({ route }) => route[0] !== route[1]);
   const rows = largest(between, ({ means }) => inSpan(means), MOST_LISTED).map(({ route, means }) => [
     routeLink(route),
     amount(inSpan(means)),

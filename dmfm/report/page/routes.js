@@ -4,8 +4,8 @@ const pickers = [byId("origin"), byId("destination")],
   matrix = byId("matrix");
 const EVERYWHERE = ["All origins", "All destinations"];
 const ARROWS = { ArrowUp: [0, -1], ArrowDown: [0, 1], ArrowLeft: [1, -1], ArrowRight: [1, 1] }; // a side, and a move
-const MATRIX_SIDE = 20,
-  NUMBERED_UP_TO = 6; // places; and the columns of a matrix that has room for numbers
+const MATRIX_SIDE = 20; // places
+const NUMBERED_UP_TO = 6; // the columns of a matrix that has room for numbers
 const STRONG = 0.6; // the colour from which a number is written in the paper's
 
 let matrixSides = [[], []];
@@ -57,10 +57,10 @@ function matrixHint() {
 }
 
 // Colour follows the square root, so that quiet routes show.
-function matrixCell(route, most, isNumbered) {
+function matrixCell(route, most, isNumbered, picked) {
   const trips = tripsOn(route),
     strength = Math.sqrt(Math.abs(trips) / most);
-  const kinds = `${strength > STRONG ? "strong" : ""} ${route.join() === pickedRoute()?.join() ? "picked" : ""}`;
+  const kinds = `${strength > STRONG ? "strong" : ""} ${route.join() === picked?.join() ? "picked" : ""}`;
   const cell = html("td", { class: kinds, style: `--strength: ${percent(strength)}` }, isNumbered ? amount(trips) : "");
   const described = `${nameOf(route)}: ${trips === null ? "too quiet for the page" : `${amount(trips)} ${data.unit}`}`;
   cell.addEventListener("mouseenter", () => {
@@ -76,6 +76,7 @@ function showMatrix() {
   const routes = rows.map((row) => columns.map((column) => [row.number, column.number])),
     isNumbered = columns.length <= NUMBERED_UP_TO;
   const most = Math.max(...routes.flat().map((route) => Math.abs(tripsOn(route)))) || 1;
+  const picked = pickedRoute();
   const heading = ({ name }) => html("th", { title: name }, html("span", {}, name));
   const corner = html("th", {
     style: `width: ${Math.min(Math.max(...rows.map(({ name }) => name.length)) + 4, matrix.clientWidth / 3.4 / LETTER)}ch`,
@@ -86,7 +87,9 @@ function showMatrix() {
     html(
       "tbody",
       {},
-      ...rows.map((row, index) => html("tr", {}, heading(row), ...routes[index].map((route) => matrixCell(route, most, isNumbered)))),
+      ...rows.map((row, index) =>
+        html("tr", {}, heading(row), ...routes[index].map((route) => matrixCell(route, most, isNumbered, picked))),
+      ),
     ),
   );
   byId("pointed").textContent = matrixHint();
