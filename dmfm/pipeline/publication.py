@@ -108,10 +108,8 @@ class Publication:
     def publish(self, status: Status) -> None:
         """Archive the forecast, then replace the public files. In that order, a kill never loses one."""
         folder, forecast, labelled = self.run.report_folder, self.forecast.tables, self._labelled
-        sums, card = (
-            {name: SumTable.of(labelled, each) for name, each in self._sums.items()},
-            self._scorecard(),
-        )
+        sums = {name: SumTable.of(labelled, each) for name, each in self._sums.items()}
+        card = self._scorecard()
         metadata = self._archived(table := forecast_table(labelled, forecast), sums)
         if self.run.study.delivers:
             places = places_table(labelled, forecast)

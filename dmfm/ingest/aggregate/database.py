@@ -39,7 +39,7 @@ class Lookup(Generic[T]):
 class Database:
     def __init__(self, connection: duckdb.DuckDBPyConnection, table: Table, scratch: Path) -> None:
         self.table, self._connection, self._scratch = table, connection, scratch
-        self.rows: int = pq.read_metadata(table.path).num_rows
+        self.row_count: int = pq.read_metadata(table.path).num_rows
         self._parameters: dict[str, object] = {}
         self._enumerations, self._stored = count(), count()
         self._path = self.bind(glob.escape(str(table.path.absolute())))
@@ -103,7 +103,7 @@ class Database:
     def labels(self, column: str) -> str:
         """Return SQL for the column's labels: in a large table an enumeration, which groups much faster."""
         text, kind = self.text(column), f"labels{next(self._enumerations)}"
-        if self.rows < LARGE:
+        if self.row_count < LARGE:
             return text
         rows = self.select({"label": text})
         found = self.run(f"SELECT DISTINCT label FROM ({rows}) WHERE label IS NOT NULL")

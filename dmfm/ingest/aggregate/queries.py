@@ -81,7 +81,7 @@ class TableQuery:
         marks = values.decimal_mark_evidence(parsed, rows, source.decimal, table.delimiter)
         options = product(dates.readings, marks.readings)
         readings = {order + mark: self._reading(order, mark) for order, mark in options}
-        read = self.db.rows + sum(table.left_out.values())
+        read = self.db.row_count + sum(table.left_out.values())
         return TableTally(table.name, read, readings, dates, marks, sorted(self.times.zones))
 
     def _parse_number(self, alias: str, text: str) -> dict[str, float]:
@@ -190,7 +190,7 @@ class TableQuery:
         classified, collector = self._classified(order, mark, reasons), Collector(self.recipe)
         for groups in self.db.batches(self._grouped(classified, reasons)):
             collector.add(groups)
-        dropped, examples = Counter({OUTSIDE_HOURS: self.db.rows - collector.rows_by_reason.total()}), {}
+        dropped, examples = Counter({OUTSIDE_HOURS: self.db.row_count - collector.rows_by_reason.total()}), {}
         dropped.update(self.db.table.left_out)
         for code, reason in reasons.items():
             dropped[reason.name] += collector.rows_by_reason[code]

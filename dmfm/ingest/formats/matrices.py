@@ -65,7 +65,8 @@ def matrices_in(path: Path) -> list[tuple[str, Matrix]]:
         grids = [(sheet.title, sheet.rows(MOST_ROWS)) for sheet in workbooks.sheets(path, name)]
     elif kind == "text":
         with TemporaryDirectory() as scratch:
-            text = delimited.split_header(path, Path(scratch, "body"), name, {}, None, MOST_BYTES, False)
+            copy = Path(scratch, "body")
+            text = delimited.split_header(path, copy, name, {}, None, MOST_BYTES, is_headed=False)
             grids = [("", delimited.all_rows(*text)[:MOST_ROWS])]
     else:
         return []
